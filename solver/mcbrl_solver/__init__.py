@@ -1,0 +1,1 @@
+"""The point-based MOMDP solver behind `mcbrl_ppl`. Private: any name here may change."""

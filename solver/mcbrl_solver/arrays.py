@@ -1,0 +1,49 @@
+"""Array types, and index arithmetic for ragged arrays."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.floating[Any]]
+Ints: TypeAlias = NDArray[np.integer[Any]]
+Bools: TypeAlias = NDArray[np.bool_]
+
+
+def offsets(sizes: Ints) -> Ints:
+    """Where each group starts when groups of these sizes lie end to end; the total comes last."""
+    starts = np.zeros(len(sizes) + 1, np.int64)
+    np.cumsum(sizes, out=starts[1:])
+    return starts
+
+
+def owners(starts: Ints) -> Ints:
+    """The group that each item belongs to."""
+    return np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+
+
+def members(starts: Ints, groups: Ints) -> tuple[Ints, Ints]:
+    """The items of the listed groups, end to end, and each item's position in `groups`."""
+    sizes = starts[groups + 1] - starts[groups]
+    position = np.repeat(np.arange(len(groups)), sizes)
+    return np.arange(len(position)) + (starts[groups] - offsets(sizes)[:-1])[position], position
+
+
+def largest(scores: Floats, count: int) -> Ints:
+    """Indices of the `count` largest positive scores, largest first."""
+    positive = np.flatnonzero(scores > 0)
+    if 0 < count < len(positive):
+        positive = positive[np.argpartition(-scores[positive], count - 1)[:count]]
+    return positive[np.argsort(-scores[positive], kind="stable")][:count]
+
+
+def sample_members(weights: Floats, starts: Ints, uniform: Floats) -> Ints:
+    """One item of each group, in proportion to `weights`; -1 where a group has no weight."""
+    if not len(weights):
+        return np.full(len(uniform), -1)
+    group = owners(starts)
+    totals = np.bincount(group, weights, minlength=len(uniform))
+    running = np.concatenate([[0], np.cumsum(weights / np.where(totals > 0, totals, 1)[group])])
+    before, after = running[starts[:-1]], running[starts[1:]]
+    target = np.minimum(before + uniform * (after - before), np.nextafter(after, -1))
+    return np.where(totals > 0, np.searchsorted(running, target, side="right") - 1, -1)

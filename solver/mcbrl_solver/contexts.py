@@ -1,0 +1,82 @@
+"""Contexts: the sets of states that the agent can be in, given only its latest signal.
+
+A belief or an alpha-vector needs numbers for the states of one context and no others. In an MDP
+each state is a context. In a large POMDP with a local sensor a context is a few neighbouring
+states, far fewer than share a visible state.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mcbrl_solver.arrays import Ints, offsets, owners
+from mcbrl_solver.tables import Tables
+
+SMALL_CLASS = 8  # visible states that hide no more states than this are not worth splitting
+_MOST_OVERLAP = 24  # contexts that a state may belong to on average, before splitting costs more
+
+
+class Contexts(NamedTuple):
+    start: Ints  # [context + 1]
+    state: Ints  # [slot], each context's states, rising
+    of_signal: Ints  # [signal], or -1 for a signal that cannot occur
+    of_start: Ints  # [visible state], or -1 where no run starts
+
+    def slots(self, context: Ints, state: Ints) -> Ints:
+        """The position of each state within its context."""
+        width = int(self.state.max()) + 1
+        keys = owners(self.start) * width + self.state
+        return np.searchsorted(keys, context * width + state) - self.start[context]
+
+
+def find_contexts(tables: Tables) -> Contexts:
+    """Small visible states are kept whole, so their contexts do not depend on the draws."""
+    live = ~tables.terminal
+    split = tables.class_sizes.max() > SMALL_CLASS
+    if split:
+        live &= tables.reachable()
+
+    # An *event* is a signal or, numbered after the signals, a start in some visible state.
+    arrival = owners(tables.observation.start) // tables.num_actions
+    signal = tables.visible[arrival] * tables.num_observations + tables.observation.column
+    event = np.concatenate([signal, tables.num_signals + tables.visible[tables.start.column]])
+    state = np.concatenate([arrival, tables.start.column])
+    event, state = np.divmod(
+        np.unique((event * tables.num_states + state)[live[state]]), tables.num_states
+    )
+    events, first = np.unique(event, return_index=True)
+
+    groups: list[Ints] = []
+    if split and len(events):
+        groups, group_of_event = _cover(np.split(state, first[1:]))
+    of_event = np.full(tables.num_signals + tables.num_visible, -1)
+    if groups and sum(map(len, groups)) <= _MOST_OVERLAP * live.sum():
+        of_event[events] = group_of_event
+        sizes, states = np.array([len(group) for group in groups]), np.concatenate(groups)
+    else:
+        states = np.flatnonzero(live)
+        states = states[np.argsort(tables.visible[states], kind="stable")]
+        classes, sizes = np.unique(tables.visible[states], return_counts=True)
+        of_event[events] = np.searchsorted(classes, tables.visible[state[first]])
+    return Contexts(offsets(sizes), states, *np.split(of_event, [tables.num_signals]))
+
+
+def _cover(supports: list[Ints]) -> tuple[list[Ints], Ints]:
+    """Let a support join a larger one that it half fills: they can then share alpha-vectors."""
+    groups: list[Ints] = []
+    sets: list[set[int]] = []
+    holding: dict[int, list[int]] = {}
+    chosen = np.empty(len(supports), np.int64)
+    for index in sorted(range(len(supports)), key=lambda index: -len(supports[index])):
+        support = set(supports[index].tolist())
+        for group in holding.get(int(supports[index][0]), []):
+            if len(sets[group]) <= 2 * len(support) and support <= sets[group]:
+                break
+        else:
+            group = len(groups)
+            groups.append(supports[index])
+            sets.append(support)
+            for state in support:
+                holding.setdefault(state, []).append(group)
+        chosen[index] = group
+    return groups, chosen

@@ -1,0 +1,198 @@
+"""A controller's values and occupancy: two linear systems, solved for each hypothesis."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mcbrl_solver.arrays import Floats, Ints, members
+from mcbrl_solver.controller import Controller
+from mcbrl_solver.jit import kernel
+from mcbrl_solver.model import Beliefs, Dynamics, Model
+from mcbrl_solver.steps import add_observed, predict, rows_of, step_back, total
+from mcbrl_solver.workers import Workers
+
+
+class Values(NamedTuple):
+    vectors: Floats  # [row, hypothesis], each node's alpha-vector
+    error: float  # no entry is further than this from the exact value
+    sweeps: float  # the effort spent, in passes over all the nodes
+
+
+class Occupancy(NamedTuple):
+    beliefs: Beliefs  # d(n, s, k) = Σ_t γ^t P(n_t = n, s_t = s, k)
+    sweeps: float
+
+
+def solve_values(
+    model: Model,
+    controller: Controller,
+    tolerance: float,
+    workers: Workers,
+    guess: Floats | None = None,
+) -> Values:
+    """Gauss-Seidel sweeps to within `tolerance`, or as far as they get before a stop.
+
+    A `guess` is overwritten.
+    """
+    tables = model.tables
+    vectors = _reward_for_ever(model, controller) if guess is None else guess
+    # Below the rounding error of a sweep, the changes might never settle.
+    residual = max(tolerance * (1 - tables.discount), 4e-15 * tables.value_scale)
+
+    def solve_block(part: tuple[slice, Dynamics]) -> tuple[float, int]:
+        block, dynamics = part
+        local = np.ascontiguousarray(vectors[:, block])
+        result = _sweep_values(dynamics, controller, local.ravel(), residual, workers.stop_flag)
+        vectors[:, block] = local
+        return result
+
+    residuals, updates = zip(*workers.map(solve_block, model.blocks), strict=True)
+    # ‖v − v*‖ ≤ ‖Tv − v‖ / (1 − γ)
+    error = max(residuals) / (1 - tables.discount) + tables.rounding
+    return Values(vectors, error, float(np.mean(updates)) / max(controller.size, 1))
+
+
+def solve_occupancy(
+    model: Model,
+    controller: Controller,
+    entries: Beliefs,
+    entry_nodes: Ints,
+    tolerance: float,
+    workers: Workers,
+) -> Occupancy:
+    """Push the entries' mass through the controller, until a share `tolerance` of it is left."""
+    occupancy = model.empty_beliefs(controller.context)
+    np.add.at(occupancy.mass, members(controller.row_start, entry_nodes)[0], entries.mass)
+    cutoff = tolerance * (1 - model.tables.discount)
+
+    def solve_block(part: tuple[slice, Dynamics]) -> int:
+        block, dynamics = part
+        pending = occupancy.mass[:, block].copy()
+        local = np.zeros_like(pending)
+        updates = _push_mass(
+            dynamics, controller, pending.ravel(), local.ravel(), cutoff, workers.stop_flag
+        )
+        np.add(local, pending, out=occupancy.mass[:, block])
+        return updates
+
+    updates = workers.map(solve_block, model.blocks)
+    return Occupancy(occupancy, float(np.mean(updates)) / max(controller.size, 1))
+
+
+def one_step_values(model: Model, nodes: Controller, row_start: Ints, vectors: Floats) -> Floats:
+    """The vectors of `nodes`, given those of their children, laid out by `row_start`."""
+    result = np.empty((nodes.row_start[-1], vectors.shape[1]))
+    _step_nodes(model.dynamics, nodes, row_start, vectors.ravel(), result.ravel())
+    return result
+
+
+def _reward_for_ever(model: Model, controller: Controller) -> Floats:
+    slot, node = members(model.contexts.start, controller.context)
+    rows = model.contexts.state[slot] * model.tables.num_actions + controller.action[node]
+    return model.tables.mean_reward.values(rows) / (1 - model.tables.discount)
+
+
+@kernel
+def _step_nodes(
+    dynamics: Dynamics, nodes: Controller, row_start: Ints, values: Floats, result: Floats
+) -> None:
+    width = dynamics.pool.shape[1]
+    arrivals = np.empty(dynamics.widest * width)
+    for node in range(len(nodes.context)):
+        children = nodes.child[nodes.edge_start[node] :]
+        vector = rows_of(result, nodes.row_start, node, width)
+        context, action = nodes.context[node], nodes.action[node]
+        step_back(dynamics, context, action, children, row_start, values, arrivals, vector)
+
+
+@kernel
+def _sweep_values(
+    dynamics: Dynamics, controller: Controller, values: Floats, residual: float, stop_flag: Ints
+) -> tuple[float, int]:
+    """Returns a bound on the Bellman residual, and the number of node updates.
+
+    A node's residual is at most γ times how far its children have moved since its last update,
+    so a node whose children have settled is skipped.
+    """
+    width, size = dynamics.pool.shape[1], len(controller.context)
+    row_start, edge_start, child = controller.row_start, controller.edge_start, controller.child
+    arrivals, buffer = np.empty(dynamics.widest * width), np.empty(dynamics.widest * width)
+    travelled, seen = np.zeros(size), np.zeros(len(child))
+    updates, first_sweep = 0, True
+    while True:
+        stopping = stop_flag[0] != 0 and not first_sweep
+        updates_before, worst = updates, 0.0
+        for node in range(size - 1, -1, -1):
+            moved = 0.0
+            for edge in range(edge_start[node], edge_start[node + 1]):
+                moved = max(moved, travelled[child[edge]] - seen[edge])
+            worst = max(worst, moved)
+            if stopping or (moved <= residual and not first_sweep):
+                continue
+            for edge in range(edge_start[node], edge_start[node + 1]):
+                seen[edge] = travelled[child[edge]]
+            old = rows_of(values, row_start, node, width)
+            new = buffer[: len(old)]
+            context, action = controller.context[node], controller.action[node]
+            children = child[edge_start[node] :]
+            step_back(dynamics, context, action, children, row_start, values, arrivals, new)
+            travelled[node] += _replace(old, new)
+            updates += 1
+        if updates == updates_before:
+            return dynamics.discount * worst, updates
+        first_sweep = False
+
+
+@kernel
+def _replace(old: Floats, new: Floats) -> float:
+    """Overwrite `old`, and return the largest change. `new` is used up."""
+    for i in range(len(old)):
+        old[i], new[i] = new[i], abs(new[i] - old[i])
+    # Non-negative floats are ordered as their bits are, and only an integer maximum vectorises.
+    bits = new.view(np.int64)
+    most = 0
+    for i in range(len(bits)):
+        most = max(most, bits[i])
+    bits[0] = most
+    return float(new[0])
+
+
+@kernel
+def _push_mass(
+    dynamics: Dynamics,
+    controller: Controller,
+    pending: Floats,
+    occupancy: Floats,
+    cutoff: float,
+    stop_flag: Ints,
+) -> int:
+    width, size = dynamics.pool.shape[1], len(controller.context)
+    arrivals, buffer = np.empty(dynamics.widest * width), np.empty(dynamics.widest * width)
+    held, received = np.zeros(size), np.ones(size, np.bool_)
+    updates, updates_before = 0, -1
+    while updates > updates_before and not stop_flag[0]:
+        updates_before = updates
+        for node in range(size):
+            if not received[node]:
+                continue
+            received[node] = False
+            incoming = rows_of(pending, controller.row_start, node, width)
+            mass = total(incoming)
+            if mass <= cutoff * held[node] + 1e-100:
+                continue
+            held[node] += mass
+            settled = rows_of(occupancy, controller.row_start, node, width)
+            for i in range(len(incoming)):
+                settled[i] += incoming[i]
+                buffer[i] = dynamics.discount * incoming[i]
+                incoming[i] = 0.0
+            choice = controller.context[node] * dynamics.num_actions + controller.action[node]
+            predict(dynamics, choice, buffer, arrivals)
+            to_branch = dynamics.branch_start[choice] - controller.edge_start[node]
+            for edge in range(controller.edge_start[node], controller.edge_start[node + 1]):
+                child = controller.child[edge]
+                target = pending[controller.row_start[child] * width :]
+                add_observed(dynamics, edge + to_branch, arrivals, target)
+                received[child] = True
+            updates += 1
+    return updates

@@ -1,0 +1,1 @@
+"""The lower bound: point-based policy iteration on a closed controller."""

@@ -1,0 +1,41 @@
+"""A controller together with its values and its occupancy."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mcbrl_solver.arrays import Floats, Ints, members
+from mcbrl_solver.controller import Controller
+from mcbrl_solver.evaluation import Values
+from mcbrl_solver.model import Beliefs, Model
+
+_ANCHOR_WEIGHT = 1e-6
+
+
+class Policy(NamedTuple):
+    controller: Controller
+    entry_nodes: Ints  # [entry], for the beliefs of `entry_beliefs`
+    values: Values
+    occupancy: Beliefs  # [node]
+
+    def vectors_of(self, nodes: Ints) -> Floats:
+        return self.values.vectors[members(self.controller.row_start, nodes)[0]]
+
+    def guaranteed(self, entries: Beliefs) -> float:
+        """The least that the policy is worth from these, the first of its entries."""
+        vectors = self.vectors_of(self.entry_nodes[: len(entries.context)])
+        return float(np.sum(entries.mass * (vectors - self.values.error)))
+
+    def busiest_first(self) -> Ints:
+        return np.argsort(-self.occupancy.totals(), kind="stable")
+
+
+def entry_beliefs(model: Model) -> Beliefs:
+    """The roots, and then a faint *anchor* in every context.
+
+    Anchors keep a sensible node in contexts that the policy avoids. Backups need one there to
+    weigh other actions, and agents need one when the true world is not among the K.
+    """
+    anchors = model.empty_beliefs(np.arange(len(model.sizes)))
+    anchors.mass[:] = model.tables.weights * _ANCHOR_WEIGHT / len(anchors.mass)
+    return model.roots.join(anchors)

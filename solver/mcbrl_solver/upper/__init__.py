@@ -1,0 +1,1 @@
+"""The upper bound: best-first search of a graph of beliefs."""

@@ -1,0 +1,160 @@
+"""Bounding a leaf by nodes near it: sawtooth interpolation, repeated on what it leaves over.
+
+V* is convex and homogeneous, so if b = Σ_i λ_i b_i + r with r ≥ 0, then
+V*(b) ≤ Σ_i λ_i V(b_i) + (the revealed value of r). The edge keeps the λ_i, and so gains from
+every later fall in a V(b_i).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mcbrl_solver.arrays import Floats, Ints, offsets
+from mcbrl_solver.jit import helper, kernel
+from mcbrl_solver.model import Dynamics
+from mcbrl_solver.steps import observe, predict, size_of, total
+from mcbrl_solver.upper.expansion import Search
+from mcbrl_solver.upper.graph import (
+    COST,
+    MIX_WIDTH,
+    MIXES,
+    NODES,
+    BeliefGraph,
+    edge_slack,
+    edge_value,
+    load_belief,
+)
+from mcbrl_solver.upper.revealed import leaf_bound
+
+
+class Supports(NamedTuple):
+    """The nodes to interpolate from, by context, those that save most first."""
+
+    start: Ints  # [context + 1]
+    node: Ints
+    saving: Floats  # how far the node's value is below its leaf bound
+    belief_at: Ints
+    peak: Ints  # where its belief is largest, the likeliest place to limit λ
+
+
+def find_supports(dynamics: Dynamics, search: Search, graph: BeliefGraph, nodes: Ints) -> Supports:
+    records = graph.nodes[nodes]
+    saving, peak = _describe(dynamics, search, graph, nodes)
+    order = np.lexsort((-saving, records["context"]))
+    counts = np.bincount(records["context"], minlength=len(dynamics.context_start) - 1)
+    return Supports(
+        offsets(counts), nodes[order], saving[order], records["belief_at"][order], peak[order]
+    )
+
+
+def stored_nodes(graph: BeliefGraph) -> Ints:
+    return np.flatnonzero(graph.nodes["belief_at"][: graph.used[NODES]] >= 0)
+
+
+@kernel
+def _describe(
+    dynamics: Dynamics, search: Search, graph: BeliefGraph, nodes: Ints
+) -> tuple[Floats, Ints]:
+    saving, peak = np.empty(len(nodes)), np.zeros(len(nodes), np.int64)
+    for index, node in enumerate(nodes):
+        record = graph.nodes[node]
+        belief = graph.beliefs[record["belief_at"] :][: size_of(dynamics, record["context"])]
+        leaf = leaf_bound(dynamics, search.revealed, record["context"], belief)
+        saving[index] = leaf - record["value"]
+        for i in range(len(belief)):
+            if belief[i] > belief[peak[index]]:
+                peak[index] = i
+        graph.used[COST] += 150 + 3 * len(belief)
+    return saving, peak
+
+
+@helper
+def _best_support(
+    graph: BeliefGraph, supports: Supports, context: int, rest: Floats
+) -> tuple[int, float]:
+    """The support with the largest λ × saving, where λ = min_s rest(s) / b_i(s)."""
+    best, best_weight, best_gain, mass = -1, 0.0, 0.0, total(rest)
+    cost = 0
+    for index in range(supports.start[context], supports.start[context + 1]):
+        saving = supports.saving[index]
+        if saving * mass <= best_gain:
+            break
+        belief, needed = graph.beliefs[supports.belief_at[index] :], best_gain / saving
+        cost += 6
+        peak = supports.peak[index]
+        if rest[peak] <= needed * belief[peak]:
+            continue
+        weight = rest[peak] / belief[peak]
+        for i in range(len(rest)):
+            cost += 1
+            if rest[i] < weight * belief[i]:
+                weight = rest[i] / belief[i]
+                if weight <= needed:
+                    break
+        if weight > needed:
+            best, best_weight, best_gain = index, weight, weight * saving
+    graph.used[COST] += cost
+    return best, best_weight
+
+
+@kernel
+def interpolate(
+    dynamics: Dynamics,
+    search: Search,
+    graph: BeliefGraph,
+    supports: Supports,
+    chosen: Ints,
+    reach: Floats,
+    threshold: float,
+    cost_limit: int,
+    stop_flag: Ints,
+) -> None:
+    """Look for a better mix for each leaf of the chosen nodes with reach × gap over `threshold`."""
+    nodes, weights = np.zeros(MIX_WIDTH, np.int64), np.zeros(MIX_WIDTH)
+    arrivals = search.scratch[1]
+    for node in chosen:
+        if stop_flag[0] or graph.used[COST] > cost_limit:
+            return
+        record = graph.nodes[node]
+        action = graph.actions[node * dynamics.num_actions + record["best"]]
+        choice = record["context"] * dynamics.num_actions + record["best"]
+        belief = load_belief(dynamics, graph, node, search.scratch[0], arrivals)
+        predict(dynamics, choice, belief, arrivals)
+        for edge in range(action["first_edge"], action["first_edge"] + action["num_edges"]):
+            leaf = graph.edges[edge]
+            if reach[node] * edge_slack(graph, edge) <= threshold:
+                continue
+            if leaf["mix"] < 0 and graph.used[MIXES] == len(graph.mixes):
+                continue
+            branch = dynamics.branch_start[choice] + edge - action["first_edge"]
+            context = dynamics.branch_context[branch]
+            rest = observe(dynamics, branch, arrivals, search.scratch[2])
+            best, mixed = edge_value(graph, edge), 0.0
+            for term in range(MIX_WIDTH):
+                index, weights[term] = _best_support(graph, supports, context, rest)
+                if index < 0:
+                    break
+                nodes[term], support = supports.node[index], graph.beliefs[supports.belief_at[index] :]
+                for i in range(len(rest)):
+                    rest[i] = max(rest[i] - weights[term] * support[i], 0.0)
+                mixed += weights[term] * graph.nodes[nodes[term]]["value"]
+                remainder = leaf_bound(dynamics, search.revealed, context, rest)
+                graph.used[COST] += 100 + 2 * len(rest)
+                if mixed + remainder < best:
+                    best = mixed + remainder
+                    _store_mix(graph, edge, nodes, weights, term + 1, remainder)
+
+
+@helper
+def _store_mix(
+    graph: BeliefGraph, edge: int, nodes: Ints, weights: Floats, count: int, remainder: float
+) -> None:
+    leaf = graph.edges[edge]
+    if leaf["mix"] < 0:
+        leaf["mix"] = graph.used[MIXES]
+        graph.used[MIXES] += 1
+    mix = graph.mixes[leaf["mix"]]
+    mix["rest"] = remainder
+    for term in range(MIX_WIDTH):
+        mix["node"][term] = nodes[min(term, count - 1)]
+        mix["weight"][term] = weights[term] if term < count else 0.0

@@ -1,0 +1,115 @@
+"""Passes over the whole belief graph: values up from the leaves, reach down from the roots."""
+
+import numpy as np
+
+from mcbrl_solver.arrays import Floats, Ints
+from mcbrl_solver.jit import inline, kernel
+from mcbrl_solver.model import Dynamics
+from mcbrl_solver.upper.graph import (
+    COST,
+    MIX_WIDTH,
+    NODES,
+    BeliefGraph,
+    edge_slack,
+    edge_value,
+    update_node,
+)
+
+
+@kernel
+def sweep_values(
+    dynamics: Dynamics, graph: BeliefGraph, reach: Floats, most_sweeps: int, stop_flag: Ints
+) -> None:
+    """Until a sweep achieves little beside the first. Values only fall, and stay valid."""
+    size, first_fall = graph.used[NODES], 0.0
+    for sweep in range(most_sweeps):
+        fall = 0.0
+        for node in range(size - 1, -1, -1):
+            step = update_node(dynamics, graph, node)
+            if node < len(reach):
+                fall += step * reach[node]
+        graph.used[COST] += 30 * size
+        first_fall = fall if sweep == 0 else first_fall
+        if fall <= 0.02 * first_fall or stop_flag[0]:
+            return
+
+
+@kernel
+def find_reach(dynamics: Dynamics, graph: BeliefGraph, root_mass: Floats) -> Floats:
+    """[node], discounted visits under the optimistic policy. The roots are the first nodes."""
+    size = graph.used[NODES]
+    reach, pending = np.zeros(size), np.zeros(size)
+    for root, mass in enumerate(root_mass):
+        pending[root] = mass
+    cutoff, moving = 0.1 * (1 - dynamics.discount), 1.0
+    while moving > 0.01 * (1 - dynamics.discount):
+        moving = 0.0
+        for node in range(size):
+            if pending[node] <= cutoff * reach[node]:
+                continue
+            flow = dynamics.discount * pending[node]
+            reach[node] += pending[node]
+            pending[node] = 0.0
+            moving += flow
+            action = graph.actions[node * dynamics.num_actions + graph.nodes[node]["best"]]
+            graph.used[COST] += 20 + 6 * action["num_edges"]
+            for edge in range(action["first_edge"], action["first_edge"] + action["num_edges"]):
+                record = graph.edges[edge]
+                if record["target"] >= 0:
+                    pending[record["target"]] += flow * record["mass"]
+                elif record["mix"] >= 0:
+                    mix = graph.mixes[record["mix"]]
+                    for term in range(MIX_WIDTH):
+                        pending[mix["node"][term]] += flow * mix["weight"][term]
+        graph.used[COST] += size
+    return reach
+
+
+@kernel
+def find_priorities(dynamics: Dynamics, graph: BeliefGraph, reach: Floats) -> Floats:
+    """[node], reach × the largest gap that work on the node itself could close."""
+    priority = np.zeros(len(reach))
+    for node in range(len(reach)):
+        if reach[node] == 0:
+            continue
+        record = graph.nodes[node]
+        action = graph.actions[node * dynamics.num_actions + record["best"]]
+        gap = record["value"] - record["floor"] if action["first_edge"] < 0 else 0.0
+        for edge in range(action["first_edge"], action["first_edge"] + action["num_edges"]):
+            gap = max(gap, dynamics.discount * edge_slack(graph, edge))
+        priority[node] = reach[node] * gap
+    graph.used[COST] += 40 * len(reach)
+    return priority
+
+
+@inline
+def _edge_gap(graph: BeliefGraph, edge: int) -> float:
+    record = graph.edges[edge]
+    gap: float = edge_value(graph, edge) - record["lower"]
+    return max(gap, 0.0) + 1e-12 * float(record["mass"])
+
+
+@kernel
+def sample_routes(dynamics: Dynamics, graph: BeliefGraph, roots: Ints, uniform: Floats) -> Ints:
+    """[route, step], branches along the optimistic policy, drawn by their gap; -1 past a leaf."""
+    routes = np.full(uniform.shape, -1)
+    for route, node in enumerate(roots):
+        for step in range(uniform.shape[1]):
+            record = graph.nodes[node]
+            action = graph.actions[node * dynamics.num_actions + record["best"]]
+            first, remaining = action["first_edge"], 0.0
+            for edge in range(first, first + action["num_edges"]):
+                remaining += _edge_gap(graph, edge)
+            if remaining == 0:
+                break
+            remaining *= uniform[route, step]
+            edge = first
+            while edge < first + action["num_edges"] - 1 and remaining >= _edge_gap(graph, edge):
+                remaining -= _edge_gap(graph, edge)
+                edge += 1
+            choice = record["context"] * dynamics.num_actions + record["best"]
+            routes[route, step] = dynamics.branch_start[choice] + edge - first
+            node = graph.edges[edge]["target"]
+            if node < 0:
+                break
+    return routes

@@ -1,0 +1,59 @@
+"""Threads for the kernels, and the flag that tells them to stop."""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Self, TypeVar
+
+import numpy as np
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+BLOCK_WIDTH = 64  # hypotheses that a kernel takes at once, so that its sweeps stay in cache
+
+
+class Stopped(Exception):
+    """Raised inside a step of the search whose half-done work has to be thrown away."""
+
+
+def available_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def hypothesis_blocks(num_hypotheses: int) -> list[slice]:
+    return [slice(first, first + BLOCK_WIDTH) for first in range(0, num_hypotheses, BLOCK_WIDTH)]
+
+
+class Workers:
+    """A thread pool. Work is split the same way whatever its size, so results never vary."""
+
+    def __init__(self, threads: int | None = None) -> None:
+        self.threads = threads or available_cores()
+        self.stop_flag = np.zeros(1, np.int64)  # an array, so that kernels can poll it
+        self._pool = ThreadPoolExecutor(self.threads)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.stop()
+        self._pool.shutdown(cancel_futures=True)
+
+    def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+        if self.threads == 1 or len(items) <= 1:
+            return [function(item) for item in items]
+        return list(self._pool.map(function, items))
+
+    def stop(self) -> None:
+        self.stop_flag[0] = 1
+
+    @property
+    def stopped(self) -> bool:
+        return bool(self.stop_flag[0])
+
+    def raise_if_stopped(self) -> None:
+        if self.stopped:
+            raise Stopped
