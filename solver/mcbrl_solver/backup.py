@@ -80,9 +80,12 @@ def backup_costs(model: Model, vectors: VectorSet) -> Floats:
 
 
 def back_up(
-    model: Model, vectors: VectorSet, beliefs: Beliefs, workers: Workers, costs: Floats
+    model: Model, vectors: VectorSet, beliefs: Beliefs, workers: Workers, costs: Floats, action: Ints | None = None
 ) -> Backups:
-    """Q(b, a) = b·R_a + γ Σ_o max_α α·b_{a,o}, and the choices that reach it."""
+    """Q(b, a) = b·R_a + γ Σ_o max_α α·b_{a,o}, and the choices that reach it.
+
+    With an `action` for each belief, the nodes take that action instead of the best.
+    """
     dynamics, count = model.dynamics, len(beliefs.context)
     action_values = np.zeros((count, dynamics.num_actions))
     children = np.zeros((count, dynamics.most_branches), np.int64)
@@ -91,12 +94,15 @@ def back_up(
     cost = float(costs[beliefs.context].sum())
     num_tasks = int(np.clip(min(cost // _TASK_COST, count // 8), 1, max(2, count // (2 * batch))))
 
+    forced = np.full(count, -1) if action is None else action
+
     def run(part: Ints) -> None:
-        _back_up(dynamics, vectors, beliefs, part, batch, action_values, children, workers.stop_flag)
+        _back_up(dynamics, vectors, beliefs, forced, part, batch, action_values, children, workers.stop_flag)
 
     workers.map(run, np.array_split(order, num_tasks))
     workers.raise_if_stopped()
-    nodes = Controller.build(model, beliefs.context, action_values.argmax(axis=1), order[:0])
+    chosen = action_values.argmax(axis=1) if action is None else action
+    nodes = Controller.build(model, beliefs.context, chosen, order[:0])
     used = np.arange(dynamics.most_branches) < np.diff(nodes.edge_start)[:, None]
     return Backups(nodes._replace(child=children[used]), action_values, cost)
 
@@ -169,6 +175,7 @@ def _back_up(
     dynamics: Dynamics,
     vectors: VectorSet,
     beliefs: Beliefs,
+    forced: Ints,
     order: Ints,
     batch: int,
     action_values: Floats,
@@ -205,7 +212,8 @@ def _back_up(
                     picks[at, branch - first] = nodes[at]
                     action_values[index, action] += dynamics.discount * values[at]
             for at, index in enumerate(group):
-                if action == 0 or action_values[index, action] > best[at]:
+                is_best = action == 0 or action_values[index, action] > best[at]
+                if is_best if forced[index] < 0 else action == forced[index]:
                     best[at] = action_values[index, action]
                     for edge in range(last - first):
                         children[index, edge] = picks[at, edge]

@@ -80,7 +80,7 @@ class Controller(NamedTuple):
 
         Parents come before children, cycles apart, which makes sweeps converge sooner.
         """
-        kept = _postorder(self.edge_start, self.child, entries)[::-1].copy()
+        kept = postorder(self.edge_start, self.child, entries)[::-1].copy()
         renumbered = np.full(self.size, -1)
         renumbered[kept] = np.arange(len(kept))
         part = self.take(model, kept)
@@ -88,7 +88,7 @@ class Controller(NamedTuple):
 
 
 @kernel
-def _postorder(edge_start: Ints, child: Ints, entries: Ints) -> Ints:
+def postorder(edge_start: Ints, child: Ints, entries: Ints) -> Ints:
     size = len(edge_start) - 1
     next_edge = np.full(size, -1)
     order, stack = np.empty(size, np.int64), np.empty(size, np.int64)

@@ -29,21 +29,28 @@ def solve_values(
     tolerance: float,
     workers: Workers,
     guess: Floats | None = None,
+    rows: Ints | None = None,
 ) -> Values:
     """Gauss-Seidel sweeps to within `tolerance`, or as far as they get before a stop.
 
-    A `guess` is overwritten.
+    With `rows`, only those are returned, and memory does not grow with the number of hypotheses.
     """
     tables = model.tables
-    vectors = _reward_for_ever(model, controller) if guess is None else guess
+    kept = slice(None) if rows is None else rows
+    vectors = np.empty((controller.row_start[-1] if rows is None else len(rows), tables.num_hypotheses))
+    slot, node = members(model.contexts.start, controller.context)
+    rewarded = model.contexts.state[slot] * tables.num_actions + controller.action[node]
     # Below the rounding error of a sweep, the changes might never settle.
     residual = max(tolerance * (1 - tables.discount), 4e-15 * tables.value_scale)
 
     def solve_block(part: tuple[slice, Dynamics]) -> tuple[float, int]:
         block, dynamics = part
-        local = np.ascontiguousarray(vectors[:, block])
+        if guess is None:
+            local = tables.mean_reward.select(block).values(rewarded) / (1 - tables.discount)
+        else:
+            local = guess[:, block].copy()
         result = _sweep_values(dynamics, controller, local.ravel(), residual, workers.stop_flag)
-        vectors[:, block] = local
+        vectors[:, block] = local[kept]
         return result
 
     residuals, updates = zip(*workers.map(solve_block, model.blocks), strict=True)
@@ -79,17 +86,11 @@ def solve_occupancy(
     return Occupancy(occupancy, float(np.mean(updates)) / max(controller.size, 1))
 
 
-def one_step_values(model: Model, nodes: Controller, row_start: Ints, vectors: Floats) -> Floats:
+def one_step_values(dynamics: Dynamics, nodes: Controller, row_start: Ints, vectors: Floats) -> Floats:
     """The vectors of `nodes`, given those of their children, laid out by `row_start`."""
     result = np.empty((nodes.row_start[-1], vectors.shape[1]))
-    _step_nodes(model.dynamics, nodes, row_start, vectors.ravel(), result.ravel())
+    _step_nodes(dynamics, nodes, row_start, vectors.ravel(), result.ravel())
     return result
-
-
-def _reward_for_ever(model: Model, controller: Controller) -> Floats:
-    slot, node = members(model.contexts.start, controller.context)
-    rows = model.contexts.state[slot] * model.tables.num_actions + controller.action[node]
-    return model.tables.mean_reward.values(rows) / (1 - model.tables.discount)
 
 
 @kernel

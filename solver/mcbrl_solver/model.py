@@ -109,6 +109,11 @@ class Model:
         ]
 
     @cached_property
+    def context_visible(self) -> Ints:
+        """[context]"""
+        return self.tables.visible[self.contexts.state[self.contexts.start[:-1]]]
+
+    @cached_property
     def start_visible(self) -> Ints:
         """[root], the visible states that a run can start in."""
         return np.flatnonzero(self.contexts.of_start >= 0)

@@ -39,7 +39,7 @@ class Draft:
     def step_back(self, nodes: Controller) -> Floats:
         """The vectors that these nodes would have."""
         self.cost += 2 * self.model.step_cost[nodes.choices(self.model)].sum()
-        return one_step_values(self.model, nodes, self._row_start, self._vectors)
+        return one_step_values(self.model.dynamics, nodes, self._row_start, self._vectors)
 
     def add(self, nodes: Controller, *, offer: bool = False) -> Ints:
         """Returns the nodes' numbers. With `offer`, later backups may choose them as children."""

@@ -1,0 +1,1 @@
+"""The online phase: agents, and worlds for them to act in."""

@@ -1,0 +1,81 @@
+"""The agent interface, and the batches in which simulation runs any agent."""
+
+from __future__ import annotations
+
+import copy
+from abc import ABC, abstractmethod
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from mcbrl_ppl._problem import MOMDP
+from mcbrl_ppl._worlds.labels import Label
+from mcbrl_solver.arrays import Floats, Ints
+
+
+class Setting(NamedTuple):
+    """A batch of runs that is about to start."""
+
+    worlds: MOMDP
+    world: Ints  # [run], the true one
+    start: Ints  # [run], the visible state
+    seed: Ints  # [run]
+
+
+class Batch(Protocol):
+    """One agent for each run, in the solver's numbers. `runs` lists those that have not ended."""
+
+    def act(self, runs: Ints) -> Ints: ...
+
+    def observe(self, runs: Ints, action: Ints, signal: Ints, reward: Floats) -> None: ...
+
+
+class Agent(ABC):
+    """Subclass this, with `reset`, `act` and `observe`, to simulate and compare your own agent.
+
+    Actions and observations are the world's labels. An observation is the next state in an MDP,
+    and a pair (visible part, observation) in a POMDP with a visible part.
+    """
+
+    @abstractmethod
+    def reset(self, start: Label = None, *, seed: int = 0) -> None:
+        """Forget everything, and begin a run in an unknown world.
+
+        `start` is what the agent sees of its first state: None in a plain POMDP.
+        """
+
+    @abstractmethod
+    def act(self) -> Label:
+        """The action to take now."""
+
+    @abstractmethod
+    def observe(self, action: Label, observation: Label, reward: float = 0.0) -> None:
+        """Take in one step."""
+
+    def next_episode(self, start: Label = None) -> None:
+        """Begin again in the same world. Agents that learn keep what they have learnt."""
+        self.reset(start)
+
+    def _batch_size(self) -> int:
+        return 256
+
+    def _batch(self, setting: Setting) -> Batch:
+        return _Copies(self, setting)
+
+
+class _Copies:
+    def __init__(self, agent: Agent, setting: Setting) -> None:
+        self._frame = frame = setting.worlds._frame
+        self._agents = [copy.deepcopy(agent) for _ in setting.start]
+        for own, start, seed in zip(self._agents, setting.start, setting.seed, strict=True):
+            own.reset(frame.visible_states[start], seed=int(seed))
+
+    def act(self, runs: Ints) -> Ints:
+        number = self._frame.actions.number
+        return np.array([number(self._agents[run].act()) for run in runs.tolist()])
+
+    def observe(self, runs: Ints, action: Ints, signal: Ints, reward: Floats) -> None:
+        actions, signals = self._frame.actions, self._frame.signals
+        steps = zip(runs.tolist(), action.tolist(), signal.tolist(), reward.tolist(), strict=True)
+        for run, taken, seen, earned in steps:
+            self._agents[run].observe(actions[taken], signals[seen], earned)

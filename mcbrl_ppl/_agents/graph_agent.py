@@ -1,0 +1,77 @@
+"""The agent that walks a policy graph."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+
+from mcbrl_ppl._agents.base import Agent, Batch, Setting
+from mcbrl_ppl._errors import MCBRLError
+from mcbrl_ppl._graphs.convert import (
+    Graph,
+    check_structure,
+    labelled_edges,
+    naming_missing_edges,
+    no_edge,
+    to_automaton,
+    two_edges,
+)
+from mcbrl_ppl._worlds.labels import Label, plain
+from mcbrl_solver.arrays import Floats, Ints
+
+
+class GraphAgent(Agent):
+    """Takes the action of its `node`, and follows the edge of each observation.
+
+    This is the agent that regret bounds are about. It carries nothing between episodes.
+    """
+
+    def __init__(self, graph: Graph) -> None:
+        check_structure(graph)
+        self.graph = graph
+        self.node: Hashable = graph.graph["start"]
+        self._successors: dict[tuple[Hashable, Label], Hashable] = {}
+        for tail, head, label, _ in labelled_edges(graph):
+            if self._successors.setdefault((tail, label), head) != head:
+                raise two_edges(tail, label)
+
+    def reset(self, start: Label = None, *, seed: int = 0) -> None:
+        start_nodes = self.graph.graph.get("start_nodes", {})
+        if start is None and len(set(start_nodes.values())) > 1:
+            raise MCBRLError("This graph has a node for each start state, so reset needs the state.")
+        self.node = start_nodes.get(plain(start), self.graph.graph["start"])
+
+    def act(self) -> Label:
+        return self.graph.nodes[self.node]["action"]
+
+    def observe(self, action: Label, observation: Label, reward: float = 0.0) -> None:
+        observation = plain(observation)
+        if (self.node, observation) in self._successors:
+            self.node = self._successors[self.node, observation]
+            return
+        fallback = self.graph.graph.get("fallback", {})
+        # The visible state is the observation itself, the first of a pair, or nothing.
+        parts = [observation, *(observation[:1] if isinstance(observation, tuple) else ()), None]
+        nodes = [fallback[part] for part in parts if part in fallback]
+        if not nodes:
+            raise no_edge(self.node, observation)
+        self.node = nodes[0]
+
+    def _batch_size(self) -> int:
+        return 1 << 20
+
+    def _batch(self, setting: Setting) -> Batch:
+        return _Walkers(self.graph, setting)
+
+
+class _Walkers:
+    def __init__(self, graph: Graph, setting: Setting) -> None:
+        self._graph, self._frame = graph, setting.worlds._frame
+        self._automaton = to_automaton(graph, self._frame)
+        self._node = self._automaton.start[setting.start]
+
+    def act(self, runs: Ints) -> Ints:
+        return self._automaton.action[self._node[runs]]
+
+    def observe(self, runs: Ints, action: Ints, signal: Ints, reward: Floats) -> None:
+        with naming_missing_edges(self._graph, self._frame):
+            self._node[runs] = self._automaton.successors(self._node[runs], signal)

@@ -1,0 +1,1 @@
+"""Regret bounds. docs/regret-bounds.md states and proves each; keep the two in step."""

@@ -1,0 +1,74 @@
+"""What the bounds rest on, and the words for it when it fails."""
+
+import numpy as np
+
+from mcbrl_ppl._errors import RangeError
+from mcbrl_ppl._machine import all_cores
+from mcbrl_ppl._problem import MOMDP
+from mcbrl_solver.arrays import Floats
+from mcbrl_solver.graphs.fitting import constant_graph
+from mcbrl_solver.graphs.measures import world_values
+from mcbrl_solver.upper.informed import informed_values
+
+_ORIGINS = {
+    "posterior": "the worlds are draws from the posterior by MCMC, which are not independent",
+    "given draws": "the draws were given, so they are not known to be independent draws of the prior",
+    "given worlds": "the worlds were given, not drawn from a prior",
+}
+
+
+def origin_fault(problem: MOMDP) -> str | None:
+    return _ORIGINS.get(problem.origin)
+
+
+def reward_fault(problem: MOMDP) -> str | None:
+    """The rewards of K draws prove nothing about those of the next."""
+    if problem._frame.reward_range is not None or problem._rewards_vary is False:
+        return None
+    cause = (
+        "the rewards depend on a draw"
+        if problem._rewards_vary
+        else "JAX cannot trace the model to see whether its rewards depend on a draw"
+    )
+    return f"{cause}, so the world must state reward_range=(least, most)"
+
+
+def reward_limits(problem: MOMDP) -> tuple[float, float]:
+    return problem._frame.reward_range or problem._reward_limits
+
+
+def value_limits(problem: MOMDP) -> tuple[float, float]:
+    """Every policy's value in every world lies here. Its width is the B of the proofs."""
+    frame = problem._frame
+    if frame.value_range is not None:
+        return frame.value_range
+    low, high = reward_limits(problem)
+    if frame.terminal:
+        low, high = min(low, 0.0), max(high, 0.0)
+    return low / (1 - frame.discount), high / (1 - frame.discount)
+
+
+def check_value_range(problem: MOMDP, graph_values: Floats) -> None:
+    """Raise if some policy is seen to leave a stated `value_range` in one of these worlds.
+
+    In an MDP the best and the worst policy are found, so the check is complete. In a POMDP they
+    cannot be, and the graph and each constant action stand in for them.
+    """
+    if problem._frame.value_range is None:
+        return
+    model, tables = problem._model, problem._tables
+    margin = 1e-6 * tables.value_scale
+    seen = {"the graph": graph_values}
+    with all_cores() as workers:
+        if problem._frame.is_mdp:
+            for name, sign in (("the best policy", 1.0), ("the worst policy", -1.0)):
+                best = informed_values(tables, margin / 4, workers, sign=sign).q.max(axis=1)
+                seen[name] = sign * (tables.start.values() * best[tables.start.column]).sum(axis=0)
+        else:
+            for number, action in enumerate(problem.actions):
+                constant = constant_graph(model, number)
+                seen[f"always {action!r}"] = world_values(model, constant, workers, 7).values
+    low, high = problem._frame.value_range
+    for name, values in seen.items():
+        for value in values[np.abs(values - np.clip(values, low, high)) > margin][:1]:
+            raise RangeError(f"{name} is worth {value:.6g} in one draw, outside value_range ({low:g}, {high:g})")

@@ -1,0 +1,227 @@
+"""`certify`. The names follow the proof in docs/regret-bounds.md."""
+
+from __future__ import annotations
+
+from concurrent.futures import Executor
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from mcbrl_ppl._bounds import assumptions
+from mcbrl_ppl._bounds.certificate import Certificate
+from mcbrl_ppl._bounds.concentration import bernstein_margin, chernoff_floor
+from mcbrl_ppl._bounds.theorem import shortfall
+from mcbrl_ppl._errors import (
+    RangeError,
+    expect,
+    failure_chance,
+    not_negative,
+    seed_number,
+    warn,
+    whole_number,
+)
+from mcbrl_ppl._executors import run_jobs
+from mcbrl_ppl._graphs.convert import Graph, naming_missing_edges, to_automaton
+from mcbrl_ppl._graphs.losses import ceilings
+from mcbrl_ppl._machine import all_cores
+from mcbrl_ppl._problem import MOMDP, Source
+from mcbrl_ppl._progress import progress_bar
+from mcbrl_ppl._solving import Solution, solve
+from mcbrl_solver.arrays import Floats
+from mcbrl_solver.graphs.automaton import Automaton
+from mcbrl_solver.graphs.measures import WorldValues, world_values
+
+WRONG_RANGE = "a stated range is wrong"
+_FRESH_DRAWS = 1000, 20_000  # the fewest and the most by default
+_SLOW_FRESH_DRAWS = 2000  # where each draw is a call of the model, or a step of MCMC
+_EVALUATION_BUDGET = 3e10  # roughly nanoseconds
+_CHUNK_ENTRIES = 1 << 22
+_DIGITS = 7
+
+
+class _Measures(NamedTuple):
+    """Arrays over worlds; each entry is within `error` of the exact one."""
+
+    value: Floats  # v(θ)
+    ceiling: Floats  # u(θ), not yet clipped
+    error: float
+
+
+def certify(
+    graph: Graph,
+    solution: Solution,
+    *,
+    tau: float = 0.05,
+    num_fresh: int | None = None,
+    pooled_samples: int = 0,
+    pool_time_limit: float = 5.0,
+    seed: int = 0,
+    executor: Executor | None = None,
+) -> Certificate:
+    """Bound a graph's regret against the Bayes-optimal policy of the true prior, and its value.
+
+    Any graph will do, if it was chosen without seeing this certificate: to keep the best of
+    several, split `tau` among them. The bounds are about the graph, not about `BeliefAgent`, and
+    about the average over the prior, not about any one world.
+
+    Args:
+        tau: the chance that a bound fails.
+        num_fresh: new worlds to evaluate the graph in. By default 20,000, or fewer for a large
+            problem; the number is settled before any is drawn.
+        pooled_samples: further samples of K worlds, each solved for its upper bound, which
+            tighten the regret bound.
+        pool_time_limit: seconds for each of them.
+        seed: picks the fresh and the pooled worlds. They never share a key with those of
+            `compile_prior` or `MOMDP.fresh`.
+        executor: runs the pooled solves; by default, local processes.
+    """
+    expect("solution", solution, Solution, "the result of solve")
+    problem, tau, seed = solution.problem, failure_chance(tau), seed_number(seed)
+    whole_number("pooled_samples", pooled_samples, 0)
+    not_negative("pool_time_limit", pool_time_limit)
+    if num_fresh is not None:
+        whole_number("num_fresh", num_fresh, 2)
+    automaton = to_automaton(graph, problem._frame)
+    with naming_missing_edges(graph, problem._frame):
+        values = _values(automaton, problem)
+        known = Certificate(
+            tau=tau,
+            sample_value=float(values.values @ problem.weights),
+            delta=shortfall(values, solution),
+            reason=_fault(problem),
+        )
+        if problem._source is None:
+            return known
+        try:
+            count = num_fresh or _affordable_draws(problem, problem._source, values)
+            own = _measures(problem, values)
+            fresh = _measure_fresh(automaton, problem, problem._source, count, seed)
+            known = _with_estimates(known, own, fresh)
+            if known.reason:
+                return known
+            optimal_losses = [_optimal_loss(problem, own.ceiling, own.error, solution.upper)]
+            optimal_losses += _pool(problem, problem._source, pooled_samples, pool_time_limit, seed, executor)
+        except RangeError as error:
+            return replace(known, reason=f"{WRONG_RANGE}: {str(error).rstrip('.')}")
+    return _with_bounds(known, problem, fresh, optimal_losses)
+
+
+def _fault(problem: MOMDP) -> str | None:
+    if fault := assumptions.origin_fault(problem):
+        return fault
+    if problem._source is None:
+        return "a problem loaded from a file has no model to draw fresh worlds from"
+    return assumptions.reward_fault(problem) if problem._frame.value_range is None else None
+
+
+def _values(automaton: Automaton, problem: MOMDP) -> WorldValues:
+    with all_cores() as workers:
+        return world_values(problem._model, automaton, workers, _DIGITS)
+
+
+def _affordable_draws(problem: MOMDP, source: Source, values: WorldValues) -> int:
+    most = _FRESH_DRAWS[1] if source.is_vectorised and problem.origin == "prior" else _SLOW_FRESH_DRAWS
+    affordable = _EVALUATION_BUDGET * problem.num_samples / max(values.cost, 1)
+    return int(np.clip(affordable // 1000 * 1000, _FRESH_DRAWS[0], most))
+
+
+def _measures(problem: MOMDP, values: WorldValues) -> _Measures:
+    assumptions.check_value_range(problem, values.values)
+    ceiling = ceilings(problem)
+    return _Measures(values.values, ceiling.values, max(values.error, ceiling.error))
+
+
+def _measure_fresh(automaton: Automaton, problem: MOMDP, source: Source, count: int, seed: int) -> _Measures:
+    tables = problem._tables
+    entries = len(problem._model.dynamics.pool) + tables.num_states * tables.num_actions
+    size = int(np.clip(_CHUNK_ENTRIES // entries // 128 * 128, 128, 4096))
+    chunks = []
+    with progress_bar(f"Evaluating the graph in {count:,} fresh worlds", count) as update:
+        for first in range(0, count, size):
+            worlds = source.draw(min(size, count - first), "certify", seed, first)
+            _require_same_ranges(problem, worlds)
+            chunks.append(_measures(worlds, _values(automaton, worlds)))
+            update(completed=first + size)
+    value, ceiling, error = zip(*chunks, strict=True)
+    return _Measures(np.concatenate(value), np.concatenate(ceiling), max(error))
+
+
+def _require_same_ranges(problem: MOMDP, other: MOMDP) -> None:
+    """Python control flow can give a rare draw other labels or ranges than the K had."""
+    if problem._frame != other._frame:
+        raise RangeError("the labels, discount or ranges differ between draws")
+
+
+def _with_estimates(known: Certificate, own: _Measures, fresh: _Measures) -> Certificate:
+    count = len(fresh.value)
+    own_loss, fresh_loss = own.ceiling - own.value, fresh.ceiling - fresh.value
+    # Losses vary far less between worlds than values do, so they show overfitting sooner.
+    excess = fresh_loss.mean() - own_loss.mean()
+    noise = 3 * fresh_loss.std(ddof=1) / np.sqrt(count) + 10 * (own.error + fresh.error)
+    warning = None
+    if excess > max(0.25 * fresh_loss.mean(), noise):
+        warning = (
+            f"K = {len(own.value):,} is too small for this prior. The graph is worth "
+            f"{known.sample_value:.4g} on its own worlds and {fresh.value.mean():.4g} on fresh ones, "
+            f"where it loses {fresh_loss.mean():.3g} against knowing the world instead of "
+            f"{own_loss.mean():.3g}. Use more samples, or a smaller graph."
+        )
+        warn(warning)
+    return replace(
+        known,
+        num_fresh=count,
+        fresh_value=float(fresh.value.mean()),
+        fresh_standard_error=float(fresh.value.std(ddof=1) / np.sqrt(count)),
+        warning=warning,
+    )
+
+
+def _optimal_loss(problem: MOMDP, ceiling: Floats, error: float, upper: float) -> float:
+    """The mean loss of π* on these worlds is at least (mean u) − (the solver's upper bound)."""
+    return float(np.clip(ceiling, *assumptions.value_limits(problem)).mean() - error - upper)
+
+
+def _solve_pooled(problem: MOMDP, time_limit: float, seed: int) -> float:
+    assumptions.check_value_range(problem, np.empty(0))
+    return _optimal_loss(problem, *ceilings(problem), solve(problem, time_limit=time_limit, seed=seed).upper)
+
+
+def _pool(
+    problem: MOMDP, source: Source, count: int, time_limit: float, seed: int, executor: Executor | None
+) -> list[float]:
+    def job(number: int) -> partial[float]:
+        sample = source.draw(problem.num_samples, "pool", seed, number)
+        _require_same_ranges(problem, sample)
+        return partial(_solve_pooled, replace(sample, _source=None), time_limit, number)
+
+    results = dict(run_jobs(map(job, range(count)), count, executor, "Solving pooled samples"))
+    return [results[number] for number in range(count)]
+
+
+def _with_bounds(known: Certificate, problem: MOMDP, fresh: _Measures, optimal_losses: list[float]) -> Certificate:
+    low, high = assumptions.value_limits(problem)
+    width, half = high - low, known.tau / 2
+    loss = np.clip(fresh.ceiling, low, high) - fresh.value
+    # regret = E loss(π̂) − E loss(π*), and each term gets τ/2
+    loss_upper = min(float(loss.mean()) + bernstein_margin(loss, 2 * fresh.error, width, half), width)
+    optimal_loss = float(np.mean(np.maximum(optimal_losses, 0)))
+    num_pooled = problem.num_samples * len(optimal_losses)
+    optimal_loss_lower = chernoff_floor(optimal_loss, num_pooled, width, half)
+    margin = bernstein_margin(fresh.value, fresh.error, width, half)
+    return replace(
+        known,
+        regret=max(loss_upper - optimal_loss_lower, 0.0),
+        value_lower=max(float(fresh.value.mean()) - margin, low),
+        value_upper=min(float(fresh.value.mean()) + margin, high),
+        loss_upper=loss_upper,
+        optimal_loss_lower=optimal_loss_lower,
+        num_pooled=num_pooled,
+        parts={
+            "solver": known.delta,
+            "generalisation": float(loss.mean()) - optimal_loss - known.delta,
+            "fresh_draws": loss_upper - float(loss.mean()),
+            "planning_draws": optimal_loss - optimal_loss_lower,
+        },
+    )

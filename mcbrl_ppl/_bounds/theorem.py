@@ -1,0 +1,168 @@
+"""Theorem 1 of Wang, Won, Hsu and Lee (2012), exactly as printed."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from mcbrl_ppl._bounds import assumptions
+from mcbrl_ppl._errors import (
+    MCBRLError,
+    discount_factor,
+    expect,
+    failure_chance,
+    not_negative,
+    whole_number,
+)
+from mcbrl_ppl._graphs.convert import Graph
+from mcbrl_ppl._graphs.evaluation import evaluated
+from mcbrl_ppl._problem import MOMDP
+from mcbrl_ppl._solving import Solution
+from mcbrl_solver.graphs.measures import WorldValues
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class PacBound:
+    """Theorem 1 with its parts. The fields are the arguments of `pac_bound`, and one more:
+
+    Attributes:
+        value_span: the width of the range of values, which no regret can exceed. By default
+            2 `max_reward` / (1 − `discount`).
+    """
+
+    policy_size: int
+    num_actions: int
+    num_observations: int
+    num_samples: int
+    max_reward: float
+    discount: float
+    delta: float = 0.0
+    tau: float = 0.05
+    value_span: float | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("policy_size", "num_actions", "num_observations", "num_samples"):
+            whole_number(name, getattr(self, name))
+        for name in ("max_reward", "delta"):
+            not_negative(name, getattr(self, name))
+        discount_factor(self.discount)
+        failure_chance(self.tau)
+
+    @staticmethod
+    def of(graph: Graph, solution: Solution, *, tau: float = 0.05) -> PacBound:
+        """For a graph on a solved problem. Raises `MCBRLError` if the theorem does not apply."""
+        expect("solution", solution, Solution, "the result of solve")
+        delta = shortfall(evaluated(graph, solution.problem), solution)
+        bound = theorem_for(len(graph), delta, solution.problem, failure_chance(tau))
+        if isinstance(bound, str):
+            raise MCBRLError(f"Theorem 1 does not apply: {bound}.")
+        return bound
+
+    @property
+    def sampling_term(self) -> float:
+        """(2 R_max / (1 − γ)) √(2 ((|π̂||O| + 2) ln|π̂| + |π̂| ln|A| + ln(4/τ)) / K)"""
+        return self._term_at_one_sample / math.sqrt(self.num_samples)
+
+    @property
+    def regret(self) -> float:
+        return self.sampling_term + self.delta
+
+    @property
+    def is_vacuous(self) -> bool:
+        return self.regret > 0 and self.regret >= self._span
+
+    def samples_needed(self, regret: float) -> int:
+        """The least K that brings the bound down to `regret`, at this size and this δ."""
+        if not_negative("regret", regret) <= self.delta:
+            raise MCBRLError(
+                f"No number of samples brings the bound to {regret:g}: δ alone is {self.delta:g}."
+            )
+        return max(1, math.ceil((self._term_at_one_sample / (regret - self.delta)) ** 2))
+
+    def __repr__(self) -> str:
+        text = (
+            f"regret ≤ {round_up(self.regret)} = sampling term {self.sampling_term:,.6g} + "
+            f"δ {self.delta:.3g}, with confidence {1 - self.tau:.6g}"
+        )
+        vacuous = f"\nThis is vacuous: no two values differ by more than {self._span:,.6g}."
+        return text + (vacuous if self.is_vacuous else "")
+
+    @property
+    def _span(self) -> float:
+        widest = 2 * self.max_reward / (1 - self.discount)
+        return widest if self.value_span is None else self.value_span
+
+    @property
+    def _term_at_one_sample(self) -> float:
+        size = int(self.policy_size)
+        log_count = (size * int(self.num_observations) + 2) * math.log(size) + size * math.log(self.num_actions)
+        return 2 * self.max_reward / (1 - self.discount) * math.sqrt(2 * (log_count + math.log(4 / self.tau)))
+
+
+def pac_bound(
+    *,
+    policy_size: int,
+    num_actions: int,
+    num_observations: int,
+    num_samples: int,
+    max_reward: float,
+    discount: float,
+    delta: float = 0.0,
+    tau: float = 0.05,
+) -> float:
+    """Theorem 1: with confidence 1 − `tau`, a graph's regret under the prior is at most this.
+
+    It holds if the K worlds are independent draws of the prior.
+
+    Args:
+        policy_size: |π̂|, the graph's number of nodes.
+        num_observations: |O|, the whole alphabet of what the agent sees after a step.
+        max_reward: the largest absolute reward in any world of the prior.
+        delta: how far the graph's value on the K worlds may fall short of the best there.
+    """
+    return PacBound(
+        policy_size=policy_size,
+        num_actions=num_actions,
+        num_observations=num_observations,
+        num_samples=num_samples,
+        max_reward=max_reward,
+        discount=discount,
+        delta=delta,
+        tau=tau,
+    ).regret
+
+
+def shortfall(values: WorldValues, solution: Solution) -> float:
+    """δ: the solver's upper bound less the graph's own value on the K worlds, rounded up."""
+    return max(float(solution.upper - values.values @ solution.problem.weights + values.error), 0.0)
+
+
+def theorem_for(policy_size: int, delta: float, problem: MOMDP, tau: float) -> PacBound | str:
+    """The bound, or why there is none."""
+    if fault := assumptions.origin_fault(problem) or assumptions.reward_fault(problem):
+        return fault
+    low, high = assumptions.value_limits(problem)
+    return PacBound(
+        policy_size=policy_size,
+        num_actions=len(problem.actions),
+        num_observations=len(problem._frame.signals),
+        num_samples=problem.num_samples,
+        max_reward=max(map(abs, assumptions.reward_limits(problem))),
+        discount=problem.discount,
+        delta=delta,
+        tau=tau,
+        value_span=high - low,
+    )
+
+
+def round_up(bound: float, digits: int = 4) -> str:
+    """A printed bound must hold too."""
+    if bound == 0 or not math.isfinite(bound):
+        return f"{bound + 0.0:g}"
+    places = max(digits - 1 - math.floor(math.log10(abs(bound))), 0)
+    return f"{math.ceil(bound * 10**places) / 10**places:,.{places}f}"
+
+
+def round_down(bound: float, digits: int = 4) -> str:
+    text = round_up(-bound, digits)
+    return text[1:] if text.startswith("-") else text if bound == 0 else f"-{text}"

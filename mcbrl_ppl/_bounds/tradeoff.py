@@ -1,0 +1,90 @@
+"""Value and Theorem 1 against the size of the graph."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from mcbrl_ppl._bounds.theorem import round_up, shortfall, theorem_for
+from mcbrl_ppl._errors import MCBRLError, expect, failure_chance, seed_number, whole_number
+from mcbrl_ppl._graphs.building import GraphMaker
+from mcbrl_ppl._graphs.convert import Graph
+from mcbrl_ppl._graphs.evaluation import evaluated
+from mcbrl_ppl._machine import all_cores
+from mcbrl_ppl._progress import progress_bar
+from mcbrl_ppl._solving import Solution
+
+
+class SizeRow(NamedTuple):
+    size: int
+    sample_value: float
+    fresh_value: float | None
+    fresh_standard_error: float | None  # of the difference from the largest graph
+    pac_bound: float | None
+    graph: Graph
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Tradeoff:
+    """`rows`, smallest graph first and the full one last.
+
+    Each has its `size`, `graph`, `sample_value`, `fresh_value`, `pac_bound`, and the
+    `fresh_standard_error` of its difference from the full graph.
+    """
+
+    rows: tuple[SizeRow, ...]
+
+    @property
+    def tightest(self) -> SizeRow:
+        """The row with the least Theorem 1 bound. The theorem holds for all sizes at once."""
+        if self.rows[0].pac_bound is None:
+            raise MCBRLError("Theorem 1 does not apply to this problem. PacBound.of says why.")
+        return min(self.rows, key=lambda row: row.pac_bound or 0.0)
+
+    def __repr__(self) -> str:
+        lines = [f"{'nodes':>6} {'on the K worlds':>16} {'on fresh ones':>14} {'Theorem 1':>10}"]
+        for row in self.rows:
+            fresh = "-" if row.fresh_value is None else f"{row.fresh_value:.3f}"
+            bound = "-" if row.pac_bound is None else round_up(row.pac_bound)
+            lines.append(f"{row.size:>6} {row.sample_value:>16.3f} {fresh:>14} {bound:>10}")
+        return "\n".join(lines)
+
+
+def size_tradeoff(
+    solution: Solution,
+    sizes: Iterable[int] = (1, 2, 4, 8, 16, 32),
+    *,
+    num_fresh: int = 4000,
+    tau: float = 0.05,
+    seed: int = 0,
+) -> Tradeoff:
+    """Fit a graph within each size, and measure it beside the full graph.
+
+    The fresh worlds are not those of `certify`, so a graph chosen here can still be certified.
+    """
+    expect("solution", solution, Solution, "the result of solve")
+    problem, tau, seed = solution.problem, failure_chance(tau), seed_number(seed)
+    limits = sorted({whole_number("Each size", size) for size in sizes})
+    fresh = None if problem._source is None else problem.fresh(whole_number("num_fresh", num_fresh, 2), seed=seed)
+    rows: dict[int, SizeRow] = {}
+    with progress_bar("Fitting graphs", len(limits) + 1) as update, all_cores() as workers:
+        maker = GraphMaker(solution, workers)
+        for done, limit in enumerate([None, *limits]):
+            graph = maker.within(limit, seed)
+            values = evaluated(graph, problem)
+            mean = error = None
+            if fresh is not None:
+                fresh_values = evaluated(graph, fresh, 7).values
+                if limit is None:
+                    full_values = fresh_values
+                mean = float(fresh_values.mean())
+                error = float(np.std(fresh_values - full_values, ddof=1) / np.sqrt(num_fresh))
+            bound = theorem_for(len(graph), shortfall(values, solution), problem, tau)
+            regret = None if isinstance(bound, str) else bound.regret
+            row = SizeRow(len(graph), float(values.values @ problem.weights), mean, error, regret, graph)
+            rows[row.size] = max(rows.get(row.size, row), row, key=lambda row: row.sample_value)
+            update(completed=done + 1)
+    return Tradeoff(tuple(rows[size] for size in sorted(rows)))

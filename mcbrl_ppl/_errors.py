@@ -1,0 +1,78 @@
+"""The product's own exceptions, and the checks of arguments that many functions share."""
+
+import difflib
+import numbers
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+
+class MCBRLError(Exception):
+    """The base of every error that this package raises on purpose."""
+
+
+class MCBRLWarning(UserWarning):
+    """A result is usable, but may not be what was meant."""
+
+
+class RangeError(MCBRLError):
+    """A world lies outside the range that its model states, so no bound may rest on that range."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, MCBRLWarning, stacklevel=3)
+
+
+def listing(names: Iterable[Any], most: int = 12) -> str:
+    shown = [repr(name) for name in names]
+    rest = f", … ({len(shown):,} in all)" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + rest
+
+
+def unknown(kind: str, name: Any, valid: Iterable[Any]) -> MCBRLError:
+    by_text = {str(option).casefold(): option for option in valid}
+    close = difflib.get_close_matches(str(name).casefold(), list(by_text)[:2000], n=1, cutoff=0.75)
+    guess = f" Did you mean {by_text[close[0]]!r}?" if close else ""
+    return MCBRLError(f"There is no {kind} {name!r}.{guess} Choose from: {listing(valid)}.")
+
+
+def whole_number(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise MCBRLError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+    return int(value)
+
+
+def seed_number(value: Any) -> int:
+    if whole_number("seed", value, 0) >= 1 << 32:
+        raise MCBRLError(f"seed must be below 2**32, not {value}.")
+    return int(value)
+
+
+def not_negative(name: str, value: Any) -> float:
+    if not isinstance(value, numbers.Real) or not float(value) >= 0:
+        raise MCBRLError(f"{name} must be a number, 0 or more, not {value!r}.")
+    return float(value)
+
+
+def failure_chance(tau: Any) -> float:
+    if not isinstance(tau, numbers.Real) or not 0 < float(tau) < 1:
+        raise MCBRLError(
+            f"tau is the chance that the bound fails, so it must lie strictly between 0 and 1, "
+            f"not {tau!r}."
+        )
+    return float(tau)
+
+
+def discount_factor(discount: Any) -> float:
+    if not isinstance(discount, numbers.Real) or not 0 <= float(discount) < 1:
+        raise MCBRLError(
+            f"The discount must be at least 0 and below 1, not {discount!r}: values are sums over "
+            "an endless future, and would not be finite. For a task that ends, use terminal "
+            "states and a discount such as 0.99."
+        )
+    return float(discount)
+
+
+def expect(name: str, value: Any, kind: type | tuple[type, ...], source: str) -> None:
+    if not isinstance(value, kind):
+        raise MCBRLError(f"{name} must be {source}, not a {type(value).__name__}.")

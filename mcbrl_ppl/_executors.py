@@ -1,0 +1,51 @@
+"""Independent jobs, on local processes or on any `concurrent.futures` executor."""
+
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from contextlib import ExitStack
+from typing import Any, TypeVar
+
+from mcbrl_ppl._machine import one_thread
+from mcbrl_ppl._progress import progress_bar
+from mcbrl_solver.workers import available_cores
+
+Result = TypeVar("Result")
+_MOST_PENDING = 512  # jobs are made as they are needed, since each may hold a whole problem
+
+
+def run_jobs(
+    jobs: Iterable[Callable[[], Result]], count: int, executor: Executor | None, text: str
+) -> Iterator[tuple[int, Result]]:
+    """Yields (job number, result) as jobs finish. Each job gets one core."""
+    if not count:
+        return
+    with ExitStack() as stack:
+        update = stack.enter_context(progress_bar(text, count))
+        most_pending = _MOST_PENDING
+        if executor is None:
+            # Unlike the standard pool, loky takes closures and needs no `__main__` guard.
+            from loky import ProcessPoolExecutor
+
+            executor = ProcessPoolExecutor(min(count, available_cores()))
+            stack.callback(executor.shutdown, kill_workers=True)
+            most_pending = 2 * available_cores()
+        pending: dict[Future[Any], int] = {}
+        waiting, finished = enumerate(jobs), 0
+        try:
+            while finished < count:
+                for number, job in waiting:
+                    pending[executor.submit(_run_alone, job)] = number
+                    if len(pending) >= most_pending:
+                        break
+                for future in wait(pending, return_when=FIRST_COMPLETED).done:
+                    finished += 1
+                    update(completed=finished)
+                    yield pending.pop(future), future.result()
+        finally:
+            for future in pending:
+                future.cancel()
+
+
+def _run_alone(job: Callable[[], Result]) -> Result:
+    with one_thread(), progress_bar("", show=False):
+        return job()

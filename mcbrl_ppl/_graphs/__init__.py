@@ -1,0 +1,1 @@
+"""Policy graphs as networkx objects: making them, and asking questions of them."""

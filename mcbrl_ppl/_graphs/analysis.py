@@ -1,0 +1,110 @@
+"""How a graph is used, what its nodes believe, and where its runs settle."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+
+from mcbrl_ppl._errors import listing
+from mcbrl_ppl._graphs.convert import Graph, labelled_edges, naming_missing_edges, to_automaton
+from mcbrl_ppl._machine import all_cores
+from mcbrl_ppl._problem import MOMDP, as_problem, site_moments
+from mcbrl_ppl._worlds.labels import Frame
+from mcbrl_ppl._worlds.world import World
+from mcbrl_solver.arrays import Ints
+from mcbrl_solver.graphs.automaton import Automaton
+from mcbrl_solver.graphs.measures import Use, measure_use
+from mcbrl_solver.graphs.settling import absorption, settled_sets
+
+
+@dataclass(frozen=True, repr=False)
+class Settling:
+    """Where a graph's runs end up, over the problem's worlds, with no discount.
+
+    A *settled set* is a group of nodes that a run never leaves, and keeps going round. The other
+    nodes are passed through while learning.
+
+    Attributes:
+        sets: the settled sets that a run can reach, likeliest first.
+        chances: of entering each. They fall short of 1 by `chance_of_ending`, and by the chance
+            that a world traps the run among the other nodes for ever.
+        chance_of_ending: of reaching a terminal state before any settled set.
+        expected_steps: until a run enters a set or ends, among those that do.
+    """
+
+    sets: tuple[frozenset[Hashable], ...]
+    chances: tuple[float, ...]
+    chance_of_ending: float
+    expected_steps: float
+
+    def __repr__(self) -> str:
+        lines = [f"Runs settle or end after {self.expected_steps:,.1f} steps on average."]
+        for nodes, chance in zip(self.sets[:10], self.chances, strict=False):
+            lines.append(f"{chance:6.1%} settle in nodes {listing(sorted(nodes, key=str), 8)}")
+        if self.sets[10:]:
+            lines.append(f"{sum(self.chances[10:]):6.1%} settle in {len(self.sets) - 10} other sets")
+        if self.chance_of_ending > 1e-9:
+            lines.append(f"{self.chance_of_ending:6.1%} reach a terminal state first")
+        return "\n".join(lines)
+
+
+def annotate(graph: Graph, problem: MOMDP | World) -> Graph:
+    """A copy of the graph, with attributes that say how it behaves in the problem's worlds.
+
+    - `use`, on nodes and edges: the share of all discounted steps that are taken there.
+    - `belief`, on nodes: `{site: {"mean": …, "sd": …}}` given that the agent is there, with visits
+      weighted as for `use`. It is empty at a node that is never used.
+    - `settled`, on nodes: whether the node is in a settled set (see `settling`).
+    """
+    problem = as_problem(problem)
+    automaton, use = _measured(graph, problem)
+    result = graph.copy()
+    mark_use(result, problem._frame, use)
+    moments = site_moments(problem, use.visits)
+    settled, used = _settled_sets(automaton, use) >= 0, use.visits.any(axis=1)
+    for index, (_, data) in enumerate(result.nodes(data=True)):
+        data["settled"] = bool(settled[index])
+        data["belief"] = {
+            name: {"mean": mean[index].tolist(), "sd": sd[index].tolist()}
+            for name, (mean, sd) in moments.items()
+            if used[index] and np.isfinite(mean[index]).all()
+        }
+    return result
+
+
+def settling(graph: Graph, problem: MOMDP | World) -> Settling:
+    """Which sets of nodes runs settle in, how likely each is, and how long it takes."""
+    problem = as_problem(problem)
+    automaton, use = _measured(graph, problem)
+    in_set = _settled_sets(automaton, use)
+    chance, steps = absorption(problem._model, automaton, in_set)
+    order = [index for index in np.argsort(-chance[:-1], kind="stable") if chance[index] > 0]
+    nodes = list(graph)
+    sets = tuple(frozenset(nodes[node] for node in np.flatnonzero(in_set == index)) for index in order)
+    return Settling(sets, tuple(chance[order].tolist()), float(chance[-1]), float(steps))
+
+
+def mark_use(graph: Graph, frame: Frame, use: Use) -> None:
+    visits, signals = use.visits.sum(axis=1), frame.signals
+    total = visits.sum() or 1.0
+    number = {node: index for index, node in enumerate(graph)}
+    for (_, data), share in zip(graph.nodes(data=True), (visits / total).tolist(), strict=True):
+        data["use"] = share
+    keys, edge = np.unique(use.tail * len(signals) + use.signal, return_inverse=True)
+    shares = dict(zip(keys.tolist(), (np.bincount(edge, use.flow) / total).tolist(), strict=True))
+    for tail, _, label, data in labelled_edges(graph):
+        data["use"] = shares.get(number[tail] * len(signals) + signals.number(label), 0.0)
+
+
+def _measured(graph: Graph, problem: MOMDP) -> tuple[Automaton, Use]:
+    automaton = to_automaton(graph, problem._frame)
+    with naming_missing_edges(graph, problem._frame), all_cores() as workers:
+        return automaton, measure_use(problem._model, automaton, workers, 1e-7)
+
+
+def _settled_sets(automaton: Automaton, use: Use) -> Ints:
+    # Discounting can hide the far nodes of a run, so their edges count as possible.
+    possible = (use.flow > 0) | ~use.visits.any(axis=1)[use.tail]
+    return settled_sets(automaton.size, use.tail[possible], use.head[possible])

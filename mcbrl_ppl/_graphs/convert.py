@@ -1,0 +1,105 @@
+"""Between networkx graphs, in the user's labels, and the solver's arrays."""
+
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeAlias
+
+import networkx as nx
+import numpy as np
+
+from mcbrl_ppl._errors import MCBRLError, expect, listing
+from mcbrl_ppl._worlds.labels import Frame, Label, Names
+from mcbrl_solver.graphs.automaton import Automaton, MissingEdge
+
+Graph: TypeAlias = nx.MultiDiGraph
+
+
+def to_networkx(automaton: Automaton, frame: Frame) -> Graph:
+    graph, signals = nx.MultiDiGraph(), frame.signals
+    for node, action in enumerate(automaton.action.tolist()):
+        graph.add_node(node, action=frame.actions[action])
+    edges = automaton.tail.tolist(), automaton.head.tolist(), automaton.signal.tolist()
+    for tail, head, signal in zip(*edges, strict=True):
+        graph.add_edge(tail, head, signals[signal], observation=signals[signal])
+    starts, fallback = (
+        {frame.visible_states[part]: int(nodes[part]) for part in np.flatnonzero(nodes >= 0)}
+        for nodes in (automaton.start, automaton.fallback)
+    )
+    graph.graph["start"] = min(starts.values())
+    if len(starts) > 1:
+        graph.graph["start_nodes"] = starts
+    if fallback:
+        graph.graph["fallback"] = fallback
+    return graph
+
+
+def labelled_edges(graph: Graph) -> Iterator[tuple[Hashable, Hashable, Label, dict[str, Any]]]:
+    """(tail, head, observation, attributes). The attribute counts, or else the edge's key."""
+    if graph.is_multigraph():
+        for tail, head, key, data in graph.edges(keys=True, data=True):
+            yield tail, head, data.get("observation", key), data
+        return
+    for tail, head, data in graph.edges(data=True):
+        if "observation" not in data:
+            raise MCBRLError(f"The edge from node {tail!r} to {head!r} has no 'observation'.")
+        yield tail, head, data["observation"], data
+
+
+def check_structure(graph: Graph) -> None:
+    """All that can be checked without knowing the problem."""
+    expect("The graph", graph, nx.DiGraph, "a networkx.MultiDiGraph")
+    if "start" not in graph.graph:
+        raise MCBRLError("The graph has no start. Set graph.graph['start'] to a node.")
+    named = [("start", graph.graph["start"])]
+    for role in ("start_nodes", "fallback"):
+        named += [(role, node) for node in graph.graph.get(role, {}).values()]
+    for role, node in named:
+        if node not in graph:
+            raise MCBRLError(f"graph.graph[{role!r}] names {node!r}, which is not a node: {listing(graph)}.")
+    for node, data in graph.nodes(data=True):
+        if "action" not in data:
+            raise MCBRLError(f"Node {node!r} has no 'action' attribute.")
+
+
+def to_automaton(graph: Graph, frame: Frame) -> Automaton:
+    """Nodes are numbered in the graph's own order."""
+    check_structure(graph)
+    number = {node: index for index, node in enumerate(graph)}
+
+    def look_up(names: Names, label: Label, node: Hashable) -> int:
+        try:
+            return names.number(label)
+        except MCBRLError as error:
+            raise MCBRLError(f"At node {node!r}: {error}") from None
+
+    action = np.array([look_up(frame.actions, label, node) for node, label in graph.nodes(data="action")])
+    signals = frame.signals
+    edges = [
+        (number[tail], look_up(signals, label, tail), number[head])
+        for tail, head, label, _ in labelled_edges(graph)
+    ]
+    tail, signal, head = np.array(edges, np.int64).reshape(-1, 3).T
+    start, fallback = np.full((2, len(frame.visible_states)), [[number[graph.graph["start"]]], [-1]])
+    for role, nodes in (("start_nodes", start), ("fallback", fallback)):
+        for part, node in graph.graph.get(role, {}).items():
+            nodes[look_up(frame.visible_states, part, node)] = number[node]
+    automaton = Automaton.sorted(frame.num_observations, action, tail, signal, head, start, fallback)
+    for at in np.flatnonzero(automaton.head[automaton.edges_for(tail, signal)] != head)[:1]:
+        raise two_edges(list(graph)[tail[at]], signals[signal[at]])
+    return automaton
+
+
+def two_edges(node: Hashable, observation: Label) -> MCBRLError:
+    return MCBRLError(f"Node {node!r} has two edges for the observation {observation!r}. Remove one.")
+
+
+def no_edge(node: Hashable, observation: Label) -> MCBRLError:
+    return MCBRLError(f"Node {node!r} has no edge for the observation {observation!r}, which can follow it.")
+
+
+@contextmanager
+def naming_missing_edges(graph: Graph, frame: Frame) -> Iterator[None]:
+    try:
+        yield
+    except MissingEdge as missing:
+        raise no_edge(list(graph)[missing.node], frame.signals[missing.signal]) from None

@@ -1,0 +1,95 @@
+"""What a graph gives up in each world, against a policy made for that world."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from mcbrl_ppl._errors import unknown, whole_number
+from mcbrl_ppl._graphs.convert import Graph
+from mcbrl_ppl._graphs.evaluation import evaluated
+from mcbrl_ppl._machine import all_cores
+from mcbrl_ppl._problem import MOMDP, as_problem
+from mcbrl_ppl._worlds.world import World
+from mcbrl_solver.arrays import Floats
+from mcbrl_solver.upper.revealed import solve_revealed, world_bounds
+
+
+class Ceilings(NamedTuple):
+    values: Floats  # [world], between u(θ) and u(θ) + error
+    error: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class WorldLosses:
+    """Arrays over the problem's worlds.
+
+    Attributes:
+        value: the graph's.
+        best: the best policy's if the world were known. For a POMDP it is an upper bound on that.
+        parameters: each number of each site, under a name such as `slip[0]`.
+    """
+
+    value: Floats
+    best: Floats
+    parameters: Mapping[str, Floats]
+
+    @property
+    def loss(self) -> Floats:
+        return np.maximum(self.best - self.value, 0)
+
+    def worst(self, count: int = 5) -> list[dict[str, float]]:
+        """A row for each of the worlds with the largest loss."""
+        columns = {"loss": self.loss, "value": self.value, "best": self.best}
+        columns = {**self.parameters, **columns, "world": np.arange(len(self.value))}
+        order = np.argsort(-self.loss, kind="stable")[: whole_number("count", count)]
+        return [{name: values[world].item() for name, values in columns.items()} for world in order]
+
+    def by(self, parameter: str, bins: int = 5) -> list[dict[str, float]]:
+        """Mean value and loss in bins of one parameter that hold about equally many worlds."""
+        if parameter not in self.parameters:
+            raise unknown("parameter", parameter, self.parameters)
+        values = self.parameters[parameter]
+        present = ~np.isnan(values)
+        cuts = np.quantile(values[present], np.linspace(0, 1, whole_number("bins", bins) + 1)[1:-1])
+        which = np.searchsorted(cuts, values)
+        return [
+            {
+                "from": float(values[inside].min()),
+                "to": float(values[inside].max()),
+                "worlds": int(inside.sum()),
+                "value": float(self.value[inside].mean()),
+                "loss": float(self.loss[inside].mean()),
+            }
+            for inside in (present & (which == index) for index in np.unique(which[present]))
+        ]
+
+    def telling_parameters(self, count: int) -> list[str]:
+        """Those across which the loss changes most."""
+        spread = {name: np.std([row["loss"] for row in self.by(name)]) for name in self.parameters}
+        return sorted(spread, key=lambda name: -spread[name])[:count]
+
+    def __repr__(self) -> str:
+        shown = self.telling_parameters(4)
+        lines = [f"Mean value {self.value.mean():.4g} and loss {self.loss.mean():.4g}. The worst worlds:"]
+        for row in self.worst(3):
+            where = "".join(f", {name} = {row[name]:.3g}" for name in shown)
+            lines.append(f"  world {row['world']}: loss {row['loss']:.4g}{where}")
+        return "\n".join(lines)
+
+
+def world_losses(graph: Graph, problem: MOMDP | World) -> WorldLosses:
+    """The graph's value and loss in each world. `problem.fresh(n)` gives worlds it has not seen."""
+    problem = as_problem(problem)
+    return WorldLosses(evaluated(graph, problem).values, ceilings(problem).values, problem._scalar_draws())
+
+
+def ceilings(problem: MOMDP) -> Ceilings:
+    """u(θ): a fixed function of the world, and at least what any policy is worth in it."""
+    model = problem._model
+    with all_cores() as workers:
+        revealed = solve_revealed(model, 1e-7 * model.tables.value_scale, workers)
+    return Ceilings(world_bounds(model, revealed), revealed.error)

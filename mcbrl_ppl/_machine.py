@@ -1,0 +1,72 @@
+"""What this machine offers: memory and cores."""
+
+import math
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from functools import cache
+from pathlib import Path
+
+from threadpoolctl import ThreadpoolController
+
+from mcbrl_ppl._errors import MCBRLError
+from mcbrl_solver.workers import Workers
+
+_THREADS: ContextVar[int | None] = ContextVar("threads", default=None)
+
+
+def memory_size() -> float:
+    """Bytes: the least of the machine's memory, the container's limit and the process's."""
+    limits = [math.inf]
+    if sys.platform != "win32":
+        import resource
+
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+    with suppress(OSError, ValueError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limit for limit in limits if limit > 0)
+
+
+def require_memory(needed: float, what: str, advice: str) -> None:
+    if needed > memory_size():
+        raise MCBRLError(
+            f"{what} would need about {needed / 1e9:,.1f} GB of memory, and the limit here is "
+            f"{memory_size() / 1e9:,.1f} GB. {advice}"
+        )
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401 - loads the BLAS that the kernels call
+
+    return ThreadpoolController()
+
+
+@contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """Our own threads call BLAS, whose threads would only fight with them."""
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        yield
+
+
+def default_threads() -> int | None:
+    return _THREADS.get()
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """For a job that runs beside others."""
+    token = _THREADS.set(1)
+    try:
+        yield
+    finally:
+        _THREADS.reset(token)
+
+
+@contextmanager
+def all_cores() -> Iterator[Workers]:
+    with single_threaded_blas(), Workers(default_threads()) as workers:
+        yield workers

@@ -1,0 +1,135 @@
+"""`plan`: the whole pipeline in one call."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from mcbrl_ppl._bounds.certificate import Certificate
+from mcbrl_ppl._bounds.certify import WRONG_RANGE, certify
+from mcbrl_ppl._bounds.theorem import PacBound, round_down, round_up, theorem_for
+from mcbrl_ppl._errors import MCBRLError, failure_chance, whole_number
+from mcbrl_ppl._graphs.building import policy_graph
+from mcbrl_ppl._graphs.convert import Graph
+from mcbrl_ppl._priors.compile import compile_prior
+from mcbrl_ppl._problem import MOMDP, as_problem
+from mcbrl_ppl._progress import silenced
+from mcbrl_ppl._solving import Solution, solve
+from mcbrl_ppl._worlds.world import World
+
+_SUBJECTS = {"prior": "draws of the prior", "posterior": "draws of the posterior"}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Plan:
+    """What `plan` found.
+
+    Attributes:
+        theorem: Theorem 1 with its parts, or None, with the cause in `pac_reason`.
+        settings: the arguments that made the plan.
+    """
+
+    solution: Solution
+    graph: Graph
+    certificate: Certificate
+    theorem: PacBound | None
+    pac_reason: str | None
+    settings: Mapping[str, Any]
+
+    @property
+    def problem(self) -> MOMDP:
+        return self.solution.problem
+
+    @property
+    def pac_bound(self) -> float | None:
+        """Theorem 1's bound on the graph's regret, or None if it does not apply."""
+        return None if self.theorem is None else self.theorem.regret
+
+    def to_dict(self) -> dict[str, Any]:
+        """The figures, ready for JSON."""
+        solution, theorem = self.solution, self.theorem
+        terms = theorem and {**asdict(theorem), "sampling_term": theorem.sampling_term, "is_vacuous": theorem.is_vacuous}
+        return {
+            "num_samples": self.problem.num_samples,
+            "origin": self.problem.origin,
+            "lower": solution.lower,
+            "upper": solution.upper,
+            "stop_reason": solution.stop_reason,
+            "policy_size": self.graph.number_of_nodes(),
+            "pac_bound": self.pac_bound,
+            "pac_reason": self.pac_reason,
+            "theorem": terms,
+            "certificate": {**asdict(self.certificate), "advice": self.certificate.advice},
+            "settings": dict(self.settings),
+        }
+
+    def __repr__(self) -> str:
+        problem, solution, certificate = self.problem, self.solution, self.certificate
+        graph = f"|π̂| = {len(self.graph):,}, worth {certificate.sample_value:.3f} on these worlds"
+        if certificate.fresh_value is not None:
+            graph += f" and {certificate.fresh_value:.3f} on {certificate.num_fresh:,} fresh ones"
+        stop = f"stopped by {solution.stop_reason}".replace("by interrupted", "by Ctrl-C")
+        rows = {
+            "Worlds": f"{problem.num_samples:,} {_SUBJECTS.get(problem.origin, problem.origin)}",
+            "Optimal value": f"{round_down(solution.lower, 6)} to {round_up(solution.upper, 6)} on these "
+            f"worlds ({stop} after {solution.history[-1].seconds:.1f} s)",
+            "Policy graph": graph,
+            "Theorem 1": f"none, because {self.pac_reason}" if self.theorem is None else repr(self.theorem),
+            "Certificate": repr(certificate),
+        }
+        return "\n".join(f"{name:<15}" + text.replace("\n", "\n" + " " * 15) for name, text in rows.items())
+
+    def _repr_html_(self) -> str:
+        from mcbrl_ppl._pictures.drawing import notebook_html
+
+        return notebook_html(repr(self), self.graph)
+
+
+def plan(
+    model: Callable[..., Any] | MOMDP | World,
+    num_samples: int | None = None,
+    *,
+    seed: int = 0,
+    model_args: Sequence[Any] = (),
+    model_kwargs: Mapping[str, Any] | None = None,
+    time_limit: float | None = None,
+    precision: float = 1e-3,
+    max_iterations: int | None = None,
+    memory_limit: float | None = None,
+    max_nodes: int | None = None,
+    tau: float = 0.05,
+    num_fresh: int | None = None,
+    pooled_samples: int = 0,
+    progress: bool = True,
+) -> Plan:
+    """`compile_prior`, `solve`, `policy_graph`, Theorem 1 and `certify`, in that order.
+
+    The arguments are theirs. In place of a model and `num_samples` it takes a problem or a world.
+    """
+    settings: dict[str, Any] = {
+        "seed": seed, "time_limit": time_limit, "precision": precision,
+        "max_iterations": max_iterations, "memory_limit": memory_limit,
+    }  # fmt: skip
+    # What is used last is checked first, so that a slip does not waste a long solve.
+    failure_chance(tau)
+    for name, value, least in (("max_nodes", max_nodes, 1), ("num_fresh", num_fresh, 2), ("pooled_samples", pooled_samples, 0)):
+        if value is not None:
+            whole_number(name, value, least)
+    with silenced(not progress):
+        if not isinstance(model, MOMDP | World):
+            problem = compile_prior(model, num_samples, seed=seed, model_args=model_args, model_kwargs=model_kwargs)
+        elif num_samples is None:
+            problem = as_problem(model)
+        else:
+            raise MCBRLError("num_samples needs a model to draw from. Pass the function itself, not its result.")
+        solution = solve(problem, **settings)
+        graph = policy_graph(solution, max_nodes=max_nodes, seed=seed)
+        certificate = certify(graph, solution, tau=tau, num_fresh=num_fresh, pooled_samples=pooled_samples, seed=seed)
+    theorem = theorem_for(len(graph), certificate.delta, problem, tau)
+    if (certificate.reason or "").startswith(WRONG_RANGE):
+        theorem = str(certificate.reason)
+    settings |= {"max_nodes": max_nodes, "tau": tau, "num_fresh": num_fresh, "pooled_samples": pooled_samples}
+    if isinstance(theorem, str):
+        return Plan(solution, graph, certificate, None, theorem, settings)
+    return Plan(solution, graph, certificate, theorem, None, settings)

@@ -1,0 +1,62 @@
+"""`compile_prior`."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+from mcbrl_ppl._errors import MCBRLError, seed_number, warn, whole_number
+from mcbrl_ppl._problem import MOMDP
+
+
+def compile_prior(
+    model: Callable[..., Any],
+    num_samples: int | None = None,
+    *,
+    seed: int = 0,
+    model_args: Sequence[Any] = (),
+    model_kwargs: Mapping[str, Any] | None = None,
+    samples: Any = None,
+) -> MOMDP:
+    """Draw K worlds from a NumPyro model that returns an `MDP` or a `POMDP`, and compile them.
+
+    With one seed, a smaller K gives the first draws of a larger one. A model with `obs=` or
+    `factor` sites means its posterior, which is sampled by MCMC; that keeps the solver's bounds,
+    but no regret bound holds, because the draws are not independent.
+
+    Args:
+        num_samples: K. With `samples` it may be left out, to use them all.
+        samples: your own draws, as a dict from site to array with the draw as first axis, or as a
+            finished `numpyro.infer.MCMC`. Sites that it lacks are drawn from the prior.
+    """
+    from mcbrl_ppl._priors.given import compile_given
+    from mcbrl_ppl._priors.posterior import Posterior
+    from mcbrl_ppl._priors.running import HasEvidence
+    from mcbrl_ppl._priors.sampling import Prior
+
+    prior = Prior(bind(model, model_args, model_kwargs), seed_number(seed))
+    if samples is not None:
+        problem = compile_given(prior, samples, num_samples)
+    else:
+        count = whole_number("num_samples", num_samples)
+        try:
+            problem = prior.draw(count, "plan")
+        except HasEvidence:
+            problem = Posterior(prior).draw(count, "plan")
+    if problem._rewards_vary:
+        warn(
+            "The rewards depend on a draw. The agent does not observe rewards, so it will never "
+            "learn from them. If it should, put the outcome in the state: have states such as "
+            "'lost' and 'won', draw the chance of reaching each, and pay a fixed reward on arrival."
+        )
+    return problem
+
+
+def bind(
+    model: Callable[..., Any], args: Sequence[Any], kwargs: Mapping[str, Any] | None
+) -> Callable[[], Any]:
+    if not callable(model):
+        raise MCBRLError(
+            f"The model must be a function that returns a world, not a {type(model).__name__}. "
+            "Pass the function without calling it, or use compile_worlds for given worlds."
+        )
+    return partial(model, *args, **(kwargs or {}))

@@ -1,0 +1,134 @@
+"""`solve` and its result."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from mcbrl_ppl._errors import MCBRLError, not_negative, seed_number, whole_number
+from mcbrl_ppl._machine import default_threads, memory_size, single_threaded_blas
+from mcbrl_ppl._problem import MOMDP, as_problem
+from mcbrl_ppl._progress import progress_bar
+from mcbrl_ppl._vectors import AlphaVectors
+from mcbrl_ppl._worlds.world import POMDP, World
+from mcbrl_solver.controller import Controller
+from mcbrl_solver.search import Limits, Snapshot, StopReason, search
+from mcbrl_solver.vectors import Vectors
+
+DEFAULT_SECONDS = 10.0
+_DEFAULT_MEMORY = 4e9
+_ADVICE = {
+    "precision": "the gap is within the precision asked for",
+    "time": "a longer time_limit would narrow the gap",
+    "iterations": "more iterations would narrow the gap",
+    "memory": "a larger memory_limit would narrow the gap",
+    "interrupted": "the bounds hold all the same",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """The solver's result. Its bounds are about the K worlds, not about the prior.
+
+    Attributes:
+        lower: the policy behind `alpha_vectors` is worth at least this.
+        upper: no policy is worth more.
+        stop_reason: "precision", "time", "iterations", "memory" or "interrupted".
+        history: for each round, its `iteration`, `seconds`, `lower`, `upper`, `num_vectors` and
+            `num_beliefs`.
+    """
+
+    alpha_vectors: AlphaVectors
+    stop_reason: StopReason
+    history: tuple[Snapshot, ...]
+    _controller: Controller  # a node for each vector
+    _entry_nodes: np.ndarray[Any, Any]
+
+    @property
+    def problem(self) -> MOMDP:
+        return self.alpha_vectors.problem
+
+    @property
+    def lower(self) -> float:
+        return self.history[-1].lower
+
+    @property
+    def upper(self) -> float:
+        return self.history[-1].upper
+
+    def __repr__(self) -> str:
+        return (
+            f"Optimal value on {self.problem.num_samples:,} worlds: {self.lower:.4f} to "
+            f"{self.upper:.4f}, with {len(self.alpha_vectors):,} alpha-vectors.\n"
+            f"Stopped after {self.history[-1].seconds:.1f} s ({self.stop_reason}): "
+            f"{_ADVICE[self.stop_reason]}."
+        )
+
+
+def solve(
+    problem: MOMDP | World,
+    *,
+    time_limit: float | None = None,
+    precision: float = 1e-3,
+    max_iterations: int | None = None,
+    memory_limit: float | None = None,
+    seed: int = 0,
+    progress: bool | None = None,
+    threads: int | None = None,
+) -> Solution:
+    """Bound the optimal value of the K worlds from both sides, and find a policy.
+
+    It stops at the first limit reached, or on Ctrl-C, always with valid bounds and a usable
+    policy. Unless the clock or Ctrl-C stops it, the same seed gives the same result.
+
+    Args:
+        time_limit: seconds, not counting the loading of compiled kernels. By default 10, or no
+            limit if `max_iterations` is given.
+        precision: stop once upper − lower is this small.
+        memory_limit: bytes for the search. By default 4 GB, or half the machine's if that is less.
+        progress: by default it shows on a terminal only.
+        threads: by default, all the cores that this process may use.
+    """
+    problem = as_problem(problem)
+    if time_limit is None:
+        time_limit = DEFAULT_SECONDS if max_iterations is None else math.inf
+    if memory_limit is None:
+        memory_limit = min(_DEFAULT_MEMORY, memory_size() / 2)
+    limits = Limits(
+        seconds=not_negative("time_limit", time_limit),
+        precision=not_negative("precision", precision),
+        iterations=math.inf if max_iterations is None else whole_number("max_iterations", max_iterations, 0),
+        memory=not_negative("memory_limit", memory_limit),
+    )
+    seed, threads = seed_number(seed), default_threads() if threads is None else whole_number("threads", threads)
+    if not len(problem._model.start_visible):
+        raise MCBRLError("Every start state is terminal, so there is nothing to decide.")
+
+    with single_threaded_blas():
+        with progress_bar("Loading kernels (the first run compiles them, for half a minute)", None, progress):
+            _load_kernels()
+        total = limits.seconds if 0 < limits.seconds < math.inf else None
+        with progress_bar("Solving", total, progress) as update:
+
+            def report(latest: Snapshot) -> None:
+                text = f"Solving: {latest.lower:.4f} to {latest.upper:.4f}, {latest.num_vectors:,} vectors"
+                update(completed=latest.seconds, description=text)
+
+            policy, history, reason = search(problem._model, limits, seed, threads, report)
+    controller, values = policy.controller, policy.values.vectors - policy.values.error
+    vectors = AlphaVectors._from_packed(problem, Vectors(controller.context, controller.action, values))
+    return Solution(vectors, reason, tuple(history), controller, policy.entry_nodes)
+
+
+@cache
+def _load_kernels() -> None:
+    """Solve a toy, so that no time limit is spent on compiling."""
+    chances = np.random.default_rng(0).dirichlet(np.ones(9), (2, 9, 2))
+    toy = POMDP(chances[0], chances[1], chances[0, :, :, 0], 0.5, start=0)
+    search(as_problem(toy)._model, Limits(math.inf, 0, 1, 1e8), 0, 1)
+    toy = POMDP(np.ones((2, 1, 2)) / 2, np.ones((2, 1, 1)), np.ones((2, 1)), 0.5, start=0)
+    search(as_problem(toy)._model, Limits(math.inf, 0, 0, 1e8), 0, 1)

@@ -1,0 +1,1 @@
+"""Worlds as users write them, and their way into the solver's tables and back."""

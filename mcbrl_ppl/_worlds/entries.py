@@ -1,0 +1,164 @@
+"""From a batch of worlds to checked, normalised sparse entries."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mcbrl_ppl._errors import MCBRLError, RangeError
+from mcbrl_ppl._worlds.batch import Batch
+from mcbrl_solver.arrays import Floats, Ints
+
+_SUM_TOLERANCE = 1.001e-4
+_ROUNDED_BELOW_ZERO = -2e-7  # what 1 - p - q can come to in float32
+_NEGLIGIBLE = 1e-40  # smaller chances are dropped, since their products are slow subnormals
+
+
+class Entries(NamedTuple):
+    key: Ints  # [entry], row * columns + column, rising
+    value: Floats  # [entry, world], with one column if the worlds agree
+
+
+class Reader:
+    """Reads one batch. `noun` and `first` say what its worlds are called in an error."""
+
+    def __init__(self, batch: Batch, noun: str, first: int) -> None:
+        self.batch, self.frame, self.noun, self.first = batch, batch.frame, noun, first
+
+    def distribution(self, name: str) -> Entries:
+        frame, num_actions = self.frame, len(self.frame.actions)
+        num_columns = self._num_columns(name)
+        if name == "start":
+            needed = np.ones(1, bool)
+        else:
+            # What is seen on arriving in a terminal state matters to no decision.
+            needed = np.repeat(~frame.is_terminal, num_actions)
+        if name == "observation" and frame.is_mdp:
+            return Entries(np.arange(len(needed)), np.ones((len(needed), 1)))
+        key, value = self._entries(name)
+        row = key // num_columns
+        sums = np.zeros((len(needed), value.shape[1]))
+        rows, first = np.unique(row, return_index=True)
+        with np.errstate(invalid="ignore", over="ignore"):
+            sums[rows] = np.add.reduceat(value, first) if len(key) else 0
+        invalid = ~(np.isfinite(value) & (value >= _ROUNDED_BELOW_ZERO))
+        faulty = ~(np.abs(sums - 1) <= _SUM_TOLERANCE)
+        faulty[row[np.nonzero(invalid)[0]], np.nonzero(invalid)[1]] = True
+        if (faulty & needed[:, None]).any():
+            world, bad_row = np.argwhere((faulty & needed[:, None]).T)[0]
+            wrong = np.flatnonzero(invalid[:, world] & (row == bad_row))
+            entry = (key[wrong[0]], value[wrong[0], world]) if len(wrong) else None
+            raise self._row_error(name, world, bad_row, sums[bad_row, world], entry)
+
+        kept = needed | (~faulty.any(axis=1) & (name == "observation"))
+        key, value = key[kept[row]], value[kept[row]]
+        value = np.where(value > _NEGLIGIBLE, value, 0.0)
+        _, first, row = np.unique(key // num_columns, return_index=True, return_inverse=True)
+        if len(key):
+            # A row that is right to rounding stays as it is, so that shared entries stay shared.
+            sums = np.add.reduceat(value, first)
+            value /= np.where(np.abs(sums - 1) < 1e-15, 1.0, sums)[row]
+        possible = value.any(axis=1)
+        key, value = key[possible], value[possible]
+        if name == "observation":
+            blank = np.flatnonzero(~kept) * num_columns
+            at = np.searchsorted(key, blank)
+            key, value = np.insert(key, at, blank), np.insert(value, at, 1.0, axis=0)
+        return Entries(key, value)
+
+    def rewards(self, moves: Ints) -> tuple[Entries, tuple[float, float]]:
+        """The rewards of these transitions, and the least and the most in the whole table."""
+        frame, num_states = self.frame, len(self.frame.states)
+        if "reward index" in self.batch.arrays:
+            key, value = self._entries("reward")
+            at = np.minimum(np.searchsorted(key, moves), max(len(key) - 1, 0))
+            padded = np.concatenate([value, np.zeros((1, value.shape[1]))])
+            gathered = padded[np.where(np.append(key, -1)[at] == moves, at, -1)]
+            live = ~frame.is_terminal[key // (num_states * len(frame.actions))]
+            key, cells = np.append(key[live], 0), padded[np.append(live, True)].T
+            cells = cells[:, :-1] if len(key) > (~frame.is_terminal).sum() * len(frame.actions) * num_states else cells
+        else:
+            table = np.asarray(self.batch.arrays["reward"], float)
+            table = table if table.ndim == 4 else table[..., None]
+            full = (num_states, len(frame.actions), num_states)
+            spread = np.broadcast_to(table, (len(table), *full))
+            gathered = spread[(slice(None), *np.unravel_index(moves, full))].T
+            position = np.indices(table.shape[1:]).reshape(3, -1)
+            live = ~frame.is_terminal[position[0]] | (table.shape[1] == 1)
+            key = np.ravel_multi_index(tuple(position[:, live]), full)
+            cells = table.reshape(len(table), -1)[:, live]
+        self._check_rewards(key, cells)
+        return Entries(moves, gathered), (cells.min(initial=np.inf), cells.max(initial=-np.inf))
+
+    def _check_rewards(self, key: Ints, cells: Floats) -> None:
+        low, high = self.frame.reward_range or (-np.inf, np.inf)
+        wrong = ~np.isfinite(cells) | (cells < low) | (cells > high)
+        if wrong.any():
+            world, cell = np.argwhere(wrong)[0]
+            value = cells[world, cell]
+            place = self._place("reward", world, key[cell] // len(self.frame.states))
+            if np.isfinite(value):
+                raise RangeError(f"{place} holds {value:.9g}, outside reward_range ({low:g}, {high:g}).")
+            raise MCBRLError(f"{place} holds {value}. Rewards must be finite.")
+
+    def _num_columns(self, name: str) -> int:
+        return self.frame.num_observations if name == "observation" else len(self.frame.states)
+
+    def _entries(self, name: str) -> Entries:
+        value, index = np.asarray(self.batch.arrays[name], float), self.batch.arrays.get(f"{name} index")
+        rows = () if name == "start" else (len(self.frame.states), len(self.frame.actions))
+        if index is None:
+            cells = np.broadcast_to(value, (len(value), *rows, value.shape[-1])).reshape(len(value), -1)
+            key = np.flatnonzero((cells != 0).any(axis=0))
+            return Entries(key, np.ascontiguousarray(cells[:, key].T))
+
+        index, value = (_with_axes(array, 4) for array in (np.asarray(index), value))
+        shape = np.broadcast_shapes(index.shape, value.shape, (1, *rows, 1))
+        index, value = (np.broadcast_to(a, shape).reshape(shape[0], -1, shape[-1]) for a in (index, value))
+        world, row, place = np.nonzero(value != 0)
+        column, num_columns = index[world, row, place].astype(np.int64), self._num_columns(name)
+        for at in np.flatnonzero((column < 0) | (column >= num_columns))[:1]:
+            raise MCBRLError(
+                f"{self._place(name, world[at], row[at])} has the index {column[at]}, but its "
+                f"columns run from 0 to {num_columns - 1}."
+            )
+        key, entry = np.unique(row * num_columns + column, return_inverse=True)
+        sums = np.bincount(entry * shape[0] + world, value[world, row, place], len(key) * shape[0])
+        return Entries(key, sums.reshape(-1, shape[0]).astype(float))
+
+    def _place(self, name: str, world: int, row: int) -> str:
+        place = f"{name} in {self.noun} {self.first + world}"
+        if name == "start":
+            return place
+        state, action = divmod(row, len(self.frame.actions))
+        return f"{place}, at state {self.frame.states[state]!r} and action {self.frame.actions[action]!r},"
+
+    def _row_error(
+        self, name: str, world: int, row: int, total: float, entry: tuple[int, float] | None
+    ) -> MCBRLError:
+        place = self._place(name, world, row)
+        if entry is not None:
+            columns = self.frame.observations if name == "observation" else self.frame.states
+            column = (columns or ())[entry[0] % self._num_columns(name)]
+            return MCBRLError(
+                f"{place} gives {column!r} the probability {entry[1]:g}, and sums to {total:g}. "
+                "Probabilities must lie between 0 and 1."
+            )
+        message = f"{place} sums to {total:.6g}, not 1."
+        table = np.asarray(self.batch.arrays[name], float)
+        if name != "start" and f"{name} index" not in self.batch.arrays:
+            for axis, order in ((1, (2, 1, 0)), (2, (0, 2, 1))):
+                if np.allclose(table.sum(axis=axis), 1, atol=_SUM_TOLERANCE):
+                    axes = "state, action, next state" if name == "transition" else "next state, action, observation"
+                    message += (
+                        f" Its axes must be [{axes}], and another axis does sum to 1: transposing "
+                        f"it may fit, as {name}.transpose{order}."
+                    )
+                    break
+        return MCBRLError(message)
+
+
+def _with_axes(stack: Any, count: int) -> Any:
+    """Add axes after the first, as broadcasting would have done for a single world."""
+    return stack.reshape(len(stack), *[1] * (count - stack.ndim), *stack.shape[1:])

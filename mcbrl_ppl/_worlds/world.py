@@ -1,0 +1,321 @@
+"""`MDP`, `POMDP` and `Sparse`. They check shapes and labels; numbers are checked when compiled."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import permutations
+from typing import Any, Self
+
+import numpy as np
+
+from mcbrl_ppl._errors import MCBRLError, discount_factor
+from mcbrl_ppl._worlds.labels import Frame, Label, Names, label_list, plain
+
+
+@dataclass(frozen=True, eq=False)
+class Sparse:
+    """A table whose last axis is a padded list of columns: `value[..., i]` is at `index[..., i]`.
+
+    Pad with a value of 0. Indices may depend on a draw, and repeated ones add up. `index` and
+    `value` are broadcast against each other.
+    """
+
+    index: Any
+    value: Any
+
+    def __post_init__(self) -> None:
+        index, value = _array("Sparse's index", self.index), _array("Sparse's value", self.value)
+        if index.dtype.kind not in "iu":
+            raise MCBRLError(f"Sparse's index must hold integers, not {index.dtype}.")
+        try:
+            np.broadcast_shapes(index.shape, value.shape)
+        except ValueError:
+            raise MCBRLError(
+                f"Sparse's index has shape {index.shape} and its value {value.shape}: they must "
+                "match."
+            ) from None
+        object.__setattr__(self, "index", index)
+        object.__setattr__(self, "value", value)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return np.broadcast_shapes(self.index.shape, self.value.shape)
+
+
+class World:
+    """What `MDP` and `POMDP` share."""
+
+    transition: Any
+    reward: Any
+    start: Any
+    _frame: Frame
+
+    @property
+    def discount(self) -> float:
+        return self._frame.discount
+
+    @property
+    def states(self) -> tuple[Label, ...]:
+        return tuple(self._frame.states)
+
+    @property
+    def actions(self) -> tuple[Label, ...]:
+        return tuple(self._frame.actions)
+
+    @property
+    def terminal(self) -> tuple[Label, ...]:
+        return tuple(self._frame.states[state] for state in self._frame.terminal)
+
+    @property
+    def reward_range(self) -> tuple[float, float] | None:
+        return self._frame.reward_range
+
+    @property
+    def value_range(self) -> tuple[float, float] | None:
+        return self._frame.value_range
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some arguments changed: `world.replace(observation=drawn_table)`."""
+        names = ["transition", "reward", "discount", "start", "states", "actions"]
+        names += ["reward_range", "value_range"]
+        names += ["observation", "observations", "visible"] if isinstance(self, POMDP) else []
+        arguments = {name: getattr(self, name) for name in names}
+        return type(self)(**{**arguments, "terminal": self._frame.is_terminal, **changes})
+
+    def __repr__(self) -> str:
+        frame = self._frame
+        seen = "" if frame.is_mdp else f"{frame.num_observations} observations, "
+        return (
+            f"<{type(self).__name__}: {len(frame.states)} states, {len(frame.actions)} actions, "
+            f"{seen}discount {frame.discount:g}>"
+        )
+
+    def _tables(self) -> dict[str, Any]:
+        return {"transition": self.transition, "reward": self.reward, "start": self.start}
+
+    def _set_dynamics(
+        self, transition: Any, reward: Any, start: Any, states: Any, actions: Any
+    ) -> tuple[Names, Names]:
+        self.transition, self.reward = _table("transition", transition), _table("reward", reward)
+        shape = self.transition.shape
+        if len(shape) != 3 or 0 in shape:
+            raise MCBRLError(
+                f"transition has shape {shape}, but needs three axes, [state, action, next state]."
+            )
+        # A dense table with its first two axes swapped still shows its true sizes.
+        swapped = not isinstance(self.transition, Sparse) and shape[0] != shape[1] == shape[2]
+        state_names = _names("state", states, shape[swapped])
+        num_actions = shape[2] if shape[0] == shape[1] != shape[2] else shape[not swapped]
+        action_names = _names("action", actions, shape[1] if isinstance(transition, Sparse) else num_actions)
+        axes = {"state": len(state_names), "action": len(action_names)}
+        moves = {**axes, "next state": len(state_names)}
+        _check_shape("transition", self.transition, moves)
+        if len(self.reward.shape) < 3 and not isinstance(self.reward, Sparse):
+            _check_shape("reward", self.reward, axes, also=" or [state, action, next state]")
+        else:
+            _check_shape("reward", self.reward, moves, shared=(0, 1, 2))
+        self.start = _start(start, state_names)
+        return state_names, action_names
+
+
+class MDP(World):
+    """A world whose state the agent sees.
+
+    Args:
+        transition: `[state, action, next state]`, an array or `Sparse`.
+        reward: `[state, action]` or `[state, action, next state]`. In the second form an axis of
+            length 1 is shared, so `[1, 1, next state]` pays on arrival.
+        discount: at least 0 and below 1.
+        start: a state's label, or a list or array of probabilities. By default the first state.
+        terminal: labels of the states that end a run, or a mask. Their rows are ignored.
+        states, actions: labels, by default 0, 1, 2, ….
+        reward_range: (least, most) of any reward in any world of the prior. Regret bounds need it
+            if rewards depend on a draw.
+        value_range: (least, most) that any policy can be worth from the start, in any world of the
+            prior. Stating it tightens the certificate, above all where runs end.
+
+    Any table may depend on a draw; the discount, labels, terminal states and ranges may not.
+    """
+
+    def __init__(
+        self,
+        transition: Any,
+        reward: Any,
+        discount: float,
+        *,
+        start: Any = None,
+        terminal: Any = (),
+        states: Iterable[Label] | None = None,
+        actions: Iterable[Label] | None = None,
+        reward_range: tuple[float, float] | None = None,
+        value_range: tuple[float, float] | None = None,
+    ) -> None:
+        names = self._set_dynamics(transition, reward, start, states, actions)
+        self._frame = _frame(*names, None, None, terminal, discount, reward_range, value_range)
+
+
+class POMDP(World):
+    """A world whose state the agent does not see, or sees only in part.
+
+    Args:
+        observation: `[next state, action, observation]`, an array or `Sparse`. An action axis of
+            length 1 is shared by all actions.
+        observations: labels, by default 0, 1, 2, ….
+        visible: for each state, the label of the part that the agent sees. After each step it
+            then gets the pair (visible part, observation).
+
+    The other arguments are those of `MDP`, and `start` is required.
+    """
+
+    def __init__(
+        self,
+        transition: Any,
+        observation: Any,
+        reward: Any,
+        discount: float,
+        *,
+        start: Any = None,
+        terminal: Any = (),
+        states: Iterable[Label] | None = None,
+        actions: Iterable[Label] | None = None,
+        observations: Iterable[Label] | None = None,
+        visible: Iterable[Label] | None = None,
+        reward_range: tuple[float, float] | None = None,
+        value_range: tuple[float, float] | None = None,
+    ) -> None:
+        if start is None:
+            raise MCBRLError("A POMDP needs start=, a state or a list of probabilities.")
+        names = self._set_dynamics(transition, reward, start, states, actions)
+        self.observation = table = _table("observation", observation)
+        if isinstance(table, Sparse) and observations is None:
+            raise MCBRLError("A Sparse observation table needs observations=, to tell how many.")
+        seen = _names("observation", observations, table.shape[-1] if table.shape else 1)
+        axes = {"next state": len(names[0]), "action": len(names[1]), "observation": len(seen)}
+        _check_shape("observation", table, axes, shared=(1,))
+        parts = None if visible is None else label_list("visible", visible)
+        if parts is not None and len(parts) != len(names[0]):
+            raise MCBRLError(
+                f"visible has {len(parts)} labels, but needs one for each of the {len(names[0])} "
+                "states."
+            )
+        self._frame = _frame(*names, seen, parts, terminal, discount, reward_range, value_range)
+
+    @property
+    def observations(self) -> tuple[Label, ...]:
+        return tuple(self._frame.observations or ())
+
+    @property
+    def visible(self) -> tuple[Label, ...] | None:
+        return self._frame.visible
+
+    def _tables(self) -> dict[str, Any]:
+        return {**super()._tables(), "observation": self.observation}
+
+
+def is_traced(value: Any) -> bool:
+    """Whether JAX is following this value because it depends on a draw. Does not load JAX."""
+    if isinstance(value, list | tuple):
+        return any(map(is_traced, value))
+    return any(kind.__name__ == "Tracer" for kind in type(value).__mro__)
+
+
+def _array(name: str, values: Any) -> Any:
+    try:
+        if is_traced(values):
+            import jax.numpy as jnp
+
+            return jnp.asarray(values)
+        array = np.array(values)
+    except (TypeError, ValueError) as error:
+        raise MCBRLError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if array.dtype.kind not in "biuf":
+        raise MCBRLError(f"{name} must be an array of real numbers, not of {array.dtype}.")
+    return array
+
+
+def _table(name: str, values: Any) -> Any:
+    return values if isinstance(values, Sparse) else _array(name, values)
+
+
+def _names(kind: str, labels: Any, default_count: int) -> Names:
+    return Names(range(default_count) if labels is None else label_list(f"{kind}s", labels), kind)
+
+
+def _check_shape(
+    name: str, table: Any, axes: dict[str, int], shared: tuple[int, ...] = (), also: str = ""
+) -> None:
+    wanted, shape = tuple(axes.values()), tuple(table.shape)
+    checked = len(wanted) - isinstance(table, Sparse)
+    if len(shape) == len(wanted) and all(
+        shape[axis] == wanted[axis] or (axis in shared and shape[axis] == 1)
+        for axis in range(checked)
+    ):
+        return
+    message = f"{name} has shape {shape}, but its axes must be [{', '.join(axes)}] = {wanted}{also}."
+    for order in permutations(range(len(shape))):
+        if tuple(shape[axis] for axis in order) == wanted:
+            raise MCBRLError(f"{message} Transposing it would fit: {name}.transpose{order}.")
+    raise MCBRLError(message)
+
+
+def _start(start: Any, states: Names) -> Any:
+    if isinstance(start, list) or getattr(start, "ndim", 0) > 0:
+        chances = _array("start", start)
+        _check_shape("start", chances, {"state": len(states)})
+        return chances
+    if is_traced(start):
+        return 1.0 * (start == np.array(states))
+    return 1.0 * (np.arange(len(states)) == (0 if start is None else states.number(start)))
+
+
+def _frame(
+    states: Names,
+    actions: Names,
+    observations: Names | None,
+    visible: tuple[Label, ...] | None,
+    terminal: Any,
+    discount: Any,
+    reward_range: Any,
+    value_range: Any,
+) -> Frame:
+    fixed = {"terminal": terminal, "discount": discount}
+    for name, value in {**fixed, "reward_range": reward_range, "value_range": value_range}.items():
+        if is_traced(value):
+            raise MCBRLError(f"{name} depends on a draw, but must be the same in every world.")
+    return Frame(
+        states,
+        actions,
+        observations,
+        visible,
+        _terminal(terminal, states),
+        discount_factor(plain(discount)),
+        _range("reward_range", reward_range),
+        _range("value_range", value_range),
+    )
+
+
+def _terminal(terminal: Any, states: Names) -> tuple[int, ...]:
+    if terminal is None:
+        return ()
+    if not isinstance(terminal, Iterable) or isinstance(terminal, str):
+        return (states.number(terminal),)
+    listed = label_list("terminal", list(terminal) if isinstance(terminal, set) else terminal)
+    if len(listed) == len(states) and all(isinstance(item, bool) for item in listed):
+        return tuple(np.flatnonzero(np.array(listed)).tolist())
+    if isinstance(terminal, tuple) and listed in states.numbers:
+        return (states.number(listed),)
+    return tuple(sorted({states.number(label) for label in listed}))
+
+
+def _range(name: str, limits: Any) -> tuple[float, float] | None:
+    if limits is None:
+        return None
+    try:
+        low, high = map(float, limits)
+    except (TypeError, ValueError):
+        low = high = math.nan
+    if not -math.inf < low <= high < math.inf:
+        raise MCBRLError(f"{name} must be two finite numbers, (least, most), not {limits!r}.")
+    return low, high

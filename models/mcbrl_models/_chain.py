@@ -1,0 +1,50 @@
+"""Chain: five states in a row, with a small reward at one end and a large one at the other."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+
+import mcbrl_ppl as mc
+
+_LENGTH = 5
+_FORWARD = np.eye(_LENGTH)[[1, 2, 3, 4, 4]]  # [state, next state]
+_BACK = np.eye(_LENGTH)[[0, 0, 0, 0, 0]]
+
+
+def chain_world(slip: Any = 0.2) -> mc.MDP:
+    """Action `a` moves forward and `b` back to the start, but each may slip into the other.
+
+    Args:
+        slip: one chance for both actions, or one for each.
+    """
+    slip_a, slip_b = (slip, slip) if np.ndim(slip) == 0 else slip
+    forward = np.array([1, 0]) * (1 - slip_a) + np.array([0, 1]) * slip_b  # [action]
+    return _world(forward[:, None] * _FORWARD[:, None] + (1 - forward[:, None]) * _BACK[:, None])
+
+
+def chain() -> mc.MDP:
+    """The semi-tied prior: each action has its own unknown slip."""
+    with numpyro.plate("action", 2):
+        slip = numpyro.sample("slip", dist.Uniform(0, 1))
+    return chain_world(slip)
+
+
+def chain_tied() -> mc.MDP:
+    """One unknown slip for both actions."""
+    return chain_world(numpyro.sample("slip", dist.Uniform(0, 1)))
+
+
+def chain_full() -> mc.MDP:
+    """Nothing is known of where any action leads."""
+    rows = dist.Dirichlet(jnp.ones((_LENGTH, 2, _LENGTH))).to_event(2)
+    return _world(numpyro.sample("transition", rows))
+
+
+def _world(transition: Any) -> mc.MDP:
+    reward = np.zeros((_LENGTH, 2, _LENGTH))
+    reward[:, :, 0] = 2
+    reward[-1, :, -1] = 10
+    return mc.MDP(transition, reward, discount=0.95, actions=["a", "b"])

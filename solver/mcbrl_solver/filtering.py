@@ -1,0 +1,204 @@
+"""Beliefs of many running agents, updated step by step without underflow."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mcbrl_solver.arrays import Floats, Ints, owners
+from mcbrl_solver.jit import helper, kernel
+from mcbrl_solver.model import Beliefs, Model
+from mcbrl_solver.tables import Table, Tables
+
+_RESCALE_BELOW = 1e-60
+
+
+class Filters(NamedTuple):
+    """P(s, k) ∝ mass[run, place of s, k] · exp(log_scale[run, k]).
+
+    Each hypothesis has its own scale, so one that falls far behind keeps all its digits.
+    """
+
+    count: Ints  # [run], the states in its support
+    state: Ints  # [run, place]
+    mass: Floats  # [run, place, hypothesis]
+    log_scale: Floats  # [run, hypothesis], at most 0
+    scale: Floats  # its exponential
+    surprises: Ints  # [run], signals that no hypothesis allowed
+
+    @staticmethod
+    def of_prior(tables: Tables, runs: int) -> Filters:
+        shape = runs, support_size(tables), tables.num_hypotheses
+        filters = Filters(
+            np.ones(runs, np.int64), np.zeros(shape[:2], np.int64), np.zeros(shape),
+            np.zeros(shape[::2]), np.ones(shape[::2]), np.zeros(runs, np.int64),
+        )  # fmt: skip
+        filters.mass[:, 0] = tables.weights
+        return filters
+
+    def weights(self, runs: Ints) -> Floats:
+        """[run, hypothesis], the posterior."""
+        inside = np.arange(self.mass.shape[1]) < self.count[runs, None]
+        weights = np.einsum("rp,rpk->rk", inside, self.mass[runs]) * self.scale[runs]
+        return weights / weights.sum(axis=1, keepdims=True)
+
+
+def support_size(tables: Tables) -> int:
+    """The most states that one signal, or one start, leaves possible."""
+    state = owners(tables.observation.start) // tables.num_actions
+    signal = tables.visible[state] * tables.num_observations + tables.observation.column
+    by_signal = np.bincount(np.unique(signal * tables.num_states + state) // tables.num_states)
+    return int(max(by_signal.max(), np.bincount(tables.visible[tables.start.column]).max()))
+
+
+def advance(tables: Tables, filters: Filters, runs: Ints, action: Ints, signal: Ints) -> None:
+    """Bayes' rule. Action -1 starts an episode, and its signal is that of the visible state.
+
+    After a signal that no hypothesis allows, the hypotheses keep their weights, and the belief
+    over states starts again from the states that could give that signal.
+    """
+    _advance(
+        tables.transition, tables.observation, tables.start, tables.visible, tables.num_actions,
+        tables.num_observations, filters, runs, action, signal,
+    )  # fmt: skip
+
+
+def context_beliefs(model: Model, filters: Filters, runs: Ints, context: Ints) -> Beliefs:
+    """Normalised beliefs over these contexts. Mass on other states is left out."""
+    beliefs = model.empty_beliefs(context)
+    _project(filters, runs, model.contexts.start, model.contexts.state, beliefs)
+    return beliefs
+
+
+@helper
+def _find(table: Table, row: int, column: int) -> int:
+    for entry in range(table.start[row], table.start[row + 1]):
+        if table.column[entry] == column:
+            return entry
+    return -1
+
+
+@kernel
+def _advance(
+    transition: Table,
+    observation: Table,
+    start: Table,
+    visible: Ints,
+    num_actions: int,
+    num_observations: int,
+    filters: Filters,
+    runs: Ints,
+    actions: Ints,
+    signals: Ints,
+) -> None:
+    _, capacity, width = filters.mass.shape
+    place_of = np.full(len(visible), -1)
+    states, mass = np.empty(capacity, np.int64), np.empty((capacity, width))
+    before, after = np.empty(width), np.empty(width)
+    for index, run in enumerate(runs):
+        action, part, seen = actions[index], signals[index] // num_observations, signals[index] % num_observations
+        old, count = filters.mass[run], 0
+        _column_sums(old, filters.count[run], before)
+        table = start if action < 0 else transition
+        for place in range(1 if action < 0 else filters.count[run]):
+            row = 0 if action < 0 else filters.state[run, place] * num_actions + action
+            source = before if action < 0 else old[place]
+            for move in range(table.start[row], table.start[row + 1]):
+                state = table.column[move]
+                if visible[state] != part:
+                    continue
+                sighting = 0 if action < 0 else _find(observation, state * num_actions + action, seen)
+                if sighting < 0:
+                    continue
+                if place_of[state] < 0:
+                    place_of[state], states[count], mass[count] = count, state, 0.0
+                    count += 1
+                factor = table.scale[move] * (1.0 if action < 0 else observation.scale[sighting])
+                moved = table.pool[table.source[move]]
+                noticed = observation.pool[0 if action < 0 else observation.source[sighting]]
+                target = mass[place_of[state]]
+                for k in range(width):
+                    target[k] += factor * source[k] * moved[k] * noticed[k]
+        for place in range(count):
+            place_of[states[place]] = -1
+
+        if _column_sums(mass, count, after) == 0:
+            filters.surprises[run] += 1
+            count = _recover(observation, visible, num_actions, action, part, seen, before, states, mass)
+            if count == 0:
+                continue
+            _column_sums(mass, count, after)
+        filters.count[run] = count
+        for place in range(count):
+            filters.state[run, place] = states[place]
+            for k in range(width):
+                old[place, k] = mass[place, k]
+        _rescale(filters, run, after)
+
+
+@helper
+def _column_sums(mass: Floats, count: int, sums: Floats) -> float:
+    total = 0.0
+    for k in range(len(sums)):
+        sums[k] = 0.0
+    for place in range(count):
+        for k in range(len(sums)):
+            sums[k] += mass[place, k]
+            total += mass[place, k]
+    return total
+
+
+@helper
+def _recover(
+    observation: Table, visible: Ints, num_actions: int, action: int, part: int, seen: int,
+    weights: Floats, states: Ints, mass: Floats,
+) -> int:
+    count = 0
+    for state in range(len(visible)):
+        if visible[state] != part or count == len(states):
+            continue
+        if action < 0 or _find(observation, state * num_actions + action, seen) >= 0:
+            states[count] = state
+            count += 1
+    for place in range(count):
+        for k in range(len(weights)):
+            mass[place, k] = weights[k] / count
+    return count
+
+
+@helper
+def _rescale(filters: Filters, run: int, sums: Floats) -> None:
+    log_scale, scale = filters.log_scale[run], filters.scale[run]
+    faint, total = 0, 0.0
+    for k in range(len(sums)):
+        faint += (sums[k] > 0) & (sums[k] < _RESCALE_BELOW)
+        total += sums[k] * scale[k]
+    if not faint and total > _RESCALE_BELOW:
+        return
+    best = -np.inf
+    for k in range(len(sums)):
+        log_scale[k] += np.log(sums[k])
+        best = max(best, log_scale[k])
+        for place in range(filters.count[run]):
+            filters.mass[run, place, k] /= sums[k] if sums[k] > 0 else 1.0
+    for k in range(len(sums)):
+        log_scale[k] -= best
+        scale[k] = np.exp(log_scale[k]) if log_scale[k] > -400 else 0.0
+
+
+@kernel
+def _project(filters: Filters, runs: Ints, context_start: Ints, context_state: Ints, beliefs: Beliefs) -> None:
+    for index, run in enumerate(runs):
+        context = beliefs.context[index]
+        states = context_state[context_start[context] : context_start[context + 1]]
+        target, total = beliefs.mass[beliefs.row_start[index] : beliefs.row_start[index + 1]], 0.0
+        for place in range(filters.count[run]):
+            slot = np.searchsorted(states, filters.state[run, place])
+            if slot < len(states) and states[slot] == filters.state[run, place]:
+                for k in range(target.shape[1]):
+                    target[slot, k] = filters.mass[run, place, k] * filters.scale[run, k]
+                    total += target[slot, k]
+        for slot in range(len(states)):
+            for k in range(target.shape[1]):
+                target[slot, k] = target[slot, k] / total if total > 0 else 1 / target.size

@@ -1,0 +1,1 @@
+"""Policy graphs as arrays: building, shrinking, fitting and measuring them."""

@@ -1,0 +1,118 @@
+"""A policy graph as arrays. Unlike a controller it knows signals only, so it fits any world."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from mcbrl_solver.arrays import Ints, members, offsets, owners
+from mcbrl_solver.controller import Controller
+from mcbrl_solver.model import Model
+
+
+class MissingEdge(Exception):
+    """A run can need an edge that the graph lacks."""
+
+    def __init__(self, node: int, signal: int) -> None:
+        self.node, self.signal = node, signal
+
+
+@dataclass(frozen=True, eq=False)
+class Automaton:
+    num_observations: int
+    action: Ints  # [node]
+    tail: Ints  # [edge], sorted by tail and then signal
+    signal: Ints  # [edge]
+    head: Ints  # [edge]
+    start: Ints  # [visible state], or -1
+    fallback: Ints  # [visible state], where a signal without an edge leads, or -1
+
+    @staticmethod
+    def of_controller(model: Model, controller: Controller, root_nodes: Ints) -> Automaton:
+        """With edges for the possible signals only."""
+        start, fallback = np.full((2, model.tables.num_visible), -1)
+        start[model.start_visible] = root_nodes
+        signal = model.branch_signal[controller.branches(model)]
+        edges = owners(controller.edge_start), signal, controller.child
+        return Automaton(model.tables.num_observations, controller.action, *edges, start, fallback)
+
+    @property
+    def size(self) -> int:
+        return len(self.action)
+
+    @property
+    def num_signals(self) -> int:
+        return len(self.start) * self.num_observations
+
+    @cached_property
+    def edge_start(self) -> Ints:
+        return offsets(np.bincount(self.tail, minlength=self.size))
+
+    @cached_property
+    def _keys(self) -> Ints:
+        return np.append(self.tail * self.num_signals + self.signal, np.iinfo(np.int64).max)
+
+    def edges_for(self, node: Ints, signal: Ints) -> Ints:
+        """The edge that each node has for each signal, or -1."""
+        keys = node * self.num_signals + signal
+        at = np.searchsorted(self._keys, keys)
+        return np.where(self._keys[at] == keys, at, -1)
+
+    def successors(self, node: Ints, signal: Ints) -> Ints:
+        edge, following = self.edges_for(node, signal), self.fallback[signal // self.num_observations]
+        following[edge >= 0] = self.head[edge[edge >= 0]]
+        for at in np.flatnonzero(following < 0)[:1]:
+            raise MissingEdge(int(node[at]), int(signal[at]))
+        return following
+
+
+    @staticmethod
+    def sorted(num_observations: int, action: Ints, tail: Ints, signal: Ints, head: Ints, start: Ints, fallback: Ints) -> Automaton:
+        """Of several edges for one node and signal, the first is kept."""
+        first = np.unique(tail * len(start) * num_observations + signal, return_index=True)[1]
+        edges = tail[first], signal[first], head[first]
+        return Automaton(num_observations, action, *edges, start, fallback)
+
+    def renamed(self, name: Ints) -> Automaton:
+        """Give node n the number `name[n]`: equal names merge, and -1 drops the node."""
+        action = np.zeros(name.max() + 1, np.int64)
+        action[name[name >= 0]] = self.action[name >= 0]
+        kept, name = name[self.tail] >= 0, np.append(name, -1)
+        edges = name[self.tail[kept]], self.signal[kept], name[self.head[kept]]
+        return self.sorted(self.num_observations, action, *edges, name[self.start], name[self.fallback])
+
+
+class Unfolded(NamedTuple):
+    """A controller with a node for each (graph node, context) pair that a run can reach."""
+
+    controller: Controller
+    root_nodes: Ints
+    graph_node: Ints  # [node]
+
+
+def unfold(model: Model, automaton: Automaton) -> Unfolded:
+    dynamics, num_contexts = model.dynamics, len(model.sizes)
+    roots = automaton.start[model.start_visible] * num_contexts + model.starts.context
+    frontier, seen = np.unique(roots), set(roots.tolist())
+    pairs, children = [roots[:0]], [roots[:0]]
+    while len(frontier):
+        node, context = np.divmod(frontier, num_contexts)
+        choice = context * dynamics.num_actions + automaton.action[node]
+        branch, owner = members(dynamics.branch_start, choice)
+        following = automaton.successors(node[owner], model.branch_signal[branch])
+        pairs.append(frontier)
+        children.append(following * num_contexts + dynamics.branch_context[branch])
+        found = set(np.unique(children[-1]).tolist()) - seen
+        seen |= found
+        frontier = np.array(sorted(found), np.int64)
+
+    pair = np.concatenate(pairs)
+    order = np.argsort(pair)
+    child, root_nodes = (order[np.searchsorted(pair[order], k)] for k in (np.concatenate(children), roots))
+    node, context = np.divmod(pair, max(num_contexts, 1))
+    controller = Controller.build(model, context, automaton.action[node], child)
+    controller, kept, root_nodes = controller.pruned(model, root_nodes)
+    return Unfolded(controller, root_nodes, node[kept])

@@ -1,0 +1,98 @@
+"""Merging the nodes of a graph that behave alike, with no loss in the problem's worlds."""
+
+import numpy as np
+
+from mcbrl_solver.arrays import Ints
+from mcbrl_solver.graphs.automaton import Automaton
+from mcbrl_solver.jit import kernel
+
+_MOST_CELLS = 30_000_000  # of the table of successors that `_merge_compatible` needs
+_MOST_STEPS = 1_000_000_000
+
+
+def merged_names(automaton: Automaton) -> Ints:
+    """[node], equal for nodes that can be one. Earlier nodes get earlier names.
+
+    A signal without an edge cannot occur, so any successor will do for it. That lets nodes of
+    different states merge, but finding the very smallest graph is then NP-hard: this is greedy.
+    """
+    name = _in_order_of_appearance(_equivalent(automaton))
+    reduced = automaton.renamed(name)
+    if reduced.size * reduced.num_signals > _MOST_CELLS:
+        return name
+    successor = np.full((reduced.size, reduced.num_signals), -1, np.int32)
+    successor[reduced.tail, reduced.signal] = reduced.head
+    return _in_order_of_appearance(_merge_compatible(reduced.action, successor))[name]
+
+
+def _in_order_of_appearance(label: Ints) -> Ints:
+    _, first, inverse = np.unique(label, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(first))[inverse]
+
+
+def _equivalent(automaton: Automaton) -> Ints:
+    """Moore's algorithm: split the nodes by action, then by the classes of their successors."""
+    label, ends = automaton.action, automaton.edge_start.tolist()
+    while True:
+        edges = automaton.signal * (label.max() + 1) + label[automaton.head]
+        seen: dict[tuple[int, bytes], int] = {}
+        refined = [
+            seen.setdefault((own, edges[first:last].tobytes()), len(seen))
+            for own, first, last in zip(label.tolist(), ends, ends[1:], strict=False)
+        ]
+        if len(seen) == len(np.unique(label)):
+            return label
+        label = np.array(refined)
+
+
+@kernel
+def _merge_compatible(action: Ints, successor: Ints) -> Ints:
+    """Try each pair: merging it merges its successors too, and is undone if two actions clash."""
+    size, num_signals = successor.shape
+    leader = np.arange(size)
+    steps = 0
+    pending, joined, filled = [(0, 0)], [0], [(0, 0)]
+    for node in range(size):
+        for earlier in range(node):
+            if leader[node] != node or steps > _MOST_STEPS:
+                break
+            if leader[earlier] != earlier or action[earlier] != action[node]:
+                continue
+            pending.clear()
+            joined.clear()
+            filled.clear()
+            pending.append((earlier, node))
+            clash, at = False, 0
+            while at < len(pending) and not clash:
+                keep, drop = pending[at]
+                at += 1
+                while leader[keep] != keep:
+                    keep = leader[keep]
+                while leader[drop] != drop:
+                    drop = leader[drop]
+                if keep == drop:
+                    continue
+                keep, drop = min(keep, drop), max(keep, drop)
+                leader[drop] = keep
+                joined.append(drop)
+                steps += 20 + num_signals
+                for signal in range(num_signals):
+                    mine, theirs = successor[keep, signal], successor[drop, signal]
+                    if theirs < 0 or mine == theirs:
+                        continue
+                    if mine < 0:
+                        successor[keep, signal] = theirs
+                        filled.append((keep, signal))
+                    elif action[mine] != action[theirs]:
+                        clash = True
+                        break
+                    else:
+                        pending.append((int(mine), int(theirs)))
+            if clash:
+                for dropped in joined:
+                    leader[dropped] = dropped
+                for kept, signal in filled:
+                    successor[kept, signal] = -1
+    for node in range(size):
+        leader[node] = leader[leader[node]]
+    return leader
