@@ -19,3 +19,7 @@ from mcbrl_ppl._problem import MOMDP, compile_worlds
 from mcbrl_ppl._solving import Solution, solve
 from mcbrl_ppl._vectors import AlphaVectors
 from mcbrl_ppl._worlds.world import MDP, POMDP, Sparse
+from mcbrl_ppl._files.graphs import export_graph, load_graph
+from mcbrl_ppl._files.models import export_problem, load_world
+from mcbrl_ppl._files.plans import load_plan, save_plan
+from mcbrl_ppl._files.policies import export_policy, load_policy

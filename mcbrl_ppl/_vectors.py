@@ -13,7 +13,7 @@ from mcbrl_ppl._machine import require_memory
 from mcbrl_ppl._problem import MOMDP, as_problem
 from mcbrl_ppl._worlds.labels import Label, label_list
 from mcbrl_ppl._worlds.world import World
-from mcbrl_solver.arrays import Floats, Ints, members, offsets
+from mcbrl_solver.arrays import Floats, members, offsets, ranks
 from mcbrl_solver.backup import VectorSet
 from mcbrl_solver.vectors import Vectors
 
@@ -44,7 +44,7 @@ class AlphaVectors:
             raise MCBRLError("These vectors need visible=, the visible state of each.")
         parts = [frame.visible_states[0]] * len(self) if visible is None else label_list("visible", visible)
         self._visible = np.array([frame.visible_states.number(part) for part in parts])
-        shape = (len(self), int(hidden_index(self.problem).max()) + 1, self.problem.num_samples)
+        shape = (len(self), int(ranks(model.tables.visible).max()) + 1, self.problem.num_samples)
         dense = np.array(vectors, float)
         if not len(self) or len(parts) != len(self) or dense.shape not in (shape, (shape[0], shape[1] * shape[2])):
             raise MCBRLError(
@@ -61,7 +61,7 @@ class AlphaVectors:
         place, context = members(offsets(counts), model.context_visible)
         source = np.argsort(self._visible, kind="stable")[place]
         slot, owner = members(model.contexts.start, context)
-        values = dense[source[owner], hidden_index(self.problem)[model.contexts.state[slot]]]
+        values = dense[source[owner], ranks(model.tables.visible)[model.contexts.state[slot]]]
         self._packed = Vectors(context, self._action[source], values).completed(model)
 
     @classmethod
@@ -91,7 +91,7 @@ class AlphaVectors:
 
         The solver's vector has the least possible value at states where it is never used.
         """
-        model, hidden = self.problem._model, hidden_index(self.problem)
+        model, hidden = self.problem._model, ranks(model.tables.visible)
         shape = (len(self), int(hidden.max()) + 1, self.problem.num_samples)
         require_memory(8.0 * np.prod(shape, dtype=float), "These vectors", "Solve for a shorter time.")
         blank = np.zeros((model.tables.num_visible, shape[1]))
@@ -104,11 +104,3 @@ class AlphaVectors:
     @cached_property
     def _set(self) -> VectorSet:
         return self._packed.searchable(self.problem._model)
-
-
-def hidden_index(problem: MOMDP) -> Ints:
-    """[state], its place among the states that share its visible state."""
-    visible = problem._tables.visible
-    order, place = np.argsort(visible, kind="stable"), np.empty_like(visible)
-    place[order] = np.arange(len(visible)) - offsets(np.bincount(visible))[visible[order]]
-    return place

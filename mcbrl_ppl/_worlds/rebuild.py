@@ -6,7 +6,7 @@ import numpy as np
 
 from mcbrl_ppl._worlds.labels import Frame
 from mcbrl_ppl._worlds.world import MDP, POMDP, Sparse, World
-from mcbrl_solver.arrays import Floats, Ints, offsets, owners
+from mcbrl_solver.arrays import Floats, Ints, owners, ranks
 from mcbrl_solver.tables import Table, Tables
 
 LARGEST_DENSE = 1 << 20  # cells; a larger table is `Sparse`
@@ -21,9 +21,18 @@ def table_from_entries(shape: tuple[int, int, int], row: Ints, column: Ints, val
         return dense.reshape(shape)
     padded = (num_rows, max(counts.max(), 1))
     index, values = np.zeros(padded, np.int64), np.zeros(padded)
-    place = np.arange(len(row)) - offsets(counts)[row]
+    place = ranks(row)
     index[row, place], values[row, place] = column, value
     return Sparse(index.reshape(*shape[:2], -1), values.reshape(*shape[:2], -1))
+
+
+def reward_from_entries(shape: tuple[int, int, int], row: Ints, column: Ints, value: Floats) -> Any:
+    """By state and action alone, if the next state makes no difference."""
+    by_row = np.zeros(shape[0] * shape[1])
+    by_row[row] = value
+    if (by_row[row] == value).all():
+        return by_row.reshape(shape[:2])
+    return table_from_entries(shape, row, column, value)
 
 
 def mixed_world(frame: Frame, tables: Tables, weights: Floats) -> World:

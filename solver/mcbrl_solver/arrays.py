@@ -29,6 +29,13 @@ def members(starts: Ints, groups: Ints) -> tuple[Ints, Ints]:
     return np.arange(len(position)) + (starts[groups] - offsets(sizes)[:-1])[position], position
 
 
+def ranks(group: Ints) -> Ints:
+    """Each item's place among the items of its group."""
+    order, place = np.argsort(group, kind="stable"), np.empty_like(group)
+    place[order] = np.arange(len(group)) - offsets(np.bincount(group))[group[order]]
+    return place
+
+
 def largest(scores: Floats, count: int) -> Ints:
     """Indices of the `count` largest positive scores, largest first."""
     positive = np.flatnonzero(scores > 0)

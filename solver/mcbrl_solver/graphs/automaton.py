@@ -93,9 +93,11 @@ class Unfolded(NamedTuple):
     graph_node: Ints  # [node]
 
 
-def unfold(model: Model, automaton: Automaton) -> Unfolded:
+def unfold(model: Model, automaton: Automaton, start: Ints | None = None) -> Unfolded:
+    """`start[..., root]` lists nodes to start from, in place of the automaton's own."""
     dynamics, num_contexts = model.dynamics, len(model.sizes)
-    roots = automaton.start[model.start_visible] * num_contexts + model.starts.context
+    start = automaton.start[model.start_visible] if start is None else start
+    roots = (start * num_contexts + model.starts.context).ravel()
     frontier, seen = np.unique(roots), set(roots.tolist())
     pairs, children = [roots[:0]], [roots[:0]]
     while len(frontier):

@@ -41,6 +41,15 @@ def mean_value(model: Model, automaton: Automaton, workers: Workers) -> float:
     return float(world_values(model, automaton, workers, 7).values @ model.tables.weights)
 
 
+def best_start_nodes(model: Model, automaton: Automaton, workers: Workers) -> Ints:
+    """[root], the node that is worth most from there."""
+    roots = model.roots
+    controller, root_nodes, _ = unfold(model, automaton, np.arange(automaton.size)[:, None])
+    rows, _ = members(controller.row_start, root_nodes)
+    values = solve_values(model, controller, 1e-9 * model.tables.value_scale, workers, rows=rows)
+    return np.argmax([roots.dot(vectors) for vectors in np.split(values.vectors, automaton.size)], axis=0)
+
+
 def world_totals(model: Model, automaton: Automaton, steps: int) -> Floats:
     """[hypothesis], the expected sum of the first rewards, not discounted."""
     controller, root_nodes, _ = unfold(model, automaton)

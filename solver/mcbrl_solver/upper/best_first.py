@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mcbrl_solver.arrays import Floats, Ints, largest, offsets
+from mcbrl_solver.arrays import Floats, Ints, largest, ranks
 from mcbrl_solver.backup import VectorSet
 from mcbrl_solver.lower.policy import Policy
 from mcbrl_solver.model import Model
@@ -157,9 +157,7 @@ class UpperBound:
 def _guides(model: Model, policy: Policy) -> VectorSet:
     """The busiest nodes of each context."""
     controller, busiest = policy.controller, policy.busiest_first()
-    nodes = busiest[np.argsort(controller.context[busiest], kind="stable")]
-    context = controller.context[nodes]
-    rank = np.arange(len(nodes)) - offsets(np.bincount(context))[context]
+    context = controller.context[busiest]
     allowed = np.clip(_GUIDE_ENTRIES // (model.sizes * model.tables.num_hypotheses), 8, 128)
-    nodes = nodes[rank < allowed[context]]
+    nodes = busiest[ranks(context) < allowed[context]]
     return VectorSet.of(model, controller.context, controller.row_start, policy.values.vectors, nodes)

@@ -1,0 +1,83 @@
+"""Reading text as people save it, and writing files so that a failure loses nothing."""
+
+import codecs
+import os
+import secrets
+import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, TypeAlias
+
+from mcbrl_ppl._errors import MCBRLError
+
+PathLike: TypeAlias = str | os.PathLike[str]
+LARGEST_TEXT = 500_000_000  # bytes
+
+
+def file_error(path: PathLike, line: int | None, cause: object) -> MCBRLError:
+    return MCBRLError(f"{os.fspath(path)}{'' if line is None else f', line {line}'}: {cause}")
+
+
+def read_text(path: PathLike) -> str:
+    """In UTF-8, -16 or -32, or else Windows Latin-1, with every line ending made a newline."""
+    try:
+        with Path(path).open("rb") as file:
+            too_large = os.fstat(file.fileno()).st_size > LARGEST_TEXT
+            data = b"" if too_large else file.read(LARGEST_TEXT + 1)
+    except OSError as error:
+        raise file_error(path, None, f"cannot be read ({error.strerror}).") from None
+    if too_large or len(data) > LARGEST_TEXT:
+        raise file_error(path, None, f"is larger than the limit of {LARGEST_TEXT // 10**6} MB.")
+    encoding = "utf-8-sig"
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif 0 in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[IO[bytes]]:
+    """Write beside `path`, and take its place only once all is on disk."""
+    target = Path(path).resolve()
+    draft = target.with_name(f".{secrets.token_hex(6)}.part")
+    try:
+        try:
+            with draft.open("xb") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            if target.exists():
+                shutil.copymode(target, draft)
+            draft.replace(target)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise file_error(path, None, f"cannot be written ({error.strerror or error}).") from None
+
+
+def write_lines(path: PathLike, lines: Iterable[str]) -> None:
+    with replacing(path) as file:
+        file.writelines(f"{line}\n".encode(errors="backslashreplace") for line in lines)
+
+
+def make_folder(path: PathLike) -> Path:
+    try:
+        Path(path).mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise file_error(path, None, f"cannot be made a folder ({error.strerror}).") from None
+    return Path(path)
+
+
+def suffix_of(path: PathLike, allowed: Iterable[str]) -> str:
+    suffix = Path(path).suffix.lower()
+    if suffix not in allowed:
+        raise file_error(path, None, f"the name must end in one of {', '.join(allowed)}, to tell the format.")
+    return suffix

@@ -1,0 +1,57 @@
+"""A graph as networkx's node-link JSON, with labels and roles that survive the trip."""
+
+from typing import Any
+
+import networkx as nx
+
+from mcbrl_ppl._errors import MCBRLError
+from mcbrl_ppl._files.names import label_json
+from mcbrl_ppl._graphs.convert import Graph, labelled_edges
+from mcbrl_ppl._worlds.labels import plain
+
+VERSION = 1
+_ROLES = ("start_nodes", "fallback")  # stored as pairs, since JSON keys can only be strings
+
+
+def to_node_link(graph: Graph) -> dict[str, Any]:
+    roles = {role: list(graph.graph[role].items()) for role in _ROLES if role in graph.graph}
+    return {
+        "mcbrl_graph_version": VERSION,
+        "directed": True,
+        "multigraph": True,
+        "graph": {**graph.graph, **roles},
+        "nodes": [{**data, "id": node} for node, data in graph.nodes(data=True)],
+        "edges": [
+            {**data, "observation": label, "source": tail, "target": head, "key": label_json(label) if isinstance(label, tuple) else label}
+            for tail, head, label, data in labelled_edges(graph)
+        ],
+    }
+
+
+def from_node_link(content: dict[str, Any]) -> Graph:
+    require_version(content.get("mcbrl_graph_version", VERSION), VERSION)
+    graph = nx.MultiDiGraph()
+    graph.graph.update(content["graph"], start=plain(content["graph"]["start"]))
+    for role in _ROLES:
+        if role in graph.graph:
+            graph.graph[role] = dict(plain(pair) for pair in graph.graph[role])  # type: ignore[misc]
+    for data in content["nodes"]:
+        node = plain(data.pop("id"))
+        graph.add_nodes_from([(node, {**data, "action": plain(data["action"])})])
+    for data in content["edges"]:
+        tail, head, key = (plain(data.pop(name)) for name in ("source", "target", "key"))
+        label = plain(data.get("observation", key))
+        graph.add_edge(tail, head, label)
+        graph.edges[tail, head, label].update(data, observation=label)
+    return graph
+
+
+def require_version(found: Any, newest: int) -> None:
+    if found not in range(1, newest + 1):
+        raise MCBRLError(f"its format has version {found!r}, and this release reads up to {newest}. Upgrade mcbrl-ppl.")
+
+
+def json_fallback(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    return label_json(value)  # raises, with the reason

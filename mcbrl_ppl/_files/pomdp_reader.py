@@ -1,0 +1,249 @@
+"""Cassandra's `.pomdp` format, for POMDPs and MDPs."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from mcbrl_ppl._errors import MCBRLError, discount_factor, unknown
+from mcbrl_ppl._files.names import KEYWORDS, from_name
+from mcbrl_ppl._files.patches import ALL, EACH, MOST_STATES, Malformed, Patches, require_size
+from mcbrl_ppl._worlds.labels import Names
+from mcbrl_ppl._worlds.rebuild import reward_from_entries, table_from_entries
+from mcbrl_ppl._worlds.world import MDP, POMDP, World
+from mcbrl_solver.arrays import Floats, members, offsets
+
+NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
+_TOKEN = re.compile(r"[:*]|[^\s:*]+")
+_PREAMBLE = ("discount", "values", "states", "actions", "observations")
+_STATEMENTS = frozenset({*_PREAMBLE, "start", "T", "O", "R"})
+
+
+def is_index(token: str) -> bool:
+    return token.isascii() and token.isdigit() and len(token) < 19
+
+
+def to_number(token: str, line: int) -> float:
+    if not NUMBER.fullmatch(token) or not np.isfinite(number := float(token)):
+        raise Malformed(line, f"expected a number, but found {token[:40]!r}.")
+    return number
+
+
+def choose_discount(stated: float | None, given: float | None, line: int) -> float:
+    if given is not None:
+        return discount_factor(given)
+    if stated is None or not 0 <= stated < 1:
+        found = "has no discount" if stated is None else f"has the discount {stated:g}"
+        raise Malformed(line, f"the model {found}. Supply one below 1, with discount= or --discount.")
+    return stated
+
+
+class _Tokens:
+    def __init__(self, text: str) -> None:
+        self._stream = self._scan(text)
+        self.line = 1  # of the token last taken
+        self.next, self.next_line = next(self._stream)
+
+    @staticmethod
+    def _scan(text: str) -> Iterator[tuple[str, int]]:
+        number = 1
+        for number, line in enumerate(text.rstrip().split("\n"), 1):
+            for token in _TOKEN.findall(line.partition("#")[0]):
+                yield token, number
+        while True:
+            yield "", number
+
+    def take(self) -> str:
+        token, self.line = self.next, self.next_line
+        if not token:
+            raise Malformed(self.line, "the file ends in the middle of a statement.")
+        self.next, self.next_line = next(self._stream)
+        return token
+
+    def skip(self, token: str) -> bool:
+        return self.next == token and bool(self.take())
+
+    def colon(self, after: str) -> None:
+        if not self.skip(":"):
+            raise Malformed(self.line, f"expected a colon after {after!r}, but found {self.next[:40]!r}.")
+
+    def at_number(self) -> bool:
+        return self.next in ("+", "-") or bool(NUMBER.fullmatch(self.next))
+
+    def number(self) -> float:
+        sign = self.take() if self.next in ("+", "-") else ""
+        return to_number(sign + self.take(), self.line)
+
+    def numbers(self) -> list[float]:
+        values = []
+        while self.at_number():
+            values.append(self.number())
+        return values
+
+    def words(self) -> list[str]:
+        """All up to the next statement."""
+        words: list[str] = []
+        while self.next and self.next not in _STATEMENTS:
+            if self.next == ":":
+                raise Malformed(self.line, f"{(words or [':'])[-1][:40]!r} is not a known statement.")
+            words.append(self.take())
+        return words
+
+
+class _Parser:
+    def __init__(self, text: str) -> None:
+        self.tokens = _Tokens(text)
+        self.stated_discount: float | None = None
+        self.discount_line, self.sign = 1, 1.0
+        self.names: dict[str, Names] = {}
+        while self.tokens.next in _PREAMBLE:
+            self._preamble_item(self.tokens.take())
+        line = self.tokens.next_line
+        for kind in ("states", "actions"):
+            if kind not in self.names:
+                found = f", but found {self.tokens.next[:40]!r}" if self.tokens.next else ""
+                raise Malformed(line, f"expected '{kind}:' before anything else{found}.")
+        self.is_mdp = "observations" not in self.names
+        self.names.setdefault("observations", Names([0], "observation"))
+        states, actions, observations = (self.names[kind] for kind in _PREAMBLE[2:])
+        self.axes = {
+            "T": (actions, states, states),
+            "O": (actions, states, observations),
+            "R": (actions, states, states, observations),
+        }
+        self.tables = {kind: Patches([len(a) for a in axes], line) for kind, axes in self.axes.items()}
+        self.start = self._start() if self.tokens.skip("start") else np.full(len(states), 1 / len(states))
+        while self.tokens.next:
+            self._statement(self.tokens.take())
+
+    def _preamble_item(self, kind: str) -> None:
+        tokens = self.tokens
+        tokens.colon(kind)
+        if kind == "discount":
+            self.stated_discount, self.discount_line = tokens.number(), tokens.line
+        elif kind == "values":
+            word = tokens.take().lower().removesuffix("s")
+            if word not in ("reward", "cost"):
+                raise Malformed(tokens.line, f"values must be 'reward' or 'cost', not {word[:40]!r}.")
+            self.sign = -1.0 if word == "cost" else 1.0
+        else:
+            self.names[kind] = self._declared(kind)
+
+    def _declared(self, kind: str) -> Names:
+        words, line = self.tokens.words(), self.tokens.line
+        if len(words) == 1 and is_index(words[0]) and int(words[0]) > 0:
+            require_size(line, int(words[0]), kind, MOST_STATES)
+            return Names(range(int(words[0])), kind[:-1])
+        wrong = [word for word in words if not word[0].isalpha() or word in KEYWORDS]
+        if wrong or not words:
+            found = (wrong or [self.tokens.next])[0][:40]
+            raise Malformed(line, f"{kind} needs a count, or names that start with a letter and are not keywords, but found {found!r}.")
+        try:
+            return Names(map(from_name, words), kind[:-1])
+        except MCBRLError as error:
+            raise Malformed(line, error) from None
+
+    def _place(self, token: str, names: Names) -> int:
+        if token == "*":
+            return ALL
+        if is_index(token) and int(token) < len(names):
+            return int(token)
+        if (label := from_name(token)) in names.numbers:
+            return names.numbers[label]
+        raise Malformed(self.tokens.line, unknown(names.kind, token[:40], names))
+
+    def _start(self) -> Floats:
+        tokens, states = self.tokens, self.names["states"]
+        mode = tokens.take() if tokens.next in ("include", "exclude") else ""
+        tokens.colon("start")
+        words, start = tokens.words(), np.zeros(len(states))
+        is_vector = len(words) > 1 or (len(states) == 1 and words != ["0"]) or not all(map(is_index, words))
+        if not mode and words and NUMBER.fullmatch(words[0]) and is_vector:
+            table = Patches([1, len(states)], tokens.line)
+            self._set(table, [0, EACH], [to_number(word, tokens.line) for word in words], tokens.line)
+            _, column, chance = table.distributions(lambda _: "start")
+            start[column] = chance
+            return start
+        for word in words:
+            place = ALL if word == "uniform" else self._place(word, states)
+            start[slice(None) if place == ALL else place] = 1
+        start = 1 - start if mode == "exclude" else start
+        if not start.any():
+            raise Malformed(tokens.line, "start leaves no state to start in.")
+        return start / start.sum()
+
+    def _statement(self, kind: str) -> None:
+        tokens, line = self.tokens, self.tokens.line
+        if kind not in self.tables or (kind == "O" and self.is_mdp):
+            cause = "must come before T, O and R" if kind in _STATEMENTS else "is not a known statement"
+            raise Malformed(line, f"{kind[:40]!r} {'needs observations:' if kind == 'O' else cause}.")
+        tokens.colon(kind)
+        table, axes = self.tables[kind], self.axes[kind]
+        selector = [self._place(tokens.take(), axes[0])]
+        # Some files have a colon before the value, so what follows one may not be a place.
+        while tokens.skip(":") and len(selector) < len(axes):
+            if tokens.next in KEYWORDS or (tokens.at_number() and not is_index(tokens.next)):
+                break
+            if self.is_mdp and len(selector) == 3 and tokens.next != "*":
+                break
+            selector.append(self._place(tokens.take(), axes[len(selector)]))
+        free = len(axes) - len(selector)
+        whole = selector + [EACH] * free
+        if kind != "R" and free and tokens.skip("uniform"):
+            table.set(selector + [ALL] * free, [1 / len(axes[-1])], line)
+        elif kind != "R" and free == 2 and len(axes[1]) == len(axes[2]) and tokens.skip("identity"):
+            table.set_identity(whole, line)
+        elif kind == "T" and free == 1 and tokens.skip("reset"):
+            table.set(whole, self.start, line)
+        else:
+            self._set(table, whole, tokens.numbers(), line)
+
+    def _set(self, table: Patches, selector: list[int], values: list[float], line: int) -> None:
+        if len(values) != table.count(selector):
+            then = f", and then {self.tokens.next[:40]!r}" if self.tokens.next not in {*_STATEMENTS, ""} else ""
+            raise Malformed(line, f"this statement needs {table.count(selector):,} numbers, but has {len(values):,}{then}.")
+        table.set(selector, values, line)
+
+    def entries(self, kind: str) -> tuple[Any, Any, Floats]:
+        """Sorted by row, which is state × action, as in a world."""
+        actions, states, _ = self.axes[kind]
+        row, column, chance = self.tables[kind].distributions(
+            lambda at: f"{kind} for action {actions[at[0]]!r} and state {states[at[1]]!r}"
+        )
+        row = row % len(states) * len(actions) + row // len(states)
+        order = np.argsort(row, kind="stable")
+        return row[order], column[order], chance[order]
+
+
+def read_pomdp(text: str, discount: float | None) -> World:
+    parser = _Parser(text)
+    actions, states, observations = parser.axes["O"]
+    row, arrival, chance = parser.entries("T")
+    seen = None if parser.is_mdp else parser.entries("O")
+    state, action = np.divmod(row, len(actions))
+    rewards = parser.tables["R"]
+    if seen is None or not rewards.varies_along(3):
+        reward = rewards.at([action, state, arrival, 0 * row])
+    else:  # the mean over observations, since the agent does not see rewards
+        starts = offsets(np.bincount(seen[0]))
+        require_size(rewards.line, np.diff(starts)[arrival * len(actions) + action].sum(), "rewards")
+        sighting, move = members(starts, arrival * len(actions) + action)
+        cells = [action[move], state[move], arrival[move], seen[1][sighting]]
+        reward = np.bincount(move, rewards.at(cells) * seen[2][sighting])
+
+    shape = len(states), len(actions), len(states)
+    common: dict[str, Any] = {
+        "transition": table_from_entries(shape, row, arrival, chance),
+        "reward": reward_from_entries(shape, row, arrival, parser.sign * reward + 0.0),
+        "discount": choose_discount(parser.stated_discount, discount, parser.discount_line),
+        "start": parser.start,
+        "states": states,
+        "actions": actions,
+    }
+    if seen is None:
+        return MDP(**common)
+    observation = table_from_entries((*shape[:2], len(observations)), *seen)
+    return POMDP(observation=observation, observations=observations, **common)

@@ -1,0 +1,44 @@
+"""Writing a problem as one flat `.pomdp`."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from mcbrl_ppl._errors import MCBRLError
+from mcbrl_ppl._files.exported import Cells, decimal, exported, flattened
+from mcbrl_ppl._files.names import to_name
+from mcbrl_ppl._problem import MOMDP
+from mcbrl_ppl._worlds.labels import Label
+
+
+def pomdp_lines(problem: MOMDP) -> Iterator[str]:
+    if len(problem._model.start_visible) > 1:
+        raise MCBRLError(
+            "Here the agent sees which of several states it starts in, which .pomdp cannot say. "
+            "Export to .pomdpx instead."
+        )
+    model = flattened(exported(problem))
+    yield f"# mcbrl-ppl export, version 1. State s of world k is number s * {problem.num_samples} + k."
+    yield f"discount: {decimal(problem.discount)}"
+    yield "values: reward"
+    yield f"states: {_declared(model.states)}"
+    yield f"actions: {_declared(problem.actions)}"
+    yield f"observations: {_declared(problem.observations)}"
+    yield "start: " + " ".join(map(decimal, model.start[:, 0]))
+    seen = model.observation
+    signal = model.visible[seen.state] * problem._frame.num_observations + seen.column
+    yield from _statements("T", model.transition, "")
+    yield from _statements("O", seen._replace(column=signal), "")
+    possible = model.transition.value > 0
+    yield from _statements("R", model.reward._replace(value=model.reward.value * possible), " : *")
+
+
+def _declared(labels: Sequence[Label]) -> str:
+    if all(type(label) is int and label == at for at, label in enumerate(labels)):
+        return str(len(labels))
+    return " ".join(map(to_name, labels))
+
+
+def _statements(kind: str, cells: Cells, rest: str) -> Iterator[str]:
+    for at in np.flatnonzero(cells.value[:, 0]):
+        yield f"{kind}: {cells.action[at]} : {cells.state[at]} : {cells.column[at]}{rest} {decimal(cells.value[at, 0])}"
