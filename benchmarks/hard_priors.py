@@ -32,7 +32,7 @@ def upkeep() -> mc.MDP:
 
 
 def channels() -> mc.POMDP:
-    """Hidden state: two radio channels flip between busy and free, and only the one used is heard."""
+    """Hidden state: two channels flip between busy and free, and only the one used is heard."""
     keeps = numpyro.sample("keeps", dist.Beta(3, 1).expand([2, 2]))  # [channel, busy or free]
     mishears = numpyro.sample("mishears", dist.Uniform(0, 0.3))
     flips = [keep[:, None] * np.eye(2) + (1 - keep[:, None]) * (1 - np.eye(2)) for keep in keeps]

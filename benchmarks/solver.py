@@ -39,7 +39,9 @@ def load_problem(name: str, data: Path | None) -> mc.MOMDP:
             return mc.compile_worlds([mc.POMDP(*pair, **shared) for pair in pairs])
         return mc.compile_worlds([mc.MDP(table, **shared) for table in saved["transition"]])
     prior, count = name.replace("-", "_").rsplit("_", 1)
-    return mc.compile_prior(getattr(hard_priors, prior, None) or getattr(mcbrl_models, prior), int(count))
+    return mc.compile_prior(
+        getattr(hard_priors, prior, None) or getattr(mcbrl_models, prior), int(count)
+    )
 
 
 def run(command: list, log: Path) -> float:
@@ -94,7 +96,8 @@ def table_row(name: str, sarsop: dict, ours: dict, one_core: dict) -> str:
         name,
         *("{:.3f} to {:.3f}".format(*run["history"][-1][1:]) for run in (sarsop, ours)),
         f"{passing_time(ours, sarsop)} ({passing_time(one_core, sarsop)})",
-        " (".join(f"{gap_at(run, np.inf) / gap_at(sarsop, np.inf):.2f}" for run in (ours, one_core)) + ")",
+        " (".join(f"{gap_at(run, np.inf) / gap_at(sarsop, np.inf):.2f}" for run in (ours, one_core))
+        + ")",
         f"{gap_at(sarsop, seconds):.3g}, {gap_at(ours, seconds):.3g}",
         f"{sarsop['memory']:,.0f}, {ours['memory']:,.0f}",
     ]
@@ -108,7 +111,9 @@ def plot(results: dict, path: Path) -> None:
         axes = figure.add_subplot(rows, 3, at, title=name, xscale="log", xlabel="seconds")
         for label, run, colour in (("SARSOP", sarsop, "C1"), ("mcbrl-ppl", ours, "C0")):
             seconds, *bounds = np.array(run["history"]).T
-            axes.step(np.maximum(seconds, 0.01), np.transpose(bounds), colour, where="post")[0].set_label(label)
+            axes.step(np.maximum(seconds, 0.01), np.transpose(bounds), colour, where="post")[
+                0
+            ].set_label(label)
         _, lower, upper = sarsop["history"][-1]
         axes.set(xlim=(0.05, None), ylim=(1.5 * lower - 0.5 * upper, 1.5 * upper - 0.5 * lower))
     figure.axes[0].legend()
@@ -116,7 +121,9 @@ def plot(results: dict, path: Path) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
     parser.add_argument("pomdpsol")
     parser.add_argument("--data", type=Path)
     parser.add_argument("--out", type=Path, default=Path("results/solver"))
@@ -130,16 +137,25 @@ def main() -> None:
     names = options.only or SAMPLED + (FILES if options.data else [])
     if options.child_threads is not None:
         problem = load_problem(names[0], options.data)
-        solution = mc.solve(problem, time_limit=options.seconds, threads=options.child_threads or None)
+        solution = mc.solve(
+            problem, time_limit=options.seconds, threads=options.child_threads or None
+        )
         print(json.dumps([(row.seconds, row.lower, row.upper) for row in solution.history]))
         return
 
     options.out.mkdir(parents=True, exist_ok=True)
-    print("| Problem | SARSOP | Ours | Passes both (one core) | Gap ratio (one core) | Gaps at equal time | Peak MB |")
+    print(
+        "| Problem | SARSOP | Ours | Passes both (one core) | Gap ratio (one core) | Gaps at "
+        "equal time | Peak MB |"
+    )
     print("|---" * 7 + "|")
     results = {}
     for name in names:
-        results[name] = run_sarsop(name, options), run_ours(name, 0, options), run_ours(name, 1, options)
+        results[name] = (
+            run_sarsop(name, options),
+            run_ours(name, 0, options),
+            run_ours(name, 1, options),
+        )
         print(table_row(name, *results[name]), flush=True)
     plot(results, options.out / "bounds.png")
 

@@ -26,9 +26,9 @@ def run_jobs(
             # Unlike the standard pool, loky takes closures and needs no `__main__` guard.
             from loky import ProcessPoolExecutor
 
-            executor = ProcessPoolExecutor(min(count, available_cores()))
-            stack.callback(executor.shutdown, kill_workers=True)
-            most_pending = 2 * available_cores()
+            pool = ProcessPoolExecutor(min(count, available_cores()))
+            stack.callback(pool.shutdown, kill_workers=True)
+            executor, most_pending = pool, 2 * available_cores()
         pending: dict[Future[Any], int] = {}
         waiting, finished = enumerate(jobs), 0
         try:

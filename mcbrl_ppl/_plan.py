@@ -49,7 +49,11 @@ class Plan:
     def to_dict(self) -> dict[str, Any]:
         """The figures, ready for JSON."""
         solution, theorem = self.solution, self.theorem
-        terms = theorem and {**asdict(theorem), "sampling_term": theorem.sampling_term, "is_vacuous": theorem.is_vacuous}
+        terms = theorem and {
+            **asdict(theorem),
+            "sampling_term": theorem.sampling_term,
+            "is_vacuous": theorem.is_vacuous,
+        }
         return {
             "num_samples": self.problem.num_samples,
             "origin": self.problem.origin,
@@ -72,13 +76,18 @@ class Plan:
         stop = f"stopped by {solution.stop_reason}".replace("by interrupted", "by Ctrl-C")
         rows = {
             "Worlds": f"{problem.num_samples:,} {_SUBJECTS.get(problem.origin, problem.origin)}",
-            "Optimal value": f"{round_down(solution.lower, 6)} to {round_up(solution.upper, 6)} on these "
+            "Optimal value": f"{round_down(solution.lower, 6)} to {round_up(solution.upper, 6)} "
+            "on these "
             f"worlds ({stop} after {solution.history[-1].seconds:.1f} s)",
             "Policy graph": graph,
-            "Theorem 1": f"none, because {self.pac_reason}" if self.theorem is None else repr(self.theorem),
+            "Theorem 1": f"none, because {self.pac_reason}"
+            if self.theorem is None
+            else repr(self.theorem),
             "Certificate": repr(certificate),
         }
-        return "\n".join(f"{name:<15}" + text.replace("\n", "\n" + " " * 15) for name, text in rows.items())
+        return "\n".join(
+            f"{name:<15}" + text.replace("\n", "\n" + " " * 15) for name, text in rows.items()
+        )
 
     def _repr_html_(self) -> str:
         from mcbrl_ppl._pictures.drawing import notebook_html
@@ -113,23 +122,38 @@ def plan(
     }  # fmt: skip
     # What is used last is checked first, so that a slip does not waste a long solve.
     failure_chance(tau)
-    for name, value, least in (("max_nodes", max_nodes, 1), ("num_fresh", num_fresh, 2), ("pooled_samples", pooled_samples, 0)):
+    for name, value, least in (
+        ("max_nodes", max_nodes, 1),
+        ("num_fresh", num_fresh, 2),
+        ("pooled_samples", pooled_samples, 0),
+    ):
         if value is not None:
             whole_number(name, value, least)
     with silenced(not progress):
         if not isinstance(model, MOMDP | World):
-            problem = compile_prior(model, num_samples, seed=seed, model_args=model_args, model_kwargs=model_kwargs)
+            problem = compile_prior(
+                model, num_samples, seed=seed, model_args=model_args, model_kwargs=model_kwargs
+            )
         elif num_samples is None:
             problem = as_problem(model)
         else:
-            raise MCBRLError("num_samples needs a model to draw from. Pass the function itself, not its result.")
+            raise MCBRLError(
+                "num_samples needs a model to draw from. Pass the function itself, not its result."
+            )
         solution = solve(problem, **settings)
         graph = policy_graph(solution, max_nodes=max_nodes, seed=seed)
-        certificate = certify(graph, solution, tau=tau, num_fresh=num_fresh, pooled_samples=pooled_samples, seed=seed)
+        certificate = certify(
+            graph, solution, tau=tau, num_fresh=num_fresh, pooled_samples=pooled_samples, seed=seed
+        )
     theorem = theorem_for(len(graph), certificate.delta, problem, tau)
     if (certificate.reason or "").startswith(WRONG_RANGE):
         theorem = str(certificate.reason)
-    settings |= {"max_nodes": max_nodes, "tau": tau, "num_fresh": num_fresh, "pooled_samples": pooled_samples}
+    settings |= {
+        "max_nodes": max_nodes,
+        "tau": tau,
+        "num_fresh": num_fresh,
+        "pooled_samples": pooled_samples,
+    }
     if isinstance(theorem, str):
         return Plan(solution, graph, certificate, None, theorem, settings)
     return Plan(solution, graph, certificate, theorem, None, settings)

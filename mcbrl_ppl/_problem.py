@@ -86,7 +86,9 @@ class MOMDP:
     def world(self, index: int) -> World:
         """One of the K worlds."""
         if whole_number("index", index, 0) >= self.num_samples:
-            raise MCBRLError(f"There is no world {index}: they run from 0 to {self.num_samples - 1}.")
+            raise MCBRLError(
+                f"There is no world {index}: they run from 0 to {self.num_samples - 1}."
+            )
         return mixed_world(self._frame, self._tables, 1.0 * (np.arange(self.num_samples) == index))
 
     def mean_world(self, weights: Any = None) -> World:
@@ -131,15 +133,6 @@ class MOMDP:
         tables = self._tables.select(worlds)
         return replace(self, draws=draws, origin="given draws", _tables=tables, _source=None)
 
-    def _scalar_draws(self) -> dict[str, Floats]:
-        """A column for each number of each site, named like `slip[0]`."""
-        columns = {}
-        for name, values in self.draws.items():
-            for index in np.ndindex(values.shape[1:]):
-                suffix = f"[{', '.join(map(str, index))}]" if index else ""
-                columns[name + suffix] = values[(slice(None), *index)].astype(float)
-        return columns
-
 
 def compile_worlds(worlds: Iterable[World], *, weights: Any = None) -> MOMDP:
     """Compile given worlds, equally likely unless `weights` are given.
@@ -161,7 +154,12 @@ def compile_worlds(worlds: Iterable[World], *, weights: Any = None) -> MOMDP:
 
 
 def as_problem(worlds: MOMDP | World) -> MOMDP:
-    expect("The problem", worlds, (MOMDP, World), "a world, or the result of compile_prior or compile_worlds")
+    expect(
+        "The problem",
+        worlds,
+        (MOMDP, World),
+        "a world, or the result of compile_prior or compile_worlds",
+    )
     return compile_worlds([worlds]) if isinstance(worlds, World) else worlds
 
 
@@ -194,3 +192,13 @@ def _moments(weights: Floats, draws: Floats) -> tuple[Floats, Floats]:
         sd = np.sqrt(np.maximum(weights @ offset**2 / total - mean**2, 0))
     shape = (len(weights), *draws.shape[1:])
     return (centre + mean).reshape(shape), sd.reshape(shape)
+
+
+def site_columns(draws: Mapping[str, Any]) -> dict[str, Floats]:
+    """A column for each number of each site, named like `slip[0]`."""
+    columns = {}
+    for name, values in draws.items():
+        for index in np.ndindex(values.shape[1:]):
+            suffix = f"[{', '.join(map(str, index))}]" if index else ""
+            columns[name + suffix] = values[(slice(None), *index)].astype(float)
+    return columns

@@ -12,7 +12,9 @@ _SILENCED = ContextVar("silenced", default=False)
 
 
 @contextmanager
-def progress_bar(text: str, total: float | None = None, show: bool | None = None) -> Iterator[Update]:
+def progress_bar(
+    text: str, total: float | None = None, show: bool | None = None
+) -> Iterator[Update]:
     """Only the outermost bar shows, and `show=False` silences all the bars within."""
     if show is None:
         show = sys.stderr is not None and sys.stderr.isatty()

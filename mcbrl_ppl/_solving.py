@@ -101,26 +101,38 @@ def solve(
     limits = Limits(
         seconds=not_negative("time_limit", time_limit),
         precision=not_negative("precision", precision),
-        iterations=math.inf if max_iterations is None else whole_number("max_iterations", max_iterations, 0),
+        iterations=math.inf
+        if max_iterations is None
+        else whole_number("max_iterations", max_iterations, 0),
         memory=not_negative("memory_limit", memory_limit),
     )
-    seed, threads = seed_number(seed), default_threads() if threads is None else whole_number("threads", threads)
+    seed, threads = (
+        seed_number(seed),
+        default_threads() if threads is None else whole_number("threads", threads),
+    )
     if not len(problem._model.start_visible):
         raise MCBRLError("Every start state is terminal, so there is nothing to decide.")
 
     with single_threaded_blas():
-        with progress_bar("Loading kernels (the first run compiles them, for half a minute)", None, progress):
+        with progress_bar(
+            "Loading kernels (the first run compiles them, for half a minute)", None, progress
+        ):
             _load_kernels()
         total = limits.seconds if 0 < limits.seconds < math.inf else None
         with progress_bar("Solving", total, progress) as update:
 
             def report(latest: Snapshot) -> None:
-                text = f"Solving: {latest.lower:.4f} to {latest.upper:.4f}, {latest.num_vectors:,} vectors"
+                text = (
+                    f"Solving: {latest.lower:.4f} to {latest.upper:.4f}, {latest.num_vectors:,} "
+                    "vectors"
+                )
                 update(completed=latest.seconds, description=text)
 
             policy, history, reason = search(problem._model, limits, seed, threads, report)
     controller, values = policy.controller, policy.values.vectors - policy.values.error
-    vectors = AlphaVectors._from_packed(problem, Vectors(controller.context, controller.action, values))
+    vectors = AlphaVectors._from_packed(
+        problem, Vectors(controller.context, controller.action, values)
+    )
     return Solution(vectors, reason, tuple(history), controller, policy.entry_nodes)
 
 

@@ -42,13 +42,22 @@ class AlphaVectors:
         self._action = np.array([frame.actions.number(a) for a in label_list("actions", actions)])
         if visible is None and len(frame.visible_states) > 1:
             raise MCBRLError("These vectors need visible=, the visible state of each.")
-        parts = [frame.visible_states[0]] * len(self) if visible is None else label_list("visible", visible)
+        parts = (
+            [frame.visible_states[0]] * len(self)
+            if visible is None
+            else label_list("visible", visible)
+        )
         self._visible = np.array([frame.visible_states.number(part) for part in parts])
         shape = (len(self), int(ranks(model.tables.visible).max()) + 1, self.problem.num_samples)
         dense = np.array(vectors, float)
-        if not len(self) or len(parts) != len(self) or dense.shape not in (shape, (shape[0], shape[1] * shape[2])):
+        if (
+            not len(self)
+            or len(parts) != len(self)
+            or dense.shape not in (shape, (shape[0], shape[1] * shape[2]))
+        ):
             raise MCBRLError(
-                f"vectors has shape {dense.shape}, with {len(self)} actions and {len(parts)} visible "
+                f"vectors has shape {dense.shape}, with {len(self)} actions and {len(parts)} "
+                "visible "
                 f"states, but this problem needs [vector, hidden state, hypothesis] = {shape}, and "
                 "at least one vector."
             )
@@ -91,9 +100,11 @@ class AlphaVectors:
 
         The solver's vector has the least possible value at states where it is never used.
         """
-        model, hidden = self.problem._model, ranks(model.tables.visible)
+        model, hidden = self.problem._model, ranks(self.problem._tables.visible)
         shape = (len(self), int(hidden.max()) + 1, self.problem.num_samples)
-        require_memory(8.0 * np.prod(shape, dtype=float), "These vectors", "Solve for a shorter time.")
+        require_memory(
+            8.0 * np.prod(shape, dtype=float), "These vectors", "Solve for a shorter time."
+        )
         blank = np.zeros((model.tables.num_visible, shape[1]))
         blank[model.tables.visible, hidden] = ~model.tables.terminal * model.tables.value_limits[0]
         dense = np.repeat(blank[self._visible, :, None], shape[2], axis=2)

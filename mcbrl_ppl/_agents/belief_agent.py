@@ -15,6 +15,7 @@ from mcbrl_ppl._worlds.labels import Label
 from mcbrl_solver.arrays import Floats, Ints
 from mcbrl_solver.backup import back_up, backup_costs, best_vectors
 from mcbrl_solver.filtering import Filters, advance, context_beliefs, support_size
+from mcbrl_solver.tables import Tables
 from mcbrl_solver.workers import Workers
 
 _BATCH_ENTRIES = 1 << 22
@@ -69,7 +70,7 @@ class BeliefAgent(Agent):
     def belief(self) -> Floats:
         """[state, world], the joint posterior."""
         filters, tables = self._running.filters, self.problem._tables
-        joint, count = np.zeros((tables.num_states, tables.num_hypotheses)), filters.count[0]
+        joint, count = np.zeros((tables.num_states, tables.num_hypotheses)), filters.counts[0]
         joint[filters.state[0, :count]] = filters.mass[0, :count] * filters.scale[0]
         return joint / joint.sum()
 
@@ -101,14 +102,24 @@ class BeliefAgent(Agent):
         return self._own
 
     def _visible(self, start: Label) -> Ints:
-        parts, possible = self.problem._frame.visible_states, self.problem._model.start_visible
+        parts = self.problem._frame.visible_states
+        tables = self.problem._tables if self._own is None else self._own.tables
+        possible = np.unique(tables.visible[tables.start.column])
         if start is not None:
             return np.array([parts.number(start)])
         if len(possible) > 1:
             raise MCBRLError(
-                f"The agent sees its start, so call reset with one of: {listing(parts[at] for at in possible)}."
+                "The agent sees its start, so call reset with one of: "
+                f"{listing(parts[at] for at in possible)}."
             )
         return possible
+
+    def _resume(self, belief: Floats, tables: Tables, signal: int) -> None:
+        """Go on after `signal` from `belief[state, world]`; later episodes start as in `tables`."""
+        self._own = _Trackers(
+            self._vectors, self._lookahead, np.array([signal // tables.num_observations])
+        )
+        self._own.tables, self._own.filters = tables, Filters.of_belief(tables, belief)
 
     def _batch_size(self) -> int:
         tables = self.problem._tables
@@ -122,13 +133,16 @@ class BeliefAgent(Agent):
 class _Trackers:
     def __init__(self, vectors: AlphaVectors, lookahead: bool, start: Ints) -> None:
         self._vectors, self._model, self._lookahead = vectors, vectors.problem._model, lookahead
-        self.filters = Filters.of_prior(self._model.tables, len(start))
+        self.tables = self._model.tables
+        self.filters = Filters.of_prior(self.tables, len(start))
         self._last_action = np.zeros(len(start), np.int64)
         self.begin(start)
 
     def begin(self, start: Ints) -> None:
-        tables, contexts, runs = self._model.tables, self._model.contexts, np.arange(len(start))
-        advance(tables, self.filters, runs, np.full(len(start), -1), start * tables.num_observations)
+        tables, contexts, runs = self.tables, self._model.contexts, np.arange(len(start))
+        advance(
+            tables, self.filters, runs, np.full(len(start), -1), start * tables.num_observations
+        )
         by_signal = contexts.of_signal.reshape(tables.num_visible, -1).max(axis=1)
         self._context = np.where(contexts.of_start >= 0, contexts.of_start, by_signal)[start]
 
@@ -148,9 +162,14 @@ class _Trackers:
         values = np.zeros((len(runs), model.tables.num_actions))
         beliefs = context_beliefs(model, self.filters, runs[placed], self._context[runs[placed]])
         with Workers(1) as workers:
-            values[placed] = back_up(model, vectors, beliefs, workers, backup_costs(model, vectors)).action_values
+            values[placed] = back_up(
+                model, vectors, beliefs, workers, backup_costs(model, vectors)
+            ).action_values
         return values
 
     def observe(self, runs: Ints, action: Ints, signal: Ints, reward: Floats) -> None:
-        advance(self._model.tables, self.filters, runs, action, signal)
-        self._context[runs], self._last_action[runs] = self._model.contexts.of_signal[signal], action
+        advance(self.tables, self.filters, runs, action, signal)
+        self._context[runs], self._last_action[runs] = (
+            self._model.contexts.of_signal[signal],
+            action,
+        )

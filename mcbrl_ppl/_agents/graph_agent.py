@@ -37,7 +37,9 @@ class GraphAgent(Agent):
     def reset(self, start: Label = None, *, seed: int = 0) -> None:
         start_nodes = self.graph.graph.get("start_nodes", {})
         if start is None and len(set(start_nodes.values())) > 1:
-            raise MCBRLError("This graph has a node for each start state, so reset needs the state.")
+            raise MCBRLError(
+                "This graph has a node for each start state, so reset needs the state."
+            )
         self.node = start_nodes.get(plain(start), self.graph.graph["start"])
 
     def act(self) -> Label:

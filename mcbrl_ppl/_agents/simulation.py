@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,20 @@ from mcbrl_ppl._progress import progress_bar
 from mcbrl_ppl._worlds.world import World
 from mcbrl_solver.arrays import Floats, Ints
 from mcbrl_solver.stepping import sample_starts, sample_step
+
+
+class Estimate(NamedTuple):
+    """Prints as the mean ± two standard errors."""
+
+    mean: float
+    standard_error: float
+
+    @staticmethod
+    def of(units: Floats) -> Estimate:
+        return Estimate(*map(float, mean_and_error(units)))
+
+    def __repr__(self) -> str:
+        return f"{self.mean:,.2f} ± {2 * self.standard_error:,.2f}"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,35 +58,46 @@ class Runs:
 
     def __repr__(self) -> str:
         worlds, runs, steps = self.rewards.shape
+        total, discounted = (Estimate.of(independent_units(s)) for s in (self.totals, self.returns))
         return (
-            f"{runs:,} runs of {steps:,} steps in each of {worlds:,} worlds: "
-            f"total {mean_text(self.totals)}, discounted {mean_text(self.returns)} (± two standard errors)"
+            f"{worlds * runs:,} runs of {steps:,} steps: "
+            f"total {total}, discounted {discounted} (± two standard errors)"
         )
 
 
-def standard_error(scores: Floats) -> float:
-    """Of the mean of `scores[group, run]`, where the runs of a group are not independent."""
-    units = scores.mean(axis=1) if len(scores) > 1 else scores[0]
-    return float(units.std(ddof=1) / np.sqrt(len(units))) if len(units) > 1 else float("nan")
+def independent_units(scores: Floats) -> Floats:
+    """From `scores[world, run, ...]`: the worlds' means or, in a single world, the runs."""
+    return scores.mean(axis=1) if len(scores) > 1 else scores[0]
 
 
-def mean_text(scores: Floats) -> str:
-    return f"{scores.mean():,.2f} ± {2 * standard_error(scores):,.2f}"
+def mean_and_error(units: Floats) -> tuple[Floats, Floats]:
+    spread = units.std(axis=0, ddof=1) if len(units) > 1 else np.full_like(units[0], np.nan)
+    return units.mean(axis=0), spread / np.sqrt(len(units))
 
 
-def simulate(agent: Agent, worlds: MOMDP | World, *, steps: int, runs: int = 1, seed: int = 0) -> Runs:
+def simulate(
+    agent: Agent, worlds: MOMDP | World, *, steps: int, runs: int = 1, seed: int = 0
+) -> Runs:
     """Run fresh copies of an agent, `runs` times in each world, for at most `steps` steps.
 
     `worlds` is one world, or a problem such as `problem.fresh(1000)`, whose weights play no part.
     With one seed, different agents meet the same luck.
     """
     expect("agent", agent, Agent, "an Agent, such as GraphAgent(graph) or BeliefAgent(solution)")
-    problem, steps, runs = as_problem(worlds), whole_number("steps", steps, 0), whole_number("runs", runs)
+    problem, steps, runs = (
+        as_problem(worlds),
+        whole_number("steps", steps, 0),
+        whole_number("runs", runs),
+    )
     tables, count = problem._tables, problem.num_samples * runs
-    require_memory(36.0 * count * steps, f"{count:,} runs of {steps:,} steps", "Simulate fewer at a time.")
+    require_memory(
+        36.0 * count * steps, f"{count:,} runs of {steps:,} steps", "Simulate fewer at a time."
+    )
     rng = np.random.default_rng(seed_number(seed))
     world, agent_seeds = np.arange(count) // runs, rng.integers(1 << 32, size=count)
-    states, actions, signals = (np.full((count, steps + extra), -1, np.int32) for extra in (1, 0, 0))
+    states, actions, signals = (
+        np.full((count, steps + extra), -1, np.int32) for extra in (1, 0, 0)
+    )
     states[:, 0] = sample_starts(tables, world, rng.random(count))
     rewards, luck = np.zeros((count, steps)), rng.random((steps, 2, count))
 
@@ -79,19 +105,26 @@ def simulate(agent: Agent, worlds: MOMDP | World, *, steps: int, runs: int = 1, 
     with progress_bar("Simulating", count * steps) as update, single_threaded_blas():
         for first in range(0, count, size):
             own = slice(first, first + size)
-            state = states[own, 0].astype(np.int64)
-            batch = agent._batch(Setting(problem, world[own], tables.visible[state], agent_seeds[own]))
+            state: Ints = states[own, 0].astype(np.int64)
+            batch = agent._batch(
+                Setting(problem, world[own], tables.visible[state], agent_seeds[own])
+            )
             going = np.arange(len(state))
             for step in range(steps):
                 going, state = going[~tables.terminal[state]], state[~tables.terminal[state]]
                 if not len(going):
                     break
                 action, at = batch.act(going), first + going
-                state, signal, reward = sample_step(tables, world[at], state, action, luck[step][:, at])
+                state, signal, reward = sample_step(
+                    tables, world[at], state, action, luck[step][:, at]
+                )
                 actions[at, step], signals[at, step] = action, signal
                 states[at, step + 1], rewards[at, step] = state, reward
                 lives = ~tables.terminal[state]
                 batch.observe(going[lives], action[lives], signal[lives], reward[lives])
                 update(completed=first * steps + step * len(world[own]))
-    arrays = (array.reshape(problem.num_samples, runs, array.shape[1]) for array in (rewards, actions, signals, states))
+    arrays = (
+        array.reshape(problem.num_samples, runs, array.shape[1])
+        for array in (rewards, actions, signals, states)
+    )
     return Runs(*arrays, problem.discount)  # type: ignore[call-arg,arg-type]

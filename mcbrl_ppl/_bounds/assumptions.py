@@ -12,7 +12,8 @@ from mcbrl_solver.upper.informed import informed_values
 
 _ORIGINS = {
     "posterior": "the worlds are draws from the posterior by MCMC, which are not independent",
-    "given draws": "the draws were given, so they are not known to be independent draws of the prior",
+    "given draws": "the draws were given, so they are not known to be independent draws of the "
+    "prior",
     "given worlds": "the worlds were given, not drawn from a prior",
 }
 
@@ -71,4 +72,6 @@ def check_value_range(problem: MOMDP, graph_values: Floats) -> None:
     low, high = problem._frame.value_range
     for name, values in seen.items():
         for value in values[np.abs(values - np.clip(values, low, high)) > margin][:1]:
-            raise RangeError(f"{name} is worth {value:.6g} in one draw, outside value_range ({low:g}, {high:g})")
+            raise RangeError(
+                f"{name} is worth {value:.6g} in one draw, outside value_range ({low:g}, {high:g})"
+            )

@@ -62,12 +62,18 @@ class Certificate:
     def __repr__(self) -> str:
         if self.regret is None or self.value_lower is None or self.value_upper is None:
             lines = [f"none, because {self.reason}"]
-            lines.append(f"On the problem's own worlds, no policy beats the graph by more than {round_up(self.delta, 3)}.")
+            lines.append(
+                "On the problem's own worlds, no policy beats the graph by more than "
+                f"{round_up(self.delta, 3)}."
+            )
         else:
-            parts = ", ".join(f"{name.replace('_', ' ')} {size:.2g}" for name, size in (self.parts or {}).items())
+            parts = ", ".join(
+                f"{name.replace('_', ' ')} {size:.2g}" for name, size in (self.parts or {}).items()
+            )
             lines = [
                 f"regret ≤ {round_up(self.regret, 3)}, with confidence {1 - self.tau:.6g}",
-                f"value in [{round_down(self.value_lower)}, {round_up(self.value_upper)}], with the same",
+                f"value in [{round_down(self.value_lower)}, {round_up(self.value_upper)}], with "
+                "the same",
                 f"The bound's parts: {parts}.",
                 f"To shrink it, {self.advice}.",
             ]

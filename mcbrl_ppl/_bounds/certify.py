@@ -102,7 +102,9 @@ def certify(
             if known.reason:
                 return known
             optimal_losses = [_optimal_loss(problem, own.ceiling, own.error, solution.upper)]
-            optimal_losses += _pool(problem, problem._source, pooled_samples, pool_time_limit, seed, executor)
+            optimal_losses += _pool(
+                problem, problem._source, pooled_samples, pool_time_limit, seed, executor
+            )
         except RangeError as error:
             return replace(known, reason=f"{WRONG_RANGE}: {str(error).rstrip('.')}")
     return _with_bounds(known, problem, fresh, optimal_losses)
@@ -122,7 +124,9 @@ def _values(automaton: Automaton, problem: MOMDP) -> WorldValues:
 
 
 def _affordable_draws(problem: MOMDP, source: Source, values: WorldValues) -> int:
-    most = _FRESH_DRAWS[1] if source.is_vectorised and problem.origin == "prior" else _SLOW_FRESH_DRAWS
+    most = (
+        _FRESH_DRAWS[1] if source.is_vectorised and problem.origin == "prior" else _SLOW_FRESH_DRAWS
+    )
     affordable = _EVALUATION_BUDGET * problem.num_samples / max(values.cost, 1)
     return int(np.clip(affordable // 1000 * 1000, _FRESH_DRAWS[0], most))
 
@@ -133,7 +137,9 @@ def _measures(problem: MOMDP, values: WorldValues) -> _Measures:
     return _Measures(values.values, ceiling.values, max(values.error, ceiling.error))
 
 
-def _measure_fresh(automaton: Automaton, problem: MOMDP, source: Source, count: int, seed: int) -> _Measures:
+def _measure_fresh(
+    automaton: Automaton, problem: MOMDP, source: Source, count: int, seed: int
+) -> _Measures:
     tables = problem._tables
     entries = len(problem._model.dynamics.pool) + tables.num_states * tables.num_actions
     size = int(np.clip(_CHUNK_ENTRIES // entries // 128 * 128, 128, 4096))
@@ -164,7 +170,8 @@ def _with_estimates(known: Certificate, own: _Measures, fresh: _Measures) -> Cer
     if excess > max(0.25 * fresh_loss.mean(), noise):
         warning = (
             f"K = {len(own.value):,} is too small for this prior. The graph is worth "
-            f"{known.sample_value:.4g} on its own worlds and {fresh.value.mean():.4g} on fresh ones, "
+            f"{known.sample_value:.4g} on its own worlds and {fresh.value.mean():.4g} on fresh "
+            "ones, "
             f"where it loses {fresh_loss.mean():.3g} against knowing the world instead of "
             f"{own_loss.mean():.3g}. Use more samples, or a smaller graph."
         )
@@ -185,11 +192,18 @@ def _optimal_loss(problem: MOMDP, ceiling: Floats, error: float, upper: float) -
 
 def _solve_pooled(problem: MOMDP, time_limit: float, seed: int) -> float:
     assumptions.check_value_range(problem, np.empty(0))
-    return _optimal_loss(problem, *ceilings(problem), solve(problem, time_limit=time_limit, seed=seed).upper)
+    return _optimal_loss(
+        problem, *ceilings(problem), solve(problem, time_limit=time_limit, seed=seed).upper
+    )
 
 
 def _pool(
-    problem: MOMDP, source: Source, count: int, time_limit: float, seed: int, executor: Executor | None
+    problem: MOMDP,
+    source: Source,
+    count: int,
+    time_limit: float,
+    seed: int,
+    executor: Executor | None,
 ) -> list[float]:
     def job(number: int) -> partial[float]:
         sample = source.draw(problem.num_samples, "pool", seed, number)
@@ -200,12 +214,16 @@ def _pool(
     return [results[number] for number in range(count)]
 
 
-def _with_bounds(known: Certificate, problem: MOMDP, fresh: _Measures, optimal_losses: list[float]) -> Certificate:
+def _with_bounds(
+    known: Certificate, problem: MOMDP, fresh: _Measures, optimal_losses: list[float]
+) -> Certificate:
     low, high = assumptions.value_limits(problem)
     width, half = high - low, known.tau / 2
     loss = np.clip(fresh.ceiling, low, high) - fresh.value
     # regret = E loss(π̂) − E loss(π*), and each term gets τ/2
-    loss_upper = min(float(loss.mean()) + bernstein_margin(loss, 2 * fresh.error, width, half), width)
+    loss_upper = min(
+        float(loss.mean()) + bernstein_margin(loss, 2 * fresh.error, width, half), width
+    )
     optimal_loss = float(np.mean(np.maximum(optimal_losses, 0)))
     num_pooled = problem.num_samples * len(optimal_losses)
     optimal_loss_lower = chernoff_floor(optimal_loss, num_pooled, width, half)

@@ -17,7 +17,11 @@ def bernstein_margin(samples: Floats, error: float, width: float, failure: float
     """
     count, log_term = len(samples), math.log(2 / failure)
     deviation = float(np.std(samples, ddof=1)) + error * math.sqrt(count / (count - 1))
-    return error + deviation * math.sqrt(2 * log_term / count) + 7 * width * log_term / (3 * (count - 1))
+    return (
+        error
+        + deviation * math.sqrt(2 * log_term / count)
+        + 7 * width * log_term / (3 * (count - 1))
+    )
 
 
 def chernoff_floor(mean: float, count: int, width: float, failure: float) -> float:

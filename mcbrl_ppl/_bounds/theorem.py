@@ -95,8 +95,15 @@ class PacBound:
     @property
     def _term_at_one_sample(self) -> float:
         size = int(self.policy_size)
-        log_count = (size * int(self.num_observations) + 2) * math.log(size) + size * math.log(self.num_actions)
-        return 2 * self.max_reward / (1 - self.discount) * math.sqrt(2 * (log_count + math.log(4 / self.tau)))
+        log_count = (size * int(self.num_observations) + 2) * math.log(size) + size * math.log(
+            self.num_actions
+        )
+        return (
+            2
+            * self.max_reward
+            / (1 - self.discount)
+            * math.sqrt(2 * (log_count + math.log(4 / self.tau)))
+        )
 
 
 def pac_bound(

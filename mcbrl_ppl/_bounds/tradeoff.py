@@ -68,7 +68,11 @@ def size_tradeoff(
     expect("solution", solution, Solution, "the result of solve")
     problem, tau, seed = solution.problem, failure_chance(tau), seed_number(seed)
     limits = sorted({whole_number("Each size", size) for size in sizes})
-    fresh = None if problem._source is None else problem.fresh(whole_number("num_fresh", num_fresh, 2), seed=seed)
+    fresh = (
+        None
+        if problem._source is None
+        else problem.fresh(whole_number("num_fresh", num_fresh, 2), seed=seed)
+    )
     rows: dict[int, SizeRow] = {}
     with progress_bar("Fitting graphs", len(limits) + 1) as update, all_cores() as workers:
         maker = GraphMaker(solution, workers)
@@ -84,7 +88,9 @@ def size_tradeoff(
                 error = float(np.std(fresh_values - full_values, ddof=1) / np.sqrt(num_fresh))
             bound = theorem_for(len(graph), shortfall(values, solution), problem, tau)
             regret = None if isinstance(bound, str) else bound.regret
-            row = SizeRow(len(graph), float(values.values @ problem.weights), mean, error, regret, graph)
+            row = SizeRow(
+                len(graph), float(values.values @ problem.weights), mean, error, regret, graph
+            )
             rows[row.size] = max(rows.get(row.size, row), row, key=lambda row: row.sample_value)
             update(completed=done + 1)
     return Tradeoff(tuple(rows[size] for size in sorted(rows)))

@@ -43,9 +43,16 @@ def opened_archive(path: PathLike, kind: str) -> Iterator[tuple[dict[str, Any], 
             size, packed = sum(m.file_size for m in members), sum(m.compress_size for m in members)
             limit = min(_LARGEST, memory_size() / 2, max(_SMALL, _MOST_COMPRESSION * packed))
             if size > limit:
-                raise MCBRLError(f"it unpacks to {size / 1e6:,.0f} MB, and the limit for it is {limit / 1e6:,.0f} MB.")
+                raise MCBRLError(
+                    f"it unpacks to {size / 1e6:,.0f} MB, and the limit for it is "
+                    f"{limit / 1e6:,.0f} MB."
+                )
             header = json.loads(archive.read(_HEADER))
-            arrays = {m.filename[:-4]: _read_array(archive, m) for m in members if m.filename.endswith(".npy")}
+            arrays = {
+                m.filename[:-4]: _read_array(archive, m)
+                for m in members
+                if m.filename.endswith(".npy")
+            }
         yield header, arrays
     except OSError as error:
         raise file_error(path, None, f"cannot be read ({error.strerror or error}).") from None

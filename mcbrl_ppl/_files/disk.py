@@ -79,5 +79,7 @@ def make_folder(path: PathLike) -> Path:
 def suffix_of(path: PathLike, allowed: Iterable[str]) -> str:
     suffix = Path(path).suffix.lower()
     if suffix not in allowed:
-        raise file_error(path, None, f"the name must end in one of {', '.join(allowed)}, to tell the format.")
+        raise file_error(
+            path, None, f"the name must end in one of {', '.join(allowed)}, to tell the format."
+        )
     return suffix

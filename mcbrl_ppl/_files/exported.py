@@ -56,7 +56,9 @@ def flattened(model: Exported) -> Exported:
     def flat(cells: Cells, columns_are_states: bool) -> Cells:
         entry, k = np.divmod(np.arange(cells.value.size), count)
         column = cells.column[entry] * count + k if columns_are_states else cells.column[entry]
-        return Cells(cells.state[entry] * count + k, cells.action[entry], column, cells.value.reshape(-1, 1))
+        return Cells(
+            cells.state[entry] * count + k, cells.action[entry], column, cells.value.reshape(-1, 1)
+        )
 
     return Exported(
         [(state, k) for state in model.states for k in range(count)],

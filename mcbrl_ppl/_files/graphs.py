@@ -12,11 +12,17 @@ import numpy as np
 from mcbrl_ppl._errors import MCBRLError
 from mcbrl_ppl._files.disk import PathLike, replacing, suffix_of, write_lines
 from mcbrl_ppl._files.models import reading
-from mcbrl_ppl._files.names import label_json, printable
+from mcbrl_ppl._files.names import dot_string, label_json, printable
 from mcbrl_ppl._files.node_link import VERSION, from_node_link, json_fallback, to_node_link
 from mcbrl_ppl._files.patches import Malformed
 from mcbrl_ppl._files.policies import index_at, load_policy
-from mcbrl_ppl._graphs.convert import Graph, check_structure, labelled_edges, to_automaton, to_networkx
+from mcbrl_ppl._graphs.convert import (
+    Graph,
+    check_structure,
+    labelled_edges,
+    to_automaton,
+    to_networkx,
+)
 from mcbrl_ppl._machine import all_cores
 from mcbrl_ppl._problem import MOMDP, as_problem
 from mcbrl_ppl._worlds.labels import label_text
@@ -55,19 +61,17 @@ def load_graph(path: PathLike, problem: MOMDP | World | None = None) -> Graph:
             return _read_json(text)
         problem = _needed(problem)
         automaton, start = _read_pg(text, problem), np.full(problem._tables.num_visible, -1)
-        start[problem._model.start_visible] = _start_nodes(automaton, problem, Path(path).with_suffix(".alpha"))
+        start[problem._model.start_visible] = _start_nodes(
+            automaton, problem, Path(path).with_suffix(".alpha")
+        )
         return to_networkx(replace(automaton, start=start), problem._frame)
-
-
-def dot_string(text: str) -> str:
-    """Quoted so that Graphviz shows it as it is."""
-    escaped = printable(text).replace("\\", "\\\\").replace('"', '\\"').replace("&", "&amp;")
-    return f'"{escaped}"'
 
 
 def _needed(problem: MOMDP | World | None) -> MOMDP:
     if problem is None:
-        raise MCBRLError("A .pg file holds numbers for actions and observations, so pass its problem too.")
+        raise MCBRLError(
+            "A .pg file holds numbers for actions and observations, so pass its problem too."
+        )
     return as_problem(problem)
 
 
@@ -92,14 +96,24 @@ def _read_pg(text: str, problem: MOMDP) -> Automaton:
     action, head = np.full(len(rows), -1), {}
     for line, words in rows:
         if len(words) != 2 + tables.num_signals:
-            raise Malformed(line, f"expected a node, its action and {tables.num_signals} successors, but found {len(words)} words.")
+            raise Malformed(
+                line,
+                f"expected a node, its action and {tables.num_signals} successors, but found "
+                f"{len(words)} words.",
+            )
         node = index_at(words[0], line, "a node", len(rows))
         if action[node] >= 0:
             raise Malformed(line, f"node {node} is given twice.")
         action[node] = index_at(words[1], line, "an action", tables.num_actions)
-        head[node] = [node if word in ("X", "-") else index_at(word, line, "a node", len(rows)) for word in words[2:]]
+        head[node] = [
+            node if word in ("X", "-") else index_at(word, line, "a node", len(rows))
+            for word in words[2:]
+        ]
     tail, signal = np.divmod(np.arange(len(rows) * tables.num_signals), tables.num_signals)
-    heads, none = np.ravel([head[node] for node in range(len(rows))]), np.full(tables.num_visible, -1)
+    heads, none = (
+        np.ravel([head[node] for node in range(len(rows))]),
+        np.full(tables.num_visible, -1),
+    )
     return Automaton(tables.num_observations, action, tail, signal, heads, none, none)
 
 
@@ -114,10 +128,14 @@ def _start_nodes(automaton: Automaton, problem: MOMDP, alpha_path: Path) -> Any:
 
 
 def _pg_lines(automaton: Automaton) -> Iterator[str]:
-    successors = np.tile(np.repeat(automaton.fallback, automaton.num_observations), (automaton.size, 1))
+    successors = np.tile(
+        np.repeat(automaton.fallback, automaton.num_observations), (automaton.size, 1)
+    )
     successors[automaton.tail, automaton.signal] = automaton.head
     for node, row in enumerate(successors.tolist()):
-        yield f"{node} {automaton.action[node]}  " + " ".join(str(head) if head >= 0 else "X" for head in row)
+        yield f"{node} {automaton.action[node]}  " + " ".join(
+            str(head) if head >= 0 else "X" for head in row
+        )
 
 
 def _flat(data: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -133,7 +151,11 @@ def _flat(data: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
 
 def _node_names(graph: Graph) -> dict[Hashable, str]:
     names = {node: printable(label_text(node)) for node in graph}
-    return names if len(set(names.values())) == len(names) else {node: printable(repr(node)) for node in graph}
+    return (
+        names
+        if len(set(names.values())) == len(names)
+        else {node: printable(repr(node)) for node in graph}
+    )
 
 
 def _roles(graph: Graph, names: dict[Hashable, str]) -> dict[str, Any]:
@@ -150,22 +172,32 @@ def _with_flat_attributes(graph: Graph) -> Graph:
     flat.graph.update(_roles(graph, names))
     flat.add_nodes_from((names[node], dict(_flat(data))) for node, data in graph.nodes(data=True))
     for number, (tail, head, label, data) in enumerate(labelled_edges(graph)):
-        flat.add_edges_from([(names[tail], names[head], number, dict(_flat({**data, "observation": label})))])
+        flat.add_edges_from(
+            [(names[tail], names[head], number, dict(_flat({**data, "observation": label})))]
+        )
     return flat
 
 
 def _dot_lines(graph: Graph) -> Iterator[str]:
     def attributes(data: dict[str, Any]) -> str:
-        return ", ".join(f"{dot_string(name)}={dot_string(str(value))}" for name, value in _flat(data))
+        return ", ".join(
+            f"{dot_string(name)}={dot_string(str(value))}" for name, value in _flat(data)
+        )
 
     names = _node_names(graph)
     starts = {graph.graph["start"], *graph.graph.get("start_nodes", {}).values()}
-    roles = {name.replace("start", "start_node") if name == "start" else name: v for name, v in _roles(graph, names).items()}
+    roles = {
+        name.replace("start", "start_node") if name == "start" else name: v
+        for name, v in _roles(graph, names).items()
+    }
     yield f"digraph policy {{\ngraph [{attributes(roles)}];"  # Graphviz has its own use for "start"
     for node, data in graph.nodes(data=True):
         shown = {"label": label_text(data["action"]), "peripheries": 1 + (node in starts)}
         yield f"{dot_string(names[node])} [{attributes({**data, **shown})}];"
     for tail, head, label, data in labelled_edges(graph):
         shown = {"observation": label, "label": label_text(label)}
-        yield f"{dot_string(names[tail])} -> {dot_string(names[head])} [{attributes({**data, **shown})}];"
+        yield (
+            f"{dot_string(names[tail])} -> {dot_string(names[head])} "
+            f"[{attributes({**data, **shown})}];"
+        )
     yield "}"

@@ -28,7 +28,9 @@ def to_name(label: Label) -> str:
     is_plain = isinstance(label, str) and re.fullmatch(r"[A-Za-z][A-Za-z0-9_-]*", label)
     if is_plain and label not in KEYWORDS | {"null"} and not str(label).startswith(_PREFIX):
         return str(label)
-    return _PREFIX + re.sub(r"[^A-Za-z0-9]", lambda found: f"_{ord(found[0]):02x}", label_json(label))
+    return _PREFIX + re.sub(
+        r"[^A-Za-z0-9]", lambda found: f"_{ord(found[0]):02x}", label_json(label)
+    )
 
 
 def from_name(name: str) -> Label:
@@ -43,4 +45,12 @@ def from_name(name: str) -> Label:
 
 def printable(text: str) -> str:
     """With the characters that XML forbids, or that nobody can see, written as escapes."""
-    return re.sub("[\x00-\x1f\x7f\ud800-\udfff\ufffe\uffff]", lambda found: ascii(found[0])[1:-1], text)
+    return re.sub(
+        "[\x00-\x1f\x7f\ud800-\udfff\ufffe\uffff]", lambda found: ascii(found[0])[1:-1], text
+    )
+
+
+def dot_string(*lines: str) -> str:
+    """Quoted so that Graphviz shows these lines as they are."""
+    escaped = (printable(line).replace("\\", "\\\\").replace('"', '\\"') for line in lines)
+    return '"' + "\\n".join(escaped).replace("&", "&amp;") + '"'

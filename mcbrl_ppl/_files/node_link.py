@@ -22,7 +22,13 @@ def to_node_link(graph: Graph) -> dict[str, Any]:
         "graph": {**graph.graph, **roles},
         "nodes": [{**data, "id": node} for node, data in graph.nodes(data=True)],
         "edges": [
-            {**data, "observation": label, "source": tail, "target": head, "key": label_json(label) if isinstance(label, tuple) else label}
+            {
+                **data,
+                "observation": label,
+                "source": tail,
+                "target": head,
+                "key": label_json(label) if isinstance(label, tuple) else label,
+            }
             for tail, head, label, data in labelled_edges(graph)
         ],
     }
@@ -34,7 +40,7 @@ def from_node_link(content: dict[str, Any]) -> Graph:
     graph.graph.update(content["graph"], start=plain(content["graph"]["start"]))
     for role in _ROLES:
         if role in graph.graph:
-            graph.graph[role] = dict(plain(pair) for pair in graph.graph[role])  # type: ignore[misc]
+            graph.graph[role] = {plain(part): plain(node) for part, node in graph.graph[role]}
     for data in content["nodes"]:
         node = plain(data.pop("id"))
         graph.add_nodes_from([(node, {**data, "action": plain(data["action"])})])
@@ -48,7 +54,10 @@ def from_node_link(content: dict[str, Any]) -> Graph:
 
 def require_version(found: Any, newest: int) -> None:
     if found not in range(1, newest + 1):
-        raise MCBRLError(f"its format has version {found!r}, and this release reads up to {newest}. Upgrade mcbrl-ppl.")
+        raise MCBRLError(
+            f"its format has version {found!r}, and this release reads up to {newest}. Upgrade "
+            "mcbrl-ppl."
+        )
 
 
 def json_fallback(value: Any) -> Any:

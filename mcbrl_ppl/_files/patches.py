@@ -1,4 +1,4 @@
-"""A table given as statements with wildcards, where a later one replaces an earlier, cell by cell."""
+"""A table given as statements with wildcards, where the last one to set a cell wins."""
 
 from __future__ import annotations
 
@@ -81,10 +81,16 @@ class Patches:
         row, column = np.divmod(key, self.shape[-1])
         sums = np.bincount(row, value, minlength=num_rows)
         negative = row[value < 0]
-        for bad in np.concatenate([negative, np.flatnonzero(~(np.abs(sums - 1) <= SUM_TOLERANCE))])[:1]:
+        for bad in np.concatenate([negative, np.flatnonzero(~(np.abs(sums - 1) <= SUM_TOLERANCE))])[
+            :1
+        ]:
             line = self._lines[stamp[row == bad].max()] if (row == bad).any() else self.line
-            fault = "has a negative probability" if len(negative) else f"sums to {sums[bad]:.6g}, not 1"
-            raise Malformed(line, f"{describe_row(np.unravel_index(bad, self.shape[:-1]))} {fault}.")
+            fault = (
+                "has a negative probability" if len(negative) else f"sums to {sums[bad]:.6g}, not 1"
+            )
+            raise Malformed(
+                line, f"{describe_row(np.unravel_index(bad, self.shape[:-1]))} {fault}."
+            )
         kept = value > 0
         return row[kept], column[kept], value[kept] / sums[row[kept]]
 
@@ -116,9 +122,15 @@ class Patches:
             statement, place = np.nonzero(np.array(alike.values))
             if not len(statement):
                 continue
-            total += len(statement) * math.prod(s for s, at in zip(self.shape, pattern, strict=True) if at == ALL)
+            total += len(statement) * math.prod(
+                s for s, at in zip(self.shape, pattern, strict=True) if at == ALL
+            )
             require_size(self._lines[alike.stamps[statement[-1]]], total, "entries in a table")
-            selectors, key, stride = np.array(alike.selectors)[statement], np.zeros((len(place), 1), np.int64), 1
+            selectors, key, stride = (
+                np.array(alike.selectors)[statement],
+                np.zeros((len(place), 1), np.int64),
+                1,
+            )
             for axis, size in reversed(list(enumerate(self.shape))):
                 if pattern[axis] == ALL:
                     key = (key[:, :, None] + stride * np.arange(size)).reshape(len(key), -1)

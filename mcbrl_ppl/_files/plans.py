@@ -46,7 +46,10 @@ def save_plan(plan: Plan, path: PathLike) -> None:
     }
     arrays = {f"draws/{number}": values for number, values in enumerate(problem.draws.values())}
     for name in _TABLES:
-        arrays |= {f"{name}/{field}": array for field, array in getattr(problem._tables, name)._asdict().items()}
+        arrays |= {
+            f"{name}/{field}": array
+            for field, array in getattr(problem._tables, name)._asdict().items()
+        }
     arrays |= {
         "weights": problem.weights,
         "contexts/start": problem._model.contexts.start,
@@ -81,14 +84,24 @@ def _require(holds: Any, what: str) -> None:
 
 
 def _indices(array: Any, count: int, what: str) -> Any:
-    _require(array.ndim == 1 and array.dtype.kind == "i" and ((array >= 0) & (array < count)).all(), what)
+    _require(
+        array.ndim == 1 and array.dtype.kind == "i" and ((array >= 0) & (array < count)).all(), what
+    )
     return array.astype(np.int64)
 
 
 def _table(arrays: dict[str, Any], name: str, num_rows: int, num_columns: int) -> Table:
     start, column, source, scale, pool = (arrays[f"{name}/{field}"] for field in Table._fields)
-    _require(pool.shape[1:] == arrays["weights"].shape and np.isfinite(pool).all() and np.isfinite(scale).all(), name + " values")
-    _require(start.shape == (num_rows + 1,) and start[0] == 0 and (np.diff(start) >= 0).all(), name + " rows")
+    _require(
+        pool.shape[1:] == arrays["weights"].shape
+        and np.isfinite(pool).all()
+        and np.isfinite(scale).all(),
+        name + " values",
+    )
+    _require(
+        start.shape == (num_rows + 1,) and start[0] == 0 and (np.diff(start) >= 0).all(),
+        name + " rows",
+    )
     _require(column.shape == source.shape == scale.shape == (start[-1],), name + " entries")
     return Table(
         _indices(start, len(column) + 1, name + " rows"),
@@ -118,7 +131,10 @@ def _problem(header: dict[str, Any], arrays: dict[str, Any]) -> MOMDP:
         arrays["weights"].astype(float),
     )
     _require(np.array_equal(tables.reward.start, tables.transition.start), "rewards")
-    _require(len(tables.visible) == num_states and np.diff(tables.observation.start).all(), "observations")
+    _require(
+        len(tables.visible) == num_states and np.diff(tables.observation.start).all(),
+        "observations",
+    )
     draws = {name: arrays[f"draws/{number}"] for number, name in enumerate(header["sites"])}
     low, high = header["reward_limits"]
     return MOMDP(draws, header["origin"], frame, tables, (low, high), header["rewards_vary"])
@@ -127,14 +143,23 @@ def _problem(header: dict[str, Any], arrays: dict[str, Any]) -> MOMDP:
 def _solution(problem: MOMDP, header: dict[str, Any], arrays: dict[str, Any]) -> Solution:
     model, values = problem._model, arrays["vectors/values"].astype(float)
     for field in ("start", "state"):
-        _require(np.array_equal(arrays[f"contexts/{field}"], getattr(model.contexts, field)), "contexts")
+        _require(
+            np.array_equal(arrays[f"contexts/{field}"], getattr(model.contexts, field)), "contexts"
+        )
     context = _indices(arrays["vectors/context"], len(model.sizes), "vectors")
     action = _indices(arrays["vectors/action"], len(problem.actions), "actions")
-    child, entry = (_indices(arrays[f"vectors/{name}"], len(context), "links") for name in ("child", "entry"))
+    child, entry = (
+        _indices(arrays[f"vectors/{name}"], len(context), "links") for name in ("child", "entry")
+    )
     controller = Controller.build(model, context, action, child)
     _require(values.shape == (controller.row_start[-1], problem.num_samples), "vectors")
-    _require(np.array_equal(context[child], model.dynamics.branch_context[controller.branches(model)]), "links")
-    _require(np.array_equal(context[entry], [*model.roots.context, *range(len(model.sizes))]), "links")
+    _require(
+        np.array_equal(context[child], model.dynamics.branch_context[controller.branches(model)]),
+        "links",
+    )
+    _require(
+        np.array_equal(context[entry], [*model.roots.context, *range(len(model.sizes))]), "links"
+    )
     history = tuple(Snapshot(**snapshot) for snapshot in header["history"])
     vectors = AlphaVectors._from_packed(problem, Vectors(context, action, values))
     return Solution(vectors, header["stop_reason"], history, controller, entry)

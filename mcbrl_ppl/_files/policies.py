@@ -73,7 +73,9 @@ def _numbers(words: list[str], line: int) -> Floats:
 def _alpha_records(text: str, problem: MOMDP) -> Iterator[_Record]:
     lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
     if len(lines) % 2:
-        raise Malformed(lines[-1][0], "each vector needs a line with its action, and one with its numbers.")
+        raise Malformed(
+            lines[-1][0], "each vector needs a line with its action, and one with its numbers."
+        )
     for (number, action), (next_number, values) in zip(lines[::2], lines[1::2], strict=True):
         chosen = index_at(action.strip(), number, "an action", len(problem.actions))
         yield _Record(next_number, chosen, 0, _numbers(values.split(), next_number))
@@ -87,14 +89,20 @@ def _xml_records(text: str, problem: MOMDP) -> Iterator[_Record]:
         raise Malformed(root.line, "this policy was made for another model, or for other draws.")
     section, tables = root.one("AlphaVector"), problem._tables
     longest = tables.num_states * problem.num_samples
-    length = index_at(section.attribute("vectorLength"), section.line, "a vectorLength", longest + 1)
+    length = index_at(
+        section.attribute("vectorLength"), section.line, "a vectorLength", longest + 1
+    )
     for vector in section.all("Vector", "SparseVector"):
         values = _numbers(vector.words, vector.line) if vector.tag == "Vector" else np.zeros(length)
         for entry in vector.all("Entry"):
             place, _, number = " ".join(entry.words).partition(" ")
-            values[index_at(place, entry.line, "a state", len(values))] = to_number(number, entry.line)
+            values[index_at(place, entry.line, "a state", len(values))] = to_number(
+                number, entry.line
+            )
         action = index_at(vector.attribute("action"), vector.line, "an action", tables.num_actions)
-        visible = index_at(vector.attribute("obsValue"), vector.line, "a visible state", tables.num_visible)
+        visible = index_at(
+            vector.attribute("obsValue"), vector.line, "a visible state", tables.num_visible
+        )
         yield _Record(vector.line, action, visible, values)
 
 
@@ -105,12 +113,20 @@ def _plane_records(text: str, problem: MOMDP) -> Iterator[_Record]:
     line, counted = 1, 0
     for plane in re.finditer(r"\{([^{}\[\]]*)\[([^{}\[\]]*)\]", text):
         line, counted = line + text.count("\n", counted, plane.start()), plane.start()
-        fields, words = dict(re.findall(r"\b(\w+)\s*=>\s*(\w+)", plane[1])), plane[2].replace(",", " ").split()
+        fields, words = (
+            dict(re.findall(r"\b(\w+)\s*=>\s*(\w+)", plane[1])),
+            plane[2].replace(",", " ").split(),
+        )
         values = np.full(length, tables.value_limits[0])
         for place, number in zip(words[::2], [*words[1::2], ""], strict=False):
             values[index_at(place, line, "a state", length)] = to_number(number, line)
         action = index_at(fields.get("action", ""), line, "an action", tables.num_actions)
-        visible = index_at(fields.get("obsValue", fields.get("val", "0")), line, "a visible state", tables.num_visible)
+        visible = index_at(
+            fields.get("obsValue", fields.get("val", "0")),
+            line,
+            "a visible state",
+            tables.num_visible,
+        )
         yield _Record(line, action, visible, values)
 
 
@@ -122,7 +138,10 @@ def _assemble(records: list[_Record], problem: MOMDP, finite_horizon: bool) -> A
     for record in records:
         if len(record.values) != length or length not in lengths:
             wanted = " or ".join(f"{n:,}" for n in ([length] if length in lengths else lengths))
-            raise Malformed(record.line, f"this vector has {len(record.values):,} numbers, but the problem needs {wanted}.")
+            raise Malformed(
+                record.line,
+                f"this vector has {len(record.values):,} numbers, but the problem needs {wanted}.",
+            )
     line, action, visible, values = (np.array(column) for column in zip(*records, strict=True))
     if length != shape[1] * count:  # flat: every vector has a part for each visible state
         require_memory(16.0 * len(records) * np.prod(shape), "This policy", "Use a smaller one.")
@@ -139,8 +158,17 @@ def _assemble(records: list[_Record], problem: MOMDP, finite_horizon: bool) -> A
     # A policy for a few steps escapes the costs of the later ones.
     slack = 1e-3 * tables.value_scale + finite_horizon * max(-q.min(), 0)
     for at in np.flatnonzero((values > ceiling[visible, :, action] + slack).any(axis=(1, 2)))[:1]:
-        raise Malformed(line[at], "this vector is worth more than any policy is in this problem, so it was made for another model, or for other draws.")
-    return AlphaVectors(problem, values, [frame.actions[a] for a in action], [frame.visible_states[v] for v in visible])
+        raise Malformed(
+            line[at],
+            "this vector is worth more than any policy is in this problem, so it was made for "
+            "another model, or for other draws.",
+        )
+    return AlphaVectors(
+        problem,
+        values,
+        [frame.actions[a] for a in action],
+        [frame.visible_states[v] for v in visible],
+    )
 
 
 def _text(values: Floats) -> str:
@@ -150,8 +178,11 @@ def _text(values: Floats) -> str:
 def _alpha_lines(policy: AlphaVectors) -> Iterator[str]:
     tables = policy.problem._tables
     hidden, blank = ranks(tables.visible), ~tables.terminal[:, None] * tables.value_limits[0]
-    for action, visible, values in zip(policy._action, policy._visible, policy.vectors, strict=True):
-        yield f"{action}\n{_text(np.where(tables.visible[:, None] == visible, values[hidden], blank))}\n"
+    for action, visible, values in zip(
+        policy._action, policy._visible, policy.vectors, strict=True
+    ):
+        flat = np.where(tables.visible[:, None] == visible, values[hidden], blank)
+        yield f"{action}\n{_text(flat)}\n"
 
 
 def _xml_lines(policy: AlphaVectors) -> Iterator[str]:
@@ -160,7 +191,10 @@ def _xml_lines(policy: AlphaVectors) -> Iterator[str]:
     yield f'<Policy version="0.1" type="value" model="{_STAMP}{problem._fingerprint}">'
     # SARSOP wants a vector for every visible state, also for one where runs have ended.
     ended = np.setdiff1d(np.flatnonzero(problem._tables.class_sizes == 0), policy._visible)
-    yield f'<AlphaVector vectorLength="{length}" numObsValue="{problem._tables.num_visible}" numVectors="{len(policy) + len(ended)}">'
+    yield (
+        f'<AlphaVector vectorLength="{length}" numObsValue="{problem._tables.num_visible}" '
+        f'numVectors="{len(policy) + len(ended)}">'
+    )
     rows = zip(policy._action, policy._visible, policy.vectors, strict=True)
     for action, visible, values in (*rows, *((0, part, np.zeros(length)) for part in ended)):
         yield f'<Vector action="{action}" obsValue="{visible}">{_text(values)}</Vector>'

@@ -37,7 +37,9 @@ def choose_discount(stated: float | None, given: float | None, line: int) -> flo
         return discount_factor(given)
     if stated is None or not 0 <= stated < 1:
         found = "has no discount" if stated is None else f"has the discount {stated:g}"
-        raise Malformed(line, f"the model {found}. Supply one below 1, with discount= or --discount.")
+        raise Malformed(
+            line, f"the model {found}. Supply one below 1, with discount= or --discount."
+        )
     return stated
 
 
@@ -68,7 +70,9 @@ class _Tokens:
 
     def colon(self, after: str) -> None:
         if not self.skip(":"):
-            raise Malformed(self.line, f"expected a colon after {after!r}, but found {self.next[:40]!r}.")
+            raise Malformed(
+                self.line, f"expected a colon after {after!r}, but found {self.next[:40]!r}."
+            )
 
     def at_number(self) -> bool:
         return self.next in ("+", "-") or bool(NUMBER.fullmatch(self.next))
@@ -88,7 +92,9 @@ class _Tokens:
         words: list[str] = []
         while self.next and self.next not in _STATEMENTS:
             if self.next == ":":
-                raise Malformed(self.line, f"{(words or [':'])[-1][:40]!r} is not a known statement.")
+                raise Malformed(
+                    self.line, f"{(words or [':'])[-1][:40]!r} is not a known statement."
+                )
             words.append(self.take())
         return words
 
@@ -114,8 +120,12 @@ class _Parser:
             "O": (actions, states, observations),
             "R": (actions, states, states, observations),
         }
-        self.tables = {kind: Patches([len(a) for a in axes], line) for kind, axes in self.axes.items()}
-        self.start = self._start() if self.tokens.skip("start") else np.full(len(states), 1 / len(states))
+        self.tables = {
+            kind: Patches([len(a) for a in axes], line) for kind, axes in self.axes.items()
+        }
+        self.start = (
+            self._start() if self.tokens.skip("start") else np.full(len(states), 1 / len(states))
+        )
         while self.tokens.next:
             self._statement(self.tokens.take())
 
@@ -127,7 +137,9 @@ class _Parser:
         elif kind == "values":
             word = tokens.take().lower().removesuffix("s")
             if word not in ("reward", "cost"):
-                raise Malformed(tokens.line, f"values must be 'reward' or 'cost', not {word[:40]!r}.")
+                raise Malformed(
+                    tokens.line, f"values must be 'reward' or 'cost', not {word[:40]!r}."
+                )
             self.sign = -1.0 if word == "cost" else 1.0
         else:
             self.names[kind] = self._declared(kind)
@@ -140,7 +152,11 @@ class _Parser:
         wrong = [word for word in words if not word[0].isalpha() or word in KEYWORDS]
         if wrong or not words:
             found = (wrong or [self.tokens.next])[0][:40]
-            raise Malformed(line, f"{kind} needs a count, or names that start with a letter and are not keywords, but found {found!r}.")
+            raise Malformed(
+                line,
+                f"{kind} needs a count, or names that start with a letter and are not keywords, "
+                f"but found {found!r}.",
+            )
         try:
             return Names(map(from_name, words), kind[:-1])
         except MCBRLError as error:
@@ -160,10 +176,14 @@ class _Parser:
         mode = tokens.take() if tokens.next in ("include", "exclude") else ""
         tokens.colon("start")
         words, start = tokens.words(), np.zeros(len(states))
-        is_vector = len(words) > 1 or (len(states) == 1 and words != ["0"]) or not all(map(is_index, words))
+        is_vector = (
+            len(words) > 1 or (len(states) == 1 and words != ["0"]) or not all(map(is_index, words))
+        )
         if not mode and words and NUMBER.fullmatch(words[0]) and is_vector:
             table = Patches([1, len(states)], tokens.line)
-            self._set(table, [0, EACH], [to_number(word, tokens.line) for word in words], tokens.line)
+            self._set(
+                table, [0, EACH], [to_number(word, tokens.line) for word in words], tokens.line
+            )
             _, column, chance = table.distributions(lambda _: "start")
             start[column] = chance
             return start
@@ -178,8 +198,12 @@ class _Parser:
     def _statement(self, kind: str) -> None:
         tokens, line = self.tokens, self.tokens.line
         if kind not in self.tables or (kind == "O" and self.is_mdp):
-            cause = "must come before T, O and R" if kind in _STATEMENTS else "is not a known statement"
-            raise Malformed(line, f"{kind[:40]!r} {'needs observations:' if kind == 'O' else cause}.")
+            cause = (
+                "must come before T, O and R" if kind in _STATEMENTS else "is not a known statement"
+            )
+            raise Malformed(
+                line, f"{kind[:40]!r} {'needs observations:' if kind == 'O' else cause}."
+            )
         tokens.colon(kind)
         table, axes = self.tables[kind], self.axes[kind]
         selector = [self._place(tokens.take(), axes[0])]
@@ -203,8 +227,16 @@ class _Parser:
 
     def _set(self, table: Patches, selector: list[int], values: list[float], line: int) -> None:
         if len(values) != table.count(selector):
-            then = f", and then {self.tokens.next[:40]!r}" if self.tokens.next not in {*_STATEMENTS, ""} else ""
-            raise Malformed(line, f"this statement needs {table.count(selector):,} numbers, but has {len(values):,}{then}.")
+            then = (
+                f", and then {self.tokens.next[:40]!r}"
+                if self.tokens.next not in {*_STATEMENTS, ""}
+                else ""
+            )
+            raise Malformed(
+                line,
+                f"this statement needs {table.count(selector):,} numbers, but has "
+                f"{len(values):,}{then}.",
+            )
         table.set(selector, values, line)
 
     def entries(self, kind: str) -> tuple[Any, Any, Floats]:
@@ -225,11 +257,14 @@ def read_pomdp(text: str, discount: float | None) -> World:
     seen = None if parser.is_mdp else parser.entries("O")
     state, action = np.divmod(row, len(actions))
     rewards = parser.tables["R"]
+    reward: Any
     if seen is None or not rewards.varies_along(3):
         reward = rewards.at([action, state, arrival, 0 * row])
     else:  # the mean over observations, since the agent does not see rewards
         starts = offsets(np.bincount(seen[0]))
-        require_size(rewards.line, np.diff(starts)[arrival * len(actions) + action].sum(), "rewards")
+        require_size(
+            rewards.line, np.diff(starts)[arrival * len(actions) + action].sum(), "rewards"
+        )
         sighting, move = members(starts, arrival * len(actions) + action)
         cells = [action[move], state[move], arrival[move], seen[1][sighting]]
         reward = np.bincount(move, rewards.at(cells) * seen[2][sighting])

@@ -18,7 +18,10 @@ def pomdp_lines(problem: MOMDP) -> Iterator[str]:
             "Export to .pomdpx instead."
         )
     model = flattened(exported(problem))
-    yield f"# mcbrl-ppl export, version 1. State s of world k is number s * {problem.num_samples} + k."
+    yield (
+        f"# mcbrl-ppl export, version 1. State s of world k is number s * {problem.num_samples} + "
+        "k."
+    )
     yield f"discount: {decimal(problem.discount)}"
     yield "values: reward"
     yield f"states: {_declared(model.states)}"
@@ -41,4 +44,7 @@ def _declared(labels: Sequence[Label]) -> str:
 
 def _statements(kind: str, cells: Cells, rest: str) -> Iterator[str]:
     for at in np.flatnonzero(cells.value[:, 0]):
-        yield f"{kind}: {cells.action[at]} : {cells.state[at]} : {cells.column[at]}{rest} {decimal(cells.value[at, 0])}"
+        yield (
+            f"{kind}: {cells.action[at]} : {cells.state[at]} : {cells.column[at]}{rest} "
+            f"{decimal(cells.value[at, 0])}"
+        )

@@ -52,7 +52,9 @@ class _Joint(NamedTuple):
 def read_pomdpx(text: str, discount: float | None) -> World:
     root = parse_xml(text, "pomdpx")
     variables = _variables(root.one("Variable"))
-    states, actions, observations = (_labels(variables, role) for role in ("state", "action", "observation"))
+    states, actions, observations = (
+        _labels(variables, role) for role in ("state", "action", "observation")
+    )
     require_size(root.line, len(states) * len(actions), "pairs of a state and an action")
     shape = len(states), len(actions), len(states)
     state, action = np.divmod(np.arange(len(states) * len(actions)), len(actions))
@@ -64,7 +66,10 @@ def read_pomdpx(text: str, discount: float | None) -> World:
         start = np.bincount(joint.numbers["state"], joint.chance, len(states))
     rows = _Joint({"state": state, "action": action}, np.ones(len(state)))
     moves = _multiply(root, "StateTransitionFunction", variables, "next", rows)
-    row, arrival = moves.numbers["state"] * len(actions) + moves.numbers["action"], moves.numbers["next"]
+    row, arrival = (
+        moves.numbers["state"] * len(actions) + moves.numbers["action"],
+        moves.numbers["next"],
+    )
     stated = root.one("Discount") if root.all("Discount") else None
     number = None if stated is None else to_number(" ".join(stated.words), stated.line)
     common: dict[str, Any] = {
@@ -80,8 +85,12 @@ def read_pomdpx(text: str, discount: float | None) -> World:
     rows = _Joint({"next": state, "action": action}, rows.chance)
     seen = _multiply(root, "ObsFunction", variables, "observation", rows)
     row = seen.numbers["next"] * len(actions) + seen.numbers["action"]
-    table = table_from_entries((*shape[:2], len(observations)), row, seen.numbers["observation"], seen.chance)
-    shown = [at for at, v in enumerate(v for v in variables.values() if v.role == "state") if v.visible]
+    table = table_from_entries(
+        (*shape[:2], len(observations)), row, seen.numbers["observation"], seen.chance
+    )
+    shown = [
+        at for at, v in enumerate(v for v in variables.values() if v.role == "state") if v.visible
+    ]
     visible = [_single([label[at] for at in shown]) for label in states] if shown else None
     return POMDP(observation=table, observations=observations, visible=visible, **common)
 
@@ -108,13 +117,17 @@ def _variables(section: Element) -> dict[str, _Variable]:
         domains: list[Names] = []
         for element in elements:
             domains.append(_domain(element))
-            require_size(element.line, math.prod(map(len, domains)), f"joint values of <{tag}>", MOST_STATES)
+            require_size(
+                element.line, math.prod(map(len, domains)), f"joint values of <{tag}>", MOST_STATES
+            )
         for at, element in enumerate(elements):
             visible = element.attributes.get("fullyObs", "").strip().lower() in ("true", "1")
             for attribute, role in names.items():
                 if (name := element.attribute(attribute)) in variables:
                     raise Malformed(element.line, f"the variable {name!r} is declared twice.")
-                variables[name] = _Variable(name, role, domains[at], math.prod(map(len, domains[at + 1 :])), visible)
+                variables[name] = _Variable(
+                    name, role, domains[at], math.prod(map(len, domains[at + 1 :])), visible
+                )
     return variables
 
 
@@ -134,34 +147,56 @@ def _domain(element: Element) -> Names:
         raise Malformed(given.line, error) from None
 
 
-def _factor(element: Element, variables: dict[str, _Variable], section: str, role: str | None) -> _Factor:
+def _factor(
+    element: Element, variables: dict[str, _Variable], section: str, role: str | None
+) -> _Factor:
     def look_up(name: str, roles: tuple[str | None, ...], line: int) -> _Variable:
         allowed = [other for other, variable in variables.items() if variable.role in roles]
         if name not in allowed:
-            raise Malformed(line, unknown(f"variable, for this place in <{section}>,", name[:40], allowed))
+            raise Malformed(
+                line, unknown(f"variable, for this place in <{section}>,", name[:40], allowed)
+            )
         return variables[name]
 
     parent, parameter = element.one("Parent"), element.one("Parameter")
-    scope = [look_up(name, _PARENTS[section], parent.line) for name in parent.words if name != "null"]
+    scope = [
+        look_up(name, _PARENTS[section], parent.line) for name in parent.words if name != "null"
+    ]
     if role is not None:
         scope.append(look_up(" ".join(element.one("Var").words), (role,), element.one("Var").line))
     if parameter.attributes.get("type", "TBL").strip() != "TBL":
-        raise Malformed(parameter.line, "only tables (type TBL) can be read, not decision diagrams.")
+        raise Malformed(
+            parameter.line, "only tables (type TBL) can be read, not decision diagrams."
+        )
     table = Patches([len(variable.values) for variable in scope] or [1], element.line)
     for entry in parameter.all("Entry"):
         instance, numbers = entry.one("Instance"), entry.one("ProbTable", "ValueTable")
         if len(instance.words) != len(scope):
-            raise Malformed(instance.line, f"<Instance> needs a word for each of {[v.name for v in scope]}.")
-        selector = [_place(word, v, instance.line) for word, v in zip(instance.words, scope, strict=True)] or [0]
-        words, runs = numbers.words, [size for size, at in zip(table.shape, selector, strict=True) if at == EACH]
+            raise Malformed(
+                instance.line, f"<Instance> needs a word for each of {[v.name for v in scope]}."
+            )
+        selector = [
+            _place(word, v, instance.line) for word, v in zip(instance.words, scope, strict=True)
+        ] or [0]
+        words, runs = (
+            numbers.words,
+            [size for size, at in zip(table.shape, selector, strict=True) if at == EACH],
+        )
         if role and words == ["uniform"]:
-            table.set([ALL if at == EACH else at for at in selector], [1 / table.shape[-1]], numbers.line)
+            table.set(
+                [ALL if at == EACH else at for at in selector], [1 / table.shape[-1]], numbers.line
+            )
         elif role and words == ["identity"] and len(runs) == 2 and runs[0] == runs[1]:
             table.set_identity(selector, numbers.line)
-        elif len(values := [to_number(word, numbers.line) for word in words]) == table.count(selector):
+        elif len(values := [to_number(word, numbers.line) for word in words]) == table.count(
+            selector
+        ):
             table.set(selector, values, numbers.line)
         else:
-            raise Malformed(numbers.line, f"this entry needs {table.count(selector):,} numbers, but has {len(words):,}.")
+            raise Malformed(
+                numbers.line,
+                f"this entry needs {table.count(selector):,} numbers, but has {len(words):,}.",
+            )
     return _Factor(scope, table)
 
 
@@ -173,7 +208,9 @@ def _place(word: str, variable: _Variable, line: int) -> int:
     return variable.values.numbers[label]
 
 
-def _multiply(root: Element, section: str, variables: dict[str, _Variable], role: str, joint: _Joint) -> _Joint:
+def _multiply(
+    root: Element, section: str, variables: dict[str, _Variable], role: str, joint: _Joint
+) -> _Joint:
     """Extend each entry by every joint value of the variables of `role`."""
     joint = _Joint({**joint.numbers, role: np.zeros(len(joint.chance), np.int64)}, joint.chance)
     wanted = [name for name, variable in variables.items() if variable.role == role]
@@ -197,7 +234,9 @@ def _extend(joint: _Joint, factor: _Factor) -> _Joint:
     *parents, own = factor.variables
 
     def describe(places: Any) -> str:
-        given = ", ".join(f"{v.name} = {v.values[at]}" for v, at in zip(parents, places, strict=True))
+        given = ", ".join(
+            f"{v.name} = {v.values[at]}" for v, at in zip(parents, places, strict=True)
+        )
         return f"the distribution of {own.name}{f' given {given}' if given else ''}"
 
     row, column, chance = factor.table.distributions(describe)

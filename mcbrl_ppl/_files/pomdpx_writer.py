@@ -16,7 +16,9 @@ def pomdpx_lines(problem: MOMDP) -> Iterator[str]:
     frame, model = problem._frame, exported(problem)
     start = model.start
     # The format cannot make one hidden variable's start depend on another, so these then merge.
-    if not frame.is_mdp and not np.allclose(start, np.outer(start.sum(axis=1), start.sum(axis=0)), 0, 1e-15):
+    if not frame.is_mdp and not np.allclose(
+        start, np.outer(start.sum(axis=1), start.sum(axis=0)), 0, 1e-15
+    ):
         model = flattened(model)
     writer = _Writer(problem, model)
     yield '<?xml version="1.0" encoding="ISO-8859-1"?>\n<pomdpx version="1.0">'
@@ -49,7 +51,9 @@ class _Writer:
             self.values["visible"] = [to_name(part) for part in frame.visible_states]
         if not frame.is_mdp:
             numbered = [f"h{place}" for place in range(self.hidden.max() + 1)]
-            self.values["hidden"] = numbered if self.values else [to_name(state) for state in model.states]
+            self.values["hidden"] = (
+                numbered if self.values else [to_name(state) for state in model.states]
+            )
         self.parts = list(self.values)
         self.world = ["world_0"] if model.start.shape[1] > 1 else []
         if self.world:
@@ -59,9 +63,9 @@ class _Writer:
         for name, values in self.values.items():
             shown = str(name == "visible").lower()
             yield f'<StateVar vnamePrev="{name}_0" vnameCurr="{name}_1" fullyObs="{shown}">'
-            yield f"<ValueEnum>{' '.join(values)}</ValueEnum></StateVar>"
-        yield f'<ObsVar vname="observation"><ValueEnum>{" ".join(self.observations)}</ValueEnum></ObsVar>'
-        yield f'<ActionVar vname="action"><ValueEnum>{" ".join(self.actions)}</ValueEnum></ActionVar>'
+            yield f"{_enumeration(values)}</StateVar>"
+        yield f'<ObsVar vname="observation">{_enumeration(self.observations)}</ObsVar>'
+        yield f'<ActionVar vname="action">{_enumeration(self.actions)}</ActionVar>'
         yield '<RewardVar vname="reward"/>'
 
     def start(self) -> Iterator[str]:
@@ -80,14 +84,24 @@ class _Writer:
                 yield from _function(f"{name}_0", [], [(["-"], _numbers(mean))])
             else:
                 rows = [row / row.sum() if row.any() else mean for row in given]
-                entries = [([part, "-"], _numbers(row)) for part, row in zip(self.values["visible"], rows, strict=True)]
+                entries = [
+                    ([part, "-"], _numbers(row))
+                    for part, row in zip(self.values["visible"], rows, strict=True)
+                ]
                 yield from _function(f"{name}_0", ["visible_0"], entries)
 
     def transition(self) -> Iterator[str]:
-        moves, parents = self.model.transition, ["action", *(f"{part}_0" for part in self.parts), *self.world]
+        moves, parents = (
+            self.model.transition,
+            ["action", *(f"{part}_0" for part in self.parts), *self.world],
+        )
         if len(self.parts) == 1:
             names = self.values[self.parts[0]]
-            yield from _function(f"{self.parts[0]}_1", parents, self._entries(moves, [[names[at]] for at in moves.column]))
+            yield from _function(
+                f"{self.parts[0]}_1",
+                parents,
+                self._entries(moves, [[names[at]] for at in moves.column]),
+            )
         else:
             yield from self._split_transition(parents)
         if self.world:
@@ -101,10 +115,17 @@ class _Writer:
         entries = self._entries(grouped, [[seen[at]] for at in grouped.column])
         yield from _function("visible_1", parents, [*self._unused_rows(seen[0]), *entries])
         totals = grouped.value[group]
-        shares = np.where(totals > 0, moves.value / np.where(totals > 0, totals, 1), 1 / np.bincount(group)[group, None])
+        shares = np.where(
+            totals > 0,
+            moves.value / np.where(totals > 0, totals, 1),
+            1 / np.bincount(group)[group, None],
+        )
         # Every row needs a distribution: first all lead to one value, which the real rows undo.
         default = (["*"] * (len(parents) + 1) + [hidden[0]], "1")
-        undone = self._entries(grouped._replace(value=0 * grouped.value), [[seen[at], hidden[0]] for at in grouped.column])
+        undone = self._entries(
+            grouped._replace(value=0 * grouped.value),
+            [[seen[at], hidden[0]] for at in grouped.column],
+        )
         ends = [[seen[x], hidden[y]] for x, y in zip(part, self.hidden[moves.column], strict=True)]
         entries = self._entries(moves._replace(value=shares), ends)
         yield from _function("hidden_1", [*parents, "visible_1"], [default, *undone, *entries])
@@ -113,21 +134,34 @@ class _Writer:
         seen = self.model.observation
         if len(self.observations) == 1:
             return _function("observation", ["action"], [(["*", "-"], "1")])
-        parents = ["action", *(f"{part}_1" for part in self.parts), *(["world_1"] if self.world else [])]
+        parents = [
+            "action",
+            *(f"{part}_1" for part in self.parts),
+            *(["world_1"] if self.world else []),
+        ]
         entries = self._entries(seen, [[self.observations[at]] for at in seen.column])
-        return _function("observation", parents, [*self._unused_rows(self.observations[0]), *entries])
+        return _function(
+            "observation", parents, [*self._unused_rows(self.observations[0]), *entries]
+        )
 
     def reward(self) -> Iterator[str]:
-        """The mean over next states: as a parent, the next state would make SARSOP reshape the model."""
+        """The mean over next states, which as parents would make SARSOP reshape the model."""
         moves = self.model.transition
-        mean, _ = _summed(moves._replace(column=0 * moves.column, value=moves.value * self.model.reward.value))
+        mean, _ = _summed(
+            moves._replace(column=0 * moves.column, value=moves.value * self.model.reward.value)
+        )
         parents = ["action", *(f"{part}_0" for part in self.parts), *self.world]
         return _function("reward", parents, self._entries(mean, [[]] * len(mean.state)))
 
     def _entries(self, cells: Cells, ends: Sequence[Sequence[str]]) -> Iterator[_Entry]:
         places = {"visible": self.model.visible, "hidden": self.hidden}
-        for state, action, end, values in zip(cells.state, cells.action, ends, cells.value, strict=True):
-            row = [self.actions[action], *(self.values[part][places[part][state]] for part in self.parts)]
+        for state, action, end, values in zip(
+            cells.state, cells.action, ends, cells.value, strict=True
+        ):
+            row = [
+                self.actions[action],
+                *(self.values[part][places[part][state]] for part in self.parts),
+            ]
             shared = (values == values[0]).all()
             world = ["*" if shared else "-"] * len(self.world)
             yield [*row, *world, *end], _numbers(values[:1] if shared else values)
@@ -136,7 +170,10 @@ class _Writer:
         """A visible state with fewer hidden states than others has rows that nothing reaches."""
         for part, size in enumerate(np.bincount(self.model.visible)):
             for hidden in self.values["hidden"][size:]:
-                yield ["*", self.values["visible"][part], hidden, *["*"] * len(self.world), value], "1"
+                yield (
+                    ["*", self.values["visible"][part], hidden, *["*"] * len(self.world), value],
+                    "1",
+                )
 
 
 def _summed(cells: Cells) -> tuple[Cells, Ints]:
@@ -145,6 +182,10 @@ def _summed(cells: Cells) -> tuple[Cells, Ints]:
     totals = np.zeros((keys.shape[1], cells.value.shape[1]))
     np.add.at(totals, group.ravel(), cells.value)
     return Cells(keys[0], keys[1], keys[2], totals), group.ravel()
+
+
+def _enumeration(values: Sequence[str]) -> str:
+    return f"<ValueEnum>{' '.join(values)}</ValueEnum>"
 
 
 def _numbers(values: Floats) -> str:
@@ -156,5 +197,6 @@ def _function(variable: str, parents: Sequence[str], entries: Iterable[_Entry]) 
     yield f"<{tag}><Var>{variable}</Var><Parent>{' '.join(parents) or 'null'}</Parent>"
     yield '<Parameter type="TBL">'
     for instance, numbers in entries:
-        yield f"<Entry><Instance>{' '.join(instance)}</Instance><{table}>{numbers}</{table}></Entry>"
+        words = " ".join(instance)
+        yield f"<Entry><Instance>{words}</Instance><{table}>{numbers}</{table}></Entry>"
     yield f"</Parameter></{tag}>"

@@ -30,7 +30,9 @@ class Element:
     def one(self, *tags: str) -> Element:
         found = self.all(*tags)
         if len(found) != 1:
-            raise Malformed(self.line, f"<{self.tag}> needs one <{'> or <'.join(tags)}>, but has {len(found)}.")
+            raise Malformed(
+                self.line, f"<{self.tag}> needs one <{'> or <'.join(tags)}>, but has {len(found)}."
+            )
         return found[0]
 
     def attribute(self, name: str) -> str:
@@ -46,7 +48,9 @@ class _Builder(ContentHandler):
 
     def startElement(self, name: str, attrs: Any) -> None:
         if len(self.open) > 100:
-            raise Malformed(self.parser.getLineNumber(), "elements are nested beyond the limit of 100.")
+            raise Malformed(
+                self.parser.getLineNumber(), "elements are nested beyond the limit of 100."
+            )
         self.open.append(Element(name, dict(attrs), self.parser.getLineNumber()))
         self.open[-2].children.append(self.open[-1])
 
@@ -71,7 +75,11 @@ def parse_xml(text: str, root: str) -> Element:
         parser.feed(text)
         parser.close()
     except SAXParseException as error:
-        raise Malformed(error.getLineNumber() or 1, f"this is not well-formed XML ({error.getMessage()}).") from None
+        raise Malformed(
+            error.getLineNumber() or 1, f"this is not well-formed XML ({error.getMessage()})."
+        ) from None
     except DefusedXmlException:
-        raise Malformed(parser.getLineNumber(), "XML entities are refused: the limit is none.") from None
+        raise Malformed(
+            parser.getLineNumber(), "XML entities are refused: the limit is none."
+        ) from None
     return builder.open[0].one(root)

@@ -44,7 +44,9 @@ class Settling:
         for nodes, chance in zip(self.sets[:10], self.chances, strict=False):
             lines.append(f"{chance:6.1%} settle in nodes {listing(sorted(nodes, key=str), 8)}")
         if self.sets[10:]:
-            lines.append(f"{sum(self.chances[10:]):6.1%} settle in {len(self.sets) - 10} other sets")
+            lines.append(
+                f"{sum(self.chances[10:]):6.1%} settle in {len(self.sets) - 10} other sets"
+            )
         if self.chance_of_ending > 1e-9:
             lines.append(f"{self.chance_of_ending:6.1%} reach a terminal state first")
         return "\n".join(lines)
@@ -63,7 +65,7 @@ def annotate(graph: Graph, problem: MOMDP | World) -> Graph:
     result = graph.copy()
     mark_use(result, problem._frame, use)
     moments = site_moments(problem, use.visits)
-    settled, used = _settled_sets(automaton, use) >= 0, use.visits.any(axis=1)
+    settled, used = _settled_sets(automaton, use) >= 0, use.visits.sum(axis=1) > 0
     for index, (_, data) in enumerate(result.nodes(data=True)):
         data["settled"] = bool(settled[index])
         data["belief"] = {
@@ -82,7 +84,9 @@ def settling(graph: Graph, problem: MOMDP | World) -> Settling:
     chance, steps = absorption(problem._model, automaton, in_set)
     order = [index for index in np.argsort(-chance[:-1], kind="stable") if chance[index] > 0]
     nodes = list(graph)
-    sets = tuple(frozenset(nodes[node] for node in np.flatnonzero(in_set == index)) for index in order)
+    sets = tuple(
+        frozenset(nodes[node] for node in np.flatnonzero(in_set == index)) for index in order
+    )
     return Settling(sets, tuple(chance[order].tolist()), float(chance[-1]), float(steps))
 
 
@@ -106,5 +110,5 @@ def _measured(graph: Graph, problem: MOMDP) -> tuple[Automaton, Use]:
 
 def _settled_sets(automaton: Automaton, use: Use) -> Ints:
     # Discounting can hide the far nodes of a run, so their edges count as possible.
-    possible = (use.flow > 0) | ~use.visits.any(axis=1)[use.tail]
+    possible = (use.flow > 0) | (use.visits.sum(axis=1)[use.tail] == 0)
     return settled_sets(automaton.size, use.tail[possible], use.head[possible])

@@ -19,7 +19,9 @@ from mcbrl_solver.graphs.measures import measure_use
 from mcbrl_solver.workers import Workers
 
 
-def policy_graph(policy: Solution | AlphaVectors, *, max_nodes: int | None = None, seed: int = 0) -> Graph:
+def policy_graph(
+    policy: Solution | AlphaVectors, *, max_nodes: int | None = None, seed: int = 0
+) -> Graph:
     """Turn a policy into a closed, total `networkx.MultiDiGraph`.
 
     A node has an `action`. An edge has its observation as key and as attribute `observation`.

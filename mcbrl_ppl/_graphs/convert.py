@@ -55,7 +55,9 @@ def check_structure(graph: Graph) -> None:
         named += [(role, node) for node in graph.graph.get(role, {}).values()]
     for role, node in named:
         if node not in graph:
-            raise MCBRLError(f"graph.graph[{role!r}] names {node!r}, which is not a node: {listing(graph)}.")
+            raise MCBRLError(
+                f"graph.graph[{role!r}] names {node!r}, which is not a node: {listing(graph)}."
+            )
     for node, data in graph.nodes(data=True):
         if "action" not in data:
             raise MCBRLError(f"Node {node!r} has no 'action' attribute.")
@@ -72,29 +74,39 @@ def to_automaton(graph: Graph, frame: Frame) -> Automaton:
         except MCBRLError as error:
             raise MCBRLError(f"At node {node!r}: {error}") from None
 
-    action = np.array([look_up(frame.actions, label, node) for node, label in graph.nodes(data="action")])
+    action = np.array(
+        [look_up(frame.actions, label, node) for node, label in graph.nodes(data="action")]
+    )
     signals = frame.signals
     edges = [
         (number[tail], look_up(signals, label, tail), number[head])
         for tail, head, label, _ in labelled_edges(graph)
     ]
     tail, signal, head = np.array(edges, np.int64).reshape(-1, 3).T
-    start, fallback = np.full((2, len(frame.visible_states)), [[number[graph.graph["start"]]], [-1]])
+    start, fallback = np.full(
+        (2, len(frame.visible_states)), [[number[graph.graph["start"]]], [-1]]
+    )
     for role, nodes in (("start_nodes", start), ("fallback", fallback)):
         for part, node in graph.graph.get(role, {}).items():
             nodes[look_up(frame.visible_states, part, node)] = number[node]
-    automaton = Automaton.sorted(frame.num_observations, action, tail, signal, head, start, fallback)
+    automaton = Automaton.sorted(
+        frame.num_observations, action, tail, signal, head, start, fallback
+    )
     for at in np.flatnonzero(automaton.head[automaton.edges_for(tail, signal)] != head)[:1]:
         raise two_edges(list(graph)[tail[at]], signals[signal[at]])
     return automaton
 
 
 def two_edges(node: Hashable, observation: Label) -> MCBRLError:
-    return MCBRLError(f"Node {node!r} has two edges for the observation {observation!r}. Remove one.")
+    return MCBRLError(
+        f"Node {node!r} has two edges for the observation {observation!r}. Remove one."
+    )
 
 
 def no_edge(node: Hashable, observation: Label) -> MCBRLError:
-    return MCBRLError(f"Node {node!r} has no edge for the observation {observation!r}, which can follow it.")
+    return MCBRLError(
+        f"Node {node!r} has no edge for the observation {observation!r}, which can follow it."
+    )
 
 
 @contextmanager

@@ -15,7 +15,7 @@ def evaluate(graph: Graph, problem: MOMDP | World) -> Floats:
 
 
 def total_reward(graph: Graph, problem: MOMDP | World, steps: int) -> Floats:
-    """The graph's exact expected total over the first `steps` steps, undiscounted, in each world."""
+    """The graph's exact expected total over its first steps, undiscounted, in each world."""
     problem = as_problem(problem)
     automaton = to_automaton(graph, problem._frame)
     with naming_missing_edges(graph, problem._frame):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from mcbrl_ppl._errors import unknown, whole_number
 from mcbrl_ppl._graphs.convert import Graph
 from mcbrl_ppl._graphs.evaluation import evaluated
 from mcbrl_ppl._machine import all_cores
-from mcbrl_ppl._problem import MOMDP, as_problem
+from mcbrl_ppl._problem import MOMDP, as_problem, site_columns
 from mcbrl_ppl._worlds.world import World
 from mcbrl_solver.arrays import Floats
 from mcbrl_solver.upper.revealed import solve_revealed, world_bounds
@@ -43,7 +43,7 @@ class WorldLosses:
 
     def worst(self, count: int = 5) -> list[dict[str, float]]:
         """A row for each of the worlds with the largest loss."""
-        columns = {"loss": self.loss, "value": self.value, "best": self.best}
+        columns: dict[str, Any] = {"loss": self.loss, "value": self.value, "best": self.best}
         columns = {**self.parameters, **columns, "world": np.arange(len(self.value))}
         order = np.argsort(-self.loss, kind="stable")[: whole_number("count", count)]
         return [{name: values[world].item() for name, values in columns.items()} for world in order]
@@ -74,7 +74,9 @@ class WorldLosses:
 
     def __repr__(self) -> str:
         shown = self.telling_parameters(4)
-        lines = [f"Mean value {self.value.mean():.4g} and loss {self.loss.mean():.4g}. The worst worlds:"]
+        lines = [
+            f"Mean value {self.value.mean():.4g} and loss {self.loss.mean():.4g}. The worst worlds:"
+        ]
         for row in self.worst(3):
             where = "".join(f", {name} = {row[name]:.3g}" for name in shown)
             lines.append(f"  world {row['world']}: loss {row['loss']:.4g}{where}")
@@ -84,7 +86,9 @@ class WorldLosses:
 def world_losses(graph: Graph, problem: MOMDP | World) -> WorldLosses:
     """The graph's value and loss in each world. `problem.fresh(n)` gives worlds it has not seen."""
     problem = as_problem(problem)
-    return WorldLosses(evaluated(graph, problem).values, ceilings(problem).values, problem._scalar_draws())
+    return WorldLosses(
+        evaluated(graph, problem).values, ceilings(problem).values, site_columns(problem.draws)
+    )
 
 
 def ceilings(problem: MOMDP) -> Ceilings:

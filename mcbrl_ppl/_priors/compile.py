@@ -1,11 +1,14 @@
 """`compile_prior`."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
 from mcbrl_ppl._errors import MCBRLError, seed_number, warn, whole_number
 from mcbrl_ppl._problem import MOMDP
+
+_WORLDS_TO_CHECK_A_LOG = 500
 
 
 def compile_prior(
@@ -29,11 +32,16 @@ def compile_prior(
             finished `numpyro.infer.MCMC`. Sites that it lacks are drawn from the prior.
     """
     from mcbrl_ppl._priors.given import compile_given
+    from mcbrl_ppl._priors.likelihood import Conditioned
     from mcbrl_ppl._priors.posterior import Posterior
     from mcbrl_ppl._priors.running import HasEvidence
     from mcbrl_ppl._priors.sampling import Prior
 
     prior = Prior(bind(model, model_args, model_kwargs), seed_number(seed))
+    if isinstance(model, Conditioned):
+        unconditioned = Prior(bind(model.model, model_args, model_kwargs), seed)
+        with suppress(HasEvidence):
+            model.require_possible(unconditioned.draw(_WORLDS_TO_CHECK_A_LOG, "plan"))
     if samples is not None:
         problem = compile_given(prior, samples, num_samples)
     else:

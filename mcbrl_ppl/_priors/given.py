@@ -39,7 +39,10 @@ def compile_given(prior: Prior, samples: Any, num_samples: int | None) -> MOMDP:
                 )
         missing = [name for name in run.latent if name not in given]
         if run.observed and missing:
-            warn(f"samples lacks {listing(missing)}, drawn from the prior with no regard to the data.")
+            warn(
+                f"samples lacks {listing(missing)}, drawn from the prior with no regard to the "
+                "data."
+            )
         problem = prior.compile(count, key, given, "given draws", None)
     for name in given:
         # Names that start with an underscore are an autoguide's own.

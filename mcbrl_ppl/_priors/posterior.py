@@ -133,7 +133,11 @@ class Posterior:
 
 def _kinds(model: Callable[[], Any], key: Any) -> dict[str, str]:
     return {
-        name: "continuous" if not fn.support.is_discrete else "discrete" if fn.has_enumerate_support else "unbounded"
+        name: "continuous"
+        if not fn.support.is_discrete
+        else "discrete"
+        if fn.has_enumerate_support
+        else "unbounded"
         for name, fn in run_model(model, key, {}).latent.items()
     }
 

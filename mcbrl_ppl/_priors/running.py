@@ -37,7 +37,11 @@ def model_settings() -> Iterator[None]:
 def run_model(model: Callable[[], Any], key: Any, given: Mapping[str, Any]) -> Run:
     def given_value(site: dict[str, Any]) -> Any:
         # Deterministic sites are computed again, since given values may be stale.
-        return given.get(site["name"]) if site["type"] == "sample" and not site["is_observed"] else None
+        return (
+            given.get(site["name"])
+            if site["type"] == "sample" and not site["is_observed"]
+            else None
+        )
 
     with handlers.trace() as trace, _RefuseImproper(), handlers.seed(rng_seed=key):  # noqa: SIM117
         with handlers.substitute(substitute_fn=given_value):
@@ -60,7 +64,10 @@ def run_model(model: Callable[[], Any], key: Any, given: Mapping[str, Any]) -> R
 
 
 def _is_numeric(value: Any) -> bool:
-    return isinstance(value, int | float) or getattr(getattr(value, "dtype", None), "kind", "O") in "biuf"
+    return (
+        isinstance(value, int | float)
+        or getattr(getattr(value, "dtype", None), "kind", "O") in "biuf"
+    )
 
 
 def _layers(distribution: Any) -> Iterator[Any]:
@@ -88,7 +95,9 @@ def _rules(distribution: Any) -> Iterator[tuple[str, Any]]:
 class _RefuseImproper(Messenger):
     def process_message(self, msg: dict[str, Any]) -> None:
         needs_draw = msg["type"] == "sample" and msg["value"] is None
-        if needs_draw and any(isinstance(layer, dist.ImproperUniform) for layer in _layers(msg["fn"])):
+        if needs_draw and any(
+            isinstance(layer, dist.ImproperUniform) for layer in _layers(msg["fn"])
+        ):
             raise MCBRLError(
                 f"Site {msg['name']!r} is ImproperUniform, which cannot be drawn from. Give it a "
                 "proper prior, such as a wide Normal."

@@ -38,7 +38,9 @@ class Prior:
 
     def draw(self, count: int, purpose: Purpose, *streams: int) -> MOMDP:
         with model_settings():
-            return self.compile(count, stream_key(self.seed, purpose, *streams), None, "prior", self)
+            return self.compile(
+                count, stream_key(self.seed, purpose, *streams), None, "prior", self
+            )
 
     def compile(
         self, count: int, key: Any, given: Draws | None, origin: Origin, source: Source | None
@@ -60,9 +62,13 @@ class Prior:
         vary = True if differ or self._reward_is_traced else False if self.is_vectorised else None
         return MOMDP(join_draws(chunks), origin, frame, tables, limits, vary, source)
 
-    def _chunk(self, key: Any, first: int, wanted: int, given: Draws | None) -> tuple[list[Batch], int, Draws]:
+    def _chunk(
+        self, key: Any, first: int, wanted: int, given: Draws | None
+    ) -> tuple[list[Batch], int, Draws]:
         def run(number: int) -> Run:
-            values = {name: jax.numpy.asarray(drawn[number]) for name, drawn in (given or {}).items()}
+            values = {
+                name: jax.numpy.asarray(drawn[number]) for name, drawn in (given or {}).items()
+            }
             result = run_model(self.model, jax.random.fold_in(key, number), values)
             _check(result, result.checks, number, given is not None)
             return result
@@ -79,10 +85,14 @@ class Prior:
             except Exception:  # Tracing fails in many ways. A true fault shows again below.
                 self.is_vectorised = False
         runs = [run(number) for number in range(first, first + size)]
-        draws = join_draws([(1, {k: np.asarray(v)[None] for k, v in r.sites.items()}) for r in runs])
+        draws = join_draws(
+            [(1, {k: np.asarray(v)[None] for k, v in r.sites.items()}) for r in runs]
+        )
         return list(stack_worlds([result.world for result in runs], "draw", first)), size, draws
 
-    def _vectorised(self, key: Any, first: int, size: int, given: Draws | None) -> tuple[Batch, Draws]:
+    def _vectorised(
+        self, key: Any, first: int, size: int, given: Draws | None
+    ) -> tuple[Batch, Draws]:
         shared: dict[str, Any] = {}
         traced: list[Run] = []
 

@@ -29,11 +29,8 @@ class Reader:
     def distribution(self, name: str) -> Entries:
         frame, num_actions = self.frame, len(self.frame.actions)
         num_columns = self._num_columns(name)
-        if name == "start":
-            needed = np.ones(1, bool)
-        else:
-            # What is seen on arriving in a terminal state matters to no decision.
-            needed = np.repeat(~frame.is_terminal, num_actions)
+        # What is seen on arriving in a terminal state matters to no decision.
+        needed = np.ones(1, bool) if name == "start" else np.repeat(~frame.is_terminal, num_actions)
         if name == "observation" and frame.is_mdp:
             return Entries(np.arange(len(needed)), np.ones((len(needed), 1)))
         key, value = self._entries(name)
@@ -77,13 +74,18 @@ class Reader:
             gathered = padded[np.where(np.append(key, -1)[at] == moves, at, -1)]
             live = ~frame.is_terminal[key // (num_states * len(frame.actions))]
             key, cells = np.append(key[live], 0), padded[np.append(live, True)].T
-            cells = cells[:, :-1] if len(key) > (~frame.is_terminal).sum() * len(frame.actions) * num_states else cells
+            cells = (
+                cells[:, :-1]
+                if len(key) > (~frame.is_terminal).sum() * len(frame.actions) * num_states
+                else cells
+            )
         else:
             table = np.asarray(self.batch.arrays["reward"], float)
             table = table if table.ndim == 4 else table[..., None]
             full = (num_states, len(frame.actions), num_states)
             spread = np.broadcast_to(table, (len(table), *full))
-            gathered = spread[(slice(None), *np.unravel_index(moves, full))].T
+            state, action, arrival = np.unravel_index(moves, full)
+            gathered = spread[:, state, action, arrival].T
             position = np.indices(table.shape[1:]).reshape(3, -1)
             live = ~frame.is_terminal[position[0]] | (table.shape[1] == 1)
             key = np.ravel_multi_index(tuple(position[:, live]), full)
@@ -99,23 +101,32 @@ class Reader:
             value = cells[world, cell]
             place = self._place("reward", world, key[cell] // len(self.frame.states))
             if np.isfinite(value):
-                raise RangeError(f"{place} holds {value:.9g}, outside reward_range ({low:g}, {high:g}).")
+                raise RangeError(
+                    f"{place} holds {value:.9g}, outside reward_range ({low:g}, {high:g})."
+                )
             raise MCBRLError(f"{place} holds {value}. Rewards must be finite.")
 
     def _num_columns(self, name: str) -> int:
         return self.frame.num_observations if name == "observation" else len(self.frame.states)
 
     def _entries(self, name: str) -> Entries:
-        value, index = np.asarray(self.batch.arrays[name], float), self.batch.arrays.get(f"{name} index")
+        value, index = (
+            np.asarray(self.batch.arrays[name], float),
+            self.batch.arrays.get(f"{name} index"),
+        )
         rows = () if name == "start" else (len(self.frame.states), len(self.frame.actions))
         if index is None:
-            cells = np.broadcast_to(value, (len(value), *rows, value.shape[-1])).reshape(len(value), -1)
+            cells = np.broadcast_to(value, (len(value), *rows, value.shape[-1])).reshape(
+                len(value), -1
+            )
             key = np.flatnonzero((cells != 0).any(axis=0))
             return Entries(key, np.ascontiguousarray(cells[:, key].T))
 
         index, value = (_with_axes(array, 4) for array in (np.asarray(index), value))
         shape = np.broadcast_shapes(index.shape, value.shape, (1, *rows, 1))
-        index, value = (np.broadcast_to(a, shape).reshape(shape[0], -1, shape[-1]) for a in (index, value))
+        index, value = (
+            np.broadcast_to(a, shape).reshape(shape[0], -1, shape[-1]) for a in (index, value)
+        )
         world, row, place = np.nonzero(value != 0)
         column, num_columns = index[world, row, place].astype(np.int64), self._num_columns(name)
         for at in np.flatnonzero((column < 0) | (column >= num_columns))[:1]:
@@ -132,7 +143,10 @@ class Reader:
         if name == "start":
             return place
         state, action = divmod(row, len(self.frame.actions))
-        return f"{place}, at state {self.frame.states[state]!r} and action {self.frame.actions[action]!r},"
+        return (
+            f"{place}, at state {self.frame.states[state]!r} and action "
+            f"{self.frame.actions[action]!r},"
+        )
 
     def _row_error(
         self, name: str, world: int, row: int, total: float, entry: tuple[int, float] | None
@@ -150,7 +164,11 @@ class Reader:
         if name != "start" and f"{name} index" not in self.batch.arrays:
             for axis, order in ((1, (2, 1, 0)), (2, (0, 2, 1))):
                 if np.allclose(table.sum(axis=axis), 1, atol=_SUM_TOLERANCE):
-                    axes = "state, action, next state" if name == "transition" else "next state, action, observation"
+                    axes = (
+                        "state, action, next state"
+                        if name == "transition"
+                        else "next state, action, observation"
+                    )
                     message += (
                         f" Its axes must be [{axes}], and another axis does sum to 1: transposing "
                         f"it may fit, as {name}.transpose{order}."

@@ -13,7 +13,7 @@ LARGEST_DENSE = 1 << 20  # cells; a larger table is `Sparse`
 
 
 def table_from_entries(shape: tuple[int, int, int], row: Ints, column: Ints, value: Floats) -> Any:
-    """An array or `Sparse`, from distinct entries sorted by row, where row = first axis × second."""
+    """An array or `Sparse`, from distinct entries. A row is a place on the first two axes."""
     num_rows, counts = shape[0] * shape[1], np.bincount(row, minlength=shape[0] * shape[1])
     if num_rows * shape[2] <= LARGEST_DENSE or 2 * counts.max() > shape[2]:
         dense = np.zeros((num_rows, shape[2]))

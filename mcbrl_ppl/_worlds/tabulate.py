@@ -1,7 +1,7 @@
 """From batches of worlds to the solver's tables, with one pattern for all of them."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -71,7 +71,9 @@ def tabulate(
 
 def _shares(first: Batch, other: Batch, table: str) -> bool:
     """Whether every world of both batches has the same table."""
-    pairs = [(first.arrays.get(name), other.arrays.get(name)) for name in (table, f"{table} index")]
+    pairs: list[tuple[Any, Any]] = [
+        (first.arrays.get(name), other.arrays.get(name)) for name in (table, f"{table} index")
+    ]
     return all(
         (mine is None and theirs is None)
         or (mine is not None and len(mine) == 1 and np.array_equal(mine, theirs))
@@ -92,8 +94,10 @@ def _require_room(frame: Frame, parts: list[_Part], count: int) -> None:
     require_memory(8.0 * numbers * count, f"A problem of {count:,} worlds", "Use fewer samples.")
 
 
-def _merge(parts: list[_Part], num_rows: int, num_columns: int, absent_is_free: bool = False) -> Table:
-    """An entry that a batch lacks is 0 there or, with `absent_is_free`, whatever keeps it shared."""
+def _merge(
+    parts: list[_Part], num_rows: int, num_columns: int, absent_is_free: bool = False
+) -> Table:
+    """An entry that a batch lacks is 0, or with `absent_is_free` whatever keeps it shared."""
     distinct_parts = list({id(part.table): part for part in parts}.values())
     key = np.unique(np.concatenate([part.key for part in distinct_parts]))
     absent = np.zeros(len(key))

@@ -108,7 +108,9 @@ class World:
         swapped = not isinstance(self.transition, Sparse) and shape[0] != shape[1] == shape[2]
         state_names = _names("state", states, shape[swapped])
         num_actions = shape[2] if shape[0] == shape[1] != shape[2] else shape[not swapped]
-        action_names = _names("action", actions, shape[1] if isinstance(transition, Sparse) else num_actions)
+        action_names = _names(
+            "action", actions, shape[1] if isinstance(transition, Sparse) else num_actions
+        )
         axes = {"state": len(state_names), "action": len(action_names)}
         moves = {**axes, "next state": len(state_names)}
         _check_shape("transition", self.transition, moves)
@@ -253,7 +255,9 @@ def _check_shape(
         for axis in range(checked)
     ):
         return
-    message = f"{name} has shape {shape}, but its axes must be [{', '.join(axes)}] = {wanted}{also}."
+    message = (
+        f"{name} has shape {shape}, but its axes must be [{', '.join(axes)}] = {wanted}{also}."
+    )
     for order in permutations(range(len(shape))):
         if tuple(shape[axis] for axis in order) == wanted:
             raise MCBRLError(f"{message} Transposing it would fit: {name}.transpose{order}.")

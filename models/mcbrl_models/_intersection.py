@@ -39,12 +39,17 @@ def intersection() -> mc.POMDP:
     )
 
 
-def intersection_world(imperfection: Any, reaction_time: Any, acceleration: Any, deceleration: Any) -> mc.POMDP:
+def intersection_world(
+    imperfection: Any, reaction_time: Any, acceleration: Any, deceleration: Any
+) -> mc.POMDP:
     """The task for one driver. Times are in s, and accelerations in m/s²."""
     with jax.enable_x64(True):
         theirs = _their_speeds(imperfection, reaction_time, acceleration, -deceleration)
         # [state, action, whether ours works, their next speed]
-        chance = np.array([1 - _ACTION_FAILS, _ACTION_FAILS])[:, None] * theirs[_THEIR_CELL, _THEIR_SPEED, None, None]
+        chance = (
+            np.array([1 - _ACTION_FAILS, _ACTION_FAILS])[:, None]
+            * theirs[_THEIR_CELL, _THEIR_SPEED, None, None]
+        )
         chance = chance.reshape(len(_STATES), 1, -1)
     crashed = _within(_OUR_CELL, OUR_CROSSING) & _within(_THEIR_CELL, THEIR_CROSSING)
     crossed = _OUR_CELL == GOAL
@@ -72,8 +77,8 @@ def _within(cell: Any, limits: tuple[int, int]) -> Any:
 @jax.jit
 def _their_speeds(imperfection: Any, reaction_time: Any, acceleration: Any, braking: Any) -> Any:
     """[cell, speed, next speed], by Krauss's model with the stop line as the car in front."""
-    cell, speed = np.indices(THEIR_GRID)
-    gap, speed = _CELL * np.maximum(STOP_LINE - cell, 0), _CELL * speed
+    cell, cells_a_step = np.indices(THEIR_GRID)
+    gap, speed = _CELL * np.maximum(STOP_LINE - cell, 0), _CELL * cells_a_step
     limit = _CELL * (THEIR_GRID[1] - 1)
     safe = jnp.sqrt((braking * reaction_time) ** 2 + 2 * braking * gap) - braking * reaction_time
     safe = jnp.where(cell > STOP_LINE, limit, jnp.maximum(safe, _CREEP))
@@ -101,4 +106,26 @@ def _readings() -> mc.Sparse:
     cell_error, speed_error = np.indices((3, 3)).reshape(2, -1) - 1
     read = _THEIR_CELL[:, None, None] + cell_error, _THEIR_SPEED[:, None, None] + speed_error
     chance = np.array([_MISREAD / 2, 1 - _MISREAD, _MISREAD / 2])
-    return mc.Sparse(np.ravel_multi_index(read, THEIR_GRID, mode="clip"), np.outer(chance, chance).ravel())
+    return mc.Sparse(
+        np.ravel_multi_index(read, THEIR_GRID, mode="clip"), np.outer(chance, chance).ravel()
+    )
+
+
+class GapAcceptance(mc.Agent):
+    """Go for good once the other car reads as leaving the junction, or `gap` seconds from it."""
+
+    def __init__(self, gap: float) -> None:
+        self.gap = gap
+
+    def reset(self, start: Any = None, *, seed: int = 0) -> None:
+        self._goes = False
+
+    def act(self) -> str:
+        return "accelerate" if self._goes else "decelerate"
+
+    def observe(self, action: Any, observation: Any, reward: float = 0.0) -> None:
+        _, (cell, speed) = observation
+        arrives_in = (THEIR_CROSSING[0] - cell) / max(speed, _CREEP / _CELL)
+        # We need two steps to enter the junction, and by then it may have left.
+        clears = cell + 2 * speed > THEIR_CROSSING[1] + 1
+        self._goes = self._goes or clears or cell > THEIR_CROSSING[1] or arrives_in >= self.gap

@@ -22,7 +22,9 @@ def ipd_world(cooperation: Any) -> mc.MDP:
     Args:
         cooperation: the chance that the opponent cooperates after each of S, T, R and P.
     """
-    chance = (cooperation if hasattr(cooperation, "shape") else np.array(cooperation))[:, None, None]
+    chance = (cooperation if hasattr(cooperation, "shape") else np.array(cooperation))[
+        :, None, None
+    ]
     return mc.MDP(
         transition=chance * _IF_COOPERATES + (1 - chance) * _IF_DEFECTS,
         reward=_PAYOFFS[None, None],

@@ -27,7 +27,7 @@ class VectorSet(NamedTuple):
 
     row_start: Ints  # [node], where its vector begins in `exact`
     exact: Floats  # flat [row, hypothesis]
-    count: Ints  # [context]
+    counts: Ints  # [context]
     slot_start: Ints  # [context + 1]
     node: Ints  # [slot]
     copy_start: Ints  # [context + 1]
@@ -72,7 +72,7 @@ def backup_costs(model: Model, vectors: VectorSet) -> Floats:
     """[context], roughly the nanoseconds that a backup takes there."""
     dynamics, num_actions = model.dynamics, model.tables.num_actions
     lengths = model.sizes * model.tables.num_hypotheses
-    per_branch = lengths * (1.2 + 0.04 * vectors.count) + 0.7 * vectors.count + 40
+    per_branch = lengths * (1.2 + 0.04 * vectors.counts) + 0.7 * vectors.counts + 40
     running = np.concatenate([[0], np.cumsum(per_branch[dynamics.branch_context])])
     scoring = np.diff(running[dynamics.branch_start[::num_actions]])
     costs: Floats = scoring + model.step_cost.reshape(-1, num_actions).sum(axis=1)
@@ -80,7 +80,12 @@ def backup_costs(model: Model, vectors: VectorSet) -> Floats:
 
 
 def back_up(
-    model: Model, vectors: VectorSet, beliefs: Beliefs, workers: Workers, costs: Floats, action: Ints | None = None
+    model: Model,
+    vectors: VectorSet,
+    beliefs: Beliefs,
+    workers: Workers,
+    costs: Floats,
+    action: Ints | None = None,
 ) -> Backups:
     """Q(b, a) = b·R_a + γ Σ_o max_α α·b_{a,o}, and the choices that reach it.
 
@@ -97,7 +102,17 @@ def back_up(
     forced = np.full(count, -1) if action is None else action
 
     def run(part: Ints) -> None:
-        _back_up(dynamics, vectors, beliefs, forced, part, batch, action_values, children, workers.stop_flag)
+        _back_up(
+            dynamics,
+            vectors,
+            beliefs,
+            forced,
+            part,
+            batch,
+            action_values,
+            children,
+            workers.stop_flag,
+        )
 
     workers.map(run, np.array_split(order, num_tasks))
     workers.raise_if_stopped()
@@ -125,9 +140,9 @@ def add_vectors(dynamics: Dynamics, vectors: VectorSet, nodes: Ints, contexts: I
     width = dynamics.pool.shape[1]
     for index in range(len(nodes)):
         context = contexts[index]
-        size, slot = size_of(dynamics, context), vectors.count[context]
+        size, slot = size_of(dynamics, context), vectors.counts[context]
         vectors.node[vectors.slot_start[context] + slot] = nodes[index]
-        vectors.count[context] += 1
+        vectors.counts[context] += 1
         first = vectors.node[vectors.slot_start[context]]
         origin = vectors.exact[vectors.row_start[first] * width :]
         vector = vectors.exact[vectors.row_start[nodes[index]] * width :]
@@ -150,12 +165,12 @@ def _best_of(vectors: VectorSet, context: int, beliefs: Floats, width: int) -> t
     """`beliefs` is [belief, flat (state, hypothesis)], all in one context."""
     count, size = beliefs.shape
     slots = np.zeros(count, np.int64)
-    if vectors.count[context] > 1:
+    if vectors.counts[context] > 1:
         rounded = np.empty((count, size), np.float32)
         for index in range(count):
             round_belief(beliefs[index], rounded[index])
         first = vectors.copy_start[context]
-        copies = vectors.copies[first : first + vectors.count[context] * size].reshape((-1, size))
+        copies = vectors.copies[first : first + vectors.counts[context] * size].reshape((-1, size))
         scores = np.dot(rounded, copies.T)
         for index in range(count):
             best = scores[index, 0]

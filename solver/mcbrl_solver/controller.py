@@ -69,7 +69,9 @@ class Controller(NamedTuple):
         which = np.array(
             [
                 seen.setdefault((choice, self.child[first:last].tobytes()), len(seen))
-                for choice, first, last in zip(self.choices(model).tolist(), ends, ends[1:], strict=False)
+                for choice, first, last in zip(
+                    self.choices(model).tolist(), ends, ends[1:], strict=False
+                )
             ],
             np.int64,
         )

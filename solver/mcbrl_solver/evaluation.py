@@ -37,7 +37,9 @@ def solve_values(
     """
     tables = model.tables
     kept = slice(None) if rows is None else rows
-    vectors = np.empty((controller.row_start[-1] if rows is None else len(rows), tables.num_hypotheses))
+    vectors = np.empty(
+        (controller.row_start[-1] if rows is None else len(rows), tables.num_hypotheses)
+    )
     slot, node = members(model.contexts.start, controller.context)
     rewarded = model.contexts.state[slot] * tables.num_actions + controller.action[node]
     # Below the rounding error of a sweep, the changes might never settle.
@@ -86,7 +88,9 @@ def solve_occupancy(
     return Occupancy(occupancy, float(np.mean(updates)) / max(controller.size, 1))
 
 
-def one_step_values(dynamics: Dynamics, nodes: Controller, row_start: Ints, vectors: Floats) -> Floats:
+def one_step_values(
+    dynamics: Dynamics, nodes: Controller, row_start: Ints, vectors: Floats
+) -> Floats:
     """The vectors of `nodes`, given those of their children, laid out by `row_start`."""
     result = np.empty((nodes.row_start[-1], vectors.shape[1]))
     _step_nodes(dynamics, nodes, row_start, vectors.ravel(), result.ravel())

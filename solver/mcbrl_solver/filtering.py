@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +14,7 @@ from mcbrl_solver.model import Beliefs, Model
 from mcbrl_solver.tables import Table, Tables
 
 _RESCALE_BELOW = 1e-60
+_OLD_START = 0.01  # keeps a plan ready for the next episode
 
 
 class Filters(NamedTuple):
@@ -20,7 +23,7 @@ class Filters(NamedTuple):
     Each hypothesis has its own scale, so one that falls far behind keeps all its digits.
     """
 
-    count: Ints  # [run], the states in its support
+    counts: Ints  # [run], the states in its support
     state: Ints  # [run, place]
     mass: Floats  # [run, place, hypothesis]
     log_scale: Floats  # [run, hypothesis], at most 0
@@ -37,9 +40,17 @@ class Filters(NamedTuple):
         filters.mass[:, 0] = tables.weights
         return filters
 
+    @staticmethod
+    def of_belief(tables: Tables, belief: Floats) -> Filters:
+        """One run, with equal weights on the hypotheses and `belief[state, hypothesis]` in each."""
+        filters, states = Filters.of_prior(tables, 1), np.flatnonzero(belief.any(axis=1))
+        filters.counts[0] = len(states)
+        filters.state[0, : len(states)], filters.mass[0, : len(states)] = states, belief[states]
+        return filters
+
     def weights(self, runs: Ints) -> Floats:
         """[run, hypothesis], the posterior."""
-        inside = np.arange(self.mass.shape[1]) < self.count[runs, None]
+        inside = np.arange(self.mass.shape[1]) < self.counts[runs, None]
         weights = np.einsum("rp,rpk->rk", inside, self.mass[runs]) * self.scale[runs]
         return weights / weights.sum(axis=1, keepdims=True)
 
@@ -62,6 +73,39 @@ def advance(tables: Tables, filters: Filters, runs: Ints, action: Ints, signal: 
         tables.transition, tables.observation, tables.start, tables.visible, tables.num_actions,
         tables.num_observations, filters, runs, action, signal,
     )  # fmt: skip
+
+
+def state_beliefs(tables: Tables, steps: Sequence[tuple[int, int]]) -> Floats:
+    """[state, hypothesis], P(s | k) after (action, signal) pairs; (-1, visible) is a start."""
+    first = max(at for at, (action, _) in enumerate(steps) if action < 0)
+    # A state that is seen needs no history.
+    steps = (
+        [(-1, steps[-1][1])]
+        if tables.num_visible == tables.num_states and tables.num_observations == 1
+        else steps[first:]
+    )
+    filters, run = Filters.of_prior(tables, 1), np.zeros(1, np.int64)
+    for action, signal in steps:
+        advance(
+            tables,
+            filters,
+            run,
+            np.array([action]),
+            np.array([signal * (tables.num_observations if action < 0 else 1)]),
+        )
+    mass = filters.mass[0, : filters.counts[0]]
+    mass = np.where(mass.any(axis=0), mass, mass.mean(axis=1, keepdims=True))
+    belief = np.zeros((tables.num_states, tables.num_hypotheses))
+    belief[filters.state[0, : len(mass)]] = mass / mass.sum(axis=0)
+    return belief
+
+
+def starting_from(tables: Tables, belief: Floats) -> Tables:
+    """The same worlds, which start from `belief[state, hypothesis]` or, at times, as they did."""
+    start = (1 - _OLD_START) * belief
+    start[tables.start.column] += _OLD_START * tables.start.values()
+    states = np.flatnonzero(start.any(axis=1))
+    return replace(tables, start=Table.from_entries(1, 0 * states, states, start[states]))
 
 
 def context_beliefs(model: Model, filters: Filters, runs: Ints, context: Ints) -> Beliefs:
@@ -97,18 +141,24 @@ def _advance(
     states, mass = np.empty(capacity, np.int64), np.empty((capacity, width))
     before, after = np.empty(width), np.empty(width)
     for index, run in enumerate(runs):
-        action, part, seen = actions[index], signals[index] // num_observations, signals[index] % num_observations
+        action, part, seen = (
+            actions[index],
+            signals[index] // num_observations,
+            signals[index] % num_observations,
+        )
         old, count = filters.mass[run], 0
-        _column_sums(old, filters.count[run], before)
+        _column_sums(old, filters.counts[run], before)
         table = start if action < 0 else transition
-        for place in range(1 if action < 0 else filters.count[run]):
+        for place in range(1 if action < 0 else filters.counts[run]):
             row = 0 if action < 0 else filters.state[run, place] * num_actions + action
             source = before if action < 0 else old[place]
             for move in range(table.start[row], table.start[row + 1]):
                 state = table.column[move]
                 if visible[state] != part:
                     continue
-                sighting = 0 if action < 0 else _find(observation, state * num_actions + action, seen)
+                sighting = (
+                    0 if action < 0 else _find(observation, state * num_actions + action, seen)
+                )
                 if sighting < 0:
                     continue
                 if place_of[state] < 0:
@@ -125,11 +175,13 @@ def _advance(
 
         if _column_sums(mass, count, after) == 0:
             filters.surprises[run] += 1
-            count = _recover(observation, visible, num_actions, action, part, seen, before, states, mass)
+            count = _recover(
+                observation, visible, num_actions, action, part, seen, before, states, mass
+            )
             if count == 0:
                 continue
             _column_sums(mass, count, after)
-        filters.count[run] = count
+        filters.counts[run] = count
         for place in range(count):
             filters.state[run, place] = states[place]
             for k in range(width):
@@ -151,8 +203,15 @@ def _column_sums(mass: Floats, count: int, sums: Floats) -> float:
 
 @helper
 def _recover(
-    observation: Table, visible: Ints, num_actions: int, action: int, part: int, seen: int,
-    weights: Floats, states: Ints, mass: Floats,
+    observation: Table,
+    visible: Ints,
+    num_actions: int,
+    action: int,
+    part: int,
+    seen: int,
+    weights: Floats,
+    states: Ints,
+    mass: Floats,
 ) -> int:
     count = 0
     for state in range(len(visible)):
@@ -180,7 +239,7 @@ def _rescale(filters: Filters, run: int, sums: Floats) -> None:
     for k in range(len(sums)):
         log_scale[k] += np.log(sums[k])
         best = max(best, log_scale[k])
-        for place in range(filters.count[run]):
+        for place in range(filters.counts[run]):
             filters.mass[run, place, k] /= sums[k] if sums[k] > 0 else 1.0
     for k in range(len(sums)):
         log_scale[k] -= best
@@ -188,12 +247,14 @@ def _rescale(filters: Filters, run: int, sums: Floats) -> None:
 
 
 @kernel
-def _project(filters: Filters, runs: Ints, context_start: Ints, context_state: Ints, beliefs: Beliefs) -> None:
+def _project(
+    filters: Filters, runs: Ints, context_start: Ints, context_state: Ints, beliefs: Beliefs
+) -> None:
     for index, run in enumerate(runs):
         context = beliefs.context[index]
         states = context_state[context_start[context] : context_start[context + 1]]
         target, total = beliefs.mass[beliefs.row_start[index] : beliefs.row_start[index + 1]], 0.0
-        for place in range(filters.count[run]):
+        for place in range(filters.counts[run]):
             slot = np.searchsorted(states, filters.state[run, place])
             if slot < len(states) and states[slot] == filters.state[run, place]:
                 for k in range(target.shape[1]):

@@ -32,7 +32,9 @@ def _follow(
     for at in range(len(index)):
         if at == 0 or index[at] != index[at - 1] or action[at] != action[at - 1]:
             choice = beliefs.context[index[at]] * dynamics.num_actions + action[at]
-            predict(dynamics, choice, rows_of(source, beliefs.row_start, index[at], width), arrivals)
+            predict(
+                dynamics, choice, rows_of(source, beliefs.row_start, index[at], width), arrivals
+            )
         add_observed(dynamics, branch[at], arrivals, rows_of(target, result.row_start, at, width))
 
 

@@ -3,7 +3,9 @@
 import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -103,11 +105,9 @@ def _run(
         policy, gap = lower.policy, upper.value - lower.value
         routes = upper.routes(lower.num_trials, trial_length(model.tables.discount))
         budget, goal = max(lower.cost, 5e6), lower.value + limits.precision
-        lowering = beside(lambda: upper.improve(policy, budget, goal))  # noqa: B023 - awaited below
-        try:
+        lowering = beside(partial(upper.improve, policy, budget, goal))
+        with suppress(Stopped):
             lower.improve(revealed.q, routes, gap)
-        except Stopped:
-            pass
         lowering.result()
 
 

@@ -23,7 +23,9 @@ def sample_step(tables: Tables, world: Ints, state: Ints, action: Ints, uniform:
     """By inverting each row's distribution at `uniform[2, run]`, so that agents can share luck."""
     move = _sample(tables.transition, state * tables.num_actions + action, world, uniform[0].copy())
     arrival = tables.transition.column[move]
-    seen = _sample(tables.observation, arrival * tables.num_actions + action, world, uniform[1].copy())
+    seen = _sample(
+        tables.observation, arrival * tables.num_actions + action, world, uniform[1].copy()
+    )
     signal = tables.visible[arrival] * tables.num_observations + tables.observation.column[seen]
     reward = tables.reward
     return Step(arrival, signal, reward.scale[move] * reward.pool[reward.source[move], world])

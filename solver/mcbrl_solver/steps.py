@@ -60,7 +60,9 @@ def _add_along(
     first, last = uint64(links.start[group]), uint64(links.start[group + 1])
     if width == 1:
         for link in range(first, last):
-            target[write[link]] += links.scale[link] * pool[links.source[link], 0] * source[read[link]]
+            target[write[link]] += (
+                links.scale[link] * pool[links.source[link], 0] * source[read[link]]
+            )
         return
     for link in range(first, last):
         read_at, write_at = read[link] * width, write[link] * width

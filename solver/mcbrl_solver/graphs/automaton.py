@@ -62,15 +62,25 @@ class Automaton:
         return np.where(self._keys[at] == keys, at, -1)
 
     def successors(self, node: Ints, signal: Ints) -> Ints:
-        edge, following = self.edges_for(node, signal), self.fallback[signal // self.num_observations]
+        edge, following = (
+            self.edges_for(node, signal),
+            self.fallback[signal // self.num_observations],
+        )
         following[edge >= 0] = self.head[edge[edge >= 0]]
         for at in np.flatnonzero(following < 0)[:1]:
             raise MissingEdge(int(node[at]), int(signal[at]))
         return following
 
-
     @staticmethod
-    def sorted(num_observations: int, action: Ints, tail: Ints, signal: Ints, head: Ints, start: Ints, fallback: Ints) -> Automaton:
+    def sorted(
+        num_observations: int,
+        action: Ints,
+        tail: Ints,
+        signal: Ints,
+        head: Ints,
+        start: Ints,
+        fallback: Ints,
+    ) -> Automaton:
         """Of several edges for one node and signal, the first is kept."""
         first = np.unique(tail * len(start) * num_observations + signal, return_index=True)[1]
         edges = tail[first], signal[first], head[first]
@@ -82,7 +92,9 @@ class Automaton:
         action[name[name >= 0]] = self.action[name >= 0]
         kept, name = name[self.tail] >= 0, np.append(name, -1)
         edges = name[self.tail[kept]], self.signal[kept], name[self.head[kept]]
-        return self.sorted(self.num_observations, action, *edges, name[self.start], name[self.fallback])
+        return self.sorted(
+            self.num_observations, action, *edges, name[self.start], name[self.fallback]
+        )
 
 
 class Unfolded(NamedTuple):
@@ -113,8 +125,10 @@ def unfold(model: Model, automaton: Automaton, start: Ints | None = None) -> Unf
 
     pair = np.concatenate(pairs)
     order = np.argsort(pair)
-    child, root_nodes = (order[np.searchsorted(pair[order], k)] for k in (np.concatenate(children), roots))
+    child, root_nodes = (
+        order[np.searchsorted(pair[order], k)] for k in (np.concatenate(children), roots)
+    )
     node, context = np.divmod(pair, max(num_contexts, 1))
     controller = Controller.build(model, context, automaton.action[node], child)
-    controller, kept, root_nodes = controller.pruned(model, root_nodes)
-    return Unfolded(controller, root_nodes, node[kept])
+    controller, kept, entries = controller.pruned(model, root_nodes)
+    return Unfolded(controller, entries, node[kept])

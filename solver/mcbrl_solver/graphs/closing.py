@@ -21,7 +21,11 @@ _MOST_EDGES = 200_000
 
 
 def measured(
-    model: Model, controller: Controller, root_nodes: Ints, workers: Workers, guess: Floats | None = None
+    model: Model,
+    controller: Controller,
+    root_nodes: Ints,
+    workers: Workers,
+    guess: Floats | None = None,
 ) -> Policy:
     """The part of a controller that runs from the start can reach, with values and occupancy."""
     part, kept, entries = controller.pruned(model, root_nodes)
@@ -65,7 +69,9 @@ def _first_meetings(
     edges = edges[np.argsort(-mass[edges], kind="stable")]
     nodes, first = np.unique(part.child[edges], return_index=True)
     parent = owners(part.edge_start)[edges[first]]
-    return nodes, follow(model, beliefs, parent, part.action[parent], part.branches(model)[edges[first]])
+    return nodes, follow(
+        model, beliefs, parent, part.action[parent], part.branches(model)[edges[first]]
+    )
 
 
 def without_idle_nodes(model: Model, policy: Policy, workers: Workers) -> Policy:
@@ -123,6 +129,11 @@ def total_graph(model: Model, automaton: Automaton, most_nodes: float = np.inf) 
         fallback[split] = size + np.arange(len(split))
         tail = np.repeat(fallback[split], known.sum())
         signal = np.tile(np.flatnonzero(known), len(split))
-    tail, head = np.concatenate([automaton.tail, tail]), np.concatenate([automaton.head, by_signal[signal]])
+    tail, head = (
+        np.concatenate([automaton.tail, tail]),
+        np.concatenate([automaton.head, by_signal[signal]]),
+    )
     signal = np.concatenate([automaton.signal, signal])
-    return Automaton.sorted(tables.num_observations, action, tail, signal, head, automaton.start, fallback)
+    return Automaton.sorted(
+        tables.num_observations, action, tail, signal, head, automaton.start, fallback
+    )

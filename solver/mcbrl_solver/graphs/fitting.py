@@ -20,7 +20,11 @@ _FEWEST_HYPOTHESES = 48
 
 
 def fit_graph(
-    model: Model, policy: Policy, size: int, rng: np.random.Generator, workers: Workers,
+    model: Model,
+    policy: Policy,
+    size: int,
+    rng: np.random.Generator,
+    workers: Workers,
 ) -> Automaton:
     """The best of: constant actions, cut-down copies of `policy`, and gradient ascents.
 
@@ -92,8 +96,13 @@ def _lumped(model: Model, graph: Automaton, size: int, workers: Workers) -> Auto
     name[kept] = len(actions) + np.arange(len(kept))
 
     shape = (size, graph.num_signals, size)
-    edges, edge = np.unique(np.ravel_multi_index((name[use.tail], use.signal, name[use.head]), shape), return_inverse=True)
-    tail, signal, head = np.unravel_index(edges[np.argsort(-np.bincount(edge, use.flow), kind="stable")], shape)
+    edges, edge = np.unique(
+        np.ravel_multi_index((name[use.tail], use.signal, name[use.head]), shape),
+        return_inverse=True,
+    )
+    tail, signal, head = np.unravel_index(
+        edges[np.argsort(-np.bincount(edge, use.flow), kind="stable")], shape
+    )
     # A signal that a node never met goes where it most often leads from other nodes.
     signals = np.unique(model.branch_signal)
     usual = np.zeros(graph.num_signals, np.int64)

@@ -28,7 +28,9 @@ class Use(NamedTuple):
     flow: Floats
 
 
-def world_values(model: Model, automaton: Automaton, workers: Workers, digits: int = 11) -> WorldValues:
+def world_values(
+    model: Model, automaton: Automaton, workers: Workers, digits: int = 11
+) -> WorldValues:
     controller, root_nodes, _ = unfold(model, automaton)
     rows, _ = members(controller.row_start, root_nodes)
     tolerance = model.tables.value_scale * 10.0**-digits
@@ -47,7 +49,9 @@ def best_start_nodes(model: Model, automaton: Automaton, workers: Workers) -> In
     controller, root_nodes, _ = unfold(model, automaton, np.arange(automaton.size)[:, None])
     rows, _ = members(controller.row_start, root_nodes)
     values = solve_values(model, controller, 1e-9 * model.tables.value_scale, workers, rows=rows)
-    return np.argmax([roots.dot(vectors) for vectors in np.split(values.vectors, automaton.size)], axis=0)
+    return np.argmax(
+        [roots.dot(vectors) for vectors in np.split(values.vectors, automaton.size)], axis=0
+    )
 
 
 def world_totals(model: Model, automaton: Automaton, steps: int) -> Floats:
@@ -58,14 +62,18 @@ def world_totals(model: Model, automaton: Automaton, steps: int) -> Floats:
     for block, dynamics in model.blocks:
         vectors = np.zeros((controller.row_start[-1], dynamics.pool.shape[1]))
         for _ in range(steps):
-            vectors = one_step_values(dynamics._replace(discount=1.0), controller, controller.row_start, vectors)
+            vectors = one_step_values(
+                dynamics._replace(discount=1.0), controller, controller.row_start, vectors
+            )
         totals[block] = (model.starts.mass[:, block] * vectors[rows]).sum(axis=0)
     return totals
 
 
 def measure_use(model: Model, automaton: Automaton, workers: Workers, tolerance: float) -> Use:
     controller, root_nodes, graph_node = unfold(model, automaton)
-    occupancy = solve_occupancy(model, controller, model.roots, root_nodes, tolerance, workers).beliefs
+    occupancy = solve_occupancy(
+        model, controller, model.roots, root_nodes, tolerance, workers
+    ).beliefs
     visits = np.zeros((automaton.size, model.tables.num_hypotheses))
     np.add.at(visits, graph_node, np.add.reduceat(occupancy.mass, controller.row_start[:-1]))
     return Use(

@@ -39,12 +39,20 @@ def ascent_cost(model: Model, size: int) -> float:
     """Roughly the nanoseconds that one ascent takes."""
     live = model.contexts.of_signal[np.unique(model.branch_signal)]
     entries = model.sizes[live].sum() * model.tables.num_hypotheses
-    sweep = size * model.step_cost.sum() / model.tables.num_actions + entries * size * (0.3 + 0.08 * size)
-    return float(STEPS * (2 * sweeps_per_step(model.tables.discount) * sweep + 40 * len(live) * size**2))
+    sweep = size * model.step_cost.sum() / model.tables.num_actions + entries * size * (
+        0.3 + 0.08 * size
+    )
+    return float(
+        STEPS * (2 * sweeps_per_step(model.tables.discount) * sweep + 40 * len(live) * size**2)
+    )
 
 
 def ascend(
-    model: Model, action: Ints, seed_graph: Automaton | None, rng: np.random.Generator, workers: Workers
+    model: Model,
+    action: Ints,
+    seed_graph: Automaton | None,
+    rng: np.random.Generator,
+    workers: Workers,
 ) -> list[Automaton]:
     """Fit the edges of nodes with these actions, from `seed_graph` or at random.
 
@@ -66,7 +74,9 @@ def ascend(
         edge = np.searchsorted(signals, seed_graph.signal) * size + seed_graph.tail
         logits *= 0.3
         logits[edge, seed_graph.head] += 3
-        logits[num_edges + np.arange(len(roots.context)), seed_graph.start[model.start_visible]] += 3
+        logits[
+            num_edges + np.arange(len(roots.context)), seed_graph.start[model.start_visible]
+        ] += 3
     values, occupancy, entering = np.zeros((3, pairs.row_start[-1] * tables.num_hypotheses))
     mixtures = np.zeros(mixture_start[-1] * tables.num_hypotheses)
     gradient, mean, square = np.zeros((3, *logits.shape))
@@ -85,7 +95,9 @@ def ascend(
         for root, belief in enumerate(starts):
             np.outer(chances[num_edges + root], belief, out=block(entering, root))
         sweeps = sweeps_per_step(tables.discount) * (20 if step == 1 else 1)
-        _track(model.dynamics, layout, chances, entering, sweeps, values, occupancy, mixtures, gradient)
+        _track(
+            model.dynamics, layout, chances, entering, sweeps, values, occupancy, mixtures, gradient
+        )
         for root, belief in enumerate(starts):
             gradient[num_edges + root] = block(values, root) @ belief
         slope = chances * (gradient - (chances * gradient).sum(axis=1, keepdims=True))
@@ -94,7 +106,9 @@ def ascend(
         spread = np.sqrt(square / (1 - 0.95**step)) + 1e-12 * tables.value_scale
         logits += _LEARNING_RATE * mean / (1 - 0.8**step) / spread
         # Sharpening towards the end leaves less for rounding to spoil.
-        logits = np.maximum((logits - logits.max(axis=1, keepdims=True)) * (1 + 0.02 * (step > 0.6 * STEPS)), -25)
+        logits = np.maximum(
+            (logits - logits.max(axis=1, keepdims=True)) * (1 + 0.02 * (step > 0.6 * STEPS)), -25
+        )
         if step % (STEPS // 10) == 0 and step > 0.75 * STEPS:
             rounded.append(_round(model, action, signals, logits.argmax(axis=1)))
     return rounded
@@ -104,7 +118,11 @@ def _round(model: Model, action: Ints, signals: Ints, head: Ints) -> Automaton:
     tail = np.repeat(np.arange(len(action)), len(signals))
     start, fallback = np.full((2, model.tables.num_visible), -1)
     start[model.start_visible] = head[len(tail) :]
-    edges = tail, np.tile(signals, len(action)), head[: len(tail)].reshape(-1, len(action)).T.ravel()
+    edges = (
+        tail,
+        np.tile(signals, len(action)),
+        head[: len(tail)].reshape(-1, len(action)).T.ravel(),
+    )
     return Automaton(model.tables.num_observations, action, *edges, start, fallback)
 
 
@@ -133,9 +151,21 @@ def _track(
             mixture = matrix(mixtures, layout.mixture_start[signal * size], length)
             np.dot(edges, matrix(values, pairs.row_start[context * size], length), mixture)
         for pair in range(len(pairs.context)):
-            children, vector = pairs.child[pairs.edge_start[pair] :], rows_of(values, pairs.row_start, pair, width)
+            children, vector = (
+                pairs.child[pairs.edge_start[pair] :],
+                rows_of(values, pairs.row_start, pair, width),
+            )
             context, action = pairs.context[pair], pairs.action[pair]
-            step_back(dynamics, context, action, children, layout.mixture_start, mixtures, arrivals, vector)
+            step_back(
+                dynamics,
+                context,
+                action,
+                children,
+                layout.mixture_start,
+                mixtures,
+                arrivals,
+                vector,
+            )
 
     for sweep in range(sweeps):
         fill(mixtures, 0.0)
@@ -149,11 +179,14 @@ def _track(
         for i in range(len(occupancy)):
             occupancy[i] = entering[i]
         for signal, context in enumerate(layout.signal_context):
-            length, edges = size_of(dynamics, context), slice(signal * size, (signal + 1) * size)
-            flow, row = matrix(mixtures, layout.mixture_start[signal * size], length), pairs.row_start[context * size]
-            np.dot(chances[edges].T, flow, matrix(moved, 0, length))
+            length, own = size_of(dynamics, context), slice(signal * size, (signal + 1) * size)
+            flow, row = (
+                matrix(mixtures, layout.mixture_start[signal * size], length),
+                pairs.row_start[context * size],
+            )
+            np.dot(chances[own].T, flow, matrix(moved, 0, length))
             target = occupancy[row * width :]
             for i in range(size * length):
                 target[i] += dynamics.discount * moved[i] if moved[i] > 1e-100 else 0.0
             if sweep == sweeps - 1:  # ∂V/∂P(m | n, z) ∝ (the flow out of n on z) · (the value of m)
-                np.dot(flow, matrix(values, row, length).T, gradient[edges])
+                np.dot(flow, matrix(values, row, length).T, gradient[own])

@@ -38,15 +38,24 @@ def absorption(model: Model, automaton: Automaton, settled_set: Ints) -> Absorpt
 
     row = np.flatnonzero(outcome < 0)
     action = controller.action[node]
-    move, owner = members(tables.transition.start, model.contexts.state[slot[row]] * tables.num_actions + action[row])
+    move, owner = members(
+        tables.transition.start, model.contexts.state[slot[row]] * tables.num_actions + action[row]
+    )
     row, arrival = row[owner], tables.transition.column[move]
     sighting, owner = members(tables.observation.start, arrival * tables.num_actions + action[row])
     row, move, arrival = row[owner], move[owner], arrival[owner]
     going = np.flatnonzero(~tables.terminal[arrival])
-    signal = tables.visible[arrival[going]] * tables.num_observations + tables.observation.column[sighting[going]]
-    child = Automaton.of_controller(model, controller, root_nodes).successors(node[row[going]], signal)
+    signal = (
+        tables.visible[arrival[going]] * tables.num_observations
+        + tables.observation.column[sighting[going]]
+    )
+    child = Automaton.of_controller(model, controller, root_nodes).successors(
+        node[row[going]], signal
+    )
     target = np.full(len(row), size)  # one more row stands for all terminal states
-    target[going] = controller.row_start[child] + model.contexts.slots(controller.context[child], arrival[going])
+    target[going] = controller.row_start[child] + model.contexts.slots(
+        controller.context[child], arrival[going]
+    )
     outcome = np.append(outcome, num_sets)
 
     chance, steps = np.zeros(num_sets + 1), 0.0
@@ -54,7 +63,9 @@ def absorption(model: Model, automaton: Automaton, settled_set: Ints) -> Absorpt
     width = max(1, _UNKNOWNS_AT_ONCE // (size + 1))
     for first in range(0, tables.num_hypotheses, width):
         block = slice(first, first + width)
-        weight = tables.transition.select(block).values(move) * tables.observation.select(block).values(sighting)
+        weight = tables.transition.select(block).values(move) * tables.observation.select(
+            block
+        ).values(sighting)
         shift = (size + 1) * np.arange(weight.shape[1])
         places = (target[:, None] + shift).ravel(), (row[:, None] + shift).ravel()
         shape = (len(shift) * (size + 1),) * 2
@@ -64,7 +75,9 @@ def absorption(model: Model, automaton: Automaton, settled_set: Ints) -> Absorpt
         factors = splu(sparse.eye_array(shape[0], format="csc") - onward)
         visits = factors.solve(entering.ravel())  # Σ_t Pᵗ b
         timed = factors.solve(onward @ visits)  # Σ_t t Pᵗ b
-        visits, timed = (flat.reshape(len(shift), -1).sum(axis=0)[outcome >= 0] for flat in (visits, timed))
+        visits, timed = (
+            flat.reshape(len(shift), -1).sum(axis=0)[outcome >= 0] for flat in (visits, timed)
+        )
         chance += np.bincount(outcome[outcome >= 0], visits, minlength=num_sets + 1)
         steps += timed.sum()
     return Absorption(chance, steps / chance.sum() if chance.sum() > 0 else np.inf)

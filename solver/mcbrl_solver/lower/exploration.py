@@ -40,7 +40,9 @@ def sample_trials(
         strides = np.outer(model.sizes[beliefs.context] * width, np.arange(num_actions))
         action = informed[(first * width + cell)[:, None] + strides].argmax(axis=1)
         at_random = rng.random(count) < rate[trial]
-        habit = np.where(rng.random(len(habit)) < 0.1, rng.integers(num_actions, size=len(habit)), habit)
+        habit = np.where(
+            rng.random(len(habit)) < 0.1, rng.integers(num_actions, size=len(habit)), habit
+        )
         action[at_random] = habit[trial[at_random]]
 
         first_branch = dynamics.branch_start[beliefs.context * num_actions + action]

@@ -107,7 +107,9 @@ class LowerBound:
         for beliefs in reversed(steps):
             backups = draft.back_up(beliefs)
             gain = backups.values - best_vectors(model, draft.offered, beliefs)[1]
-            better = backups.nodes.take(model, np.flatnonzero(gain > self._noise + 0.3 * self._recent_gain))
+            better = backups.nodes.take(
+                model, np.flatnonzero(gain > self._noise + 0.3 * self._recent_gain)
+            )
             draft.add(better.distinct(model)[0], offer=True)
         draft.cost = 2 * draft.cost + 7e5 * len(steps)  # small batches, and time in Python
         return draft

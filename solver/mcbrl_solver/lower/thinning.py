@@ -14,14 +14,14 @@ def find_stand_ins(policy: Policy) -> tuple[Ints, Floats]:
     stand_in, loss = np.arange(len(context)), np.full(len(context), np.inf)
     mass, busiest = occupancy.totals(), policy.busiest_first()
     shares = occupancy.mass / (mass[owners(occupancy.row_start), None] + 1e-300)
-    shares = occupancy._replace(mass=np.where(shares > 1e-14, shares, 0).astype(np.float32))
+    rounded = occupancy._replace(mass=np.where(shares > 1e-14, shares, 0).astype(np.float32))
     nodes = busiest[np.argsort(context[busiest], kind="stable")]
     for group in np.split(nodes, np.flatnonzero(np.diff(context[nodes])) + 1):
         vectors = policy.vectors_of(group).reshape(len(group), -1)
         vectors = (vectors - vectors[0]).astype(np.float32)
         for first in range(1, len(group), _BATCH):
             batch = group[first : first + _BATCH]
-            beliefs = shares.take(batch).mass.reshape(len(batch), -1)
+            beliefs = rounded.take(batch).mass.reshape(len(batch), -1)
             scores = beliefs @ vectors[: first + len(batch)].T
             own = scores.diagonal(first).copy()
             scores[:, first:][np.triu_indices(len(batch))] = -np.inf

@@ -65,7 +65,9 @@ class UpperBound:
 
     def routes(self, count: int, length: int) -> tuple[Ints, Ints]:
         """Runs from the start that the bound thinks promising: a root and branches for each."""
-        roots = self.rng.choice(len(self._root_mass), count, p=self._root_mass / self._root_mass.sum())
+        roots = self.rng.choice(
+            len(self._root_mass), count, p=self._root_mass / self._root_mass.sum()
+        )
         uniform = self.rng.random((count, length))
         return roots, sample_routes(self.model.dynamics, self.graph, roots, uniform)
 
@@ -160,4 +162,6 @@ def _guides(model: Model, policy: Policy) -> VectorSet:
     context = controller.context[busiest]
     allowed = np.clip(_GUIDE_ENTRIES // (model.sizes * model.tables.num_hypotheses), 8, 128)
     nodes = busiest[ranks(context) < allowed[context]]
-    return VectorSet.of(model, controller.context, controller.row_start, policy.values.vectors, nodes)
+    return VectorSet.of(
+        model, controller.context, controller.row_start, policy.values.vectors, nodes
+    )

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numba import int64
 
 from mcbrl_solver.arrays import Floats, Ints
 from mcbrl_solver.backup import VectorSet, round_belief
@@ -44,9 +45,9 @@ class Search(NamedTuple):
 @inline
 def _key(search: Search, context: int, belief: Floats, mass: float) -> int:
     """Equal keys only make a candidate for merging."""
-    key = np.int64(context)
+    key = int64(context)
     for projection in range(search.projections.shape[0]):
-        whole = np.int64(dot(belief, search.projections[projection]) / mass)
+        whole = int64(dot(belief, search.projections[projection]) / mass)
         key = (key ^ whole) * 0x5851F42D4C957F2D + 1
     return int(key)
 
@@ -57,7 +58,7 @@ def _estimate_lower(dynamics: Dynamics, search: Search, context: int, belief: Fl
     rounded = search.rounded[:size]
     round_belief(belief, rounded)
     best = np.float32(0)
-    for slot in range(1, guides.count[context]):
+    for slot in range(1, guides.counts[context]):
         copy, score = guides.copies[guides.copy_start[context] + slot * size :], np.float32(0)
         for i in range(size):
             score += rounded[i] * copy[i]
@@ -68,12 +69,22 @@ def _estimate_lower(dynamics: Dynamics, search: Search, context: int, belief: Fl
 
 @helper
 def _add_node(
-    dynamics: Dynamics, search: Search, graph: BeliefGraph, context: int, belief: Floats, replay: int
+    dynamics: Dynamics,
+    search: Search,
+    graph: BeliefGraph,
+    context: int,
+    belief: Floats,
+    replay: int,
 ) -> int:
     node: int = graph.used[NODES]
     graph.used[NODES] += 1
     record = graph.nodes[node]
-    record["context"], record["replay"], record["belief_at"], record["best"] = context, replay, -1, 0
+    record["context"], record["replay"], record["belief_at"], record["best"] = (
+        context,
+        replay,
+        -1,
+        0,
+    )
     if replay == 0:
         record["belief_at"] = graph.used[BELIEFS]
         scale_into(graph.beliefs[graph.used[BELIEFS] :], belief, 1.0)
@@ -101,14 +112,17 @@ def _open_best_action(
     for branch in range(first, last):
         edge = graph.edges[graph.used[EDGES]]
         graph.used[EDGES] += 1
-        child, following = observe(dynamics, branch, arrivals, search.scratch[2]), dynamics.branch_context[branch]
+        child, following = (
+            observe(dynamics, branch, arrivals, search.scratch[2]),
+            dynamics.branch_context[branch],
+        )
         edge["mass"], edge["target"], edge["mix"] = total(child), -1, -1
         edge["upper"], edge["lower"], edge["key"] = 0.0, 0.0, 0
         if edge["mass"] > 1e-100:
             edge["upper"] = leaf_bound(dynamics, search.revealed, following, child)
             edge["lower"] = _estimate_lower(dynamics, search, following, child)
             edge["key"] = _key(search, following, child, edge["mass"])
-            guides = search.guides.count[following]
+            guides = search.guides.counts[following]
             graph.used[COST] += int(100 + 4 * guides + len(child) * (per_entry + 0.07 * guides))
 
 
@@ -151,7 +165,7 @@ def plant_roots(dynamics: Dynamics, search: Search, graph: BeliefGraph, roots: B
         mass = rows_of(roots.mass.reshape(-1), roots.row_start, root, dynamics.pool.shape[1])
         belief = search.scratch[0][: len(mass)]
         normalise(belief, mass, total(mass) + 1e-300)
-        record = graph.nodes[_add_node(dynamics, search, graph, context, belief, np.int64(0))]
+        record = graph.nodes[_add_node(dynamics, search, graph, context, belief, int64(0))]
         record["value"] = leaf_bound(dynamics, search.revealed, context, belief)
         record["floor"] = -search.value_scale
         record["key"] = _key(search, context, belief, 1.0)
@@ -233,7 +247,10 @@ def _visit(
         replay = record["replay"] + 1 if record["replay"] < search.longest_replay else 0
         added = _add_node(dynamics, search, graph, context, child, replay)
         new = graph.nodes[added]
-        new["value"], new["floor"] = edge_value(graph, edge) / leaf["mass"], leaf["lower"] / leaf["mass"]
+        new["value"], new["floor"] = (
+            edge_value(graph, edge) / leaf["mass"],
+            leaf["lower"] / leaf["mass"],
+        )
         new["parent"], new["parent_action"], new["parent_branch"] = node, record["best"], branch
         new["key"] = leaf["key"]
         graph.slots[slot_of(graph, leaf["key"])] = added

@@ -10,6 +10,7 @@ from __future__ import annotations
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from numba import int64
 from numpy.typing import NDArray
 
 from mcbrl_solver.arrays import Floats, Ints
@@ -62,8 +63,9 @@ class BeliefGraph(NamedTuple):
 
     @staticmethod
     def empty() -> BeliefGraph:
-        records = (np.zeros(0, kind) for kind in (NODE, ACTION, EDGE, MIX))
-        return BeliefGraph(*records, np.zeros(0), np.full(2, -1, np.int32), np.zeros(5, np.int64))
+        nodes, actions, edges, mixes = (np.zeros(0, kind) for kind in (NODE, ACTION, EDGE, MIX))
+        slots, used = np.full(2, -1, np.int32), np.zeros(5, np.int64)
+        return BeliefGraph(nodes, actions, edges, mixes, np.zeros(0), slots, used)
 
     def with_room(self, wanted: Ints, num_actions: int, memory_limit: float) -> BeliefGraph:
         """Grow towards room for `wanted` more nodes, edges, mixes and belief entries.
@@ -117,11 +119,13 @@ def load_belief(
     dynamics: Dynamics, graph: BeliefGraph, node: int, buffer: Floats, arrivals: Floats
 ) -> Floats:
     """A node's belief, as a view of `buffer`. Replaying a few steps saves most of the memory."""
-    return buffer[: _replay(dynamics, graph, np.int64(node), buffer, arrivals)]
+    return buffer[: _replay(dynamics, graph, int64(node), buffer, arrivals)]
 
 
 @helper
-def _replay(dynamics: Dynamics, graph: BeliefGraph, node: int, buffer: Floats, arrivals: Floats) -> int:
+def _replay(
+    dynamics: Dynamics, graph: BeliefGraph, node: int, buffer: Floats, arrivals: Floats
+) -> int:
     steps = graph.nodes[node]["replay"]
     belief = buffer
     for remaining in range(steps, -1, -1):

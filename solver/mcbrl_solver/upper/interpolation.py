@@ -134,7 +134,10 @@ def interpolate(
                 index, weights[term] = _best_support(graph, supports, context, rest)
                 if index < 0:
                     break
-                nodes[term], support = supports.node[index], graph.beliefs[supports.belief_at[index] :]
+                nodes[term], support = (
+                    supports.node[index],
+                    graph.beliefs[supports.belief_at[index] :],
+                )
                 for i in range(len(rest)):
                     rest[i] = max(rest[i] - weights[term] * support[i], 0.0)
                 mixed += weights[term] * graph.nodes[nodes[term]]["value"]

@@ -1,0 +1,3 @@
+from mcbrl_ppl._cli import main
+
+main()

@@ -1,0 +1,67 @@
+"""To and from Gymnasium, which is an optional extra."""
+
+from __future__ import annotations
+
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+
+from mcbrl_ppl._agents.base import Agent
+from mcbrl_ppl._errors import MCBRLError, expect, seed_number, whole_number
+from mcbrl_ppl._problem import MOMDP, as_problem
+from mcbrl_ppl._worlds.labels import plain
+from mcbrl_ppl._worlds.world import World
+from mcbrl_solver.arrays import Floats
+
+
+def to_gym(worlds: MOMDP | World, *, max_steps: int | None = None) -> Any:
+    """A Gymnasium environment with discrete spaces. Given a problem, each reset draws a world.
+
+    Actions and observations are positions in the problem's `actions` and `observations`. A POMDP
+    shows nothing before its first step, so its reset gives a further observation, one for each
+    visible state. Each step's `info` has the observation's `label`.
+    """
+    if find_spec("gymnasium") is None:
+        raise MCBRLError("to_gym needs Gymnasium. Install mcbrl-ppl with its extra, [gym].")
+    from mcbrl_ppl._agents.gym_env import WorldEnv
+
+    return WorldEnv(
+        as_problem(worlds), None if max_steps is None else whole_number("max_steps", max_steps)
+    )
+
+
+def run_in_gym(
+    agent: Agent, env: Any, *, episodes: int = 1, max_steps: int = 1000, seed: int = 0
+) -> Floats:
+    """Each episode's total reward. The agent keeps what it learns from one to the next.
+
+    In an environment that others wrote, the agent's labels must be the environment's own numbers
+    (or tuples of them), and the first observation must be the start state.
+    """
+    expect("agent", agent, Agent, "an Agent")
+    frame = getattr(env.unwrapped, "_mcbrl_frame", None)  # only our own environments have labels
+    totals = np.zeros(whole_number("episodes", episodes))
+    for episode in range(episodes):
+        seen, info = env.reset(seed=seed_number(seed) if episode == 0 else None)
+        start = info["label"] if frame else plain(seen)
+        if episode == 0:
+            agent.reset(start, seed=seed)
+        else:
+            agent.next_episode(start)
+        for _ in range(whole_number("max_steps", max_steps)):
+            action = agent.act()
+            if not frame and not env.action_space.contains(action):
+                raise MCBRLError(
+                    f"The agent chose {action!r}, which is not in the environment's "
+                    f"{env.action_space}. "
+                    "Give the world the environment's numbers as labels."
+                )
+            seen, reward, terminated, truncated, info = env.step(
+                frame.actions.number(action) if frame else action
+            )
+            agent.observe(action, info["label"] if frame else plain(seen), float(reward))
+            totals[episode] += reward
+            if terminated or truncated:
+                break
+    return totals

@@ -1,0 +1,58 @@
+"""A problem's worlds as a Gymnasium environment."""
+
+from typing import Any
+
+import gymnasium
+import numpy as np
+
+from mcbrl_ppl._errors import MCBRLError
+from mcbrl_ppl._problem import MOMDP
+from mcbrl_solver.stepping import sample_starts, sample_step
+
+
+class WorldEnv(gymnasium.Env[int, int]):
+    def __init__(self, problem: MOMDP, max_steps: int | None) -> None:
+        self._mcbrl_frame = frame = problem._frame
+        self._tables, self._max_steps = problem._tables, max_steps
+        self._first_start = 0 if frame.is_mdp else len(frame.signals)
+        self.action_space: Any = gymnasium.spaces.Discrete(len(frame.actions))
+        self.observation_space: Any = gymnasium.spaces.Discrete(
+            self._first_start + len(frame.visible_states)
+        )
+        self._state: Any = None
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[int, dict[str, Any]]:
+        super().reset(seed=seed)
+        tables, self._steps = self._tables, 0
+        self._world = self.np_random.choice(tables.num_hypotheses, 1, p=tables.weights)
+        self._state = sample_starts(tables, self._world, self.np_random.random(1))
+        visible = int(tables.visible[self._state[0]])
+        return self._first_start + visible, {"label": self._mcbrl_frame.visible_states[visible]}
+
+    def step(self, action: int) -> tuple[int, float, bool, bool, dict[str, Any]]:
+        tables = self._tables
+        if self._state is None:
+            raise MCBRLError("Call reset before step.")
+        if not self.action_space.contains(action):
+            raise MCBRLError(f"The action {action!r} is not in {self.action_space}.")
+        signal, reward = int(tables.visible[self._state[0]]) * tables.num_observations, 0.0
+        if not tables.terminal[self._state[0]]:
+            step = sample_step(
+                tables,
+                self._world,
+                self._state,
+                np.array([action], np.int64),
+                self.np_random.random((2, 1)),
+            )
+            self._state, signal, reward = step.state, int(step.signal[0]), float(step.reward[0])
+        self._steps += 1
+        truncated = self._max_steps is not None and self._steps >= self._max_steps
+        return (
+            signal,
+            reward,
+            bool(tables.terminal[self._state[0]]),
+            truncated,
+            {"label": self._mcbrl_frame.signals[signal]},
+        )

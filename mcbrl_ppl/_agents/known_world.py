@@ -1,0 +1,96 @@
+"""The yardstick: an agent that is told which world it is in."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mcbrl_ppl._agents.base import Agent, Batch, Setting
+from mcbrl_ppl._agents.belief_agent import BeliefAgent
+from mcbrl_ppl._errors import MCBRLError, not_negative
+from mcbrl_ppl._machine import all_cores
+from mcbrl_ppl._solving import solve
+from mcbrl_ppl._worlds.labels import Label
+from mcbrl_solver.arrays import Floats, Ints
+from mcbrl_solver.upper.informed import informed_values
+
+
+class KnownWorldAgent(Agent):
+    """In `simulate` or `compare`, it is told each true world and plans for that one alone.
+
+    Args:
+        time_limit: seconds for each world's POMDP. MDPs are solved exactly.
+    """
+
+    def __init__(self, *, time_limit: float = 1.0) -> None:
+        self._time_limit = not_negative("time_limit", time_limit)
+
+    def reset(self, start: Label = None, *, seed: int = 0) -> None:
+        raise _untold()
+
+    def act(self) -> Label:
+        raise _untold()
+
+    def observe(self, action: Label, observation: Label, reward: float = 0.0) -> None:
+        raise _untold()
+
+    def _batch_size(self) -> int:
+        return 4096
+
+    def _batch(self, setting: Setting) -> Batch:
+        if setting.worlds._frame.is_mdp:
+            return _Lookups(setting)
+        return _Specialists(setting, self._time_limit)
+
+
+def _untold() -> MCBRLError:
+    return MCBRLError(
+        "Only simulate and compare can tell this agent its world. Elsewhere use "
+        "BeliefAgent(solve(world))."
+    )
+
+
+class _Lookups:
+    def __init__(self, setting: Setting) -> None:
+        worlds, self._world = np.unique(setting.world, return_inverse=True)
+        tables, self._state = setting.worlds._tables.select(worlds), setting.start.copy()
+        with all_cores() as workers:
+            self._best = informed_values(tables, 1e-9 * tables.value_scale, workers).q.argmax(
+                axis=1
+            )
+
+    def act(self, runs: Ints) -> Ints:
+        return self._best[self._state[runs], self._world[runs]]
+
+    def observe(self, runs: Ints, action: Ints, signal: Ints, reward: Floats) -> None:
+        self._state[runs] = signal
+
+
+class _Specialists:
+    """Runs come sorted by world."""
+
+    def __init__(self, setting: Setting, time_limit: float) -> None:
+        worlds, self._first = np.unique(setting.world, return_index=True)
+        self._batches = []
+        for world, runs in zip(
+            worlds, np.split(np.arange(len(setting.world)), self._first[1:]), strict=True
+        ):
+            agent = BeliefAgent(solve(setting.worlds.world(world), time_limit=time_limit))
+            self._batches.append(
+                agent._batch(Setting(setting.worlds, *(part[runs] for part in setting[1:])))
+            )
+
+    def _parts(self, runs: Ints) -> list[tuple[Batch, Ints, slice]]:
+        ends = [*np.searchsorted(runs, self._first), len(runs)]
+        places = map(slice, ends, ends[1:])
+        return [
+            (batch, runs[at] - first, at)
+            for batch, first, at in zip(self._batches, self._first, places, strict=True)
+            if len(runs[at])
+        ]
+
+    def act(self, runs: Ints) -> Ints:
+        return np.concatenate([batch.act(own) for batch, own, _ in self._parts(runs)])
+
+    def observe(self, runs: Ints, action: Ints, signal: Ints, reward: Floats) -> None:
+        for batch, own, at in self._parts(runs):
+            batch.observe(own, action[at], signal[at], reward[at])

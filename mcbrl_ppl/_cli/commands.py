@@ -1,0 +1,185 @@
+"""The commands. Each is a thin call of the public functions."""
+
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+import mcbrl_ppl as mc
+from mcbrl_ppl._cli.targets import find_prior, find_prior_or_world
+from mcbrl_ppl._files.disk import make_folder, replacing, suffix_of
+
+app = typer.Typer(
+    help="Decide under model uncertainty, with Monte Carlo Bayesian reinforcement learning.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+_PRIORS = "chain, chain-tied, chain-full, tiger, ipd, intersection, or FILE.py:MODEL"
+Samples = Annotated[int, Option(help="K, the number of worlds to draw.")]
+Seed = Annotated[int, Option(help="For all random choices.")]
+LogFile = Annotated[
+    Path | None, Option("--log", help="A CSV of episode, action and observation to condition on.")
+]
+TimeLimit = Annotated[
+    float | None,
+    Option(help="Seconds for the solver.  [default: 10, or none with --max-iterations]"),
+]
+Precision = Annotated[float, Option(help="Stop once the bounds are this close.")]
+MaxIterations = Annotated[int | None, Option(help="Stop after this many rounds, repeatably.")]
+MemoryLimit = Annotated[float | None, Option(help="Bytes for the solver, such as 2e9.")]
+MaxNodes = Annotated[int | None, Option(help="Fit a graph of at most this many nodes.")]
+Tau = Annotated[float, Option(help="The chance that a bound fails.")]
+Discount = Annotated[float | None, Option(help="Replaces a model file's discount.")]
+Out = Annotated[Path | None, Option(help="A folder for the report, the graph and the saved plan.")]
+AsJson = Annotated[bool, Option("--json", help="Print JSON instead.")]
+SavedPlan = Annotated[Path, Argument(help="A plan.mcbrl, or the folder that --out wrote.")]
+
+
+@app.command()
+def run(
+    prior: Annotated[str, Argument(help=f"{_PRIORS}.")],
+    samples: Samples = 1000,
+    seed: Seed = 0,
+    log: LogFile = None,
+    time_limit: TimeLimit = None,
+    precision: Precision = 1e-3,
+    max_iterations: MaxIterations = None,
+    memory_limit: MemoryLimit = None,
+    max_nodes: MaxNodes = None,
+    tau: Tau = 0.05,
+    num_fresh: Annotated[
+        int | None, Option(help="Fresh worlds for the certificate.  [default: up to 20000]")
+    ] = None,
+    pooled_samples: Annotated[
+        int, Option(help="Further samples to solve, to tighten the certificate.")
+    ] = 0,
+    out: Out = None,
+    as_json: AsJson = False,
+) -> None:
+    """Plan for a prior: value bounds, a policy graph and regret bounds."""
+    model, out = find_prior(prior, log), out and make_folder(out)
+    plan = mc.plan(
+        model, samples, seed=seed, time_limit=time_limit, precision=precision,
+        max_iterations=max_iterations, memory_limit=memory_limit, max_nodes=max_nodes, tau=tau,
+        num_fresh=num_fresh, pooled_samples=pooled_samples,
+    )  # fmt: skip
+    _show(plan, as_json, out, Path(prior).name)
+
+
+@app.command()
+def solve(
+    file: Annotated[Path, Argument(help="A .pomdp or POMDPX file.")],
+    discount: Discount = None,
+    seed: Seed = 0,
+    time_limit: TimeLimit = None,
+    precision: Precision = 1e-3,
+    max_iterations: MaxIterations = None,
+    memory_limit: MemoryLimit = None,
+    max_nodes: MaxNodes = None,
+    policy: Annotated[
+        Path | None, Option(help="Write the alpha-vectors, as .policy or .alpha.")
+    ] = None,
+    out: Out = None,
+    as_json: AsJson = False,
+) -> None:
+    """Solve a model file."""
+    world, out = mc.load_world(file, discount=discount), out and make_folder(out)
+    if policy:
+        suffix_of(policy, (".policy", ".policyx", ".alpha"))
+    plan = mc.plan(
+        world, seed=seed, time_limit=time_limit, precision=precision,
+        max_iterations=max_iterations, memory_limit=memory_limit, max_nodes=max_nodes,
+    )  # fmt: skip
+    _show(plan, as_json, out, file.name)
+    if policy:
+        mc.export_policy(plan.solution, policy)
+
+
+@app.command()
+def export(
+    prior: Annotated[str, Argument(help=f"{_PRIORS}; or a model file to convert.")],
+    file: Annotated[Path, Argument(help="The .pomdpx or .pomdp file to write.")],
+    samples: Samples = 1000,
+    seed: Seed = 0,
+    log: LogFile = None,
+    discount: Discount = None,
+) -> None:
+    """Draw worlds from a prior, and write them for another solver."""
+    found = find_prior_or_world(prior, log, discount)
+    mc.export_problem(
+        mc.compile_prior(found, samples, seed=seed) if callable(found) else found, file
+    )
+
+
+@app.command()
+def inspect(plan: SavedPlan, as_json: AsJson = False) -> None:
+    """Print a saved plan's figures."""
+    _show(_load(plan), as_json, None, "")
+
+
+@app.command()
+def draw(
+    plan: SavedPlan,
+    file: Annotated[Path, Argument(help="The .svg, .png or .pdf file to write.")],
+    max_nodes: Annotated[int, Option(help="Show no more than this many nodes.")] = 25,
+) -> None:
+    """Draw a saved plan's graph."""
+    saved = _load(plan)
+    mc.draw(mc.annotate(saved.graph, saved.problem), max_nodes=max_nodes).save(file)
+
+
+@app.command()
+def bound(
+    policy_size: Annotated[int, Option(help="The graph's number of nodes.")],
+    actions: Annotated[int, Option(help="The number of actions.")],
+    observations: Annotated[int, Option(help="The number of things that the agent can see.")],
+    max_reward: Annotated[float, Option(help="The largest absolute reward.")],
+    discount: Annotated[float, Option(help="At least 0, and below 1.")],
+    samples: Samples = 1000,
+    delta: Annotated[float, Option(help="The graph's shortfall on the K worlds.")] = 0.0,
+    tau: Tau = 0.05,
+    target: Annotated[float | None, Option(help="Also find the K that this regret needs.")] = None,
+    plot: Annotated[
+        Path | None, Option(help="Plot the bound against K and size, as .png, .svg or .pdf.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Compute Theorem 1 from bare numbers."""
+    theorem = mc.PacBound(
+        policy_size=policy_size, num_actions=actions, num_observations=observations,
+        num_samples=samples, max_reward=max_reward, discount=discount, delta=delta, tau=tau,
+    )  # fmt: skip
+    needed = None if target is None else theorem.samples_needed(target)
+    if as_json:
+        terms = {"sampling_term": theorem.sampling_term, "is_vacuous": theorem.is_vacuous}
+        print(
+            json.dumps(
+                {"pac_bound": theorem.regret, **terms, "samples_needed": needed, **asdict(theorem)},
+                indent=2,
+            )
+        )
+    else:
+        print(
+            theorem, *([f"A bound of {target:g} needs K = {needed:,}."] if needed else []), sep="\n"
+        )
+    if plot:
+        kind = suffix_of(plot, (".png", ".svg", ".pdf"))[1:]
+        with replacing(plot) as file:
+            mc.plot(theorem).savefig(file, format=kind)
+
+
+def _load(path: Path) -> mc.Plan:
+    return mc.load_plan(path / "plan.mcbrl" if path.is_dir() else path)
+
+
+def _show(plan: mc.Plan, as_json: bool, out: Path | None, title: str) -> None:
+    print(json.dumps(plan.to_dict(), indent=2) if as_json else plan, flush=True)
+    if out:
+        report = mc.write_report(plan, out, title=title)
+        typer.echo(f"Wrote {report}, and the graph and the plan beside it.", err=True)

@@ -1,0 +1,1 @@
+"""Comparing agents over many runs, on one machine or a cluster."""

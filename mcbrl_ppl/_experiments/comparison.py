@@ -1,0 +1,69 @@
+"""`Comparison`: the runs of several agents in the same worlds, with the same luck."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mcbrl_ppl._agents.simulation import Estimate, Runs, independent_units, mean_and_error
+from mcbrl_ppl._errors import unknown, whole_number
+from mcbrl_solver.arrays import Floats
+
+
+def _totals(runs: Runs) -> Floats:
+    return runs.totals
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """`runs[name]` holds a `Runs` for each repeat.
+
+    Standard errors treat the repeats as the independent units, since the runs of one repeat share
+    a policy. With one repeat the worlds are the units, and with one world too, the runs.
+    A `score` maps `Runs` to an array `[world, run]`; by default it is the undiscounted total.
+    """
+
+    runs: Mapping[str, Sequence[Runs]]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self.runs)
+
+    @property
+    def steps(self) -> int:
+        return self.runs[self.names[0]][0].rewards.shape[2]
+
+    def mean(self, name: str, score: Callable[[Runs], Floats] = _totals) -> Estimate:
+        return Estimate.of(self._units(name, score))
+
+    def difference(
+        self, name: str, other: str, score: Callable[[Runs], Floats] = _totals
+    ) -> Estimate:
+        """`name` less `other`, pair by pair."""
+        return Estimate.of(self._units(name, score) - self._units(other, score))
+
+    def curve(self, name: str, *, window: int = 1) -> tuple[Floats, Floats]:
+        """The mean reward for a step, and its standard error, in each `window` of steps."""
+        starts = np.arange(0, self.steps, whole_number("window", window))
+        lengths = np.diff(starts, append=self.steps)
+        return mean_and_error(
+            self._units(name, lambda runs: np.add.reduceat(runs.rewards, starts, axis=2) / lengths)
+        )
+
+    def __repr__(self) -> str:
+        width, first = max(map(len, self.names)), self.names[0]
+        lines = [f"{'':<{width}} {'total ± 2 s.e.':>22} {'less the first':>20}"]
+        for name in self.names:
+            gap = "" if name == first else repr(self.difference(name, first))
+            lines.append(f"{name:<{width}} {self.mean(name)!r:>22} {gap:>20}")
+        return "\n".join(lines)
+
+    def _units(self, name: str, score: Callable[[Runs], Floats]) -> Floats:
+        if name not in self.runs:
+            raise unknown("agent", name, self.names)
+        scores = [np.asarray(score(runs), float) for runs in self.runs[name]]
+        if len(scores) > 1:
+            return np.array([part.mean(axis=(0, 1)) for part in scores])
+        return independent_units(scores[0])

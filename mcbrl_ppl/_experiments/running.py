@@ -1,0 +1,118 @@
+"""`compare`."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable, Mapping
+from concurrent.futures import Executor
+from dataclasses import asdict
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from mcbrl_ppl._agents.base import Agent
+from mcbrl_ppl._agents.simulation import Runs, simulate
+from mcbrl_ppl._errors import MCBRLError, expect, seed_number, whole_number
+from mcbrl_ppl._executors import run_jobs
+from mcbrl_ppl._experiments.comparison import Comparison
+from mcbrl_ppl._files.archive import opened_archive, write_archive
+from mcbrl_ppl._files.disk import PathLike, make_folder
+from mcbrl_ppl._files.node_link import require_version
+from mcbrl_ppl._problem import MOMDP, as_problem
+from mcbrl_ppl._worlds.world import World
+
+_VERSION = 1
+
+
+def compare(
+    agents: Mapping[str, Agent | Callable[[int], Agent]],
+    worlds: MOMDP | World,
+    *,
+    steps: int,
+    runs: int = 1,
+    repeats: int = 1,
+    seed: int = 0,
+    executor: Executor | None = None,
+    folder: PathLike | None = None,
+) -> Comparison:
+    """Run several agents in the same worlds, with common random numbers.
+
+    Args:
+        agents: by name. In place of an agent, give a function from a seed to an agent: it is
+            called once for each repeat, so that the errors take in the luck of planning.
+        worlds: one world, which every repeat uses, or a problem whose worlds the repeats share out.
+        runs: in each world, for each repeat.
+        executor: any `concurrent.futures` executor, such as Dask's `client.get_executor()`. By
+            default, local processes. Seeds do not depend on it.
+        folder: keeps each finished repeat, so that an interrupted experiment resumes. Results are
+            found by the agent's name and these settings: rename an agent that you change.
+    """
+    expect("agents", agents, Mapping, "a dict from name to agent")
+    if not agents:
+        raise MCBRLError("compare needs at least one agent.")
+    for name, agent in agents.items():
+        expect("An agent's name", name, str, "a string")
+        if not callable(agent):
+            expect(f"Agent {name!r}", agent, Agent, "an Agent, or a function from a seed to one")
+    problem, count = as_problem(worlds), whole_number("repeats", repeats)
+    if problem.num_samples > 1 and problem.num_samples % count:
+        raise MCBRLError(
+            f"{problem.num_samples} worlds cannot be shared equally among {count} repeats."
+        )
+    settings = [
+        problem._fingerprint,
+        whole_number("steps", steps),
+        whole_number("runs", runs),
+        count,
+        seed_number(seed),
+    ]
+    store = None if folder is None else make_folder(folder)
+
+    def path(name: str, repeat: int) -> Path:
+        digest = hashlib.sha256(repr([name, *settings]).encode()).hexdigest()[:16]
+        return (store or Path()) / f"{digest}-{repeat}.runs"
+
+    def job(name: str, repeat: int) -> partial[Runs]:
+        share = (
+            np.arange(repeat, problem.num_samples, count)
+            if problem.num_samples > 1
+            else np.array([0])
+        )
+        seeds = np.random.SeedSequence([seed, repeat]).generate_state(2).tolist()
+        return partial(_run, agents[name], problem._select(share), steps, runs, *seeds)
+
+    wanted = [(name, repeat) for name in agents for repeat in range(count)]
+    results = {task: _load(path(*task)) for task in wanted if store and path(*task).exists()}
+    missing = [task for task in wanted if task not in results]
+    for number, result in run_jobs(
+        (job(*task) for task in missing), len(missing), executor, "Comparing agents"
+    ):
+        results[missing[number]] = result
+        if store:
+            arrays = asdict(result)
+            header = {
+                "mcbrl_runs_version": _VERSION,
+                "agent": missing[number][0],
+                "discount": arrays.pop("discount"),
+            }
+            write_archive(path(*missing[number]), header, arrays)
+    return Comparison({name: [results[name, repeat] for repeat in range(count)] for name in agents})
+
+
+def _run(
+    agent: Agent | Callable[[int], Agent],
+    worlds: MOMDP,
+    steps: int,
+    runs: int,
+    planning_seed: int,
+    seed: int,
+) -> Runs:
+    made = agent if isinstance(agent, Agent) else agent(planning_seed)
+    return simulate(made, worlds, steps=steps, runs=runs, seed=seed)
+
+
+def _load(path: Path) -> Runs:
+    with opened_archive(path, "a saved repeat") as (header, arrays):
+        require_version(header["mcbrl_runs_version"], _VERSION)
+        return Runs(**arrays, discount=header["discount"])

@@ -1,0 +1,74 @@
+"""`read_log`: a CSV of experience, as spreadsheets really save it."""
+
+import csv
+import io
+import os
+import re
+from collections.abc import Iterator
+
+from mcbrl_ppl._files.disk import PathLike
+from mcbrl_ppl._files.models import reading
+from mcbrl_ppl._files.patches import Malformed
+from mcbrl_ppl._priors.logs import Log, Row
+
+_SEPARATORS = ",;\t|"
+_COLUMNS = ("episode", "action", "observation")
+
+
+def read_log(path: PathLike) -> Log:
+    """Read a CSV with the columns `action`, `observation` and, if there are several, `episode`.
+
+    Rows are steps, in order within each episode. An episode's first row may have no action: its
+    observation is then the state that it was seen to start in. An empty `episode` cell continues
+    the episode above. Other columns, empty rows and a title above the header are ignored.
+    """
+    with reading(path) as text:
+        episodes: dict[str, list[Row]] = {}
+        name = ""
+        for line, (episode, action, observation) in _records(text):
+            name = episode or name
+            rows, place = episodes.setdefault(name, []), f"{os.fspath(path)}, line {line}"
+            if not observation or (rows and not action):
+                raise Malformed(
+                    line, f"this step has no {'action' if observation else 'observation'}."
+                )
+            if not rows and action:
+                rows.append(Row(None, None, place))
+            rows.append(Row(action or None, observation, place))
+        if not episodes:
+            raise Malformed(1, "there is no step below the header.")
+    return Log(tuple(row for rows in episodes.values() for row in rows), is_text=True)
+
+
+def _records(text: str) -> Iterator[tuple[int, list[str]]]:
+    lines = text.split("\n")
+    for number, line in enumerate(lines[:100], 1):
+        for separator in _SEPARATORS:
+            header = [
+                re.sub(r'^[\s"#]+|[\s"]+$', "", cell).casefold() for cell in line.split(separator)
+            ]
+            if "action" in header and "observation" in header:
+                yield from _rows("\n".join(lines[number - 1 :]), separator, number)
+                return
+    raise Malformed(1, "found no header with the columns 'action' and 'observation'.")
+
+
+def _rows(text: str, separator: str, header_line: int) -> Iterator[tuple[int, list[str]]]:
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    try:
+        header = [cell.strip().lstrip("# ").casefold() for cell in next(reader)]
+        if any(header.count(column) > 1 for column in _COLUMNS):
+            raise Malformed(header_line, "a column is named twice.")
+        for row in reader:
+            line, cells = header_line + reader.line_num - 1, [cell.strip() for cell in row]
+            if any(cells[len(header) :]):
+                raise Malformed(
+                    line,
+                    "this row has more cells than the header. Put quotes round a label with "
+                    f"{separator!r} in it.",
+                )
+            named = dict(zip(header, cells, strict=False))
+            if any(cells) and [cell.casefold() for cell in cells] != header:
+                yield line, [named.get(column, "") for column in _COLUMNS]
+    except csv.Error as error:
+        raise Malformed(header_line + reader.line_num - 1, f"this is not CSV ({error}).") from None

@@ -1,0 +1,1 @@
+"""Pictures and the report. Graphviz and Matplotlib load only when one is asked for."""

@@ -1,0 +1,174 @@
+"""Drawing a policy graph with Graphviz."""
+
+from __future__ import annotations
+
+import html
+import math
+from collections import defaultdict
+from collections.abc import Hashable
+from dataclasses import dataclass
+from heapq import heappop, heappush
+from itertools import count
+
+from mcbrl_ppl._errors import whole_number
+from mcbrl_ppl._files.disk import PathLike, replacing, suffix_of
+from mcbrl_ppl._files.names import dot_string
+from mcbrl_ppl._graphs.convert import Graph, check_structure, labelled_edges
+from mcbrl_ppl._worlds.labels import label_text
+
+_FILLS = ("#cfe3f5", "#fbdcb8", "#cdebc9", "#f6cfd3", "#e0d5ee", "#f3eeb5", "#c9ecec", "#e4d6cb")
+_MOST_LABELS = 4  # on one arrow
+_ARROWS_PER_NODE = 4  # on average; beyond that the least used are left out
+_ELSEWHERE = object()
+
+
+@dataclass(frozen=True)
+class Drawing:
+    """A picture of a graph. A notebook shows it."""
+
+    dot: str
+
+    def svg(self) -> str:
+        text = self._render("svg").decode()
+        return text[text.index("<svg") :]
+
+    def save(self, path: PathLike) -> None:
+        """As `.svg`, `.png` or `.pdf`."""
+        picture = self._render(suffix_of(path, (".svg", ".png", ".pdf"))[1:])
+        with replacing(path) as file:
+            file.write(picture)
+
+    def _repr_svg_(self) -> str:
+        return self.svg()
+
+    def _render(self, kind: str) -> bytes:
+        import pygraphviz
+
+        return bytes(pygraphviz.AGraph(string=self.dot).draw(format=kind, prog="dot"))
+
+
+def draw(graph: Graph, *, max_nodes: int = 25) -> Drawing:
+    """Draw a graph, or the most used part of a large one, with a caption for what is left out.
+
+    Where nodes and edges have a `use` (from `policy_graph` or `annotate`), it sets their weight,
+    and edges that are never used are hidden. Nodes marked `settled` get a double border, unless
+    all are.
+    """
+    check_structure(graph)
+    shown = _busiest_part(graph, whole_number("max_nodes", max_nodes))
+    names = {node: f"n{at}" for at, node in enumerate(shown)} | {_ELSEWHERE: "elsewhere"}
+    actions = sorted({label_text(action) for _, action in graph.nodes(data="action")})
+    marks_settled = not all(settled for _, settled in graph.nodes(data="settled"))
+    arrows, hidden = _arrows(graph, shown)
+    lines = [
+        "digraph policy {",
+        "graph [rankdir=LR, nodesep=0.25, ranksep=0.35, bgcolor=white, fontname=Helvetica, "
+        f"fontsize=11, label={dot_string(_caption(graph, shown, hidden))}];",
+        'node [shape=box, style="rounded,filled", fontname=Helvetica, fontsize=13, '
+        'color="#444444"];',
+        'edge [fontname=Helvetica, fontsize=11, color="#666666", arrowsize=0.7];',
+    ]
+    for node in shown:
+        data, action = graph.nodes[node], label_text(graph.nodes[node]["action"])
+        note = label_text(node) + (f" · {_percent(data['use'])}" if "use" in data else "")
+        lines.append(
+            f"{names[node]} [label={dot_string(action, note)}, "
+            f"penwidth={_width(data.get('use', 0.0))}, "
+            f'fillcolor="{_FILLS[actions.index(action) % len(_FILLS)]}", '
+            f"peripheries={1 + (marks_settled and bool(data.get('settled')))}];"
+        )
+    starts = defaultdict(list)
+    for part, node in graph.graph.get("start_nodes", {}).items():
+        starts[node].append(label_text(part))
+    for node, parts in (starts or {graph.graph["start"]: []}).items():
+        if node in shown:
+            text = dot_string(f"start in {_joined(parts)}" if parts else "start")
+            lines.append(f'start_{names[node]} [shape=plain, style="", label={text}];')
+            lines.append(f"start_{names[node]} -> {names[node]};")
+    for (tail, head), (labels, use) in arrows.items():
+        target = names[head]
+        if (
+            head is _ELSEWHERE
+        ):  # a stub for each node, since one shared box would tangle the picture
+            target = f"elsewhere_{names[tail]}"
+            lines.append(f'{target} [shape=plain, style="", label="…"];')
+        style = "dashed" if head is _ELSEWHERE else "solid"
+        lines.append(
+            f"{names[tail]} -> {target} [label={dot_string(f' {_joined(labels)} ')}, "
+            f"penwidth={_width(use)}, style={style}];"
+        )
+    return Drawing("\n".join([*lines, "}"]))
+
+
+def notebook_html(summary: str, graph: Graph) -> str:
+    return (
+        f"<pre>{html.escape(summary)}</pre><div "
+        f'style="overflow:auto">{draw(graph, max_nodes=12).svg()}</div>'
+    )
+
+
+def _busiest_part(graph: Graph, most: int) -> list[Hashable]:
+    """Grown from the start, so that it hangs together."""
+    if len(graph) <= most:
+        return list(graph)
+    order = count()
+    chosen: dict[Hashable, bool] = {}
+    starts = [graph.graph["start"], *graph.graph.get("start_nodes", {}).values()]
+    waiting = [
+        (-math.inf if at == 0 else -graph.nodes[node].get("use", 0), next(order), node)
+        for at, node in enumerate(starts)
+    ]
+    waiting.sort()
+    while waiting and len(chosen) < most:
+        *_, node = heappop(waiting)
+        if node not in chosen:
+            chosen[node] = True
+            for _, head, use in graph.out_edges(node, data="use"):
+                if use != 0:
+                    heappush(waiting, (-graph.nodes[head].get("use", 0), next(order), head))
+    return list(chosen)
+
+
+def _arrows(
+    graph: Graph, shown: list[Hashable]
+) -> tuple[dict[tuple[Hashable, Hashable], tuple[list[str], float]], int]:
+    """Edges with the same ends become one arrow. Also returns how many arrows are left out."""
+    arrows: dict[tuple[Hashable, Hashable], tuple[list[str], float]] = {}
+    inside = set(shown)
+    edges = [
+        edge for edge in labelled_edges(graph) if edge[0] in inside and edge[3].get("use") != 0
+    ]
+    for tail, head, label, data in sorted(edges, key=lambda edge: -edge[3].get("use", 0)):
+        ends = tail, head if head in inside else _ELSEWHERE
+        labels, use = arrows.get(ends, ([], 0.0))
+        arrows[ends] = [*labels, label_text(label)], use + data.get("use", 0.0)
+    kept = sorted(arrows, key=lambda ends: -arrows[ends][1])[: _ARROWS_PER_NODE * len(shown) + 10]
+    return {ends: arrows[ends] for ends in kept}, len(arrows) - len(kept)
+
+
+def _caption(graph: Graph, shown: list[Hashable], hidden_arrows: int) -> str:
+    notes = []
+    if len(shown) < len(graph):
+        share = sum(graph.nodes[node].get("use", 0.0) for node in shown)
+        used = f", which take {_percent(share)} of the discounted steps" if share else ""
+        notes.append(f"{len(shown)} of {len(graph):,} nodes{used}. Dashed arrows lead to the rest.")
+    if hidden_arrows:
+        notes.append(f"The {hidden_arrows} least used arrows are left out.")
+    return " ".join(notes)
+
+
+def _joined(labels: list[str]) -> str:
+    if len(labels) <= _MOST_LABELS + 1 and sum(map(len, labels)) <= 40:
+        return ", ".join(sorted(labels))
+    kept = labels[: _MOST_LABELS if len(labels[0]) <= 8 else 1]
+    return ", ".join(kept) + (
+        f" and {len(labels) - len(kept)} more" if len(kept) < len(labels) else ""
+    )
+
+
+def _percent(share: float) -> str:
+    return f"{share:.0%}" if share >= 0.0095 else f"{share:.1%}" if share >= 0.0005 else "<0.1%"
+
+
+def _width(use: float) -> str:
+    return f"{0.7 + 5 * math.sqrt(use):.2f}"

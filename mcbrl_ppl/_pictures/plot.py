@@ -1,0 +1,40 @@
+"""`plot`, kept apart so that importing the package does not load Matplotlib."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from mcbrl_ppl._bounds.theorem import PacBound
+from mcbrl_ppl._bounds.tradeoff import Tradeoff
+from mcbrl_ppl._errors import expect
+from mcbrl_ppl._experiments.comparison import Comparison
+from mcbrl_ppl._graphs.losses import WorldLosses
+from mcbrl_ppl._solving import Solution
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def plot(result: Solution | Tradeoff | WorldLosses | PacBound | Comparison) -> Figure:
+    """A Matplotlib figure, to show in a notebook or to `savefig`.
+
+    A `Solution` gives its bounds over time; a `Tradeoff`, value against size; `WorldLosses`, loss
+    against parameters; a `PacBound`, the bound against K and |π̂|; a `Comparison`, learning curves.
+    """
+    from mcbrl_ppl._pictures import plots
+
+    if isinstance(result, Solution):
+        return plots.bounds_over_time(result)
+    if isinstance(result, Tradeoff):
+        return plots.value_against_size(result)
+    if isinstance(result, WorldLosses):
+        return plots.loss_against_parameters(result)
+    if isinstance(result, PacBound):
+        return plots.theorem_against_sizes(result)
+    expect(
+        "What to plot",
+        result,
+        Comparison,
+        "a Solution, Tradeoff, WorldLosses, PacBound or Comparison",
+    )
+    return plots.learning_curves(result)

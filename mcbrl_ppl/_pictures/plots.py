@@ -1,0 +1,142 @@
+"""A Matplotlib figure for each kind of result. No global state of pyplot is touched."""
+
+from __future__ import annotations
+
+import io
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter, ScalarFormatter
+
+from mcbrl_ppl._bounds.theorem import PacBound
+from mcbrl_ppl._bounds.tradeoff import Tradeoff
+from mcbrl_ppl._experiments.comparison import Comparison
+from mcbrl_ppl._files.names import printable
+from mcbrl_ppl._graphs.losses import WorldLosses
+from mcbrl_ppl._solving import Solution
+
+
+class _Figure(Figure):
+    def _repr_png_(self) -> bytes:
+        """A notebook shows a plain figure only once pyplot is in use."""
+        picture = io.BytesIO()
+        self.savefig(picture, format="png")
+        return picture.getvalue()
+
+
+def _panels(count: int = 1, columns: int = 2, **shared: Any) -> tuple[Figure, Any]:
+    columns = min(columns, count)
+    rows = -(-count // columns)
+    figure = _Figure(
+        figsize=(6 if count == 1 else 4 * columns, 0.4 + 3 * rows), layout="constrained"
+    )
+    FigureCanvasAgg(figure)
+    panels = figure.subplots(rows, columns, squeeze=False, **shared).ravel()
+    for axes in panels[count:]:
+        axes.remove()
+    for axes in panels[:count]:
+        axes.spines[["top", "right"]].set_visible(False)
+    return figure, panels
+
+
+def _literal(text: str) -> str:
+    return printable(text).replace("$", r"\$")
+
+
+def bounds_over_time(solution: Solution) -> Figure:
+    figure, (axes,) = _panels()
+    _, seconds, lower, upper, *_ = np.array(solution.history).T
+    axes.step(seconds, upper, ".-", where="post", color="C1", label="upper bound")
+    axes.step(seconds, lower, ".-", where="post", color="C0", label="lower bound")
+    axes.set(
+        xlabel="seconds",
+        ylabel="optimal value on the K worlds",
+        title=f"Final gap {upper[-1] - lower[-1]:.3g}",
+    )
+    axes.legend(loc="lower right")
+    return figure
+
+
+def value_against_size(tradeoff: Tradeoff) -> Figure:
+    rows = tradeoff.rows
+    figure, panels = _panels(1 if rows[0].pac_bound is None else 2)
+    sizes = [row.size for row in rows]
+    panels[0].plot(sizes, [row.sample_value for row in rows], "o-", label="on the K worlds")
+    if rows[0].fresh_value is not None:
+        panels[0].plot(sizes, [row.fresh_value for row in rows], "s--", label="on fresh worlds")
+    panels[0].set(ylabel="value")
+    panels[0].legend(loc="lower right")
+    for axes in panels[1:]:
+        axes.plot(sizes, [row.pac_bound for row in rows], "o-", color="C2")
+        axes.set(
+            ylabel="Theorem 1's bound",
+            yscale="log" if all(row.pac_bound for row in rows) else "linear",
+        )
+    for axes in panels:
+        axes.set(xlabel="nodes", xscale="log")
+        axes.xaxis.set(major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())
+    return figure
+
+
+def loss_against_parameters(losses: WorldLosses) -> Figure:
+    names = losses.telling_parameters(6)
+    figure, panels = _panels(max(len(names), 1), 2 if len(names) == 4 else 3, sharey=True)
+    if not names:
+        panels[0].plot(losses.loss, "o")
+        panels[0].set(xlabel="world")
+    for axes, name in zip(
+        panels, (name for name in losses.parameters if name in names), strict=False
+    ):
+        axes.scatter(
+            losses.parameters[name], losses.loss, s=6, alpha=0.35, linewidths=0, rasterized=True
+        )
+        bins = losses.by(name, 10)
+        middles = [(row["from"] + row["to"]) / 2 for row in bins]
+        axes.plot(
+            middles, [row["loss"] for row in bins], "o-", color="C1", markersize=4, label="mean"
+        )
+        axes.set(xlabel=_literal(name))
+    if names:
+        panels[0].legend()
+    figure.supylabel("loss against knowing the world", fontsize="medium")
+    return figure
+
+
+def theorem_against_sizes(bound: PacBound) -> Figure:
+    figure, panels = _panels(2, sharey=True)
+    ranges = {
+        "num_samples": ("samples, K", np.geomspace(1, 1e4 * bound.num_samples, 60)),
+        "policy_size": ("nodes, |π̂|", np.geomspace(1, 10 * bound.policy_size, 60)),
+    }
+    for axes, (field, (label, grid)) in zip(panels, ranges.items(), strict=True):
+        counts = sorted({int(number) for number in grid})
+        changes: list[dict[str, Any]] = [{field: number} for number in counts]
+        axes.plot(
+            counts,
+            [replace(bound, **change).regret for change in changes],
+            label="Theorem 1, at this δ",
+        )
+        axes.plot(getattr(bound, field), bound.regret, "o", color="C0")
+        axes.axhline(bound._span, color="grey", linestyle=":", label="vacuous above")
+        axes.set(xlabel=label, xscale="log", yscale="log" if bound.regret else "linear")
+    panels[0].set(ylabel="bound on regret")
+    panels[0].legend()
+    return figure
+
+
+def learning_curves(comparison: Comparison) -> Figure:
+    figure, (axes,) = _panels()
+    lines = []
+    for name in comparison.names:
+        mean, error = comparison.curve(name, window=max(1, comparison.steps // 50))
+        steps = np.linspace(0, comparison.steps, 2 * len(mean) + 1)[1::2]
+        lines += axes.plot(steps, mean)
+        axes.fill_between(steps, mean - 2 * error, mean + 2 * error, alpha=0.2, linewidth=0)
+    axes.set(xlabel="step", ylabel="reward for a step, ± two standard errors")
+    figure.legend(
+        lines, [f" {_literal(name)}" for name in comparison.names], loc="outside right upper"
+    )
+    return figure

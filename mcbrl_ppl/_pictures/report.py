@@ -1,0 +1,182 @@
+"""`write_report`: everything about a plan, in one folder."""
+
+from __future__ import annotations
+
+import base64
+import html
+import io
+import json
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mcbrl_ppl._bounds.tradeoff import size_tradeoff
+from mcbrl_ppl._errors import expect
+from mcbrl_ppl._files.disk import PathLike, make_folder, replacing, write_lines
+from mcbrl_ppl._files.graphs import export_graph
+from mcbrl_ppl._files.names import printable
+from mcbrl_ppl._files.plans import save_plan
+from mcbrl_ppl._graphs.analysis import annotate, settling
+from mcbrl_ppl._graphs.convert import Graph
+from mcbrl_ppl._graphs.losses import world_losses
+from mcbrl_ppl._pictures.drawing import draw
+from mcbrl_ppl._pictures.plot import plot
+from mcbrl_ppl._plan import Plan
+from mcbrl_ppl._problem import site_columns
+from mcbrl_ppl._progress import progress_bar
+from mcbrl_ppl._worlds.labels import label_text
+
+_MOST_ROWS = 25
+_SETTLING_ROWS = 2_000_000  # nodes × states of a context × worlds; beyond it, fewer worlds are used
+_LARGEST_FITTED = 200  # states; beyond it the trade-off takes minutes, so it is left to the user
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #222 }
+body { max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
+h2 { margin-top: 2.2rem; border-bottom: 1px solid #ddd }
+pre { background: #f5f6f8; padding: 1rem; overflow: auto; font-size: 14px }
+img { max-width: 100% } .wide { overflow: auto } .wide svg { max-width: 150%; height: auto }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+th, td { padding: .2rem .8rem; text-align: right; white-space: nowrap }
+tr { border-bottom: 1px solid #eee }
+.warning { background: #fff3cd; padding: .7rem 1rem }
+"""
+
+
+def write_report(plan: Plan, folder: PathLike, *, title: str = "Plan") -> Path:
+    """Write a self-contained `report.html`, and return its path.
+
+    Beside it go its figures, `summary.json`, the graph as SVG, DOT, GraphML and JSON, and
+    `plan.mcbrl` for `load_plan`.
+    """
+    expect("plan", plan, Plan, "the result of plan")
+    folder = make_folder(folder)
+    with progress_bar("Writing the report"):
+        save_plan(plan, folder / "plan.mcbrl")
+        write_lines(folder / "summary.json", [json.dumps(plan.to_dict(), indent=2)])
+        graph = annotate(plan.graph, plan.problem)
+        for suffix in ("dot", "graphml", "json"):
+            export_graph(graph, folder / f"graph.{suffix}")
+        page = [
+            '<!doctype html><html lang="en"><meta charset="utf-8">',
+            '<meta name="viewport" content="width=device-width, initial-scale=1">',
+            f"{_tag('title', title)}<style>{_STYLE}</style>{_tag('h1', title)}",
+            f"<pre>{html.escape(repr(plan))}</pre>",
+            *(
+                [f'<p class="warning">{html.escape(plan.certificate.warning)}</p>']
+                if plan.certificate.warning
+                else []
+            ),
+            *_sections(plan, graph, folder),
+            "</html>",
+        ]
+        write_lines(folder / "report.html", page)
+    return folder / "report.html"
+
+
+def _sections(plan: Plan, graph: Graph, folder: Path) -> Iterable[str]:
+    problem, drawing = (
+        plan.problem,
+        draw(graph, max_nodes=16 if len(graph) > _MOST_ROWS else _MOST_ROWS),
+    )
+    drawing.save(folder / "graph.svg")
+    yield _tag("h2", "The policy graph")
+    yield _tag(
+        "p",
+        "Each box shows an action, then its node's number and share of the discounted steps. "
+        "After acting, the agent follows the arrow of what it observes.",
+    )
+    yield f'<div class="wide">{drawing.svg()}</div>'
+
+    losses = world_losses(graph, problem)
+    parameters = [name for name in losses.parameters if name in losses.telling_parameters(6)]
+    yield _tag("h2", "What the busiest nodes believe")
+    yield _tag(
+        "p", "The mean and standard deviation of each parameter, given that the agent is there."
+    )
+    yield _node_table(graph, parameters)
+
+    yield _tag("h2", "Where runs settle")
+    count = max(1, _SETTLING_ROWS // (len(graph) * int(problem._model.sizes.sum())))
+    worlds = problem if count >= problem.num_samples else problem._select(np.arange(count))
+    if worlds is not problem:
+        yield _tag("p", f"Over the first {count:,} of the worlds.")
+    yield f"<pre>{html.escape(repr(settling(graph, worlds)))}</pre>"
+
+    yield _tag("h2", "Where it loses")
+    yield _tag(
+        "p",
+        "Loss is what the graph gives up in a world, against a bound on the best policy for that "
+        "world alone.",
+    )
+    yield _figure(losses, folder / "loss.png", "Loss against parameters")
+    columns = ["world", "loss", "value", "best", *parameters]
+    yield _tag("p", "The worst worlds:")
+    yield _table(
+        columns,
+        (
+            [f"{row[name]:.4g}" if name != "world" else row[name] for name in columns]
+            for row in losses.worst()
+        ),
+    )
+
+    if len(problem.states) <= _LARGEST_FITTED:
+        yield _tag("h2", "Value against size")
+        tradeoff = size_tradeoff(
+            plan.solution, (1, 2, 4, 8, 16), num_fresh=2000, tau=plan.certificate.tau
+        )
+        yield _figure(tradeoff, folder / "size.png", "Value against the number of nodes")
+    if plan.theorem is not None:
+        yield _tag("h2", "Theorem 1")
+        yield _figure(plan.theorem, folder / "theorem.png", "The bound against samples and nodes")
+    yield _tag("h2", "The solver's bounds")
+    yield _figure(plan.solution, folder / "bounds.png", "Lower and upper bound over time")
+
+
+def _node_table(graph: Graph, parameters: list[str]) -> str:
+    rows = []
+    for node in sorted(graph, key=lambda node: -graph.nodes[node]["use"])[:_MOST_ROWS]:
+        data = graph.nodes[node]
+        mean, sd = (
+            site_columns(
+                {site: np.array([moments[kind]]) for site, moments in data["belief"].items()}
+            )
+            for kind in ("mean", "sd")
+        )
+        beliefs = [
+            f"{mean[name][0]:.3g} ± {sd[name][0]:.2g}" if name in mean else ""
+            for name in parameters
+        ]
+        rows.append(
+            [
+                node,
+                data["action"],
+                f"{data['use']:.1%}",
+                "settled" if data["settled"] else "passing",
+                *beliefs,
+            ]
+        )
+    return _table(["node", "action", "use", "role", *parameters], rows)
+
+
+def _tag(name: str, text: Any) -> str:
+    return f"<{name}>{html.escape(printable(label_text(text)))}</{name}>"
+
+
+def _table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    lines = ["".join(_tag("th", cell) for cell in header)]
+    lines += ["".join(_tag("td", cell) for cell in row) for row in rows]
+    return f'<div class="wide"><table>{"".join(f"<tr>{line}</tr>" for line in lines)}</table></div>'
+
+
+def _figure(result: Any, path: Path, description: str) -> str:
+    figure, picture = plot(result), io.BytesIO()
+    figure.savefig(picture, format="png", dpi=150)
+    with replacing(path) as file:
+        file.write(picture.getvalue())
+    data = base64.b64encode(picture.getvalue()).decode()
+    return (
+        f'<img alt="{description}" width="{figure.get_figwidth() * 100:.0f}" '
+        f'src="data:image/png;base64,{data}">'
+    )

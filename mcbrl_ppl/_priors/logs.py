@@ -1,0 +1,107 @@
+"""Logged experience, and `condition_on`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from mcbrl_ppl._errors import MCBRLError
+from mcbrl_ppl._worlds.labels import Frame, Label, Names, label_text, plain
+
+
+class Row(NamedTuple):
+    """A step, or with no action the start of an episode, where the observation is what is seen."""
+
+    action: Label
+    observation: Label
+    place: str  # for errors
+
+
+@dataclass(frozen=True, repr=False)
+class Log:
+    rows: tuple[Row, ...]
+    is_text: bool = False  # labels came from a file, so 3 is written "3"
+
+    def __repr__(self) -> str:
+        starts = sum(row.action is None for row in self.rows)
+        return f"<Log: {len(self.rows) - starts:,} steps in {starts:,} episodes>"
+
+    def numbered(self, frame: Frame) -> list[tuple[int, int]]:
+        """(action, signal) for a step. A start is (-1, visible state), or (-1, -1) if unstated."""
+        kinds = frame.actions, frame.signals, frame.visible_states
+        action, signal, visible = (
+            _by_text(names) if self.is_text else names.number for names in kinds
+        )
+        numbers = []
+        for row in self.rows:
+            try:
+                if row.action is not None:
+                    numbers.append((action(row.action), signal(row.observation)))
+                else:
+                    numbers.append(
+                        (-1, -1 if row.observation is None else visible(row.observation))
+                    )
+            except MCBRLError as error:
+                raise MCBRLError(f"{row.place}: {error}") from None
+        return numbers
+
+
+def _by_text(names: Names) -> Callable[[Any], int]:
+    """Spreadsheets change spacing and write 3 as 3.0. Neither makes another label."""
+
+    def loosely(text: str) -> Any:
+        try:
+            return float(text.replace(",", "."))
+        except ValueError:
+            return "".join(text.replace("'", "").split())
+
+    exact = {label_text(label): number for number, label in enumerate(names)}
+    loose: dict[Any, list[int]] = {}
+    for text, number in exact.items():
+        loose.setdefault(loosely(text), []).append(number)
+
+    def look_up(text: str) -> int:
+        if text in exact:
+            return exact[text]
+        found = loose.get(loosely(text), [])
+        return found[0] if len(found) == 1 else names.number(text)
+
+    return look_up
+
+
+def as_log(episodes: Log | Iterable[Iterable[Sequence[Label]]]) -> Log:
+    if isinstance(episodes, Log):
+        return episodes
+    rows = []
+    try:
+        for number, episode in enumerate(episodes, 1):
+            for step, pair in enumerate(episode, 1):
+                if isinstance(pair, str):
+                    raise TypeError
+                action, observation = map(plain, pair)
+                place = f"Episode {number}, step {step}"
+                if step == 1 and action is not None:
+                    rows.append(Row(None, None, place))
+                rows.append(Row(action, observation, place))
+    except (TypeError, ValueError):
+        raise MCBRLError(
+            "A log is a list of episodes, each a list of (action, observation) pairs, as in "
+            "[[('a', 1), ('b', 0)]]. For a CSV file use read_log(path)."
+        ) from None
+    return Log(tuple(rows))
+
+
+def condition_on(
+    model: Callable[..., Any], log: Log | Iterable[Iterable[Sequence[Label]]]
+) -> Callable[..., Any]:
+    """The model given logged experience. The world's own tables supply the likelihood.
+
+    Args:
+        log: the result of `read_log`, or a list of episodes, each a list of (action, observation)
+            pairs. An episode starts from the world's `start`. To say which state it was seen to
+            start in, begin it with (None, state); any state will do.
+    """
+    from mcbrl_ppl._priors.likelihood import Conditioned
+
+    return Conditioned(model, as_log(log))
