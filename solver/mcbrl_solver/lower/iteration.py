@@ -51,7 +51,7 @@ class LowerBound:
         self._tolerance = min(precision / 50, 1e-4 * model.tables.value_scale)
         self._most_rows = memory_limit / (8 * _COPIES * (model.tables.num_hypotheses + 4))
         self._noise = 1e-11 * model.tables.value_scale
-        self._recent_gain = 0.0
+        self._recent_gain = self._total_cost = 0.0
         self._thin_at = 64.0
 
         blind = Controller.blind(model)
@@ -86,7 +86,9 @@ class LowerBound:
         gain = self.policy.guaranteed(self.entries) - before
         self._recent_gain = max(gain, 0.3 * self._recent_gain)
         # Trials swell the controller, so there are many only while little else works.
-        wants_more = gain < 1e-3 * gap and exploring_cost < 0.6 * self.cost
+        self._total_cost += self.cost
+        affordable = max(0.6 * self.cost, 0.08 * self._total_cost)
+        wants_more = gain < 1e-3 * gap and exploring_cost < affordable
         self.num_trials = int(np.clip(self.num_trials * (1.5 if wants_more else 0.7), *_TRIALS))
 
     def _explore(self, informed: Floats, roots: Ints, routes: Ints) -> Draft:

@@ -17,6 +17,7 @@ HASH_RESOLUTION = 1e-9
 _GROWTH = 0.15  # nodes worked on in a batch, as a share of the graph
 _SMALLEST_BATCH = 16
 _MOST_SUPPORTS = 20_000
+_FEW_HYPOTHESES = 16
 _GUIDE_ENTRIES = 16_000  # numbers in the vectors that estimate the gap at a leaf
 _LONGEST_REPLAY = 5
 _STORED_FREELY = 1 << 23  # belief entries, after which most beliefs are replayed instead
@@ -45,8 +46,7 @@ class UpperBound:
             scratch=np.empty((5, size)),
             rounded=np.empty(size, np.float32),
         )
-        # For expanding and for interpolating: recent fall of the bound, and recent cost.
-        self._fall, self._spent = np.zeros(2), np.ones(2)
+        self._interpolating = 0.04  # its share of the effort
         self._owed_to_interpolation = 0.0
         self._fertility = 2.0
         wanted = np.array([len(self._root_mass), 0, 0, model.roots.mass.size])
@@ -77,7 +77,7 @@ class UpperBound:
         self._search = self._search._replace(guides=_guides(self.model, policy))
         cost_limit = self.cost + int(budget)
         while self.cost < cost_limit and self.value > goal and not self.workers.stopped:
-            value, cost = self.value, self.cost
+            cost = self.cost
             reach = find_reach(dynamics, self.graph, self._root_mass)
             priority = find_priorities(dynamics, self.graph, reach)
             # A batch has to be worth the passes over the whole graph that come with it.
@@ -87,17 +87,19 @@ class UpperBound:
                 self._interpolate(reach, priority, batch_limit)
             else:
                 self._expand(reach, priority, batch_limit)
-            most_sweeps = 3 + 100_000 // len(reach)
+            most_sweeps = 3 + 1_000_000 // len(reach)
             sweep_values(dynamics, self.graph, reach, most_sweeps, stop_flag)
             self.graph.used[COST] += 200_000  # time in Python
-            self._share_effort(interpolating, value - self.value, self.cost - cost)
+            self._owed_to_interpolation += (self._interpolating - interpolating) * (
+                self.cost - cost
+            )
             if self.is_full:
                 break
 
     def _expand(self, reach: Floats, priority: Floats, cost_limit: int) -> None:
         dynamics, used = self.model.dynamics, self.graph.used
         batch = int(_GROWTH * len(reach)) + _SMALLEST_BATCH
-        chosen = largest(priority, 4 * batch)
+        chosen = largest(priority - 1e-100, 4 * batch)
         if not len(chosen):
             return
         # Below a leaf of priority p, about fertility × p / threshold nodes will be worked on.
@@ -135,25 +137,21 @@ class UpperBound:
         nodes = stored_nodes(self.graph)
         nodes = nodes[largest(reach[nodes] + 1e-300, _MOST_SUPPORTS)]
         supports = find_supports(dynamics, self._search, self.graph, nodes)
-        self._make_room([0, 0, min(len(chosen) * dynamics.most_branches, 1 << 18), 0])
+        branches = dynamics.most_branches
+        edges = min(len(chosen) * branches, 1 << 18) + branches * dynamics.num_actions
+        self._make_room([branches, edges, edges, branches * self._belief_size])
         threshold = 0.1 * float(np.median(priority[chosen]))
-        interpolate(
+        closed = interpolate(
             dynamics, self._search, self.graph, supports, chosen, reach, threshold, cost_limit,
             self.workers.stop_flag,
         )  # fmt: skip
+        # Among many hypotheses a mix closes little that expanding would not close for less.
+        most = 0.75 if self.model.tables.num_hypotheses <= _FEW_HYPOTHESES else 0.04
+        self._interpolating = float(np.clip(5 * closed, 0.02, most))
 
     def _make_room(self, wanted: list[float]) -> None:
         amounts, num_actions = np.array(wanted, np.int64), self.model.tables.num_actions
         self.graph = self.graph.with_room(amounts, num_actions, self.memory_limit)
-
-    def _share_effort(self, interpolated: bool, fall: float, cost: float) -> None:
-        """Give each kind of batch effort in proportion to what it has lately achieved with it."""
-        kind = int(interpolated)
-        self._fall[kind] = 0.5 * self._fall[kind] + fall
-        self._spent[kind] = 0.5 * self._spent[kind] + cost
-        rates = self._fall / self._spent + 1e-300
-        share = float(np.clip(rates[1] / rates.sum(), 0.03, 0.7))
-        self._owed_to_interpolation += (share - interpolated) * cost
 
 
 def _guides(model: Model, policy: Policy) -> VectorSet:

@@ -53,7 +53,7 @@ def _key(search: Search, context: int, belief: Floats, mass: float) -> int:
 
 
 @helper
-def _estimate_lower(dynamics: Dynamics, search: Search, context: int, belief: Floats) -> float:
+def estimate_lower(dynamics: Dynamics, search: Search, context: int, belief: Floats) -> float:
     guides, size = search.guides, len(belief)
     rounded = search.rounded[:size]
     round_belief(belief, rounded)
@@ -98,7 +98,7 @@ def _add_node(
 
 
 @helper
-def _open_best_action(
+def open_best_action(
     dynamics: Dynamics, search: Search, graph: BeliefGraph, node: int, belief: Floats
 ) -> None:
     context, best = graph.nodes[node]["context"], graph.nodes[node]["best"]
@@ -108,7 +108,7 @@ def _open_best_action(
     action["reward"] = expected_reward(dynamics, context, best, belief)
     action["first_edge"], action["num_edges"] = graph.used[EDGES], last - first
     predict(dynamics, choice, belief, arrivals)
-    per_entry = 1.2 + 0.15 * dynamics.num_actions + (5 if search.revealed.grid.values.size else 0)
+    per_entry = 1.2 + 0.15 * dynamics.num_actions + (16 if search.revealed.grid.values.size else 0)
     for branch in range(first, last):
         edge = graph.edges[graph.used[EDGES]]
         graph.used[EDGES] += 1
@@ -120,7 +120,7 @@ def _open_best_action(
         edge["upper"], edge["lower"], edge["key"] = 0.0, 0.0, 0
         if edge["mass"] > 1e-100:
             edge["upper"] = leaf_bound(dynamics, search.revealed, following, child)
-            edge["lower"] = _estimate_lower(dynamics, search, following, child)
+            edge["lower"] = estimate_lower(dynamics, search, following, child)
             edge["key"] = _key(search, following, child, edge["mass"])
             guides = search.guides.counts[following]
             graph.used[COST] += int(100 + 4 * guides + len(child) * (per_entry + 0.07 * guides))
@@ -149,7 +149,7 @@ def _merge(
 
 
 @inline
-def _has_room(dynamics: Dynamics, graph: BeliefGraph) -> bool:
+def has_room(dynamics: Dynamics, graph: BeliefGraph) -> bool:
     """For all the children of one node, or all its actions."""
     branches, size = dynamics.most_branches, dynamics.widest * dynamics.pool.shape[1]
     return bool(
@@ -193,7 +193,7 @@ def expand(
     for origin in chosen:
         stack[0], stack_reach[0], depth = origin, reach[origin], 1
         while depth:
-            if stop_flag[0] or graph.used[COST] > cost_limit or not _has_room(dynamics, graph):
+            if stop_flag[0] or graph.used[COST] > cost_limit or not has_room(dynamics, graph):
                 return visits
             depth -= 1
             visits += 1
@@ -219,7 +219,7 @@ def _visit(
     while action["first_edge"] < 0:
         if not len(belief):
             belief = load_belief(dynamics, graph, node, search.scratch[0], arrivals)
-        _open_best_action(dynamics, search, graph, node, belief)
+        open_best_action(dynamics, search, graph, node, belief)
         opened = record["best"]
         update_node(dynamics, graph, node)
         action = graph.actions[node * dynamics.num_actions + record["best"]]

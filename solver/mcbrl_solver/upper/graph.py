@@ -162,7 +162,7 @@ def edge_value(graph: BeliefGraph, edge: int) -> float:
     value: float = record["upper"]
     if record["target"] >= 0:
         value += record["mass"] * graph.nodes[record["target"]]["value"]
-    elif record["mix"] >= 0:
+    if record["mix"] >= 0:
         value = min(value, mix_value(graph, record["mix"]))
     return value
 
@@ -173,13 +173,15 @@ def edge_slack(graph: BeliefGraph, edge: int) -> float:
     record = graph.edges[edge]
     if record["target"] >= 0:
         return 0.0
-    slack: float = edge_value(graph, edge) - record["lower"]
+    gap: float = edge_value(graph, edge) - record["lower"]
+    slack = gap
     if record["mix"] >= 0:
         mix = graph.mixes[record["mix"]]
         for term in range(MIX_WIDTH):
             node = graph.nodes[mix["node"][term]]
             slack -= mix["weight"][term] * max(node["value"] - node["floor"], 0.0)
-    return slack
+    # Floors go stale, so a mix is never trusted to close the whole gap.
+    return max(slack, 0.1 * gap)
 
 
 @inline

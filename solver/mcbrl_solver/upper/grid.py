@@ -32,9 +32,10 @@ class Grid(NamedTuple):
     error: float  # and no further than this above it
 
 
-def solve_grid(model: Model, tolerance: float, workers: Workers) -> Grid:
+def solve_grid(model: Model, tolerance: float, workers: Workers, fineness: int) -> Grid:
+    """`fineness` multiplies the number of points."""
     tables = model.tables
-    resolution = _resolutions(model)
+    resolution = _resolutions(model, fineness)
     rows = range(_FINEST + SMALL_CLASS + 1)
     binomial = np.array([[comb(n, r) for r in range(SMALL_CLASS + 1)] for n in rows])
     if resolution.max(initial=0) < 2:
@@ -62,12 +63,12 @@ def solve_grid(model: Model, tolerance: float, workers: Workers) -> Grid:
     return grid._replace(error=error + 2 * tables.rounding)
 
 
-def _resolutions(model: Model) -> Ints:
+def _resolutions(model: Model, fineness: int) -> Ints:
     tables = model.tables
     resolution = np.ones(len(model.sizes), np.int64)
     if tables.class_sizes.max() <= SMALL_CLASS:
         branches = len(model.sizes) * tables.num_actions * tables.num_signals
-        budget = min(_MOST_POINTS, _MOST_BRANCHES // branches)
+        budget = fineness * min(_MOST_POINTS, _MOST_BRANCHES // branches)
         for size in set(model.sizes.tolist()) - {1}:
             fitting = (m for m in range(1, _FINEST + 1) if comb(m + size - 1, m) <= budget)
             resolution[model.sizes == size] = max(fitting, default=1)

@@ -13,7 +13,7 @@ from mcbrl_solver.arrays import Floats, Ints, offsets
 from mcbrl_solver.jit import helper, kernel
 from mcbrl_solver.model import Dynamics
 from mcbrl_solver.steps import observe, predict, size_of, total
-from mcbrl_solver.upper.expansion import Search
+from mcbrl_solver.upper.expansion import Search, estimate_lower, has_room, open_best_action
 from mcbrl_solver.upper.graph import (
     COST,
     MIX_WIDTH,
@@ -23,6 +23,7 @@ from mcbrl_solver.upper.graph import (
     edge_slack,
     edge_value,
     load_belief,
+    update_node,
 )
 from mcbrl_solver.upper.revealed import leaf_bound
 
@@ -61,10 +62,11 @@ def _describe(
         belief = graph.beliefs[record["belief_at"] :][: size_of(dynamics, record["context"])]
         leaf = leaf_bound(dynamics, search.revealed, record["context"], belief)
         saving[index] = leaf - record["value"]
+        record["floor"] = estimate_lower(dynamics, search, record["context"], belief)
         for i in range(len(belief)):
             if belief[i] > belief[peak[index]]:
                 peak[index] = i
-        graph.used[COST] += 150 + 3 * len(belief)
+        graph.used[COST] += 150 + (3 + search.guides.counts[record["context"]] // 10) * len(belief)
     return saving, peak
 
 
@@ -108,44 +110,71 @@ def interpolate(
     threshold: float,
     cost_limit: int,
     stop_flag: Ints,
-) -> None:
-    """Look for a better mix for each leaf of the chosen nodes with reach × gap over `threshold`."""
+) -> float:
+    """Look for a better mix for each leaf of the chosen nodes with reach × gap over `threshold`.
+
+    Returns the share of these leaves' gap that mixes close.
+    """
+    closed, whole = 0.0, 1e-300
     nodes, weights = np.zeros(MIX_WIDTH, np.int64), np.zeros(MIX_WIDTH)
     arrivals = search.scratch[1]
     for node in chosen:
-        if stop_flag[0] or graph.used[COST] > cost_limit:
-            return
+        if stop_flag[0] or graph.used[COST] > cost_limit or not has_room(dynamics, graph):
+            break
         record = graph.nodes[node]
-        action = graph.actions[node * dynamics.num_actions + record["best"]]
-        choice = record["context"] * dynamics.num_actions + record["best"]
         belief = load_belief(dynamics, graph, node, search.scratch[0], arrivals)
-        predict(dynamics, choice, belief, arrivals)
-        for edge in range(action["first_edge"], action["first_edge"] + action["num_edges"]):
-            leaf = graph.edges[edge]
-            if reach[node] * edge_slack(graph, edge) <= threshold:
-                continue
-            if leaf["mix"] < 0 and graph.used[MIXES] == len(graph.mixes):
-                continue
-            branch = dynamics.branch_start[choice] + edge - action["first_edge"]
-            context = dynamics.branch_context[branch]
-            rest = observe(dynamics, branch, arrivals, search.scratch[2])
-            best, mixed = edge_value(graph, edge), 0.0
-            for term in range(MIX_WIDTH):
-                index, weights[term] = _best_support(graph, supports, context, rest)
-                if index < 0:
-                    break
-                nodes[term], support = (
-                    supports.node[index],
-                    graph.beliefs[supports.belief_at[index] :],
-                )
-                for i in range(len(rest)):
-                    rest[i] = max(rest[i] - weights[term] * support[i], 0.0)
-                mixed += weights[term] * graph.nodes[nodes[term]]["value"]
-                remainder = leaf_bound(dynamics, search.revealed, context, rest)
-                graph.used[COST] += 100 + 2 * len(rest)
-                if mixed + remainder < best:
-                    best = mixed + remainder
-                    _store_mix(graph, edge, nodes, weights, term + 1, remainder)
+        # A lower bound for one action helps only once the next best has been lowered too.
+        for _ in range(dynamics.num_actions):
+            best = record["best"]
+            action = graph.actions[node * dynamics.num_actions + best]
+            if action["first_edge"] < 0:
+                open_best_action(dynamics, search, graph, node, belief)
+            choice = record["context"] * dynamics.num_actions + best
+            predict(dynamics, choice, belief, arrivals)
+            for edge in range(action["first_edge"], action["first_edge"] + action["num_edges"]):
+                if reach[node] * edge_slack(graph, edge) > threshold:
+                    branch = dynamics.branch_start[choice] + edge - action["first_edge"]
+                    _improve_mix(dynamics, search, graph, supports, edge, branch, nodes, weights)
+                    leaf = graph.edges[edge]
+                    closed += reach[node] * (leaf["upper"] - edge_value(graph, edge))
+                    whole += reach[node] * (leaf["upper"] - leaf["lower"])
+            update_node(dynamics, graph, node)
+            if record["best"] == best:
+                break
+    return closed / whole
+
+
+@helper
+def _improve_mix(
+    dynamics: Dynamics,
+    search: Search,
+    graph: BeliefGraph,
+    supports: Supports,
+    edge: int,
+    branch: int,
+    nodes: Ints,
+    weights: Floats,
+) -> None:
+    """The search's scratch space holds the arrivals of the edge's action."""
+    leaf, context = graph.edges[edge], dynamics.branch_context[branch]
+    if leaf["mix"] < 0 and graph.used[MIXES] == len(graph.mixes):
+        return
+    rest = observe(dynamics, branch, search.scratch[1], search.scratch[2])
+    leaf["lower"] = estimate_lower(dynamics, search, context, rest)
+    best, mixed = edge_value(graph, edge), 0.0
+    for term in range(MIX_WIDTH):
+        index, weights[term] = _best_support(graph, supports, context, rest)
+        if index < 0:
+            break
+        nodes[term], support = supports.node[index], graph.beliefs[supports.belief_at[index] :]
+        for i in range(len(rest)):
+            rest[i] = max(rest[i] - weights[term] * support[i], 0.0)
+        mixed += weights[term] * graph.nodes[nodes[term]]["value"]
+        remainder = leaf_bound(dynamics, search.revealed, context, rest)
+        graph.used[COST] += 100 + 2 * len(rest)
+        if mixed + remainder < best:
+            best = mixed + remainder
+            _store_mix(graph, edge, nodes, weights, term + 1, remainder)
 
 
 @helper

@@ -22,12 +22,12 @@ class Revealed(NamedTuple):
     weights: Floats
 
 
-def solve_revealed(model: Model, tolerance: float, workers: Workers) -> Revealed:
+def solve_revealed(model: Model, tolerance: float, workers: Workers, fineness: int = 1) -> Revealed:
     informed = informed_values(model.tables, tolerance, workers)
     num_actions = model.tables.num_actions
     slot, choice = members(model.contexts.start, np.arange(len(model.step_cost)) // num_actions)
     q = informed.q[model.contexts.state[slot], choice % num_actions].ravel()
-    grid = solve_grid(model, tolerance, workers)
+    grid = solve_grid(model, tolerance, workers, fineness)
     points, weights = np.empty(2 * SMALL_CLASS, np.int64), np.empty(3 * SMALL_CLASS)
     return Revealed(q, grid, max(informed.error, grid.error), points, weights)
 
