@@ -127,7 +127,9 @@ def _affordable_draws(problem: MOMDP, source: Source, values: WorldValues) -> in
     most = (
         _FRESH_DRAWS[1] if source.is_vectorised and problem.origin == "prior" else _SLOW_FRESH_DRAWS
     )
-    affordable = _EVALUATION_BUDGET * problem.num_samples / max(values.cost, 1)
+    # Compiling a world and finding its ceiling go by the size of its table.
+    cost = values.cost / problem.num_samples + 300 * len(problem._tables.transition.column)
+    affordable = _EVALUATION_BUDGET / max(cost, 1)
     return int(np.clip(affordable // 1000 * 1000, _FRESH_DRAWS[0], most))
 
 

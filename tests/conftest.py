@@ -1,0 +1,42 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+import mcbrl_models
+import mcbrl_ppl as mc
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=25,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def public_data():
+    """A folder with `reference/` and `corpus/`, which the project does not ship."""
+    folder = Path(os.environ.get("MCBRL_DATA", "missing"))
+    if not (folder / "corpus").is_dir():
+        pytest.skip("MCBRL_DATA does not name the public model files")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def chain_solution():
+    return mc.solve(mc.compile_prior(mcbrl_models.chain, 200), max_iterations=10)
+
+
+@pytest.fixture(scope="session")
+def chain_graph(chain_solution):
+    return mc.policy_graph(chain_solution, max_nodes=6)
+
+
+@pytest.fixture(scope="session")
+def tiger_solution():
+    return mc.solve(mcbrl_models.tiger_world(), max_iterations=100)
