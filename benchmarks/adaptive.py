@@ -16,15 +16,19 @@ TRUTH = mcbrl_models.chain_world()
 
 
 def sparse_chain() -> mc.MDP:
-    """Rows are softmaxes of normal numbers with one unknown scale, which is large if they are sparse."""
+    """Rows are softmaxes of normal numbers, whose unknown scale is large if rows are sparse."""
     scale = numpyro.sample("scale", dist.LogNormal(0.7, 0.5))
-    weights = jnp.exp(scale * numpyro.sample("logits", dist.Normal(np.zeros((5, 2, 5))).to_event(3)))
+    weights = jnp.exp(
+        scale * numpyro.sample("logits", dist.Normal(np.zeros((5, 2, 5))).to_event(3))
+    )
     return TRUTH.replace(transition=weights / weights.sum(axis=2, keepdims=True))
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, nargs=3, default=[100, 30, 30], help="for each of the three tables")
+    parser.add_argument(
+        "--runs", type=int, nargs=3, default=[100, 30, 30], help="for each of the three tables"
+    )
     parser.add_argument("--out", type=Path, default=Path("results/adaptive"))
     options = parser.parse_args()
     baselines = {
@@ -36,11 +40,20 @@ if __name__ == "__main__":
     drawn = mc.compile_prior(mcbrl_models.chain_full, 1).fresh(max(options.runs[2], 2))
     cases = [
         ("The true world, uniform prior", uniform, TRUTH),
-        ("The true world, hierarchical prior", {"adaptive, hierarchical": mc.AdaptiveAgent(sparse_chain)}, TRUTH),
+        (
+            "The true world, hierarchical prior",
+            {"adaptive, hierarchical": mc.AdaptiveAgent(sparse_chain)},
+            TRUTH,
+        ),
         ("Worlds drawn from the uniform prior", uniform, drawn),
     ]
     for (title, agent, worlds), count in zip(cases, options.runs, strict=True):
         if count:
             started = time.perf_counter()
-            result = mc.compare(agent | baselines, worlds, steps=1000, repeats=count, folder=options.out)
-            print(f"\n{title}: {count} runs in {time.perf_counter() - started:.0f} s\n{result}", flush=True)
+            result = mc.compare(
+                agent | baselines, worlds, steps=1000, repeats=count, folder=options.out
+            )
+            print(
+                f"\n{title}: {count} runs in {time.perf_counter() - started:.0f} s\n{result}",
+                flush=True,
+            )

@@ -13,7 +13,10 @@ from tests.bounds import coverage_study
 SEEDS, TAU = 200, 0.2  # a large τ, so that a fault would show in so few seeds
 CASES = [(3, False), (30, False), (1000, False), (3, True), (1000, True)]
 
-print("| Task | K | Graph | Failures: regret, upper part, lower part, value | Median bound | Median true regret |\n" + "|---" * 6 + "|")
+print(
+    "| Task | K | Graph | Failures: regret, upper part, lower part, value | Median bound | "
+    "Median true regret |\n" + "|---" * 6 + "|"
+)
 with ProcessPoolExecutor() as pool:
     for task in coverage_study.TASKS:
         for count, poor in CASES:
@@ -21,4 +24,8 @@ with ProcessPoolExecutor() as pool:
             trials = np.array(list(pool.map(trial, range(SEEDS), chunksize=10)))
             failures = ", ".join(str(int(total)) for total in trials[:, :4].sum(axis=0))
             bound, regret = np.median(trials[:, 4:], axis=0)
-            print(f"| {task} | {count} | {'random' if poor else 'solved'} | {failures} | {bound:.2f} | {max(regret, 0):.3f} |", flush=True)
+            print(
+                f"| {task} | {count} | {'random' if poor else 'solved'} | {failures} | "
+                f"{bound:.2f} | {max(regret, 0):.3f} |",
+                flush=True,
+            )

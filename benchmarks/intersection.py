@@ -37,19 +37,26 @@ def qmdp(problem: mc.MOMDP) -> mc.Agent:
         earned = (moves.value * reward.value).sum(axis=2)  # the two have the same entries
         q, change = np.zeros_like(earned), np.inf
         while change > 1e-4:
-            q, old = earned + world.discount * (moves.value * q.max(axis=1)[moves.index]).sum(axis=2), q
+            q, old = (
+                earned + world.discount * (moves.value * q.max(axis=1)[moves.index]).sum(axis=2),
+                q,
+            )
             change = np.abs(q - old).max()
         vectors.append(q.reshape(len(parts), -1, len(world.actions)).transpose(0, 2, 1))
     stacked = np.stack(vectors, axis=-1)  # [visible, action, hidden, hypothesis]
     visible = [part for part in parts for _ in problem.actions]
-    return mc.BeliefAgent(mc.AlphaVectors(problem, np.concatenate(stacked), problem.actions * len(parts), visible))
+    return mc.BeliefAgent(
+        mc.AlphaVectors(problem, np.concatenate(stacked), problem.actions * len(parts), visible)
+    )
 
 
 def tuned_rule(problem: mc.MOMDP) -> mc.Agent:
     """Tuned on drivers apart from those that it is tested on."""
     drivers = problem.fresh(200, seed=1)
     rules = [mcbrl_models.GapAcceptance(gap) for gap in (0, 1, 2, 3, 4, 5, 6, 8, 10, 14, np.inf)]
-    return max(rules, key=lambda rule: mc.simulate(rule, drivers, steps=STEPS, runs=20).returns.mean())
+    return max(
+        rules, key=lambda rule: mc.simulate(rule, drivers, steps=STEPS, runs=20).returns.mean()
+    )
 
 
 def planner(count: int, iterations: int, seed: int) -> mc.Agent:
@@ -67,9 +74,14 @@ def figure_4(out: Path, quick: bool) -> None:
     result = mc.compare(agents, drivers, steps=STEPS, runs=40, repeats=repeats, folder=out / "runs")
     print("| Agent | Return | Less the known driver's |\n|---|---|---|")
     for name in result.names:
-        print(f"| {name} | {result.mean(name, returns)} | {result.difference(name, 'driver known', returns)} |")
+        print(
+            f"| {name} | {result.mean(name, returns)} | "
+            f"{result.difference(name, 'driver known', returns)} |"
+        )
     figure = Figure(figsize=(6, 3.6), layout="constrained")
-    axes = figure.add_subplot(xscale="log", xlabel="samples, K", ylabel="discounted return, ± two standard errors")
+    axes = figure.add_subplot(
+        xscale="log", xlabel="samples, K", ylabel="discounted return, ± two standard errors"
+    )
     means, errors = np.array([result.mean(f"K = {count}", returns) for count in counts]).T
     axes.errorbar(counts, means, 2 * errors, marker="o", capsize=3, label="MC-BRL")
     for name, colour in (("driver known", "C2"), ("gap rule", "C1")):
@@ -88,14 +100,18 @@ def table(plan: mc.Plan, quick: bool) -> None:
         "MC-BRL, tracking its belief": mc.BeliefAgent(plan.solution),
         f"MC-BRL, graph of {len(plan.graph)} nodes": mc.GraphAgent(plan.graph),
         "QMDP, same hypotheses": qmdp(plan.problem),
-        "Plan for the mean driver": mc.BeliefAgent(mc.solve(mcbrl_models.intersection_world(*MEAN_DRIVER))),
+        "Plan for the mean driver": mc.BeliefAgent(
+            mc.solve(mcbrl_models.intersection_world(*MEAN_DRIVER))
+        ),
         f"Gap rule, {rule.gap} s": rule,
     }
     result = mc.compare(agents, source.fresh(10 if quick else 250), steps=STEPS, runs=200)
     print("| Agent | Return | Less the first, paired | Collisions, % |\n|---|---|---|---|")
     for name in result.names:
         gap = result.difference(name, result.names[0], returns)
-        print(f"| {name} | {result.mean(name, returns)} | {gap} | {result.mean(name, collisions)} |")
+        print(
+            f"| {name} | {result.mean(name, returns)} | {gap} | {result.mean(name, collisions)} |"
+        )
 
 
 def crossings(plan: mc.Plan, out: Path) -> None:
@@ -111,17 +127,27 @@ def crossings(plan: mc.Plan, out: Path) -> None:
         row[0].set(title=f"A {name} driver", xlabel="seconds", ylabel="metres into the junction")
         agent.reset()
         beliefs = [agent.posterior]
-        for action, seen in zip(runs.actions[0, 0, : len(ours) - 2], runs.observations[0, 0], strict=False):
+        for action, seen in zip(
+            runs.actions[0, 0, : len(ours) - 2], runs.observations[0, 0], strict=False
+        ):
             agent.observe(problem.actions[action], problem.observations[seen])
             beliefs.append(agent.posterior)
         truth = dict(zip(problem.draws, driver, strict=True))
         for axes, site, unit in ((row[1], "deceleration", "m/s²"), (row[2], "reaction_time", "s")):
-            mean, sd = (np.array([belief[site][kind] for belief in beliefs]) for kind in ("mean", "sd"))
+            mean, sd = (
+                np.array([belief[site][kind] for belief in beliefs]) for kind in ("mean", "sd")
+            )
             axes.plot(mean, "o-", color="C4", label="belief ± one sd")
-            axes.fill_between(range(len(mean)), mean - sd, mean + sd, color="C4", alpha=0.2, linewidth=0)
+            axes.fill_between(
+                range(len(mean)), mean - sd, mean + sd, color="C4", alpha=0.2, linewidth=0
+            )
             axes.axhline(truth[site], color="black", linestyle=":", label="truth")
             drawn = problem.draws[site]
-            axes.set(xlabel="seconds", ylabel=f"{site.replace('_', ' ')}, {unit}", ylim=(drawn.min(), drawn.max()))
+            axes.set(
+                xlabel="seconds",
+                ylabel=f"{site.replace('_', ' ')}, {unit}",
+                ylim=(drawn.min(), drawn.max()),
+            )
         for axes in row:
             axes.locator_params(axis="x", integer=True)
     for axes in figure.axes[:2]:
@@ -130,7 +156,9 @@ def crossings(plan: mc.Plan, out: Path) -> None:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
     parser.add_argument("--plan", type=Path)
     parser.add_argument("--quick", action="store_true")
     parser.add_argument("--out", type=Path, default=Path("results/intersection"))
@@ -139,6 +167,10 @@ if __name__ == "__main__":
     if options.plan:
         saved = mc.load_plan(options.plan)
     else:
-        saved = mc.plan(mcbrl_models.intersection, 10 if options.quick else 300, time_limit=5 if options.quick else 240)
+        saved = mc.plan(
+            mcbrl_models.intersection,
+            10 if options.quick else 300,
+            time_limit=5 if options.quick else 240,
+        )
     crossings(saved, options.out)
     table(saved, options.quick)

@@ -9,10 +9,10 @@ process of its own, so that its peak memory is its own.
 
 import argparse
 import json
-import os
 import re
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import hard_priors
@@ -45,13 +45,21 @@ def load_problem(name: str, data: Path | None) -> mc.MOMDP:
 
 
 def run(command: list, log: Path) -> float:
-    """Returns the process's peak memory in MB."""
-    with log.open("w") as output:
-        process = subprocess.Popen([str(word) for word in command], stdout=output)
-        _, process.returncode, usage = os.wait4(process.pid, 0)
+    """Returns the process's peak memory in MB, from Linux's /proc: `rusage` would count ours too."""
+    peak = 0.0
+    with (
+        log.open("w") as output,
+        subprocess.Popen(list(map(str, command)), stdout=output) as process,
+    ):
+        while process.poll() is None:
+            for size in re.findall(
+                r"VmHWM:\s*(\d+)", Path(f"/proc/{process.pid}/status").read_text()
+            ):
+                peak = int(size) / 1000
+            time.sleep(0.1)
     if process.returncode:
         sys.exit(f"{command[0]} failed: see {log}")
-    return usage.ru_maxrss / 1000
+    return peak
 
 
 def run_sarsop(name: str, options: argparse.Namespace) -> dict:

@@ -37,5 +37,8 @@ plan = mc.plan(mc.condition_on(fishery, [seasons]), 300, max_iterations=8, max_n
 print(plan)
 for name, draws in plan.problem.draws.items():
     print(f"{name}: {draws.mean():.2f} ± {draws.std():.2f}")
-print(f"In the true stock it is worth {mc.evaluate(plan.graph, truth)[0]:.1f} of {mc.solve(truth).upper:.1f}.")
+print(
+    f"In the true stock it is worth {mc.evaluate(plan.graph, truth)[0]:.1f} of "
+    f"{mc.solve(truth).upper:.1f}."
+)
 mc.draw(plan.graph).save("fishery.svg")

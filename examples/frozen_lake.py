@@ -27,4 +27,7 @@ agent = mc.BeliefAgent(mc.solve(mc.compile_prior(lake, 100), max_iterations=8))
 for slippery in (False, True):
     wins = mc.run_in_gym(agent, gymnasium.make("FrozenLake-v1", is_slippery=slippery), episodes=200)
     slip = agent.posterior["slip"]["mean"]
-    print(f"Slippery {slippery}: reached the goal in {wins.mean():.0%}, and thinks the slip is {slip:.2f}")
+    print(
+        f"Slippery {slippery}: reached the goal in {wins.mean():.0%}, and thinks the slip is "
+        f"{slip:.2f}"
+    )

@@ -15,8 +15,8 @@ class MCBRLWarning(UserWarning):
     """A result is usable, but may not be what was meant."""
 
 
-class RangeError(MCBRLError):
-    """A world lies outside the range that its model states, so no bound may rest on that range."""
+class AssumptionError(MCBRLError):
+    """A draw shows that something the regret bounds rest on is false."""
 
 
 def warn(message: str) -> None:

@@ -7,14 +7,15 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from mcbrl_ppl._bounds.certificate import Certificate
-from mcbrl_ppl._bounds.certify import WRONG_RANGE, certify
-from mcbrl_ppl._bounds.theorem import PacBound, round_down, round_up, theorem_for
+from mcbrl_ppl._bounds.certify import FAILED_CHECK, certify
+from mcbrl_ppl._bounds.theorem import PacBound, theorem_for
 from mcbrl_ppl._errors import MCBRLError, failure_chance, whole_number
 from mcbrl_ppl._graphs.building import policy_graph
 from mcbrl_ppl._graphs.convert import Graph
 from mcbrl_ppl._priors.compile import compile_prior
 from mcbrl_ppl._problem import MOMDP, as_problem
 from mcbrl_ppl._progress import silenced
+from mcbrl_ppl._rounding import round_down, round_up
 from mcbrl_ppl._solving import Solution, solve
 from mcbrl_ppl._worlds.world import World
 
@@ -146,7 +147,7 @@ def plan(
             graph, solution, tau=tau, num_fresh=num_fresh, pooled_samples=pooled_samples, seed=seed
         )
     theorem = theorem_for(len(graph), certificate.delta, problem, tau)
-    if (certificate.reason or "").startswith(WRONG_RANGE):
+    if (certificate.reason or "").startswith(FAILED_CHECK):
         theorem = str(certificate.reason)
     settings |= {
         "max_nodes": max_nodes,

@@ -13,6 +13,7 @@ from mcbrl_ppl._errors import MCBRLError, not_negative, seed_number, whole_numbe
 from mcbrl_ppl._machine import default_threads, memory_size, single_threaded_blas
 from mcbrl_ppl._problem import MOMDP, as_problem
 from mcbrl_ppl._progress import progress_bar
+from mcbrl_ppl._rounding import round_down, round_up
 from mcbrl_ppl._vectors import AlphaVectors
 from mcbrl_ppl._worlds.world import POMDP, World
 from mcbrl_solver.controller import Controller
@@ -62,8 +63,8 @@ class Solution:
 
     def __repr__(self) -> str:
         return (
-            f"Optimal value on {self.problem.num_samples:,} worlds: {self.lower:.4f} to "
-            f"{self.upper:.4f}, with {len(self.alpha_vectors):,} alpha-vectors.\n"
+            f"Optimal value on {self.problem.num_samples:,} worlds: {round_down(self.lower, 6)} to "
+            f"{round_up(self.upper, 6)}, with {len(self.alpha_vectors):,} alpha-vectors.\n"
             f"Stopped after {self.history[-1].seconds:.1f} s ({self.stop_reason}): "
             f"{_ADVICE[self.stop_reason]}."
         )
@@ -123,7 +124,8 @@ def solve(
 
             def report(latest: Snapshot) -> None:
                 text = (
-                    f"Solving: {latest.lower:.4f} to {latest.upper:.4f}, {latest.num_vectors:,} "
+                    f"Solving: {round_down(latest.lower, 6)} to {round_up(latest.upper, 6)}, "
+                    f"{latest.num_vectors:,} "
                     "vectors"
                 )
                 update(completed=latest.seconds, description=text)

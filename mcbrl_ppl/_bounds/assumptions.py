@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from mcbrl_ppl._errors import RangeError
+from mcbrl_ppl._errors import AssumptionError
 from mcbrl_ppl._machine import all_cores
 from mcbrl_ppl._problem import MOMDP
-from mcbrl_solver.arrays import Floats
 from mcbrl_solver.graphs.fitting import constant_graph
-from mcbrl_solver.graphs.measures import world_values
+from mcbrl_solver.graphs.measures import WorldValues, world_values
 from mcbrl_solver.upper.informed import informed_values
 
 _ORIGINS = {
@@ -49,7 +48,7 @@ def value_limits(problem: MOMDP) -> tuple[float, float]:
     return low / (1 - frame.discount), high / (1 - frame.discount)
 
 
-def check_value_range(problem: MOMDP, graph_values: Floats) -> None:
+def check_value_range(problem: MOMDP, graph: WorldValues | None) -> None:
     """Raise if some policy is seen to leave a stated `value_range` in one of these worlds.
 
     In an MDP the best and the worst policy are found, so the check is complete. In a POMDP they
@@ -57,21 +56,21 @@ def check_value_range(problem: MOMDP, graph_values: Floats) -> None:
     """
     if problem._frame.value_range is None:
         return
-    model, tables = problem._model, problem._tables
-    margin = 1e-6 * tables.value_scale
-    seen = {"the graph": graph_values}
+    model, tables, (low, high) = problem._model, problem._tables, problem._frame.value_range
+    seen = {} if graph is None else {"the graph": graph}
     with all_cores() as workers:
         if problem._frame.is_mdp:
             for name, sign in (("the best policy", 1.0), ("the worst policy", -1.0)):
-                best = informed_values(tables, margin / 4, workers, sign=sign).q.max(axis=1)
-                seen[name] = sign * (tables.start.values() * best[tables.start.column]).sum(axis=0)
+                q, error = informed_values(tables, 1e-9 * (high - low), workers, sign=sign)
+                starts = tables.start.values() * q.max(axis=1)[tables.start.column]
+                seen[name] = WorldValues(sign * starts.sum(axis=0), error, 0.0)
         else:
             for number, action in enumerate(problem.actions):
-                constant = constant_graph(model, number)
-                seen[f"always {action!r}"] = world_values(model, constant, workers, 7).values
-    low, high = problem._frame.value_range
-    for name, values in seen.items():
-        for value in values[np.abs(values - np.clip(values, low, high)) > margin][:1]:
-            raise RangeError(
+                seen[f"always {action!r}"] = world_values(
+                    model, constant_graph(model, number), workers, 7
+                )
+    for name, (values, error, _) in seen.items():
+        for value in values[np.abs(values - np.clip(values, low, high)) > error][:1]:
+            raise AssumptionError(
                 f"{name} is worth {value:.6g} in one draw, outside value_range ({low:g}, {high:g})"
             )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from mcbrl_ppl._bounds.theorem import round_down, round_up
+from mcbrl_ppl._rounding import confidence, round_down, round_up
 
 _REMEDIES = {
     "solver": "solve for longer, or allow the graph more nodes",
@@ -71,10 +71,10 @@ class Certificate:
                 f"{name.replace('_', ' ')} {size:.2g}" for name, size in (self.parts or {}).items()
             )
             lines = [
-                f"regret ≤ {round_up(self.regret, 3)}, with confidence {1 - self.tau:.6g}",
+                f"regret ≤ {round_up(self.regret, 3)}, with confidence {confidence(self.tau)}",
                 f"value in [{round_down(self.value_lower)}, {round_up(self.value_upper)}], with "
                 "the same",
                 f"The bound's parts: {parts}.",
-                f"To shrink it, {self.advice}.",
+                f"To shrink it, {self.advice}. If you keep the best of several tries, split tau.",
             ]
         return "\n".join(lines)

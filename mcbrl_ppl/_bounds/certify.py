@@ -14,7 +14,7 @@ from mcbrl_ppl._bounds.certificate import Certificate
 from mcbrl_ppl._bounds.concentration import bernstein_margin, chernoff_floor
 from mcbrl_ppl._bounds.theorem import shortfall
 from mcbrl_ppl._errors import (
-    RangeError,
+    AssumptionError,
     expect,
     failure_chance,
     not_negative,
@@ -33,7 +33,7 @@ from mcbrl_solver.arrays import Floats
 from mcbrl_solver.graphs.automaton import Automaton
 from mcbrl_solver.graphs.measures import WorldValues, world_values
 
-WRONG_RANGE = "a stated range is wrong"
+FAILED_CHECK = "a check failed"
 _FRESH_DRAWS = 1000, 20_000  # the fewest and the most by default
 _SLOW_FRESH_DRAWS = 2000  # where each draw is a call of the model, or a step of MCMC
 _EVALUATION_BUDGET = 3e10  # roughly nanoseconds
@@ -105,8 +105,8 @@ def certify(
             optimal_losses += _pool(
                 problem, problem._source, pooled_samples, pool_time_limit, seed, executor
             )
-        except RangeError as error:
-            return replace(known, reason=f"{WRONG_RANGE}: {str(error).rstrip('.')}")
+        except AssumptionError as error:
+            return replace(known, reason=f"{FAILED_CHECK}: {str(error).rstrip('.')}")
     return _with_bounds(known, problem, fresh, optimal_losses)
 
 
@@ -134,7 +134,7 @@ def _affordable_draws(problem: MOMDP, source: Source, values: WorldValues) -> in
 
 
 def _measures(problem: MOMDP, values: WorldValues) -> _Measures:
-    assumptions.check_value_range(problem, values.values)
+    assumptions.check_value_range(problem, values)
     ceiling = ceilings(problem)
     return _Measures(values.values, ceiling.values, max(values.error, ceiling.error))
 
@@ -158,8 +158,11 @@ def _measure_fresh(
 
 def _require_same_ranges(problem: MOMDP, other: MOMDP) -> None:
     """Python control flow can give a rare draw other labels or ranges than the K had."""
-    if problem._frame != other._frame:
-        raise RangeError("the labels, discount or ranges differ between draws")
+    same_rewards = (
+        problem._rewards_vary is not False or problem._reward_limits == other._reward_limits
+    )
+    if problem._frame != other._frame or not same_rewards:
+        raise AssumptionError("the labels, discount or ranges differ between draws")
 
 
 def _with_estimates(known: Certificate, own: _Measures, fresh: _Measures) -> Certificate:
@@ -167,7 +170,7 @@ def _with_estimates(known: Certificate, own: _Measures, fresh: _Measures) -> Cer
     own_loss, fresh_loss = own.ceiling - own.value, fresh.ceiling - fresh.value
     # Losses vary far less between worlds than values do, so they show overfitting sooner.
     excess = fresh_loss.mean() - own_loss.mean()
-    noise = 3 * fresh_loss.std(ddof=1) / np.sqrt(count) + 10 * (own.error + fresh.error)
+    noise = 4 * fresh_loss.std(ddof=1) / np.sqrt(count) + 10 * (own.error + fresh.error)
     warning = None
     if excess > max(0.25 * fresh_loss.mean(), noise):
         warning = (
@@ -193,7 +196,7 @@ def _optimal_loss(problem: MOMDP, ceiling: Floats, error: float, upper: float) -
 
 
 def _solve_pooled(problem: MOMDP, time_limit: float, seed: int) -> float:
-    assumptions.check_value_range(problem, np.empty(0))
+    assumptions.check_value_range(problem, None)
     return _optimal_loss(
         problem, *ceilings(problem), solve(problem, time_limit=time_limit, seed=seed).upper
     )

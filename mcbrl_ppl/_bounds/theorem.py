@@ -17,6 +17,7 @@ from mcbrl_ppl._errors import (
 from mcbrl_ppl._graphs.convert import Graph
 from mcbrl_ppl._graphs.evaluation import evaluated
 from mcbrl_ppl._problem import MOMDP
+from mcbrl_ppl._rounding import confidence, round_up
 from mcbrl_ppl._solving import Solution
 from mcbrl_solver.graphs.measures import WorldValues
 
@@ -82,7 +83,7 @@ class PacBound:
     def __repr__(self) -> str:
         text = (
             f"regret ≤ {round_up(self.regret)} = sampling term {self.sampling_term:,.6g} + "
-            f"δ {self.delta:.3g}, with confidence {1 - self.tau:.6g}"
+            f"δ {round_up(self.delta, 3)}, with confidence {confidence(self.tau)}"
         )
         vacuous = f"\nThis is vacuous: no two values differ by more than {self._span:,.6g}."
         return text + (vacuous if self.is_vacuous else "")
@@ -160,16 +161,3 @@ def theorem_for(policy_size: int, delta: float, problem: MOMDP, tau: float) -> P
         tau=tau,
         value_span=high - low,
     )
-
-
-def round_up(bound: float, digits: int = 4) -> str:
-    """A printed bound must hold too."""
-    if bound == 0 or not math.isfinite(bound):
-        return f"{bound + 0.0:g}"
-    places = max(digits - 1 - math.floor(math.log10(abs(bound))), 0)
-    return f"{math.ceil(bound * 10**places) / 10**places:,.{places}f}"
-
-
-def round_down(bound: float, digits: int = 4) -> str:
-    text = round_up(-bound, digits)
-    return text[1:] if text.startswith("-") else text if bound == 0 else f"-{text}"

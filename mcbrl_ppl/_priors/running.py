@@ -24,6 +24,7 @@ class Run(NamedTuple):
     sites: dict[str, Any]  # the values of sample and deterministic sites
     checks: dict[tuple[str, str], Any]  # (site, what must hold): whether it does
     latent: dict[str, Any]  # the distributions of the sites that were drawn or given
+    keys: dict[str, Any]  # the random key of each site that was drawn
     observed: dict[str, Any]  # the trace's record of each obs= or factor site
 
 
@@ -49,7 +50,7 @@ def run_model(model: Callable[[], Any], key: Any, given: Mapping[str, Any]) -> R
     if not isinstance(world, World):
         found = "nothing" if world is None else f"a {type(world).__name__}"
         raise MCBRLError(f"The model returned {found}. It must return an mcbrl_ppl.MDP or POMDP.")
-    run = Run(world, {}, {}, {}, {})
+    run = Run(world, {}, {}, {}, {}, {})
     for name, site in trace.items():
         if site["type"] == "sample":
             run.checks.update(((name, rule), holds) for rule, holds in _rules(site["fn"]))
@@ -57,6 +58,8 @@ def run_model(model: Callable[[], Any], key: Any, given: Mapping[str, Any]) -> R
                 run.observed[name] = site
                 continue
             run.latent[name] = site["fn"]
+            if site["kwargs"].get("rng_key") is not None:
+                run.keys[name] = jax.random.key_data(site["kwargs"]["rng_key"])
             run.checks[name, "its value must be a number"] = ~jnp.isnan(site["value"]).any()
         if site["type"] in ("sample", "deterministic") and _is_numeric(site["value"]):
             run.sites[name] = jnp.asarray(site["value"])

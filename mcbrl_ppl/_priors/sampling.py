@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
+from itertools import combinations
 from typing import Any, get_args
 
 import jax
 import numpy as np
 
-from mcbrl_ppl._errors import MCBRLError
+from mcbrl_ppl._errors import AssumptionError, MCBRLError
 from mcbrl_ppl._priors.running import HasEvidence, Run, model_settings, run_model
 from mcbrl_ppl._problem import MOMDP, Origin, Purpose, Source
 from mcbrl_ppl._progress import progress_bar
@@ -17,6 +18,7 @@ from mcbrl_ppl._worlds.tabulate import tabulate
 from mcbrl_ppl._worlds.world import is_traced
 
 _LARGEST_CHUNK = 1024
+_PROBES = 3
 Draws = dict[str, np.ndarray[Any, Any]]
 
 
@@ -35,6 +37,7 @@ class Prior:
         self.is_vectorised = True  # until tracing has failed
         self._reward_is_traced = False
         self._chunk_size = 0
+        self._probes: list[tuple[Any, int, Draws | None, Draws]] = []
 
     def draw(self, count: int, purpose: Purpose, *streams: int) -> MOMDP:
         with model_settings():
@@ -46,6 +49,7 @@ class Prior:
         self, count: int, key: Any, given: Draws | None, origin: Origin, source: Source | None
     ) -> MOMDP:
         """With `given` draws, sites with data are allowed: the draws have taken them in."""
+        self._probe(key, given)
         chunks: list[tuple[int, Draws]] = []
         with progress_bar(f"Drawing {count:,} worlds", count) as update:
 
@@ -62,19 +66,39 @@ class Prior:
         vary = True if differ or self._reward_is_traced else False if self.is_vectorised else None
         return MOMDP(join_draws(chunks), origin, frame, tables, limits, vary, source)
 
+    def _run(self, key: Any, number: int, given: Draws | None) -> Run:
+        values = {name: jax.numpy.asarray(drawn[number]) for name, drawn in (given or {}).items()}
+        run = run_model(self.model, jax.random.fold_in(key, number), values)
+        _check(run, run.checks, number, given is not None)
+        return run
+
+    def _probe(self, key: Any, given: Draws | None) -> None:
+        """Make sure that the model is a function of its key alone, and still the same function."""
+        is_first = not self._probes
+        if is_first:
+            runs = [self._run(key, number, given) for number in range(1 if given else _PROBES)]
+            _require_own_keys(runs)
+            self._probes = [(key, number, given, _contents(run)) for number, run in enumerate(runs)]
+            entries = sum(array.size for array in _contents(runs[0]).values())
+            self._chunk_size = int(np.clip(BATCH_ENTRIES // entries, 1, _LARGEST_CHUNK))
+        for probe_key, number, values, before in self._probes:
+            now = _contents(self._run(probe_key, number, values))
+            for name in before:
+                if not np.array_equal(before[name], now.get(name, []), equal_nan=True):
+                    advice = (
+                        "Take all its randomness from numpyro.sample, and none from numpy.random "
+                        "or random."
+                        if is_first
+                        else "Something that it uses has changed since compile_prior."
+                    )
+                    raise AssumptionError(
+                        f"The model gave another {name} when run again with the same random key. "
+                        f"{advice}"
+                    )
+
     def _chunk(
         self, key: Any, first: int, wanted: int, given: Draws | None
     ) -> tuple[list[Batch], int, Draws]:
-        def run(number: int) -> Run:
-            values = {
-                name: jax.numpy.asarray(drawn[number]) for name, drawn in (given or {}).items()
-            }
-            result = run_model(self.model, jax.random.fold_in(key, number), values)
-            _check(result, result.checks, number, given is not None)
-            return result
-
-        if not self._chunk_size:
-            self._chunk_size = _chunk_size(run(first), run(first))
         size = min(self._chunk_size, wanted)
         if self.is_vectorised:
             try:
@@ -84,7 +108,7 @@ class Prior:
                 raise
             except Exception:  # Tracing fails in many ways. A true fault shows again below.
                 self.is_vectorised = False
-        runs = [run(number) for number in range(first, first + size)]
+        runs = [self._run(key, number, given) for number in range(first, first + size)]
         draws = join_draws(
             [(1, {k: np.asarray(v)[None] for k, v in r.sites.items()}) for r in runs]
         )
@@ -122,16 +146,19 @@ def _check(run: Run, checks: Mapping[tuple[str, str], Any], first: int, allow_da
             raise MCBRLError(f"Site {site!r} is invalid in draw {first + offset}: {rule}.")
 
 
-def _chunk_size(run: Run, repeated: Run) -> int:
-    arrays, again = arrays_of(run.world), arrays_of(repeated.world)
-    for name, array in arrays.items():
-        if name not in again or not np.array_equal(array, again[name], equal_nan=True):
-            raise MCBRLError(
-                f"The model gave another {name} when run again with the same random key. Take all "
-                "its randomness from numpyro.sample, and none from numpy.random or random."
-            )
-    entries = sum(array.size for array in (*arrays.values(), *run.sites.values()))
-    return int(np.clip(BATCH_ENTRIES // entries, 1, _LARGEST_CHUNK))
+def _contents(run: Run) -> Draws:
+    sites = {f"value at site {name!r}": value for name, value in run.sites.items()}
+    return {name: np.asarray(array) for name, array in (arrays_of(run.world) | sites).items()}
+
+
+def _require_own_keys(runs: list[Run]) -> None:
+    for one, other in combinations(runs, 2):
+        for name in one.keys.keys() & other.keys.keys():
+            if np.array_equal(one.keys[name], other.keys[name]):
+                raise MCBRLError(
+                    f"Site {name!r} has the same random key in every draw, so the draws would not "
+                    "be independent. Remove its rng_key=, or the handlers.seed around it."
+                )
 
 
 def join_draws(chunks: list[tuple[int, Draws]]) -> Draws:

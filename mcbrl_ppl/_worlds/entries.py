@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcbrl_ppl._errors import MCBRLError, RangeError
+from mcbrl_ppl._errors import AssumptionError, MCBRLError
 from mcbrl_ppl._worlds.batch import Batch
 from mcbrl_solver.arrays import Floats, Ints
 
@@ -101,7 +101,7 @@ class Reader:
             value = cells[world, cell]
             place = self._place("reward", world, key[cell] // len(self.frame.states))
             if np.isfinite(value):
-                raise RangeError(
+                raise AssumptionError(
                     f"{place} holds {value:.9g}, outside reward_range ({low:g}, {high:g})."
                 )
             raise MCBRLError(f"{place} holds {value}. Rewards must be finite.")

@@ -24,7 +24,7 @@ class Contexts(NamedTuple):
 
     def slots(self, context: Ints, state: Ints) -> Ints:
         """The position of each state within its context."""
-        width = int(self.state.max()) + 1
+        width = int(self.state.max(initial=0)) + 1
         keys = owners(self.start) * width + self.state
         return np.searchsorted(keys, context * width + state) - self.start[context]
 

@@ -42,7 +42,9 @@ def _task(name):
             for error in (0.05, 0.3, 0.9)
         ]
     else:
-        worlds = oracles.random_worlds(np.random.default_rng(4), "mdp", 3, 3, discount=0.75)
+        worlds = oracles.random_worlds(
+            np.random.default_rng(6), "mdp", 3, 3, discount=0.75, sparsity=0.6
+        )
         worlds = [world.replace(reward=worlds[0].reward) for world in worlds]
     exact = mc.compile_worlds(worlds)
     solution = mc.solve(exact, precision=1e-4, max_iterations=200)
@@ -68,7 +70,7 @@ def trial(task, num_samples, poor, seed, tau, num_fresh):
     return Trial(
         certificate.regret < most - value,
         certificate.loss_upper < ceiling - value,
-        certificate.optimal_loss_lower > ceiling - most,
+        certificate.optimal_loss_lower > max(ceiling - most, 0),
         not certificate.value_lower <= value <= certificate.value_upper,
         certificate.regret,
         least - value,

@@ -114,7 +114,9 @@ def test_given_worlds_and_draws_get_no_guarantee():
         assert told in plan.pac_reason
         assert told in plan.to_dict()["certificate"]["reason"]
         assert "regret ≤" not in repr(plan)
-        assert 0 <= plan.certificate.delta < 0.1
+        assert plan.certificate.delta == pytest.approx(
+            plan.solution.upper - plan.certificate.sample_value, abs=1e-4
+        )
         with pytest.raises(mc.MCBRLError, match=told):
             mc.PacBound.of(plan.graph, plan.solution)
 
@@ -170,6 +172,15 @@ def test_every_draw_is_checked_against_the_value_range(limits, told):
     certificate = mc.certify(graph, solution, num_fresh=2000)
     assert certificate.regret is None
     assert told in certificate.reason
+
+
+def test_a_model_that_has_changed_gets_no_certificate():
+    limits = [0.0, 1.0]
+    problem = mc.compile_prior(lambda: bandit_world(numpyro.sample("p", dist.Uniform(*limits))), 50)
+    limits[0] = 0.9
+    plan = mc.plan(problem, **QUICK)
+    assert plan.certificate.regret is plan.certificate.fresh_value is None
+    assert "has changed since compile_prior" in plan.certificate.reason
 
 
 def test_a_pomdps_value_range_is_checked_too():

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mcbrl_ppl as mc
-from mcbrl_ppl._bounds.theorem import round_down, round_up
+from mcbrl_ppl._rounding import round_down, round_up
 from tests import oracles
 
 NAMES = (
@@ -67,6 +67,10 @@ def test_it_says_when_it_is_vacuous():
 def test_bad_numbers_are_named(bad):
     with pytest.raises(mc.MCBRLError, match=next(iter(bad))):
         mc.pac_bound(**{**CHAIN, **bad})
+
+
+def test_a_tiny_tau_is_not_printed_as_certainty():
+    assert "confidence 1 − 1e-07" in repr(mc.PacBound(**{**CHAIN, "tau": 1e-7}))
 
 
 def test_delta_comes_from_the_graphs_own_value(chain_solution):

@@ -143,7 +143,7 @@ def test_vectors_come_back(plan, chain_solution, tmp_path, name):
         mc.compile_prior(mcbrl_models.chain, 200, seed=1),
         mc.compile_prior(mcbrl_models.chain, 199),
     ):
-        with pytest.raises(mc.MCBRLError, match=rf"{name}, line \d+: .*other draws"):
+        with pytest.raises(mc.MCBRLError, match=rf"{name}, line \d+: .*(other draws|needs 199)"):
             mc.load_policy(tmp_path / name, other)
 
 

@@ -25,7 +25,7 @@ def svg_texts(drawing):
 @pytest.fixture(scope="module")
 def awkward_plan():
     def model():
-        p = numpyro.sample("<b>$\\frac{$", dist.Beta(1, 1))
+        p = numpyro.sample("<b>$\\frac{$", dist.Beta(0.6, 0.4))
         return bandit_world(p, actions=AWKWARD, states=["</svg>\x07", (1, "x y")])
 
     return mc.plan(model, 200, max_iterations=3, max_nodes=3, num_fresh=200)

@@ -77,7 +77,7 @@ def test_a_site_in_one_branch_is_nan_in_the_other():
 def test_the_usual_numpyro_features_work():
     def model(scale, *, shift):
         kind = numpyro.sample("kind", dist.Categorical(jnp.array([0.5, 0.5])))
-        with handlers.scope(prefix="arm"), numpyro.plate("parts", 3):
+        with handlers.scope(prefix="arm"), numpyro.plate("part", 3):
             parts = numpyro.sample("parts", dist.Normal(kind, numpyro.param("width", scale)))
         p = numpyro.deterministic("p", jax.nn.sigmoid(parts.sum() + shift))
         return bandit_world(p, states=[0, 1], start=kind)
@@ -129,6 +129,11 @@ def negative_scale_untraced():
         (
             lambda: numpyro.sample("x", dist.ImproperUniform(dist.constraints.real, (), ())),
             "'x' is ImproperUniform",
+        ),
+        (handlers.seed(bandit, 1), "random key"),
+        (
+            lambda: bandit_world(numpyro.sample("p", dist.Uniform(), rng_key=jax.random.key(1))),
+            "Site 'p' has the same random key",
         ),
         (negative_scale, r"Site 'logit' is invalid in draw \d+: Normal's scale"),
         (negative_scale_untraced, r"Site 'logit' is invalid in draw \d+: Normal's scale"),

@@ -1,5 +1,6 @@
 import _thread
 import csv
+import signal
 
 import numpy as np
 import pytest
@@ -46,7 +47,10 @@ def test_every_limit_leaves_a_usable_policy(chain_solution, limit, reason):
     assert_usable(solution, chain_solution)
 
 
-def test_ctrl_c_leaves_a_usable_policy(chain_solution, monkeypatch):
+def test_ctrl_c_leaves_a_usable_policy(chain_solution, monkeypatch, request):
+    # A shell starts background jobs with Ctrl-C ignored.
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, earlier))
     search = _solving.search
 
     def interrupted(model, limits, seed, threads, report):

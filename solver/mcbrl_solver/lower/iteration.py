@@ -53,6 +53,7 @@ class LowerBound:
         self._noise = 1e-11 * model.tables.value_scale
         self._recent_gain = self._total_cost = 0.0
         self._thin_at = 64.0
+        self._was_undone = False  # whether the last round rewired nodes, and gained next to nothing
 
         blind = Controller.blind(model)
         values = solve_values(model, blind, 1e-4 * model.tables.value_scale, workers)
@@ -84,6 +85,7 @@ class LowerBound:
             self.best = self.policy
         self.cost += draft.cost
         gain = self.policy.guaranteed(self.entries) - before
+        self._was_undone = gain < 0.05 * self._recent_gain + self._noise and not self._was_undone
         self._recent_gain = max(gain, 0.3 * self._recent_gain)
         # Trials swell the controller, so there are many only while little else works.
         self._total_cost += self.cost
@@ -119,6 +121,9 @@ class LowerBound:
     def _rewire(self, draft: Draft) -> Proposal:
         """Back up each node at its own mean belief."""
         policy = self.policy
+        if self._was_undone:  # then splitting edges may succeed alone
+            nobody = policy.entry_nodes[:0]
+            return Proposal(nobody, policy.controller.take(self.model, nobody))
         backups = draft.back_up(policy.occupancy)
         gain = backups.values - policy.occupancy.dot(draft.step_back(policy.controller))
         targets = np.flatnonzero(gain > self._noise * policy.occupancy.totals())
@@ -142,7 +147,12 @@ class LowerBound:
         children = np.concatenate([policy.entry_nodes, own.child[edges]])
 
         backups = draft.back_up(beliefs)
-        gain = backups.values - beliefs.dot(draft.step_back(rewired.take(model, children)))
+        # A child's rewiring may yet be undone, so an entry does not count on it.
+        is_entry = np.arange(len(children)) < len(policy.entry_nodes)
+        present = rewired.join(model, policy.controller).take(
+            model, children + is_entry * rewired.size
+        )
+        gain = backups.values - beliefs.dot(draft.step_back(present))
         gain[gain <= self._noise * beliefs.totals()] = 0
         room = (self._most_rows - policy.controller.row_start[-1]) / model.sizes.mean()
         self.is_full = room < 1
