@@ -45,7 +45,7 @@ def load_problem(name: str, data: Path | None) -> mc.MOMDP:
 
 
 def run(command: list, log: Path) -> float:
-    """Returns the process's peak memory in MB, from Linux's /proc: `rusage` would count ours too."""
+    """Returns its peak memory in MB, from Linux's /proc: `rusage` would count ours too."""
     peak = 0.0
     with (
         log.open("w") as output,

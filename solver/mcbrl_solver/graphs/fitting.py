@@ -15,7 +15,7 @@ from mcbrl_solver.model import Model, build_model
 from mcbrl_solver.workers import Workers
 
 _STARTS = 8
-_ASCENT_BUDGET = 1.5e9  # nanoseconds for each start
+_ASCENT_BUDGET = 2e9  # nanoseconds for each start
 _FEWEST_HYPOTHESES = 48
 
 
@@ -44,16 +44,16 @@ def fit_graph(
     sample = _affordable(model, size, rng)
     if sample is not None and size > 1:
 
-        def run(start: tuple[int, np.random.Generator]) -> list[Automaton]:
+        def run(start: tuple[int, np.random.Generator]) -> Automaton:
             number, own_rng = start
             action = _allot_actions(shares, size, own_rng)
             if number == 0:
                 action[: seed_graph.size] = seed_graph.action
             return ascend(sample, action, None if number else seed_graph, own_rng, workers)
 
-        for graphs in workers.map(run, list(enumerate(rng.spawn(_STARTS)))):
-            candidates += graphs
-            values += [mean_value(model, graph, workers) for graph in graphs]
+        for graph in workers.map(run, list(enumerate(rng.spawn(_STARTS)))):
+            candidates.append(graph)
+            values.append(mean_value(model, graph, workers))
     controller, root_nodes, graph_node = unfold(model, candidates[int(np.argmax(values))])
     used = Automaton.of_controller(model, controller, root_nodes)
     own = used.renamed(np.unique(graph_node, return_inverse=True)[1])
@@ -132,10 +132,10 @@ def _affordable(model: Model, size: int, rng: np.random.Generator) -> Model | No
 
 
 def _allot_actions(shares: Floats, size: int, rng: np.random.Generator) -> Ints:
-    """One node for each action that the policy uses, as far as they go; the rest by √share."""
+    """A node for each action in use, as far as they go; then the rest, shared a little more evenly."""
     used = np.flatnonzero(shares > 0)
     first = rng.choice(used, min(size, len(used)), replace=False, p=shares[used] / shares.sum())
     rest = size - len(first)
     evenly = (np.arange(rest) + rng.random()) / max(rest, 1)
-    weights, starts = np.tile(np.sqrt(shares), rest), np.arange(rest + 1) * len(shares)
+    weights, starts = np.tile(shares**0.65, rest), np.arange(rest + 1) * len(shares)
     return np.concatenate([first, sample_members(weights, starts, evenly) % len(shares)])

@@ -17,8 +17,8 @@ from mcbrl_solver.model import Dynamics, Model
 from mcbrl_solver.steps import add_observed, fill, predict, rows_of, size_of, step_back
 from mcbrl_solver.workers import Workers
 
-STEPS = 400
-_LEARNING_RATE = 0.2
+_LEARNING_RATE = 0.7
+_HEAT = 0.06
 
 
 class Layout(NamedTuple):
@@ -31,7 +31,11 @@ class Layout(NamedTuple):
     mixture_start: Ints  # [mixture + 1]
 
 
-def sweeps_per_step(discount: float) -> int:
+def _num_steps(size: int) -> int:
+    return min(200 + 50 * size, 1100)
+
+
+def _sweeps_per_step(discount: float) -> int:
     return int(np.clip(0.15 / (1 - discount), 2, 20))
 
 
@@ -43,7 +47,8 @@ def ascent_cost(model: Model, size: int) -> float:
         0.3 + 0.08 * size
     )
     return float(
-        STEPS * (2 * sweeps_per_step(model.tables.discount) * sweep + 40 * len(live) * size**2)
+        _num_steps(size)
+        * (2 * _sweeps_per_step(model.tables.discount) * sweep + 40 * len(live) * size**2)
     )
 
 
@@ -53,11 +58,8 @@ def ascend(
     seed_graph: Automaton | None,
     rng: np.random.Generator,
     workers: Workers,
-) -> list[Automaton]:
-    """Fit the edges of nodes with these actions, from `seed_graph` or at random.
-
-    Returns the rounded graph at several points along the way.
-    """
+) -> Automaton:
+    """Fit the edges of nodes with these actions, from `seed_graph` or at random; then round."""
     size, roots, tables = len(action), model.roots, model.tables
     signals, live = np.unique(model.branch_signal, return_inverse=True)
     context, node = np.divmod(np.arange(len(model.sizes) * size), size)
@@ -87,31 +89,29 @@ def ascend(
         return flat[first : first + size * length].reshape(size, length)
 
     starts = [mass.ravel() for mass in np.split(roots.mass, roots.row_start[1:-1])]
-    rounded = []
-    for step in range(1, STEPS + 1):
+    steps = _num_steps(size)
+    for step in range(1, steps + 1):
         if workers.stopped:
             break
         chances = softmax(logits, axis=1)
         for root, belief in enumerate(starts):
             np.outer(chances[num_edges + root], belief, out=block(entering, root))
-        sweeps = sweeps_per_step(tables.discount) * (20 if step == 1 else 1)
+        sweeps = _sweeps_per_step(tables.discount) * (20 if step == 1 else 1)
         _track(
             model.dynamics, layout, chances, entering, sweeps, values, occupancy, mixtures, gradient
         )
         for root, belief in enumerate(starts):
             gradient[num_edges + root] = block(values, root) @ belief
         slope = chances * (gradient - (chances * gradient).sum(axis=1, keepdims=True))
-        mean += 0.2 * (slope - mean)  # Adam
-        square += 0.05 * (slope**2 - square)
-        spread = np.sqrt(square / (1 - 0.95**step)) + 1e-12 * tables.value_scale
-        logits += _LEARNING_RATE * mean / (1 - 0.8**step) / spread
-        # Sharpening towards the end leaves less for rounding to spoil.
-        logits = np.maximum(
-            (logits - logits.max(axis=1, keepdims=True)) * (1 + 0.02 * (step > 0.6 * STEPS)), -25
-        )
-        if step % (STEPS // 10) == 0 and step > 0.75 * STEPS:
-            rounded.append(_round(model, action, signals, logits.argmax(axis=1)))
-    return rounded
+        mean += 0.2 * (slope - mean)  # Adam, with a short memory
+        square += 0.3 * (slope**2 - square)
+        logits += _LEARNING_RATE * mean / (np.sqrt(square) + 1e-12 * tables.value_scale)
+        # Annealing. Shrinking the logits keeps every node in play, where they would otherwise
+        # collapse to a constant action; growing them at the end leaves less for rounding to spoil.
+        cooled = step / (0.9 * steps)
+        factor = 1 - _HEAT * (1 - cooled) if cooled < 1 else 1.03
+        logits = np.maximum((logits - logits.max(axis=1, keepdims=True)) * factor, -25)
+    return _round(model, action, signals, logits.argmax(axis=1))
 
 
 def _round(model: Model, action: Ints, signals: Ints, head: Ints) -> Automaton:
