@@ -9,7 +9,7 @@ from mcbrl_solver.controller import Controller
 from mcbrl_solver.jit import kernel
 from mcbrl_solver.model import Beliefs, Dynamics, Model
 from mcbrl_solver.steps import add_observed, predict, rows_of, step_back, total
-from mcbrl_solver.workers import Workers
+from mcbrl_solver.workers import Workers, hypothesis_blocks
 
 
 class Values(NamedTuple):
@@ -31,7 +31,7 @@ def solve_values(
     guess: Floats | None = None,
     rows: Ints | None = None,
 ) -> Values:
-    """Gauss-Seidel sweeps to within `tolerance`, or as far as they get before a stop.
+    """Gauss-Seidel sweeps to within `tolerance`. Without a `guess`, a stop still leaves a result.
 
     With `rows`, only those are returned, and memory does not grow with the number of hypotheses.
     """
@@ -45,17 +45,18 @@ def solve_values(
     # Below the rounding error of a sweep, the changes might never settle.
     residual = max(tolerance * (1 - tables.discount), 4e-15 * tables.value_scale)
 
-    def solve_block(part: tuple[slice, Dynamics]) -> tuple[float, int]:
-        block, dynamics = part
+    def solve_block(block: slice) -> tuple[float, int]:
+        dynamics = model.dynamics.select(block)
         if guess is None:
             local = tables.mean_reward.select(block).values(rewarded) / (1 - tables.discount)
         else:
+            workers.raise_if_stopped()
             local = guess[:, block].copy()
         result = _sweep_values(dynamics, controller, local.ravel(), residual, workers.stop_flag)
         vectors[:, block] = local[kept]
         return result
 
-    residuals, updates = zip(*workers.map(solve_block, model.blocks), strict=True)
+    residuals, updates = zip(*workers.map(solve_block, _blocks(model, controller)), strict=True)
     # ‖v − v*‖ ≤ ‖Tv − v‖ / (1 − γ)
     error = max(residuals) / (1 - tables.discount) + tables.rounding
     return Values(vectors, error, float(np.mean(updates)) / max(controller.size, 1))
@@ -74,8 +75,10 @@ def solve_occupancy(
     np.add.at(occupancy.mass, members(controller.row_start, entry_nodes)[0], entries.mass)
     cutoff = tolerance * (1 - model.tables.discount)
 
-    def solve_block(part: tuple[slice, Dynamics]) -> int:
-        block, dynamics = part
+    def solve_block(block: slice) -> int:
+        if workers.stopped:
+            return 0
+        dynamics = model.dynamics.select(block)
         pending = occupancy.mass[:, block].copy()
         local = np.zeros_like(pending)
         updates = _push_mass(
@@ -84,7 +87,7 @@ def solve_occupancy(
         np.add(local, pending, out=occupancy.mass[:, block])
         return updates
 
-    updates = workers.map(solve_block, model.blocks)
+    updates = workers.map(solve_block, _blocks(model, controller))
     return Occupancy(occupancy, float(np.mean(updates)) / max(controller.size, 1))
 
 
@@ -95,6 +98,10 @@ def one_step_values(
     result = np.empty((nodes.row_start[-1], vectors.shape[1]))
     _step_nodes(dynamics, nodes, row_start, vectors.ravel(), result.ravel())
     return result
+
+
+def _blocks(model: Model, controller: Controller) -> list[slice]:
+    return hypothesis_blocks(model.tables.num_hypotheses, controller.row_start[-1])
 
 
 @kernel

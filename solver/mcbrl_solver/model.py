@@ -17,7 +17,6 @@ import numpy as np
 from mcbrl_solver.arrays import Floats, Ints, members, offsets
 from mcbrl_solver.contexts import Contexts, find_contexts
 from mcbrl_solver.tables import Table, Tables
-from mcbrl_solver.workers import hypothesis_blocks
 
 
 class Links(NamedTuple):
@@ -45,6 +44,9 @@ class Dynamics(NamedTuple):
     sightings: Links  # grouped by branch
     widest: int  # the most states in a context, or arrivals of a choice
     most_branches: int
+
+    def select(self, hypotheses: slice) -> Dynamics:
+        return self._replace(pool=np.ascontiguousarray(self.pool[:, hypotheses]))
 
 
 class Beliefs(NamedTuple):
@@ -99,14 +101,6 @@ class Model:
         rows = np.repeat(self.sizes, dynamics.num_actions) * 2 + dynamics.num_arrivals
         operations = np.diff(dynamics.moves.start) + sightings + rows
         return 30 + operations * (1.0 + 0.2 * self.tables.num_hypotheses)
-
-    @cached_property
-    def blocks(self) -> list[tuple[slice, Dynamics]]:
-        """The dynamics of a few hypotheses at a time."""
-        return [
-            (block, self.dynamics._replace(pool=np.ascontiguousarray(self.dynamics.pool[:, block])))
-            for block in hypothesis_blocks(self.tables.num_hypotheses)
-        ]
 
     @cached_property
     def context_visible(self) -> Ints:

@@ -10,7 +10,9 @@ import numpy as np
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-BLOCK_WIDTH = 64  # hypotheses that a kernel takes at once, so that its sweeps stay in cache
+_NARROWEST_BLOCK = 64
+_BLOCK_ENTRIES = 1 << 15
+_FEWEST_BLOCKS = 16
 
 
 class Stopped(Exception):
@@ -23,8 +25,11 @@ def available_cores() -> int:
     return os.cpu_count() or 1
 
 
-def hypothesis_blocks(num_hypotheses: int) -> list[slice]:
-    return [slice(first, first + BLOCK_WIDTH) for first in range(0, num_hypotheses, BLOCK_WIDTH)]
+def hypothesis_blocks(num_hypotheses: int, rows: int) -> list[slice]:
+    """Few enough hypotheses at a time that sweeps over this many rows stay in cache."""
+    wanted = min(_BLOCK_ENTRIES // max(rows, 1), num_hypotheses // _FEWEST_BLOCKS)
+    width = _NARROWEST_BLOCK * max(wanted // _NARROWEST_BLOCK, 1)
+    return [slice(first, first + width) for first in range(0, num_hypotheses, width)]
 
 
 class Workers:

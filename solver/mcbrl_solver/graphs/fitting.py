@@ -132,7 +132,7 @@ def _affordable(model: Model, size: int, rng: np.random.Generator) -> Model | No
 
 
 def _allot_actions(shares: Floats, size: int, rng: np.random.Generator) -> Ints:
-    """A node for each action in use, as far as they go; then the rest, shared a little more evenly."""
+    """A node for each action in use, as far as they go; the rest a little more evenly than used."""
     used = np.flatnonzero(shares > 0)
     first = rng.choice(used, min(size, len(used)), replace=False, p=shares[used] / shares.sum())
     rest = size - len(first)

@@ -9,7 +9,7 @@ from mcbrl_solver.evaluation import one_step_values, solve_occupancy, solve_valu
 from mcbrl_solver.flow import branch_masses
 from mcbrl_solver.graphs.automaton import Automaton, unfold
 from mcbrl_solver.model import Model
-from mcbrl_solver.workers import Workers
+from mcbrl_solver.workers import Workers, hypothesis_blocks
 
 
 class WorldValues(NamedTuple):
@@ -59,7 +59,8 @@ def world_totals(model: Model, automaton: Automaton, steps: int) -> Floats:
     controller, root_nodes, _ = unfold(model, automaton)
     rows, _ = members(controller.row_start, root_nodes)
     totals = np.empty(model.tables.num_hypotheses)
-    for block, dynamics in model.blocks:
+    for block in hypothesis_blocks(len(totals), controller.row_start[-1]):
+        dynamics = model.dynamics.select(block)
         vectors = np.zeros((controller.row_start[-1], dynamics.pool.shape[1]))
         for _ in range(steps):
             vectors = one_step_values(

@@ -16,6 +16,7 @@ class Draft:
 
     def __init__(self, model: Model, policy: Policy, room: Ints, workers: Workers) -> None:
         """`room` lists a context for each node that `add` may have to offer to later backups."""
+        workers.raise_if_stopped()
         self.model, self.workers = model, workers
         controller = policy.controller
         self._parts = [controller]
@@ -38,6 +39,7 @@ class Draft:
 
     def step_back(self, nodes: Controller) -> Floats:
         """The vectors that these nodes would have."""
+        self.workers.raise_if_stopped()
         self.cost += 2 * self.model.step_cost[nodes.choices(self.model)].sum()
         return one_step_values(self.model.dynamics, nodes, self._row_start, self._vectors)
 

@@ -1,5 +1,7 @@
 """Trials: runs of beliefs away from the current policy, which lead out of its local optima."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from mcbrl_solver.arrays import Floats, Ints, members, offsets, owners, sample_members
@@ -16,7 +18,7 @@ def trial_length(discount: float) -> int:
 
 def sample_trials(
     model: Model, informed: Floats, origins: Beliefs, routes: Ints, rng: np.random.Generator
-) -> list[Beliefs]:
+) -> Iterator[Beliefs]:
     """The beliefs met at each step, normalised.
 
     A trial first follows its row of `routes[trial, step]`, branches ended by -1. Then it draws a
@@ -30,7 +32,6 @@ def sample_trials(
     rate = rng.choice(_RANDOM_ACTION_RATES, len(trial))
     habit = rng.integers(num_actions, size=len(trial))
     beliefs = truth = _normalised(origins)
-    steps = []
     for route in routes.T:
         count, guided = len(trial), route[trial] >= 0
         cell = sample_members(truth.mass.ravel(), truth.row_start * width, rng.random(count))
@@ -60,8 +61,7 @@ def sample_trials(
         truth = follow(model, truth, going, branch_action[branch], branch)
         undrawn, _ = members(beliefs.row_start, np.flatnonzero(guided[going]))
         truth.mass[undrawn] = beliefs.mass[undrawn]
-        steps.append(beliefs)
-    return steps
+        yield beliefs
 
 
 def _normalised(beliefs: Beliefs) -> Beliefs:

@@ -1,5 +1,6 @@
 """Point-based policy iteration. The bound is always the value of a controller that exists."""
 
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -104,7 +105,8 @@ class LowerBound:
         mass = policy.occupancy.totals()
         leaving = self.rng.choice(len(mass), len(roots) - num_guided, p=mass / mass.sum())
         origins = model.roots.take(roots[:num_guided]).join(policy.occupancy.take(leaving))
-        steps = sample_trials(model, informed, origins, routes, self.rng)
+        trials = sample_trials(model, informed, origins, routes, self.rng)
+        steps = list(takewhile(lambda _: not self.workers.stopped, trials))
 
         room = np.concatenate([origins.context[:0], *(step.context for step in steps)])
         draft = Draft(model, policy, room, self.workers)

@@ -15,7 +15,7 @@ from mcbrl_solver.contexts import SMALL_CLASS
 from mcbrl_solver.jit import helper, inline, kernel
 from mcbrl_solver.model import Dynamics, Model
 from mcbrl_solver.steps import expected_reward, observe, predict, size_of
-from mcbrl_solver.workers import Workers
+from mcbrl_solver.workers import Workers, hypothesis_blocks
 
 _FINEST = 64
 _MOST_POINTS = 170  # in one context
@@ -47,18 +47,18 @@ def solve_grid(model: Model, tolerance: float, workers: Workers, fineness: int) 
     grid = Grid(resolution, point_start, binomial, values, 0.0)
     beliefs = np.concatenate(points)
 
-    def solve_block(part: tuple[slice, Dynamics]) -> float:
-        block, dynamics = part
+    def solve_block(block: slice) -> float:
+        dynamics = model.dynamics.select(block)
         error = 0.0
         for k, result in enumerate(values[block]):
             if workers.stopped:
                 return high - low
-            world = dynamics._replace(pool=dynamics.pool[:, k : k + 1].copy())
+            world = dynamics.select(slice(k, k + 1))
             goal = max(tolerance, tables.rounding)
             error = max(error, _solve_world(world, grid, beliefs, result, goal, workers.stop_flag))
         return error
 
-    error = max(workers.map(solve_block, model.blocks))
+    error = max(workers.map(solve_block, hypothesis_blocks(tables.num_hypotheses, len(beliefs))))
     values += tables.rounding
     return grid._replace(error=error + 2 * tables.rounding)
 

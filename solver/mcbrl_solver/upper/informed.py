@@ -42,7 +42,9 @@ def informed_values(
         q[:, :, block] = local
         return error
 
-    error = max(workers.map(solve_block, hypothesis_blocks(tables.num_hypotheses)))
+    error = max(
+        workers.map(solve_block, hypothesis_blocks(tables.num_hypotheses, 3 * q[..., 0].size))
+    )
     ceiling = max(sign * limit for limit in tables.value_limits)
     q[~active & ~tables.terminal] = ceiling
     np.minimum(q, ceiling, out=q)
