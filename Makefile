@@ -7,7 +7,7 @@ run: .venv/installed
 	$(BIN)/mcbrl run chain --samples 1000
 
 test: .venv/installed
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 --dist worksteal
 
 lint: .venv/installed
 	$(BIN)/ruff check .

@@ -27,7 +27,7 @@ def sparse_chain() -> mc.MDP:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "--runs", type=int, nargs=3, default=[100, 30, 30], help="for each of the three tables"
+        "--runs", type=int, nargs=3, default=[100, 30, 30], help="for each table, in tens"
     )
     parser.add_argument("--out", type=Path, default=Path("results/adaptive"))
     options = parser.parse_args()
@@ -50,8 +50,9 @@ if __name__ == "__main__":
     for (title, agent, worlds), count in zip(cases, options.runs, strict=True):
         if count:
             started = time.perf_counter()
+            runs = count // 10 if worlds is TRUTH else 1  # a repeat compiles its inference once
             result = mc.compare(
-                agent | baselines, worlds, steps=1000, repeats=count, folder=options.out
+                agent | baselines, worlds, steps=1000, runs=runs, repeats=10, folder=options.out
             )
             print(
                 f"\n{title}: {count} runs in {time.perf_counter() - started:.0f} s\n{result}",

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -15,10 +14,11 @@ from mcbrl_ppl._problem import MOMDP, as_problem
 from mcbrl_ppl._progress import progress_bar
 from mcbrl_ppl._rounding import round_down, round_up
 from mcbrl_ppl._vectors import AlphaVectors
-from mcbrl_ppl._worlds.world import POMDP, World
+from mcbrl_ppl._worlds.world import World
 from mcbrl_solver.controller import Controller
 from mcbrl_solver.search import Limits, Snapshot, StopReason, search
 from mcbrl_solver.vectors import Vectors
+from mcbrl_solver.warm_up import load_kernels
 
 DEFAULT_SECONDS = 10.0
 _DEFAULT_MEMORY = 4e9
@@ -118,7 +118,7 @@ def solve(
         with progress_bar(
             "Loading kernels (the first run compiles them, for half a minute)", None, progress
         ):
-            _load_kernels()
+            load_kernels(problem._model)
         total = limits.seconds if 0 < limits.seconds < math.inf else None
         with progress_bar("Solving", total, progress) as update:
 
@@ -136,13 +136,3 @@ def solve(
         problem, Vectors(controller.context, controller.action, values)
     )
     return Solution(vectors, reason, tuple(history), controller, policy.entry_nodes)
-
-
-@cache
-def _load_kernels() -> None:
-    """Solve a toy, so that no time limit is spent on compiling."""
-    chances = np.random.default_rng(0).dirichlet(np.ones(9), (2, 9, 2))
-    toy = POMDP(chances[0], chances[1], chances[0, :, :, 0], 0.5, start=0)
-    search(as_problem(toy)._model, Limits(math.inf, 0, 1, 1e8), 0, 1)
-    toy = POMDP(np.ones((2, 1, 2)) / 2, np.ones((2, 1, 1)), np.ones((2, 1)), 0.5, start=0)
-    search(as_problem(toy)._model, Limits(math.inf, 0, 0, 1e8), 0, 1)

@@ -87,9 +87,7 @@ def draw(graph: Graph, *, max_nodes: int = 25) -> Drawing:
             lines.append(f"start_{names[node]} -> {names[node]};")
     for (tail, head), (labels, use) in arrows.items():
         target = names[head]
-        if (
-            head is _ELSEWHERE
-        ):  # a stub for each node, since one shared box would tangle the picture
+        if head is _ELSEWHERE:  # a stub for each node, since a shared one would tangle the picture
             target = f"elsewhere_{names[tail]}"
             lines.append(f'{target} [shape=plain, style="", label="…"];')
         style = "dashed" if head is _ELSEWHERE else "solid"
@@ -102,8 +100,8 @@ def draw(graph: Graph, *, max_nodes: int = 25) -> Drawing:
 
 def notebook_html(summary: str, graph: Graph) -> str:
     return (
-        f"<pre>{html.escape(summary)}</pre><div "
-        f'style="overflow:auto">{draw(graph, max_nodes=12).svg()}</div>'
+        f"<pre>{html.escape(summary)}</pre>"
+        f'<div style="overflow:auto">{draw(graph, max_nodes=12).svg()}</div>'
     )
 
 

@@ -66,32 +66,35 @@ class Reader:
 
     def rewards(self, moves: Ints) -> tuple[Entries, tuple[float, float]]:
         """The rewards of these transitions, and the least and the most in the whole table."""
-        frame, num_states = self.frame, len(self.frame.states)
-        if "reward index" in self.batch.arrays:
-            key, value = self._entries("reward")
-            at = np.minimum(np.searchsorted(key, moves), max(len(key) - 1, 0))
-            padded = np.concatenate([value, np.zeros((1, value.shape[1]))])
-            gathered = padded[np.where(np.append(key, -1)[at] == moves, at, -1)]
-            live = ~frame.is_terminal[key // (num_states * len(frame.actions))]
-            key, cells = np.append(key[live], 0), padded[np.append(live, True)].T
-            cells = (
-                cells[:, :-1]
-                if len(key) > (~frame.is_terminal).sum() * len(frame.actions) * num_states
-                else cells
-            )
-        else:
-            table = np.asarray(self.batch.arrays["reward"], float)
-            table = table if table.ndim == 4 else table[..., None]
-            full = (num_states, len(frame.actions), num_states)
-            spread = np.broadcast_to(table, (len(table), *full))
-            state, action, arrival = np.unravel_index(moves, full)
-            gathered = spread[:, state, action, arrival].T
-            position = np.indices(table.shape[1:]).reshape(3, -1)
-            live = ~frame.is_terminal[position[0]] | (table.shape[1] == 1)
-            key = np.ravel_multi_index(tuple(position[:, live]), full)
-            cells = table.reshape(len(table), -1)[:, live]
-        self._check_rewards(key, cells)
+        is_sparse = "reward index" in self.batch.arrays
+        gathered, (key, cells) = (self._sparse_rewards if is_sparse else self._dense_rewards)(moves)
+        self._check_rewards(key, cells.T)
         return Entries(moves, gathered), (cells.min(initial=np.inf), cells.max(initial=-np.inf))
+
+    def _sparse_rewards(self, moves: Ints) -> tuple[Floats, Entries]:
+        """Those of the moves, and all the rewards from states that are not terminal."""
+        key, value = self._entries("reward")
+        per_state = len(self.frame.actions) * len(self.frame.states)
+        live = ~self.frame.is_terminal[key // per_state]
+        key, value = key[live], value[live]
+        if len(key) == (~self.frame.is_terminal).sum() * per_state:
+            return value[np.searchsorted(key, moves)], Entries(key, value)
+        # A last entry stands for all the cells that are not listed.
+        at = np.where(np.isin(moves, key), np.searchsorted(key, moves), -1)
+        value = np.concatenate([value, np.zeros((1, value.shape[1]))])
+        unlisted = np.setdiff1d(np.arange(len(key) + 1), key)[0]
+        return value[at], Entries(np.append(key, unlisted), value)
+
+    def _dense_rewards(self, moves: Ints) -> tuple[Floats, Entries]:
+        table = np.asarray(self.batch.arrays["reward"], float)
+        table = table if table.ndim == 4 else table[..., None]
+        full = len(self.frame.states), len(self.frame.actions), len(self.frame.states)
+        state, action, arrival = np.unravel_index(moves, full)
+        gathered = np.broadcast_to(table, (len(table), *full))[:, state, action, arrival].T
+        position = np.indices(table.shape[1:]).reshape(3, -1)
+        live = ~self.frame.is_terminal[position[0]] | (table.shape[1] == 1)
+        key = np.ravel_multi_index(tuple(position[:, live]), full)
+        return gathered, Entries(key, table.reshape(len(table), -1)[:, live].T)
 
     def _check_rewards(self, key: Ints, cells: Floats) -> None:
         low, high = self.frame.reward_range or (-np.inf, np.inf)

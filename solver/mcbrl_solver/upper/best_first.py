@@ -17,7 +17,7 @@ HASH_RESOLUTION = 1e-9
 _GROWTH = 0.15  # nodes worked on in a batch, as a share of the graph
 _SMALLEST_BATCH = 16
 _MOST_SUPPORTS = 20_000
-_FEW_HYPOTHESES = 16
+FEW_HYPOTHESES = 16  # among more, a mix closes little that expanding would not close for less
 _GUIDE_ENTRIES = 16_000  # numbers in the vectors that estimate the gap at a leaf
 _LONGEST_REPLAY = 5
 _STORED_FREELY = 1 << 23  # belief entries, after which most beliefs are replayed instead
@@ -46,7 +46,8 @@ class UpperBound:
             scratch=np.empty((5, size)),
             rounded=np.empty(size, np.float32),
         )
-        self._interpolating = 0.04  # its share of the effort
+        # Its share of the effort.
+        self._interpolating = 0.04 if model.tables.num_hypotheses <= FEW_HYPOTHESES else 0.0
         self._owed_to_interpolation = 0.0
         self._fertility = 2.0
         wanted = np.array([len(self._root_mass), 0, 0, model.roots.mass.size])
@@ -145,9 +146,7 @@ class UpperBound:
             dynamics, self._search, self.graph, supports, chosen, reach, threshold, cost_limit,
             self.workers.stop_flag,
         )  # fmt: skip
-        # Among many hypotheses a mix closes little that expanding would not close for less.
-        most = 0.75 if self.model.tables.num_hypotheses <= _FEW_HYPOTHESES else 0.04
-        self._interpolating = float(np.clip(5 * closed, 0.02, most))
+        self._interpolating = float(np.clip(5 * closed, 0.02, 0.75))
 
     def _make_room(self, wanted: list[float]) -> None:
         amounts, num_actions = np.array(wanted, np.int64), self.model.tables.num_actions
