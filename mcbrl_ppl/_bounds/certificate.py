@@ -75,6 +75,7 @@ class Certificate:
                 f"value in [{round_down(self.value_lower)}, {round_up(self.value_upper)}], with "
                 "the same",
                 f"The bound's parts: {parts}.",
-                f"To shrink it, {self.advice}. If you keep the best of several tries, split tau.",
+                f"To shrink it, {self.advice}.",
+                "To keep the best of several tries, split tau among them.",
             ]
         return "\n".join(lines)

@@ -42,7 +42,7 @@ class Settling:
     def __repr__(self) -> str:
         lines = [f"Runs settle or end after {self.expected_steps:,.1f} steps on average."]
         for nodes, chance in zip(self.sets[:10], self.chances, strict=False):
-            lines.append(f"{chance:6.1%} settle in nodes {listing(sorted(nodes, key=str), 8)}")
+            lines.append(f"{chance:6.1%} settle in nodes {listing(sorted(nodes, key=_natural), 8)}")
         if self.sets[10:]:
             lines.append(
                 f"{sum(self.chances[10:]):6.1%} settle in {len(self.sets) - 10} other sets"
@@ -100,6 +100,10 @@ def mark_use(graph: Graph, frame: Frame, use: Use) -> None:
     shares = dict(zip(keys.tolist(), (np.bincount(edge, use.flow) / total).tolist(), strict=True))
     for tail, _, label, data in labelled_edges(graph):
         data["use"] = shares.get(number[tail] * len(signals) + signals.number(label), 0.0)
+
+
+def _natural(node: Hashable) -> tuple[int, str]:
+    return len(str(node)), str(node)
 
 
 def _measured(graph: Graph, problem: MOMDP) -> tuple[Automaton, Use]:

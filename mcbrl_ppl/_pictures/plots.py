@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullFormatter, ScalarFormatter
+from matplotlib.ticker import NullFormatter
 
 from mcbrl_ppl._bounds.theorem import PacBound
 from mcbrl_ppl._bounds.tradeoff import Tradeoff
@@ -77,7 +77,7 @@ def value_against_size(tradeoff: Tradeoff) -> Figure:
         )
     for axes in panels:
         axes.set(xlabel="nodes", xscale="log")
-        axes.xaxis.set(major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())
+        axes.xaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
     return figure
 
 

@@ -36,7 +36,7 @@ body { font: 16px/1.5 system-ui, sans-serif; color: #222 }
 body { max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
 h2 { margin-top: 2.2rem; border-bottom: 1px solid #ddd }
 pre { background: #f5f6f8; padding: 1rem; overflow: auto; font-size: 14px }
-img { max-width: 100% } .wide { overflow: auto } .wide svg { max-width: 150%; height: auto }
+img { max-width: 100% } .wide { overflow: auto } .wide svg { max-width: 100%; height: auto }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .2rem .8rem; text-align: right; white-space: nowrap }
 tr { border-bottom: 1px solid #eee }
@@ -85,12 +85,14 @@ def _sections(plan: Plan, graph: Graph, folder: Path) -> Iterable[str]:
     yield _tag(
         "p",
         "Each box shows an action, then its node's number and share of the discounted steps. "
-        "After acting, the agent follows the arrow of what it observes.",
+        "After acting, the agent follows the arrow of what it observes. A double border marks "
+        "nodes that runs settle in.",
     )
     yield f'<div class="wide">{drawing.svg()}</div>'
 
     losses = world_losses(graph, problem)
-    parameters = [name for name in losses.parameters if name in losses.telling_parameters(6)]
+    telling = losses.telling_parameters(4)
+    parameters = [name for name in losses.parameters if name in telling]
     yield _tag("h2", "What the busiest nodes believe")
     yield _tag(
         "p", "The mean and standard deviation of each parameter, given that the agent is there."
