@@ -20,6 +20,7 @@ def parameters(name, function):
         if parameter.name != "self" and parameter.name[0] != "_":
             position = "keyword" if parameter.kind == parameter.KEYWORD_ONLY else place
             default = "" if parameter.default is parameter.empty else f" = {parameter.default!r}"
+            default = re.sub("<function .*>", "a function", default)
             yield f"{name}({position}: {parameter.name}{default})"
 
 

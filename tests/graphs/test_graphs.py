@@ -86,8 +86,7 @@ def test_fallback_nodes_stand_in_for_impossible_edges(monkeypatch):
         for _ in range(2)
     )
     solution = mc.solve(worlds[0], max_iterations=5)
-    monkeypatch.setattr(closing, "_FEW_SIGNALS", 0)
-    monkeypatch.setattr(closing, "_MOST_EDGES", 0)
+    monkeypatch.setattr(closing, "_SIGNALS_WITH_EDGES", (0, 0))
     graph = mc.policy_graph(solution)
     assert set(graph.graph["fallback"]) == {"x0", "x1"}
     assert mc.evaluate(graph, worlds[0]) == pytest.approx([solution.lower], abs=1e-3)

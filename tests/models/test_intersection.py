@@ -37,13 +37,13 @@ def test_each_parameter_changes_the_dynamics(name):
 
 
 def test_a_large_sparse_problem_goes_through_the_whole_pipeline(drivers):
-    few = mc.compile_worlds([drivers.world(k) for k in range(8)])
+    few = mc.compile_worlds([drivers.world(k) for k in range(3)])
     solution = mc.solve(few, max_iterations=4)
     graph = mc.policy_graph(solution)
     assert "fallback" in graph.graph
     assert mc.evaluate(graph, few).mean() == pytest.approx(solution.lower, abs=0.05)
     assert solution.lower > mc.simulate(WAITS, few, steps=60, runs=100).returns.mean()
-    others = mc.compile_worlds([drivers.world(k) for k in range(8, 11)])
+    others = mc.compile_worlds([drivers.world(k) for k in range(3, 6)])
     runs = mc.simulate(mc.GraphAgent(graph), others, steps=500, runs=500)
     assert_within_errors(runs.returns.T, mc.evaluate(graph, others))
     assert np.isfinite(

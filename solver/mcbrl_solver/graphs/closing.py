@@ -16,7 +16,7 @@ from mcbrl_solver.vectors import Vectors
 from mcbrl_solver.workers import Workers
 
 _WIRING_PASSES = 6
-_FEW_SIGNALS = 100
+_SIGNALS_WITH_EDGES = 100, 1000  # always, and never beyond
 _MOST_EDGES = 200_000
 
 
@@ -118,7 +118,7 @@ def total_graph(model: Model, automaton: Automaton, most_nodes: float = np.inf) 
     by_signal = np.where(known, by_signal, np.repeat(by_visible, tables.num_observations))
 
     action, fallback = automaton.action, automaton.fallback
-    if tables.num_signals <= _FEW_SIGNALS or size * tables.num_signals <= _MOST_EDGES:
+    if tables.num_signals <= np.clip(_MOST_EDGES // size, *_SIGNALS_WITH_EDGES):
         tail, signal = np.divmod(np.arange(size * tables.num_signals), tables.num_signals)
     else:
         # Where a visible state has several contexts, a node of its own finds the way back.
