@@ -36,7 +36,7 @@ def _task(name):
         exact = mc.compile_worlds(map(priors_for_tests.bandit_world, chances), weights=weights)
         return priors_for_tests.bandit, exact, (priors_for_tests.bandit_optimum(),) * 2
     if name == "pomdp":
-        reward = [[-1, -6, 6], [-1, 6, -6]]
+        reward = [[-0.5, -9, 6], [-0.5, 6, -9]]
         worlds = [
             mcbrl_models.tiger_world(error).replace(discount=0.75, reward=reward)
             for error in (0.05, 0.3, 0.9)
