@@ -69,7 +69,7 @@ def figure_4(out: Path, quick: bool) -> None:
     counts, repeats = ((1, 10), 2) if quick else ((1, 3, 10, 30, 100, 300), 10)
     source = mc.compile_prior(mcbrl_models.intersection, 1)
     agents = {f"K = {count}": partial(planner, count, 3 if quick else 6) for count in counts}
-    agents |= {"gap rule": tuned_rule(source), "driver known": mc.KnownWorldAgent(time_limit=0.4)}
+    agents |= {"gap rule": tuned_rule(source), "driver known": mc.KnownWorldAgent(max_iterations=6)}
     drivers = source.fresh(10 if quick else 250)
     result = mc.compare(agents, drivers, steps=STEPS, runs=40, repeats=repeats, folder=out / "runs")
     print("| Agent | Return | Less the known driver's |\n|---|---|---|")

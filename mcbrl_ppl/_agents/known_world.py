@@ -6,7 +6,7 @@ import numpy as np
 
 from mcbrl_ppl._agents.base import Agent, Batch, Setting
 from mcbrl_ppl._agents.belief_agent import BeliefAgent
-from mcbrl_ppl._errors import MCBRLError, not_negative
+from mcbrl_ppl._errors import MCBRLError, whole_number
 from mcbrl_ppl._machine import all_cores
 from mcbrl_ppl._solving import solve
 from mcbrl_ppl._worlds.labels import Label
@@ -18,11 +18,11 @@ class KnownWorldAgent(Agent):
     """In `simulate` or `compare`, it is told each true world and plans for that one alone.
 
     Args:
-        time_limit: seconds for each world's POMDP. MDPs are solved exactly.
+        max_iterations: for the solve of each world's POMDP. MDPs are solved exactly.
     """
 
-    def __init__(self, *, time_limit: float = 1.0) -> None:
-        self._time_limit = not_negative("time_limit", time_limit)
+    def __init__(self, *, max_iterations: int = 10) -> None:
+        self._max_iterations = whole_number("max_iterations", max_iterations, 0)
 
     def reset(self, start: Label = None, *, seed: int = 0) -> None:
         raise _untold()
@@ -39,7 +39,7 @@ class KnownWorldAgent(Agent):
     def _batch(self, setting: Setting) -> Batch:
         if setting.worlds._frame.is_mdp:
             return _Lookups(setting)
-        return _Specialists(setting, self._time_limit)
+        return _Specialists(setting, self._max_iterations)
 
 
 def _untold() -> MCBRLError:
@@ -68,13 +68,13 @@ class _Lookups:
 class _Specialists:
     """Runs come sorted by world."""
 
-    def __init__(self, setting: Setting, time_limit: float) -> None:
+    def __init__(self, setting: Setting, max_iterations: int) -> None:
         worlds, self._first = np.unique(setting.world, return_index=True)
         self._batches = []
         for world, runs in zip(
             worlds, np.split(np.arange(len(setting.world)), self._first[1:]), strict=True
         ):
-            agent = BeliefAgent(solve(setting.worlds.world(world), time_limit=time_limit))
+            agent = BeliefAgent(solve(setting.worlds.world(world), max_iterations=max_iterations))
             self._batches.append(
                 agent._batch(Setting(setting.worlds, *(part[runs] for part in setting[1:])))
             )

@@ -122,7 +122,7 @@ def test_the_known_world_agent_is_optimal_in_each_world():
     )
     problem = mc.compile_worlds([mcbrl_models.tiger_world(0.15), mcbrl_models.tiger_world(0.85)])
     assert_within_errors(
-        mc.simulate(mc.KnownWorldAgent(time_limit=60), problem, steps=150, runs=600).returns.T,
+        mc.simulate(mc.KnownWorldAgent(), problem, steps=150, runs=600).returns.T,
         19.37137,
     )
 
