@@ -1,4 +1,4 @@
-"""The adaptive agent on the full Chain, where K fixed samples cannot cover the prior."""
+"""The adaptive agent: on the full Chain, which K fixed samples cannot cover, and on other priors."""
 
 import argparse
 import time
@@ -24,37 +24,52 @@ def sparse_chain() -> mc.MDP:
     return TRUTH.replace(transition=weights / weights.sum(axis=2, keepdims=True))
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--runs", type=int, nargs=3, default=[100, 30, 30], help="for each table, in tens"
-    )
-    parser.add_argument("--out", type=Path, default=Path("results/adaptive"))
-    options = parser.parse_args()
+def with_and_without_optimism(prior: object) -> dict:
+    return {
+        "adaptive": mc.AdaptiveAgent(prior),
+        "adaptive, optimism 0": mc.AdaptiveAgent(prior, optimism=0),
+    }
+
+
+def drawn(prior: object, count: int) -> mc.MOMDP:
+    return mc.compile_prior(prior, 1).fresh(count)
+
+
+def cases() -> dict:
+    """Agents, worlds, steps, and the runs in each world for each of the ten repeats."""
     baselines = {
         "Exploit": mcbrl_models.Exploit(TRUTH, counts=1),
         "posterior sampling": mcbrl_models.PosteriorSampling(TRUTH, counts=1),
         "world known": mc.KnownWorldAgent(),
     }
-    uniform = {"adaptive": mc.AdaptiveAgent(mcbrl_models.chain_full)}
-    drawn = mc.compile_prior(mcbrl_models.chain_full, 1).fresh(max(options.runs[2], 2))
-    cases = [
-        ("The true world, uniform prior", uniform, TRUTH),
-        (
-            "The true world, hierarchical prior",
-            {"adaptive, hierarchical": mc.AdaptiveAgent(sparse_chain)},
-            TRUTH,
-        ),
-        ("Worlds drawn from the uniform prior", uniform, drawn),
-    ]
-    for (title, agent, worlds), count in zip(cases, options.runs, strict=True):
-        if count:
+    uniform = with_and_without_optimism(mcbrl_models.chain_full) | baselines
+    hierarchical = {"adaptive, hierarchical": mc.AdaptiveAgent(sparse_chain)} | baselines
+    ipd, tiger = mcbrl_models.ipd, mcbrl_models.tiger
+    return {
+        "ipd": (with_and_without_optimism(ipd), drawn(ipd, 50), 300, 1),
+        "tiger": (with_and_without_optimism(tiger), drawn(tiger, 50), 300, 1),
+        "uniform": (uniform, TRUTH, 1000, 10),
+        "hierarchical": (hierarchical, TRUTH, 1000, 5),
+        "drawn": (uniform, drawn(mcbrl_models.chain_full, 50), 1000, 1),
+    }
+
+
+if __name__ == "__main__":
+    known = cases()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=known, default=list(known))
+    parser.add_argument("--out", type=Path, default=Path("results/adaptive"))
+    options = parser.parse_args()
+    for title in options.only:
+        agents, worlds, steps, runs = known[title]
+        print(f"\n{title}")
+        # Each agent alone first, to time it. The last call then finds all the runs on disk.
+        for names in [*([name] for name in agents), list(agents)]:
             started = time.perf_counter()
-            runs = count // 10 if worlds is TRUTH else 1  # a repeat compiles its inference once
             result = mc.compare(
-                agent | baselines, worlds, steps=1000, runs=runs, repeats=10, folder=options.out
-            )
-            print(
-                f"\n{title}: {count} runs in {time.perf_counter() - started:.0f} s\n{result}",
-                flush=True,
-            )
+                {name: agents[name] for name in names},
+                worlds, steps=steps, runs=runs, repeats=10, folder=options.out / title,
+            )  # fmt: skip
+            count = sum(repeat.totals.size for repeat in result.runs[names[0]])
+            seconds = time.perf_counter() - started
+            print(result if len(names) > 1 else f"{names[0]}: {count} runs in {seconds:.0f} s")

@@ -11,6 +11,8 @@ from mcbrl_solver.workers import available_cores
 
 Result = TypeVar("Result")
 _MOST_PENDING = 512  # jobs are made as they are needed, since each may hold a whole problem
+# loky takes 300 MB of growth for a leak, and warns; loading JAX or one solve adds as much.
+_WORKER_SETTINGS = {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}
 
 
 def run_jobs(
@@ -26,7 +28,7 @@ def run_jobs(
             # Unlike the standard pool, loky takes closures and needs no `__main__` guard.
             from loky import ProcessPoolExecutor
 
-            pool = ProcessPoolExecutor(min(count, available_cores()))
+            pool = ProcessPoolExecutor(min(count, available_cores()), env=_WORKER_SETTINGS)
             stack.callback(pool.shutdown, kill_workers=True)
             executor, most_pending = pool, 2 * available_cores()
         pending: dict[Future[Any], int] = {}

@@ -57,9 +57,8 @@ class AlphaVectors:
         ):
             raise MCBRLError(
                 f"vectors has shape {dense.shape}, with {len(self)} actions and {len(parts)} "
-                "visible "
-                f"states, but this problem needs [vector, hidden state, hypothesis] = {shape}, and "
-                "at least one vector."
+                "visible states, but this problem needs [vector, hidden state, hypothesis] = "
+                f"{shape}, and at least one vector."
             )
         if not np.isfinite(dense).all():
             raise MCBRLError(f"Vector {np.argwhere(~np.isfinite(dense))[0, 0]} is not finite.")
@@ -79,6 +78,9 @@ class AlphaVectors:
         result.problem, result._packed, result._action = problem, packed, packed.action
         result._visible = problem._model.context_visible[packed.context]
         return result
+
+    def __deepcopy__(self, _: Any) -> AlphaVectors:
+        return self  # it never changes, so copies of an agent share it
 
     def __len__(self) -> int:
         return len(self._action)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -36,6 +36,15 @@ class Agent(ABC):
     Actions and observations are the world's labels. An observation is the next state in an MDP,
     and a pair (visible part, observation) in a POMDP with a visible part.
     """
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """Our agents' fast batches would skip a subclass's own methods, so it runs as copies."""
+        super().__init_subclass__(**options)
+        planner = next(base for base in cls.__mro__ if "_batch" in vars(base))
+        methods = ("reset", "act", "observe")
+        if any(getattr(cls, name) is not getattr(planner, name) for name in methods):
+            for name in ("_batch", "_batch_size"):
+                setattr(cls, name, vars(cls).get(name, vars(Agent)[name]))
 
     @abstractmethod
     def reset(self, start: Label = None, *, seed: int = 0) -> None:

@@ -77,8 +77,7 @@ class BeliefAgent(Agent):
     @property
     def posterior(self) -> dict[str, dict[str, Any]]:
         """`{site: {"mean": …, "sd": …}}`"""
-        moments = site_moments(self.problem, self.weights[None])
-        return {name: {"mean": mean[0], "sd": sd[0]} for name, (mean, sd) in moments.items()}
+        return posterior_summary(self.problem, self.weights)
 
     @property
     def effective_hypotheses(self) -> float:
@@ -128,6 +127,11 @@ class BeliefAgent(Agent):
     def _batch(self, setting: Setting) -> Batch:
         self.problem._frame.require_same_labels(setting.worlds._frame, "The world")
         return _Trackers(self._vectors, self._lookahead, setting.start)
+
+
+def posterior_summary(problem: MOMDP, weights: Floats) -> dict[str, dict[str, Any]]:
+    moments = site_moments(problem, weights[None])
+    return {name: {"mean": mean[0], "sd": sd[0]} for name, (mean, sd) in moments.items()}
 
 
 class _Trackers:

@@ -42,7 +42,7 @@ class Filters(NamedTuple):
 
     @staticmethod
     def of_belief(tables: Tables, belief: Floats) -> Filters:
-        """One run, with equal weights on the hypotheses and `belief[state, hypothesis]` in each."""
+        """One run, at the joint `belief[state, hypothesis]`, which need not be normalised."""
         filters, states = Filters.of_prior(tables, 1), np.flatnonzero(belief.any(axis=1))
         filters.counts[0] = len(states)
         filters.state[0, : len(states)], filters.mass[0, : len(states)] = states, belief[states]

@@ -1,5 +1,7 @@
 import gymnasium
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
 from gymnasium.utils.env_checker import check_env
 
@@ -133,12 +135,47 @@ def test_the_adaptive_agent_outgrows_its_first_hypotheses():
     for _ in range(150):
         agent.observe("new", "won")
     assert agent.replans >= 2
-    assert agent.current.effective_hypotheses >= 15
+    assert agent.effective_hypotheses >= 15
     sd = np.sqrt(151 / (152**2 * 153))
-    assert agent.current.posterior["p"]["mean"] == pytest.approx(151 / 152, abs=4 * sd / np.sqrt(5))
+    assert agent.posterior["p"]["mean"] == pytest.approx(151 / 152, abs=4 * sd / np.sqrt(5))
     assert agent._inference.replanner._sampler._compiled._cache_size() == 1
     agent.next_episode()
     assert agent.act() == "new"
+
+
+@pytest.mark.parametrize("optimism", [0, 1])
+def test_optimism_shifts_the_plans_weights_but_not_the_posterior(optimism):
+    def model():  # the value rises with a standard normal site
+        chance = 0.8 + 0.01 * numpyro.sample("z", dist.Normal())
+        return bandit_world(chance)
+
+    agent = mc.AdaptiveAgent(model, 2000, optimism=optimism, max_iterations=0)
+    agent.reset()
+    z = agent.problem.draws["z"]
+    assert z @ agent.problem.weights == pytest.approx(optimism, abs=4 * np.sqrt(2 * np.e / 2000))
+    agent.observe("new", "lost")
+    np.testing.assert_allclose(agent.weights, (0.2 - 0.01 * z) / (0.2 - 0.01 * z).sum())
+
+
+def test_only_optimism_tries_an_arm_that_pays_off_beyond_the_discounts_reach():
+    def long_shot():
+        return bandit_world(numpyro.sample("p", dist.Beta(2, 4)))
+
+    for optimism, action in ((0, "known"), (2, "new")):
+        agent = mc.AdaptiveAgent(long_shot, optimism=optimism)
+        agent.reset()
+        assert agent.act() == action
+
+
+def test_a_subclass_is_simulated_with_its_own_methods(chain_solution, chain_graph):
+    for base, policy in ((mc.BeliefAgent, chain_solution), (mc.GraphAgent, chain_graph)):
+
+        class Stubborn(base):
+            def act(self):
+                return "b"
+
+        runs = mc.simulate(Stubborn(policy), mcbrl_models.chain_world(), steps=20, runs=3)
+        assert (runs.actions == 1).all()
 
 
 def test_the_adaptive_agent_keeps_track_of_hidden_state():
@@ -147,9 +184,9 @@ def test_the_adaptive_agent_keeps_track_of_hidden_state():
     for _ in range(8):
         agent.observe("listen", "hear-left")
     assert agent.replans >= 1
-    errors = agent.current.problem.draws["hearing"][..., 0]
+    errors = agent.problem.draws["hearing"][..., 0]
     left, right = (1 - errors[:, 0]) ** 8, errors[:, 1] ** 8
-    belief = agent.current.belief
+    belief = agent._agent.belief
     np.testing.assert_allclose(belief[0] / belief.sum(axis=0), left / (left + right))
 
 
