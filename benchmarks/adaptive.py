@@ -1,4 +1,4 @@
-"""The adaptive agent: on the full Chain, which K fixed samples cannot cover, and on other priors."""
+"""The adaptive agent on the full Chain, which K fixed samples cannot cover, and on other priors."""
 
 import argparse
 import time

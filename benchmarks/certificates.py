@@ -35,10 +35,8 @@ for name, count in (("chain", 1000), ("ipd", 1000), ("tiger", 100)):
                 *seconds,
             )
         )
-    (value, theorem, regret, pooled, *_), (*_, planning, pooling) = (
-        np.median(rows, axis=0),
-        np.max(rows, axis=0),
-    )
+    (value, theorem, regret, pooled, *_) = np.median(rows, axis=0)
+    (*_, planning, pooling) = np.max(rows, axis=0)
     pooled_cells = "- | -" if np.isnan(pooled) else f"{pooled:.2f} | {pooling:.0f} s"
     print(
         f"| {name} | {count} | {value:.1f} | {theorem:,.0f} | {regret:.2f} | {planning:.0f} s | "

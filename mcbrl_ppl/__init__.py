@@ -11,7 +11,6 @@ from mcbrl_ppl._bounds.certificate import Certificate
 from mcbrl_ppl._bounds.certify import certify
 from mcbrl_ppl._bounds.theorem import PacBound, pac_bound
 from mcbrl_ppl._bounds.tradeoff import Tradeoff, size_tradeoff
-from mcbrl_ppl._errors import MCBRLError, MCBRLWarning
 from mcbrl_ppl._experiments.comparison import Comparison
 from mcbrl_ppl._experiments.running import compare
 from mcbrl_ppl._files.graphs import export_graph, load_graph
@@ -21,16 +20,17 @@ from mcbrl_ppl._files.plans import load_plan, save_plan
 from mcbrl_ppl._files.policies import export_policy, load_policy
 from mcbrl_ppl._graphs.analysis import Settling, annotate, settling
 from mcbrl_ppl._graphs.building import policy_graph
+from mcbrl_ppl._graphs.drawing import Drawing, draw
 from mcbrl_ppl._graphs.evaluation import evaluate, total_reward
 from mcbrl_ppl._graphs.losses import WorldLosses, world_losses
-from mcbrl_ppl._pictures.drawing import Drawing, draw
 from mcbrl_ppl._pictures.plot import plot
 from mcbrl_ppl._pictures.report import write_report
 from mcbrl_ppl._plan import Plan, plan
 from mcbrl_ppl._priors.compile import compile_prior
-from mcbrl_ppl._priors.logs import condition_on
+from mcbrl_ppl._priors.conditioning import condition_on
 from mcbrl_ppl._problem import MOMDP, compile_worlds
 from mcbrl_ppl._solving import Solution, solve
+from mcbrl_ppl._support.errors import MCBRLError, MCBRLWarning
 from mcbrl_ppl._vectors import AlphaVectors
 from mcbrl_ppl._worlds.world import MDP, POMDP, Sparse
 

@@ -9,14 +9,15 @@ from typing import Any
 from mcbrl_ppl._bounds.certificate import Certificate
 from mcbrl_ppl._bounds.certify import FAILED_CHECK, certify
 from mcbrl_ppl._bounds.theorem import PacBound, theorem_for
-from mcbrl_ppl._errors import MCBRLError, failure_chance, whole_number
 from mcbrl_ppl._graphs.building import policy_graph
 from mcbrl_ppl._graphs.convert import Graph
+from mcbrl_ppl._graphs.drawing import notebook_html
 from mcbrl_ppl._priors.compile import compile_prior
 from mcbrl_ppl._problem import MOMDP, as_problem
-from mcbrl_ppl._progress import silenced
-from mcbrl_ppl._rounding import round_down, round_up
 from mcbrl_ppl._solving import Solution, solve
+from mcbrl_ppl._support.errors import MCBRLError, failure_chance, whole_number
+from mcbrl_ppl._support.progress import progress_setting
+from mcbrl_ppl._support.rounding import round_down, round_up
 from mcbrl_ppl._worlds.world import World
 
 _SUBJECTS = {"prior": "draws of the prior", "posterior": "draws of the posterior"}
@@ -75,11 +76,11 @@ class Plan:
         if certificate.fresh_value is not None:
             graph += f" and {certificate.fresh_value:.3f} on {certificate.num_fresh:,} fresh ones"
         stop = f"stopped by {solution.stop_reason}".replace("by interrupted", "by Ctrl-C")
+        bounds = f"{round_down(solution.lower, 6)} to {round_up(solution.upper, 6)}"
+        seconds = solution.history[-1].seconds
         rows = {
             "Worlds": f"{problem.num_samples:,} {_SUBJECTS.get(problem.origin, problem.origin)}",
-            "Optimal value": f"{round_down(solution.lower, 6)} to {round_up(solution.upper, 6)} "
-            "on these "
-            f"worlds ({stop} after {solution.history[-1].seconds:.1f} s)",
+            "Optimal value": f"{bounds} on these worlds ({stop} after {seconds:.1f} s)",
             "Policy graph": graph,
             "Theorem 1": f"none, because {self.pac_reason}"
             if self.theorem is None
@@ -91,8 +92,6 @@ class Plan:
         )
 
     def _repr_html_(self) -> str:
-        from mcbrl_ppl._pictures.drawing import notebook_html
-
         return notebook_html(repr(self), self.graph)
 
 
@@ -111,7 +110,7 @@ def plan(
     tau: float = 0.05,
     num_fresh: int | None = None,
     pooled_samples: int = 0,
-    progress: bool = True,
+    progress: bool | None = None,
 ) -> Plan:
     """`compile_prior`, `solve`, `policy_graph`, Theorem 1 and `certify`, in that order.
 
@@ -130,7 +129,7 @@ def plan(
     ):
         if value is not None:
             whole_number(name, value, least)
-    with silenced(not progress):
+    with progress_setting(progress):
         if not isinstance(model, MOMDP | World):
             problem = compile_prior(
                 model, num_samples, seed=seed, model_args=model_args, model_kwargs=model_kwargs

@@ -10,7 +10,7 @@ from typing import Any, Literal, Protocol, TypeAlias
 
 import numpy as np
 
-from mcbrl_ppl._errors import MCBRLError, expect, seed_number, whole_number
+from mcbrl_ppl._support.errors import MCBRLError, expect, seed_number, whole_number
 from mcbrl_ppl._worlds.batch import stack_worlds
 from mcbrl_ppl._worlds.labels import Frame, Label
 from mcbrl_ppl._worlds.rebuild import mixed_world

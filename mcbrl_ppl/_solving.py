@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from mcbrl_ppl._errors import MCBRLError, not_negative, seed_number, whole_number
-from mcbrl_ppl._machine import default_threads, memory_size, single_threaded_blas
 from mcbrl_ppl._problem import MOMDP, as_problem
-from mcbrl_ppl._progress import progress_bar
-from mcbrl_ppl._rounding import round_down, round_up
+from mcbrl_ppl._support.errors import MCBRLError, not_negative, seed_number, whole_number
+from mcbrl_ppl._support.machine import default_threads, memory_size, single_threaded_blas
+from mcbrl_ppl._support.progress import progress_bar, progress_setting
+from mcbrl_ppl._support.rounding import round_down, round_up
 from mcbrl_ppl._vectors import AlphaVectors
 from mcbrl_ppl._worlds.world import World
 from mcbrl_solver.controller import Controller
@@ -107,27 +107,20 @@ def solve(
         else whole_number("max_iterations", max_iterations, 0),
         memory=not_negative("memory_limit", memory_limit),
     )
-    seed, threads = (
-        seed_number(seed),
-        default_threads() if threads is None else whole_number("threads", threads),
-    )
+    seed = seed_number(seed)
+    threads = default_threads() if threads is None else whole_number("threads", threads)
     if not len(problem._model.start_visible):
         raise MCBRLError("Every start state is terminal, so there is nothing to decide.")
 
-    with single_threaded_blas():
-        with progress_bar(
-            "Loading kernels (the first run compiles them, for half a minute)", None, progress
-        ):
+    with single_threaded_blas(), progress_setting(progress):
+        with progress_bar("Loading kernels (the first run compiles them, for half a minute)"):
             load_kernels(problem._model)
         total = limits.seconds if 0 < limits.seconds < math.inf else None
-        with progress_bar("Solving", total, progress) as update:
+        with progress_bar("Solving", total) as update:
 
             def report(latest: Snapshot) -> None:
-                text = (
-                    f"Solving: {round_down(latest.lower, 6)} to {round_up(latest.upper, 6)}, "
-                    f"{latest.num_vectors:,} "
-                    "vectors"
-                )
+                bounds = f"{round_down(latest.lower, 6)} to {round_up(latest.upper, 6)}"
+                text = f"Solving: {bounds}, {latest.num_vectors:,} vectors"
                 update(completed=latest.seconds, description=text)
 
             policy, history, reason = search(problem._model, limits, seed, threads, report)

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from mcbrl_ppl._errors import MCBRLError
-from mcbrl_ppl._machine import require_memory
 from mcbrl_ppl._problem import MOMDP, as_problem
+from mcbrl_ppl._support.errors import MCBRLError
+from mcbrl_ppl._support.machine import require_memory
 from mcbrl_ppl._worlds.labels import Label, label_list
 from mcbrl_ppl._worlds.world import World
 from mcbrl_solver.arrays import Floats, members, offsets, ranks

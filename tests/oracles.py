@@ -42,10 +42,8 @@ def flatten(worlds, weights=None):
     reward = np.zeros((count * size, len(actions)))
     starts = {part: np.zeros(count * size) for part in parts}
     for k, world in enumerate(worlds):
-        transition, rewards = (
-            dense(world.transition, size),
-            np.atleast_3d(dense(world.reward, size)),
-        )
+        transition = dense(world.transition, size)
+        rewards = np.atleast_3d(dense(world.reward, size))
         is_mdp = isinstance(world, mc.MDP)
         sensor = np.ones((size, len(actions), 1)) if is_mdp else dense(world.observation, len(seen))
         for s in range(size):

@@ -10,11 +10,11 @@ import numpy as np
 
 from mcbrl_ppl._agents.base import Agent
 from mcbrl_ppl._agents.belief_agent import BeliefAgent, posterior_summary
-from mcbrl_ppl._errors import MCBRLError, not_negative, seed_number, whole_number
 from mcbrl_ppl._graphs.losses import ceilings
 from mcbrl_ppl._priors.compile import bind, compile_prior
 from mcbrl_ppl._problem import MOMDP
 from mcbrl_ppl._solving import solve
+from mcbrl_ppl._support.errors import MCBRLError, not_negative, seed_number, whole_number
 from mcbrl_ppl._worlds.labels import Label
 from mcbrl_solver.arrays import Floats
 from mcbrl_solver.filtering import starting_from, state_beliefs

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from mcbrl_ppl._agents.base import Agent, Batch, Setting
-from mcbrl_ppl._errors import MCBRLError, expect, listing
 from mcbrl_ppl._problem import MOMDP, site_moments
 from mcbrl_ppl._solving import Solution
+from mcbrl_ppl._support.errors import MCBRLError, expect, listing
 from mcbrl_ppl._vectors import AlphaVectors
 from mcbrl_ppl._worlds.labels import Label
 from mcbrl_solver.arrays import Floats, Ints
@@ -173,7 +173,5 @@ class _Trackers:
 
     def observe(self, runs: Ints, action: Ints, signal: Ints, reward: Floats) -> None:
         advance(self.tables, self.filters, runs, action, signal)
-        self._context[runs], self._last_action[runs] = (
-            self._model.contexts.of_signal[signal],
-            action,
-        )
+        self._context[runs] = self._model.contexts.of_signal[signal]
+        self._last_action[runs] = action

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Hashable
 
 from mcbrl_ppl._agents.base import Agent, Batch, Setting
-from mcbrl_ppl._errors import MCBRLError
 from mcbrl_ppl._graphs.convert import (
     Graph,
     check_structure,
@@ -15,6 +14,7 @@ from mcbrl_ppl._graphs.convert import (
     to_automaton,
     two_edges,
 )
+from mcbrl_ppl._support.errors import MCBRLError
 from mcbrl_ppl._worlds.labels import Label, plain
 from mcbrl_solver.arrays import Floats, Ints
 

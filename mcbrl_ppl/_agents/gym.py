@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from mcbrl_ppl._agents.base import Agent
-from mcbrl_ppl._errors import MCBRLError, expect, seed_number, whole_number
 from mcbrl_ppl._problem import MOMDP, as_problem
+from mcbrl_ppl._support.errors import MCBRLError, expect, seed_number, whole_number
 from mcbrl_ppl._worlds.labels import plain
 from mcbrl_ppl._worlds.world import World
 from mcbrl_solver.arrays import Floats
@@ -54,8 +54,7 @@ def run_in_gym(
             if not frame and not env.action_space.contains(action):
                 raise MCBRLError(
                     f"The agent chose {action!r}, which is not in the environment's "
-                    f"{env.action_space}. "
-                    "Give the world the environment's numbers as labels."
+                    f"{env.action_space}. Give the world the environment's numbers as labels."
                 )
             seen, reward, terminated, truncated, info = env.step(
                 frame.actions.number(action) if frame else action

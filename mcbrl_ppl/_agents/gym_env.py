@@ -5,8 +5,8 @@ from typing import Any
 import gymnasium
 import numpy as np
 
-from mcbrl_ppl._errors import MCBRLError
 from mcbrl_ppl._problem import MOMDP
+from mcbrl_ppl._support.errors import MCBRLError
 from mcbrl_solver.stepping import sample_starts, sample_step
 
 

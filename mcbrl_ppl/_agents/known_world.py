@@ -6,9 +6,9 @@ import numpy as np
 
 from mcbrl_ppl._agents.base import Agent, Batch, Setting
 from mcbrl_ppl._agents.belief_agent import BeliefAgent
-from mcbrl_ppl._errors import MCBRLError, whole_number
-from mcbrl_ppl._machine import all_cores
 from mcbrl_ppl._solving import solve
+from mcbrl_ppl._support.errors import MCBRLError, whole_number
+from mcbrl_ppl._support.machine import all_cores
 from mcbrl_ppl._worlds.labels import Label
 from mcbrl_solver.arrays import Floats, Ints
 from mcbrl_solver.upper.informed import informed_values

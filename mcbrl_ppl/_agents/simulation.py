@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mcbrl_ppl._agents.base import Agent, Setting
-from mcbrl_ppl._errors import expect, seed_number, whole_number
-from mcbrl_ppl._machine import require_memory, single_threaded_blas
 from mcbrl_ppl._problem import MOMDP, as_problem
-from mcbrl_ppl._progress import progress_bar
+from mcbrl_ppl._support.errors import expect, seed_number, whole_number
+from mcbrl_ppl._support.machine import require_memory, single_threaded_blas
+from mcbrl_ppl._support.progress import progress_bar
 from mcbrl_ppl._worlds.world import World
 from mcbrl_solver.arrays import Floats, Ints
 from mcbrl_solver.stepping import sample_starts, sample_step
@@ -84,11 +84,9 @@ def simulate(
     With one seed, different agents meet the same luck.
     """
     expect("agent", agent, Agent, "an Agent, such as GraphAgent(graph) or BeliefAgent(solution)")
-    problem, steps, runs = (
-        as_problem(worlds),
-        whole_number("steps", steps, 0),
-        whole_number("runs", runs),
-    )
+    problem = as_problem(worlds)
+    steps = whole_number("steps", steps, 0)
+    runs = whole_number("runs", runs)
     tables, count = problem._tables, problem.num_samples * runs
     require_memory(
         36.0 * count * steps, f"{count:,} runs of {steps:,} steps", "Simulate fewer at a time."

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from mcbrl_ppl._errors import AssumptionError
-from mcbrl_ppl._machine import all_cores
 from mcbrl_ppl._problem import MOMDP
+from mcbrl_ppl._support.errors import AssumptionError
+from mcbrl_ppl._support.machine import all_cores
 from mcbrl_solver.graphs.fitting import constant_graph
 from mcbrl_solver.graphs.measures import WorldValues, world_values
 from mcbrl_solver.upper.informed import informed_values

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from mcbrl_ppl._rounding import confidence, round_down, round_up
+from mcbrl_ppl._support.rounding import confidence, round_down, round_up
 
 _REMEDIES = {
     "solver": "solve for longer, or allow the graph more nodes",

@@ -13,7 +13,11 @@ from mcbrl_ppl._bounds import assumptions
 from mcbrl_ppl._bounds.certificate import Certificate
 from mcbrl_ppl._bounds.concentration import bernstein_margin, chernoff_floor
 from mcbrl_ppl._bounds.theorem import shortfall
-from mcbrl_ppl._errors import (
+from mcbrl_ppl._graphs.convert import Graph, naming_missing_edges, to_automaton
+from mcbrl_ppl._graphs.losses import ceilings
+from mcbrl_ppl._problem import MOMDP, Source
+from mcbrl_ppl._solving import Solution, solve
+from mcbrl_ppl._support.errors import (
     AssumptionError,
     expect,
     failure_chance,
@@ -22,13 +26,9 @@ from mcbrl_ppl._errors import (
     warn,
     whole_number,
 )
-from mcbrl_ppl._executors import run_jobs
-from mcbrl_ppl._graphs.convert import Graph, naming_missing_edges, to_automaton
-from mcbrl_ppl._graphs.losses import ceilings
-from mcbrl_ppl._machine import all_cores
-from mcbrl_ppl._problem import MOMDP, Source
-from mcbrl_ppl._progress import progress_bar
-from mcbrl_ppl._solving import Solution, solve
+from mcbrl_ppl._support.executors import run_jobs
+from mcbrl_ppl._support.machine import all_cores
+from mcbrl_ppl._support.progress import progress_bar
 from mcbrl_solver.arrays import Floats
 from mcbrl_solver.graphs.automaton import Automaton
 from mcbrl_solver.graphs.measures import WorldValues, world_values
@@ -176,8 +176,7 @@ def _with_estimates(known: Certificate, own: _Measures, fresh: _Measures) -> Cer
         warning = (
             f"K = {len(own.value):,} is too small for this prior. The graph is worth "
             f"{known.sample_value:.4g} on its own worlds and {fresh.value.mean():.4g} on fresh "
-            "ones, "
-            f"where it loses {fresh_loss.mean():.3g} against knowing the world instead of "
+            f"ones, where it loses {fresh_loss.mean():.3g} against knowing the world instead of "
             f"{own_loss.mean():.3g}. Use more samples, or a smaller graph."
         )
         warn(warning)

@@ -6,7 +6,11 @@ import math
 from dataclasses import dataclass
 
 from mcbrl_ppl._bounds import assumptions
-from mcbrl_ppl._errors import (
+from mcbrl_ppl._graphs.convert import Graph
+from mcbrl_ppl._graphs.evaluation import evaluated
+from mcbrl_ppl._problem import MOMDP
+from mcbrl_ppl._solving import Solution
+from mcbrl_ppl._support.errors import (
     MCBRLError,
     discount_factor,
     expect,
@@ -14,11 +18,7 @@ from mcbrl_ppl._errors import (
     not_negative,
     whole_number,
 )
-from mcbrl_ppl._graphs.convert import Graph
-from mcbrl_ppl._graphs.evaluation import evaluated
-from mcbrl_ppl._problem import MOMDP
-from mcbrl_ppl._rounding import confidence, round_up
-from mcbrl_ppl._solving import Solution
+from mcbrl_ppl._support.rounding import confidence, round_up
 from mcbrl_solver.graphs.measures import WorldValues
 
 

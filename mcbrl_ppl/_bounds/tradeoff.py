@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from mcbrl_ppl._bounds.theorem import shortfall, theorem_for
-from mcbrl_ppl._errors import MCBRLError, expect, failure_chance, seed_number, whole_number
 from mcbrl_ppl._graphs.building import GraphMaker
 from mcbrl_ppl._graphs.convert import Graph
 from mcbrl_ppl._graphs.evaluation import evaluated
-from mcbrl_ppl._machine import all_cores
-from mcbrl_ppl._progress import progress_bar
-from mcbrl_ppl._rounding import round_up
 from mcbrl_ppl._solving import Solution
+from mcbrl_ppl._support.errors import MCBRLError, expect, failure_chance, seed_number, whole_number
+from mcbrl_ppl._support.machine import all_cores
+from mcbrl_ppl._support.progress import progress_bar
+from mcbrl_ppl._support.rounding import round_up
 
 
 class SizeRow(NamedTuple):

@@ -5,7 +5,7 @@ import warnings
 from typing import Any
 
 from mcbrl_ppl._cli.commands import app
-from mcbrl_ppl._errors import MCBRLError, MCBRLWarning
+from mcbrl_ppl._support.errors import MCBRLError, MCBRLWarning
 
 
 def main() -> None:

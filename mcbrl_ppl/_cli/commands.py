@@ -10,7 +10,7 @@ from typer import Argument, Option
 
 import mcbrl_ppl as mc
 from mcbrl_ppl._cli.targets import find_prior, find_prior_or_world
-from mcbrl_ppl._files.disk import make_folder, replacing, suffix_of
+from mcbrl_ppl._support.disk import make_folder, replacing, suffix_of
 
 app = typer.Typer(
     help="Decide under model uncertainty, with Monte Carlo Bayesian reinforcement learning.",

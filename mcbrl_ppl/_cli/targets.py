@@ -7,11 +7,11 @@ from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Any
 
-from mcbrl_ppl._errors import MCBRLError, unknown
-from mcbrl_ppl._files.disk import file_error
 from mcbrl_ppl._files.log_reader import read_log
 from mcbrl_ppl._files.models import load_world
-from mcbrl_ppl._priors.logs import condition_on
+from mcbrl_ppl._priors.conditioning import condition_on
+from mcbrl_ppl._support.disk import file_error
+from mcbrl_ppl._support.errors import MCBRLError, unknown
 from mcbrl_ppl._worlds.world import World
 
 _GROUP = "mcbrl_ppl.priors"
@@ -41,6 +41,10 @@ def find_prior_or_world(
     target: str, log: Path | None, discount: float | None
 ) -> Callable[..., Any] | World:
     is_model_file = Path(target).is_file() and not target.lower().endswith(".py")
+    if is_model_file and log is not None:
+        raise MCBRLError(f"--log needs a prior to condition, but {target} is one known world.")
+    if not is_model_file and discount is not None:
+        raise MCBRLError("--discount is for model files. A prior states its own discount.")
     return load_world(target, discount=discount) if is_model_file else find_prior(target, log)
 
 

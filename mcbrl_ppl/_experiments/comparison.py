@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mcbrl_ppl._agents.simulation import Estimate, Runs, independent_units, mean_and_error
-from mcbrl_ppl._errors import unknown, whole_number
+from mcbrl_ppl._support.errors import unknown, whole_number
 from mcbrl_solver.arrays import Floats
 
 

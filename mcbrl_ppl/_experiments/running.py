@@ -13,13 +13,12 @@ import numpy as np
 
 from mcbrl_ppl._agents.base import Agent
 from mcbrl_ppl._agents.simulation import Runs, simulate
-from mcbrl_ppl._errors import MCBRLError, expect, seed_number, whole_number
-from mcbrl_ppl._executors import run_jobs
 from mcbrl_ppl._experiments.comparison import Comparison
 from mcbrl_ppl._files.archive import opened_archive, write_archive
-from mcbrl_ppl._files.disk import PathLike, make_folder
-from mcbrl_ppl._files.node_link import require_version
 from mcbrl_ppl._problem import MOMDP, as_problem
+from mcbrl_ppl._support.disk import PathLike, make_folder, require_version
+from mcbrl_ppl._support.errors import MCBRLError, expect, seed_number, whole_number
+from mcbrl_ppl._support.executors import run_jobs
 from mcbrl_ppl._worlds.world import World
 
 _VERSION = 1

@@ -1,1 +1,1 @@
-"""The field's file formats, and our own. docs/files.md describes them and their limits."""
+"""The field's file formats, and our own. See docs/files-and-cli.md."""

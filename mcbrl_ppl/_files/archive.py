@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from mcbrl_ppl._errors import MCBRLError
-from mcbrl_ppl._files.disk import PathLike, file_error, replacing
-from mcbrl_ppl._files.node_link import json_fallback
-from mcbrl_ppl._machine import memory_size
+from mcbrl_ppl._files.names import json_fallback
+from mcbrl_ppl._support.disk import PathLike, file_error, replacing
+from mcbrl_ppl._support.errors import MCBRLError
+from mcbrl_ppl._support.machine import memory_size
 
 _HEADER = "header.json"
 _LARGEST = 16e9  # bytes, unpacked

@@ -9,13 +9,10 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from mcbrl_ppl._errors import MCBRLError
-from mcbrl_ppl._files.disk import PathLike, replacing, suffix_of, write_lines
-from mcbrl_ppl._files.models import reading
-from mcbrl_ppl._files.names import dot_string, label_json, printable
-from mcbrl_ppl._files.node_link import VERSION, from_node_link, json_fallback, to_node_link
-from mcbrl_ppl._files.patches import Malformed
-from mcbrl_ppl._files.policies import index_at, load_policy
+from mcbrl_ppl._files.names import json_fallback, label_json
+from mcbrl_ppl._files.node_link import VERSION, from_node_link, to_node_link
+from mcbrl_ppl._files.parsing import Malformed, index_at, reading
+from mcbrl_ppl._files.policies import load_policy
 from mcbrl_ppl._graphs.convert import (
     Graph,
     check_structure,
@@ -23,8 +20,11 @@ from mcbrl_ppl._graphs.convert import (
     to_automaton,
     to_networkx,
 )
-from mcbrl_ppl._machine import all_cores
 from mcbrl_ppl._problem import MOMDP, as_problem
+from mcbrl_ppl._support.disk import PathLike, replacing, suffix_of, write_lines
+from mcbrl_ppl._support.errors import MCBRLError
+from mcbrl_ppl._support.escaping import dot_string, printable
+from mcbrl_ppl._support.machine import all_cores
 from mcbrl_ppl._worlds.labels import label_text
 from mcbrl_ppl._worlds.world import World
 from mcbrl_solver.backup import best_vectors
@@ -110,10 +110,8 @@ def _read_pg(text: str, problem: MOMDP) -> Automaton:
             for word in words[2:]
         ]
     tail, signal = np.divmod(np.arange(len(rows) * tables.num_signals), tables.num_signals)
-    heads, none = (
-        np.ravel([head[node] for node in range(len(rows))]),
-        np.full(tables.num_visible, -1),
-    )
+    heads = np.ravel([head[node] for node in range(len(rows))])
+    none = np.full(tables.num_visible, -1)
     return Automaton(tables.num_observations, action, tail, signal, heads, none, none)
 
 

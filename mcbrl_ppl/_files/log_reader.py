@@ -6,10 +6,9 @@ import os
 import re
 from collections.abc import Iterator
 
-from mcbrl_ppl._files.disk import PathLike
-from mcbrl_ppl._files.models import reading
-from mcbrl_ppl._files.patches import Malformed
+from mcbrl_ppl._files.parsing import Malformed, reading
 from mcbrl_ppl._priors.logs import Log, Row
+from mcbrl_ppl._support.disk import PathLike
 
 _SEPARATORS = ",;\t|"
 _COLUMNS = ("episode", "action", "observation")

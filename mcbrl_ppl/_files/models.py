@@ -1,16 +1,13 @@
 """`load_world` and `export_problem`."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-
-from mcbrl_ppl._files.disk import PathLike, file_error, read_text, suffix_of, write_lines
-from mcbrl_ppl._files.patches import Malformed
+from mcbrl_ppl._files.parsing import reading
 from mcbrl_ppl._files.pomdp_reader import read_pomdp
 from mcbrl_ppl._files.pomdp_writer import pomdp_lines
 from mcbrl_ppl._files.pomdpx_reader import read_pomdpx
 from mcbrl_ppl._files.pomdpx_writer import pomdpx_lines
 from mcbrl_ppl._files.xml_tree import is_xml
 from mcbrl_ppl._problem import MOMDP, as_problem
+from mcbrl_ppl._support.disk import PathLike, suffix_of, write_lines
 from mcbrl_ppl._worlds.world import World
 
 
@@ -31,12 +28,3 @@ def export_problem(problem: MOMDP | World, path: PathLike) -> None:
     """Write a problem for other solvers, as `.pomdpx` or as a flat `.pomdp`."""
     lines = pomdp_lines if suffix_of(path, (".pomdp", ".pomdpx")) == ".pomdp" else pomdpx_lines
     write_lines(path, lines(as_problem(problem)))
-
-
-@contextmanager
-def reading(path: PathLike) -> Iterator[str]:
-    """The file's text. A fault found within gets the file's name."""
-    try:
-        yield read_text(path)
-    except Malformed as fault:
-        raise file_error(path, fault.line, fault.cause) from None

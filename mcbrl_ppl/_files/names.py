@@ -3,8 +3,9 @@
 import json
 import re
 from contextlib import suppress
+from typing import Any
 
-from mcbrl_ppl._errors import MCBRLError
+from mcbrl_ppl._support.errors import MCBRLError
 from mcbrl_ppl._worlds.labels import Label, plain
 
 KEYWORDS = frozenset(
@@ -43,14 +44,7 @@ def from_name(name: str) -> Label:
     return name
 
 
-def printable(text: str) -> str:
-    """With the characters that XML forbids, or that nobody can see, written as escapes."""
-    return re.sub(
-        "[\x00-\x1f\x7f\ud800-\udfff\ufffe\uffff]", lambda found: ascii(found[0])[1:-1], text
-    )
-
-
-def dot_string(*lines: str) -> str:
-    """Quoted so that Graphviz shows these lines as they are."""
-    escaped = (printable(line).replace("\\", "\\\\").replace('"', '\\"') for line in lines)
-    return '"' + "\\n".join(escaped).replace("&", "&amp;") + '"'
+def json_fallback(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    return label_json(value)  # raises, with the reason

@@ -4,9 +4,9 @@ from typing import Any
 
 import networkx as nx
 
-from mcbrl_ppl._errors import MCBRLError
 from mcbrl_ppl._files.names import label_json
 from mcbrl_ppl._graphs.convert import Graph, labelled_edges
+from mcbrl_ppl._support.disk import require_version
 from mcbrl_ppl._worlds.labels import plain
 
 VERSION = 1
@@ -50,17 +50,3 @@ def from_node_link(content: dict[str, Any]) -> Graph:
         graph.add_edge(tail, head, label)
         graph.edges[tail, head, label].update(data, observation=label)
     return graph
-
-
-def require_version(found: Any, newest: int) -> None:
-    if found not in range(1, newest + 1):
-        raise MCBRLError(
-            f"its format has version {found!r}, and this release reads up to {newest}. Upgrade "
-            "mcbrl-ppl."
-        )
-
-
-def json_fallback(value: Any) -> Any:
-    if hasattr(value, "tolist"):
-        return value.tolist()
-    return label_json(value)  # raises, with the reason

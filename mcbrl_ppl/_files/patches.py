@@ -9,26 +9,13 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from mcbrl_ppl._files.parsing import Malformed, require_size
+from mcbrl_ppl._worlds.entries import SUM_TOLERANCE
 from mcbrl_solver.arrays import Floats, Ints
 
-MOST_STATES = 2_000_000
-MOST_ENTRIES = 30_000_000  # that are not zero, in one table
 ALL, EACH = -1, -2  # in a selector: one value for the whole axis, or a value for each place on it
-SUM_TOLERANCE = 1.001e-4
 
 Cells: TypeAlias = Sequence[Ints]  # an array of places for each axis
-
-
-class Malformed(Exception):
-    """A fault at a line of the file that is being read."""
-
-    def __init__(self, line: int, cause: object) -> None:
-        self.line, self.cause = line, cause
-
-
-def require_size(line: int, count: float, what: str, most: int = MOST_ENTRIES) -> None:
-    if count > most:
-        raise Malformed(line, f"this makes {count:,.0f} {what}, and the limit is {most:,}.")
 
 
 @dataclass
@@ -126,11 +113,9 @@ class Patches:
                 s for s, at in zip(self.shape, pattern, strict=True) if at == ALL
             )
             require_size(self._lines[alike.stamps[statement[-1]]], total, "entries in a table")
-            selectors, key, stride = (
-                np.array(alike.selectors)[statement],
-                np.zeros((len(place), 1), np.int64),
-                1,
-            )
+            selectors = np.array(alike.selectors)[statement]
+            key = np.zeros((len(place), 1), np.int64)
+            stride = 1
             for axis, size in reversed(list(enumerate(self.shape))):
                 if pattern[axis] == ALL:
                     key = (key[:, :, None] + stride * np.arange(size)).reshape(len(key), -1)

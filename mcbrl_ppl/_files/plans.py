@@ -7,13 +7,13 @@ import numpy as np
 
 from mcbrl_ppl._bounds.certificate import Certificate
 from mcbrl_ppl._bounds.theorem import PacBound
-from mcbrl_ppl._errors import discount_factor, expect
 from mcbrl_ppl._files.archive import opened_archive, write_archive
-from mcbrl_ppl._files.disk import PathLike
-from mcbrl_ppl._files.node_link import from_node_link, require_version, to_node_link
+from mcbrl_ppl._files.node_link import from_node_link, to_node_link
 from mcbrl_ppl._plan import Plan
 from mcbrl_ppl._problem import MOMDP
 from mcbrl_ppl._solving import Solution
+from mcbrl_ppl._support.disk import PathLike, require_version
+from mcbrl_ppl._support.errors import discount_factor, expect
 from mcbrl_ppl._vectors import AlphaVectors
 from mcbrl_ppl._worlds.labels import Frame, Names, plain
 from mcbrl_solver.controller import Controller

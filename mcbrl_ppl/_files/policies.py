@@ -6,15 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcbrl_ppl._errors import expect
-from mcbrl_ppl._files.disk import PathLike, suffix_of, write_lines
-from mcbrl_ppl._files.models import reading
-from mcbrl_ppl._files.patches import Malformed
-from mcbrl_ppl._files.pomdp_reader import is_index, to_number
+from mcbrl_ppl._files.parsing import Malformed, index_at, reading, to_number
 from mcbrl_ppl._files.xml_tree import is_xml, parse_xml
-from mcbrl_ppl._machine import all_cores, require_memory
 from mcbrl_ppl._problem import MOMDP, as_problem
 from mcbrl_ppl._solving import Solution
+from mcbrl_ppl._support.disk import PathLike, suffix_of, write_lines
+from mcbrl_ppl._support.errors import expect
+from mcbrl_ppl._support.machine import all_cores, require_memory
 from mcbrl_ppl._vectors import AlphaVectors
 from mcbrl_ppl._worlds.world import World
 from mcbrl_solver.arrays import Floats, ranks
@@ -52,12 +50,6 @@ def export_policy(policy: Solution | AlphaVectors, path: PathLike) -> None:
     vectors = policy.alpha_vectors if isinstance(policy, Solution) else policy
     is_alpha = suffix_of(path, (".alpha", ".policy", ".policyx")) == ".alpha"
     write_lines(path, (_alpha_lines if is_alpha else _xml_lines)(vectors))
-
-
-def index_at(token: str, line: int, what: str, count: int) -> int:
-    if not is_index(token) or int(token) >= count:
-        raise Malformed(line, f"expected {what} from 0 to {count - 1}, but found {token[:40]!r}.")
-    return int(token)
 
 
 def _numbers(words: list[str], line: int) -> Floats:
@@ -113,10 +105,8 @@ def _plane_records(text: str, problem: MOMDP) -> Iterator[_Record]:
     line, counted = 1, 0
     for plane in re.finditer(r"\{([^{}\[\]]*)\[([^{}\[\]]*)\]", text):
         line, counted = line + text.count("\n", counted, plane.start()), plane.start()
-        fields, words = (
-            dict(re.findall(r"\b(\w+)\s*=>\s*(\w+)", plane[1])),
-            plane[2].replace(",", " ").split(),
-        )
+        fields = dict(re.findall(r"\b(\w+)\s*=>\s*(\w+)", plane[1]))
+        words = plane[2].replace(",", " ").split()
         values = np.full(length, tables.value_limits[0])
         for place, number in zip(words[::2], [*words[1::2], ""], strict=False):
             values[index_at(place, line, "a state", length)] = to_number(number, line)

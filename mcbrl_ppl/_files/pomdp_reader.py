@@ -8,39 +8,26 @@ from typing import Any
 
 import numpy as np
 
-from mcbrl_ppl._errors import MCBRLError, discount_factor, unknown
 from mcbrl_ppl._files.names import KEYWORDS, from_name
-from mcbrl_ppl._files.patches import ALL, EACH, MOST_STATES, Malformed, Patches, require_size
+from mcbrl_ppl._files.parsing import (
+    MOST_STATES,
+    NUMBER,
+    Malformed,
+    choose_discount,
+    is_index,
+    require_size,
+    to_number,
+)
+from mcbrl_ppl._files.patches import ALL, EACH, Patches
+from mcbrl_ppl._support.errors import MCBRLError, unknown
 from mcbrl_ppl._worlds.labels import Names
 from mcbrl_ppl._worlds.rebuild import reward_from_entries, table_from_entries
 from mcbrl_ppl._worlds.world import MDP, POMDP, World
 from mcbrl_solver.arrays import Floats, members, offsets
 
-NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _TOKEN = re.compile(r"[:*]|[^\s:*]+")
 _PREAMBLE = ("discount", "values", "states", "actions", "observations")
 _STATEMENTS = frozenset({*_PREAMBLE, "start", "T", "O", "R"})
-
-
-def is_index(token: str) -> bool:
-    return token.isascii() and token.isdigit() and len(token) < 19
-
-
-def to_number(token: str, line: int) -> float:
-    if not NUMBER.fullmatch(token) or not np.isfinite(number := float(token)):
-        raise Malformed(line, f"expected a number, but found {token[:40]!r}.")
-    return number
-
-
-def choose_discount(stated: float | None, given: float | None, line: int) -> float:
-    if given is not None:
-        return discount_factor(given)
-    if stated is None or not 0 <= stated < 1:
-        found = "has no discount" if stated is None else f"has the discount {stated:g}"
-        raise Malformed(
-            line, f"the model {found}. Supply one below 1, with discount= or --discount."
-        )
-    return stated
 
 
 class _Tokens:

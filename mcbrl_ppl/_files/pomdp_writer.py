@@ -4,10 +4,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from mcbrl_ppl._errors import MCBRLError
 from mcbrl_ppl._files.exported import Cells, decimal, exported, flattened
 from mcbrl_ppl._files.names import to_name
 from mcbrl_ppl._problem import MOMDP
+from mcbrl_ppl._support.errors import MCBRLError
 from mcbrl_ppl._worlds.labels import Label
 
 
@@ -18,10 +18,8 @@ def pomdp_lines(problem: MOMDP) -> Iterator[str]:
             "Export to .pomdpx instead."
         )
     model = flattened(exported(problem))
-    yield (
-        f"# mcbrl-ppl export, version 1. State s of world k is number s * {problem.num_samples} + "
-        "k."
-    )
+    count = problem.num_samples
+    yield f"# mcbrl-ppl export, version 1. State s of world k is number s * {count} + k."
     yield f"discount: {decimal(problem.discount)}"
     yield "values: reward"
     yield f"states: {_declared(model.states)}"

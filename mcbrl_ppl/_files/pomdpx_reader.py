@@ -8,11 +8,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcbrl_ppl._errors import MCBRLError, unknown
 from mcbrl_ppl._files.names import from_name
-from mcbrl_ppl._files.patches import ALL, EACH, MOST_STATES, Malformed, Patches, require_size
-from mcbrl_ppl._files.pomdp_reader import choose_discount, is_index, to_number
+from mcbrl_ppl._files.parsing import (
+    MOST_STATES,
+    Malformed,
+    choose_discount,
+    is_index,
+    require_size,
+    to_number,
+)
+from mcbrl_ppl._files.patches import ALL, EACH, Patches
 from mcbrl_ppl._files.xml_tree import Element, parse_xml
+from mcbrl_ppl._support.errors import MCBRLError, unknown
 from mcbrl_ppl._worlds.labels import Label, Names
 from mcbrl_ppl._worlds.rebuild import reward_from_entries, table_from_entries
 from mcbrl_ppl._worlds.world import MDP, POMDP, World
@@ -66,10 +73,8 @@ def read_pomdpx(text: str, discount: float | None) -> World:
         start = np.bincount(joint.numbers["state"], joint.chance, len(states))
     rows = _Joint({"state": state, "action": action}, np.ones(len(state)))
     moves = _multiply(root, "StateTransitionFunction", variables, "next", rows)
-    row, arrival = (
-        moves.numbers["state"] * len(actions) + moves.numbers["action"],
-        moves.numbers["next"],
-    )
+    row = moves.numbers["state"] * len(actions) + moves.numbers["action"]
+    arrival = moves.numbers["next"]
     stated = root.one("Discount") if root.all("Discount") else None
     number = None if stated is None else to_number(" ".join(stated.words), stated.line)
     common: dict[str, Any] = {
@@ -178,10 +183,8 @@ def _factor(
         selector = [
             _place(word, v, instance.line) for word, v in zip(instance.words, scope, strict=True)
         ] or [0]
-        words, runs = (
-            numbers.words,
-            [size for size, at in zip(table.shape, selector, strict=True) if at == EACH],
-        )
+        words = numbers.words
+        runs = [size for size, at in zip(table.shape, selector, strict=True) if at == EACH]
         if role and words == ["uniform"]:
             table.set(
                 [ALL if at == EACH else at for at in selector], [1 / table.shape[-1]], numbers.line

@@ -91,10 +91,8 @@ class _Writer:
                 yield from _function(f"{name}_0", ["visible_0"], entries)
 
     def transition(self) -> Iterator[str]:
-        moves, parents = (
-            self.model.transition,
-            ["action", *(f"{part}_0" for part in self.parts), *self.world],
-        )
+        moves = self.model.transition
+        parents = ["action", *(f"{part}_0" for part in self.parts), *self.world]
         if len(self.parts) == 1:
             names = self.values[self.parts[0]]
             yield from _function(

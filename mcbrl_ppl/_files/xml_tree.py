@@ -9,7 +9,7 @@ from xml.sax import ContentHandler, SAXParseException
 
 from defusedxml import DefusedXmlException, sax
 
-from mcbrl_ppl._files.patches import Malformed
+from mcbrl_ppl._files.parsing import Malformed
 
 
 @dataclass

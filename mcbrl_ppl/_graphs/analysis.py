@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mcbrl_ppl._errors import listing
 from mcbrl_ppl._graphs.convert import Graph, labelled_edges, naming_missing_edges, to_automaton
-from mcbrl_ppl._machine import all_cores
 from mcbrl_ppl._problem import MOMDP, as_problem, site_moments
+from mcbrl_ppl._support.errors import listing
+from mcbrl_ppl._support.machine import all_cores
 from mcbrl_ppl._worlds.labels import Frame
 from mcbrl_ppl._worlds.world import World
 from mcbrl_solver.arrays import Ints

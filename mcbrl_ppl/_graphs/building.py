@@ -5,12 +5,12 @@ from collections import deque
 
 import numpy as np
 
-from mcbrl_ppl._errors import expect, seed_number, whole_number
 from mcbrl_ppl._graphs.analysis import mark_use
 from mcbrl_ppl._graphs.convert import Graph, to_networkx
-from mcbrl_ppl._machine import all_cores
-from mcbrl_ppl._progress import progress_bar
 from mcbrl_ppl._solving import Solution
+from mcbrl_ppl._support.errors import expect, seed_number, whole_number
+from mcbrl_ppl._support.machine import all_cores
+from mcbrl_ppl._support.progress import progress_bar
 from mcbrl_ppl._vectors import AlphaVectors
 from mcbrl_solver.graphs import closing
 from mcbrl_solver.graphs.automaton import Automaton

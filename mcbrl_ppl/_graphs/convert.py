@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import networkx as nx
 import numpy as np
 
-from mcbrl_ppl._errors import MCBRLError, expect, listing
+from mcbrl_ppl._support.errors import MCBRLError, expect, listing
 from mcbrl_ppl._worlds.labels import Frame, Label, Names
 from mcbrl_solver.graphs.automaton import Automaton, MissingEdge
 

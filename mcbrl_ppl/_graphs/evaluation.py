@@ -1,9 +1,9 @@
 """A graph's exact value in each world."""
 
-from mcbrl_ppl._errors import whole_number
 from mcbrl_ppl._graphs.convert import Graph, naming_missing_edges, to_automaton
-from mcbrl_ppl._machine import all_cores
 from mcbrl_ppl._problem import MOMDP, as_problem
+from mcbrl_ppl._support.errors import whole_number
+from mcbrl_ppl._support.machine import all_cores
 from mcbrl_ppl._worlds.world import World
 from mcbrl_solver.arrays import Floats
 from mcbrl_solver.graphs.measures import WorldValues, world_totals, world_values

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcbrl_ppl._errors import unknown, whole_number
 from mcbrl_ppl._graphs.convert import Graph
 from mcbrl_ppl._graphs.evaluation import evaluated
-from mcbrl_ppl._machine import all_cores
 from mcbrl_ppl._problem import MOMDP, as_problem, site_columns
+from mcbrl_ppl._support.errors import unknown, whole_number
+from mcbrl_ppl._support.machine import all_cores
 from mcbrl_ppl._worlds.world import World
 from mcbrl_solver.arrays import Floats
 from mcbrl_solver.upper.revealed import solve_revealed, world_bounds

@@ -1,1 +1,1 @@
-"""Pictures and the report. Graphviz and Matplotlib load only when one is asked for."""
+"""Plots and the report. Matplotlib loads only when one is asked for."""

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 
 from mcbrl_ppl._bounds.theorem import PacBound
 from mcbrl_ppl._bounds.tradeoff import Tradeoff
-from mcbrl_ppl._errors import expect
 from mcbrl_ppl._experiments.comparison import Comparison
 from mcbrl_ppl._graphs.losses import WorldLosses
 from mcbrl_ppl._solving import Solution
+from mcbrl_ppl._support.errors import expect
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

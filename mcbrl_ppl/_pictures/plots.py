@@ -14,9 +14,9 @@ from matplotlib.ticker import NullFormatter
 from mcbrl_ppl._bounds.theorem import PacBound
 from mcbrl_ppl._bounds.tradeoff import Tradeoff
 from mcbrl_ppl._experiments.comparison import Comparison
-from mcbrl_ppl._files.names import printable
 from mcbrl_ppl._graphs.losses import WorldLosses
 from mcbrl_ppl._solving import Solution
+from mcbrl_ppl._support.escaping import printable
 
 
 class _Figure(Figure):

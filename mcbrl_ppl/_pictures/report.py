@@ -13,19 +13,19 @@ from typing import Any
 import numpy as np
 
 from mcbrl_ppl._bounds.tradeoff import size_tradeoff
-from mcbrl_ppl._errors import expect
-from mcbrl_ppl._files.disk import PathLike, make_folder, replacing, write_lines
 from mcbrl_ppl._files.graphs import export_graph
-from mcbrl_ppl._files.names import printable
 from mcbrl_ppl._files.plans import save_plan
 from mcbrl_ppl._graphs.analysis import annotate, settling
 from mcbrl_ppl._graphs.convert import Graph
+from mcbrl_ppl._graphs.drawing import draw
 from mcbrl_ppl._graphs.losses import world_losses
-from mcbrl_ppl._pictures.drawing import draw
 from mcbrl_ppl._pictures.plot import plot
 from mcbrl_ppl._plan import Plan
 from mcbrl_ppl._problem import site_columns
-from mcbrl_ppl._progress import progress_bar
+from mcbrl_ppl._support.disk import PathLike, make_folder, replacing, write_lines
+from mcbrl_ppl._support.errors import expect
+from mcbrl_ppl._support.escaping import printable
+from mcbrl_ppl._support.progress import progress_bar
 from mcbrl_ppl._worlds.labels import label_text
 
 _MOST_ROWS = 25
@@ -76,10 +76,8 @@ def write_report(plan: Plan, folder: PathLike, *, title: str = "Plan") -> Path:
 
 
 def _sections(plan: Plan, graph: Graph, folder: Path) -> Iterable[str]:
-    problem, drawing = (
-        plan.problem,
-        draw(graph, max_nodes=16 if len(graph) > _MOST_ROWS else _MOST_ROWS),
-    )
+    problem = plan.problem
+    drawing = draw(graph, max_nodes=16 if len(graph) > _MOST_ROWS else _MOST_ROWS)
     drawing.save(folder / "graph.svg")
     yield _tag("h2", "The policy graph")
     yield _tag(

@@ -5,8 +5,8 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from mcbrl_ppl._errors import MCBRLError, seed_number, warn, whole_number
 from mcbrl_ppl._problem import MOMDP
+from mcbrl_ppl._support.errors import MCBRLError, seed_number, warn, whole_number
 
 _WORLDS_TO_CHECK_A_LOG = 500
 

@@ -6,10 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from mcbrl_ppl._errors import MCBRLError, expect, listing, unknown, warn, whole_number
 from mcbrl_ppl._priors.running import model_settings, run_model
 from mcbrl_ppl._priors.sampling import Prior, stream_key
 from mcbrl_ppl._problem import MOMDP
+from mcbrl_ppl._support.errors import MCBRLError, expect, listing, unknown, warn, whole_number
 
 
 def compile_given(prior: Prior, samples: Any, num_samples: int | None) -> MOMDP:

@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 
-from mcbrl_ppl._errors import MCBRLError
+from mcbrl_ppl._priors.logs import Log
 from mcbrl_ppl._problem import MOMDP
+from mcbrl_ppl._support.errors import MCBRLError
 from mcbrl_ppl._worlds.labels import Frame
 from mcbrl_ppl._worlds.world import Sparse, World
 from mcbrl_solver.filtering import Filters, advance
-
-if TYPE_CHECKING:
-    from mcbrl_ppl._priors.logs import Log
 
 _START, _PADDING = -1, -2  # in place of an action
 _SMALLEST_LOG = 64
@@ -53,9 +51,8 @@ class Conditioned:
             if filters.surprises[0] > before and action != _START and not unseen_start:
                 raise MCBRLError(
                     f"{row.place}: {row.observation!r} cannot follow the action {row.action!r} "
-                    "here, in "
-                    f"any of {worlds.num_samples:,} worlds of the prior. Check the log, or widen "
-                    "the prior."
+                    f"here, in any of {worlds.num_samples:,} worlds of the prior. Check the log, "
+                    "or widen the prior."
                 )
 
 
@@ -70,10 +67,8 @@ def encode(steps: Sequence[tuple[int, int]], frame: Frame) -> Any:
         rows, counts = np.unique(
             rows[:, (action != _START) | (signal >= 0)], axis=1, return_counts=True
         )
-        rows[3], room = (
-            counts,
-            (len(frame.states) + 1) * len(frame.states) * (len(frame.actions) + 1),
-        )
+        rows[3] = counts
+        room = (len(frame.states) + 1) * len(frame.states) * (len(frame.actions) + 1)
     length = int(min(max(_SMALLEST_LOG, 1 << (rows.shape[1] - 1).bit_length()), room))
     padding = np.tile([[_PADDING], [0], [0], [0]], length - rows.shape[1])
     return np.concatenate([rows, padding], axis=1)
@@ -116,10 +111,8 @@ def _mdp_chances(world: World, rows: Any) -> Any:
 def _pomdp_chances(world: Any, rows: Any) -> Any:
     frame, start = world._frame, jnp.asarray(world.start, float)
     sizes = len(start), len(frame.actions)
-    (arrivals, moves), (seen, sightings) = (
-        _columns(world.transition, *sizes),
-        _columns(world.observation, *sizes),
-    )
+    (arrivals, moves) = _columns(world.transition, *sizes)
+    (seen, sightings) = _columns(world.observation, *sizes)
     visible, ended = jnp.asarray(frame.visible_of_state), jnp.asarray(frame.is_terminal)
 
     def step(belief: Any, row: Any) -> tuple[Any, Any]:

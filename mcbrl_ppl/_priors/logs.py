@@ -1,4 +1,4 @@
-"""Logged experience, and `condition_on`."""
+"""Logged experience."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from mcbrl_ppl._errors import MCBRLError
+from mcbrl_ppl._support.errors import MCBRLError
 from mcbrl_ppl._worlds.labels import Frame, Label, Names, label_text, plain
 
 
@@ -90,18 +90,3 @@ def as_log(episodes: Log | Iterable[Iterable[Sequence[Label]]]) -> Log:
             "[[('a', 1), ('b', 0)]]. For a CSV file use read_log(path)."
         ) from None
     return Log(tuple(rows))
-
-
-def condition_on(
-    model: Callable[..., Any], log: Log | Iterable[Iterable[Sequence[Label]]]
-) -> Callable[..., Any]:
-    """The model given logged experience. The world's own tables supply the likelihood.
-
-    Args:
-        log: the result of `read_log`, or a list of episodes, each a list of (action, observation)
-            pairs. An episode starts from the world's `start`. To say which state it was seen to
-            start in, begin it with (None, state); any state will do.
-    """
-    from mcbrl_ppl._priors.likelihood import Conditioned
-
-    return Conditioned(model, as_log(log))

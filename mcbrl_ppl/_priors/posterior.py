@@ -11,11 +11,11 @@ import numpyro
 from numpyro import diagnostics, infer
 from numpyro import distributions as dist
 
-from mcbrl_ppl._errors import MCBRLError, warn
 from mcbrl_ppl._priors.running import model_settings, run_model
 from mcbrl_ppl._priors.sampling import Draws, Prior, join_draws, stream_key
 from mcbrl_ppl._problem import MOMDP, Purpose
-from mcbrl_ppl._progress import progress_bar
+from mcbrl_ppl._support.errors import MCBRLError, warn
+from mcbrl_ppl._support.progress import progress_bar
 
 _CHAINS = 4
 _WARMUP = 500

@@ -9,10 +9,10 @@ from typing import Any, get_args
 import jax
 import numpy as np
 
-from mcbrl_ppl._errors import AssumptionError, MCBRLError
 from mcbrl_ppl._priors.running import HasEvidence, Run, model_settings, run_model
 from mcbrl_ppl._problem import MOMDP, Origin, Purpose, Source
-from mcbrl_ppl._progress import progress_bar
+from mcbrl_ppl._support.errors import AssumptionError, MCBRLError
+from mcbrl_ppl._support.progress import progress_bar
 from mcbrl_ppl._worlds.batch import BATCH_ENTRIES, Batch, arrays_of, stack_worlds
 from mcbrl_ppl._worlds.tabulate import tabulate
 from mcbrl_ppl._worlds.world import is_traced

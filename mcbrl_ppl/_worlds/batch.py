@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcbrl_ppl._errors import MCBRLError
+from mcbrl_ppl._support.errors import MCBRLError
 from mcbrl_ppl._worlds.labels import Frame
 from mcbrl_ppl._worlds.world import Sparse, World
 

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcbrl_ppl._errors import AssumptionError, MCBRLError
+from mcbrl_ppl._support.errors import AssumptionError, MCBRLError
 from mcbrl_ppl._worlds.batch import Batch
 from mcbrl_solver.arrays import Floats, Ints
 
-_SUM_TOLERANCE = 1.001e-4
+SUM_TOLERANCE = 1.001e-4
 _ROUNDED_BELOW_ZERO = -2e-7  # what 1 - p - q can come to in float32
 _NEGLIGIBLE = 1e-40  # smaller chances are dropped, since their products are slow subnormals
 
@@ -40,7 +40,7 @@ class Reader:
         with np.errstate(invalid="ignore", over="ignore"):
             sums[rows] = np.add.reduceat(value, first) if len(key) else 0
         invalid = ~(np.isfinite(value) & (value >= _ROUNDED_BELOW_ZERO))
-        faulty = ~(np.abs(sums - 1) <= _SUM_TOLERANCE)
+        faulty = ~(np.abs(sums - 1) <= SUM_TOLERANCE)
         faulty[row[np.nonzero(invalid)[0]], np.nonzero(invalid)[1]] = True
         if (faulty & needed[:, None]).any():
             world, bad_row = np.argwhere((faulty & needed[:, None]).T)[0]
@@ -113,10 +113,8 @@ class Reader:
         return self.frame.num_observations if name == "observation" else len(self.frame.states)
 
     def _entries(self, name: str) -> Entries:
-        value, index = (
-            np.asarray(self.batch.arrays[name], float),
-            self.batch.arrays.get(f"{name} index"),
-        )
+        value = np.asarray(self.batch.arrays[name], float)
+        index = self.batch.arrays.get(f"{name} index")
         rows = () if name == "start" else (len(self.frame.states), len(self.frame.actions))
         if index is None:
             cells = np.broadcast_to(value, (len(value), *rows, value.shape[-1])).reshape(
@@ -166,7 +164,7 @@ class Reader:
         table = np.asarray(self.batch.arrays[name], float)
         if name != "start" and f"{name} index" not in self.batch.arrays:
             for axis, order in ((1, (2, 1, 0)), (2, (0, 2, 1))):
-                if np.allclose(table.sum(axis=axis), 1, atol=_SUM_TOLERANCE):
+                if np.allclose(table.sum(axis=axis), 1, atol=SUM_TOLERANCE):
                     axes = (
                         "state, action, next state"
                         if name == "transition"

@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from mcbrl_ppl._errors import MCBRLError, listing, unknown
+from mcbrl_ppl._support.errors import MCBRLError, listing, unknown
 from mcbrl_solver.arrays import Ints
 
 Label: TypeAlias = Hashable

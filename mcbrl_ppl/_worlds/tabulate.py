@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcbrl_ppl._machine import require_memory
+from mcbrl_ppl._support.machine import require_memory
 from mcbrl_ppl._worlds.batch import Batch, require_same_frame
 from mcbrl_ppl._worlds.entries import Entries, Reader
 from mcbrl_ppl._worlds.labels import Frame

@@ -10,7 +10,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from mcbrl_ppl._errors import MCBRLError, discount_factor
+from mcbrl_ppl._support.errors import MCBRLError, discount_factor
 from mcbrl_ppl._worlds.labels import Frame, Label, Names, label_list, plain
 
 

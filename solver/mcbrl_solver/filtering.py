@@ -141,11 +141,9 @@ def _advance(
     states, mass = np.empty(capacity, np.int64), np.empty((capacity, width))
     before, after = np.empty(width), np.empty(width)
     for index, run in enumerate(runs):
-        action, part, seen = (
-            actions[index],
-            signals[index] // num_observations,
-            signals[index] % num_observations,
-        )
+        action = actions[index]
+        part = signals[index] // num_observations
+        seen = signals[index] % num_observations
         old, count = filters.mass[run], 0
         _column_sums(old, filters.counts[run], before)
         table = start if action < 0 else transition

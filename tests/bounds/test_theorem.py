@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mcbrl_ppl as mc
-from mcbrl_ppl._rounding import round_down, round_up
+from mcbrl_ppl._support.rounding import round_down, round_up
 from tests import oracles
 
 NAMES = (

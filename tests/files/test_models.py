@@ -204,10 +204,8 @@ def test_what_is_written_reads_back_as_the_same_model(folder, worlds, name, shar
     mc.export_problem(problem, folder / name)
     after = oracles.flatten([mc.load_world(folder / name)])
     # Equal models give every run of actions and signals the same chance and the same next reward.
-    rng, going_on = (
-        np.random.default_rng(0),
-        np.tile([s not in worlds[0].terminal for s in worlds[0].states], len(worlds)),
-    )
+    rng = np.random.default_rng(0)
+    going_on = np.tile([s not in worlds[0].terminal for s in worlds[0].states], len(worlds))
     beliefs = [sum(flat.starts.values()) for flat in (before, after)]
     for _ in range(4):
         np.testing.assert_allclose(

@@ -62,10 +62,8 @@ class Automaton:
         return np.where(self._keys[at] == keys, at, -1)
 
     def successors(self, node: Ints, signal: Ints) -> Ints:
-        edge, following = (
-            self.edges_for(node, signal),
-            self.fallback[signal // self.num_observations],
-        )
+        edge = self.edges_for(node, signal)
+        following = self.fallback[signal // self.num_observations]
         following[edge >= 0] = self.head[edge[edge >= 0]]
         for at in np.flatnonzero(following < 0)[:1]:
             raise MissingEdge(int(node[at]), int(signal[at]))

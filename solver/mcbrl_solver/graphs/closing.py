@@ -129,10 +129,8 @@ def total_graph(model: Model, automaton: Automaton, most_nodes: float = np.inf) 
         fallback[split] = size + np.arange(len(split))
         tail = np.repeat(fallback[split], known.sum())
         signal = np.tile(np.flatnonzero(known), len(split))
-    tail, head = (
-        np.concatenate([automaton.tail, tail]),
-        np.concatenate([automaton.head, by_signal[signal]]),
-    )
+    tail = np.concatenate([automaton.tail, tail])
+    head = np.concatenate([automaton.head, by_signal[signal]])
     signal = np.concatenate([automaton.signal, signal])
     return Automaton.sorted(
         tables.num_observations, action, tail, signal, head, automaton.start, fallback

@@ -151,10 +151,8 @@ def _track(
             mixture = matrix(mixtures, layout.mixture_start[signal * size], length)
             np.dot(edges, matrix(values, pairs.row_start[context * size], length), mixture)
         for pair in range(len(pairs.context)):
-            children, vector = (
-                pairs.child[pairs.edge_start[pair] :],
-                rows_of(values, pairs.row_start, pair, width),
-            )
+            children = pairs.child[pairs.edge_start[pair] :]
+            vector = rows_of(values, pairs.row_start, pair, width)
             context, action = pairs.context[pair], pairs.action[pair]
             step_back(
                 dynamics,
@@ -180,10 +178,8 @@ def _track(
             occupancy[i] = entering[i]
         for signal, context in enumerate(layout.signal_context):
             length, own = size_of(dynamics, context), slice(signal * size, (signal + 1) * size)
-            flow, row = (
-                matrix(mixtures, layout.mixture_start[signal * size], length),
-                pairs.row_start[context * size],
-            )
+            flow = matrix(mixtures, layout.mixture_start[signal * size], length)
+            row = pairs.row_start[context * size]
             np.dot(chances[own].T, flow, matrix(moved, 0, length))
             target = occupancy[row * width :]
             for i in range(size * length):

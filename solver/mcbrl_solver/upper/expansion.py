@@ -79,12 +79,10 @@ def _add_node(
     node: int = graph.used[NODES]
     graph.used[NODES] += 1
     record = graph.nodes[node]
-    record["context"], record["replay"], record["belief_at"], record["best"] = (
-        context,
-        replay,
-        -1,
-        0,
-    )
+    record["context"] = context
+    record["replay"] = replay
+    record["belief_at"] = -1
+    record["best"] = 0
     if replay == 0:
         record["belief_at"] = graph.used[BELIEFS]
         scale_into(graph.beliefs[graph.used[BELIEFS] :], belief, 1.0)
@@ -112,10 +110,8 @@ def open_best_action(
     for branch in range(first, last):
         edge = graph.edges[graph.used[EDGES]]
         graph.used[EDGES] += 1
-        child, following = (
-            observe(dynamics, branch, arrivals, search.scratch[2]),
-            dynamics.branch_context[branch],
-        )
+        child = observe(dynamics, branch, arrivals, search.scratch[2])
+        following = dynamics.branch_context[branch]
         edge["mass"], edge["target"], edge["mix"] = total(child), -1, -1
         edge["upper"], edge["lower"], edge["key"] = 0.0, 0.0, 0
         if edge["mass"] > 1e-100:
@@ -247,10 +243,8 @@ def _visit(
         replay = record["replay"] + 1 if record["replay"] < search.longest_replay else 0
         added = _add_node(dynamics, search, graph, context, child, replay)
         new = graph.nodes[added]
-        new["value"], new["floor"] = (
-            edge_value(graph, edge) / leaf["mass"],
-            leaf["lower"] / leaf["mass"],
-        )
+        new["value"] = edge_value(graph, edge) / leaf["mass"]
+        new["floor"] = leaf["lower"] / leaf["mass"]
         new["parent"], new["parent_action"], new["parent_branch"] = node, record["best"], branch
         new["key"] = leaf["key"]
         graph.slots[slot_of(graph, leaf["key"])] = added

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, TypeAlias
 
-from mcbrl_ppl._errors import MCBRLError
+from mcbrl_ppl._support.errors import MCBRLError
 
 PathLike: TypeAlias = str | os.PathLike[str]
 LARGEST_TEXT = 500_000_000  # bytes
@@ -83,3 +83,11 @@ def suffix_of(path: PathLike, allowed: Iterable[str]) -> str:
             path, None, f"the name must end in one of {', '.join(allowed)}, to tell the format."
         )
     return suffix
+
+
+def require_version(found: object, newest: int) -> None:
+    if found not in range(1, newest + 1):
+        raise MCBRLError(
+            f"its format has version {found!r}, and this release reads up to {newest}. Upgrade "
+            "mcbrl-ppl."
+        )

@@ -10,7 +10,7 @@ import mcbrl_ppl as mc
 from mcbrl_ppl._cli.commands import app
 
 QUICK = ["--samples", "1000", "--max-iterations", "3", "--num-fresh", "200"]
-SAMPLES = Path(__file__).parent / "files" / "samples"
+SAMPLES = Path(__file__).parent.parent / "files" / "samples"
 OWN_PRIOR = """
 import numpyro, numpyro.distributions as dist, mcbrl_ppl as mc
 from models import rows

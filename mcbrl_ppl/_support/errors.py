@@ -10,9 +10,13 @@ from typing import Any
 class MCBRLError(Exception):
     """The base of every error that this package raises on purpose."""
 
+    __module__ = "mcbrl_ppl"  # tracebacks show the public name
+
 
 class MCBRLWarning(UserWarning):
     """A result is usable, but may not be what was meant."""
+
+    __module__ = "mcbrl_ppl"
 
 
 class AssumptionError(MCBRLError):

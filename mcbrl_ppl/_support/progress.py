@@ -8,19 +8,26 @@ from typing import TypeAlias
 
 Update: TypeAlias = Callable[..., None]  # takes `completed=` and `description=`
 
-_SILENCED = ContextVar("silenced", default=False)
+_SHOW: ContextVar[bool | None] = ContextVar("show", default=None)  # None: on a terminal only
 
 
 @contextmanager
-def progress_bar(
-    text: str, total: float | None = None, show: bool | None = None
-) -> Iterator[Update]:
-    """Only the outermost bar shows, and `show=False` silences all the bars within."""
+def progress_setting(show: bool | None) -> Iterator[None]:
+    """Force the bars within on or off. None leaves them as they are."""
+    token = _SHOW.set(_SHOW.get() if show is None else show)
+    try:
+        yield
+    finally:
+        _SHOW.reset(token)
+
+
+@contextmanager
+def progress_bar(text: str, total: float | None = None) -> Iterator[Update]:
+    """Only the outermost bar shows."""
+    show = _SHOW.get()
     if show is None:
         show = sys.stderr is not None and sys.stderr.isatty()
-    show = show and not _SILENCED.get()
-    token = _SILENCED.set(True)
-    try:
+    with progress_setting(False):
         if not show:
             yield lambda **_: None
             return
@@ -38,14 +45,3 @@ def progress_bar(
         ) as display:
             task = display.add_task(text, total=total)
             yield lambda **fields: display.update(task, **fields)
-    finally:
-        _SILENCED.reset(token)
-
-
-@contextmanager
-def silenced(condition: bool) -> Iterator[None]:
-    token = _SILENCED.set(_SILENCED.get() or condition)
-    try:
-        yield
-    finally:
-        _SILENCED.reset(token)

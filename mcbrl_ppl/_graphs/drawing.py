@@ -10,10 +10,10 @@ from dataclasses import dataclass
 from heapq import heappop, heappush
 from itertools import count
 
-from mcbrl_ppl._errors import whole_number
-from mcbrl_ppl._files.disk import PathLike, replacing, suffix_of
-from mcbrl_ppl._files.names import dot_string
 from mcbrl_ppl._graphs.convert import Graph, check_structure, labelled_edges
+from mcbrl_ppl._support.disk import PathLike, replacing, suffix_of
+from mcbrl_ppl._support.errors import whole_number
+from mcbrl_ppl._support.escaping import dot_string
 from mcbrl_ppl._worlds.labels import label_text
 
 _FILLS = ("#cfe3f5", "#fbdcb8", "#cdebc9", "#f6cfd3", "#e0d5ee", "#f3eeb5", "#c9ecec", "#e4d6cb")

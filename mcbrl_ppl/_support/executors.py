@@ -5,8 +5,8 @@ from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from contextlib import ExitStack
 from typing import Any, TypeVar
 
-from mcbrl_ppl._machine import one_thread
-from mcbrl_ppl._progress import progress_bar
+from mcbrl_ppl._support.machine import one_thread
+from mcbrl_ppl._support.progress import progress_bar, progress_setting
 from mcbrl_solver.workers import available_cores
 
 Result = TypeVar("Result")
@@ -49,5 +49,5 @@ def run_jobs(
 
 
 def _run_alone(job: Callable[[], Result]) -> Result:
-    with one_thread(), progress_bar("", show=False):
+    with one_thread(), progress_setting(False):
         return job()

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from threadpoolctl import ThreadpoolController
 
-from mcbrl_ppl._errors import MCBRLError
+from mcbrl_ppl._support.errors import MCBRLError
 from mcbrl_solver.workers import Workers
 
 _THREADS: ContextVar[int | None] = ContextVar("threads", default=None)

@@ -1,0 +1,22 @@
+"""`condition_on`, kept apart so that importing the package does not load JAX."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+from mcbrl_ppl._priors.logs import Log, as_log
+from mcbrl_ppl._worlds.labels import Label
+
+
+def condition_on(
+    model: Callable[..., Any], log: Log | Iterable[Iterable[Sequence[Label]]]
+) -> Callable[..., Any]:
+    """The model given logged experience. The world's own tables supply the likelihood.
+
+    Args:
+        log: the result of `read_log`, or a list of episodes, each a list of (action, observation)
+            pairs. An episode starts from the world's `start`. To say which state it was seen to
+            start in, begin it with (None, state); any state will do.
+    """
+    from mcbrl_ppl._priors.likelihood import Conditioned
+
+    return Conditioned(model, as_log(log))

@@ -1,0 +1,1 @@
+"""What every stage of the pipeline uses. Nothing here knows of worlds or policies."""
