@@ -54,7 +54,7 @@ class _Lookups:
         worlds, self._world = np.unique(setting.world, return_inverse=True)
         tables, self._state = setting.worlds._tables.select(worlds), setting.start.copy()
         with all_cores() as workers:
-            self._best = informed_values(tables, 1e-9 * tables.value_scale, workers).q.argmax(
+            self._best = informed_values(tables, 1e-9 * tables.tolerance_scale, workers).q.argmax(
                 axis=1
             )
 

@@ -196,6 +196,8 @@ def _optimal_loss(problem: MOMDP, ceiling: Floats, error: float, upper: float) -
 
 def _solve_pooled(problem: MOMDP, time_limit: float, seed: int) -> float:
     assumptions.check_value_range(problem, None)
+    if not len(problem._model.start_visible):  # every run ends at once, so no policy loses
+        return 0.0
     return _optimal_loss(
         problem, *ceilings(problem), solve(problem, time_limit=time_limit, seed=seed).upper
     )

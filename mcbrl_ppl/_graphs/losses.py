@@ -95,5 +95,5 @@ def ceilings(problem: MOMDP) -> Ceilings:
     """u(θ): a fixed function of the world, and at least what any policy is worth in it."""
     model = problem._model
     with all_cores() as workers:
-        revealed = solve_revealed(model, 1e-7 * model.tables.value_scale, workers)
+        revealed = solve_revealed(model, 1e-7 * model.tables.tolerance_scale, workers)
     return Ceilings(world_bounds(model, revealed), revealed.error)

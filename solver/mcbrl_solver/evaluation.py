@@ -8,7 +8,7 @@ from mcbrl_solver.arrays import Floats, Ints, members
 from mcbrl_solver.controller import Controller
 from mcbrl_solver.jit import kernel
 from mcbrl_solver.model import Beliefs, Dynamics, Model
-from mcbrl_solver.steps import add_observed, predict, rows_of, step_back, total
+from mcbrl_solver.steps import add_observed, most_sweeps, predict, rows_of, step_back, total
 from mcbrl_solver.workers import Workers, hypothesis_blocks
 
 
@@ -43,7 +43,7 @@ def solve_values(
     slot, node = members(model.contexts.start, controller.context)
     rewarded = model.contexts.state[slot] * tables.num_actions + controller.action[node]
     # Below the rounding error of a sweep, the changes might never settle.
-    residual = max(tolerance * (1 - tables.discount), 4e-15 * tables.value_scale)
+    residual = max(tolerance * (1 - tables.discount), 4e-15 * tables.tolerance_scale)
 
     def solve_block(block: slice) -> tuple[float, int]:
         dynamics = model.dynamics.select(block)
@@ -130,9 +130,15 @@ def _sweep_values(
     row_start, edge_start, child = controller.row_start, controller.edge_start, controller.child
     arrivals, buffer = np.empty(dynamics.widest * width), np.empty(dynamics.widest * width)
     travelled, seen = np.zeros(size), np.zeros(len(child))
-    updates, first_sweep = 0, True
+    updates, first_sweep, sweeps_left = 0, True, most_sweeps(dynamics.discount)
     while True:
-        stopping = stop_flag[0] != 0 and not first_sweep
+        stopping = (stop_flag[0] != 0 or sweeps_left < 0) and not first_sweep
+        sweeps_left -= 1
+        # Count from 0 again, or a long way travelled would swallow small changes.
+        for edge in range(len(child)):
+            seen[edge] -= travelled[child[edge]]
+        for node in range(size):
+            travelled[node] = 0.0
         updates_before, worst = updates, 0.0
         for node in range(size - 1, -1, -1):
             moved = 0.0

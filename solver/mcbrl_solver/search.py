@@ -88,7 +88,7 @@ def _run(
         return future
 
     lower_rng, upper_rng = np.random.default_rng(seed).spawn(2)
-    tolerance = min(limits.precision / 10, 1e-5 * model.tables.value_scale)
+    tolerance = min(limits.precision / 10, 1e-5 * model.tables.tolerance_scale)
     lower = LowerBound(model, limits.precision, limits.memory / 2, lower_rng, workers)
     revealed = solve_revealed(model, tolerance, workers, 1 + 40 // model.tables.num_hypotheses)
     upper = UpperBound(model, revealed, lower.policy, limits.memory / 2, upper_rng, workers)

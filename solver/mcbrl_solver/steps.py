@@ -140,3 +140,9 @@ def step_back(
         at = uint64(slot * width)
         for k in range(uint64(width)):
             vector[at + k] = scale * pool[source, k] + dynamics.discount * vector[at + k]
+
+
+@inline
+def most_sweeps(discount: float) -> float:
+    """After these only rounding moves the values, and it may go round in a cycle for ever."""
+    return 2 + 50 / (1 - discount)  # γ^n ≤ e^−50

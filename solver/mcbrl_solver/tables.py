@@ -12,6 +12,8 @@ from scipy.sparse.csgraph import breadth_first_order
 
 from mcbrl_solver.arrays import Bools, Floats, Ints, offsets, owners
 
+_LARGEST_USUAL_PENALTY = 10  # times the usual reward
+
 
 class Table(NamedTuple):
     """A sparse matrix for each hypothesis: entry e is worth `scale[e] * pool[source[e], k]`.
@@ -125,8 +127,19 @@ class Tables:
 
     @property
     def value_scale(self) -> float:
-        """The largest size of a value; tolerances are relative to it."""
+        """The largest size of a value."""
         return max(abs(limit) for limit in self.value_limits) or 1.0
+
+    @cached_property
+    def tolerance_scale(self) -> float:
+        """`value_scale`, but for huge penalties, which mark what a sensible policy never does."""
+        reward = self.mean_reward
+        mean = np.zeros(self.num_states * self.num_actions)
+        mean[owners(reward.start)] = reward.scale * reward.pool.mean(axis=1)[reward.source]
+        best = mean.reshape(self.num_states, -1).max(axis=1)
+        usual = max(abs(best.max()), np.median(np.abs(best)))
+        usual = usual or np.abs(mean[mean != 0]).min(initial=np.inf)
+        return float(min(self.value_scale, _LARGEST_USUAL_PENALTY * usual / (1 - self.discount)))
 
     @property
     def rounding(self) -> float:

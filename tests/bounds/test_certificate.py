@@ -225,3 +225,18 @@ def test_too_few_samples_bring_a_warning(chain_solution, chain_graph):
 def test_a_problem_without_its_model_gets_no_certificate(chain_solution, chain_graph):
     problem = replace(chain_solution.problem, _source=None)
     assert "no model" in mc.certify(chain_graph, mc.solve(problem, max_iterations=0)).reason
+
+
+def test_a_pooled_sample_may_end_at_once_in_every_world():
+    def model():
+        ended = 1.0 * numpyro.sample("ended", dist.Bernoulli(0.5))
+        rows = np.full((2, 1, 2), 0.5)
+        return mc.MDP(rows, [[-1], [-1]], 0.9, start=[1 - ended, ended], terminal=[1])
+
+    problems = (mc.compile_prior(model, 1, seed=seed) for seed in range(20))
+    solution = mc.solve(next(p for p in problems if not p.draws["ended"].any()))
+    with ThreadPoolExecutor(1) as executor:
+        graph = mc.policy_graph(solution)
+        certificate = mc.certify(graph, solution, pooled_samples=8, executor=executor)
+    assert certificate.num_pooled == 9
+    assert certificate.value_lower < -0.5 / 0.55 < certificate.value_upper

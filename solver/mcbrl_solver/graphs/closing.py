@@ -30,7 +30,7 @@ def measured(
     """The part of a controller that runs from the start can reach, with values and occupancy."""
     part, kept, entries = controller.pruned(model, root_nodes)
     guess = None if guess is None else guess[members(controller.row_start, kept)[0]]
-    values = solve_values(model, part, 1e-8 * model.tables.value_scale, workers, guess)
+    values = solve_values(model, part, 1e-8 * model.tables.tolerance_scale, workers, guess)
     occupancy = solve_occupancy(model, part, model.roots, entries, 0.01, workers)
     return Policy(part, entries, values, occupancy.beliefs)
 
@@ -76,7 +76,7 @@ def _first_meetings(
 
 def without_idle_nodes(model: Model, policy: Policy, workers: Workers) -> Policy:
     """Replace nodes by busier ones for as long as that costs no value, to seven digits."""
-    allowance = 1e-7 * model.tables.value_scale
+    allowance = 1e-7 * model.tables.tolerance_scale
     least = policy.guaranteed(model.roots) - allowance
     while True:
         smaller = thinned(model, policy, allowance / 4, workers)

@@ -33,7 +33,7 @@ def world_values(
 ) -> WorldValues:
     controller, root_nodes, _ = unfold(model, automaton)
     rows, _ = members(controller.row_start, root_nodes)
-    tolerance = model.tables.value_scale * 10.0**-digits
+    tolerance = model.tables.tolerance_scale * 10.0**-digits
     values = solve_values(model, controller, tolerance, workers, rows=rows)
     cost = values.sweeps * model.step_cost[controller.choices(model)].sum()
     return WorldValues((model.starts.mass * values.vectors).sum(axis=0), values.error, cost)
@@ -48,7 +48,9 @@ def best_start_nodes(model: Model, automaton: Automaton, workers: Workers) -> In
     roots = model.roots
     controller, root_nodes, _ = unfold(model, automaton, np.arange(automaton.size)[:, None])
     rows, _ = members(controller.row_start, root_nodes)
-    values = solve_values(model, controller, 1e-9 * model.tables.value_scale, workers, rows=rows)
+    values = solve_values(
+        model, controller, 1e-9 * model.tables.tolerance_scale, workers, rows=rows
+    )
     return np.argmax(
         [roots.dot(vectors) for vectors in np.split(values.vectors, automaton.size)], axis=0
     )

@@ -105,7 +105,7 @@ def ascend(
         slope = chances * (gradient - (chances * gradient).sum(axis=1, keepdims=True))
         mean += 0.2 * (slope - mean)  # Adam, with a short memory
         square += 0.3 * (slope**2 - square)
-        logits += _LEARNING_RATE * mean / (np.sqrt(square) + 1e-12 * tables.value_scale)
+        logits += _LEARNING_RATE * mean / (np.sqrt(square) + 1e-12 * tables.tolerance_scale)
         # Annealing. Shrinking the logits keeps every node in play, where they would otherwise
         # collapse to a constant action; growing them at the end leaves less for rounding to spoil.
         cooled = step / (0.9 * steps)

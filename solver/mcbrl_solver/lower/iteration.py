@@ -49,15 +49,15 @@ class LowerBound:
         self.cost = 0.0  # of the latest round
         self.is_full = False
         self.num_trials = _TRIALS[0]
-        self._tolerance = min(precision / 50, 1e-4 * model.tables.value_scale)
+        self._tolerance = min(precision / 50, 1e-4 * model.tables.tolerance_scale)
         self._most_rows = memory_limit / (8 * _COPIES * (model.tables.num_hypotheses + 4))
-        self._noise = 1e-11 * model.tables.value_scale
+        self._noise = 1e-11 * model.tables.tolerance_scale
         self._recent_gain = self._total_cost = 0.0
         self._thin_at = 64.0
         self._was_undone = False  # whether the last round rewired nodes, and gained next to nothing
 
         blind = Controller.blind(model)
-        values = solve_values(model, blind, 1e-4 * model.tables.value_scale, workers)
+        values = solve_values(model, blind, 1e-4 * model.tables.tolerance_scale, workers)
         everything = np.arange(blind.size)
         vectors = VectorSet.of(model, blind.context, blind.row_start, values.vectors, everything)
         entry_nodes, _ = best_vectors(model, vectors, self.entries)

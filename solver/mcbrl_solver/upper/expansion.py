@@ -28,6 +28,8 @@ from mcbrl_solver.upper.revealed import Revealed, action_vector, leaf_bound
 _SAME_BELIEF = 1e-10  # the L1 distance within which two beliefs merge, at a charge
 MERGE_EAGERNESS = 8  # merging costs less than expanding, so it is done at this much less priority
 _DEEPEST_STACK = 4096
+# Rows of the scratch space: a node's belief, its prediction, a child, and two for another node.
+OWN, ARRIVALS, CHILD, OTHER, SPARE = range(5)
 
 
 class Search(NamedTuple):
@@ -100,7 +102,7 @@ def open_best_action(
     dynamics: Dynamics, search: Search, graph: BeliefGraph, node: int, belief: Floats
 ) -> None:
     context, best = graph.nodes[node]["context"], graph.nodes[node]["best"]
-    choice, arrivals = context * dynamics.num_actions + best, search.scratch[1]
+    choice, arrivals = context * dynamics.num_actions + best, search.scratch[ARRIVALS]
     action = graph.actions[node * dynamics.num_actions + best]
     first, last = dynamics.branch_start[choice], dynamics.branch_start[choice + 1]
     action["reward"] = expected_reward(dynamics, context, best, belief)
@@ -110,7 +112,7 @@ def open_best_action(
     for branch in range(first, last):
         edge = graph.edges[graph.used[EDGES]]
         graph.used[EDGES] += 1
-        child = observe(dynamics, branch, arrivals, search.scratch[2])
+        child = observe(dynamics, branch, arrivals, search.scratch[CHILD])
         following = dynamics.branch_context[branch]
         edge["mass"], edge["target"], edge["mix"] = total(child), -1, -1
         edge["upper"], edge["lower"], edge["key"] = 0.0, 0.0, 0
@@ -134,7 +136,7 @@ def _merge(
     node = graph.slots[slot_of(graph, record["key"])]
     if node < 0 or graph.nodes[node]["context"] != context:
         return False
-    other = load_belief(dynamics, graph, node, search.scratch[3], search.scratch[4])
+    other = load_belief(dynamics, graph, node, search.scratch[OTHER], search.scratch[SPARE])
     distance = 0.0
     for i in range(len(belief)):
         distance += abs(belief[i] - other[i])
@@ -159,7 +161,7 @@ def has_room(dynamics: Dynamics, graph: BeliefGraph) -> bool:
 def plant_roots(dynamics: Dynamics, search: Search, graph: BeliefGraph, roots: Beliefs) -> None:
     for root, context in enumerate(roots.context):
         mass = rows_of(roots.mass.reshape(-1), roots.row_start, root, dynamics.pool.shape[1])
-        belief = search.scratch[0][: len(mass)]
+        belief = search.scratch[OWN][: len(mass)]
         normalise(belief, mass, total(mass) + 1e-300)
         record = graph.nodes[_add_node(dynamics, search, graph, context, belief, int64(0))]
         record["value"] = leaf_bound(dynamics, search.revealed, context, belief)
@@ -209,12 +211,12 @@ def _visit(
 ) -> int:
     """Work on the node at `depth` of the stack, push its new children, and return the new depth."""
     node, flow = stack[depth], dynamics.discount * stack_reach[depth]
-    record, arrivals = graph.nodes[node], search.scratch[1]
-    belief, predicted = search.scratch[0][:0], False
+    record, arrivals = graph.nodes[node], search.scratch[ARRIVALS]
+    belief, predicted = search.scratch[OWN][:0], False
     action = graph.actions[node * dynamics.num_actions + record["best"]]
     while action["first_edge"] < 0:
         if not len(belief):
-            belief = load_belief(dynamics, graph, node, search.scratch[0], arrivals)
+            belief = load_belief(dynamics, graph, node, search.scratch[OWN], arrivals)
         open_best_action(dynamics, search, graph, node, belief)
         opened = record["best"]
         update_node(dynamics, graph, node)
@@ -229,13 +231,13 @@ def _visit(
         if priority < threshold and graph.slots[slot_of(graph, leaf["key"])] < 0:
             continue
         if not len(belief):
-            belief = load_belief(dynamics, graph, node, search.scratch[0], arrivals)
+            belief = load_belief(dynamics, graph, node, search.scratch[OWN], arrivals)
         if not predicted:
             predict(dynamics, choice, belief, arrivals)
             predicted = True
         branch = dynamics.branch_start[choice] + edge - action["first_edge"]
         context = dynamics.branch_context[branch]
-        child = observe(dynamics, branch, arrivals, search.scratch[2])
+        child = observe(dynamics, branch, arrivals, search.scratch[CHILD])
         normalise(child, child, leaf["mass"])
         graph.used[COST] += 200 + len(child)
         if _merge(dynamics, search, graph, edge, context, child) or priority < threshold:

@@ -40,7 +40,7 @@ ACTION = np.dtype([("value", "f8"), ("reward", "f8"), ("first_edge", "i4"), ("nu
 EDGE = np.dtype(
     [
         ("mass", "f8"),
-        ("upper", "f8"),
+        ("upper", "f8"),  # a leaf's bound or, once it has a target, the charge for merging
         ("lower", "f8"),
         ("key", "i8"),
         ("target", "i4"),
@@ -118,7 +118,10 @@ def normalise(target: Floats, source: Floats, mass: float) -> None:
 def load_belief(
     dynamics: Dynamics, graph: BeliefGraph, node: int, buffer: Floats, arrivals: Floats
 ) -> Floats:
-    """A node's belief, as a view of `buffer`. Replaying a few steps saves most of the memory."""
+    """A node's belief, as a view of `buffer`. Replaying a few steps saves most of the memory.
+
+    A replay may keep entries below 1e-120 that were first flushed, which is far within rounding.
+    """
     return buffer[: _replay(dynamics, graph, int64(node), buffer, arrivals)]
 
 

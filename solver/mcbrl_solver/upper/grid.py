@@ -14,7 +14,7 @@ from mcbrl_solver.arrays import Floats, Ints, offsets
 from mcbrl_solver.contexts import SMALL_CLASS
 from mcbrl_solver.jit import helper, inline, kernel
 from mcbrl_solver.model import Dynamics, Model
-from mcbrl_solver.steps import expected_reward, observe, predict, size_of
+from mcbrl_solver.steps import expected_reward, most_sweeps, observe, predict, size_of
 from mcbrl_solver.workers import Workers, hypothesis_blocks
 
 _FINEST = 64
@@ -165,7 +165,9 @@ def _solve_world(
 
     values, fresh = np.zeros(num_points), np.empty(num_points)
     horizon = world.discount / (1 - world.discount)
+    sweeps_left = most_sweeps(world.discount)
     while True:
+        sweeps_left -= 1
         least, most = (0.0, 0.0) if ends else (np.inf, -np.inf)
         for point in range(num_points):
             best = -np.inf
@@ -177,7 +179,7 @@ def _solve_world(
             fresh[point] = best
             least, most = min(least, best - values[point]), max(most, best - values[point])
         values, fresh = fresh, values
-        if horizon * (most - least) <= tolerance or stop_flag[0]:
+        if horizon * (most - least) <= tolerance or stop_flag[0] or sweeps_left < 0:
             for point in range(num_points):
                 result[point] = values[point] + horizon * most
             return horizon * (most - least)

@@ -10,6 +10,7 @@ import numpy as np
 
 from mcbrl_solver.arrays import Bools, Floats, Ints
 from mcbrl_solver.jit import helper, kernel
+from mcbrl_solver.steps import most_sweeps
 from mcbrl_solver.tables import Table, Tables
 from mcbrl_solver.workers import Workers, hypothesis_blocks
 
@@ -33,7 +34,8 @@ def informed_values(
         rewards = reward.select(block).values().reshape(tables.num_states, tables.num_actions, -1)
         local = np.zeros_like(rewards)
         transition, observation = tables.transition.select(block), tables.observation.select(block)
-        for hidden in sorted({False, bool(tables.class_sizes.max() > 1)}):
+        # The MDP's values are cheap, and a good start for the informed bound.
+        for hidden in (False, True) if tables.class_sizes.max() > 1 else (False,):
             error = _iterate(
                 transition, observation, rewards, tables.visible, tables.num_observations,
                 tables.terminal, active, tables.discount, hidden, local, tolerance,
@@ -77,7 +79,9 @@ def _iterate(
     signals = np.empty(len(slot_of_signal), np.int64)
     by_signal = np.empty((len(slot_of_signal) if hidden else 0, num_actions, width))
     horizon, ends = discount / (1 - discount), terminal.any()
+    sweeps_left = most_sweeps(discount)
     while True:
+        sweeps_left -= 1
         for k in range(width):
             least[k], most[k] = (0.0, 0.0) if ends else (np.inf, -np.inf)
         for state in range(num_states):
@@ -100,7 +104,7 @@ def _iterate(
         error = 0.0
         for k in range(width):
             error = max(error, horizon * (most[k] - least[k]))
-        done = error <= tolerance or stop_flag[0] != 0
+        done = error <= tolerance or stop_flag[0] != 0 or sweeps_left < 0
         for state in range(num_states):
             if active[state]:
                 for action in range(num_actions):

@@ -13,7 +13,15 @@ from mcbrl_solver.arrays import Floats, Ints, offsets
 from mcbrl_solver.jit import helper, kernel
 from mcbrl_solver.model import Dynamics
 from mcbrl_solver.steps import observe, predict, size_of, total
-from mcbrl_solver.upper.expansion import Search, estimate_lower, has_room, open_best_action
+from mcbrl_solver.upper.expansion import (
+    ARRIVALS,
+    CHILD,
+    OWN,
+    Search,
+    estimate_lower,
+    has_room,
+    open_best_action,
+)
 from mcbrl_solver.upper.graph import (
     COST,
     MIX_WIDTH,
@@ -117,13 +125,13 @@ def interpolate(
     """
     closed, whole = 0.0, 1e-300
     nodes, weights = np.zeros(MIX_WIDTH, np.int64), np.zeros(MIX_WIDTH)
-    arrivals = search.scratch[1]
+    arrivals = search.scratch[ARRIVALS]
     for node in chosen:
         if stop_flag[0] or graph.used[COST] > cost_limit or not has_room(dynamics, graph):
             break
         record = graph.nodes[node]
-        belief = load_belief(dynamics, graph, node, search.scratch[0], arrivals)
-        # A lower bound for one action helps only once the next best has been lowered too.
+        belief = load_belief(dynamics, graph, node, search.scratch[OWN], arrivals)
+        # Lowering one action's bound helps only once the next best's has been lowered too.
         for _ in range(dynamics.num_actions):
             best = record["best"]
             action = graph.actions[node * dynamics.num_actions + best]
@@ -159,7 +167,7 @@ def _improve_mix(
     leaf, context = graph.edges[edge], dynamics.branch_context[branch]
     if leaf["mix"] < 0 and graph.used[MIXES] == len(graph.mixes):
         return
-    rest = observe(dynamics, branch, search.scratch[1], search.scratch[2])
+    rest = observe(dynamics, branch, search.scratch[ARRIVALS], search.scratch[CHILD])
     leaf["lower"] = estimate_lower(dynamics, search, context, rest)
     best, mixed = edge_value(graph, edge), 0.0
     for term in range(MIX_WIDTH):
