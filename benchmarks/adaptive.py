@@ -42,15 +42,18 @@ def cases() -> dict:
         "posterior sampling": mcbrl_models.PosteriorSampling(TRUTH, counts=1),
         "world known": mc.KnownWorldAgent(),
     }
-    uniform = with_and_without_optimism(mcbrl_models.chain_full) | baselines
+    chain_full = mcbrl_models.chain_full
+    uniform = {"adaptive": mc.AdaptiveAgent(chain_full)} | baselines
+    cautious = {"adaptive, optimism 0": mc.AdaptiveAgent(chain_full, optimism=0)} | baselines
     hierarchical = {"adaptive, hierarchical": mc.AdaptiveAgent(sparse_chain)} | baselines
     ipd, tiger = mcbrl_models.ipd, mcbrl_models.tiger
     return {
-        "ipd": (with_and_without_optimism(ipd), drawn(ipd, 50), 300, 1),
-        "tiger": (with_and_without_optimism(tiger), drawn(tiger, 50), 300, 1),
         "uniform": (uniform, TRUTH, 1000, 10),
-        "hierarchical": (hierarchical, TRUTH, 1000, 5),
-        "drawn": (uniform, drawn(mcbrl_models.chain_full, 50), 1000, 1),
+        "no-optimism": (cautious, TRUTH, 1000, 5),
+        "hierarchical": (hierarchical, TRUTH, 1000, 3),
+        "drawn": (uniform, drawn(chain_full, 50), 1000, 1),
+        "ipd": (with_and_without_optimism(ipd), drawn(ipd, 50), 300, 1),
+        "tiger": (with_and_without_optimism(tiger), drawn(tiger, 30), 300, 1),
     }
 
 

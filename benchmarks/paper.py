@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 import mcbrl_models
 import mcbrl_ppl as mc
 
-EPSILONS = (0.02, 0.1, 0.2, 0.5)
+EPSILONS = (0.02, 0.1, 0.2, 0.5, 0.7)
 TIGER_EPISODES, TIGER_STEPS = 100, 1500
 # Quoted from the paper: the mean and two standard errors.
 PAPER = {

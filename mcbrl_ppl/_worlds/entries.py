@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from mcbrl_ppl._support.errors import AssumptionError, MCBRLError
 from mcbrl_ppl._worlds.batch import Batch
@@ -105,7 +106,8 @@ class Reader:
             place = self._place("reward", world, key[cell] // len(self.frame.states))
             if np.isfinite(value):
                 raise AssumptionError(
-                    f"{place} holds {value:.9g}, outside reward_range ({low:g}, {high:g})."
+                    f"{place} holds {value:.9g}, outside reward_range ({low:g}, {high:g}). Widen "
+                    "the range or, if the prior has no limit, truncate it."
                 )
             raise MCBRLError(f"{place} holds {value}. Rewards must be finite.")
 
@@ -116,28 +118,44 @@ class Reader:
         value = np.asarray(self.batch.arrays[name], float)
         index = self.batch.arrays.get(f"{name} index")
         rows = () if name == "start" else (len(self.frame.states), len(self.frame.actions))
-        if index is None:
-            cells = np.broadcast_to(value, (len(value), *rows, value.shape[-1])).reshape(
-                len(value), -1
-            )
-            key = np.flatnonzero((cells != 0).any(axis=0))
-            return Entries(key, np.ascontiguousarray(cells[:, key].T))
+        if index is not None:
+            return self._sparse_entries(name, index, value, rows)
+        cells = np.broadcast_to(value, (len(value), *rows, value.shape[-1])).reshape(len(value), -1)
+        key = np.flatnonzero((cells != 0).any(axis=0))
+        return Entries(key, np.ascontiguousarray(cells[:, key].T))
 
+    def _sparse_entries(self, name: str, index: Any, value: Any, rows: tuple[int, ...]) -> Entries:
         index, value = (_with_axes(array, 4) for array in (np.asarray(index), value))
         shape = np.broadcast_shapes(index.shape, value.shape, (1, *rows, 1))
-        index, value = (
-            np.broadcast_to(a, shape).reshape(shape[0], -1, shape[-1]) for a in (index, value)
+        if len(index) > 1:
+            index, value = (np.broadcast_to(a, shape).reshape(shape[0], -1) for a in (index, value))
+            used = np.nonzero(value != 0)  # (world, place)
+            key, entry = self._keys(name, index[used], used[1] // shape[-1], used[0])
+            sums = np.bincount(entry * shape[0] + used[0], value[used], len(key) * shape[0])
+            return Entries(key, sums.reshape(-1, shape[0]).astype(float))
+
+        # All the worlds share the index, so one sparse product adds up the repeats of all.
+        cells = value.reshape(len(value), -1)
+        cell = np.broadcast_to(
+            np.arange(cells.shape[1]).reshape(value.shape[1:]), shape[1:]
+        ).ravel()
+        place = np.flatnonzero((cells != 0).any(axis=0)[cell])
+        column, world = np.broadcast_to(index[0], shape[1:]).ravel(), (cells != 0).argmax(axis=0)
+        key, entry = self._keys(name, column[place], place // shape[-1], world[cell[place]])
+        adding = sparse.csr_array(
+            (np.ones(len(place)), (entry, cell[place])), shape=(len(key), cells.shape[1])
         )
-        world, row, place = np.nonzero(value != 0)
-        column, num_columns = index[world, row, place].astype(np.int64), self._num_columns(name)
+        return Entries(key, adding @ cells.T)
+
+    def _keys(self, name: str, column: Ints, row: Ints, world: Ints) -> tuple[Ints, Ints]:
+        """The distinct keys of a `Sparse` table's places, and which of them each place has."""
+        num_columns = self._num_columns(name)
         for at in np.flatnonzero((column < 0) | (column >= num_columns))[:1]:
             raise MCBRLError(
                 f"{self._place(name, world[at], row[at])} has the index {column[at]}, but its "
                 f"columns run from 0 to {num_columns - 1}."
             )
-        key, entry = np.unique(row * num_columns + column, return_inverse=True)
-        sums = np.bincount(entry * shape[0] + world, value[world, row, place], len(key) * shape[0])
-        return Entries(key, sums.reshape(-1, shape[0]).astype(float))
+        return np.unique(row * num_columns + column.astype(np.int64), return_inverse=True)
 
     def _place(self, name: str, world: int, row: int) -> str:
         place = f"{name} in {self.noun} {self.first + world}"

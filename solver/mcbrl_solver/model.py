@@ -45,7 +45,7 @@ class Dynamics(NamedTuple):
     widest: int  # the most states in a context, or arrivals of a choice
     most_branches: int
 
-    def select(self, hypotheses: slice) -> Dynamics:
+    def select(self, hypotheses: Ints | slice) -> Dynamics:
         return self._replace(pool=np.ascontiguousarray(self.pool[:, hypotheses]))
 
 

@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcbrl_solver.arrays import Floats, Ints, largest, members, owners
-from mcbrl_solver.backup import VectorSet, best_vectors
+from mcbrl_solver.arrays import Floats, Ints, largest, owners
+from mcbrl_solver.backup import best_vectors
 from mcbrl_solver.controller import Controller
 from mcbrl_solver.evaluation import Values, solve_occupancy, solve_values
 from mcbrl_solver.flow import branch_masses, follow
 from mcbrl_solver.lower.draft import Draft
 from mcbrl_solver.lower.exploration import sample_trials
+from mcbrl_solver.lower.opening import first_controller
 from mcbrl_solver.lower.policy import Policy, entry_beliefs
 from mcbrl_solver.lower.thinning import find_stand_ins, replacements
 from mcbrl_solver.model import Beliefs, Model
@@ -43,7 +44,6 @@ class LowerBound:
         rng: np.random.Generator,
         workers: Workers,
     ) -> None:
-        """Start from the best constant action."""
         self.model, self.rng, self.workers = model, rng, workers
         self.entries = entry_beliefs(model)
         self.cost = 0.0  # of the latest round
@@ -56,13 +56,8 @@ class LowerBound:
         self._thin_at = 64.0
         self._was_undone = False  # whether the last round rewired nodes, and gained next to nothing
 
-        blind = Controller.blind(model)
-        values = solve_values(model, blind, 1e-4 * model.tables.tolerance_scale, workers)
-        everything = np.arange(blind.size)
-        vectors = VectorSet.of(model, blind.context, blind.row_start, values.vectors, everything)
-        entry_nodes, _ = best_vectors(model, vectors, self.entries)
-        controller, kept, entry_nodes = blind.pruned(model, entry_nodes)
-        values = values._replace(vectors=values.vectors[members(blind.row_start, kept)[0]])
+        controller, entry_nodes = first_controller(model, workers)
+        values = solve_values(model, controller, 1e-4 * model.tables.tolerance_scale, workers)
         occupancy = self._occupancy(controller, entry_nodes)
         self.policy = self.best = Policy(controller, entry_nodes, values, occupancy)
 

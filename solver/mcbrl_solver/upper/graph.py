@@ -40,7 +40,7 @@ ACTION = np.dtype([("value", "f8"), ("reward", "f8"), ("first_edge", "i4"), ("nu
 EDGE = np.dtype(
     [
         ("mass", "f8"),
-        ("upper", "f8"),  # a leaf's bound or, once it has a target, the charge for merging
+        ("upper", "f8"),
         ("lower", "f8"),
         ("key", "i8"),
         ("target", "i4"),
