@@ -11,7 +11,8 @@ from mcbrl_ppl._priors.logs import Log, Row
 from mcbrl_ppl._support.disk import PathLike
 
 _SEPARATORS = ",;\t|"
-_COLUMNS = ("episode", "action", "observation")
+_COLUMNS = ("episode", "action", "observation", "ended")
+_YES, _NO = ("1", "1.0", "true", "yes", "y", "x"), ("0", "0.0", "false", "no", "n")
 
 
 def read_log(path: PathLike) -> Log:
@@ -19,21 +20,26 @@ def read_log(path: PathLike) -> Log:
 
     Rows are steps, in order within each episode. An episode's first row may have no action: its
     observation is then the state that it was seen to start in. An empty `episode` cell continues
-    the episode above. Other columns, empty rows and a title above the header are ignored.
+    the episode above. A column `ended` may say, by yes or no, whether a step reached a terminal
+    state. Other columns, empty rows and a title above the header are ignored.
     """
     with reading(path) as text:
         episodes: dict[str, list[Row]] = {}
         name = ""
-        for line, (episode, action, observation) in _records(text):
+        for line, (episode, action, observation, mark) in _records(text):
             name = episode or name
             rows, place = episodes.setdefault(name, []), f"{os.fspath(path)}, line {line}"
-            if not observation or (rows and not action):
-                raise Malformed(
-                    line, f"this step has no {'action' if observation else 'observation'}."
-                )
-            if not rows and action:
+            if mark and mark.casefold() not in _YES + _NO:
+                raise Malformed(line, f"'ended' must be yes, no or empty, not {mark!r}.")
+            ended = mark.casefold() in _YES if mark else None
+            if not (observation or (ended and action)):
+                raise Malformed(line, "this step has no observation.")
+            begins = not rows or (rows[-1].ended and not name)
+            if not (action or begins):
+                raise Malformed(line, "this step has no action.")
+            if begins and action:
                 rows.append(Row(None, None, place))
-            rows.append(Row(action or None, observation, place))
+            rows.append(Row(action or None, observation or None, place, ended))
         if not episodes:
             raise Malformed(1, "there is no step below the header.")
     return Log(tuple(row for rows in episodes.values() for row in rows), is_text=True)

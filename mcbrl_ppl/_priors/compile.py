@@ -1,5 +1,6 @@
 """`compile_prior`."""
 
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
@@ -28,6 +29,7 @@ def compile_prior(
 
     Args:
         num_samples: K. With `samples` it may be left out, to use them all.
+        model_args, model_kwargs: passed to the model.
         samples: your own draws, as a dict from site to array with the draw as first axis, or as a
             finished `numpyro.infer.MCMC`. Sites that it lacks are drawn from the prior.
     """
@@ -41,7 +43,9 @@ def compile_prior(
     if isinstance(model, Conditioned):
         unconditioned = Prior(bind(model.model, model_args, model_kwargs), seed)
         with suppress(HasEvidence):
-            model.require_possible(unconditioned.draw(_WORLDS_TO_CHECK_A_LOG, "plan"))
+            worlds = unconditioned.draw(_WORLDS_TO_CHECK_A_LOG, "plan")
+            model.require_possible(worlds)
+            model.warn_of_unmarked_endings(worlds)
     if samples is not None:
         problem = compile_given(prior, samples, num_samples)
     else:
@@ -52,9 +56,10 @@ def compile_prior(
             problem = Posterior(prior).draw(count, "plan")
     if problem._rewards_vary:
         warn(
-            "The rewards depend on a draw. The agent does not observe rewards, so it will never "
-            "learn from them. If it should, put the outcome in the state: have states such as "
-            "'lost' and 'won', draw the chance of reaching each, and pay a fixed reward on arrival."
+            "The rewards depend on a draw, and the agent does not observe rewards. That is fine if "
+            "what it does observe tells it enough. To let it learn from a payoff, put the outcome "
+            "in the state: have states such as 'lost' and 'won', draw the chance of reaching each, "
+            "and pay a fixed reward on arrival."
         )
     return problem
 
@@ -67,4 +72,12 @@ def bind(
             f"The model must be a function that returns a world, not a {type(model).__name__}. "
             "Pass the function without calling it, or use compile_worlds for given worlds."
         )
+    try:
+        with suppress(ValueError):  # some callables have no signature
+            inspect.signature(model, follow_wrapped=False).bind(*args, **(kwargs or {}))
+    except TypeError as error:
+        raise MCBRLError(
+            f"The model cannot be called: {error}. Give its arguments as model_args or "
+            "model_kwargs, or give them defaults."
+        ) from None
     return partial(model, *args, **(kwargs or {}))

@@ -12,9 +12,10 @@ import numpyro
 
 from mcbrl_ppl._priors.logs import Log
 from mcbrl_ppl._problem import MOMDP
-from mcbrl_ppl._support.errors import MCBRLError
+from mcbrl_ppl._support.errors import MCBRLError, warn
 from mcbrl_ppl._worlds.labels import Frame
 from mcbrl_ppl._worlds.world import Sparse, World
+from mcbrl_solver.arrays import owners
 from mcbrl_solver.filtering import Filters, advance
 
 _START, _PADDING = -1, -2  # in place of an action
@@ -33,7 +34,7 @@ class Conditioned:
         world = self.model(*args, **kwargs)
         if isinstance(world, World):
             if self._encoded is None or self._encoded[0] != world._frame:
-                self._encoded = world._frame, encode(self.log.numbered(world._frame), world._frame)
+                self._encoded = world._frame, encode_log(self.log, world._frame)
             observe_log(world, self._encoded[1], self._site)
         return world
 
@@ -42,6 +43,8 @@ class Conditioned:
         steps, run = self.log.numbered(worlds._frame), np.zeros(1, np.int64)
         tables, filters, unseen_start = worlds._tables, Filters.of_prior(worlds._tables, 1), False
         for row, (action, signal) in zip(self.log.rows, steps, strict=True):
+            if row.ended:
+                continue
             if action == _START:
                 possible = worlds._model.start_visible
                 unseen_start = signal < 0 and len(possible) != 1
@@ -55,11 +58,33 @@ class Conditioned:
                     "or widen the prior."
                 )
 
+    def warn_of_unmarked_endings(self, worlds: MOMDP) -> None:
+        tables = worlds._tables
+        state = owners(tables.observation.start) // tables.num_actions
+        signal = tables.visible[state] * tables.num_observations + tables.observation.column
+        ends = tables.terminal[state]
+        unmarked = all(row.ended is None for row in self.log.rows)
+        if unmarked and np.isin(signal[ends], signal[~ends]).any():
+            warn(
+                "Observations do not show whether this world has reached a terminal state, and the "
+                "log does not say, so the posterior will underrate the chance of ending. Mark the "
+                "steps that ended: (action, observation, True), or a CSV column 'ended'."
+            )
 
-def encode(steps: Sequence[tuple[int, int]], frame: Frame) -> Any:
-    """[4, row]: action, signal, previous state and count, padded so that shapes seldom change."""
+
+def encode_log(log: Log, frame: Frame) -> Any:
+    marks = [-1 if row.ended is None else int(row.ended) for row in log.rows]
+    return encode(log.numbered(frame), frame, marks)
+
+
+def encode(steps: Sequence[tuple[int, int]], frame: Frame, ended: Sequence[int] | int = -1) -> Any:
+    """[5, row]: action, signal, previous state, count, and whether it ended (-1 if unstated).
+
+    Rows are padded, so that shapes seldom change.
+    """
     action, signal = np.array(steps, np.int64).reshape(-1, 2).T
-    rows = np.stack([action, signal, np.roll(signal, 1), np.ones_like(action)])
+    marks = np.broadcast_to(-1 if frame.is_mdp else np.array(ended, np.int64), action.shape)
+    rows = np.stack([action, signal, np.roll(signal, 1), np.ones_like(action), marks])
     room = np.inf
     if frame.is_mdp:
         # An unstated start is a previous state of -1, which stands for the start distribution.
@@ -70,7 +95,7 @@ def encode(steps: Sequence[tuple[int, int]], frame: Frame) -> Any:
         rows[3] = counts
         room = (len(frame.states) + 1) * len(frame.states) * (len(frame.actions) + 1)
     length = int(min(max(_SMALLEST_LOG, 1 << (rows.shape[1] - 1).bit_length()), room))
-    padding = np.tile([[_PADDING], [0], [0], [0]], length - rows.shape[1])
+    padding = np.tile([[_PADDING], [0], [0], [0], [-1]], length - rows.shape[1])
     return np.concatenate([rows, padding], axis=1)
 
 
@@ -96,7 +121,7 @@ def _columns(table: Any, num_states: int, num_actions: int) -> tuple[Any, Any]:
 
 
 def _mdp_chances(world: World, rows: Any) -> Any:
-    action, arrival, state, _ = rows
+    action, arrival, state, *_ = rows
     start = jnp.asarray(world.start, float)
     index, value = _columns(world.transition, len(start), len(world.actions))
     taken = jnp.maximum(action, 0)
@@ -122,7 +147,8 @@ def _pomdp_chances(world: Any, rows: Any) -> Any:
         noticed = jnp.sum(
             sightings[:, action] * (seen[:, action] == signal % frame.num_observations), axis=1
         )
-        moved *= noticed * (visible == signal // frame.num_observations)
+        moved *= jnp.where(signal < 0, 1, noticed * (visible == signal // frame.num_observations))
+        moved *= (row[4] < 0) | (ended == (row[4] == 1))
         inside = (signal < 0) | (visible == signal)
         started = jnp.where(
             jnp.sum(start * inside) > 0, start * inside, inside / inside.sum().clip(1)

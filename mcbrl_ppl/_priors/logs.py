@@ -16,6 +16,7 @@ class Row(NamedTuple):
     action: Label
     observation: Label
     place: str  # for errors
+    ended: bool | None = None  # whether the step reached a terminal state, if the log says
 
 
 @dataclass(frozen=True, repr=False)
@@ -28,23 +29,36 @@ class Log:
         return f"<Log: {len(self.rows) - starts:,} steps in {starts:,} episodes>"
 
     def numbered(self, frame: Frame) -> list[tuple[int, int]]:
-        """(action, signal) for a step. A start is (-1, visible state), or (-1, -1) if unstated."""
+        """(action, signal) for a step, and (-1, visible state) for a start. Unstated is -1."""
         kinds = frame.actions, frame.signals, frame.visible_states
         action, signal, visible = (
             _by_text(names) if self.is_text else names.number for names in kinds
         )
-        numbers = []
+        numbers, is_over = [], False
         for row in self.rows:
             try:
-                if row.action is not None:
-                    numbers.append((action(row.action), signal(row.observation)))
-                else:
+                if row.action is None:
                     numbers.append(
                         (-1, -1 if row.observation is None else visible(row.observation))
                     )
+                elif is_over:
+                    raise MCBRLError("this step follows one that ended its episode.")
+                else:
+                    unseen = row.ended and row.observation is None and not frame.is_mdp
+                    numbers.append((action(row.action), -1 if unseen else signal(row.observation)))
+                    _check_ending(row, numbers[-1][1], frame)
+                is_over = bool(row.ended)
             except MCBRLError as error:
                 raise MCBRLError(f"{row.place}: {error}") from None
         return numbers
+
+
+def _check_ending(row: Row, signal: int, frame: Frame) -> None:
+    if row.ended and not frame.terminal:
+        raise MCBRLError("this step is marked as ended, but the world has no terminal state.")
+    if frame.is_mdp and row.ended not in (None, frame.is_terminal[signal]):
+        marked, truth = ("ended", "not terminal") if row.ended else ("not ended", "terminal")
+        raise MCBRLError(f"this step is marked as {marked}, but {row.observation!r} is {truth}.")
 
 
 def _by_text(names: Names) -> Callable[[Any], int]:
@@ -79,14 +93,17 @@ def as_log(episodes: Log | Iterable[Iterable[Sequence[Label]]]) -> Log:
             for step, pair in enumerate(episode, 1):
                 if isinstance(pair, str):
                     raise TypeError
-                action, observation = map(plain, pair)
+                action, observation, *mark = map(plain, pair)
+                if mark not in ([], [True], [False]):
+                    raise ValueError
                 place = f"Episode {number}, step {step}"
                 if step == 1 and action is not None:
                     rows.append(Row(None, None, place))
-                rows.append(Row(action, observation, place))
+                rows.append(Row(action, observation, place, bool(mark[0]) if mark else None))
     except (TypeError, ValueError):
         raise MCBRLError(
             "A log is a list of episodes, each a list of (action, observation) pairs, as in "
-            "[[('a', 1), ('b', 0)]]. For a CSV file use read_log(path)."
+            "[[('a', 1), ('b', 0)]]. A third item, True or False, may say whether the step ended "
+            "the episode. For a CSV file use read_log(path)."
         ) from None
     return Log(tuple(rows))

@@ -1,6 +1,7 @@
 """The product's own exceptions, and the checks of arguments that many functions share."""
 
 import difflib
+import inspect
 import numbers
 import warnings
 from collections.abc import Iterable
@@ -24,7 +25,11 @@ class AssumptionError(MCBRLError):
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, MCBRLWarning, stacklevel=3)
+    """Blames the user's own line, however deep the call."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] == "mcbrl_ppl":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, MCBRLWarning, stacklevel=level)
 
 
 def listing(names: Iterable[Any], most: int = 12) -> str:
@@ -79,4 +84,6 @@ def discount_factor(discount: Any) -> float:
 
 def expect(name: str, value: Any, kind: type | tuple[type, ...], source: str) -> None:
     if not isinstance(value, kind):
-        raise MCBRLError(f"{name} must be {source}, not a {type(value).__name__}.")
+        found = type(value).__name__
+        hint = " A plan has a .graph, a .solution and a .problem." if found == "Plan" else ""
+        raise MCBRLError(f"{name} must be {source}, not a {found}.{hint}")

@@ -128,7 +128,9 @@ def jackpot(chance=1e-9, **extra):
 
 
 def test_rewards_that_depend_on_a_draw_need_a_range():
-    with pytest.warns(mc.MCBRLWarning, match="never learn from them.*put the outcome in the state"):
+    with pytest.warns(
+        mc.MCBRLWarning, match="does not observe rewards.*put the outcome in the state"
+    ):
         bare, stated = (
             mc.plan(jackpot, 50, model_kwargs=extra, **QUICK)
             for extra in ({}, {"reward_range": (0, 50)})

@@ -30,6 +30,8 @@ def test_a_log_as_spreadsheets_save_it(tmp_path, text, encoding):
         ("action,observation\na,1\nb,", "line 3: this step has no observation"),
         ("action,observation\na,1\n,2", "line 3: this step has no action"),
         ("action,observation\na,(1, 2)", "line 2: this row has more cells"),
+        ("action,observation,ended\na,1,soon", "line 2: 'ended' must be yes, no or empty"),
+        ("action,observation,ended\na,1,TRUE", "line 2: .* the world has no terminal state"),
         ("move,result\na,1", "line 1: found no header"),
         ("action,observation\n", "line 1: there is no step"),
     ],
@@ -38,3 +40,16 @@ def test_a_bad_step_is_named_by_its_line(tmp_path, text, told):
     (tmp_path / "log.csv").write_text(text)
     with pytest.raises(mc.MCBRLError, match=f"log.csv, {told}"):
         mc.compile_prior(mc.condition_on(mcbrl_models.chain, mc.read_log(tmp_path / "log.csv")), 5)
+
+
+def test_an_ending_closes_its_episode(tmp_path):
+    path, frame = tmp_path / "log.csv", mcbrl_models.chain_world().replace(terminal=[2])._frame
+    path.write_text("action,observation,Ended\na,1,no\na,2,yes\nb,0,")
+    assert mc.read_log(path).numbered(frame) == [(-1, -1), (0, 1), (0, 2), (-1, -1), (1, 0)]
+    for rows, told in [
+        ("1,a,2,yes\n1,b,0,", "line 3: this step follows one that ended"),
+        ("1,a,1,yes", "line 2: this step is marked as ended, but '1' is not terminal"),
+    ]:
+        path.write_text(f"episode,action,observation,ended\n{rows}")
+        with pytest.raises(mc.MCBRLError, match=told):
+            mc.read_log(path).numbered(frame)

@@ -88,9 +88,7 @@ def test_the_likelihood_is_that_of_the_flat_model(kind):
             belief = belief @ flat.moves[action, signal]
         expected += np.log(belief.sum())
     episode = [(flat.actions[a], flat.signals[z]) for a, z in steps]
-    rows = likelihood.encode(
-        as_log([episode, [(None, part), *episode]]).numbered(world._frame), world._frame
-    )
+    rows = likelihood.encode_log(as_log([episode, [(None, part), *episode]]), world._frame)
     sparse = world.replace(transition=mc.Sparse([3, 2, 1, 0], world.transition[..., ::-1]))
     for same in (world, sparse):
         with model_settings():
@@ -154,3 +152,22 @@ def test_logs_can_be_added_one_after_another():
     wins = [[("new", "won")] * 4]
     draws = mc.compile_prior(mc.condition_on(mc.condition_on(bandit, wins), wins), 500).draws["p"]
     assert_moments(draws, stats.beta(9, 1).mean(), stats.beta(9, 1).moment(2))
+
+
+def silent_failure():
+    p = numpyro.sample("p", dist.Beta(1, 1))
+    rows = jnp.array([[1 - p, p], [0, 1]])[:, None]
+    return mc.POMDP(rows, np.ones((2, 1, 1)), [[1], [0]], 0.9, start=0, terminal=[1])
+
+
+def test_endings_are_evidence():
+    lives = [[(0, 0)] * 2 + [(0, 0, True)], [(0, None, True)], [(0, 0), (0, 0, False)], [(0, 0)]]
+    draws = mc.compile_prior(mc.condition_on(silent_failure, lives), 500).draws["p"]
+    assert_moments(draws, stats.beta(3, 5).mean(), stats.beta(3, 5).moment(2))
+
+
+def test_unmarked_endings_bring_a_warning_at_the_users_line():
+    model = mc.condition_on(silent_failure, [[(0, 0)] * 3])
+    with pytest.warns(mc.MCBRLWarning, match="Mark the steps that ended") as caught:
+        mc.compile_prior(model, samples={"p": np.array([0.5])})
+    assert caught[0].filename == __file__
