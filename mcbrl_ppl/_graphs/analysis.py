@@ -11,9 +11,9 @@ from mcbrl_ppl._graphs.convert import Graph, labelled_edges, naming_missing_edge
 from mcbrl_ppl._problem import MOMDP, as_problem, site_moments
 from mcbrl_ppl._support.errors import listing
 from mcbrl_ppl._support.machine import all_cores
-from mcbrl_ppl._worlds.labels import Frame
+from mcbrl_ppl._worlds.labels import Frame, natural_order
 from mcbrl_ppl._worlds.world import World
-from mcbrl_solver.arrays import Ints
+from mcbrl_solver.arrays import Floats, Ints
 from mcbrl_solver.graphs.automaton import Automaton
 from mcbrl_solver.graphs.measures import Use, measure_use
 from mcbrl_solver.graphs.settling import absorption, settled_sets
@@ -23,14 +23,14 @@ from mcbrl_solver.graphs.settling import absorption, settled_sets
 class Settling:
     """Where a graph's runs end up, over the problem's worlds, with no discount.
 
-    A *settled set* is a group of nodes that a run never leaves, and keeps going round. The other
-    nodes are passed through while learning.
+    A *settled set* is a group of nodes that a run never leaves, not even by ending, and keeps going
+    round. The other nodes are passed through on the way.
 
     Attributes:
         sets: the settled sets that a run can reach, likeliest first.
         chances: of entering each. They fall short of 1 by `chance_of_ending`, and by the chance
             that a world traps the run among the other nodes for ever.
-        chance_of_ending: of reaching a terminal state before any settled set.
+        chance_of_ending: of reaching a terminal state.
         expected_steps: until a run enters a set or ends, among those that do.
     """
 
@@ -42,13 +42,17 @@ class Settling:
     def __repr__(self) -> str:
         lines = [f"Runs settle or end after {self.expected_steps:,.1f} steps on average."]
         for nodes, chance in zip(self.sets[:10], self.chances, strict=False):
-            lines.append(f"{chance:6.1%} settle in nodes {listing(sorted(nodes, key=_natural), 8)}")
+            lines.append(
+                f"{chance:6.1%} settle in nodes {listing(sorted(nodes, key=natural_order), 8)}"
+            )
         if self.sets[10:]:
             lines.append(
                 f"{sum(self.chances[10:]):6.1%} settle in {len(self.sets) - 10} other sets"
             )
         if self.chance_of_ending > 1e-9:
-            lines.append(f"{self.chance_of_ending:6.1%} reach a terminal state first")
+            lines.append(f"{self.chance_of_ending:6.1%} reach a terminal state")
+        if (rest := 1 - sum(self.chances) - self.chance_of_ending) > 5e-4:
+            lines.append(f"{rest:6.1%} go on for ever among the other nodes")
         return "\n".join(lines)
 
 
@@ -56,6 +60,7 @@ def annotate(graph: Graph, problem: MOMDP | World) -> Graph:
     """A copy of the graph, with attributes that say how it behaves in the problem's worlds.
 
     - `use`, on nodes and edges: the share of all discounted steps that are taken there.
+    - `ending`, on nodes, if there are terminal states: the part of `use` whose step ends the run.
     - `belief`, on nodes: `{site: {"mean": …, "sd": …}}` given that the agent is there, with visits
       weighted as for `use`. It is empty at a node that is never used.
     - `settled`, on nodes: whether the node is in a settled set (see `settling`).
@@ -90,20 +95,36 @@ def settling(graph: Graph, problem: MOMDP | World) -> Settling:
     return Settling(sets, tuple(chance[order].tolist()), float(chance[-1]), float(steps))
 
 
+def state_action_use(graph: Graph, problem: MOMDP) -> Floats:
+    """[state, action], the share of all discounted steps. For MDPs."""
+    automaton, use = _measured(graph, problem)
+    model, shares = problem._model, np.zeros((len(problem.states), len(problem.actions)))
+    first_action = automaton.action[automaton.start[model.start_visible]]
+    shares[model.start_visible, first_action] = model.roots.mass.sum(axis=1)
+    np.add.at(shares, (use.signal, automaton.action[use.head]), problem.discount * use.flow)
+    return shares / (shares.sum() or 1.0)
+
+
 def mark_use(graph: Graph, frame: Frame, use: Use) -> None:
     visits, signals = use.visits.sum(axis=1), frame.signals
     total = visits.sum() or 1.0
     number = {node: index for index, node in enumerate(graph)}
     for (_, data), share in zip(graph.nodes(data=True), (visits / total).tolist(), strict=True):
         data["use"] = share
+    if frame.terminal:
+        for (_, data), share in zip(graph.nodes(data=True), _ending(use) / total, strict=True):
+            data["ending"] = float(share)
     keys, edge = np.unique(use.tail * len(signals) + use.signal, return_inverse=True)
     shares = dict(zip(keys.tolist(), (np.bincount(edge, use.flow) / total).tolist(), strict=True))
     for tail, _, label, data in labelled_edges(graph):
         data["use"] = shares.get(number[tail] * len(signals) + signals.number(label), 0.0)
 
 
-def _natural(node: Hashable) -> tuple[int, str]:
-    return len(str(node)), str(node)
+def _ending(use: Use) -> Floats:
+    """[node], the visits that take no edge because they reach a terminal state."""
+    visits = use.visits.sum(axis=1)
+    ending = visits - np.bincount(use.tail, use.flow, len(visits))
+    return np.where(ending > 1e-10 * visits, ending, 0.0)
 
 
 def _measured(graph: Graph, problem: MOMDP) -> tuple[Automaton, Use]:
@@ -115,4 +136,7 @@ def _measured(graph: Graph, problem: MOMDP) -> tuple[Automaton, Use]:
 def _settled_sets(automaton: Automaton, use: Use) -> Ints:
     # Discounting can hide the far nodes of a run, so their edges count as possible.
     possible = (use.flow > 0) | (use.visits.sum(axis=1)[use.tail] == 0)
-    return settled_sets(automaton.size, use.tail[possible], use.head[possible])
+    # Ending is an edge to one more node, which is in no set because it has no edge of its own.
+    ends, size = np.flatnonzero(_ending(use)), automaton.size
+    tail = np.append(use.tail[possible], ends)
+    return settled_sets(size + 1, tail, np.append(use.head[possible], 0 * ends + size))[:-1]

@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import html
 import math
+import re
 from collections import defaultdict
 from collections.abc import Hashable
 from dataclasses import dataclass
 from heapq import heappop, heappush
-from itertools import count
+from itertools import count, groupby
 
 from mcbrl_ppl._graphs.convert import Graph, check_structure, labelled_edges
 from mcbrl_ppl._support.disk import PathLike, replacing, suffix_of
 from mcbrl_ppl._support.errors import whole_number
 from mcbrl_ppl._support.escaping import dot_string
-from mcbrl_ppl._worlds.labels import label_text
+from mcbrl_ppl._worlds.labels import label_text, natural_order
 
 _FILLS = ("#cfe3f5", "#fbdcb8", "#cdebc9", "#f6cfd3", "#e0d5ee", "#f3eeb5", "#c9ecec", "#e4d6cb")
 _MOST_LABELS = 4  # on one arrow
@@ -52,7 +53,7 @@ def draw(graph: Graph, *, max_nodes: int = 25) -> Drawing:
 
     Where nodes and edges have a `use` (from `policy_graph` or `annotate`), it sets their weight,
     and edges that are never used are hidden. Nodes marked `settled` get a double border, unless
-    all are.
+    all are. An arrow to "end" leaves each node where at least one step in a hundred ends the run.
     """
     check_structure(graph)
     shown = _busiest_part(graph, whole_number("max_nodes", max_nodes))
@@ -63,7 +64,7 @@ def draw(graph: Graph, *, max_nodes: int = 25) -> Drawing:
     lines = [
         "digraph policy {",
         "graph [rankdir=LR, nodesep=0.25, ranksep=0.35, bgcolor=white, fontname=Helvetica, "
-        f"fontsize=11, label={dot_string(_caption(graph, shown, hidden))}];",
+        f"fontsize=11, label={dot_string(*_caption(graph, shown, hidden))}];",
         'node [shape=box, style="rounded,filled", fontname=Helvetica, fontsize=13, '
         'color="#444444"];',
         'edge [fontname=Helvetica, fontsize=11, color="#666666", arrowsize=0.7];',
@@ -77,6 +78,9 @@ def draw(graph: Graph, *, max_nodes: int = 25) -> Drawing:
             f'fillcolor="{_FILLS[actions.index(action) % len(_FILLS)]}", '
             f"peripheries={1 + (marks_settled and bool(data.get('settled')))}];"
         )
+        if (ending := data.get("ending", 0)) > 0.01 * data.get("use", 0):
+            lines.append(f'end_{names[node]} [shape=plain, style="", label="end"];')
+            lines.append(f"{names[node]} -> end_{names[node]} [penwidth={_width(ending)}];")
     starts = defaultdict(list)
     for part, node in graph.graph.get("start_nodes", {}).items():
         starts[node].append(label_text(part))
@@ -144,24 +148,42 @@ def _arrows(
     return {ends: arrows[ends] for ends in kept}, len(arrows) - len(kept)
 
 
-def _caption(graph: Graph, shown: list[Hashable], hidden_arrows: int) -> str:
-    notes = []
+def _caption(graph: Graph, shown: list[Hashable], hidden_arrows: int) -> list[str]:
+    has_use = "use" in graph.nodes[shown[0]]
+    notes = [
+        " ",
+        "Box: action, then node" + " · share of discounted steps" * has_use + ".",
+        "Arrow: what is observed next.",
+    ]
     if len(shown) < len(graph):
         share = sum(graph.nodes[node].get("use", 0.0) for node in shown)
         used = f", which take {_percent(share)} of the discounted steps" if share else ""
         notes.append(f"{len(shown)} of {len(graph):,} nodes{used}. Dashed arrows lead to the rest.")
     if hidden_arrows:
         notes.append(f"The {hidden_arrows} least used arrows are left out.")
-    return " ".join(notes)
+    return notes
 
 
 def _joined(labels: list[str]) -> str:
-    if len(labels) <= _MOST_LABELS + 1 and sum(map(len, labels)) <= 40:
-        return ", ".join(sorted(labels))
+    """All of them if they are few, or else the first, which are the most used."""
+    short = _as_ranges(sorted(labels, key=natural_order))
+    if len(short) <= _MOST_LABELS + 1 and sum(map(len, short)) <= 40:
+        return ", ".join(short)
     kept = labels[: _MOST_LABELS if len(labels[0]) <= 8 else 1]
     return ", ".join(kept) + (
         f" and {len(labels) - len(kept)} more" if len(kept) < len(labels) else ""
     )
+
+
+def _as_ranges(labels: list[str]) -> list[str]:
+    """0, 1, 2, 5 becomes 0–2, 5."""
+    if not all(re.fullmatch(r"0|[1-9][0-9]{0,17}", label) for label in labels):
+        return labels
+    ranges = []
+    for _, group in groupby(enumerate(labels), lambda pair: int(pair[1]) - pair[0]):
+        run = [label for _, label in group]
+        ranges += [f"{run[0]}–{run[-1]}"] if len(run) > 2 else run
+    return ranges
 
 
 def _percent(share: float) -> str:

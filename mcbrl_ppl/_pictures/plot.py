@@ -35,6 +35,6 @@ def plot(result: Solution | Tradeoff | WorldLosses | PacBound | Comparison) -> F
         "What to plot",
         result,
         Comparison,
-        "a Solution, Tradeoff, WorldLosses, PacBound or Comparison",
+        "a Solution, Tradeoff, WorldLosses, PacBound or Comparison (for a graph, use draw)",
     )
     return plots.learning_curves(result)

@@ -136,7 +136,6 @@ def learning_curves(comparison: Comparison) -> Figure:
         lines += axes.plot(steps, mean)
         axes.fill_between(steps, mean - 2 * error, mean + 2 * error, alpha=0.2, linewidth=0)
     axes.set(xlabel="step", ylabel="reward for a step, ± two standard errors")
-    figure.legend(
-        lines, [f" {_literal(name)}" for name in comparison.names], loc="outside right upper"
-    )
+    labels = [f" {_literal(name)}\n {comparison.mean(name)}" for name in comparison.names]
+    figure.legend(lines, labels, loc="outside right upper", title="total")
     return figure

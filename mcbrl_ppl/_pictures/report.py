@@ -15,13 +15,13 @@ import numpy as np
 from mcbrl_ppl._bounds.tradeoff import size_tradeoff
 from mcbrl_ppl._files.graphs import export_graph
 from mcbrl_ppl._files.plans import save_plan
-from mcbrl_ppl._graphs.analysis import annotate, settling
+from mcbrl_ppl._graphs.analysis import annotate, settling, state_action_use
 from mcbrl_ppl._graphs.convert import Graph
 from mcbrl_ppl._graphs.drawing import draw
 from mcbrl_ppl._graphs.losses import world_losses
 from mcbrl_ppl._pictures.plot import plot
 from mcbrl_ppl._plan import Plan
-from mcbrl_ppl._problem import site_columns
+from mcbrl_ppl._problem import MOMDP, site_columns
 from mcbrl_ppl._support.disk import PathLike, make_folder, replacing, write_lines
 from mcbrl_ppl._support.errors import expect
 from mcbrl_ppl._support.escaping import printable
@@ -82,11 +82,13 @@ def _sections(plan: Plan, graph: Graph, folder: Path) -> Iterable[str]:
     yield _tag("h2", "The policy graph")
     yield _tag(
         "p",
-        "Each box shows an action, then its node's number and share of the discounted steps. "
-        "After acting, the agent follows the arrow of what it observes. A double border marks "
-        "nodes that runs settle in.",
+        "The agent takes its box's action, then follows the arrow of what it observes. A double "
+        "border marks nodes that runs settle in.",
     )
     yield f'<div class="wide">{drawing.svg()}</div>'
+    if problem._frame.is_mdp:
+        yield _tag("h2", "What it does in the busiest states")
+        yield _state_table(graph, problem)
 
     losses = world_losses(graph, problem)
     telling = losses.telling_parameters(4)
@@ -121,8 +123,10 @@ def _sections(plan: Plan, graph: Graph, folder: Path) -> Iterable[str]:
         ),
     )
 
-    if len(problem.states) <= _LARGEST_FITTED:
-        yield _tag("h2", "Value against size")
+    yield _tag("h2", "Value against size")
+    if len(problem.states) > _LARGEST_FITTED:
+        yield _tag("p", "Left out, as it is slow with so many states. size_tradeoff computes it.")
+    else:
         tradeoff = size_tradeoff(
             plan.solution, (1, 2, 4, 8, 16), num_fresh=2000, tau=plan.certificate.tau
         )
@@ -132,6 +136,20 @@ def _sections(plan: Plan, graph: Graph, folder: Path) -> Iterable[str]:
         yield _figure(plan.theorem, folder / "theorem.png", "The bound against samples and nodes")
     yield _tag("h2", "The solver's bounds")
     yield _figure(plan.solution, folder / "bounds.png", "Lower and upper bound over time")
+
+
+def _state_table(graph: Graph, problem: MOMDP) -> str:
+    shares, rows = state_action_use(graph, problem), []
+    use = shares.sum(axis=1)
+    for state in sorted(np.argsort(-use)[: min(_MOST_ROWS, np.count_nonzero(use))]):
+        mix = shares[state] / use[state]
+        taken = ", ".join(
+            f"{label_text(problem.actions[action])} {mix[action]:.0%}"
+            for action in np.argsort(-mix)[:4]
+            if mix[action] >= 0.005
+        )
+        rows.append([problem.states[state], f"{use[state]:.1%}", taken])
+    return _table(["state", "use", "actions"], rows)
 
 
 def _node_table(graph: Graph, parameters: list[str]) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
@@ -27,6 +28,12 @@ def label_text(label: Label) -> str:
     if isinstance(label, tuple):
         return "(" + ", ".join(map(label_text, label)) + ")"
     return str(label)
+
+
+def natural_order(label: Label) -> list[Any]:
+    """A sort key that puts "age 2" before "age 10"."""
+    parts = re.split(r"([0-9]{1,18})", label_text(label))
+    return [int(part) if at % 2 else part for at, part in enumerate(parts)]
 
 
 def label_list(argument: str, labels: Any) -> tuple[Label, ...]:

@@ -6,6 +6,7 @@ import pytest
 
 import mcbrl_models
 import mcbrl_ppl as mc
+from mcbrl_ppl._graphs.analysis import state_action_use
 from tests import oracles
 from tests.oracles import assert_within_errors
 from tests.priors_for_tests import bandit
@@ -78,21 +79,30 @@ def test_settling(graph, problem, walked):
     )
 
 
-def test_settling_counts_runs_that_end_first(graph):
-    world = mc.MDP(
-        np.tile([0.2, 0.5, 0.3], (3, 2, 1)),
-        np.ones((3, 2)),
-        0.9,
-        states=["lost", "won", "over"],
-        actions=["known", "new"],
-        terminal=["over"],
-    )
-    found = mc.settling(graph, world)
-    keep_after_win = 0.5 / (1 - 0.2 * 0.5)
-    assert dict(zip(found.sets, found.chances, strict=True))[frozenset({"keep"})] == pytest.approx(
-        0.5 * keep_after_win * 1.2
-    )
-    assert found.chance_of_ending + sum(found.chances) == pytest.approx(1)
+def test_nodes_from_which_runs_end_are_not_settled(graph):
+    rows = np.tile([[0.4, 0.6, 0], [0.2, 0.5, 0.3]], (3, 1, 1))  # only the new arm can end a run
+    labels = {"states": ["lost", "won", "over"], "actions": ["known", "new"]}
+    world = mc.MDP(rows, np.ones((3, 2)), 0.9, terminal=["over"], **labels)
+    found, marked = mc.settling(graph, world), mc.annotate(graph, world)
+    quit_after_loss = 0.2 / (1 - 0.5 * 0.2)
+    assert found.sets == ({"quit"},)
+    assert found.chances == pytest.approx([(0.2 + 0.5 * 0.2) * quit_after_loss])
+    assert found.chance_of_ending == pytest.approx(1 - found.chances[0])
+    for node, data in marked.nodes(data=True):
+        assert data["ending"] == pytest.approx(0.3 * data["use"] * (node != "quit"))
+    assert mc.draw(marked).dot.count('label="end"') == 4
+
+    endless = world.replace(transition=rows[:, [0, 0]])
+    mixed = mc.settling(graph, mc.compile_worlds([world, endless]))
+    assert mixed.chance_of_ending == pytest.approx(found.chance_of_ending / 2)
+    assert "go on for ever among the other nodes" in repr(mixed)
+
+
+def test_what_is_done_in_each_state(graph, problem, walked):
+    runs = walked[0]
+    for (state, action), share in np.ndenumerate(state_action_use(graph, problem)):
+        there = (runs.states[..., :-1] == state) & (runs.actions == action)
+        assert_within_errors((there @ (0.1 * 0.9 ** np.arange(STEPS))).mean(axis=0), share)
 
 
 def test_totals_and_losses(graph, problem, walked):

@@ -82,3 +82,19 @@ def test_the_bounds_plot_shows_the_history(chain_solution):
     assert figure._repr_png_().startswith(b"\x89PNG")
     with pytest.raises(mc.MCBRLError, match="What to plot must be"):
         mc.plot(3)
+
+
+@pytest.mark.parametrize(
+    ("labels", "shown"),
+    [([9, 0, 1, 2, 3, 4, 10, 7], "0–4, 7, 9, 10"), (["age 10", "age 2"], "age 2, age 10")],
+)
+def test_an_arrow_lists_its_labels_in_natural_order(labels, shown):
+    graph = nx.MultiDiGraph([("n", "n", label, {}) for label in labels], start="n")
+    graph.nodes["n"]["action"] = "wait"
+    assert shown in svg_texts(mc.draw(graph))
+
+
+def test_a_plan_in_place_of_its_part_is_explained(awkward_plan):
+    for function in (mc.draw, mc.GraphAgent, mc.BeliefAgent, mc.policy_graph):
+        with pytest.raises(mc.MCBRLError, match=r"A plan has a \.graph, a \.solution"):
+            function(awkward_plan)
