@@ -20,6 +20,7 @@ from mcbrl_ppl._support.progress import progress_setting
 from mcbrl_ppl._support.rounding import round_down, round_up
 from mcbrl_ppl._worlds.world import World
 
+_DEFAULT_SAMPLES = 1000
 _SUBJECTS = {"prior": "draws of the prior", "posterior": "draws of the posterior"}
 
 
@@ -114,7 +115,8 @@ def plan(
 ) -> Plan:
     """`compile_prior`, `solve`, `policy_graph`, Theorem 1 and `certify`, in that order.
 
-    The arguments are theirs. In place of a model and `num_samples` it takes a problem or a world.
+    The arguments are theirs, but `num_samples` is 1,000 by default. In place of a model it takes a
+    problem or a world.
     """
     settings: dict[str, Any] = {
         "seed": seed, "time_limit": time_limit, "precision": precision,
@@ -131,8 +133,9 @@ def plan(
             whole_number(name, value, least)
     with progress_setting(progress):
         if not isinstance(model, MOMDP | World):
+            count = _DEFAULT_SAMPLES if num_samples is None else num_samples
             problem = compile_prior(
-                model, num_samples, seed=seed, model_args=model_args, model_kwargs=model_kwargs
+                model, count, seed=seed, model_args=model_args, model_kwargs=model_kwargs
             )
         elif num_samples is None:
             problem = as_problem(model)

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import copy
+import inspect
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from mcbrl_ppl._problem import MOMDP
+from mcbrl_ppl._support.errors import MCBRLError
 from mcbrl_ppl._worlds.labels import Label
 from mcbrl_solver.arrays import Floats, Ints
 
@@ -72,8 +74,24 @@ class Agent(ABC):
         return _Copies(self, setting)
 
 
+def require_interface(agent: Agent) -> None:
+    """Python's own error would point into our code, and not say what is wanted."""
+    for name, wanted, args, kwargs in (
+        ("reset", "self, start=None, *, seed=0", (None,), {"seed": 0}),
+        ("act", "self", (), {}),
+        ("observe", "self, action, observation, reward=0.0", (None, None, 0.0), {}),
+    ):
+        try:
+            inspect.signature(getattr(agent, name)).bind(*args, **kwargs)
+        except TypeError:
+            raise MCBRLError(
+                f"{type(agent).__name__}.{name} must be defined as {name}({wanted})."
+            ) from None
+
+
 class _Copies:
     def __init__(self, agent: Agent, setting: Setting) -> None:
+        require_interface(agent)
         self._frame = frame = setting.worlds._frame
         self._agents = [copy.deepcopy(agent) for _ in setting.start]
         for own, start, seed in zip(self._agents, setting.start, setting.seed, strict=True):

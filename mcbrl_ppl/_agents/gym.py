@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mcbrl_ppl._agents.base import Agent
+from mcbrl_ppl._agents.base import Agent, require_interface
 from mcbrl_ppl._problem import MOMDP, as_problem
 from mcbrl_ppl._support.errors import MCBRLError, expect, seed_number, whole_number
 from mcbrl_ppl._worlds.labels import plain
@@ -40,6 +40,7 @@ def run_in_gym(
     (or tuples of them), and the first observation must be the start state.
     """
     expect("agent", agent, Agent, "an Agent")
+    require_interface(agent)
     frame = getattr(env.unwrapped, "_mcbrl_frame", None)  # only our own environments have labels
     totals = np.zeros(whole_number("episodes", episodes))
     for episode in range(episodes):

@@ -28,7 +28,8 @@ class Estimate(NamedTuple):
         return Estimate(*map(float, mean_and_error(units)))
 
     def __repr__(self) -> str:
-        return f"{self.mean:,.2f} ± {2 * self.standard_error:,.2f}"
+        error = "" if np.isnan(self.standard_error) else f" ± {2 * self.standard_error:,.2f}"
+        return f"{self.mean:,.2f}{error}"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,6 +60,8 @@ class Runs:
     def __repr__(self) -> str:
         worlds, runs, steps = self.rewards.shape
         total, discounted = (Estimate.of(independent_units(s)) for s in (self.totals, self.returns))
+        if worlds * runs == 1:
+            return f"1 run of {steps:,} steps: total {total}, discounted {discounted}"
         return (
             f"{worlds * runs:,} runs of {steps:,} steps: "
             f"total {total}, discounted {discounted} (± two standard errors)"

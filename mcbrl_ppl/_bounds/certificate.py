@@ -9,7 +9,7 @@ from mcbrl_ppl._support.rounding import confidence, round_down, round_up
 _REMEDIES = {
     "solver": "solve for longer, or allow the graph more nodes",
     "generalisation": "plan with more samples",
-    "fresh_draws": "raise num_fresh",
+    "fresh_draws": "raise num_fresh, or state a narrower value_range",
     "planning_draws": "raise pooled_samples, or plan with more samples",
 }
 
@@ -73,7 +73,7 @@ class Certificate:
             lines = [
                 f"regret ≤ {round_up(self.regret, 3)}, with confidence {confidence(self.tau)}",
                 f"value in [{round_down(self.value_lower)}, {round_up(self.value_upper)}], with "
-                "the same",
+                f"confidence {confidence(self.tau)}",
                 f"The bound's parts: {parts}.",
                 f"To shrink it, {self.advice}.",
                 "To keep the best of several tries, split tau among them.",

@@ -54,7 +54,7 @@ class Comparison:
 
     def __repr__(self) -> str:
         width, first = max(map(len, self.names)), self.names[0]
-        lines = [f"{'':<{width}} {'total ± 2 s.e.':>22} {'less the first':>20}"]
+        lines = [f"{'':<{width}} {'total ± 2 s.e.':>22} {'minus the first row':>20}"]
         for name in self.names:
             gap = "" if name == first else repr(self.difference(name, first))
             lines.append(f"{name:<{width}} {self.mean(name)!r:>22} {gap:>20}")

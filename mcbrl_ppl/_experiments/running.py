@@ -52,6 +52,8 @@ def compare(
         raise MCBRLError("compare needs at least one agent.")
     for name, agent in agents.items():
         expect("An agent's name", name, str, "a string")
+        if isinstance(agent, type) and issubclass(agent, Agent):
+            raise MCBRLError(f"Agent {name!r} is a class. Pass an instance: {agent.__name__}(…).")
         if not callable(agent):
             expect(f"Agent {name!r}", agent, Agent, "an Agent, or a function from a seed to one")
     problem, count = as_problem(worlds), whole_number("repeats", repeats)

@@ -41,12 +41,18 @@ class Prior:
 
     def draw(self, count: int, purpose: Purpose, *streams: int) -> MOMDP:
         with model_settings():
-            return self.compile(
-                count, stream_key(self.seed, purpose, *streams), None, "prior", self
-            )
+            key = stream_key(self.seed, purpose, *streams)
+            noun = "draw" if purpose == "plan" else "fresh draw"
+            return self.compile(count, key, None, "prior", self, noun)
 
     def compile(
-        self, count: int, key: Any, given: Draws | None, origin: Origin, source: Source | None
+        self,
+        count: int,
+        key: Any,
+        given: Draws | None,
+        origin: Origin,
+        source: Source | None,
+        noun: str = "draw",
     ) -> MOMDP:
         """With `given` draws, sites with data are allowed: the draws have taken them in."""
         self._probe(key, given)
@@ -62,7 +68,7 @@ class Prior:
                     done += size
                     update(completed=done)
 
-            frame, tables, limits, differ = tabulate(batches(), count, "draw")
+            frame, tables, limits, differ = tabulate(batches(), count, noun)
         vary = True if differ or self._reward_is_traced else False if self.is_vectorised else None
         return MOMDP(join_draws(chunks), origin, frame, tables, limits, vary, source)
 

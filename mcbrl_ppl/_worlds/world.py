@@ -115,7 +115,10 @@ class World:
         moves = {**axes, "next state": len(state_names)}
         _check_shape("transition", self.transition, moves)
         if len(self.reward.shape) < 3 and not isinstance(self.reward, Sparse):
-            _check_shape("reward", self.reward, axes, also=" or [state, action, next state]")
+            also = " or [state, action, next state]"
+            if self.reward.shape == (len(state_names),):
+                also += ". Use reward[:, None] to pay in a state, or reward[None, None] on arrival"
+            _check_shape("reward", self.reward, axes, shared=(0, 1), also=also)
         else:
             _check_shape("reward", self.reward, moves, shared=(0, 1, 2))
         self.start = _start(start, state_names)
@@ -127,8 +130,8 @@ class MDP(World):
 
     Args:
         transition: `[state, action, next state]`, an array or `Sparse`.
-        reward: `[state, action]` or `[state, action, next state]`. In the second form an axis of
-            length 1 is shared, so `[1, 1, next state]` pays on arrival.
+        reward: `[state, action]` or `[state, action, next state]`. An axis of length 1 is shared,
+            so `[1, 1, next state]` pays on arrival.
         discount: at least 0 and below 1.
         start: a state's label, or a list or array of probabilities. By default the first state.
         terminal: labels of the states that end a run, or a mask. Their rows are ignored.
@@ -224,6 +227,8 @@ def is_traced(value: Any) -> bool:
 
 
 def _array(name: str, values: Any) -> Any:
+    if type(values).__module__.startswith("scipy.sparse"):
+        raise MCBRLError(f"{name} is a SciPy sparse matrix. Use mcbrl_ppl.Sparse(index, value).")
     try:
         if is_traced(values):
             import jax.numpy as jnp
@@ -271,7 +276,12 @@ def _start(start: Any, states: Names) -> Any:
         return chances
     if is_traced(start):
         return 1.0 * (start == np.array(states))
-    return 1.0 * (np.arange(len(states)) == (0 if start is None else states.number(start)))
+    try:
+        return 1.0 * (np.arange(len(states)) == (0 if start is None else states.number(start)))
+    except MCBRLError as error:
+        is_chances = isinstance(start, tuple | dict)
+        hint = " To give probabilities, use a list with one for each state." if is_chances else ""
+        raise MCBRLError(f"start: {error}{hint}") from None
 
 
 def _frame(
@@ -306,7 +316,10 @@ def _terminal(terminal: Any, states: Names) -> tuple[int, ...]:
     if not isinstance(terminal, Iterable) or isinstance(terminal, str):
         return (states.number(terminal),)
     listed = label_list("terminal", list(terminal) if isinstance(terminal, set) else terminal)
-    if len(listed) == len(states) and all(isinstance(item, bool) for item in listed):
+    # Zeros and ones, one for each state, are labels only where they could be distinct ones.
+    is_binary = len(listed) == len(states) and set(listed) <= {0, 1}
+    could_be_labels = len(listed) <= 2 and set(listed) <= set(states)
+    if is_binary and (isinstance(listed[0], bool) or not could_be_labels):
         return tuple(np.flatnonzero(np.array(listed)).tolist())
     if isinstance(terminal, tuple) and listed in states.numbers:
         return (states.number(listed),)

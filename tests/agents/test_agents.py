@@ -215,3 +215,14 @@ def test_our_agents_act_in_gymnasiums_own_environments():
     assert_within_errors(
         mc.run_in_gym(mc.GraphAgent(mc.policy_graph(solution)), env, episodes=400), expected
     )
+
+
+def test_a_wrong_signature_or_a_class_is_explained():
+    class Forgetful(OneAtATime):
+        def observe(self, action, observation):
+            pass
+
+    with pytest.raises(mc.MCBRLError, match=r"observe\(self, action, observation, reward=0.0\)"):
+        mc.simulate(Forgetful(None), bandit_world(0.5), steps=1)
+    with pytest.raises(mc.MCBRLError, match="Pass an instance"):
+        mc.compare({"mine": Forgetful}, bandit_world(0.5), steps=1)

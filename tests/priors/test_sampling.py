@@ -8,6 +8,7 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpyro import handlers
+from numpyro.contrib.control_flow import scan
 
 import mcbrl_models
 import mcbrl_ppl as mc
@@ -209,3 +210,23 @@ else:
     raise SystemExit("the model's own error was swallowed")
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_a_missing_argument_is_explained():
+    with pytest.raises(mc.MCBRLError, match=r"'p'.*model_args"):
+        mc.compile_prior(bandit_world, 5)
+
+
+def test_data_inside_a_scan_are_noticed():
+    def model():
+        p = numpyro.sample("p", dist.Beta(1, 1))
+        scan(
+            lambda _, won: (None, numpyro.sample("won", dist.Bernoulli(p), obs=won)),
+            None,
+            jnp.ones(30),
+        )
+        return bandit_world(p)
+
+    problem = mc.compile_prior(model, 20)
+    assert problem.origin == "posterior"
+    assert problem.draws["p"].min() > 0.7

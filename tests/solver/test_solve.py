@@ -139,3 +139,10 @@ def test_sarsops_long_runs_are_beaten_on_the_reference_problems(public_data):
         assert float(row["lower"]) < solution.lower < solution.upper < float(row["upper"]), row
         value = mc.evaluate(mc.policy_graph(solution), solution.problem).mean()
         assert value == pytest.approx(solution.lower, abs=0.01)
+
+
+def test_the_first_policy_already_reacts_to_the_state():
+    states = np.arange(30)
+    onward = np.where(states[:, None] % 2 == [0, 1], np.minimum(states + 1, 29)[:, None], 0)
+    corridor = mc.MDP(np.eye(30)[onward], 1.0 * (states == 29)[None, None], 0.9)
+    assert mc.solve(corridor, max_iterations=0).lower == pytest.approx(0.9**28 / 0.1, abs=1e-3)

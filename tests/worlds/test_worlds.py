@@ -2,6 +2,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
+from scipy import sparse
 
 import mcbrl_models
 import mcbrl_ppl as mc
@@ -72,7 +73,9 @@ def test_a_bad_row_is_named(row, told):
         ({"transition": [[[1, 0]], [[1]]]}, "rectangular"),
         ({"transition": mc.Sparse(np.full((2, 3, 1), 2), 1.0)}, "index 2.*0 to 1"),
         ({"reward": REWARD.T}, r"reward.transpose\(1, 0\)"),
-        ({"reward": [1, 2]}, r"\[state, action\]"),
+        ({"reward": [1, 2]}, r"\[state, action\].*reward\[:, None\] to pay in a state"),
+        ({"start": (0.5, 0.5)}, "To give probabilities, use a list"),
+        ({"transition": sparse.eye_array(2)}, "SciPy sparse matrix. Use mcbrl_ppl.Sparse"),
         (
             {"reward": np.where(REWARD == 2, np.nan, REWARD)},
             "state 'hurt' and action 'physio', holds nan",
@@ -125,10 +128,20 @@ def test_every_way_to_write_a_world_gives_the_same_value(changes):
     assert value(clinic(**changes)) == pytest.approx(4 + 0.9 * 3.5 / 0.1, abs=1e-6)
 
 
+def test_a_reward_axis_of_length_one_is_shared():
+    assert value(clinic(reward=[[4], [2]])) == pytest.approx(4 + 0.9 * 3.5 / 0.1)
+    assert value(clinic(reward=[[1, 3, 2]])) == pytest.approx(30)
+
+
+@pytest.mark.parametrize(("given", "meant"), [([0, 0, 1], (2,)), ([0, 1], (0, 1)), ([1], (1,))])
+def test_a_zero_or_one_for_each_state_is_a_mask(given, meant):
+    assert mc.MDP(np.eye(3)[:, None], np.ones((3, 1)), 0.5, terminal=given).terminal == meant
+
+
 def test_the_rows_of_a_terminal_state_are_ignored():
     table = ROWS.copy()
     table[1] = 0
-    for terminal in ("hurt", ["hurt"], [False, True]):
+    for terminal in ("hurt", ["hurt"], [False, True], np.array([0, 1])):
         assert value(clinic(table, terminal=terminal)) == pytest.approx(4 / (1 - 0.9 * 0.75))
 
 
