@@ -79,8 +79,9 @@ class Plan:
         stop = f"stopped by {solution.stop_reason}".replace("by interrupted", "by Ctrl-C")
         bounds = f"{round_down(solution.lower, 6)} to {round_up(solution.upper, 6)}"
         seconds = solution.history[-1].seconds
+        worlds = f"{problem.num_samples:,} {_SUBJECTS.get(problem.origin, problem.origin)}"
         rows = {
-            "Worlds": f"{problem.num_samples:,} {_SUBJECTS.get(problem.origin, problem.origin)}",
+            "Worlds": worlds if problem.num_samples > 1 else worlds.replace("s", "", 1),
             "Optimal value": f"{bounds} on these worlds ({stop} after {seconds:.1f} s)",
             "Policy graph": graph,
             "Theorem 1": f"none, because {self.pac_reason}"

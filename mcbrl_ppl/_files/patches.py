@@ -11,7 +11,7 @@ import numpy as np
 
 from mcbrl_ppl._files.parsing import Malformed, require_size
 from mcbrl_ppl._worlds.entries import SUM_TOLERANCE
-from mcbrl_solver.arrays import Floats, Ints
+from mcbrl_solver.arrays import Floats, Ints, distinct
 
 ALL, EACH = -1, -2  # in a selector: one value for the whole axis, or a value for each place on it
 
@@ -126,4 +126,4 @@ class Patches:
                     key += stride * selectors[:, axis, None]
                 stride *= size
             found.append(key.ravel())
-        return np.unique(np.concatenate(found))
+        return distinct(np.concatenate(found))

@@ -9,7 +9,7 @@ from mcbrl_ppl._support.machine import require_memory
 from mcbrl_ppl._worlds.batch import Batch, require_same_frame
 from mcbrl_ppl._worlds.entries import Entries, Reader
 from mcbrl_ppl._worlds.labels import Frame
-from mcbrl_solver.arrays import Floats, Ints, offsets
+from mcbrl_solver.arrays import Floats, Ints, distinct, offsets
 from mcbrl_solver.tables import Table, Tables
 
 
@@ -99,7 +99,7 @@ def _merge(
 ) -> Table:
     """An entry that a batch lacks is 0, or with `absent_is_free` whatever keeps it shared."""
     distinct_parts = list({id(part.table): part for part in parts}.values())
-    key = np.unique(np.concatenate([part.key for part in distinct_parts]))
+    key = distinct(np.concatenate([part.key for part in distinct_parts]))
     absent = np.zeros(len(key))
     if absent_is_free:
         for part in distinct_parts:

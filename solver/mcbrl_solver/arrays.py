@@ -29,6 +29,12 @@ def members(starts: Ints, groups: Ints) -> tuple[Ints, Ints]:
     return np.arange(len(position)) + (starts[groups] - offsets(sizes)[:-1])[position], position
 
 
+def distinct(keys: Ints) -> Ints:
+    """`np.unique` by sorting. Its own hashing is far slower where millions of keys differ."""
+    ordered = np.sort(keys)
+    return ordered[np.append(True, ordered[1:] != ordered[:-1])[: len(ordered)]]
+
+
 def ranks(group: Ints) -> Ints:
     """Each item's place among the items of its group."""
     order, place = np.argsort(group, kind="stable"), np.empty_like(group)

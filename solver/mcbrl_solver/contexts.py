@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcbrl_solver.arrays import Ints, offsets, owners
+from mcbrl_solver.arrays import Ints, distinct, offsets, owners
 from mcbrl_solver.tables import Tables
 
 SMALL_CLASS = 8  # visible states that hide no more states than this are not worth splitting
@@ -42,7 +42,7 @@ def find_contexts(tables: Tables) -> Contexts:
     event = np.concatenate([signal, tables.num_signals + tables.visible[tables.start.column]])
     state = np.concatenate([arrival, tables.start.column])
     event, state = np.divmod(
-        np.unique((event * tables.num_states + state)[live[state]]), tables.num_states
+        distinct((event * tables.num_states + state)[live[state]]), tables.num_states
     )
     events, first = np.unique(event, return_index=True)
 

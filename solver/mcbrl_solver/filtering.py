@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcbrl_solver.arrays import Floats, Ints, owners
+from mcbrl_solver.arrays import Floats, Ints, distinct, owners
 from mcbrl_solver.jit import helper, kernel
 from mcbrl_solver.model import Beliefs, Model
 from mcbrl_solver.tables import Table, Tables
@@ -59,7 +59,7 @@ def support_size(tables: Tables) -> int:
     """The most states that one signal, or one start, leaves possible."""
     state = owners(tables.observation.start) // tables.num_actions
     signal = tables.visible[state] * tables.num_observations + tables.observation.column
-    by_signal = np.bincount(np.unique(signal * tables.num_states + state) // tables.num_states)
+    by_signal = np.bincount(distinct(signal * tables.num_states + state) // tables.num_states)
     return int(max(by_signal.max(), np.bincount(tables.visible[tables.start.column]).max()))
 
 
