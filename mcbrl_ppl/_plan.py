@@ -81,7 +81,7 @@ class Plan:
         seconds = solution.history[-1].seconds
         worlds = f"{problem.num_samples:,} {_SUBJECTS.get(problem.origin, problem.origin)}"
         rows = {
-            "Worlds": worlds if problem.num_samples > 1 else worlds.replace("s", "", 1),
+            "Worlds": worlds if problem.num_samples > 1 else worlds.replace("s", "", 1),  # singular
             "Optimal value": f"{bounds} on these worlds ({stop} after {seconds:.1f} s)",
             "Policy graph": graph,
             "Theorem 1": f"none, because {self.pac_reason}"
