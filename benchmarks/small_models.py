@@ -19,8 +19,8 @@ for path in map(Path, sys.argv[2:]):
         continue
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.argv[1], path, "--timeout", str(SECONDS), "--output", f"{folder}/policy"]
-        rows = SARSOP_ROW.findall(subprocess.run(command, capture_output=True, text=True).stdout)
+        sarsop = subprocess.run(command, capture_output=True, text=True)
     mc.solve(world, max_iterations=2)  # loads the kernels
     last = mc.solve(world, time_limit=SECONDS).history[-1]
-    theirs = ", ".join(rows[-1]) if rows else "failed"
+    theirs = "failed" if sarsop.returncode else ", ".join(SARSOP_ROW.findall(sarsop.stdout)[-1])
     print(f"| {path.name} | {theirs} | {last.seconds:.2f}, {last.lower:.6g}, {last.upper:.6g} |")

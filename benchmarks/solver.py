@@ -124,7 +124,7 @@ def plot(results: dict, path: Path) -> None:
             ].set_label(label)
         _, lower, upper = sarsop["history"][-1]
         axes.set(xlim=(0.05, None), ylim=(1.5 * lower - 0.5 * upper, 1.5 * upper - 0.5 * lower))
-    figure.axes[0].legend()
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
     figure.savefig(path, dpi=90)
 
 
