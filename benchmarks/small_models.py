@@ -1,4 +1,4 @@
-"""Both solvers on small model files, for 3 s at most: `small_models.py path/to/pomdpsol FILE...`"""
+"""Both solvers on small model files, 10 s at most: `small_models.py path/to/pomdpsol FILE...`"""
 
 import subprocess
 import sys
@@ -8,7 +8,7 @@ from pathlib import Path
 import mcbrl_ppl as mc
 from solver import SARSOP_ROW
 
-SECONDS = 3
+SECONDS = 10
 
 print("| Model | SARSOP: seconds, lower, upper | Ours |\n|---|---|---|")
 for path in map(Path, sys.argv[2:]):
