@@ -62,8 +62,10 @@ class Solution:
         return self.history[-1].upper
 
     def __repr__(self) -> str:
+        count = self.problem.num_samples
+        scope = f" on {count:,} worlds" if count > 1 else ""
         return (
-            f"Optimal value on {self.problem.num_samples:,} worlds: {round_down(self.lower, 6)} to "
+            f"Optimal value{scope}: {round_down(self.lower, 6)} to "
             f"{round_up(self.upper, 6)}, with {len(self.alpha_vectors):,} alpha-vectors.\n"
             f"Stopped after {self.history[-1].seconds:.1f} s ({self.stop_reason}): "
             f"{_ADVICE[self.stop_reason]}."
