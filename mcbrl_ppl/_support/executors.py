@@ -39,13 +39,19 @@ def run_jobs(
                     pending[executor.submit(_run_alone, job)] = number
                     if len(pending) >= most_pending:
                         break
-                for future in wait(pending, return_when=FIRST_COMPLETED).done:
+                done = wait(pending, return_when=FIRST_COMPLETED).done
+                # Failures come last, so that the caller can keep all the work that has finished.
+                for future in sorted(done, key=_has_failed):
                     finished += 1
                     update(completed=finished)
                     yield pending.pop(future), future.result()
         finally:
             for future in pending:
                 future.cancel()
+
+
+def _has_failed(future: Future[Any]) -> bool:
+    return future.cancelled() or future.exception() is not None
 
 
 def _run_alone(job: Callable[[], Result]) -> Result:

@@ -1,6 +1,6 @@
 import os
 import signal
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -40,6 +40,25 @@ def test_agents_meet_the_same_luck_and_errors_count_repeats():
     assert result.difference("known", "q").mean > 0
     assert result.curve("q", window=10)[0].sum() * 10 == pytest.approx(result.mean("q").mean)
     assert len(mc.plot(result).legends[0].texts) == 3
+
+
+def test_repeats_that_end_together_with_a_failure_are_kept(tmp_path):
+    class AtOnce(Executor):
+        def submit(self, function, *arguments):
+            with ThreadPoolExecutor(1) as pool:
+                return pool.submit(function, *arguments)
+
+    seeds = []
+
+    def fails_at_first(seed):
+        seeds.append(seed)
+        if len(seeds) <= 5:
+            raise RuntimeError("power cut")
+        return mc.KnownWorldAgent()
+
+    with pytest.raises(RuntimeError, match="power cut"):
+        mc.compare({"ours": fails_at_first}, WORLDS, executor=AtOnce(), folder=tmp_path, **SETTINGS)
+    assert len(list(tmp_path.glob("*.runs"))) == 3
 
 
 def test_an_interrupted_experiment_resumes(tmp_path):
