@@ -115,7 +115,7 @@ def solve(
         raise MCBRLError("Every start state is terminal, so there is nothing to decide.")
 
     with single_threaded_blas(), progress_setting(progress):
-        with progress_bar("Loading kernels (the first run compiles them, for half a minute)"):
+        with progress_bar("Loading kernels (the first run compiles them)"):
             load_kernels(problem._model)
         total = limits.seconds if 0 < limits.seconds < math.inf else None
         with progress_bar("Solving", total) as update:
