@@ -16,11 +16,12 @@ from mcbrl_ppl._worlds.labels import Frame, Label
 from mcbrl_ppl._worlds.rebuild import mixed_world
 from mcbrl_ppl._worlds.tabulate import tabulate
 from mcbrl_ppl._worlds.world import World
+from mcbrl_ppl._worlds.written import WrittenRewards
 from mcbrl_solver.arrays import Floats, Ints
 from mcbrl_solver.model import Model, build_model
 from mcbrl_solver.tables import Tables
 
-Origin: TypeAlias = Literal["prior", "posterior", "given draws", "given worlds"]
+Origin: TypeAlias = Literal["prior", "posterior", "given draws", "given worlds", "reweighted"]
 # Draws for different purposes never share a random key.
 Purpose: TypeAlias = Literal["plan", "explore", "certify", "pool"]
 
@@ -43,7 +44,8 @@ class MOMDP:
     Attributes:
         draws: each NumPyro site's values, with the world as first axis. NaN stands where a draw
             did not reach the site.
-        origin: "prior", "posterior", "given draws" or "given worlds". Regret bounds need "prior".
+        origin: "prior", "posterior", "given draws", "given worlds" or "reweighted". Regret bounds
+            need "prior".
     """
 
     draws: Mapping[str, np.ndarray[Any, Any]]
@@ -53,6 +55,7 @@ class MOMDP:
     _reward_limits: tuple[float, float]
     _rewards_vary: bool | None  # None where the model could not be traced, so nobody knows
     _source: Source | None = None
+    _written_rewards: WrittenRewards = WrittenRewards()  # noqa: RUF009 (it is immutable)
 
     @property
     def num_samples(self) -> int:
@@ -89,12 +92,15 @@ class MOMDP:
             raise MCBRLError(
                 f"There is no world {index}: they run from 0 to {self.num_samples - 1}."
             )
-        return mixed_world(self._frame, self._tables, 1.0 * (np.arange(self.num_samples) == index))
+        return self._mixed(1.0 * (np.arange(self.num_samples) == index))
 
     def mean_world(self, weights: Any = None) -> World:
-        """The world whose tables are the mean of the K worlds', by default under `self.weights`."""
+        """The world whose tables are the mean of the K worlds', by default under `self.weights`.
+
+        It has no `value_range`, since it can be worth more or less than any world of the prior.
+        """
         chosen = self.weights if weights is None else checked_weights(weights, self.num_samples)
-        return mixed_world(self._frame, self._tables, chosen)
+        return self._mixed(chosen)
 
     def fresh(self, num_samples: int, *, seed: int = 0) -> MOMDP:
         """New draws of the same model, apart from those that plan or certify with any seed."""
@@ -131,7 +137,23 @@ class MOMDP:
     def _select(self, worlds: Ints) -> MOMDP:
         draws = {name: values[worlds] for name, values in self.draws.items()}
         tables = self._tables.select(worlds)
-        return replace(self, draws=draws, origin="given draws", _tables=tables, _source=None)
+        return replace(
+            self,
+            draws=draws,
+            origin="given draws",
+            _tables=tables,
+            _source=None,
+            _written_rewards=self._written_rewards.select(worlds),
+        )
+
+    def _alone(self, index: int) -> MOMDP:
+        """One world on a pattern of its own, without the warnings that this problem gave."""
+        return _compiled([self.world(index)], "rebuilt world", None)
+
+    def _mixed(self, weights: Floats) -> World:
+        return mixed_world(
+            self._frame, self._tables, weights, self._written_rewards, self._reward_limits
+        )
 
 
 def compile_worlds(worlds: Iterable[World], *, weights: Any = None) -> MOMDP:
@@ -149,8 +171,15 @@ def compile_worlds(worlds: Iterable[World], *, weights: Any = None) -> MOMDP:
     for number, world in enumerate(listed):
         expect(f"World {number}", world, World, "an MDP or a POMDP")
     shares = None if weights is None else checked_weights(weights, len(listed))
-    result = tabulate(stack_worlds(listed, "world"), len(listed), "world", shares)
-    return MOMDP({}, "given worlds", *result)
+    if any(world.value_range is None for world in listed):  # such as a mean world among its own
+        listed = [w if w.value_range is None else w.replace(value_range=None) for w in listed]
+    return _compiled(listed, "world", shares)
+
+
+def _compiled(worlds: list[World], noun: str, weights: Floats | None) -> MOMDP:
+    batches = stack_worlds(worlds, noun)
+    frame, tables, limits, differ, written = tabulate(batches, len(worlds), noun, weights)
+    return MOMDP({}, "given worlds", frame, tables, limits, differ, None, written)
 
 
 def as_problem(worlds: MOMDP | World) -> MOMDP:

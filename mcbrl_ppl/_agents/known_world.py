@@ -74,7 +74,7 @@ class _Specialists:
         for world, runs in zip(
             worlds, np.split(np.arange(len(setting.world)), self._first[1:]), strict=True
         ):
-            agent = BeliefAgent(solve(setting.worlds.world(world), max_iterations=max_iterations))
+            agent = BeliefAgent(solve(setting.worlds._alone(world), max_iterations=max_iterations))
             self._batches.append(
                 agent._batch(Setting(setting.worlds, *(part[runs] for part in setting[1:])))
             )

@@ -5,10 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mcbrl_ppl._files.patches import ALL
 from mcbrl_ppl._problem import MOMDP
+from mcbrl_ppl._worlds.cells import copies, widened
 from mcbrl_ppl._worlds.labels import Label
 from mcbrl_solver.arrays import Floats, Ints, owners
 from mcbrl_solver.tables import Table
+
+_FEW_REWARDS = 100_000  # so many are worth writing, however few the possible moves are
 
 
 class Cells(NamedTuple):
@@ -47,25 +51,45 @@ def exported(problem: MOMDP) -> Exported:
     return Exported(problem.states, tables.visible, *moves, cells(tables.observation), start)
 
 
+def whole_rewards(problem: MOMDP) -> Cells | None:
+    """With those of impossible moves, if they are known and would not swell a file.
+
+    The column is `ALL` where the next state makes no difference.
+    """
+    written, frame = problem._written_rewards, problem._frame
+    shape = len(frame.states), len(frame.actions), written.shape[2]
+    most = max(_FEW_REWARDS // problem.num_samples, len(problem._tables.transition.column))
+    size = len(written.key) * copies(written.shape, shape)
+    if written.table is None or (shape[2] > 1 and size > most):
+        return None
+    key, entry = widened(written.key, written.shape, shape)
+    state, action, arrival = np.unravel_index(key, shape)
+    column, live = arrival if shape[2] > 1 else np.full_like(key, ALL), ~frame.is_terminal[state]
+    return Cells(state[live], action[live], column[live], written.table.values(entry[live]))
+
+
+def flat_cells(cells: Cells, columns_are_states: bool) -> Cells:
+    count = cells.value.shape[1]
+    entry, k = np.divmod(np.arange(cells.value.size), count)
+    column = cells.column[entry]
+    if columns_are_states:
+        column = np.where(column == ALL, ALL, column * count + k)
+    return Cells(
+        cells.state[entry] * count + k, cells.action[entry], column, cells.value.reshape(-1, 1)
+    )
+
+
 def flattened(model: Exported) -> Exported:
     """One world whose states are the pairs (s, k), numbered s·K + k: the paper's section 3.2."""
     count = model.start.shape[1]
     if count == 1:
         return model
-
-    def flat(cells: Cells, columns_are_states: bool) -> Cells:
-        entry, k = np.divmod(np.arange(cells.value.size), count)
-        column = cells.column[entry] * count + k if columns_are_states else cells.column[entry]
-        return Cells(
-            cells.state[entry] * count + k, cells.action[entry], column, cells.value.reshape(-1, 1)
-        )
-
     return Exported(
         [(state, k) for state in model.states for k in range(count)],
         np.repeat(model.visible, count),
-        flat(model.transition, True),
-        flat(model.reward, True),
-        flat(model.observation, False),
+        flat_cells(model.transition, True),
+        flat_cells(model.reward, True),
+        flat_cells(model.observation, False),
         model.start.reshape(-1, 1),
     )
 

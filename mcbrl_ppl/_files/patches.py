@@ -5,15 +5,17 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from mcbrl_ppl._files.parsing import Malformed, require_size
+from mcbrl_ppl._files.parsing import MOST_ENTRIES, Malformed, require_size
 from mcbrl_ppl._worlds.entries import SUM_TOLERANCE
 from mcbrl_solver.arrays import Floats, Ints, distinct
 
 ALL, EACH = -1, -2  # in a selector: one value for the whole axis, or a value for each place on it
+_LARGEST_GRID, _MOST_AXES = 1 << 18, 30
 
 Cells: TypeAlias = Sequence[Ints]  # an array of places for each axis
 
@@ -54,7 +56,24 @@ class Patches:
             self.set([place if at == EACH else at for at in selector], [1.0], line)
 
     def varies_along(self, axis: int) -> bool:
-        return any(pattern[axis] != ALL for pattern in self._by_pattern)
+        """False only if it is sure not to."""
+        if not self._names_places(axis):
+            return False
+        if (grid := self._grid) is None:
+            return True
+        return bool((grid != grid.take([0], axis)).any())
+
+    def limits(self) -> tuple[float, float]:
+        """No cell holds less, or more."""
+        stated = np.concatenate([[0.0], *(np.ravel(a.values) for a in self._by_pattern.values())])
+        return float(stated.min()), float(stated.max())
+
+    def nonzero(self, most: int) -> Ints | None:
+        """Flat keys that take in every cell other than 0, or None if that needs over `most`."""
+        try:
+            return self._ever_nonzero(most)
+        except Malformed:
+            return None
 
     def at(self, cells: Cells) -> Floats:
         return self._latest(cells)[0]
@@ -81,6 +100,17 @@ class Patches:
         kept = value > 0
         return row[kept], column[kept], value[kept] / sums[row[kept]]
 
+    def _names_places(self, axis: int) -> bool:
+        return self.shape[axis] > 1 and any(pattern[axis] != ALL for pattern in self._by_pattern)
+
+    @cached_property
+    def _grid(self) -> Floats | None:
+        """The finished table, if it is small, with length 1 where it has only wildcards."""
+        shape = [size if self._names_places(axis) else 1 for axis, size in enumerate(self.shape)]
+        if math.prod(shape) > _LARGEST_GRID or len(shape) > _MOST_AXES:
+            return None
+        return self.at(list(np.indices(shape).reshape(len(shape), -1))).reshape(shape)
+
     def _key(self, pattern: tuple[int, ...], kind: int, cells: Any, count: int) -> Ints:
         """The cells' places on the axes of one kind, as one number."""
         key = np.zeros(count, np.int64)
@@ -103,7 +133,7 @@ class Patches:
             value[hit], stamp[hit] = np.array(alike.values)[last[hit], place], stamps[hit]
         return value, stamp
 
-    def _ever_nonzero(self) -> Ints:
+    def _ever_nonzero(self, most: int = MOST_ENTRIES) -> Ints:
         found, total = [np.zeros(0, np.int64)], 0
         for pattern, alike in self._by_pattern.items():
             statement, place = np.nonzero(np.array(alike.values))
@@ -112,7 +142,9 @@ class Patches:
             total += len(statement) * math.prod(
                 s for s, at in zip(self.shape, pattern, strict=True) if at == ALL
             )
-            require_size(self._lines[alike.stamps[statement[-1]]], total, "entries in a table")
+            require_size(
+                self._lines[alike.stamps[statement[-1]]], total, "entries in a table", most
+            )
             selectors = np.array(alike.selectors)[statement]
             key = np.zeros((len(place), 1), np.int64)
             stride = 1

@@ -19,6 +19,11 @@ from mcbrl_solver.arrays import Floats, ranks
 from mcbrl_solver.upper.informed import informed_values
 
 _STAMP = "mcbrl-ppl-v1:"
+_CHILDREN = {
+    "Policy": ("AlphaVector",),
+    "AlphaVector": ("Vector", "SparseVector"),
+    "SparseVector": ("Entry",),
+}
 
 
 class _Record(NamedTuple):
@@ -76,6 +81,7 @@ def _alpha_records(text: str, problem: MOMDP) -> Iterator[_Record]:
 def _xml_records(text: str, problem: MOMDP) -> Iterator[_Record]:
     # SARSOP does not escape the model's path.
     root = parse_xml(re.sub(r"&(?!#?\w+;)", "&amp;", text), "Policy")
+    root.check(_CHILDREN)
     model = root.attributes.get("model", "")
     if model.startswith(_STAMP) and model != _STAMP + problem._fingerprint:
         raise Malformed(root.line, "this policy was made for another model, or for other draws.")

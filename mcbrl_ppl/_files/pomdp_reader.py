@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from mcbrl_ppl._files.export_notes import read_note
 from mcbrl_ppl._files.names import KEYWORDS, from_name
 from mcbrl_ppl._files.parsing import (
     MOST_STATES,
@@ -19,11 +20,12 @@ from mcbrl_ppl._files.parsing import (
     to_number,
 )
 from mcbrl_ppl._files.patches import ALL, EACH, Patches
+from mcbrl_ppl._files.rewards import FileRewards, reward_table
 from mcbrl_ppl._support.errors import MCBRLError, unknown
 from mcbrl_ppl._worlds.labels import Names
-from mcbrl_ppl._worlds.rebuild import reward_from_entries, table_from_entries
+from mcbrl_ppl._worlds.rebuild import MOST_CELLS, table_from_entries
 from mcbrl_ppl._worlds.world import MDP, POMDP, World
-from mcbrl_solver.arrays import Floats, members, offsets
+from mcbrl_solver.arrays import Floats, Ints, distinct, members, offsets
 
 _TOKEN = re.compile(r"[:*]|[^\s:*]+")
 _PREAMBLE = ("discount", "values", "states", "actions", "observations")
@@ -92,7 +94,8 @@ class _Parser:
         self.stated_discount: float | None = None
         self.discount_line, self.sign = 1, 1.0
         self.names: dict[str, Names] = {}
-        while self.tokens.next in _PREAMBLE:
+        self.stated_start: tuple[str, list[str], int] | None = None  # mode, words, line
+        while self.tokens.next in (*_PREAMBLE, "start"):
             self._preamble_item(self.tokens.take())
         line = self.tokens.next_line
         for kind in ("states", "actions"):
@@ -110,16 +113,19 @@ class _Parser:
         self.tables = {
             kind: Patches([len(a) for a in axes], line) for kind, axes in self.axes.items()
         }
-        self.start = (
-            self._start() if self.tokens.skip("start") else np.full(len(states), 1 / len(states))
-        )
+        self.start = self._start(*self.stated_start or ("", ["uniform"], line))
         while self.tokens.next:
             self._statement(self.tokens.take())
 
     def _preamble_item(self, kind: str) -> None:
         tokens = self.tokens
+        mode = tokens.take() if kind == "start" and tokens.next in ("include", "exclude") else ""
         tokens.colon(kind)
-        if kind == "discount":
+        if kind == "start":
+            if self.stated_start is not None:
+                raise Malformed(tokens.line, "start is given twice.")
+            self.stated_start = mode, tokens.words(), tokens.line
+        elif kind == "discount":
             self.stated_discount, self.discount_line = tokens.number(), tokens.line
         elif kind == "values":
             word = tokens.take().lower().removesuffix("s")
@@ -149,37 +155,37 @@ class _Parser:
         except MCBRLError as error:
             raise Malformed(line, error) from None
 
-    def _place(self, token: str, names: Names) -> int:
+    def _place(self, token: str, names: Names, line: int | None = None) -> int:
         if token == "*":
             return ALL
         if is_index(token) and int(token) < len(names):
             return int(token)
         if (label := from_name(token)) in names.numbers:
             return names.numbers[label]
-        raise Malformed(self.tokens.line, unknown(names.kind, token[:40], names))
+        raise Malformed(line or self.tokens.line, unknown(names.kind, token[:40], names))
 
-    def _start(self) -> Floats:
-        tokens, states = self.tokens, self.names["states"]
-        mode = tokens.take() if tokens.next in ("include", "exclude") else ""
-        tokens.colon("start")
-        words, start = tokens.words(), np.zeros(len(states))
+    def _start(self, mode: str, words: list[str], line: int) -> Floats:
+        states = self.names["states"]
+        start = np.zeros(len(states))
         is_vector = (
             len(words) > 1 or (len(states) == 1 and words != ["0"]) or not all(map(is_index, words))
         )
         if not mode and words and NUMBER.fullmatch(words[0]) and is_vector:
-            table = Patches([1, len(states)], tokens.line)
-            self._set(
-                table, [0, EACH], [to_number(word, tokens.line) for word in words], tokens.line
-            )
+            table = Patches([1, len(states)], line)
+            if len(words) != len(states):
+                raise Malformed(
+                    line, f"start needs {len(states):,} numbers, but has {len(words):,}."
+                )
+            table.set([0, EACH], [to_number(word, line) for word in words], line)
             _, column, chance = table.distributions(lambda _: "start")
             start[column] = chance
             return start
         for word in words:
-            place = ALL if word == "uniform" else self._place(word, states)
+            place = ALL if word == "uniform" else self._place(word, states, line)
             start[slice(None) if place == ALL else place] = 1
         start = 1 - start if mode == "exclude" else start
         if not start.any():
-            raise Malformed(tokens.line, "start leaves no state to start in.")
+            raise Malformed(line, "start leaves no state to start in.")
         return start / start.sum()
 
     def _statement(self, kind: str) -> None:
@@ -242,30 +248,47 @@ def read_pomdp(text: str, discount: float | None) -> World:
     actions, states, observations = parser.axes["O"]
     row, arrival, chance = parser.entries("T")
     seen = None if parser.is_mdp else parser.entries("O")
-    state, action = np.divmod(row, len(actions))
-    rewards = parser.tables["R"]
-    reward: Any
-    if seen is None or not rewards.varies_along(3):
-        reward = rewards.at([action, state, arrival, 0 * row])
-    else:  # the mean over observations, since the agent does not see rewards
-        starts = offsets(np.bincount(seen[0]))
-        require_size(
-            rewards.line, np.diff(starts)[arrival * len(actions) + action].sum(), "rewards"
-        )
-        sighting, move = members(starts, arrival * len(actions) + action)
-        cells = [action[move], state[move], arrival[move], seen[1][sighting]]
-        reward = np.bincount(move, rewards.at(cells) * seen[2][sighting])
-
     shape = len(states), len(actions), len(states)
+    rewards = _rewards(parser, seen)
+    reward, caveats = reward_table(rewards, shape, row * len(states) + arrival, read_note(text))
     common: dict[str, Any] = {
         "transition": table_from_entries(shape, row, arrival, chance),
-        "reward": reward_from_entries(shape, row, arrival, parser.sign * reward + 0.0),
+        "reward": reward,
         "discount": choose_discount(parser.stated_discount, discount, parser.discount_line),
         "start": parser.start,
         "states": states,
         "actions": actions,
     }
     if seen is None:
-        return MDP(**common)
+        return MDP(**common)._with_caveats(caveats)
     observation = table_from_entries((*shape[:2], len(observations)), *seen)
-    return POMDP(observation=observation, observations=observations, **common)
+    return POMDP(observation=observation, observations=observations, **common)._with_caveats(
+        caveats
+    )
+
+
+def _rewards(parser: _Parser, seen: tuple[Ints, Ints, Floats] | None) -> FileRewards:
+    table = parser.tables["R"]
+    num_actions, num_states = table.shape[:2]
+    seen = seen if table.varies_along(3) else None
+
+    def at(state: Ints, action: Ints, arrival: Ints) -> Floats:
+        if seen is None:
+            return parser.sign * table.at([action, state, arrival, 0 * state])
+        starts, row = offsets(np.bincount(seen[0])), arrival * num_actions + action
+        require_size(table.line, np.diff(starts)[row].sum(), "rewards")
+        sighting, move = members(starts, row)
+        cells = [action[move], state[move], arrival[move], seen[1][sighting]]
+        return parser.sign * np.bincount(move, table.at(cells) * seen[2][sighting], len(state))
+
+    def nonzero() -> Ints | None:
+        if (key := table.nonzero(MOST_CELLS)) is None:
+            return None
+        action, state, arrival, _ = np.unravel_index(key, table.shape)
+        return distinct((state * num_actions + action) * num_states + arrival)
+
+    spread = 1 if seen is None else int(np.bincount(seen[0]).max())
+    roles = {"action": 0, "state": 1, "next": 2, "observation": 3}
+    low, high = sorted(parser.sign * limit for limit in table.limits())
+    varying = {role for role, axis in roles.items() if table.varies_along(axis)}
+    return FileRewards(at, varying, spread, (low, high), nonzero)

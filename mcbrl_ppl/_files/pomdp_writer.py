@@ -4,8 +4,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from mcbrl_ppl._files.exported import Cells, decimal, exported, flattened
+from mcbrl_ppl._files.export_notes import STAMP, note_text
+from mcbrl_ppl._files.exported import Cells, decimal, exported, flat_cells, flattened, whole_rewards
 from mcbrl_ppl._files.names import to_name
+from mcbrl_ppl._files.patches import ALL
 from mcbrl_ppl._problem import MOMDP
 from mcbrl_ppl._support.errors import MCBRLError
 from mcbrl_ppl._worlds.labels import Label
@@ -18,8 +20,9 @@ def pomdp_lines(problem: MOMDP) -> Iterator[str]:
             "Export to .pomdpx instead."
         )
     model = flattened(exported(problem))
-    count = problem.num_samples
-    yield f"# mcbrl-ppl export, version 1. State s of world k is number s * {count} + k."
+    count, whole = problem.num_samples, whole_rewards(problem)
+    yield f"# {STAMP}. State s of world k is number s * {count} + k."
+    yield f"# {note_text(problem, whole is not None)}"
     yield f"discount: {decimal(problem.discount)}"
     yield "values: reward"
     yield f"states: {_declared(model.states)}"
@@ -30,8 +33,8 @@ def pomdp_lines(problem: MOMDP) -> Iterator[str]:
     signal = model.visible[seen.state] * problem._frame.num_observations + seen.column
     yield from _statements("T", model.transition, "")
     yield from _statements("O", seen._replace(column=signal), "")
-    possible = model.transition.value > 0
-    yield from _statements("R", model.reward._replace(value=model.reward.value * possible), " : *")
+    possible = model.reward._replace(value=model.reward.value * (model.transition.value > 0))
+    yield from _statements("R", possible if whole is None else flat_cells(whole, True), " : *")
 
 
 def _declared(labels: Sequence[Label]) -> str:
@@ -42,7 +45,8 @@ def _declared(labels: Sequence[Label]) -> str:
 
 def _statements(kind: str, cells: Cells, rest: str) -> Iterator[str]:
     for at in np.flatnonzero(cells.value[:, 0]):
+        column = "*" if cells.column[at] == ALL else cells.column[at]
         yield (
-            f"{kind}: {cells.action[at]} : {cells.state[at]} : {cells.column[at]}{rest} "
+            f"{kind}: {cells.action[at]} : {cells.state[at]} : {column}{rest} "
             f"{decimal(cells.value[at, 0])}"
         )

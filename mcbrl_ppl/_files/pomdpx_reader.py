@@ -8,20 +8,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mcbrl_ppl._files.export_notes import read_note
 from mcbrl_ppl._files.names import from_name
 from mcbrl_ppl._files.parsing import (
     MOST_STATES,
     Malformed,
     choose_discount,
+    index_at,
     is_index,
     require_size,
     to_number,
 )
 from mcbrl_ppl._files.patches import ALL, EACH, Patches
+from mcbrl_ppl._files.rewards import FileRewards, reward_table
 from mcbrl_ppl._files.xml_tree import Element, parse_xml
 from mcbrl_ppl._support.errors import MCBRLError, unknown
 from mcbrl_ppl._worlds.labels import Label, Names
-from mcbrl_ppl._worlds.rebuild import reward_from_entries, table_from_entries
+from mcbrl_ppl._worlds.rebuild import table_from_entries
 from mcbrl_ppl._worlds.world import MDP, POMDP, World
 from mcbrl_solver.arrays import Floats, Ints, members, offsets
 
@@ -30,6 +33,18 @@ _PARENTS = {
     "StateTransitionFunction": ("action", "state", "next"),
     "ObsFunction": ("action", "next", "observation"),
     "RewardFunction": ("action", "state", "next", "observation"),
+}
+_CHILDREN: dict[str, tuple[str, ...] | None] = {
+    "pomdpx": ("Description", "Discount", "Variable", *_PARENTS),
+    "Variable": ("StateVar", "ActionVar", "ObsVar", "RewardVar"),
+    **dict.fromkeys(("StateVar", "ActionVar", "ObsVar"), ("ValueEnum", "NumValues")),
+    "RewardVar": (),
+    **dict.fromkeys(_PARENTS, ("CondProb",)),
+    "RewardFunction": ("Func",),
+    **dict.fromkeys(("CondProb", "Func"), ("Var", "Parent", "Parameter")),
+    "Parameter": ("Entry", "DAG", "SubDAGTemplate"),
+    "Entry": ("Instance", "ProbTable", "ValueTable"),
+    **dict.fromkeys(("Description", "DAG", "SubDAGTemplate")),
 }
 
 
@@ -58,6 +73,7 @@ class _Joint(NamedTuple):
 
 def read_pomdpx(text: str, discount: float | None) -> World:
     root = parse_xml(text, "pomdpx")
+    root.check(_CHILDREN)
     variables = _variables(root.one("Variable"))
     states, actions, observations = (
         _labels(variables, role) for role in ("state", "action", "observation")
@@ -77,16 +93,21 @@ def read_pomdpx(text: str, discount: float | None) -> World:
     arrival = moves.numbers["next"]
     stated = root.one("Discount") if root.all("Discount") else None
     number = None if stated is None else to_number(" ".join(stated.words), stated.line)
+    note = read_note(" ".join(word for part in root.all("Description") for word in part.words))
+    if note is not None and not note.is_whole:  # we export means over the next state
+        note = note._replace(is_whole=True, means_over=("transition", *note.means_over))
+    rewards = _rewards(root, variables, len(observations))
+    reward, caveats = reward_table(rewards, shape, row * len(states) + arrival, note)
     common: dict[str, Any] = {
         "transition": table_from_entries(shape, row, arrival, moves.chance),
-        "reward": reward_from_entries(shape, row, arrival, _rewards(root, variables, moves)),
+        "reward": reward,
         "discount": choose_discount(number, discount, (stated or root).line),
         "start": start,
         "states": states,
         "actions": actions,
     }
     if is_mdp:
-        return MDP(**common)
+        return MDP(**common)._with_caveats(caveats)
     rows = _Joint({"next": state, "action": action}, rows.chance)
     seen = _multiply(root, "ObsFunction", variables, "observation", rows)
     row = seen.numbers["next"] * len(actions) + seen.numbers["action"]
@@ -97,7 +118,8 @@ def read_pomdpx(text: str, discount: float | None) -> World:
         at for at, v in enumerate(v for v in variables.values() if v.role == "state") if v.visible
     ]
     visible = [_single([label[at] for at in shown]) for label in states] if shown else None
-    return POMDP(observation=table, observations=observations, visible=visible, **common)
+    world = POMDP(observation=table, observations=observations, visible=visible, **common)
+    return world._with_caveats(caveats)
 
 
 def _single(parts: Any) -> Label:
@@ -126,7 +148,7 @@ def _variables(section: Element) -> dict[str, _Variable]:
                 element.line, math.prod(map(len, domains)), f"joint values of <{tag}>", MOST_STATES
             )
         for at, element in enumerate(elements):
-            visible = element.attributes.get("fullyObs", "").strip().lower() in ("true", "1")
+            visible = tag == "StateVar" and _is_visible(element)
             for attribute, role in names.items():
                 if (name := element.attribute(attribute)) in variables:
                     raise Malformed(element.line, f"the variable {name!r} is declared twice.")
@@ -134,6 +156,14 @@ def _variables(section: Element) -> dict[str, _Variable]:
                     name, role, domains[at], math.prod(map(len, domains[at + 1 :])), visible
                 )
     return variables
+
+
+def _is_visible(element: Element) -> bool:
+    element.allow_attributes("vnamePrev", "vnameCurr", "fullyObs")
+    word = element.attributes.get("fullyObs", "false").strip()
+    if word.lower() not in ("true", "1", "false", "0"):
+        raise Malformed(element.line, f"fullyObs must be 'true' or 'false', not {word[:40]!r}.")
+    return word.lower() in ("true", "1")
 
 
 def _domain(element: Element) -> Names:
@@ -169,7 +199,9 @@ def _factor(
     ]
     if role is not None:
         scope.append(look_up(" ".join(element.one("Var").words), (role,), element.one("Var").line))
-    if parameter.attributes.get("type", "TBL").strip() != "TBL":
+    parameter.allow_attributes("type")
+    is_table = parameter.attributes.get("type", "TBL").strip() == "TBL"
+    if not is_table or parameter.all("DAG", "SubDAGTemplate"):
         raise Malformed(
             parameter.line, "only tables (type TBL) can be read, not decision diagrams."
         )
@@ -206,9 +238,19 @@ def _factor(
 def _place(word: str, variable: _Variable, line: int) -> int:
     if word in ("*", "-"):
         return ALL if word == "*" else EACH
-    if (label := from_name(word)) not in variable.values.numbers:
-        raise Malformed(line, unknown(f"value of {variable.name}", word[:40], variable.values))
-    return variable.values.numbers[label]
+    if (label := from_name(word)) in variable.values.numbers:
+        return variable.values.numbers[label]
+    if is_index(word):
+        return index_at(
+            word, line, f"a value of {variable.name}, or a position", len(variable.values)
+        )
+    raise Malformed(line, unknown(f"value of {variable.name}", word[:40], variable.values))
+
+
+def _section(root: Element, tag: str) -> Element:
+    """A section may come in several pieces."""
+    pieces = root.all(tag) or [root.one(tag)]
+    return Element(tag, {}, pieces[0].line, [child for part in pieces for child in part.children])
 
 
 def _multiply(
@@ -217,9 +259,9 @@ def _multiply(
     """Extend each entry by every joint value of the variables of `role`."""
     joint = _Joint({**joint.numbers, role: np.zeros(len(joint.chance), np.int64)}, joint.chance)
     wanted = [name for name, variable in variables.items() if variable.role == role]
-    if not wanted:
+    if not wanted and not root.all(section):
         return joint
-    element = root.one(section)
+    element = _section(root, section)
     waiting = [_factor(child, variables, section, role) for child in element.all("CondProb")]
     if sorted(factor.variables[-1].name for factor in waiting) != sorted(wanted):
         raise Malformed(element.line, f"<{section}> needs one <CondProb> for each of {wanted}.")
@@ -253,18 +295,28 @@ def _extend(joint: _Joint, factor: _Factor) -> _Joint:
     return _Joint(numbers, joint.chance[source] * chance[entry])
 
 
-def _rewards(root: Element, variables: dict[str, _Variable], moves: _Joint) -> Floats:
-    """[move], averaged over observations."""
-    count = len(moves.chance)
-    total, section = np.zeros(count), root.one("RewardFunction")
-    for child in section.children:
-        if child.tag != "Func":
-            raise Malformed(child.line, f"<{child.tag}> cannot be read here, only <Func>.")
-        factor = _factor(child, variables, section.tag, None)
-        joint = _Joint({**moves.numbers, "move": np.arange(count)}, np.ones(count))
-        if any(variable.role == "observation" for variable in factor.variables):
-            joint = _multiply(root, "ObsFunction", variables, "observation", joint)
-        cells = [joint.places(variable).astype(np.int32) for variable in factor.variables]
-        values = factor.table.at(cells or [np.zeros(count, np.int32)])
-        total += np.bincount(joint.numbers["move"], joint.chance * values, count)
-    return total
+def _rewards(root: Element, variables: dict[str, _Variable], num_observations: int) -> FileRewards:
+    """The functions add up."""
+    section = _section(root, "RewardFunction")
+    factors = [_factor(child, variables, section.tag, None) for child in section.children]
+    roles = [
+        {v.role for axis, v in enumerate(factor.variables) if factor.table.varies_along(axis)}
+        for factor in factors
+    ]
+
+    def at(state: Ints, action: Ints, arrival: Ints) -> Floats:
+        count, total = len(state), np.zeros(len(state))
+        numbers = {"state": state, "action": action, "next": arrival, "move": np.arange(count)}
+        for factor, own in zip(factors, roles, strict=True):
+            joint = _Joint({**numbers, "observation": 0 * state}, np.ones(count))
+            if "observation" in own:
+                joint = _multiply(root, "ObsFunction", variables, "observation", joint)
+            cells = [joint.places(variable).astype(np.int32) for variable in factor.variables]
+            values = factor.table.at(cells or [np.zeros(count, np.int32)])
+            total += np.bincount(joint.numbers["move"], joint.chance * values, count)
+        return total
+
+    varying = {role for own in roles for role in own}
+    low, high = np.sum([(0.0, 0.0), *(factor.table.limits() for factor in factors)], axis=0)
+    spread = num_observations if "observation" in varying else 1
+    return FileRewards(at, varying, spread, (low, high))

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
+from mcbrl_ppl._files.export_notes import STAMP, note_text
 from mcbrl_ppl._files.exported import Cells, Exported, decimal, exported, flattened
 from mcbrl_ppl._files.names import to_name
 from mcbrl_ppl._problem import MOMDP
@@ -22,7 +23,9 @@ def pomdpx_lines(problem: MOMDP) -> Iterator[str]:
         model = flattened(model)
     writer = _Writer(problem, model)
     yield '<?xml version="1.0" encoding="ISO-8859-1"?>\n<pomdpx version="1.0">'
-    yield "<Description>mcbrl-ppl export, version 1</Description>"
+    written = problem._written_rewards
+    is_whole = written.table is not None and written.shape[2] == 1
+    yield f"<Description>{STAMP}. {note_text(problem, is_whole)}</Description>"
     yield f"<Discount>{decimal(problem.discount)}</Discount>"
     sections = {
         "Variable": writer.variables(),

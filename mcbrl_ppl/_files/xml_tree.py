@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 from xml.sax import ContentHandler, SAXParseException
@@ -10,6 +11,7 @@ from xml.sax import ContentHandler, SAXParseException
 from defusedxml import DefusedXmlException, sax
 
 from mcbrl_ppl._files.parsing import Malformed
+from mcbrl_ppl._support.errors import unknown
 
 
 @dataclass
@@ -39,6 +41,30 @@ class Element:
         if name not in self.attributes:
             raise Malformed(self.line, f"<{self.tag}> needs the attribute {name}.")
         return self.attributes[name].strip()
+
+    def allow_attributes(self, *names: str) -> None:
+        """For an element with an optional attribute, whose default a misspelling would bring in."""
+        for name in self.attributes:
+            if name not in names and ":" not in name and name != "xmlns":
+                raise Malformed(self.line, unknown(f"<{self.tag}> attribute", name[:40], names))
+
+    def check(self, children: Mapping[str, tuple[str, ...] | None]) -> None:
+        """Refuse whatever a reader would skip.
+
+        `children` has the tags that an element may hold, or None where its content does not
+        matter. An element that is not listed holds text, and no other does.
+        """
+        allowed = children.get(self.tag, ())
+        if allowed is None:
+            return
+        if self.tag in children and self.words:
+            text = " ".join(self.words)[:40]
+            raise Malformed(self.line, f"<{self.tag}> cannot hold text, but has {text!r}.")
+        for child in self.children:
+            if child.tag not in allowed:
+                only = f", only <{'>, <'.join(allowed)}>" if allowed else ""
+                raise Malformed(child.line, f"<{self.tag}> cannot hold <{child.tag[:40]}>{only}.")
+            child.check(children)
 
 
 class _Builder(ContentHandler):

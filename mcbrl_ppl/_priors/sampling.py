@@ -68,9 +68,9 @@ class Prior:
                     done += size
                     update(completed=done)
 
-            frame, tables, limits, differ = tabulate(batches(), count, noun)
+            frame, tables, limits, differ, written = tabulate(batches(), count, noun)
         vary = True if differ or self._reward_is_traced else False if self.is_vectorised else None
-        return MOMDP(join_draws(chunks), origin, frame, tables, limits, vary, source)
+        return MOMDP(join_draws(chunks), origin, frame, tables, limits, vary, source, written)
 
     def _run(self, key: Any, number: int, given: Draws | None) -> Run:
         values = {name: jax.numpy.asarray(drawn[number]) for name, drawn in (given or {}).items()}

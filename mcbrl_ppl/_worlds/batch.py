@@ -19,7 +19,8 @@ BATCH_ENTRIES = 1 << 22  # table entries in a batch
 class Batch(NamedTuple):
     """`arrays` holds each table under its name, and a `Sparse` one's index under "<name> index".
 
-    Their first axis has length `size`, or 1 where all the worlds share the array.
+    Their first axis has length `size`, or 1 where all the worlds share the array. Those of the
+    worlds' `Caveats` are among them.
     """
 
     frame: Frame
@@ -28,7 +29,7 @@ class Batch(NamedTuple):
 
 
 def arrays_of(world: World) -> dict[str, Any]:
-    arrays = {}
+    arrays = world._caveats.arrays()
     for name, table in world._tables().items():
         if isinstance(table, Sparse):
             arrays[name], arrays[f"{name} index"] = table.value, table.index

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,8 @@ from scipy import sparse
 
 from mcbrl_ppl._support.errors import AssumptionError, MCBRLError
 from mcbrl_ppl._worlds.batch import Batch
+from mcbrl_ppl._worlds.caveats import KNOWN, LIMITS, STALE, averaged_tables
+from mcbrl_ppl._worlds.cells import Shape, shared_axes
 from mcbrl_solver.arrays import Floats, Ints
 
 SUM_TOLERANCE = 1.001e-4
@@ -65,16 +68,67 @@ class Reader:
             key, value = np.insert(key, at, blank), np.insert(value, at, 1.0, axis=0)
         return Entries(key, value)
 
-    def rewards(self, moves: Ints) -> tuple[Entries, tuple[float, float]]:
+    def rewards(self, moves: Entries) -> tuple[Entries, tuple[float, float]]:
         """The rewards of these transitions, and the least and the most in the whole table."""
-        is_sparse = "reward index" in self.batch.arrays
-        gathered, (key, cells) = (self._sparse_rewards if is_sparse else self._dense_rewards)(moves)
-        self._check_rewards(key, cells.T)
-        return Entries(moves, gathered), (cells.min(initial=np.inf), cells.max(initial=-np.inf))
+        arrays = self.batch.arrays
+        self._refuse_stale_means()
+        read = self._sparse_rewards if "reward index" in arrays else self._dense_rewards
+        gathered, (key, cells) = read(moves.key)
+        if KNOWN in arrays:
+            # The other cells are mere filling, and the original's limits stand in for them.
+            self._refuse_unknown(moves)
+            filling = np.clip(0.0, *(self.frame.reward_range or arrays[LIMITS][0]))
+            gathered = np.where(moves.value > 0, gathered, filling)
+            self._check_rewards(moves.key, gathered.T)
+            cells = np.append(gathered, arrays[LIMITS])
+        else:
+            self._check_rewards(key, cells.T)
+        limits = cells.min(initial=np.inf), cells.max(initial=-np.inf)
+        return Entries(moves.key, gathered), limits
+
+    @cached_property
+    def written_rewards(self) -> tuple[Shape, Entries]:
+        """Every reward other than 0, in the smallest shape that holds them."""
+        if "reward index" in self.batch.arrays:
+            return self.frame.move_shape, self._listed_rewards
+        table = shared_axes(self._reward_table())
+        cells = table.reshape(len(table), -1)
+        key = np.flatnonzero((cells != 0).any(axis=0))
+        return table.shape[1:], Entries(key, np.ascontiguousarray(cells[:, key].T))
+
+    @cached_property
+    def _listed_rewards(self) -> Entries:
+        return self._entries("reward")
+
+    def _reward_table(self) -> Floats:
+        """[world, state, action, next state]"""
+        table = np.asarray(self.batch.arrays["reward"], float)
+        return table if table.ndim == 4 else table[..., None]
+
+    def _refuse_stale_means(self) -> None:
+        for table in averaged_tables(self.batch.arrays):
+            for world in np.flatnonzero(self.batch.arrays[STALE[table]])[:1]:
+                outcome = "next state" if table == "transition" else table
+                raise MCBRLError(
+                    f"{table} in {self.noun} {self.first + world} was replaced, but the rewards "
+                    f"come from a file, as means over the {outcome} under the file's own {table} "
+                    "table. Give replace the reward= that goes with the new table too."
+                )
+
+    def _refuse_unknown(self, moves: Entries) -> None:
+        unknown = np.stack([~np.isin(moves.key, own) for own in self.batch.arrays[KNOWN]])
+        for world, entry in np.argwhere(unknown & (moves.value.T > 0))[:1]:
+            row, arrival = divmod(moves.key[entry], len(self.frame.states))
+            raise MCBRLError(
+                f"{self._place('transition', world, row)} can lead to "
+                f"{self.frame.states[arrival]!r}, but the reward of that move is not known: this "
+                "world came from a file or a problem that kept only the rewards of the moves that "
+                "it could make. Give replace a reward= too."
+            )
 
     def _sparse_rewards(self, moves: Ints) -> tuple[Floats, Entries]:
         """Those of the moves, and all the rewards from states that are not terminal."""
-        key, value = self._entries("reward")
+        key, value = self._listed_rewards
         per_state = len(self.frame.actions) * len(self.frame.states)
         live = ~self.frame.is_terminal[key // per_state]
         key, value = key[live], value[live]
@@ -87,9 +141,7 @@ class Reader:
         return value[at], Entries(np.append(key, unlisted), value)
 
     def _dense_rewards(self, moves: Ints) -> tuple[Floats, Entries]:
-        table = np.asarray(self.batch.arrays["reward"], float)
-        table = table if table.ndim == 4 else table[..., None]
-        full = len(self.frame.states), len(self.frame.actions), len(self.frame.states)
+        table, full = self._reward_table(), self.frame.move_shape
         state, action, arrival = np.unravel_index(moves, full)
         gathered = np.broadcast_to(table, (len(table), *full))[:, state, action, arrival].T
         position = np.indices(table.shape[1:]).reshape(3, -1)
@@ -125,7 +177,7 @@ class Reader:
         return Entries(key, np.ascontiguousarray(cells[:, key].T))
 
     def _sparse_entries(self, name: str, index: Any, value: Any, rows: tuple[int, ...]) -> Entries:
-        index, value = (_with_axes(array, 4) for array in (np.asarray(index), value))
+        index, value = (with_axes(array, 4) for array in (np.asarray(index), value))
         shape = np.broadcast_shapes(index.shape, value.shape, (1, *rows, 1))
         if len(index) > 1:
             index, value = (np.broadcast_to(a, shape).reshape(shape[0], -1) for a in (index, value))
@@ -196,6 +248,6 @@ class Reader:
         return MCBRLError(message)
 
 
-def _with_axes(stack: Any, count: int) -> Any:
+def with_axes(stack: Any, count: int) -> Any:
     """Add axes after the first, as broadcasting would have done for a single world."""
     return stack.reshape(len(stack), *[1] * (count - stack.ndim), *stack.shape[1:])

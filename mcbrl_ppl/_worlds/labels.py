@@ -100,6 +100,11 @@ class Frame:
     def num_observations(self) -> int:
         return 1 if self.observations is None else len(self.observations)
 
+    @property
+    def move_shape(self) -> tuple[int, int, int]:
+        """[state, action, next state]"""
+        return len(self.states), len(self.actions), len(self.states)
+
     @cached_property
     def visible_states(self) -> Names:
         """What the agent sees of a state. In a plain POMDP that is nothing, written None."""

@@ -11,6 +11,7 @@ from typing import Any, Self
 import numpy as np
 
 from mcbrl_ppl._support.errors import MCBRLError, discount_factor
+from mcbrl_ppl._worlds.caveats import Caveats
 from mcbrl_ppl._worlds.labels import Frame, Label, Names, label_list, plain
 
 
@@ -51,6 +52,7 @@ class World:
     reward: Any
     start: Any
     _frame: Frame
+    _caveats = Caveats()
 
     @property
     def discount(self) -> float:
@@ -82,7 +84,9 @@ class World:
         names += ["reward_range", "value_range"]
         names += ["observation", "observations", "visible"] if isinstance(self, POMDP) else []
         arguments = {name: getattr(self, name) for name in names}
-        return type(self)(**{**arguments, "terminal": self._frame.is_terminal, **changes})
+        world = type(self)(**{**arguments, "terminal": self._frame.is_terminal, **changes})
+        replaced = [name for name, new in changes.items() if new is not arguments.get(name)]
+        return world._with_caveats(self._caveats.after(replaced))
 
     def __repr__(self) -> str:
         frame = self._frame
@@ -91,6 +95,11 @@ class World:
             f"<{type(self).__name__}: {len(frame.states)} states, {len(frame.actions)} actions, "
             f"{seen}discount {frame.discount:g}>"
         )
+
+    def _with_caveats(self, caveats: Caveats) -> Self:
+        """For a world that has just been made."""
+        self._caveats = caveats
+        return self
 
     def _tables(self) -> dict[str, Any]:
         return {"transition": self.transition, "reward": self.reward, "start": self.start}
@@ -117,7 +126,10 @@ class World:
         if len(self.reward.shape) < 3 and not isinstance(self.reward, Sparse):
             also = " or [state, action, next state]"
             if self.reward.shape == (len(state_names),):
-                also += ". Use reward[:, None] to pay in a state, or reward[None, None] on arrival"
+                also += (
+                    ". Use reward[None, None] to pay on arriving in a state, or reward[:, None] to "
+                    "pay in a state for each step from it, which a terminal state never does"
+                )
             _check_shape("reward", self.reward, axes, shared=(0, 1), also=also)
         else:
             _check_shape("reward", self.reward, moves, shared=(0, 1, 2))
@@ -134,7 +146,8 @@ class MDP(World):
             so `[1, 1, next state]` pays on arrival.
         discount: at least 0 and below 1.
         start: a state's label, or a list or array of probabilities. By default the first state.
-        terminal: labels of the states that end a run, or a mask. Their rows are ignored.
+        terminal: labels of the states that end a run, or a mask. Their rows are ignored, so a
+            reward for reaching one must be paid on arrival.
         states, actions: labels, by default 0, 1, 2, ….
         reward_range: (least, most) of any reward in any world of the prior. Regret bounds need it
             if rewards depend on a draw.

@@ -264,9 +264,8 @@ def test_a_loaded_world_is_the_base_of_a_prior():
     base = mc.load_world(SAMPLES / "corners.pomdp")
 
     def model():
-        return base.replace(
-            observation=numpyro.sample("sensor", dist.Dirichlet(1 + 20 * base.observation))
-        )
+        sensor = numpyro.sample("sensor", dist.Dirichlet(1 + 20 * base.observation))
+        return base.replace(observation=sensor, reward=[[1, -1]])
 
     problem = mc.compile_prior(model, 5)
     np.testing.assert_allclose(problem.world(4).observation, problem.draws["sensor"][4])

@@ -53,7 +53,7 @@ def test_a_bad_row_is_named(row, told):
         ({"start": [1, 0, 0]}, r"start has shape \(3,\)"),
         ({"start": "Well"}, "Did you mean 'well'.*'well', 'hurt'"),
         ({"terminal": ["dead"]}, "no state 'dead'"),
-        ({"terminal": ["well", "hurt"]}, "Every start state is terminal"),
+        ({"terminal": ["well", "hurt"], "reward": [[1]]}, "Every start state is terminal"),
         ({"actions": ["rest", "rest", "play"]}, "'rest' is repeated"),
         ({"states": "wh"}, "states must be a list"),
         (
@@ -142,7 +142,8 @@ def test_the_rows_of_a_terminal_state_are_ignored():
     table = ROWS.copy()
     table[1] = 0
     for terminal in ("hurt", ["hurt"], [False, True], np.array([0, 1])):
-        assert value(clinic(table, terminal=terminal)) == pytest.approx(4 / (1 - 0.9 * 0.75))
+        with pytest.warns(mc.MCBRLWarning, match="terminal state 'hurt' is never paid"):
+            assert value(clinic(table, terminal=terminal)) == pytest.approx(4 / (1 - 0.9 * 0.75))
 
 
 @pytest.mark.parametrize(
