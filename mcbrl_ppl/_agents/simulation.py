@@ -17,6 +17,13 @@ from mcbrl_solver.arrays import Floats, Ints
 from mcbrl_solver.stepping import sample_starts, sample_step
 
 
+class Units(NamedTuple):
+    """Independent scores, and how much each counts."""
+
+    scores: Floats  # [unit, ...]
+    weights: Floats  # [unit], above 0
+
+
 class Estimate(NamedTuple):
     """Prints as the mean ± two standard errors."""
 
@@ -24,7 +31,7 @@ class Estimate(NamedTuple):
     standard_error: float
 
     @staticmethod
-    def of(units: Floats) -> Estimate:
+    def of(units: Units) -> Estimate:
         return Estimate(*map(float, mean_and_error(units)))
 
     def __repr__(self) -> str:
@@ -39,6 +46,7 @@ class Runs:
     Attributes:
         actions, observations: positions in the problem's `actions` and `observations`.
         states: positions in its `states`, with the start first, so one longer than the others.
+        weights: `[world]`, each one's weight in its problem, which the printed means use.
     """
 
     rewards: Floats
@@ -46,6 +54,7 @@ class Runs:
     observations: Ints
     states: Ints
     discount: float
+    weights: Floats | None = None
 
     @property
     def totals(self) -> Floats:
@@ -59,7 +68,7 @@ class Runs:
 
     def __repr__(self) -> str:
         worlds, runs, steps = self.rewards.shape
-        total, discounted = (Estimate.of(independent_units(s)) for s in (self.totals, self.returns))
+        total, discounted = (Estimate.of(self._units(s)) for s in (self.totals, self.returns))
         if worlds * runs == 1:
             return f"1 run of {steps:,} steps: total {total}, discounted {discounted}"
         return (
@@ -67,15 +76,24 @@ class Runs:
             f"total {total}, discounted {discounted} (± two standard errors)"
         )
 
+    @property
+    def _shares(self) -> Floats:
+        return np.ones(len(self.rewards)) if self.weights is None else self.weights
 
-def independent_units(scores: Floats) -> Floats:
-    """From `scores[world, run, ...]`: the worlds' means or, in a single world, the runs."""
-    return scores.mean(axis=1) if len(scores) > 1 else scores[0]
+    def _units(self, scores: Floats) -> Units:
+        """From `scores[world, run, ...]`: the worlds' means or, if only one counts, its runs."""
+        counted = np.flatnonzero(self._shares)
+        if len(counted) > 1:
+            return Units(scores.mean(axis=1)[counted], self._shares[counted])
+        return Units(scores[counted[0]], np.ones(scores.shape[1]))
 
 
-def mean_and_error(units: Floats) -> tuple[Floats, Floats]:
-    spread = units.std(axis=0, ddof=1) if len(units) > 1 else np.full_like(units[0], np.nan)
-    return units.mean(axis=0), spread / np.sqrt(len(units))
+def mean_and_error(units: Units) -> tuple[Floats, Floats]:
+    """The error is that of a ratio of sums, which with equal weights is the usual s / √n."""
+    scores, weights = units.scores, units.weights / units.weights.max()
+    count, mean = len(weights), np.average(scores, axis=0, weights=weights)
+    squares = np.tensordot((weights / weights.sum()) ** 2, (scores - mean) ** 2, axes=1)
+    return mean, np.sqrt(squares * (count / (count - 1) if count > 1 else np.nan))
 
 
 def simulate(
@@ -83,8 +101,9 @@ def simulate(
 ) -> Runs:
     """Run fresh copies of an agent, `runs` times in each world, for at most `steps` steps.
 
-    `worlds` is one world, or a problem such as `problem.fresh(1000)`, whose weights play no part.
-    With one seed, different agents meet the same luck.
+    `worlds` is one world, or a problem such as `problem.fresh(1000)`. Each world gets as many
+    runs, and counts by its weight in the printed means. With one seed, different agents meet the
+    same luck.
     """
     expect("agent", agent, Agent, "an Agent, such as GraphAgent(graph) or BeliefAgent(solution)")
     problem = as_problem(worlds)
@@ -128,4 +147,4 @@ def simulate(
         array.reshape(problem.num_samples, runs, array.shape[1])
         for array in (rewards, actions, signals, states)
     )
-    return Runs(*arrays, problem.discount)  # type: ignore[call-arg,arg-type]
+    return Runs(*arrays, problem.discount, problem.weights)  # type: ignore[call-arg,arg-type]

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mcbrl_ppl._agents.simulation import Estimate, Runs, independent_units, mean_and_error
+from mcbrl_ppl._agents.simulation import Estimate, Runs, Units, mean_and_error
 from mcbrl_ppl._support.errors import unknown, whole_number
 from mcbrl_solver.arrays import Floats
 
@@ -22,6 +22,7 @@ class Comparison:
 
     Standard errors treat the repeats as the independent units, since the runs of one repeat share
     a policy. With one repeat the worlds are the units, and with one world too, the runs.
+    Means and errors use the worlds' weights.
     A `score` maps `Runs` to an array `[world, run]`; by default it is the undiscounted total.
     """
 
@@ -42,7 +43,8 @@ class Comparison:
         self, name: str, other: str, score: Callable[[Runs], Floats] = _totals
     ) -> Estimate:
         """`name` less `other`, pair by pair."""
-        return Estimate.of(self._units(name, score) - self._units(other, score))
+        mine, theirs = self._units(name, score), self._units(other, score)
+        return Estimate.of(Units(mine.scores - theirs.scores, mine.weights))
 
     def curve(self, name: str, *, window: int = 1) -> tuple[Floats, Floats]:
         """The mean reward for a step, and its standard error, in each `window` of steps."""
@@ -60,10 +62,12 @@ class Comparison:
             lines.append(f"{name:<{width}} {self.mean(name)!r:>22} {gap:>20}")
         return "\n".join(lines)
 
-    def _units(self, name: str, score: Callable[[Runs], Floats]) -> Floats:
+    def _units(self, name: str, score: Callable[[Runs], Floats]) -> Units:
         if name not in self.runs:
             raise unknown("agent", name, self.names)
-        scores = [np.asarray(score(runs), float) for runs in self.runs[name]]
-        if len(scores) > 1:
-            return np.array([part.mean(axis=(0, 1)) for part in scores])
-        return independent_units(scores[0])
+        repeats = [runs for runs in self.runs[name] if runs._shares.any()]
+        parts = [runs._units(np.asarray(score(runs), float)) for runs in repeats]
+        if len(parts) == 1:
+            return parts[0]
+        means = [mean_and_error(part)[0] for part in parts]
+        return Units(np.array(means), np.array([runs._shares.sum() for runs in repeats]))

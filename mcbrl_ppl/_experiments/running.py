@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
-from dataclasses import asdict
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -20,8 +20,10 @@ from mcbrl_ppl._support.disk import PathLike, make_folder, require_version
 from mcbrl_ppl._support.errors import MCBRLError, expect, seed_number, whole_number
 from mcbrl_ppl._support.executors import run_jobs
 from mcbrl_ppl._worlds.world import World
+from mcbrl_solver.arrays import Ints
 
 _VERSION = 1
+_KEPT = ("rewards", "actions", "observations", "states")  # the weights come from the problem
 
 
 def compare(
@@ -74,14 +76,12 @@ def compare(
         digest = hashlib.sha256(repr([name, *settings]).encode()).hexdigest()[:16]
         return (store or Path()) / f"{digest}-{repeat}.runs"
 
+    def share(repeat: int) -> Ints:
+        return np.arange(repeat % problem.num_samples, problem.num_samples, count)
+
     def job(name: str, repeat: int) -> partial[Runs]:
-        share = (
-            np.arange(repeat, problem.num_samples, count)
-            if problem.num_samples > 1
-            else np.array([0])
-        )
         seeds = np.random.SeedSequence([seed, repeat]).generate_state(2).tolist()
-        return partial(_run, agents[name], problem._select(share), steps, runs, *seeds)
+        return partial(_run, agents[name], problem._select(share(repeat)), steps, runs, *seeds)
 
     wanted = [(name, repeat) for name in agents for repeat in range(count)]
     results = {task: _load(path(*task)) for task in wanted if store and path(*task).exists()}
@@ -91,14 +91,18 @@ def compare(
     ):
         results[missing[number]] = result
         if store:
-            arrays = asdict(result)
+            arrays = {field: getattr(result, field) for field in _KEPT}
             header = {
                 "mcbrl_runs_version": _VERSION,
                 "agent": missing[number][0],
-                "discount": arrays.pop("discount"),
+                "discount": result.discount,
             }
             write_archive(path(*missing[number]), header, arrays)
-    return Comparison({name: [results[name, repeat] for repeat in range(count)] for name in agents})
+    weights = problem.weights
+    weighted = {task: replace(results[task], weights=weights[share(task[1])]) for task in wanted}
+    return Comparison(
+        {name: [weighted[name, repeat] for repeat in range(count)] for name in agents}
+    )
 
 
 def _run(

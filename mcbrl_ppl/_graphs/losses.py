@@ -14,7 +14,7 @@ from mcbrl_ppl._problem import MOMDP, as_problem, site_columns
 from mcbrl_ppl._support.errors import unknown, whole_number
 from mcbrl_ppl._support.machine import all_cores
 from mcbrl_ppl._worlds.world import World
-from mcbrl_solver.arrays import Floats
+from mcbrl_solver.arrays import Bools, Floats
 from mcbrl_solver.upper.revealed import solve_revealed, world_bounds
 
 
@@ -31,11 +31,13 @@ class WorldLosses:
         value: the graph's.
         best: the best policy's if the world were known. For a POMDP it is an upper bound on that.
         parameters: each number of each site, under a name such as `slip[0]`.
+        weights: the problem's, which every mean uses. Summaries leave out worlds of no weight.
     """
 
     value: Floats
     best: Floats
     parameters: Mapping[str, Floats]
+    weights: Floats | None = None
 
     @property
     def loss(self) -> Floats:
@@ -45,50 +47,77 @@ class WorldLosses:
         """A row for each of the worlds with the largest loss."""
         columns: dict[str, Any] = {"loss": self.loss, "value": self.value, "best": self.best}
         columns = {**self.parameters, **columns, "world": np.arange(len(self.value))}
-        order = np.argsort(-self.loss, kind="stable")[: whole_number("count", count)]
+        order = np.argsort(-self.loss, kind="stable")
+        order = order[self._shares[order] > 0][: whole_number("count", count)]
         return [{name: values[world].item() for name, values in columns.items()} for world in order]
 
     def by(self, parameter: str, bins: int = 5) -> list[dict[str, float]]:
-        """Mean value and loss in bins of one parameter that hold about equally many worlds."""
+        """Mean value and loss in bins of one parameter that hold about equal weight."""
         if parameter not in self.parameters:
             raise unknown("parameter", parameter, self.parameters)
         values = self.parameters[parameter]
-        present = ~np.isnan(values)
-        cuts = np.quantile(values[present], np.linspace(0, 1, whole_number("bins", bins) + 1)[1:-1])
+        present = ~np.isnan(values) & (self._shares > 0)
+        levels = np.linspace(0, 1, whole_number("bins", bins) + 1)[1:-1]
+        cuts = _quantiles(values[present], self._shares[present], levels)
         which = np.searchsorted(cuts, values)
         return [
             {
                 "from": float(values[inside].min()),
                 "to": float(values[inside].max()),
                 "worlds": int(inside.sum()),
-                "value": float(self.value[inside].mean()),
-                "loss": float(self.loss[inside].mean()),
+                "value": self._mean(self.value, inside),
+                "loss": self._mean(self.loss, inside),
             }
             for inside in (present & (which == index) for index in np.unique(which[present]))
         ]
 
     def telling_parameters(self, count: int) -> list[str]:
         """Those across which the loss changes most."""
-        spread = {name: np.std([row["loss"] for row in self.by(name)]) for name in self.parameters}
+        spread = {name: self._spread(name) for name in self.parameters}
         return sorted(spread, key=lambda name: -spread[name])[:count]
 
     def __repr__(self) -> str:
         shown = self.telling_parameters(4)
-        lines = [
-            f"Mean value {self.value.mean():.4g} and loss {self.loss.mean():.4g}. The worst worlds:"
-        ]
+        value, loss = self._mean(self.value), self._mean(self.loss)
+        lines = [f"Mean value {value:.4g} and loss {loss:.4g}. The worst worlds:"]
         for row in self.worst(3):
             where = "".join(f", {name} = {row[name]:.3g}" for name in shown)
             lines.append(f"  world {row['world']}: loss {row['loss']:.4g}{where}")
         return "\n".join(lines)
 
+    @property
+    def _shares(self) -> Floats:
+        return np.ones(len(self.value)) if self.weights is None else self.weights
+
+    def _mean(self, values: Floats, among: Bools | slice = slice(None)) -> float:
+        return float(np.average(values[among], weights=self._shares[among]))
+
+    def _spread(self, parameter: str) -> float:
+        """The variance of the mean loss between the parameter's bins."""
+        rows, values = self.by(parameter), self.parameters[parameter]
+        if not rows:
+            return 0.0
+        shares = [
+            self._shares[(row["from"] <= values) & (values <= row["to"])].sum() for row in rows
+        ]
+        return float(np.cov([row["loss"] for row in rows], aweights=shares, ddof=0))
+
+
+def _quantiles(values: Floats, weights: Floats, levels: Floats) -> Floats:
+    if not len(values):
+        return values
+    if (weights == weights[0]).all():
+        return np.quantile(values, levels)
+    order = np.argsort(values)
+    below = np.cumsum(weights[order]) - weights[order] / 2
+    return np.interp(levels * weights.sum(), below, values[order])
+
 
 def world_losses(graph: Graph, problem: MOMDP | World) -> WorldLosses:
     """The graph's value and loss in each world. `problem.fresh(n)` gives worlds it has not seen."""
     problem = as_problem(problem)
-    return WorldLosses(
-        evaluated(graph, problem).values, ceilings(problem).values, site_columns(problem.draws)
-    )
+    value, best = evaluated(graph, problem).values, ceilings(problem).values
+    return WorldLosses(value, best, site_columns(problem.draws), problem.weights)
 
 
 def ceilings(problem: MOMDP) -> Ceilings:

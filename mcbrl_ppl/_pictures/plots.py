@@ -84,14 +84,22 @@ def value_against_size(tradeoff: Tradeoff) -> Figure:
 def loss_against_parameters(losses: WorldLosses) -> Figure:
     names = losses.telling_parameters(6)
     figure, panels = _panels(max(len(names), 1), 2 if len(names) == 4 else 3, sharey=True)
+    shown = np.flatnonzero(losses._shares)
+    loss, area = losses.loss[shown], losses._shares[shown] / losses._shares[shown].mean()
+    area = np.clip(area, 0.1, 20)  # a point's area shows its world's weight
     if not names:
-        panels[0].plot(losses.loss, "o")
+        panels[0].scatter(shown, loss, s=36 * area)
         panels[0].set(xlabel="world")
     for axes, name in zip(
         panels, (name for name in losses.parameters if name in names), strict=False
     ):
         axes.scatter(
-            losses.parameters[name], losses.loss, s=6, alpha=0.35, linewidths=0, rasterized=True
+            losses.parameters[name][shown],
+            loss,
+            s=6 * area,
+            alpha=0.35,
+            linewidths=0,
+            rasterized=True,
         )
         bins = losses.by(name, 10)
         middles = [(row["from"] + row["to"]) / 2 for row in bins]

@@ -47,6 +47,15 @@ class QLearning(mc.Agent):
         return self._q[state]
 
 
+def _dense(reward: Any, shape: tuple[int, ...]) -> Any:
+    if not isinstance(reward, mc.Sparse):
+        return np.broadcast_to(np.atleast_3d(reward), shape)
+    index, value = np.broadcast_arrays(reward.index, reward.value, np.zeros((*shape[:2], 1)))[:2]
+    table, listed = np.zeros(shape), np.nonzero(value)
+    np.add.at(table, (*listed[:2], index[listed]), value[listed])
+    return table
+
+
 class _ModelBased(mc.Agent):
     """Keeps a posterior over transitions, and acts as if one table were the truth."""
 
@@ -63,9 +72,10 @@ class _ModelBased(mc.Agent):
         self._states, self._actions, self._discount = prior.states, prior.actions, prior.discount
         self._tables = np.stack([world.transition for world in worlds], axis=-1)  # [s, a, s', k]
         shape = self._tables.shape[:3]
-        rewards = [np.broadcast_to(np.atleast_3d(world.reward), shape) for world in worlds]
-        self._rewards = np.stack(rewards, axis=-1)
         self._goes_on = np.array([state not in worlds[0].terminal for state in prior.states])
+        rewards = np.stack([_dense(world.reward, shape) for world in worlds], axis=-1)
+        self._rewards = np.where(self._goes_on[:, None, None, None], rewards, 0.0)
+        self._earned = (self._tables * self._rewards).sum(axis=2, keepdims=True)  # [s, a, 1, k]
         self._prior_weights = prior.weights if isinstance(prior, mc.MOMDP) else np.ones(1)
         self._prior_counts = None if counts is None else np.broadcast_to(counts, shape) * 1.0
 
@@ -128,7 +138,9 @@ class Exploit(_ModelBased):
     def _update_policy(self) -> None:
         counts = self._tables @ self._weights if self._counts is None else self._counts
         mean = counts / np.maximum(counts.sum(axis=2, keepdims=True), 1e-300)
-        self._plan_for(mean, self._rewards @ self._weights)
+        # Where both depend on the world, the mean of chance × reward is no product of means.
+        rewards = self._earned if self._counts is None else self._rewards
+        self._plan_for(mean, rewards @ self._weights)
 
 
 class PosteriorSampling(_ModelBased):
