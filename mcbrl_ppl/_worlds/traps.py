@@ -69,7 +69,7 @@ def _stated_rewards(reader: Reader) -> tuple[Shape, Ints, Ints, Floats]:
     index, values = np.broadcast_arrays(*_sparse_reward(reader))
     cells = np.nonzero((values != 0).any(axis=0))
     shape = values.shape[1], values.shape[2], len(reader.frame.states)
-    return shape, cells[0], index[0][cells], values[:, *cells].T
+    return shape, cells[0], index[0][cells], np.moveaxis(values, 0, -1)[cells]
 
 
 TRAPS = (unpaid_terminal_reward, repeated_sparse_reward)
