@@ -34,7 +34,7 @@ def qmdp(problem: mc.MOMDP) -> mc.Agent:
     parts, vectors = list(dict.fromkeys(problem.world(0).visible)), []
     for world in map(problem.world, range(problem.num_samples)):
         moves, reward = world.transition, world.reward
-        earned = (moves.value * reward.value).sum(axis=2)  # the two have the same entries
+        earned = (moves.value * reward[0, 0][moves.index]).sum(axis=2)  # paid on arrival
         q, change = np.zeros_like(earned), np.inf
         while change > 1e-4:
             q, old = (

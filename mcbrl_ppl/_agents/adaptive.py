@@ -26,7 +26,7 @@ class AdaptiveAgent(Agent):
     """A `BeliefAgent` that plans again from the posterior when few hypotheses explain its past.
 
     That is when an observation surprises them all, or when the effective number of hypotheses
-    falls below `min_effective`. The new ones come from MCMC, so no regret bound covers this agent.
+    falls below `min_effective`. No regret bound covers this agent.
 
     Args:
         num_samples: K, in each plan.
@@ -113,7 +113,9 @@ class AdaptiveAgent(Agent):
 
     def _plan(self, problem: MOMDP) -> None:
         tables = replace(problem._tables, weights=_leaning(problem, self._optimism))
-        solution = solve(replace(problem, _tables=tables), seed=self._seed, **self._limits)
+        if self._optimism:
+            problem = replace(problem, origin="reweighted", _tables=tables, _source=None)
+        solution = solve(problem, seed=self._seed, **self._limits)
         self._planned = BeliefAgent(solution, lookahead=True)
 
     def _replan(self) -> None:

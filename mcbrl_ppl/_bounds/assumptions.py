@@ -11,6 +11,7 @@ from mcbrl_solver.upper.informed import informed_values
 
 _ORIGINS = {
     "posterior": "the worlds are draws from the posterior by MCMC, which are not independent",
+    "reweighted": "the worlds were reweighted, so they are not a sample of the prior",
     "given draws": "the draws were given, so they are not known to be independent draws of the "
     "prior",
     "given worlds": "the worlds were given, not drawn from a prior",

@@ -19,6 +19,7 @@ from mcbrl_ppl._problem import MOMDP, Source
 from mcbrl_ppl._solving import Solution, solve
 from mcbrl_ppl._support.errors import (
     AssumptionError,
+    MCBRLError,
     expect,
     failure_chance,
     not_negative,
@@ -27,7 +28,7 @@ from mcbrl_ppl._support.errors import (
     whole_number,
 )
 from mcbrl_ppl._support.executors import run_jobs
-from mcbrl_ppl._support.machine import all_cores
+from mcbrl_ppl._support.machine import all_cores, require_memory
 from mcbrl_ppl._support.progress import progress_bar
 from mcbrl_solver.arrays import Floats
 from mcbrl_solver.graphs.automaton import Automaton
@@ -35,6 +36,7 @@ from mcbrl_solver.graphs.measures import WorldValues, world_values
 
 FAILED_CHECK = "a check failed"
 _FRESH_DRAWS = 1000, 20_000  # the fewest and the most by default
+_MOST_FRESH_DRAWS = 100_000_000  # hours of work, for the smallest world
 _SLOW_FRESH_DRAWS = 2000  # where each draw is a call of the model, or a step of MCMC
 _EVALUATION_BUDGET = 3e10  # roughly nanoseconds
 _CHUNK_ENTRIES = 1 << 22
@@ -81,8 +83,7 @@ def certify(
     problem, tau, seed = solution.problem, failure_chance(tau), seed_number(seed)
     whole_number("pooled_samples", pooled_samples, 0)
     not_negative("pool_time_limit", pool_time_limit)
-    if num_fresh is not None:
-        whole_number("num_fresh", num_fresh, 2)
+    check_num_fresh(num_fresh)
     automaton = to_automaton(graph, problem._frame)
     with naming_missing_edges(graph, problem._frame):
         values = _values(automaton, problem)
@@ -92,9 +93,10 @@ def certify(
             delta=shortfall(values, solution),
             reason=_fault(problem),
         )
-        if problem._source is None:
-            return known
         try:
+            assumptions.check_value_range(problem, values)
+            if problem._source is None:
+                return known
             count = num_fresh or _affordable_draws(problem, problem._source, values)
             own = _measures(problem, values)
             fresh = _measure_fresh(automaton, problem, problem._source, count, seed)
@@ -108,6 +110,12 @@ def certify(
         except AssumptionError as error:
             return replace(known, reason=f"{FAILED_CHECK}: {str(error).rstrip('.')}")
     return _with_bounds(known, problem, fresh, optimal_losses)
+
+
+def check_num_fresh(num_fresh: int | None) -> None:
+    if num_fresh is not None and whole_number("num_fresh", num_fresh, 2) > _MOST_FRESH_DRAWS:
+        raise MCBRLError(f"num_fresh is {num_fresh:,}, and the limit is {_MOST_FRESH_DRAWS:,}.")
+    require_memory(64.0 * (num_fresh or 0), "So many fresh worlds", "Lower num_fresh.")
 
 
 def _fault(problem: MOMDP) -> str | None:
@@ -134,7 +142,6 @@ def _affordable_draws(problem: MOMDP, source: Source, values: WorldValues) -> in
 
 
 def _measures(problem: MOMDP, values: WorldValues) -> _Measures:
-    assumptions.check_value_range(problem, values)
     ceiling = ceilings(problem)
     return _Measures(values.values, ceiling.values, max(values.error, ceiling.error))
 
@@ -150,7 +157,9 @@ def _measure_fresh(
         for first in range(0, count, size):
             worlds = source.draw(min(size, count - first), "certify", seed, first)
             _require_same_ranges(problem, worlds)
-            chunks.append(_measures(worlds, _values(automaton, worlds)))
+            values = _values(automaton, worlds)
+            assumptions.check_value_range(worlds, values)
+            chunks.append(_measures(worlds, values))
             update(completed=first + size)
     value, ceiling, error = zip(*chunks, strict=True)
     return _Measures(np.concatenate(value), np.concatenate(ceiling), max(error))
@@ -158,8 +167,8 @@ def _measure_fresh(
 
 def _require_same_ranges(problem: MOMDP, other: MOMDP) -> None:
     """Python control flow can give a rare draw other labels or ranges than the K had."""
-    same_rewards = (
-        problem._rewards_vary is not False or problem._reward_limits == other._reward_limits
+    same_rewards = problem._rewards_vary is not False or (
+        not other._rewards_vary and problem._reward_limits == other._reward_limits
     )
     if problem._frame != other._frame or not same_rewards:
         raise AssumptionError("the labels, discount or ranges differ between draws")

@@ -11,6 +11,7 @@ from mcbrl_ppl._graphs.evaluation import evaluated
 from mcbrl_ppl._problem import MOMDP
 from mcbrl_ppl._solving import Solution
 from mcbrl_ppl._support.errors import (
+    AssumptionError,
     MCBRLError,
     discount_factor,
     expect,
@@ -46,6 +47,8 @@ class PacBound:
             whole_number(name, getattr(self, name))
         for name in ("max_reward", "delta"):
             not_negative(name, getattr(self, name))
+        if self.value_span is not None:
+            not_negative("value_span", self.value_span)
         discount_factor(self.discount)
         failure_chance(self.tau)
 
@@ -53,8 +56,7 @@ class PacBound:
     def of(graph: Graph, solution: Solution, *, tau: float = 0.05) -> PacBound:
         """For a graph on a solved problem. Raises `MCBRLError` if the theorem does not apply."""
         expect("solution", solution, Solution, "the result of solve")
-        delta = shortfall(evaluated(graph, solution.problem), solution)
-        bound = theorem_for(len(graph), delta, solution.problem, failure_chance(tau))
+        bound = checked_theorem(graph, evaluated(graph, solution.problem), solution, tau)
         if isinstance(bound, str):
             raise MCBRLError(f"Theorem 1 does not apply: {bound}.")
         return bound
@@ -143,6 +145,18 @@ def pac_bound(
 def shortfall(values: WorldValues, solution: Solution) -> float:
     """δ: the solver's upper bound less the graph's own value on the K worlds, rounded up."""
     return max(float(solution.upper - values.values @ solution.problem.weights + values.error), 0.0)
+
+
+def checked_theorem(
+    graph: Graph, values: WorldValues, solution: Solution, tau: float
+) -> PacBound | str:
+    """`theorem_for`, once these worlds have had their chance to refute a stated `value_range`."""
+    failure_chance(tau)
+    try:
+        assumptions.check_value_range(solution.problem, values)
+    except AssumptionError as error:
+        return str(error)
+    return theorem_for(len(graph), shortfall(values, solution), solution.problem, tau)
 
 
 def theorem_for(policy_size: int, delta: float, problem: MOMDP, tau: float) -> PacBound | str:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcbrl_ppl._bounds.theorem import shortfall, theorem_for
+from mcbrl_ppl._bounds.theorem import checked_theorem
 from mcbrl_ppl._graphs.building import GraphMaker
 from mcbrl_ppl._graphs.convert import Graph
 from mcbrl_ppl._graphs.evaluation import evaluated
@@ -41,7 +41,7 @@ class Tradeoff:
     @property
     def tightest(self) -> SizeRow:
         """The row with the least Theorem 1 bound. The theorem holds for all sizes at once."""
-        if self.rows[0].pac_bound is None:
+        if any(row.pac_bound is None for row in self.rows):
             raise MCBRLError("Theorem 1 does not apply to this problem. PacBound.of says why.")
         return min(self.rows, key=lambda row: row.pac_bound or 0.0)
 
@@ -87,7 +87,7 @@ def size_tradeoff(
                     full_values = fresh_values
                 mean = float(fresh_values.mean())
                 error = float(np.std(fresh_values - full_values, ddof=1) / np.sqrt(num_fresh))
-            bound = theorem_for(len(graph), shortfall(values, solution), problem, tau)
+            bound = checked_theorem(graph, values, solution, tau)
             regret = None if isinstance(bound, str) else bound.regret
             row = SizeRow(
                 len(graph), float(values.values @ problem.weights), mean, error, regret, graph

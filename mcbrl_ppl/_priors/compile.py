@@ -24,8 +24,8 @@ def compile_prior(
     """Draw K worlds from a NumPyro model that returns an `MDP` or a `POMDP`, and compile them.
 
     With one seed, a smaller K gives the first draws of a larger one. A model with `obs=` or
-    `factor` sites means its posterior, which is sampled by MCMC; that keeps the solver's bounds,
-    but no regret bound holds, because the draws are not independent.
+    `factor` sites means its posterior, which is sampled by sequential Monte Carlo; that keeps the
+    solver's bounds, but no regret bound holds, because the draws are not independent.
 
     Args:
         num_samples: K. With `samples` it may be left out, to use them all.
@@ -33,27 +33,28 @@ def compile_prior(
         samples: your own draws, as a dict from site to array with the draw as first axis, or as a
             finished `numpyro.infer.MCMC`. Sites that it lacks are drawn from the prior.
     """
+    from mcbrl_ppl._priors.draws import Streams
     from mcbrl_ppl._priors.given import compile_given
     from mcbrl_ppl._priors.likelihood import Conditioned
-    from mcbrl_ppl._priors.posterior import Posterior
     from mcbrl_ppl._priors.running import HasEvidence
     from mcbrl_ppl._priors.sampling import Prior
+    from mcbrl_ppl._priors.sources import PosteriorSource, PriorSource
 
-    prior = Prior(bind(model, model_args, model_kwargs), seed_number(seed))
+    prior, streams = Prior(bind(model, model_args, model_kwargs)), Streams(seed_number(seed))
     if isinstance(model, Conditioned):
-        unconditioned = Prior(bind(model.model, model_args, model_kwargs), seed)
+        unconditioned = PriorSource(Prior(bind(model.model, model_args, model_kwargs)), streams)
         with suppress(HasEvidence):
-            worlds = unconditioned.draw(_WORLDS_TO_CHECK_A_LOG, "plan")
+            worlds = unconditioned.draw(_WORLDS_TO_CHECK_A_LOG, "explore")
             model.require_possible(worlds)
             model.warn_of_unmarked_endings(worlds)
     if samples is not None:
-        problem = compile_given(prior, samples, num_samples)
+        problem = compile_given(prior, streams, samples, num_samples)
     else:
         count = whole_number("num_samples", num_samples)
         try:
-            problem = prior.draw(count, "plan")
+            problem = PriorSource(prior, streams).draw(count, "plan")
         except HasEvidence:
-            problem = Posterior(prior).draw(count, "plan")
+            problem = PosteriorSource.of(prior, streams).draw(count, "plan")
     if problem._rewards_vary:
         warn(
             "The rewards depend on a draw, and the agent does not observe rewards. That is fine if "

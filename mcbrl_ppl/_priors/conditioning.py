@@ -15,9 +15,9 @@ def condition_on(
     Args:
         log: the result of `read_log`, or a list of episodes, each a list of (action, observation)
             pairs. An episode starts from the world's `start`. To say which state it was seen to
-            start in, begin it with (None, state); any state will do. A step may have a third item,
-            True or False: whether it reached a terminal state. In a POMDP that is evidence, and
-            the observation of a step that did may be None.
+            start in, begin it with (None, state). That is evidence, unless no world can start
+            there. A step may have a third item, True or False: whether it reached a terminal
+            state. In a POMDP that is evidence, and the observation of a step that did may be None.
     """
     from mcbrl_ppl._priors.likelihood import Conditioned
 

@@ -1,18 +1,19 @@
 """Compiling draws that the user brings, such as those of an MCMC or SVI run."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
-from mcbrl_ppl._priors.running import model_settings, run_model
-from mcbrl_ppl._priors.sampling import Prior, stream_key
+from mcbrl_ppl._priors.draws import Draws, Streams
+from mcbrl_ppl._priors.running import Run, model_settings
+from mcbrl_ppl._priors.sampling import Prior
 from mcbrl_ppl._problem import MOMDP
 from mcbrl_ppl._support.errors import MCBRLError, expect, listing, unknown, warn, whole_number
 
 
-def compile_given(prior: Prior, samples: Any, num_samples: int | None) -> MOMDP:
+def compile_given(prior: Prior, streams: Streams, samples: Any, num_samples: int | None) -> MOMDP:
     if hasattr(samples, "get_samples"):
         samples = samples.get_samples()
     expect("samples", samples, Mapping, "a dict from site to array, or a finished MCMC")
@@ -29,23 +30,45 @@ def compile_given(prior: Prior, samples: Any, num_samples: int | None) -> MOMDP:
         raise MCBRLError(f"num_samples is {count}, but samples holds only {available} draws.")
 
     with model_settings():
-        key = stream_key(prior.seed, "plan")
-        run = run_model(prior.model, key, {k: jnp.asarray(v[0]) for k, v in given.items()})
-        for name, values in given.items():
-            if name in run.latent and values.shape[1:] != run.latent[name].shape():
-                raise MCBRLError(
-                    f"samples[{name!r}] has shape {values.shape}, but must be "
-                    f"{(available, *run.latent[name].shape())}: the draw, then the site's shape."
-                )
-        missing = [name for name in run.latent if name not in given]
-        if run.observed and missing:
-            warn(
-                f"samples lacks {listing(missing)}, drawn from the prior with no regard to the "
-                "data."
-            )
+        key = streams.key("plan")
+        # A wrong shape may crash the model, so a draw of its own is asked first, if it has any.
+        own = None
+        with suppress(Exception):  # an improper prior has none
+            own = prior.run(key, 0, None)
+        if own is not None:
+            _require_shapes(given, own)
+        run = prior.run(key, 0, given)
+        _require_shapes(given, run)
+        missing = [name for name in run.latent if name not in given and name not in run.pinned]
         problem = prior.compile(count, key, given, "given draws", None)
-    for name in given:
+    for name, values in given.items():
         # Names that start with an underscore are an autoguide's own.
         if name not in problem.draws and name not in run.observed and not name.startswith("_"):
             raise unknown("site", name, problem.draws)
+        if missing and name in run.sites and name not in run.latent:
+            _require_recomputed(name, values[:count], problem.draws[name], missing)
+    if run.observed and (missing or (run.takes_key and not run.latent)):
+        lacking = listing(missing) or "the randomness that the model takes from its key"
+        warn(f"samples lacks {lacking}, drawn from the prior with no regard to the data.")
     return problem
+
+
+def _require_shapes(given: Draws, run: Run) -> None:
+    for name in given.keys() & run.latent.keys():
+        site, shape = run.latent[name], given[name].shape
+        wanted = (*site["kwargs"].get("sample_shape", ()), *site["fn"].shape())
+        if shape[1:] != wanted:
+            by_chain = len(shape) > 1 and shape[2:] == wanted
+            hint = " If its first axis is the chain, join the chains." if by_chain else ""
+            raise MCBRLError(
+                f"samples[{name!r}] has shape {shape}, but must be {(shape[0], *wanted)}: the "
+                f"draw, then the site's shape.{hint}"
+            )
+
+
+def _require_recomputed(name: str, given: Any, computed: Any, missing: list[str]) -> None:
+    if given.shape != computed.shape or not np.allclose(given, computed, 1e-4, 1e-6, True):
+        raise MCBRLError(
+            f"samples has {name!r}, but the model computes that site, as it does a reparameterised "
+            f"one, so these draws cannot be used. Give draws of {listing(missing)}."
+        )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,13 +14,17 @@ import numpyro
 from mcbrl_ppl._priors.logs import Log
 from mcbrl_ppl._problem import MOMDP
 from mcbrl_ppl._support.errors import MCBRLError, warn
+from mcbrl_ppl._worlds.batch import arrays_of
 from mcbrl_ppl._worlds.labels import Frame
-from mcbrl_ppl._worlds.world import Sparse, World
+from mcbrl_ppl._worlds.world import World
 from mcbrl_solver.arrays import owners
 from mcbrl_solver.filtering import Filters, advance
 
 _START, _PADDING = -1, -2  # in place of an action
 _SMALLEST_LOG = 64
+# The chance of a logged start in a world that cannot produce it. Worlds that can, if there are any,
+# so get all the weight. If there are none, the start was set by hand and tells nothing.
+_SET_BY_HAND = 1e-30
 
 
 class Conditioned:
@@ -100,61 +105,66 @@ def encode(steps: Sequence[tuple[int, int]], frame: Frame, ended: Sequence[int] 
 
 
 def observe_log(world: World, rows: Any, name: str = "log") -> None:
-    chances = _mdp_chances if world._frame.is_mdp else _pomdp_chances
-    chance, counted = chances(world, jnp.asarray(rows)), rows[3] > 0
-    possible = counted & (chance > 0)
-    logs = jnp.where(
-        possible, jnp.log(jnp.where(possible, chance, 1.0)), jnp.where(counted, -jnp.inf, 0.0)
-    )
-    numpyro.factor(name, jnp.sum(logs * rows[3]))
+    frame, arrays = world._frame, arrays_of(world)
+    start, moves = arrays["start"], (arrays.get("transition index"), arrays["transition"])
+    if frame.is_mdp:
+        total = _mdp_log_likelihood(start, moves, frame.is_terminal, rows)
+    else:
+        sightings = arrays.get("observation index"), arrays["observation"]
+        total = _pomdp_log_likelihood(
+            start, moves, sightings, frame.is_terminal, frame.visible_of_state, rows,
+            frame.num_observations,
+        )  # fmt: skip
+    numpyro.factor(name, total)
 
 
-def _columns(table: Any, num_states: int, num_actions: int) -> tuple[Any, Any]:
-    """(index, value), each [state, action, place], for a dense table too."""
-    index, value = (
-        (table.index, table.value)
-        if isinstance(table, Sparse)
-        else (jnp.arange(table.shape[-1]), table)
-    )
-    shape = (num_states, num_actions, table.shape[-1])
-    return jnp.broadcast_to(index, shape), jnp.broadcast_to(value, shape)
+def _columns(table: tuple[Any, Any], rows: tuple[int, ...] = ()) -> tuple[Any, Any]:
+    """(index, chance), each [state, action, place], for a dense table too. Rows sum to 1."""
+    index, value = jnp.arange(table[1].shape[-1]) if table[0] is None else table[0], table[1]
+    shape = jnp.broadcast_shapes(index.shape, value.shape, (*rows, 1))
+    value = jnp.broadcast_to(value, shape).astype(float)
+    value = jnp.where(value > 0, value, 0.0)  # the rows of a terminal state may hold anything
+    sums = value.sum(axis=-1, keepdims=True)
+    return jnp.broadcast_to(index, shape), value / jnp.where(sums > 0, sums, 1.0)
 
 
-def _mdp_chances(world: World, rows: Any) -> Any:
-    action, arrival, state, *_ = rows
-    start = jnp.asarray(world.start, float)
-    index, value = _columns(world.transition, len(start), len(world.actions))
-    taken = jnp.maximum(action, 0)
+def _total(chance: Any, counts: Any) -> Any:
+    logs = jnp.log(jnp.where(chance > 0, chance, 1.0))
+    return jnp.sum(jnp.where((chance > 0) | (counts == 0), logs * counts, -jnp.inf))
+
+
+@jax.jit
+def _mdp_log_likelihood(start: Any, moves: Any, terminal: Any, rows: Any) -> Any:
+    action, arrival, state, counts, _ = rows
+    (index, value), taken = _columns(moves), jnp.maximum(action, 0)
+    start, value = start / start.sum(), jnp.where(terminal[:, None, None], 0.0, value)
     known = jnp.sum(value[state, taken] * (index[state, taken] == arrival[:, None]), axis=1)
-    first = jnp.zeros((len(world.actions), len(start)))
+    first = jnp.zeros((index.shape[1], len(start)))
     first = first.at[jnp.arange(len(first))[:, None], index].add(start[:, None, None] * value)
-    # A stated start counts as evidence only where the world could have drawn it.
-    started = jnp.where(start[arrival] > 0, start[arrival], 1.0)
-    return jnp.where(action == _START, started, jnp.where(state < 0, first[taken, arrival], known))
+    moved = jnp.where(state < 0, first[taken, arrival], known)
+    return _total(jnp.where(action == _START, start[arrival] + _SET_BY_HAND, moved), counts)
 
 
-def _pomdp_chances(world: Any, rows: Any) -> Any:
-    frame, start = world._frame, jnp.asarray(world.start, float)
-    sizes = len(start), len(frame.actions)
-    (arrivals, moves) = _columns(world.transition, *sizes)
-    (seen, sightings) = _columns(world.observation, *sizes)
-    visible, ended = jnp.asarray(frame.visible_of_state), jnp.asarray(frame.is_terminal)
+@partial(jax.jit, static_argnums=6)
+def _pomdp_log_likelihood(
+    start: Any, moves: Any, sightings: Any, ended: Any, visible: Any, rows: Any, num_seen: int
+) -> Any:
+    arrivals, moves = _columns(moves)
+    seen, sightings = _columns(sightings, moves.shape[:2])
+    start, moves = start / start.sum(), jnp.where(ended[:, None, None], 0.0, moves)
 
     def step(belief: Any, row: Any) -> tuple[Any, Any]:
         action, signal = jnp.maximum(row[0], 0), row[1]
-        flow = jnp.where(ended, 0, belief)[:, None] * moves[:, action]
+        flow = belief[:, None] * moves[:, action]
         moved = jnp.zeros_like(belief).at[arrivals[:, action]].add(flow)
-        noticed = jnp.sum(
-            sightings[:, action] * (seen[:, action] == signal % frame.num_observations), axis=1
-        )
-        moved *= jnp.where(signal < 0, 1, noticed * (visible == signal // frame.num_observations))
+        noticed = jnp.sum(sightings[:, action] * (seen[:, action] == signal % num_seen), axis=1)
+        moved *= jnp.where(signal < 0, 1, noticed * (visible == signal // num_seen))
         moved *= (row[4] < 0) | (ended == (row[4] == 1))
         inside = (signal < 0) | (visible == signal)
-        started = jnp.where(
-            jnp.sum(start * inside) > 0, start * inside, inside / inside.sum().clip(1)
-        )
+        by_hand = _SET_BY_HAND * inside / inside.sum().clip(1)
+        started = jnp.where(jnp.sum(start * inside) > 0, start * inside, by_hand)
         joint = jnp.where(row[0] == _START, started, moved)
         chance = joint.sum()
         return joint / jnp.where(chance > 0, chance, 1.0), chance
 
-    return jax.lax.scan(step, start, rows.T)[1]
+    return _total(jax.lax.scan(step, start.astype(float), rows.T)[1], rows[3])

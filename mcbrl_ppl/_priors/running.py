@@ -1,8 +1,10 @@
 """Running a user's model for one random key."""
 
+import re
+import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +13,15 @@ from numpyro import distributions as dist
 from numpyro import handlers
 from numpyro.primitives import Messenger
 
+from mcbrl_ppl._priors.densities import Site, is_number, layers, parameter_rules
 from mcbrl_ppl._support.errors import MCBRLError
 from mcbrl_ppl._worlds.world import World
+
+Choose: TypeAlias = Callable[[Site], Any]  # a value for a site, or None to draw one
+
+# NumPyro keeps its handlers and its validation flag in globals, which all threads share.
+_NUMPYRO = threading.RLock()
+_INVALID_PARAMETER = re.compile(r"distribution got invalid")
 
 
 class HasEvidence(Exception):
@@ -23,44 +32,85 @@ class Run(NamedTuple):
     world: World
     sites: dict[str, Any]  # the values of sample and deterministic sites
     checks: dict[tuple[str, str], Any]  # (site, what must hold): whether it does
-    latent: dict[str, Any]  # the distributions of the sites that were drawn or given
-    keys: dict[str, Any]  # the random key of each site that was drawn
-    observed: dict[str, Any]  # the trace's record of each obs= or factor site
+    latent: dict[str, Site]  # the sites that were drawn or given
+    observed: dict[str, Site]  # the obs= and factor sites
+    pinned: set[str]  # latent sites whose values the model's own handlers set
+    takes_key: bool  # whether it got a key to use as it likes, and so may have unseen randomness
+    subsampled: list[str]  # plates that take a part of their data
+
+    @property
+    def is_random(self) -> bool:
+        return bool(self.latent) or self.takes_key
 
 
 @contextmanager
 def model_settings() -> Iterator[None]:
-    """Float64, and our own checks of distributions, which also work under tracing."""
-    with jax.enable_x64(True), numpyro.validation_enabled(False):
-        yield
+    """One thread at a time, in float64, with no density outside a distribution's support."""
+    with _NUMPYRO, jax.enable_x64(True), numpyro.validation_enabled(True):
+        usual = dist.Distribution._validate_sample
+        dist.Distribution._validate_sample = _in_own_support
+        try:
+            yield
+        finally:
+            dist.Distribution._validate_sample = usual
 
 
-def run_model(model: Callable[[], Any], key: Any, given: Mapping[str, Any]) -> Run:
-    def given_value(site: dict[str, Any]) -> Any:
+def _in_own_support(distribution: Any, value: Any) -> Any:
+    """NumPyro's own check warns at every miss, and fails on a plain number between traced ends."""
+    return distribution.support(jnp.asarray(value))
+
+
+def run_model(model: Callable[[], Any], key: Any, given: Mapping[str, Any] | Choose) -> Run:
+    """The keys that the model gets do not depend on which sites are `given`."""
+    try:
+        try:
+            return _run(model, key, given)
+        except ValueError as error:
+            if not _INVALID_PARAMETER.search(str(error)):
+                raise
+        # Our own checks can name the site, also work under tracing, and forgive float32.
+        with numpyro.validation_enabled(False):
+            return _run(model, key, given)
+    except jax.errors.UnexpectedTracerError as error:
+        raise MCBRLError(
+            "A value escaped from a JAX transformation in the model. NumPyro sites cannot stand "
+            "inside jax.lax.scan, jax.lax.cond or jax.jit: use scan and cond from "
+            "numpyro.contrib.control_flow, or a Python loop."
+        ) from error
+
+
+def _run(model: Callable[[], Any], key: Any, given: Mapping[str, Any] | Choose) -> Run:
+    pinned: set[str] = set()
+
+    def choose(site: Site) -> Any:
         # Deterministic sites are computed again, since given values may be stale.
-        return (
-            given.get(site["name"])
-            if site["type"] == "sample" and not site["is_observed"]
-            else None
-        )
+        if site["type"] != "sample" or site["is_observed"]:
+            return None
+        if site["value"] is not None:
+            pinned.add(site["name"])
+        return given(site) if callable(given) else given.get(site["name"])
 
-    with handlers.trace() as trace, _RefuseImproper(), handlers.seed(rng_seed=key):  # noqa: SIM117
-        with handlers.substitute(substitute_fn=given_value):
-            world = model()
+    watcher = _Watcher()
+    with (
+        handlers.block(),
+        handlers.trace() as trace,
+        watcher,
+        handlers.substitute(substitute_fn=choose),
+        handlers.seed(rng_seed=key),
+    ):
+        world = model()
     if not isinstance(world, World):
         found = "nothing" if world is None else f"a {type(world).__name__}"
         raise MCBRLError(f"The model returned {found}. It must return an mcbrl_ppl.MDP or POMDP.")
-    run = Run(world, {}, {}, {}, {}, {})
+    run = Run(world, {}, {}, {}, {}, pinned, watcher.takes_key, watcher.subsampled)
     for name, site in trace.items():
+        if site["type"] == "sample" and site["is_observed"]:
+            run.observed[name] = site
+            continue
         if site["type"] == "sample":
-            run.checks.update(((name, rule), holds) for rule, holds in _rules(site["fn"]))
-            if site["is_observed"]:
-                run.observed[name] = site
-                continue
-            run.latent[name] = site["fn"]
-            if site["kwargs"].get("rng_key") is not None:
-                run.keys[name] = jax.random.key_data(site["kwargs"]["rng_key"])
-            run.checks[name, "its value must be a number"] = ~jnp.isnan(site["value"]).any()
+            run.latent[name] = site
+            run.checks.update(((name, rule), holds) for rule, holds in parameter_rules(site["fn"]))
+            run.checks[name, "its value must be a number"] = is_number(site["value"])
         if site["type"] in ("sample", "deterministic") and _is_numeric(site["value"]):
             run.sites[name] = jnp.asarray(site["value"])
     return run
@@ -73,33 +123,22 @@ def _is_numeric(value: Any) -> bool:
     )
 
 
-def _layers(distribution: Any) -> Iterator[Any]:
-    while distribution is not None:
-        yield distribution
-        distribution = getattr(distribution, "base_dist", None)
+class _Watcher(Messenger):
+    """Notes what a trace does not keep, and refuses what cannot be drawn."""
 
+    def __init__(self) -> None:
+        super().__init__()
+        self.takes_key = False
+        self.subsampled: list[str] = []
 
-def _rules(distribution: Any) -> Iterator[tuple[str, Any]]:
-    for layer in _layers(distribution):
-        kind = type(layer).__name__
-        if kind == "Unit":  # a factor, which may be minus infinity
-            continue
-        for name, constraint in getattr(layer, "arg_constraints", {}).items():
-            if name in vars(layer) and not dist.constraints.is_dependent(constraint):
-                value = jnp.asarray(vars(layer)[name])
-                holds = constraint(value)
-                if constraint is dist.constraints.simplex:
-                    holds = (value >= 0).all(axis=-1) & (jnp.abs(value.sum(axis=-1) - 1) < 1e-4)
-                yield f"{kind}'s {name} must be {constraint}", jnp.all(holds)
-        if isinstance(layer, dist.Uniform):
-            yield "Uniform's low must not exceed its high", jnp.all(layer.low <= layer.high)
-
-
-class _RefuseImproper(Messenger):
-    def process_message(self, msg: dict[str, Any]) -> None:
-        needs_draw = msg["type"] == "sample" and msg["value"] is None
-        if needs_draw and any(
-            isinstance(layer, dist.ImproperUniform) for layer in _layers(msg["fn"])
+    def process_message(self, msg: Site) -> None:
+        self.takes_key |= msg["type"] in ("prng_key", "control_flow")
+        if msg["value"] is not None:
+            return
+        if msg["type"] == "plate":
+            self.subsampled.append(msg["name"])
+        if msg["type"] == "sample" and any(
+            isinstance(layer, dist.ImproperUniform) for layer in layers(msg["fn"])
         ):
             raise MCBRLError(
                 f"Site {msg['name']!r} is ImproperUniform, which cannot be drawn from. Give it a "

@@ -3,15 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
-from itertools import combinations
-from typing import Any, get_args
+from typing import Any
 
 import jax
 import numpy as np
 
-from mcbrl_ppl._priors.running import HasEvidence, Run, model_settings, run_model
-from mcbrl_ppl._problem import MOMDP, Origin, Purpose, Source
-from mcbrl_ppl._support.errors import AssumptionError, MCBRLError
+from mcbrl_ppl._priors.densities import Site, in_support, log_density
+from mcbrl_ppl._priors.draws import KEYS, Draws, join_draws, row_of
+from mcbrl_ppl._priors.probing import (
+    PLAIN_CALLS,
+    agree,
+    extreme_draws,
+    require_own_keys,
+    require_repeat,
+)
+from mcbrl_ppl._priors.running import HasEvidence, Run, run_model
+from mcbrl_ppl._problem import MOMDP, Origin, Source
+from mcbrl_ppl._support.errors import MCBRLError
+from mcbrl_ppl._support.machine import require_memory
 from mcbrl_ppl._support.progress import progress_bar
 from mcbrl_ppl._worlds.batch import BATCH_ENTRIES, Batch, arrays_of, stack_worlds
 from mcbrl_ppl._worlds.tabulate import tabulate
@@ -19,31 +28,27 @@ from mcbrl_ppl._worlds.world import is_traced
 
 _LARGEST_CHUNK = 1024
 _PROBES = 3
-Draws = dict[str, np.ndarray[Any, Any]]
-
-
-def stream_key(seed: int, purpose: Purpose, *streams: int) -> Any:
-    key = jax.random.PRNGKey(seed)
-    for number in (get_args(Purpose).index(purpose), *streams):
-        key = jax.random.fold_in(key, number)
-    return key
 
 
 class Prior:
-    """A model with its arguments bound. Draw i of a stream depends on nothing but its own key."""
+    """A model with its arguments bound. Draw i of a stream depends on nothing but its own key.
 
-    def __init__(self, model: Callable[[], Any], seed: int) -> None:
-        self.model, self.seed = model, seed
-        self.is_vectorised = True  # until tracing has failed
+    Its methods must be called within `model_settings`.
+    """
+
+    def __init__(self, model: Callable[[], Any]) -> None:
+        self.model = model
+        self.is_vectorised = True  # until tracing has failed, or has changed what the model does
+        self._is_compared = False
         self._reward_is_traced = False
-        self._chunk_size = 0
+        self.chunk_size = 0  # draws that are traced together
         self._probes: list[tuple[Any, int, Draws | None, Draws]] = []
 
-    def draw(self, count: int, purpose: Purpose, *streams: int) -> MOMDP:
-        with model_settings():
-            key = stream_key(self.seed, purpose, *streams)
-            noun = "draw" if purpose == "plan" else "fresh draw"
-            return self.compile(count, key, None, "prior", self, noun)
+    def draw(self, count: int, key: Any, source: Source | None, noun: str) -> MOMDP:
+        run = self.run(key, 0, None)
+        if run.observed and run.is_random:
+            raise HasEvidence
+        return self.compile(count, key, None, "prior", source, noun)
 
     def compile(
         self,
@@ -56,131 +61,167 @@ class Prior:
     ) -> MOMDP:
         """With `given` draws, sites with data are allowed: the draws have taken them in."""
         self._probe(key, given)
+        if not self._is_compared:
+            self.compare_with_plain_calls(key, given)
         chunks: list[tuple[int, Draws]] = []
         with progress_bar(f"Drawing {count:,} worlds", count) as update:
 
             def batches() -> Iterator[Batch]:
                 done = 0
                 while done < count:
-                    found, size, draws = self._chunk(key, done, count - done, given)
+                    numbers = np.arange(done, min(done + self.chunk_size, count))
+                    found, draws = self._chunk(key, numbers, given)
                     yield from found
-                    chunks.append((size, draws))
-                    done += size
+                    chunks.append((len(numbers), draws))
+                    done += len(numbers)
                     update(completed=done)
 
             frame, tables, limits, differ, written = tabulate(batches(), count, noun)
         vary = True if differ or self._reward_is_traced else False if self.is_vectorised else None
         return MOMDP(join_draws(chunks), origin, frame, tables, limits, vary, source, written)
 
-    def _run(self, key: Any, number: int, given: Draws | None) -> Run:
-        values = {name: jax.numpy.asarray(drawn[number]) for name, drawn in (given or {}).items()}
-        run = run_model(self.model, jax.random.fold_in(key, number), values)
-        _check(run, run.checks, number, given is not None)
+    def require_room(self, count: int, key: Any) -> None:
+        """For this many worlds at the least, before any time is spent on finding them."""
+        run = self.run(key, 0, None)
+        numbers = 8 * len(run.world.states) * len(run.world.actions)
+        numbers += 3 * sum(value.size for value in run.sites.values())
+        require_memory(
+            8.0 * numbers * count, f"A problem of {count:,} worlds", "Use fewer samples."
+        )
+
+    def run(self, key: Any, number: int, given: Draws | None) -> Run:
+        """One plain call."""
+        return self._run(key, number, row_of(given or {}, number))
+
+    def compare_with_plain_calls(self, key: Any, given: Draws | None) -> None:
+        """Give up tracing if it changes what the model does.
+
+        Code that swallows JAX's error at a traced value, as `np.array_equal` does, or that asks for
+        a value's type, takes one branch in every traced draw.
+        """
+        self._is_compared = True
+        self._size_chunks(self.run(key, 0, given))
+        available = min(map(len, given.values())) if given else max(self.chunk_size, PLAIN_CALLS)
+        for first in range(0, min(available, PLAIN_CALLS), self.chunk_size):
+            numbers = np.arange(first, min(first + self.chunk_size, available))
+            if (traced := self._traced(key, numbers, given, _contents)) is None:
+                return
+            run, contents = traced
+            chosen = {*np.flatnonzero(numbers < PLAIN_CALLS), *extreme_draws(contents)}
+            for at in sorted(chosen):
+                plain = self.run(key, numbers[at], given)
+                if plain.world._frame != run.world._frame or not agree(
+                    _contents(plain), {k: v[at % len(v)] for k, v in contents.items()}
+                ):
+                    self.is_vectorised = False
+                    return
+
+    def _run(self, key: Any, number: Any, values: Mapping[str, Any]) -> Run:
+        own_key = values[KEYS] if KEYS in values else jax.random.fold_in(key, number)
+        run = run_model(self.model, own_key, lambda site: _as_drawn(site, values.get(site["name"])))
+        for name in run.latent.keys() & values.keys():
+            run.checks[name, "its value must be one that its prior allows"] = in_support(
+                run.latent[name]
+            )
+        # Draws that come with their keys are our own posterior's, and a model with nothing random
+        # is its own posterior. Other draws, such as those of a variational fit, may miss the data.
+        if KEYS in values or not run.is_random:
+            for name, site in run.observed.items():
+                run.checks[name, "its data must be possible"] = log_density(site) > -np.inf
         return run
+
+    def _size_chunks(self, run: Run) -> None:
+        entries = sum(np.size(array) for array in _contents(run).values())
+        self.chunk_size = self.chunk_size or int(
+            np.clip(BATCH_ENTRIES // entries, 1, _LARGEST_CHUNK)
+        )
 
     def _probe(self, key: Any, given: Draws | None) -> None:
         """Make sure that the model is a function of its key alone, and still the same function."""
         is_first = not self._probes
         if is_first:
-            runs = [self._run(key, number, given) for number in range(1 if given else _PROBES)]
-            _require_own_keys(runs)
+            runs = [self.run(key, number, given) for number in range(1 if given else _PROBES)]
+            for number, run in enumerate(runs):
+                _check(run, run.checks, number, given is not None)
+            require_own_keys(runs)
             self._probes = [(key, number, given, _contents(run)) for number, run in enumerate(runs)]
-            entries = sum(array.size for array in _contents(runs[0]).values())
-            self._chunk_size = int(np.clip(BATCH_ENTRIES // entries, 1, _LARGEST_CHUNK))
         for probe_key, number, values, before in self._probes:
-            now = _contents(self._run(probe_key, number, values))
-            for name in before:
-                if not np.array_equal(before[name], now.get(name, []), equal_nan=True):
-                    advice = (
-                        "Take all its randomness from numpyro.sample, and none from numpy.random "
-                        "or random."
-                        if is_first
-                        else "Something that it uses has changed since compile_prior."
-                    )
-                    raise AssumptionError(
-                        f"The model gave another {name} when run again with the same random key. "
-                        f"{advice}"
-                    )
+            require_repeat(before, _contents(self.run(probe_key, number, values)), is_first)
 
-    def _chunk(
-        self, key: Any, first: int, wanted: int, given: Draws | None
-    ) -> tuple[list[Batch], int, Draws]:
-        size = min(self._chunk_size, wanted)
-        if self.is_vectorised:
-            try:
-                batch, draws = self._vectorised(key, first, size, given)
-                return [batch], size, draws
-            except (MCBRLError, HasEvidence):
-                raise
-            except Exception:  # Tracing fails in many ways. A true fault shows again below.
-                self.is_vectorised = False
-        runs = [self._run(key, number, given) for number in range(first, first + size)]
+    def _chunk(self, key: Any, numbers: Any, given: Draws | None) -> tuple[list[Batch], Draws]:
+        def parts(run: Run) -> dict[Any, Any]:
+            sites = {("site", name): value for name, value in run.sites.items()}
+            checks = {("check", *name): holds for name, holds in run.checks.items()}
+            return {("array", k): v for k, v in arrays_of(run.world).items()} | sites | checks
+
+        first, size = int(numbers[0]), len(numbers)
+        if traced := self._traced(key, numbers, given, parts):
+            run, found = traced
+            checks = {name: found["check", *name] for name in run.checks}
+            _check(run, checks, first, given is not None)
+            arrays = {name: found["array", name] for name in arrays_of(run.world)}
+            draws = {
+                name: np.broadcast_to(found["site", name], (size, *value.shape))
+                for name, value in run.sites.items()
+            }
+            return [Batch(run.world._frame, size, arrays)], draws
+        runs = [self.run(key, number, given) for number in numbers]
+        for number, run in zip(numbers, runs, strict=True):
+            _check(run, run.checks, number, given is not None)
         draws = join_draws(
-            [(1, {k: np.asarray(v)[None] for k, v in r.sites.items()}) for r in runs]
+            [(1, {k: np.asarray(v)[None] for k, v in run.sites.items()}) for run in runs]
         )
-        return list(stack_worlds([result.world for result in runs], "draw", first)), size, draws
+        return list(stack_worlds([run.world for run in runs], "draw", first)), draws
 
-    def _vectorised(
-        self, key: Any, first: int, size: int, given: Draws | None
-    ) -> tuple[Batch, Draws]:
-        shared: dict[str, Any] = {}
-        traced: list[Run] = []
+    def _traced(
+        self, key: Any, numbers: Any, given: Draws | None, pick: Callable[[Run], dict[Any, Any]]
+    ) -> tuple[Run, dict[Any, Any]] | None:
+        """What `pick` takes from each draw, stacked; with one row where no draw affects it."""
+        if not self.is_vectorised:
+            return None
+        shared: dict[Any, Any] = {}
+        runs: list[Run] = []
 
-        def run(number: Any, values: Mapping[str, Any]) -> Any:
-            result = run_model(self.model, jax.random.fold_in(key, number), values)
-            traced.append(result)
+        def one(number: Any, values: Mapping[str, Any]) -> Any:
+            runs.append(self._run(key, number, values))
             # Under vmap, exactly the arrays that depend on a draw are tracers.
-            arrays = arrays_of(result.world)
-            shared.update({k: np.asarray(v)[None] for k, v in arrays.items() if not is_traced(v)})
-            return {k: v for k, v in arrays.items() if k not in shared}, result.sites, result.checks
+            arrays = arrays_of(runs[0].world)
+            self._reward_is_traced |= any(
+                is_traced(array) for name, array in arrays.items() if name.startswith("reward")
+            )
+            picked = pick(runs[0])
+            shared.update({k: np.asarray(v)[None] for k, v in picked.items() if not is_traced(v)})
+            return {k: v for k, v in picked.items() if k not in shared}
 
         # Chunks are always full, so that JAX compiles once and a draw never depends on K.
-        numbers = first + np.minimum(np.arange(self._chunk_size), size - 1)
-        results = jax.vmap(run)(numbers, {k: v[numbers] for k, v in (given or {}).items()})
-        arrays, sites, checks = jax.tree.map(lambda array: np.asarray(array)[:size], results)
-        _check(traced[0], checks, first, given is not None)
-        self._reward_is_traced = any(name.startswith("reward") for name in arrays)
-        draws = {name: sites[name] for name in traced[0].sites}
-        return Batch(traced[0].world._frame, size, {**shared, **arrays}), draws
+        padded = np.pad(numbers, (0, self.chunk_size - len(numbers)), mode="edge")
+        try:
+            varying = jax.vmap(one)(padded, {k: v[padded] for k, v in (given or {}).items()})
+        except MCBRLError:
+            raise
+        except Exception:  # Tracing fails in many ways. A true fault shows again in a plain call.
+            self.is_vectorised = False
+            return None
+        return runs[0], shared | {k: np.asarray(v)[: len(numbers)] for k, v in varying.items()}
+
+
+def _as_drawn(site: Site, value: Any) -> Any:
+    """Padding with NaN makes floats of a site's whole numbers, which the model may index by."""
+    is_count = value is not None and getattr(site["fn"].support, "is_discrete", False)
+    is_whole = is_count and not is_traced(value) and (np.asarray(value) % 1 == 0).all()
+    return value.astype(int) if is_whole else value
 
 
 def _check(run: Run, checks: Mapping[tuple[str, str], Any], first: int, allow_data: bool) -> None:
-    if run.observed and run.latent and not allow_data:
+    if run.observed and not allow_data and (run.is_random or not all(checks.values())):
         raise HasEvidence
     for site, rule in run.checks:
         for offset in np.flatnonzero(~np.asarray(checks[site, rule]))[:1]:
             raise MCBRLError(f"Site {site!r} is invalid in draw {first + offset}: {rule}.")
 
 
-def _contents(run: Run) -> Draws:
+def _contents(run: Run) -> dict[str, Any]:
+    """All that a draw's result depends on, by the names that an error gives it."""
     sites = {f"value at site {name!r}": value for name, value in run.sites.items()}
-    return {name: np.asarray(array) for name, array in (arrays_of(run.world) | sites).items()}
-
-
-def _require_own_keys(runs: list[Run]) -> None:
-    for one, other in combinations(runs, 2):
-        for name in one.keys.keys() & other.keys.keys():
-            if np.array_equal(one.keys[name], other.keys[name]):
-                raise MCBRLError(
-                    f"Site {name!r} has the same random key in every draw, so the draws would not "
-                    "be independent. Remove its rng_key=, or the handlers.seed around it."
-                )
-
-
-def join_draws(chunks: list[tuple[int, Draws]]) -> Draws:
-    """A site is padded with NaN where a draw did not reach it, or gave it a smaller shape."""
-    joined = {}
-    for name in dict.fromkeys(name for _, draws in chunks for name in draws):
-        found = [draws[name] for _, draws in chunks if name in draws]
-        if len(found) == len(chunks) and len({part.shape[1:] for part in found}) == 1:
-            joined[name] = np.concatenate(found)
-            continue
-        ndim = max(part.ndim for part in found)
-        shape = np.max([part.shape + (1,) * (ndim - part.ndim) for part in found], axis=0)[1:]
-        joined[name], first = np.full((sum(size for size, _ in chunks), *shape), np.nan), 0
-        for size, draws in chunks:
-            if name in draws:
-                part = np.expand_dims(draws[name], tuple(range(draws[name].ndim, ndim)))
-                joined[name][(slice(first, first + size), *map(slice, part.shape[1:]))] = part
-            first += size
-    return joined
+    data = {f"likelihood at site {name!r}": log_density(s) for name, s in run.observed.items()}
+    return arrays_of(run.world) | sites | data

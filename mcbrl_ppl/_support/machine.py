@@ -3,11 +3,13 @@
 import math
 import os
 import sys
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
@@ -15,6 +17,8 @@ from mcbrl_ppl._support.errors import MCBRLError
 from mcbrl_solver.workers import Workers
 
 _THREADS: ContextVar[int | None] = ContextVar("threads", default=None)
+_BLAS_LOCK = threading.Lock()
+_blas_limits: list[Any] = []
 
 
 def memory_size() -> float:
@@ -47,9 +51,17 @@ def _thread_pools() -> ThreadpoolController:
 
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
-    """Our own threads call BLAS, whose threads would only fight with them."""
-    with _thread_pools().limit(limits=1, user_api="blas"):
+    """Our own threads call BLAS, whose threads would only fight with them.
+
+    The limit is the whole process's, so of several callers the last to leave restores it.
+    """
+    with _BLAS_LOCK:
+        _blas_limits.append(_thread_pools().limit(limits=1, user_api="blas"))
+    try:
         yield
+    finally:
+        with _BLAS_LOCK:
+            _blas_limits.pop().restore_original_limits()
 
 
 def default_threads() -> int | None:

@@ -138,7 +138,7 @@ def test_the_adaptive_agent_outgrows_its_first_hypotheses():
     assert agent.effective_hypotheses >= 15
     sd = np.sqrt(151 / (152**2 * 153))
     assert agent.posterior["p"]["mean"] == pytest.approx(151 / 152, abs=4 * sd / np.sqrt(5))
-    assert agent._inference.replanner._sampler._compiled._cache_size() == 1
+    assert agent._inference.replanner._sampler._kernels.leap._cache_size() == 1
     agent.next_episode()
     assert agent.act() == "new"
 
@@ -155,6 +155,28 @@ def test_optimism_shifts_the_plans_weights_but_not_the_posterior(optimism):
     assert z @ agent.problem.weights == pytest.approx(optimism, abs=4 * np.sqrt(2 * np.e / 2000))
     agent.observe("new", "lost")
     np.testing.assert_allclose(agent.weights, (0.2 - 0.01 * z) / (0.2 - 0.01 * z).sum())
+
+
+def test_an_optimists_worlds_get_no_regret_bound():
+    agent = mc.AdaptiveAgent(bandit, 50)
+    agent.reset()
+    plan = mc.plan(agent.problem, max_iterations=1)
+    assert plan.pac_bound is plan.certificate.regret is None
+    assert agent.problem.origin == "reweighted"
+    assert "reweighted" in plan.pac_reason
+
+
+def test_the_adaptive_agent_draws_whole_numbers_within_their_range():
+    def model():
+        return bandit_world(numpyro.sample("tenths", dist.DiscreteUniform(3, 5)) / 10)
+
+    agent = mc.AdaptiveAgent(model, 400, min_effective=400, max_iterations=0)
+    agent.reset()
+    agent.observe("new", "won")
+    assert agent.replans == 1
+    shares = agent.problem.draws["tenths"][:, None] == [3, 4, 5]
+    assert shares.any(axis=1).all()
+    assert_within_errors(shares, np.array([3, 4, 5]) / 12)
 
 
 def test_only_optimism_tries_an_arm_that_pays_off_beyond_the_discounts_reach():

@@ -176,6 +176,20 @@ def test_every_draw_is_checked_against_the_value_range(limits, told):
     assert told in certificate.reason
 
 
+def test_a_refuted_value_range_is_never_repeated():
+    problem = mc.compile_prior(bandit, 20, model_kwargs={"value_range": (0, 1)})
+    plan = mc.plan(replace(problem, _source=None), max_iterations=2)
+    assert plan.theorem is None
+    with pytest.raises(mc.MCBRLError, match=r"outside value_range \(0, 1\)"):
+        mc.PacBound.of(plan.graph, plan.solution)
+    assert [row.pac_bound for row in mc.size_tradeoff(plan.solution, []).rows] == [None]
+
+
+def test_too_many_fresh_worlds_are_refused(chain_solution, chain_graph):
+    with pytest.raises(mc.MCBRLError, match="num_fresh is 1,000,000,000, and the limit is"):
+        mc.certify(chain_graph, chain_solution, num_fresh=10**9)
+
+
 def test_a_model_that_has_changed_gets_no_certificate():
     limits = [0.0, 1.0]
     problem = mc.compile_prior(lambda: bandit_world(numpyro.sample("p", dist.Uniform(*limits))), 50)

@@ -18,9 +18,9 @@ from tests.priors_for_tests import bandit, bandit_world
 
 
 def assert_moments(draws, mean, second):
-    """The draws are thinned MCMC, so only a third of them count as independent."""
-    oracles.assert_within_errors(draws, mean, errors=4 * np.sqrt(3))
-    oracles.assert_within_errors(draws**2, second, errors=4 * np.sqrt(3))
+    """Resampling leaves the draws related, so only half of them count as independent."""
+    oracles.assert_within_errors(draws, mean, errors=4 * np.sqrt(2))
+    oracles.assert_within_errors(draws**2, second, errors=4 * np.sqrt(2))
 
 
 def seven_of_ten():
@@ -96,28 +96,86 @@ def test_the_likelihood_is_that_of_the_flat_model(kind):
         assert float(found) == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("traceable", [True, False])
-def test_discrete_sites_and_factors_are_sampled(traceable):
+def test_a_posterior_that_was_not_found_brings_a_warning():
+    def needles():  # each mode is as likely, and no move crosses from one to the next
+        angle = numpyro.sample("angle", dist.Uniform(jnp.zeros(30), 1))
+        numpyro.factor("needles", 1e4 * jnp.cos(12 * np.pi * (angle - angle[::-1] ** 2)).sum())
+        return bandit_world(angle[0])
+
+    with pytest.warns(mc.MCBRLWarning, match="may miss part of the posterior.*site 'angle'"):
+        mc.compile_prior(needles, 10)
+
+
+def with_data(distribution, data):
     def model():
-        good = numpyro.sample("good", dist.Bernoulli(0.5))
-        numpyro.factor("evidence", good * np.log(4))
-        return bandit_world(0.2 + 0.6 * (good if traceable else int(good)))
+        p = numpyro.sample("p", dist.Uniform())
+        numpyro.sample("seen", distribution(p), obs=data)
+        return bandit_world(p)
 
-    assert_moments(mc.compile_prior(model, 200).draws["good"], 0.8, 0.8)
+    return model
 
 
-def test_a_hard_posterior_brings_warnings():
-    def funnel():
-        neck = numpyro.sample("neck", dist.Normal(0, 9))
-        numpyro.sample("mouth", dist.Normal(jnp.zeros(5), jnp.exp(neck)))
-        numpyro.factor("nothing", 0.0)
-        return bandit_world(jax.nn.sigmoid(neck))
+def subsampled():
+    p = numpyro.sample("p", dist.Uniform())
+    with numpyro.plate("trial", 100, subsample_size=10):
+        numpyro.sample("won", dist.Bernoulli(p), obs=np.ones(10))
+    return bandit_world(p)
 
-    with pytest.warns(mc.MCBRLWarning) as caught:
-        mc.compile_prior(funnel, 10)
-    told = " ".join(str(warning.message) for warning in caught)
-    assert "mixed poorly at site 'neck'" in told
-    assert "diverged" in told
+
+def nothing_random():
+    numpyro.sample("seen", dist.Uniform(0, 1), obs=2.0)
+    return bandit_world(0.5)
+
+
+@pytest.mark.parametrize(
+    ("model", "told"),
+    [
+        (
+            with_data(dist.Bernoulli, np.array([1, 0, -1, 1])),
+            "value -1 at site 'seen', a Bernoulli",
+        ),
+        (with_data(lambda p: dist.Normal(p).expand([2]), np.array([1, np.nan])), "nan at site"),
+        (with_data(lambda p: dist.Uniform(0, p), 1.5), "value 1.5 at site 'seen'"),
+        (subsampled, "plate 'trial' takes a subsample"),
+        (nothing_random, "value 2.0 at site 'seen'"),
+    ],
+)
+def test_data_that_cannot_be_used_are_named(model, told):
+    with pytest.raises(mc.MCBRLError, match=told):
+        mc.compile_prior(model, 10)
+
+
+def test_too_many_draws_are_refused_before_any_is_sampled():
+    with pytest.raises(mc.MCBRLError, match="would need about"):
+        mc.compile_prior(seven_of_ten, 10**11)
+
+
+@pytest.mark.parametrize("is_hidden", [False, True])
+@pytest.mark.parametrize(("start", "expected"), [("b", 1), ("a", 1 / 9), ("c", 1 / 2)])
+def test_a_logged_start_is_evidence_unless_no_world_can_produce_it(is_hidden, start, expected):
+    def likelihood_of(roams):
+        common = {"start": [1 - roams / 2, roams / 2, 0], "states": list("abc")}
+        moves, reward = np.full((3, 1, 3), 1 / 3), np.zeros((3, 1))
+        world = (
+            mc.POMDP(moves, np.ones((3, 1, 1)), reward, 0.9, visible=list("abc"), **common)
+            if is_hidden
+            else mc.MDP(moves, reward, 0.9, **common)
+        )
+        model = mc.condition_on(lambda: world, [[(None, start)]] * 3)
+        with model_settings():
+            return np.exp(infer.util.log_density(model, (), {}, {})[0])
+
+    assert likelihood_of(1) / (likelihood_of(0) + likelihood_of(1)) == pytest.approx(expected)
+
+
+def test_a_log_informs_a_model_with_no_visible_site():
+    def model():
+        return bandit_world(jax.random.uniform(numpyro.prng_key()))
+
+    problem = mc.compile_prior(mc.condition_on(model, [[("new", "won")] * 30]), 300)
+    chances = np.array([problem.world(k).transition[0, 1, 1] for k in range(300)])
+    assert problem.origin == "posterior"
+    assert_moments(chances, stats.beta(31, 1).mean(), stats.beta(31, 1).moment(2))
 
 
 def test_the_users_own_inference_is_accepted():

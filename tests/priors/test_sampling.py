@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +10,11 @@ import numpyro.distributions as dist
 import pytest
 from numpyro import handlers
 from numpyro.contrib.control_flow import scan
+from numpyro.infer.reparam import LocScaleReparam
 
 import mcbrl_models
 import mcbrl_ppl as mc
+from mcbrl_ppl._worlds.world import is_traced
 from tests.oracles import assert_within_errors
 from tests.priors_for_tests import bandit, bandit_world
 
@@ -55,6 +58,9 @@ def test_a_smaller_sample_is_a_prefix_and_other_streams_are_apart():
         mc.compile_prior(bandit, 50, seed=1),
         large.fresh(50),
         large.fresh(50, seed=1),
+        large.fresh(3).fresh(50),
+        large.fresh(3, seed=1).fresh(50),
+        large.fresh(3).fresh(3).fresh(50),
     ]
     streams += [
         large._source.draw(50, purpose, 0, part)
@@ -133,6 +139,10 @@ def negative_scale_untraced():
         ),
         (handlers.seed(bandit, 1), "random key"),
         (
+            lambda: bandit_world(jax.lax.scan(lambda *_: (drawn(), None), 0.0, length=2)[0]),
+            "use scan and cond from numpyro.contrib.control_flow",
+        ),
+        (
             lambda: bandit_world(numpyro.sample("p", dist.Uniform(), rng_key=jax.random.key(1))),
             "Site 'p' has the same random key",
         ),
@@ -188,6 +198,64 @@ def test_given_draws_are_used_and_stale_deterministics_recomputed():
             mc.compile_prior(model, count, samples=samples)
 
 
+def test_given_draws_are_never_dropped_or_left_unchecked():
+    def reparameterised():
+        with handlers.reparam(config={"z": LocScaleReparam(0)}):
+            return bandit_world(jax.nn.sigmoid(numpyro.sample("z", dist.Normal(1, 0.5))))
+
+    def several():
+        return bandit_world(numpyro.sample("p", dist.Uniform(0, 0.5), sample_shape=(2,))[1])
+
+    for model, samples, told in [
+        (reparameterised, {"z": np.full(5, -3.0)}, "has 'z'.*draws of 'z_decentered'"),
+        (bandit, {"p": np.full((4, 5), 0.5)}, r"'p'\] has shape \(4, 5\).*join the chains"),
+        (several, {"p": np.array([[0.1, 0.2], [0.7, 0.3]])}, "'p' is invalid in draw 1.*allows"),
+    ]:
+        with pytest.raises(mc.MCBRLError, match=told):
+            mc.compile_prior(model, samples=samples)
+    for model in (reparameterised, several):
+        problem = mc.compile_prior(model, 4, seed=1)
+        again = mc.compile_prior(model, samples=problem.draws)
+        np.testing.assert_allclose(again.mean_world().transition, problem.mean_world().transition)
+
+
+@pytest.mark.parametrize(
+    "is_broken",
+    [
+        lambda parts: np.array_equal(parts, [1, 1]),
+        lambda parts: not is_traced(parts) and all(parts),
+    ],
+)
+def test_a_rare_branch_that_tracing_skips_is_found(is_broken):
+    def model():  # both parts are broken in one draw in twenty
+        parts = numpyro.sample("broken", dist.Bernoulli(np.array([0.25, 0.2])))
+        return bandit_world(0.0 if is_broken(parts) else 1.0)
+
+    worlds = mc.compile_prior(model, 1).fresh(100)
+    both = worlds.draws["broken"].all(axis=1)
+    assert both.any()
+    assert [worlds.world(k).transition[0, 1, 0] for k in range(100)] == both.tolist()
+
+
+def test_a_density_that_builds_a_table_is_zero_outside_its_support():
+    def model():
+        reach = dist.Uniform(0, numpyro.sample("reach", dist.Uniform(0, 1)))
+        return bandit_world(jnp.minimum(jnp.exp(reach.log_prob(0.5)), 1))
+
+    problem = mc.compile_prior(model, 20)
+    assert problem._source.is_vectorised
+    wins = [problem.world(k).transition[0, 1, 1] for k in range(20)]
+    assert wins == (problem.draws["reach"] > 0.5).tolist()
+
+
+def test_threads_get_the_draws_of_serial_calls():
+    def draws(seed):
+        return mc.compile_prior(mcbrl_models.chain, 5, seed=seed).draws["slip"]
+
+    with ThreadPoolExecutor(4) as pool:
+        np.testing.assert_array_equal(list(pool.map(draws, range(4))), list(map(draws, range(4))))
+
+
 def test_nothing_global_changes():
     script = """
 import os, warnings
@@ -196,6 +264,7 @@ import jax, matplotlib, networkx, numba, numpyro, scipy.linalg, scipy.special, t
 def state():
     threads = sorted((p["filepath"], p["num_threads"]) for p in threadpoolctl.threadpool_info())
     checks = numpyro.distributions.distribution._VALIDATION_ENABLED
+    checks = checks, numpyro.distributions.Distribution._validate_sample
     return jax.config.jax_enable_x64, list(warnings.filters), dict(os.environ), threads, checks
 
 jax.numpy.zeros(1)

@@ -1,0 +1,1 @@
+"""Draws of a posterior, by tempered sequential Monte Carlo. Start at `tempering.py`."""

@@ -1,0 +1,56 @@
+"""Where a problem's worlds come from: the model's prior or, if it has data, its posterior."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from mcbrl_ppl._priors.draws import Streams
+from mcbrl_ppl._priors.posterior.sampler import Sampler
+from mcbrl_ppl._priors.running import model_settings
+from mcbrl_ppl._priors.sampling import Prior
+from mcbrl_ppl._problem import MOMDP, Purpose
+
+
+@dataclass(frozen=True)
+class PriorSource:
+    prior: Prior
+    streams: Streams
+
+    @property
+    def is_vectorised(self) -> bool:
+        return self.prior.is_vectorised
+
+    def draw(self, count: int, purpose: Purpose, *numbers: int) -> MOMDP:
+        onward = replace(self, streams=self.streams.after(purpose, *numbers))
+        noun = "draw" if purpose == "plan" else "fresh draw"
+        with model_settings():
+            return self.prior.draw(count, self.streams.key(purpose, *numbers), onward, noun)
+
+
+@dataclass(frozen=True)
+class PosteriorSource:
+    prior: Prior
+    streams: Streams
+    sampler: Sampler
+
+    @staticmethod
+    def of(prior: Prior, streams: Streams) -> PosteriorSource:
+        return PosteriorSource(prior, streams, Sampler(prior))
+
+    @property
+    def is_vectorised(self) -> bool:
+        return self.prior.is_vectorised
+
+    def draw(self, count: int, purpose: Purpose, *numbers: int) -> MOMDP:
+        onward = replace(self, streams=self.streams.after(purpose, *numbers))
+        noun = "draw" if purpose == "plan" else "fresh draw"
+        with model_settings():
+            key = self.streams.key(purpose, *numbers)
+            self.prior.require_room(count, key)
+            draws = self.sampler.draws(count, key)
+            was_traced = self.prior.is_vectorised
+            if purpose == "plan":  # the data may have led where draws of the prior seldom go
+                self.prior.compare_with_plain_calls(key, draws)
+            if was_traced and not self.prior.is_vectorised:
+                draws = self.sampler.draws(count, key)
+            return self.prior.compile(count, key, draws, "posterior", onward, noun)
