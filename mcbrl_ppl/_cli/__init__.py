@@ -1,31 +1,14 @@
 """The `mcbrl` command."""
 
-import sys
-import warnings
-from typing import Any
-
-from mcbrl_ppl._cli.commands import app
-from mcbrl_ppl._support.errors import MCBRLError, MCBRLWarning
+from mcbrl_solver.interrupts import exit_on_interrupt, uninterrupted
 
 
 def main() -> None:
-    """Our errors and warnings print as a line; a fault in a user's model keeps its traceback."""
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="replace")
-    with warnings.catch_warnings():
-        usual = warnings.showwarning
+    exit_on_interrupt()
+    try:
+        from mcbrl_ppl._cli.messages import run_command  # slow, so only once Ctrl-C is handled
 
-        def show(message: Warning | str, category: type[Warning], *rest: Any, **named: Any) -> None:
-            if issubclass(category, MCBRLWarning):
-                print(f"Warning: {message}", file=sys.stderr)
-            else:
-                usual(message, category, *rest, **named)
-
-        warnings.showwarning = show
-        try:
-            app(prog_name="mcbrl")
-        except MCBRLError as error:
-            sys.exit(f"Error: {error}")
-        except MemoryError:
-            sys.exit("Error: out of memory. Use fewer samples, or a lower --memory-limit.")
+        run_command()
+    finally:
+        with uninterrupted():  # if Ctrl-C is ending the process, its exit code stands
+            pass

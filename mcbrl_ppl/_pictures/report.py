@@ -7,6 +7,7 @@ import html
 import io
 import json
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,13 @@ from mcbrl_ppl._graphs.losses import world_losses
 from mcbrl_ppl._pictures.plot import plot
 from mcbrl_ppl._plan import Plan
 from mcbrl_ppl._problem import MOMDP, site_columns
-from mcbrl_ppl._support.disk import PathLike, make_folder, replacing, write_lines
+from mcbrl_ppl._support.disk import (
+    PathLike,
+    make_folder,
+    replacing,
+    replacing_together,
+    write_lines,
+)
 from mcbrl_ppl._support.errors import expect
 from mcbrl_ppl._support.escaping import printable
 from mcbrl_ppl._support.progress import progress_bar
@@ -31,6 +38,7 @@ from mcbrl_ppl._worlds.labels import label_text
 _MOST_ROWS = 25
 _SETTLING_ROWS = 2_000_000  # nodes × states of a context × worlds; beyond it, fewer worlds are used
 _LARGEST_FITTED = 200  # states; beyond it the trade-off takes minutes, so it is left to the user
+_OPTIONAL_FIGURES = ("size.png", "theorem.png")
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222 }
 body { max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
@@ -48,11 +56,11 @@ def write_report(plan: Plan, folder: PathLike, *, title: str = "Plan") -> Path:
     """Write a self-contained `report.html`, and return its path.
 
     Beside it go its figures, `summary.json`, the graph as SVG, DOT, GraphML and JSON, and
-    `plan.mcbrl` for `load_plan`.
+    `plan.mcbrl` for `load_plan`. They replace an earlier report together, once all are written.
     """
     expect("plan", plan, Plan, "the result of plan")
     folder = make_folder(folder)
-    with progress_bar("Writing the report"):
+    with progress_bar("Writing the report"), replacing_together() as changes:
         save_plan(plan, folder / "plan.mcbrl")
         write_lines(folder / "summary.json", [json.dumps(plan.to_dict(), indent=2)])
         graph = annotate(plan.graph, plan.problem)
@@ -72,7 +80,19 @@ def write_report(plan: Plan, folder: PathLike, *, title: str = "Plan") -> Path:
             "</html>",
         ]
         write_lines(folder / "report.html", page)
+        changes.obsolete += [
+            path for path in _earlier_figures(folder) if path not in changes.drafts
+        ]
     return folder / "report.html"
+
+
+def _earlier_figures(folder: Path) -> Iterable[Path]:
+    """A file counts only if the earlier page shows it: otherwise it is the user's own."""
+    for name in _OPTIONAL_FIGURES:
+        with suppress(OSError):
+            shown = b'base64,%b"' % base64.b64encode((folder / name).read_bytes())
+            if shown in (folder / "report.html").read_bytes():
+                yield folder / name
 
 
 def _sections(plan: Plan, graph: Graph, folder: Path) -> Iterable[str]:

@@ -1,15 +1,19 @@
 """Reading text as people save it, and writing files so that a failure loses nothing."""
 
 import codecs
+import errno
 import os
 import secrets
 import shutil
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, TypeAlias
 
 from mcbrl_ppl._support.errors import MCBRLError
+from mcbrl_solver.interrupts import cleaning_up, uninterrupted
 
 PathLike: TypeAlias = str | os.PathLike[str]
 LARGEST_TEXT = 500_000_000  # bytes
@@ -43,22 +47,68 @@ def read_text(path: PathLike) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
+@dataclass
+class Changes:
+    """Files that change together."""
+
+    drafts: dict[Path, Path] = field(default_factory=dict)  # by the path that each is for
+    obsolete: list[Path] = field(default_factory=list)
+
+    def apply(self) -> None:
+        with uninterrupted():
+            for path, draft in self.drafts.items():
+                with _naming_failure(path):
+                    draft.replace(path.resolve())
+            for path in self.obsolete:
+                with _naming_failure(path):
+                    path.unlink(missing_ok=True)
+
+    def discard(self) -> None:
+        for draft in list(self.drafts.values()):
+            with suppress(OSError):
+                draft.unlink()
+
+
+_CHANGES: ContextVar[Changes | None] = ContextVar("changes", default=None)
+
+
+@contextmanager
+def replacing_together() -> Iterator[Changes]:
+    """Files written within take their places at the end, and none does after a failure."""
+    if (outer := _CHANGES.get()) is not None:
+        yield outer
+        return
+    changes = Changes()
+    token = _CHANGES.set(changes)
+    try:
+        with cleaning_up(changes.discard):
+            yield changes
+            changes.apply()
+    finally:
+        _CHANGES.reset(token)
+
+
 @contextmanager
 def replacing(path: PathLike) -> Iterator[IO[bytes]]:
     """Write beside `path`, and take its place only once all is on disk."""
     target = Path(path).resolve()
-    draft = target.with_name(f".{secrets.token_hex(6)}.part")
+    with replacing_together() as changes, _naming_failure(path), ExitStack() as stack:
+        if target.is_dir():  # found now, since later other files may already have moved
+            raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR))
+        draft = target.with_name(f".{secrets.token_hex(6)}.part")
+        with uninterrupted():
+            file = stack.enter_context(changes.drafts.setdefault(Path(path), draft).open("xb"))
+        yield file
+        file.flush()
+        os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
+
+
+@contextmanager
+def _naming_failure(path: PathLike) -> Iterator[None]:
     try:
-        try:
-            with draft.open("xb") as file:
-                yield file
-                file.flush()
-                os.fsync(file.fileno())
-            if target.exists():
-                shutil.copymode(target, draft)
-            draft.replace(target)
-        finally:
-            draft.unlink(missing_ok=True)
+        yield
     except OSError as error:
         raise file_error(path, None, f"cannot be written ({error.strerror or error}).") from None
 

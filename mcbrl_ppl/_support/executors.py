@@ -5,14 +5,13 @@ from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from contextlib import ExitStack
 from typing import Any, TypeVar
 
+from mcbrl_ppl._support.local_pool import local_pool
 from mcbrl_ppl._support.machine import one_thread
 from mcbrl_ppl._support.progress import progress_bar, progress_setting
 from mcbrl_solver.workers import available_cores
 
 Result = TypeVar("Result")
 _MOST_PENDING = 512  # jobs are made as they are needed, since each may hold a whole problem
-# loky takes 300 MB of growth for a leak, and warns; loading JAX or one solve adds as much.
-_WORKER_SETTINGS = {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}
 
 
 def run_jobs(
@@ -25,12 +24,7 @@ def run_jobs(
         update = stack.enter_context(progress_bar(text, count))
         most_pending = _MOST_PENDING
         if executor is None:
-            # Unlike the standard pool, loky takes closures and needs no `__main__` guard.
-            from loky import ProcessPoolExecutor
-
-            pool = ProcessPoolExecutor(min(count, available_cores()), env=_WORKER_SETTINGS)
-            stack.callback(pool.shutdown, kill_workers=True)
-            executor, most_pending = pool, 2 * available_cores()
+            executor, most_pending = stack.enter_context(local_pool(count)), 2 * available_cores()
         pending: dict[Future[Any], int] = {}
         waiting, finished = enumerate(jobs), 0
         try:

@@ -3,13 +3,14 @@
 import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
+from mcbrl_solver.interrupts import listening
 from mcbrl_solver.lower.exploration import trial_length
 from mcbrl_solver.lower.iteration import LowerBound
 from mcbrl_solver.lower.policy import Policy
@@ -53,11 +54,26 @@ def search(
     seed: int,
     threads: int | None = None,
     report: Callable[[Snapshot], None] = lambda _: None,
+    *,
+    listens: bool = True,
 ) -> Outcome:
-    """The search runs in another thread, so that this one is free for the clock and Ctrl-C."""
+    """The search runs in another thread, so that this one is free for the clock and Ctrl-C.
+
+    If it `listens`, the first Ctrl-C ends the search and not the program.
+    """
     started = time.perf_counter()
     cause: StopReason = "time"
-    with ThreadPoolExecutor(2) as runner, Workers(threads) as workers:
+
+    def interrupt() -> None:
+        nonlocal cause
+        cause = "interrupted"
+        workers.stop()
+
+    with (
+        ThreadPoolExecutor(2) as runner,
+        Workers(threads) as workers,
+        listening(interrupt) if listens else nullcontext(),
+    ):
         running = runner.submit(_run, model, limits, seed, workers, runner, started, report)
         while not running.done():
             try:
@@ -66,8 +82,9 @@ def search(
                     workers.stop()
                 wait([running], timeout=min(left, 0.1) if left > 0 else 0.1)
             except KeyboardInterrupt:
-                cause = "interrupted"
-                workers.stop()
+                if not listens or cause != "time":
+                    raise
+                interrupt()
     policy, history, reason = running.result()
     return Outcome(policy, history, reason or cause)
 

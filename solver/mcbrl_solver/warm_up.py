@@ -7,7 +7,7 @@ compiles the lower bound's into the cache while this one does the upper bound's.
 import math
 import subprocess
 import sys
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from functools import cache
 from typing import Any
 
@@ -16,6 +16,7 @@ import numpy as np
 from mcbrl_solver.controller import Controller, postorder
 from mcbrl_solver.evaluation import Values
 from mcbrl_solver.graphs.closing import partial_graph
+from mcbrl_solver.interrupts import cleaning_up, uninterrupted
 from mcbrl_solver.lower.iteration import LowerBound
 from mcbrl_solver.lower.policy import Policy
 from mcbrl_solver.model import Model, build_model
@@ -40,11 +41,23 @@ def _load(is_hidden: bool, has_many_hypotheses: bool) -> None:
     blind = Controller.blind(toy)
     blind.pruned(toy, blind.context)
     if not is_loaded and first_kernel.stats.cache_misses and available_cores() > 1:
-        # Whatever the other process fails to do, the search below does.
-        command, silent = [sys.executable, "-P", "-m", __name__], subprocess.DEVNULL
-        with suppress(OSError), subprocess.Popen(command, stdout=silent, stderr=silent):
-            _run_upper(toy, blind)
-    search(toy, Limits(math.inf, 0, 1, 1e8), 0, 1)
+        with suppress(OSError):  # whatever the other process fails to do, the search below does
+            _compile_in_two_processes(toy, blind)
+    search(toy, Limits(math.inf, 0, 1, 1e8), 0, 1, listens=False)
+
+
+def _compile_in_two_processes(toy: Model, blind: Controller) -> None:
+    def end_other() -> None:
+        other.kill()
+        other.wait()
+
+    command, silent = [sys.executable, "-P", "-m", __name__], subprocess.DEVNULL
+    with ExitStack() as stack:
+        with uninterrupted():
+            other = subprocess.Popen(command, stdout=silent, stderr=silent)
+            stack.enter_context(cleaning_up(end_other))
+        _run_upper(toy, blind)
+        other.wait()
 
 
 def _toy(is_hidden: bool, count: int) -> Model:

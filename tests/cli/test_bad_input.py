@@ -14,7 +14,7 @@ from xml.etree import ElementTree
 import pytest
 
 import mcbrl_ppl as mc
-from mcbrl_ppl._cli import main
+from mcbrl_ppl._cli.messages import run_command
 
 SAMPLES = Path(__file__).parent.parent / "files" / "samples"
 QUICK = ["--samples", "4", "--max-iterations", "2", "--num-fresh", "4"]
@@ -57,7 +57,7 @@ def mcbrl(tmp_path, monkeypatch, capsys):
         monkeypatch.setattr(sys, "argv", ["mcbrl", *map(str, words)])
         with warnings.catch_warnings(), pytest.raises(SystemExit) as stop:  # noqa: PT012
             warnings.simplefilter("always", mc.MCBRLWarning)
-            main()
+            run_command()
         assert bool(stop.value.code) == fails, stop.value.code
         return stop.value.code if fails else capsys.readouterr().out
 

@@ -1,0 +1,31 @@
+"""How errors and warnings reach the terminal."""
+
+import sys
+import warnings
+from typing import Any
+
+from mcbrl_ppl._cli.commands import app
+from mcbrl_ppl._support.errors import MCBRLError, MCBRLWarning
+
+
+def run_command() -> None:
+    """Our errors and warnings print as a line; a fault in a user's model keeps its traceback."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")
+    with warnings.catch_warnings():
+        usual = warnings.showwarning
+
+        def show(message: Warning | str, category: type[Warning], *rest: Any, **named: Any) -> None:
+            if issubclass(category, MCBRLWarning):
+                print(f"Warning: {message}", file=sys.stderr)
+            else:
+                usual(message, category, *rest, **named)
+
+        warnings.showwarning = show
+        try:
+            app(prog_name="mcbrl")
+        except MCBRLError as error:
+            sys.exit(f"Error: {error}")
+        except MemoryError:
+            sys.exit("Error: out of memory. Use fewer samples, or a lower --memory-limit.")

@@ -1,0 +1,115 @@
+"""What Ctrl-C does in a command. In other programs it stays a `KeyboardInterrupt`.
+
+That exception cannot end a command cleanly: it is lost inside callbacks from C and finalisers, it
+waits for a compiler to return, and unwinding through one can crash. So a thread watches for the
+signal, and ends the process itself. This module loads first, so it imports nothing slow.
+"""
+
+import os
+import signal
+import socket
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import NoReturn, TypeAlias
+
+Action: TypeAlias = Callable[[], object]
+
+_EXIT_CODE = 130
+_CLEAN_UP_SECONDS = 3.0
+_CLEAR_LINE_AND_SHOW_CURSOR = b"\r\x1b[2K\x1b[?25h"
+
+_exit_lock = threading.RLock()
+_clean_ups: list[Action] = []
+_listeners: list[Action] = []
+_is_watching = False
+
+
+def exit_on_interrupt() -> None:
+    """For the rest of the process, unless it was started with Ctrl-C ignored."""
+    global _is_watching
+    if signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        return
+    receiver, sender = socket.socketpair()
+    sender.setblocking(False)
+    signal.set_wakeup_fd(sender.detach())
+    signal.signal(signal.SIGINT, lambda *_: None)
+    terminal = os.dup(2) if os.isatty(2) else None
+    threading.Thread(target=_watch, args=(receiver, terminal), daemon=True).start()
+    _is_watching = True
+
+
+@contextmanager
+def listening(listener: Action) -> Iterator[None]:
+    """Within, a command's first Ctrl-C calls `listener`, from another thread, and does not exit."""
+    _listeners.append(listener)
+    try:
+        yield
+    finally:
+        with suppress(ValueError):
+            _listeners.remove(listener)
+
+
+@contextmanager
+def cleaning_up(clean_up: Action) -> Iterator[None]:
+    """Calls `clean_up` on leaving, even if Ctrl-C ends the command. It may be called twice."""
+    _clean_ups.append(clean_up)
+    try:
+        yield
+    finally:
+        try:
+            clean_up()
+        finally:
+            _clean_ups.remove(clean_up)
+
+
+@contextmanager
+def uninterrupted() -> Iterator[None]:
+    """Ctrl-C waits for this short step. Once a command is ending, the step never begins."""
+    if _is_watching:
+        with _exit_lock:
+            yield
+        return
+    usual = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or not callable(usual):
+        yield
+        return
+    arrived = threading.Event()
+    signal.signal(signal.SIGINT, lambda *_: arrived.set())
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, usual)
+        if arrived.is_set():
+            usual(signal.SIGINT, None)
+
+
+def _watch(receiver: socket.socket, terminal: int | None) -> None:
+    while number := receiver.recv(1):
+        if number[0] == signal.SIGINT:
+            try:
+                listener = _listeners.pop()
+            except IndexError:
+                _exit(terminal)
+            listener()
+
+
+def _exit(terminal: int | None) -> NoReturn:
+    _exit_lock.acquire()
+    try:
+        threading.Timer(_CLEAN_UP_SECONDS, os._exit, [_EXIT_CODE]).start()
+    except RuntimeError:  # the interpreter is already shutting down
+        os._exit(_EXIT_CODE)
+    try:
+        # Other threads run on, and would complain of what is taken from under them.
+        nowhere = os.open(os.devnull, os.O_WRONLY)
+        for stream in (1, 2):
+            os.dup2(nowhere, stream)
+        for clean_up in _clean_ups[::-1]:
+            with suppress(Exception):
+                clean_up()
+        if terminal is not None and sys.platform != "win32":
+            os.write(terminal, _CLEAR_LINE_AND_SHOW_CURSOR)  # a progress bar may be showing
+    finally:
+        os._exit(_EXIT_CODE)
