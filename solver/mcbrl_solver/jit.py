@@ -4,10 +4,16 @@ Numba's cache does not notice a change to a function in another file: after edit
 helper, run `make clean`.
 """
 
+import pickle
+import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.caching import FunctionCache, IndexDataCacheFile
+
+from mcbrl_solver.interrupts import uninterrupted
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -24,10 +30,10 @@ _HELPER_OPTIONS: dict[str, Any] = {**_OPTIONS, "_nrt": False, "no_cpython_wrappe
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, and cache it on disk if any folder can be written."""
-    try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:
-        return cast(Function, numba.njit(**_OPTIONS)(function))
+    compiled = numba.njit(**_OPTIONS)(function)
+    with suppress(RuntimeError, OSError):
+        compiled._cache = _OptionalCache(function)
+    return cast(Function, compiled)
 
 
 def helper(function: Function) -> Function:
@@ -43,3 +49,47 @@ def inline(function: Function) -> Function:
 def view(function: Function) -> Function:
     """An `inline` helper that returns a slice, which Numba allows only by pasting it in."""
     return cast(Function, numba.njit(inline="always")(function))
+
+
+class _OptionalCache(FunctionCache):
+    """A cache only saves time, so a fault in it costs a compilation and nothing more."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        name, stamp = self._impl.filename_base, self._impl.locator.get_source_stamp()
+        self._cache_file = _CheckedFiles(self.cache_path, f"{name}.checked", stamp)
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        with suppress(Exception):  # unpickling damaged bytes can raise anything
+            return super().load_overload(signature, context)
+        return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with suppress(OSError):
+            super().save_overload(signature, compiled)
+
+
+class _CheckedFiles(IndexDataCacheFile):
+    """Each entry says what it is, with a checksum, since damaged machine code would crash.
+
+    Numba writes its index first, so after a failed write the index may name an older entry.
+    """
+
+    def save(self, key: Any, data: Any) -> None:
+        code = self._dump(data)
+        with uninterrupted():
+            super().save(key, (key, self._origin(), zlib.crc32(code), code))
+
+    def load(self, key: Any) -> Any:
+        if (entry := super().load(key)) is None:
+            return None
+        *header, code = entry
+        return pickle.loads(code) if header == [key, self._origin(), zlib.crc32(code)] else None
+
+    def _origin(self) -> tuple[Any, str]:
+        return self._source_stamp, numba.__version__
+
+    def _load_index(self) -> Any:
+        with suppress(Exception):
+            return super()._load_index()
+        return {}
