@@ -5,6 +5,9 @@ from __future__ import annotations
 import copy
 import inspect
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -13,6 +16,23 @@ from mcbrl_ppl._problem import MOMDP
 from mcbrl_ppl._support.errors import MCBRLError
 from mcbrl_ppl._worlds.labels import Label
 from mcbrl_solver.arrays import Floats, Ints
+
+# Not an argument of `reset`, since it has to pass through users' subclasses and wrappers.
+UNPLANNED_STARTS: ContextVar[list[Label] | None] = ContextVar("unplanned_starts", default=None)
+
+
+@contextmanager
+def allowing_unplanned_starts() -> Iterator[list[Label]]:
+    """Within, a graph begins an unplanned start at its first node, as in `evaluate`.
+
+    Yields the list to which such starts are added.
+    """
+    met: list[Label] = []
+    token = UNPLANNED_STARTS.set(met)
+    try:
+        yield met
+    finally:
+        UNPLANNED_STARTS.reset(token)
 
 
 class Setting(NamedTuple):
@@ -94,8 +114,9 @@ class _Copies:
         require_interface(agent)
         self._frame = frame = setting.worlds._frame
         self._agents = [copy.deepcopy(agent) for _ in setting.start]
-        for own, start, seed in zip(self._agents, setting.start, setting.seed, strict=True):
-            own.reset(frame.visible_states[start], seed=int(seed))
+        with allowing_unplanned_starts():
+            for own, start, seed in zip(self._agents, setting.start, setting.seed, strict=True):
+                own.reset(frame.visible_states[start], seed=int(seed))
 
     def act(self, runs: Ints) -> Ints:
         number = self._frame.actions.number

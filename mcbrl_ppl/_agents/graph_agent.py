@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 
-from mcbrl_ppl._agents.base import Agent, Batch, Setting
+from mcbrl_ppl._agents.base import UNPLANNED_STARTS, Agent, Batch, Setting
 from mcbrl_ppl._graphs.convert import (
     Graph,
     check_structure,
@@ -14,7 +14,7 @@ from mcbrl_ppl._graphs.convert import (
     to_automaton,
     two_edges,
 )
-from mcbrl_ppl._support.errors import MCBRLError
+from mcbrl_ppl._support.errors import MCBRLError, listing
 from mcbrl_ppl._worlds.labels import Label, plain
 from mcbrl_solver.arrays import Floats, Ints
 
@@ -23,6 +23,9 @@ class GraphAgent(Agent):
     """Takes the action of its `node`, and follows the edge of each observation.
 
     This is the agent that regret bounds are about. It carries nothing between episodes.
+
+    `reset` refuses a start that is not among the graph's `planned_starts`. Where a world picks
+    one, in `simulate`, `compare` or `run_in_gym`, the run begins at `graph.graph["start"]`.
     """
 
     def __init__(self, graph: Graph) -> None:
@@ -40,7 +43,16 @@ class GraphAgent(Agent):
             raise MCBRLError(
                 "This graph has a node for each start state, so reset needs the state."
             )
-        self.node = start_nodes.get(plain(start), self.graph.graph["start"])
+        start, planned = plain(start), self.graph.graph.get("planned_starts")
+        if start is not None and planned and start not in planned and start not in start_nodes:
+            if (met := UNPLANNED_STARTS.get()) is None:
+                raise MCBRLError(
+                    f"This graph was planned to start in {listing(planned)}, and has no node for "
+                    f"a start in {start!r}. Give that start a chance with start= in the world and "
+                    "plan again, or use BeliefAgent."
+                )
+            met.append(start)
+        self.node = start_nodes.get(start, self.graph.graph["start"])
 
     def act(self) -> Label:
         return self.graph.nodes[self.node]["action"]

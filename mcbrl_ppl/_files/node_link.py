@@ -41,6 +41,8 @@ def from_node_link(content: dict[str, Any]) -> Graph:
     for role in _ROLES:
         if role in graph.graph:
             graph.graph[role] = {plain(part): plain(node) for part, node in graph.graph[role]}
+    if "planned_starts" in graph.graph:
+        graph.graph["planned_starts"] = plain(graph.graph["planned_starts"])
     for data in content["nodes"]:
         node = plain(data.pop("id"))
         graph.add_nodes_from([(node, {**data, "action": plain(data["action"])})])

@@ -6,7 +6,7 @@ from collections import deque
 import numpy as np
 
 from mcbrl_ppl._graphs.analysis import mark_use
-from mcbrl_ppl._graphs.convert import Graph, to_networkx
+from mcbrl_ppl._graphs.convert import Graph, mark_planned_starts, to_networkx
 from mcbrl_ppl._solving import Solution
 from mcbrl_ppl._support.errors import expect, seed_number, whole_number
 from mcbrl_ppl._support.machine import all_cores
@@ -27,6 +27,7 @@ def policy_graph(
     A node has an `action`. An edge has its observation as key and as attribute `observation`.
     Both have a `use`, as in `annotate`. `graph.graph["start"]` is the first node; where the agent
     sees which of several states it starts in, `graph.graph["start_nodes"]` maps each to its own.
+    `graph.graph["planned_starts"]` lists the visible starts that the graph was made for.
     With very many observations, those that cannot follow a node have no edge there, and lead to
     `graph.graph["fallback"][visible state]`.
 
@@ -66,6 +67,7 @@ class GraphMaker:
         total = closing.total_graph(model, partial, max_nodes or math.inf)
         automaton = total.renamed(_reading_order(partial, total.size))
         graph = to_networkx(automaton, self.problem._frame)
+        mark_planned_starts(graph, self.problem)
         mark_use(graph, self.problem._frame, measure_use(model, automaton, self._workers, 1e-3))
         return graph
 

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import networkx as nx
 import numpy as np
 
+from mcbrl_ppl._problem import MOMDP
 from mcbrl_ppl._support.errors import MCBRLError, expect, listing
 from mcbrl_ppl._worlds.labels import Frame, Label, Names
 from mcbrl_solver.graphs.automaton import Automaton, MissingEdge
@@ -31,6 +32,17 @@ def to_networkx(automaton: Automaton, frame: Frame) -> Graph:
     if fallback:
         graph.graph["fallback"] = fallback
     return graph
+
+
+def mark_planned_starts(graph: Graph, problem: MOMDP) -> None:
+    """Record what the agent can see of its start in these worlds, if it sees anything."""
+    parts, tables = problem._frame.visible_states, problem._tables
+    if parts != (None,):
+        start = tables.start
+        is_possible = start.scale * start.pool.max(axis=1)[start.source] > 0
+        states = start.column[is_possible & tables.terminal[start.column]]
+        planned = np.union1d(problem._model.start_visible, tables.visible[states])
+        graph.graph["planned_starts"] = tuple(parts[part] for part in planned)
 
 
 def labelled_edges(graph: Graph) -> Iterator[tuple[Hashable, Hashable, Label, dict[str, Any]]]:

@@ -33,7 +33,7 @@ def test_tiger_gives_the_textbook_graph(tiger_solution):
 def test_always_one_action_is_one_node():
     graph = mc.policy_graph(mc.solve(mcbrl_models.chain_world()))
     assert list(graph.nodes(data="action")) == [(0, "a")]
-    assert graph.graph == {"start": 0}
+    assert graph.graph == {"start": 0, "planned_starts": (0,)}
 
 
 def test_bare_vectors_make_a_graph_about_as_good_as_their_solution(chain_solution):
