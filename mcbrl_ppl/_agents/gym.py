@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from mcbrl_ppl._agents.base import Agent, require_interface
+from mcbrl_ppl._agents.base import Agent, allowing_unplanned_starts, require_interface
 from mcbrl_ppl._problem import MOMDP, as_problem
-from mcbrl_ppl._support.errors import MCBRLError, expect, seed_number, whole_number
+from mcbrl_ppl._support.errors import MCBRLError, expect, listing, seed_number, warn, whole_number
 from mcbrl_ppl._worlds.labels import plain
 from mcbrl_ppl._worlds.world import World
 from mcbrl_solver.arrays import Floats
@@ -37,19 +37,34 @@ def run_in_gym(
     """Each episode's total reward. The agent keeps what it learns from one to the next.
 
     In an environment that others wrote, the agent's labels must be the environment's own numbers
-    (or tuples of them), and the first observation must be the start state.
+    (or tuples of them), and the first observation must be the start state. The labels of an agent's
+    graph or problem are checked against the environment's spaces.
     """
     expect("agent", agent, Agent, "an Agent")
     require_interface(agent)
+    if hasattr(env, "num_envs"):
+        raise MCBRLError("run_in_gym runs one agent in one environment, not in a vector of them.")
+    from mcbrl_ppl._agents.gym_spaces import require_matching_labels
+
     frame = getattr(env.unwrapped, "_mcbrl_frame", None)  # only our own environments have labels
     totals = np.zeros(whole_number("episodes", episodes))
+    has_warned = False
     for episode in range(episodes):
         seen, info = env.reset(seed=seed_number(seed) if episode == 0 else None)
-        start = info["label"] if frame else plain(seen)
-        if episode == 0:
-            agent.reset(start, seed=seed)
-        else:
-            agent.next_episode(start)
+        start = plain(info.get("label") if frame else seen)
+        with allowing_unplanned_starts() as unplanned:
+            if episode == 0:
+                agent.reset(start, seed=seed)
+                require_matching_labels(agent, env, frame)  # some have no problem before a reset
+            else:
+                agent.next_episode(start)
+        if unplanned and not has_warned:
+            has_warned = True
+            warn(
+                f"The environment started in {listing(unplanned)}, which the graph was not planned "
+                "for, so it began at its first node. Give that start a chance with start= in the "
+                "world, or use BeliefAgent."
+            )
         for _ in range(whole_number("max_steps", max_steps)):
             action = agent.act()
             if not frame and not env.action_space.contains(action):
@@ -60,7 +75,7 @@ def run_in_gym(
             seen, reward, terminated, truncated, info = env.step(
                 frame.actions.number(action) if frame else action
             )
-            agent.observe(action, info["label"] if frame else plain(seen), float(reward))
+            agent.observe(action, plain(info["label"] if frame else seen), float(reward))
             totals[episode] += reward
             if terminated or truncated:
                 break

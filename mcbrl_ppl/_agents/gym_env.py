@@ -5,6 +5,7 @@ from typing import Any
 import gymnasium
 import numpy as np
 
+from mcbrl_ppl._agents.gym_infos import Infos
 from mcbrl_ppl._problem import MOMDP
 from mcbrl_ppl._support.errors import MCBRLError
 from mcbrl_solver.stepping import sample_starts, sample_step
@@ -19,6 +20,7 @@ class WorldEnv(gymnasium.Env[int, int]):
         self.observation_space: Any = gymnasium.spaces.Discrete(
             self._first_start + len(frame.visible_states)
         )
+        self._infos = Infos(frame)
         self._state: Any = None
 
     def reset(
@@ -29,7 +31,7 @@ class WorldEnv(gymnasium.Env[int, int]):
         self._world = self.np_random.choice(tables.num_hypotheses, 1, p=tables.weights)
         self._state = sample_starts(tables, self._world, self.np_random.random(1))
         visible = int(tables.visible[self._state[0]])
-        return self._first_start + visible, {"label": self._mcbrl_frame.visible_states[visible]}
+        return self._first_start + visible, self._infos.at_start(visible)
 
     def step(self, action: int) -> tuple[int, float, bool, bool, dict[str, Any]]:
         tables = self._tables
@@ -54,5 +56,5 @@ class WorldEnv(gymnasium.Env[int, int]):
             reward,
             bool(tables.terminal[self._state[0]]),
             truncated,
-            {"label": self._mcbrl_frame.signals[signal]},
+            self._infos.after_step(signal),
         )

@@ -1,0 +1,52 @@
+"""Labels in `info`, in a form that Gymnasium's vector environments can batch.
+
+If the first environment's label is exactly an int, a float or a bool, they cast all the others to
+that type. Any other type makes an array of objects, which holds every label as it is.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from mcbrl_ppl._worlds.labels import Frame, Label
+
+
+class _Int(int):
+    pass
+
+
+class _Float(float):
+    pass
+
+
+class _NothingSeen(dict[str, Any]):
+    """Has no label to batch, but gives None to whoever asks for it."""
+
+    def __missing__(self, key: str) -> None:
+        if key != "label":
+            raise KeyError(key)
+
+
+_AS_OBJECT: dict[type, Any] = {int: _Int, float: _Float, bool: np.bool_}
+
+
+class Infos:
+    def __init__(self, frame: Frame) -> None:
+        self._frame = frame
+        starts = () if frame.visible_states == (None,) else frame.visible_states
+        labels = (*starts, *frame.signals)
+        kinds = {type(label) for label in labels}
+        fits = all(abs(label) < 1 << 63 for label in labels if isinstance(label, int))
+        self._is_numeric = len(kinds) == 1 and kinds <= _AS_OBJECT.keys() and fits
+
+    def at_start(self, visible: int) -> dict[str, Any]:
+        label = self._frame.visible_states[visible]
+        return _NothingSeen() if label is None and self._is_numeric else self._info(label)
+
+    def after_step(self, signal: int) -> dict[str, Any]:
+        return self._info(self._frame.signals[signal])
+
+    def _info(self, label: Label) -> dict[str, Any]:
+        if not self._is_numeric and type(label) in _AS_OBJECT:
+            label = _AS_OBJECT[type(label)](label)
+        return {"label": label}

@@ -1,0 +1,113 @@
+"""Whether an agent's labels are those of an environment."""
+
+import math
+from collections.abc import Collection
+from numbers import Real
+from typing import Any, TypeAlias
+
+from gymnasium import spaces
+
+from mcbrl_ppl._agents.base import Agent
+from mcbrl_ppl._agents.graph_agent import GraphAgent
+from mcbrl_ppl._graphs.convert import labelled_edges, to_automaton
+from mcbrl_ppl._problem import MOMDP
+from mcbrl_ppl._support.errors import MCBRLError, listing, warn
+from mcbrl_ppl._worlds.labels import Frame, Label
+
+_Values: TypeAlias = "range | tuple[_Values, ...]"
+_ADVICE = "Give the world the environment's numbers as labels."
+
+
+def require_matching_labels(agent: Agent, env: Any, env_frame: Frame | None) -> None:
+    """An agent with neither a graph nor a problem does not tell its labels, and passes."""
+    problem = getattr(agent, "problem", None)
+    if isinstance(agent, GraphAgent):
+        if env_frame:
+            _check_graph(agent, env_frame)
+            return
+        actions = dict.fromkeys(action for _, action in agent.graph.nodes(data="action"))
+        _check_actions(actions, env)
+        _check_observations(dict.fromkeys(edge[2] for edge in labelled_edges(agent.graph)), env)
+    elif isinstance(problem, MOMDP):
+        frame = problem._frame
+        if env_frame:
+            _check_problem(frame, env_frame)
+            return
+        _check_actions(frame.actions, env)
+        ends = {frame.states[state] for state in frame.terminal} if frame.is_mdp else set()
+        if unknown := _check_observations(frame.signals, env, ends):
+            warn(
+                f"The agent has no label for {unknown:,} of the observations in the environment's "
+                f"{env.observation_space}, and will fail if it meets one."
+            )
+
+
+def _check_graph(agent: GraphAgent, frame: Frame) -> None:
+    try:
+        to_automaton(agent.graph, frame)
+    except MCBRLError as error:
+        raise MCBRLError(f"The graph does not fit the environment. {error}") from None
+
+
+def _check_problem(own: Frame, env_frame: Frame) -> None:
+    for kind, mine, theirs in (
+        ("actions", own.actions, env_frame.actions),
+        ("observations", own.signals, env_frame.signals),
+    ):
+        if set(mine) != set(theirs):
+            raise MCBRLError(
+                f"The environment has the {kind} {listing(theirs)}, but the agent was planned for "
+                f"{listing(mine)}."
+            )
+
+
+def _check_actions(actions: Collection[Label], env: Any) -> None:
+    values = _values(env.action_space)
+    if values is not None and (extra := [label for label in actions if not _holds(values, label)]):
+        raise MCBRLError(
+            f"The agent has the actions {listing(extra)}, which are not in the environment's "
+            f"{env.action_space}. {_ADVICE}"
+        )
+
+
+def _check_observations(labels: Collection[Label], env: Any, ends: Collection[Label] = ()) -> int:
+    """Returns how many of the environment's observations the agent lacks.
+
+    A world may add states of its own, or leave out some that never occur. Both at once mean that
+    it numbers them differently, unless all that it adds are `ends` with names.
+    """
+    if (values := _values(getattr(env, "observation_space", None))) is None:
+        return 0
+    extra = [label for label in labels if not _holds(values, label)]
+    unknown = _count(values) - (len(labels) - len(extra))
+    if unknown and any(label not in ends or isinstance(label, int) for label in extra):
+        raise MCBRLError(
+            f"The agent expects the observations {listing(extra)}, which are not in the "
+            f"environment's {env.observation_space}, and lacks {unknown:,} that are. {_ADVICE}"
+        )
+    return unknown
+
+
+def _values(space: Any) -> "_Values | None":
+    """None for a space that is not made of whole numbers."""
+    if isinstance(space, spaces.Discrete):
+        return range(int(space.start), int(space.start + space.n))
+    if isinstance(space, spaces.MultiBinary) and len(space.shape) == 1:
+        return (range(2),) * space.shape[0]
+    if isinstance(space, spaces.Tuple | spaces.MultiDiscrete):
+        count = len(space) if isinstance(space, spaces.Tuple) else space.shape[0]
+        parts = [part for at in range(count) if (part := _values(space[at])) is not None]
+        return tuple(parts) if len(parts) == count else None
+    return None
+
+
+def _holds(values: _Values, label: Label) -> bool:
+    if isinstance(values, range):
+        return isinstance(label, Real) and label in values
+    return (
+        isinstance(label, tuple) and len(label) == len(values) and all(map(_holds, values, label))
+    )
+
+
+def _count(values: _Values) -> int:
+    return len(values) if isinstance(values, range) else math.prod(map(_count, values))
