@@ -17,13 +17,14 @@ from mcbrl_ppl._graphs.convert import (
     Graph,
     check_structure,
     labelled_edges,
+    mark_planned_starts,
     to_automaton,
     to_networkx,
 )
 from mcbrl_ppl._problem import MOMDP, as_problem
 from mcbrl_ppl._support.disk import PathLike, replacing, suffix_of, write_lines
 from mcbrl_ppl._support.errors import MCBRLError
-from mcbrl_ppl._support.escaping import dot_string, printable
+from mcbrl_ppl._support.escaping import dot_string, printable, shortened
 from mcbrl_ppl._support.machine import all_cores
 from mcbrl_ppl._worlds.labels import label_text
 from mcbrl_ppl._worlds.world import World
@@ -64,7 +65,9 @@ def load_graph(path: PathLike, problem: MOMDP | World | None = None) -> Graph:
         start[problem._model.start_visible] = _start_nodes(
             automaton, problem, Path(path).with_suffix(".alpha")
         )
-        return to_networkx(replace(automaton, start=start), problem._frame)
+        graph = to_networkx(replace(automaton, start=start), problem._frame)
+        mark_planned_starts(graph, problem)
+        return graph
 
 
 def _needed(problem: MOMDP | World | None) -> MOMDP:
@@ -190,10 +193,13 @@ def _dot_lines(graph: Graph) -> Iterator[str]:
     }
     yield f"digraph policy {{\ngraph [{attributes(roles)}];"  # Graphviz has its own use for "start"
     for node, data in graph.nodes(data=True):
-        shown = {"label": label_text(data["action"]), "peripheries": 1 + (node in starts)}
+        shown = {
+            "label": shortened(label_text(data["action"])),
+            "peripheries": 1 + (node in starts),
+        }
         yield f"{dot_string(names[node])} [{attributes({**data, **shown})}];"
     for tail, head, label, data in labelled_edges(graph):
-        shown = {"observation": label, "label": label_text(label)}
+        shown = {"observation": label, "label": shortened(label_text(label))}
         yield (
             f"{dot_string(names[tail])} -> {dot_string(names[head])} "
             f"[{attributes({**data, **shown})}];"

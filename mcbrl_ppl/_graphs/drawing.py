@@ -14,7 +14,8 @@ from itertools import count, groupby
 from mcbrl_ppl._graphs.convert import Graph, check_structure, labelled_edges
 from mcbrl_ppl._support.disk import PathLike, replacing, suffix_of
 from mcbrl_ppl._support.errors import whole_number
-from mcbrl_ppl._support.escaping import dot_string
+from mcbrl_ppl._support.escaping import dot_string, shortened
+from mcbrl_ppl._support.fontconfig import without_fontconfig_warnings
 from mcbrl_ppl._worlds.labels import label_text, natural_order
 
 _FILLS = ("#cfe3f5", "#fbdcb8", "#cdebc9", "#f6cfd3", "#e0d5ee", "#f3eeb5", "#c9ecec", "#e4d6cb")
@@ -45,7 +46,8 @@ class Drawing:
     def _render(self, kind: str) -> bytes:
         import pygraphviz
 
-        return bytes(pygraphviz.AGraph(string=self.dot).draw(format=kind, prog="dot"))
+        with without_fontconfig_warnings():
+            return bytes(pygraphviz.AGraph(string=self.dot).draw(format=kind, prog="dot"))
 
 
 def draw(graph: Graph, *, max_nodes: int = 25) -> Drawing:
@@ -73,7 +75,7 @@ def draw(graph: Graph, *, max_nodes: int = 25) -> Drawing:
         data, action = graph.nodes[node], label_text(graph.nodes[node]["action"])
         note = label_text(node) + (f" · {_percent(data['use'])}" if "use" in data else "")
         lines.append(
-            f"{names[node]} [label={dot_string(action, note)}, "
+            f"{names[node]} [label={_label(action, note)}, "
             f"penwidth={_width(data.get('use', 0.0))}, "
             f'fillcolor="{_FILLS[actions.index(action) % len(_FILLS)]}", '
             f"peripheries={1 + (marks_settled and bool(data.get('settled')))}];"
@@ -86,7 +88,7 @@ def draw(graph: Graph, *, max_nodes: int = 25) -> Drawing:
         starts[node].append(label_text(part))
     for node, parts in (starts or {graph.graph["start"]: []}).items():
         if node in shown:
-            text = dot_string(f"start in {_joined(parts)}" if parts else "start")
+            text = _label(f"start in {_joined(parts)}" if parts else "start")
             lines.append(f'start_{names[node]} [shape=plain, style="", label={text}];')
             lines.append(f"start_{names[node]} -> {names[node]};")
     for (tail, head), (labels, use) in arrows.items():
@@ -96,7 +98,7 @@ def draw(graph: Graph, *, max_nodes: int = 25) -> Drawing:
             lines.append(f'{target} [shape=plain, style="", label="…"];')
         style = "dashed" if head is _ELSEWHERE else "solid"
         lines.append(
-            f"{names[tail]} -> {target} [label={dot_string(f' {_joined(labels)} ')}, "
+            f"{names[tail]} -> {target} [label={_label(f' {_joined(labels)} ')}, "
             f"penwidth={_width(use)}, style={style}];"
         )
     return Drawing("\n".join([*lines, "}"]))
@@ -184,6 +186,10 @@ def _as_ranges(labels: list[str]) -> list[str]:
         run = [label for _, label in group]
         ranges += [f"{run[0]}–{run[-1]}"] if len(run) > 2 else run
     return ranges
+
+
+def _label(*lines: str) -> str:
+    return dot_string(*map(shortened, lines))
 
 
 def _percent(share: float) -> str:

@@ -2,6 +2,9 @@
 
 import re
 
+_DOT_PIECE = 2000  # characters; Graphviz reads at most 16,384 bytes between quotes
+_LONGEST_SHOWN = 200  # characters; Graphviz cannot lay out a very wide box
+
 
 def printable(text: str) -> str:
     """With the characters that XML forbids, or that nobody can see, written as escapes."""
@@ -11,6 +14,14 @@ def printable(text: str) -> str:
 
 
 def dot_string(*lines: str) -> str:
-    """Quoted so that Graphviz shows these lines as they are."""
-    escaped = (printable(line).replace("\\", "\\\\").replace('"', '\\"') for line in lines)
-    return '"' + "\\n".join(escaped).replace("&", "&amp;") + '"'
+    """Quoted so that Graphviz reads these lines as they are, in pieces if they are long."""
+    text = "\n".join(map(printable, lines))
+    pieces = (text[at : at + _DOT_PIECE] for at in range(0, len(text) or 1, _DOT_PIECE))
+    escapes = str.maketrans({"\\": "\\\\", '"': '\\"', "&": "&amp;", "\n": "\\n"})
+    return " + ".join(f'"{piece.translate(escapes)}"' for piece in pieces)
+
+
+def shortened(text: str) -> str:
+    """For a picture. Both ends stay, since long labels often differ only at one."""
+    half = _LONGEST_SHOWN // 2
+    return text if len(text) <= _LONGEST_SHOWN else f"{text[:half]}…{text[1 - half :]}"
