@@ -27,7 +27,9 @@ def contents(folder):
 
 
 def attempt(options, earlier, moment):
-    """Returns the exit code, seconds since the last signal, the output and the files."""
+    """Returns the exit code, seconds since the last signal, the output the files and whether
+    any process is left; or None if the command ended before the moment.
+    """
     with tempfile.TemporaryDirectory() as scratch:
         folder = shutil.copytree(earlier, Path(scratch, "out"))
         cache = {"NUMBA_CACHE_DIR": str(Path(scratch, "cache"))} if options.cold else {}
@@ -42,6 +44,8 @@ def attempt(options, earlier, moment):
             if process.poll() is None:
                 os.killpg(process.pid, signal.SIGINT)
                 since = time.perf_counter()
+            elif pause == moment:
+                return None
         output, _ = process.communicate()
         seconds, files = time.perf_counter() - since, contents(folder)
         return process.returncode, seconds, output, files, has_survivors(process.pid)
@@ -56,6 +60,7 @@ def has_survivors(group):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--moments", type=int, default=20)
+    parser.add_argument("--skip", type=int, default=0, help="leave out the first moments")
     parser.add_argument("--twice", action="store_true", help="press again after 50 ms")
     parser.add_argument("--cold", action="store_true", help="start with an empty Numba cache")
     parser.add_argument("--within", type=float, help="seconds to cover; by default, a whole run")
@@ -70,9 +75,11 @@ def main():
         if (length := options.within) is None:
             _, length, _, after, _ = attempt(options, earlier, None)
         rewritten = {name for name in after if after[name] != before.get(name)}
-        for step in range(options.moments):
-            moment = length * (step + 0.5) / options.moments
-            code, seconds, output, files, survivors = attempt(options, earlier, moment)
+        for step in range(options.skip, options.moments):
+            share = (step + 0.5) / options.moments
+            while (result := attempt(options, earlier, moment := share * length)) is None:
+                length *= 0.9  # this run was quicker than the one that was timed
+            code, seconds, output, files, survivors = result
             changed = {name for name in {*files, *before} if files.get(name) != before.get(name)}
             if code == 0:
                 outcome = "policy so far" if "by Ctrl-C" in output else "had finished"
@@ -91,7 +98,8 @@ def main():
             print(f"{moment:6.2f} s  {outcome:<14} after {seconds:5.2f} s", *faults, flush=True)
             if faults:
                 print(output)
-    print(f"{options.moments - failures} of {options.moments} clean")
+    count = options.moments - options.skip
+    print(f"{count - failures} of {count} clean")
     return bool(failures)
 
 
