@@ -1,6 +1,6 @@
 """Monte Carlo Bayesian reinforcement learning, with priors written in NumPyro."""
 
-# The names load on first use, so that the command can take charge of Ctrl-C before slow imports.
+import sys as _sys
 import typing as _typing
 
 if _typing.TYPE_CHECKING:
@@ -20,3 +20,7 @@ else:
 
     def __dir__() -> list[str]:
         return list(_load())
+
+    # The command has to take charge of Ctrl-C before any slow import, so its names load on use.
+    if not "".join(getattr(_sys, "argv", [])[:1]).removesuffix(".exe").endswith(("mcbrl", "-m")):
+        _load()

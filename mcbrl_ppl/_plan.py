@@ -7,7 +7,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from mcbrl_ppl._bounds.certificate import Certificate
-from mcbrl_ppl._bounds.certify import FAILED_CHECK, certify
+from mcbrl_ppl._bounds.certify import FAILED_CHECK, certify, check_num_fresh
 from mcbrl_ppl._bounds.theorem import PacBound, theorem_for
 from mcbrl_ppl._graphs.building import policy_graph
 from mcbrl_ppl._graphs.convert import Graph
@@ -125,9 +125,9 @@ def plan(
     }  # fmt: skip
     # What is used last is checked first, so that a slip does not waste a long solve.
     failure_chance(tau)
+    check_num_fresh(num_fresh)
     for name, value, least in (
         ("max_nodes", max_nodes, 1),
-        ("num_fresh", num_fresh, 2),
         ("pooled_samples", pooled_samples, 0),
     ):
         if value is not None:

@@ -19,7 +19,7 @@ def require_own_keys(runs: list[Run]) -> None:
         for name in one.latent.keys() & other.latent.keys():
             keys = [run.latent[name]["kwargs"].get("rng_key") for run in (one, other)]
             if all(key is not None for key in keys) and np.array_equal(
-                *map(jax.random.key_data, keys)
+                jax.random.key_data(keys[0]), jax.random.key_data(keys[1])
             ):
                 raise MCBRLError(
                     f"Site {name!r} has the same random key in every draw, so the draws would not "

@@ -166,7 +166,9 @@ def _mixed(
     for _ in range(most_moves):
         population = population.moved(Target(beta), rng)
         after = _scores(population)
-        shared = [name for name in before if before[name].shape == np.shape(after.get(name))]
+        shared = [
+            name for name in before if name in after and before[name].shape == after[name].shape
+        ]
         left = max((before[name] * after[name]).mean(axis=0).max(initial=0) for name in shared)
         if left < memory + noise:
             break

@@ -71,7 +71,7 @@ class TracedModel:
         """Roughly the numbers that one particle's gradient holds at once."""
         position = jnp.zeros(self.num_coordinates)
         graph = jax.make_jaxpr(self._slope)(position, self._example, Target(1.0), data)
-        return sum(math.prod(out.aval.shape) for step in graph.eqns for out in step.outvars)  # type: ignore[attr-defined]
+        return sum(math.prod(out.aval.shape) for step in graph.eqns for out in step.outvars)
 
     def from_prior(self, key: Any, data: Any) -> Particle:
         run = self._run(key, {}, data)
