@@ -16,6 +16,19 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+# Small models spend their time in JAX's compiler, which these make three times as quick.
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false "
+    "--xla_cpu_parallel_codegen_split_count=1",
+)
+
+
+@pytest.fixture(autouse=True)
+def few_plain_calls(request, monkeypatch):
+    """Hundreds of tests compile a prior. Only those of the comparison itself need all of it."""
+    if "tracing" not in request.node.name:
+        monkeypatch.setattr("mcbrl_ppl._priors.sampling.PLAIN_CALLS", 4)
 
 
 @pytest.fixture(scope="session")

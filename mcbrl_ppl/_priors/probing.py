@@ -1,6 +1,8 @@
 """Checks that a model is one fixed function of its random key, however it is called."""
 
-from collections.abc import Mapping
+import time
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext, suppress
 from itertools import combinations
 from typing import Any
 
@@ -12,6 +14,7 @@ from mcbrl_ppl._support.errors import AssumptionError, MCBRLError
 
 PLAIN_CALLS = 135  # a branch that one draw in twenty takes is missed with chance 0.95^135 < 0.001
 _EXTREME_COLUMNS = 4
+_SLOW_CALL = 0.05  # seconds
 
 
 def require_own_keys(runs: list[Run]) -> None:
@@ -38,6 +41,22 @@ def require_repeat(before: Mapping[str, Any], now: Mapping[str, Any], is_first: 
             raise AssumptionError(
                 f"The model gave another {name} when run again with the same random key. {advice}"
             )
+
+
+def quickest_mode(call: Callable[[], object]) -> Callable[[], AbstractContextManager[Any]]:
+    """A scan is compiled anew at each plain call, which may take far longer than its steps do."""
+
+    def seconds() -> float:
+        started = time.perf_counter()
+        call()
+        return time.perf_counter() - started
+
+    if (usual := seconds()) > _SLOW_CALL:
+        with suppress(Exception), jax.disable_jit():
+            call()  # compiles each operation
+            if seconds() < usual / 2:
+                return jax.disable_jit
+    return nullcontext
 
 
 def agree(plain: Mapping[str, Any], traced: Mapping[str, Any]) -> bool:

@@ -14,6 +14,7 @@ from mcbrl_ppl._priors.probing import (
     PLAIN_CALLS,
     agree,
     extreme_draws,
+    quickest_mode,
     require_own_keys,
     require_repeat,
 )
@@ -101,6 +102,7 @@ class Prior:
         """
         self._is_compared = True
         self._size_chunks(self.run(key, 0, given))
+        quickest = quickest_mode(lambda: self.run(key, 0, given))
         available = min(map(len, given.values())) if given else max(self.chunk_size, PLAIN_CALLS)
         for first in range(0, min(available, PLAIN_CALLS), self.chunk_size):
             numbers = np.arange(first, min(first + self.chunk_size, available))
@@ -109,7 +111,8 @@ class Prior:
             run, contents = traced
             chosen = {*np.flatnonzero(numbers < PLAIN_CALLS), *extreme_draws(contents)}
             for at in sorted(chosen):
-                plain = self.run(key, numbers[at], given)
+                with quickest():
+                    plain = self.run(key, numbers[at], given)
                 if plain.world._frame != run.world._frame or not agree(
                     _contents(plain), {k: v[at % len(v)] for k, v in contents.items()}
                 ):

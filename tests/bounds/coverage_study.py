@@ -52,12 +52,15 @@ def _task(name):
     return priors_for_tests.choice_among(worlds), exact, (solution.lower, solution.upper)
 
 
+@cache
+def _prior(name):
+    return mc.compile_prior(_task(name)[0], 1)
+
+
 def trial(task, num_samples, poor, seed, tau, num_fresh):
     """Where the optimum is known only to 1e-4, the doubt counts against the certificate."""
-    model, exact, (least, most) = _task(task)
-    solution = mc.solve(
-        mc.compile_prior(model, num_samples, seed=seed), max_iterations=6, threads=1
-    )
+    _, exact, (least, most) = _task(task)
+    solution = mc.solve(_prior(task).fresh(num_samples, seed=seed), max_iterations=6, threads=1)
     graph = (
         oracles.random_graph(exact, 2, np.random.default_rng(seed))
         if poor

@@ -36,6 +36,7 @@ class Finder:
         if name in ("numpy", "typer"):
             press(), hang()
 sys.meta_path.insert(0, Finder())
+sys.argv[0] = "-m"
 import mcbrl_ppl.__main__
 """
     assert run(script) == (130, "", "")

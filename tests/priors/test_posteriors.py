@@ -12,6 +12,7 @@ import mcbrl_models
 import mcbrl_ppl as mc
 from mcbrl_ppl._priors import likelihood
 from mcbrl_ppl._priors.logs import as_log
+from mcbrl_ppl._priors.posterior import sampler
 from mcbrl_ppl._priors.running import model_settings
 from tests import oracles
 from tests.priors_for_tests import bandit, bandit_world
@@ -96,10 +97,12 @@ def test_the_likelihood_is_that_of_the_flat_model(kind):
         assert float(found) == pytest.approx(expected)
 
 
-def test_a_posterior_that_was_not_found_brings_a_warning():
+def test_a_posterior_that_was_not_found_brings_a_warning(monkeypatch):
+    monkeypatch.setattr(sampler, "_TRACED", sampler._TRACED._replace(particles=256, stage_moves=1))
+
     def needles():  # each mode is as likely, and no move crosses from one to the next
-        angle = numpyro.sample("angle", dist.Uniform(jnp.zeros(30), 1))
-        numpyro.factor("needles", 1e4 * jnp.cos(12 * np.pi * (angle - angle[::-1] ** 2)).sum())
+        angle = numpyro.sample("angle", dist.Uniform(jnp.zeros(12), 1))
+        numpyro.factor("needles", 30 * jnp.cos(40 * np.pi * angle).sum())
         return bandit_world(angle[0])
 
     with pytest.warns(mc.MCBRLWarning, match="may miss part of the posterior.*site 'angle'"):
