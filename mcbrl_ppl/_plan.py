@@ -6,22 +6,22 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from mcbrl_ppl._bounds.assumptions import Cause, Fault
 from mcbrl_ppl._bounds.certificate import Certificate
-from mcbrl_ppl._bounds.certify import FAILED_CHECK, certify, check_num_fresh
+from mcbrl_ppl._bounds.certify import Settings, certified
 from mcbrl_ppl._bounds.theorem import PacBound, theorem_for
-from mcbrl_ppl._graphs.building import policy_graph
+from mcbrl_ppl._graphs.building import policy_graph, require_enough_nodes
 from mcbrl_ppl._graphs.convert import Graph
 from mcbrl_ppl._graphs.drawing import notebook_html
 from mcbrl_ppl._priors.compile import compile_prior
-from mcbrl_ppl._problem import MOMDP, as_problem
+from mcbrl_ppl._problem.face import MOMDP, as_momdp, record_of
 from mcbrl_ppl._solving import Solution, solve
-from mcbrl_ppl._support.errors import MCBRLError, failure_chance, whole_number
+from mcbrl_ppl._support.errors import MCBRLError, whole_number
 from mcbrl_ppl._support.progress import progress_setting
 from mcbrl_ppl._support.rounding import round_down, round_up
 from mcbrl_ppl._worlds.world import World
 
 _DEFAULT_SAMPLES = 1000
-_SUBJECTS = {"prior": "draws of the prior", "posterior": "draws of the posterior"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -79,7 +79,7 @@ class Plan:
         stop = f"stopped by {solution.stop_reason}".replace("by interrupted", "by Ctrl-C")
         bounds = f"{round_down(solution.lower, 6)} to {round_up(solution.upper, 6)}"
         seconds = solution.history[-1].seconds
-        worlds = f"{problem.num_samples:,} {_SUBJECTS.get(problem.origin, problem.origin)}"
+        worlds = f"{problem.num_samples:,} {record_of(problem).provenance.noun}"
         rows = {
             "Worlds": worlds if problem.num_samples > 1 else worlds.replace("s", "", 1),  # singular
             "Optimal value": f"{bounds} on these worlds ({stop} after {seconds:.1f} s)",
@@ -124,14 +124,9 @@ def plan(
         "max_iterations": max_iterations, "memory_limit": memory_limit,
     }  # fmt: skip
     # What is used last is checked first, so that a slip does not waste a long solve.
-    failure_chance(tau)
-    check_num_fresh(num_fresh)
-    for name, value, least in (
-        ("max_nodes", max_nodes, 1),
-        ("pooled_samples", pooled_samples, 0),
-    ):
-        if value is not None:
-            whole_number(name, value, least)
+    certifying = Settings(tau, num_fresh, pooled_samples or 0, seed=seed).checked()
+    if max_nodes is not None:
+        whole_number("max_nodes", max_nodes)
     with progress_setting(progress):
         if not isinstance(model, MOMDP | World):
             count = _DEFAULT_SAMPLES if num_samples is None else num_samples
@@ -139,25 +134,24 @@ def plan(
                 model, count, seed=seed, model_args=model_args, model_kwargs=model_kwargs
             )
         elif num_samples is None:
-            problem = as_problem(model)
+            problem = as_momdp(model)
         else:
             raise MCBRLError(
                 "num_samples needs a model to draw from. Pass the function itself, not its result."
             )
+        require_enough_nodes(record_of(problem), max_nodes)
         solution = solve(problem, **settings)
         graph = policy_graph(solution, max_nodes=max_nodes, seed=seed)
-        certificate = certify(
-            graph, solution, tau=tau, num_fresh=num_fresh, pooled_samples=pooled_samples, seed=seed
-        )
-    theorem = theorem_for(len(graph), certificate.delta, problem, tau)
-    if (certificate.reason or "").startswith(FAILED_CHECK):
-        theorem = str(certificate.reason)
+        certificate, fault = certified(graph, solution, certifying)
+    theorem = theorem_for(len(graph), certificate.delta, record_of(problem), tau)
+    if fault and fault.cause is Cause.FAILED_CHECK:
+        theorem = fault
     settings |= {
         "max_nodes": max_nodes,
         "tau": tau,
         "num_fresh": num_fresh,
         "pooled_samples": pooled_samples,
     }
-    if isinstance(theorem, str):
-        return Plan(solution, graph, certificate, None, theorem, settings)
+    if isinstance(theorem, Fault):
+        return Plan(solution, graph, certificate, None, theorem.text, settings)
     return Plan(solution, graph, certificate, theorem, None, settings)

@@ -6,11 +6,11 @@ from mcbrl_ppl._agents.belief_agent import BeliefAgent
 from mcbrl_ppl._agents.graph_agent import GraphAgent
 from mcbrl_ppl._agents.gym import run_in_gym, to_gym
 from mcbrl_ppl._agents.known_world import KnownWorldAgent
-from mcbrl_ppl._agents.simulation import Runs, simulate
+from mcbrl_ppl._agents.simulation import Estimate, Runs, simulate
 from mcbrl_ppl._bounds.certificate import Certificate
 from mcbrl_ppl._bounds.certify import certify
 from mcbrl_ppl._bounds.theorem import PacBound, pac_bound
-from mcbrl_ppl._bounds.tradeoff import Tradeoff, size_tradeoff
+from mcbrl_ppl._bounds.tradeoff import SizeRow, Tradeoff, size_tradeoff
 from mcbrl_ppl._experiments.comparison import Comparison
 from mcbrl_ppl._experiments.running import compare
 from mcbrl_ppl._files.graphs import export_graph, load_graph
@@ -28,11 +28,13 @@ from mcbrl_ppl._pictures.report import write_report
 from mcbrl_ppl._plan import Plan, plan
 from mcbrl_ppl._priors.compile import compile_prior
 from mcbrl_ppl._priors.conditioning import condition_on
-from mcbrl_ppl._problem import MOMDP, compile_worlds
+from mcbrl_ppl._priors.logs import Log
+from mcbrl_ppl._problem.face import MOMDP, compile_worlds
 from mcbrl_ppl._solving import Solution, solve
 from mcbrl_ppl._support.errors import MCBRLError, MCBRLWarning
 from mcbrl_ppl._vectors import AlphaVectors
-from mcbrl_ppl._worlds.world import MDP, POMDP, Sparse
+from mcbrl_ppl._worlds.world import MDP, POMDP, Sparse, World
+from mcbrl_solver.running.driver import Snapshot
 
 __all__ = [
     "MDP",
@@ -45,17 +47,22 @@ __all__ = [
     "Certificate",
     "Comparison",
     "Drawing",
+    "Estimate",
     "GraphAgent",
     "KnownWorldAgent",
+    "Log",
     "MCBRLError",
     "MCBRLWarning",
     "PacBound",
     "Plan",
     "Runs",
     "Settling",
+    "SizeRow",
+    "Snapshot",
     "Solution",
     "Sparse",
     "Tradeoff",
+    "World",
     "WorldLosses",
     "annotate",
     "certify",

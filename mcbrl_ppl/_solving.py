@@ -4,21 +4,16 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
-import numpy as np
-
-from mcbrl_ppl._problem import MOMDP, as_problem
+from mcbrl_ppl._problem.face import MOMDP, as_momdp, record_of
 from mcbrl_ppl._support.errors import MCBRLError, not_negative, seed_number, whole_number
 from mcbrl_ppl._support.machine import default_threads, memory_size, single_threaded_blas
 from mcbrl_ppl._support.progress import progress_bar, progress_setting
 from mcbrl_ppl._support.rounding import round_down, round_up
-from mcbrl_ppl._vectors import AlphaVectors
+from mcbrl_ppl._vectors import AlphaVectors, from_nodes
 from mcbrl_ppl._worlds.world import World
-from mcbrl_solver.controller import Controller
-from mcbrl_solver.search import Limits, Snapshot, StopReason, search
-from mcbrl_solver.vectors import Vectors
-from mcbrl_solver.warm_up import load_kernels
+from mcbrl_solver.running.driver import Limits, Snapshot, StopReason, run_search
+from mcbrl_solver.running.warm_up import load_kernels
 
 DEFAULT_SECONDS = 10.0
 _DEFAULT_MEMORY = 4e9
@@ -46,8 +41,6 @@ class Solution:
     alpha_vectors: AlphaVectors
     stop_reason: StopReason
     history: tuple[Snapshot, ...]
-    _controller: Controller  # a node for each vector
-    _entry_nodes: np.ndarray[Any, Any]
 
     @property
     def problem(self) -> MOMDP:
@@ -96,7 +89,7 @@ def solve(
         progress: by default it shows on a terminal only.
         threads: by default, all the cores that this process may use.
     """
-    problem = as_problem(problem)
+    problem = as_momdp(problem)
     if time_limit is None:
         time_limit = DEFAULT_SECONDS if max_iterations is None else math.inf
     if memory_limit is None:
@@ -111,12 +104,13 @@ def solve(
     )
     seed = seed_number(seed)
     threads = default_threads() if threads is None else whole_number("threads", threads)
-    if not len(problem._model.start_visible):
+    space = record_of(problem).space
+    if not len(space.start_visible):
         raise MCBRLError("Every start state is terminal, so there is nothing to decide.")
 
     with single_threaded_blas(), progress_setting(progress):
         with progress_bar("Loading kernels (the first run compiles them)"):
-            load_kernels(problem._model)
+            load_kernels(space)
         total = limits.seconds if 0 < limits.seconds < math.inf else None
         with progress_bar("Solving", total) as update:
 
@@ -125,9 +119,5 @@ def solve(
                 text = f"Solving: {bounds}, {latest.num_vectors:,} vectors"
                 update(completed=latest.seconds, description=text)
 
-            policy, history, reason = search(problem._model, limits, seed, threads, report)
-    controller, values = policy.controller, policy.values.vectors - policy.values.error
-    vectors = AlphaVectors._from_packed(
-        problem, Vectors(controller.context, controller.action, values)
-    )
-    return Solution(vectors, reason, tuple(history), controller, policy.entry_nodes)
+            vectors, history, reason = run_search(space, limits, seed, threads, report)
+    return Solution(from_nodes(problem, vectors), reason, tuple(history))

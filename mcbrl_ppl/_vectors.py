@@ -4,18 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from mcbrl_ppl._problem import MOMDP, as_problem
-from mcbrl_ppl._support.errors import MCBRLError
+from mcbrl_ppl._problem.face import MOMDP, as_momdp, record_of
+from mcbrl_ppl._problem.record import Problem
+from mcbrl_ppl._support.errors import MCBRLError, whole_number
 from mcbrl_ppl._support.machine import require_memory
 from mcbrl_ppl._worlds.labels import Label, label_list
 from mcbrl_ppl._worlds.world import World
-from mcbrl_solver.arrays import Floats, members, offsets, ranks
-from mcbrl_solver.backup import VectorSet
-from mcbrl_solver.vectors import Vectors
+from mcbrl_solver.base.arrays import Floats, Ints, members, offsets, ranks
+from mcbrl_solver.beliefs.space import Space
+from mcbrl_solver.policies.backup import VectorSet
+from mcbrl_solver.policies.vectors import Vectors
 
 
 class AlphaVectors:
@@ -28,6 +30,8 @@ class AlphaVectors:
             one in an MDP, and all of them in a plain POMDP.
         actions: a label for each vector.
         visible: a visible state for each vector; in an MDP, the state. Not needed in a plain POMDP.
+        steps_left: with a horizon, the number of steps that each vector is for. By default each
+            serves at every step.
     """
 
     def __init__(
@@ -36,9 +40,11 @@ class AlphaVectors:
         vectors: Any,
         actions: Iterable[Label],
         visible: Iterable[Label] | None = None,
+        *,
+        steps_left: Iterable[int] | None = None,
     ) -> None:
-        self.problem = as_problem(problem)
-        frame, model = self.problem._frame, self.problem._model
+        self.problem = as_momdp(problem)
+        frame, space = self._record.frame, self._record.space
         self._action = np.array([frame.actions.number(a) for a in label_list("actions", actions)])
         if visible is None and len(frame.visible_states) > 1:
             raise MCBRLError("These vectors need visible=, the visible state of each.")
@@ -48,7 +54,7 @@ class AlphaVectors:
             else label_list("visible", visible)
         )
         self._visible = np.array([frame.visible_states.number(part) for part in parts])
-        shape = (len(self), int(ranks(model.tables.visible).max()) + 1, self.problem.num_samples)
+        shape = (len(self), int(ranks(space.tables.visible).max()) + 1, self.problem.num_samples)
         dense = np.array(vectors, float)
         if (
             not len(self)
@@ -62,22 +68,26 @@ class AlphaVectors:
             )
         if not np.isfinite(dense).all():
             raise MCBRLError(f"Vector {np.argwhere(~np.isfinite(dense))[0, 0]} is not finite.")
+        for at in np.flatnonzero(~frame.visible_mask[self._visible, self._action])[:1]:
+            fault = frame.unavailable(self._visible[at], self._action[at])
+            raise MCBRLError(f"Vector {at} has {fault}")
         self.__dict__["vectors"] = dense = dense.reshape(shape)
-
-        # Each context gets its part of every vector of its visible state.
-        counts = np.bincount(self._visible, minlength=len(frame.visible_states))
-        place, context = members(offsets(counts), model.context_visible)
-        source = np.argsort(self._visible, kind="stable")[place]
-        slot, owner = members(model.contexts.start, context)
-        values = dense[source[owner], ranks(model.tables.visible)[model.contexts.state[slot]]]
-        self._packed = Vectors(context, self._action[source], values).completed(model)
+        self._stage = None if steps_left is None else _stages(steps_left, len(self), frame.horizon)
+        self._packed = _packed(space, dense, self._action, self._visible, self._stage)
 
     @classmethod
-    def _from_packed(cls, problem: MOMDP, packed: Vectors) -> AlphaVectors:
-        result = cls.__new__(cls)
-        result.problem, result._packed, result._action = problem, packed, packed.action
-        result._visible = problem._model.context_visible[packed.context]
-        return result
+    def _of_nodes(cls, problem: MOMDP, packed: Vectors) -> Self:
+        vectors, space, nodes = cls.__new__(cls), record_of(problem).space, packed.nodes
+        stage = space.stage_of(nodes.context)[0] if problem.horizon else None
+        vars(vectors).update(
+            problem=problem, _packed=packed, _action=nodes.actions(space), _stage=stage,
+            _visible=space.context_visible[nodes.context],
+        )  # fmt: skip
+        return vectors
+
+    @property
+    def _record(self) -> Problem:
+        return record_of(self.problem)
 
     def __deepcopy__(self, _: Any) -> AlphaVectors:
         return self  # it never changes, so copies of an agent share it
@@ -90,11 +100,19 @@ class AlphaVectors:
 
     @property
     def actions(self) -> tuple[Label, ...]:
-        return tuple(self.problem._frame.actions[action] for action in self._action)
+        return tuple(self._record.frame.actions[action] for action in self._action)
 
     @property
     def visible(self) -> tuple[Label, ...]:
-        return tuple(self.problem._frame.visible_states[part] for part in self._visible)
+        return tuple(self._record.frame.visible_states[part] for part in self._visible)
+
+    @property
+    def steps_left(self) -> tuple[int, ...] | None:
+        """The steps that each vector is for, or None if each serves at every step."""
+        horizon = self.problem.horizon
+        if horizon is None or self._stage is None:
+            return None
+        return tuple((horizon - self._stage).tolist())
 
     @cached_property
     def vectors(self) -> Floats:
@@ -102,18 +120,58 @@ class AlphaVectors:
 
         The solver's vector has the least possible value at states where it is never used.
         """
-        model, hidden = self.problem._model, ranks(self.problem._tables.visible)
+        space, hidden = self._record.space, ranks(self._record.tables.visible)
         shape = (len(self), int(hidden.max()) + 1, self.problem.num_samples)
         require_memory(
             8.0 * np.prod(shape, dtype=float), "These vectors", "Solve for a shorter time."
         )
-        blank = np.zeros((model.tables.num_visible, shape[1]))
-        blank[model.tables.visible, hidden] = ~model.tables.terminal * model.tables.value_limits[0]
+        blank = np.zeros((space.tables.num_visible, shape[1]))
+        blank[space.tables.visible, hidden] = ~space.tables.terminal * space.tables.value_limits[0]
         dense = np.repeat(blank[self._visible, :, None], shape[2], axis=2)
-        slot, vector = members(model.contexts.start, self._packed.context)
-        dense[vector, hidden[model.contexts.state[slot]]] = self._packed.values
+        state, vector = space.states_of(self._packed.nodes.context)
+        dense[vector, hidden[state]] = self._packed.values
         return dense
 
     @cached_property
-    def _set(self) -> VectorSet:
-        return self._packed.searchable(self.problem._model)
+    def _searchable(self) -> VectorSet:
+        return self._packed.searchable(self._record.space)
+
+
+def from_nodes(problem: MOMDP, packed: Vectors) -> AlphaVectors:
+    return AlphaVectors._of_nodes(problem, packed)  # noqa: SLF001
+
+
+def nodes_of(vectors: AlphaVectors) -> Vectors:
+    return vectors._packed  # noqa: SLF001
+
+
+def searchable(vectors: AlphaVectors) -> VectorSet:
+    return vectors._searchable  # noqa: SLF001
+
+
+def _stages(steps_left: Iterable[int], count: int, horizon: int | None) -> Ints:
+    steps = [whole_number("Each of steps_left", n) for n in label_list("steps_left", steps_left)]
+    if horizon is None or len(steps) != count or max(steps) > horizon:
+        raise MCBRLError(
+            f"steps_left needs a problem with a horizon, and a number up to it for each of the "
+            f"{count} vectors. The horizon is {horizon}."
+        )
+    return horizon - np.array(steps)
+
+
+def _packed(
+    space: Space, dense: Floats, action: Ints, visible: Ints, stage: Ints | None
+) -> Vectors:
+    """Each context gets its part of every vector of its visible state and its stage."""
+    tables, wanted = space.tables, space.context_visible
+    if stage is not None:
+        visible = stage * tables.num_visible + visible
+        wanted = space.stage_of(np.arange(space.num_contexts))[0] * tables.num_visible + wanted
+    counts = np.bincount(visible, minlength=tables.num_visible * tables.objective.num_stages)
+    numbers = float(counts[wanted] @ space.sizes) * tables.num_hypotheses
+    require_memory(8 * numbers, "These vectors", "Use fewer, or give their steps_left.")
+    place, context = members(offsets(counts), wanted)
+    source = np.argsort(visible, kind="stable")[place]
+    state, owner = space.states_of(context)
+    values = dense[source[owner], ranks(tables.visible)[state]]
+    return Vectors.bare(space, space.choice_of(context, action[source]), values)

@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from mcbrl_ppl._agents.base import Agent
-from mcbrl_ppl._agents.belief_agent import BeliefAgent, posterior_summary
+from mcbrl_ppl._agents.belief_agent import posterior_summary
+from mcbrl_ppl._agents.tracking import ONLY_RUN, Trackers, visible_start
 from mcbrl_ppl._graphs.losses import ceilings
 from mcbrl_ppl._priors.compile import bind, compile_prior
-from mcbrl_ppl._problem import MOMDP
+from mcbrl_ppl._problem.face import MOMDP, record_of
+from mcbrl_ppl._problem.record import Problem
 from mcbrl_ppl._solving import solve
 from mcbrl_ppl._support.errors import MCBRLError, not_negative, seed_number, whole_number
 from mcbrl_ppl._worlds.labels import Label
-from mcbrl_solver.arrays import Floats
-from mcbrl_solver.filtering import starting_from, state_beliefs
+from mcbrl_solver.acting.filtering import Filters, state_beliefs
+from mcbrl_solver.base.arrays import Floats, Ints
 
 _MOST_OPTIMISM = 20.0  # the best world already has nearly all the weight, and none has 0
 
@@ -52,7 +53,7 @@ class AdaptiveAgent(Agent):
         model_args: Sequence[Any] = (),
         model_kwargs: Mapping[str, Any] | None = None,
     ) -> None:
-        self._model = bind(model, model_args, model_kwargs)
+        self._prior = bind(model, model_args, model_kwargs)
         self._count = whole_number("num_samples", num_samples)
         self._threshold = not_negative(
             "min_effective", num_samples / 5 if min_effective is None else min_effective
@@ -60,18 +61,18 @@ class AdaptiveAgent(Agent):
         self._optimism = min(not_negative("optimism", optimism), _MOST_OPTIMISM)
         self._limits: dict[str, Any] = {"max_iterations": max_iterations, "time_limit": time_limit}
         self._inference = _Inference()
-        self._planned: BeliefAgent | None = None
+        self._planned: Trackers | None = None
         self.replans = 0
 
     @property
     def problem(self) -> MOMDP:
         """The hypotheses now in use."""
-        return self._agent.problem
+        return self._agent.vectors.problem
 
     @property
     def weights(self) -> Floats:
         """[world], the posterior over them, without the optimism."""
-        weights = self._agent.weights / self.problem.weights
+        weights = self._agent.filters.weights(ONLY_RUN)[0] / self.problem.weights
         return weights / weights.sum()
 
     @property
@@ -86,61 +87,72 @@ class AdaptiveAgent(Agent):
 
     def reset(self, start: Label = None, *, seed: int = 0) -> None:
         self._seed, self.replans = seed_number(seed), 0
-        self._plan(compile_prior(self._model, self._count, seed=seed))
+        self._worlds = record_of(compile_prior(self._prior, self._count, seed=seed))
         self._steps: list[tuple[int, int]] = []
-        self.next_episode(start)
+        self._plan(self._worlds, self._visible(start))
+        self._steps.append((-1, int(self._agent.visible[0])))
+        self._steps_taken = 0
 
     def next_episode(self, start: Label = None) -> None:
-        self._agent.next_episode(start)
-        self._steps.append((-1, int(self._agent._visible(start)[0])))
+        agent, visible = self._agent, self._visible(start)
+        self._steps.append((-1, int(visible[0])))
+        self._steps_taken = 0
+        if agent.problem.frame.horizon == self._worlds.frame.horizon:
+            agent.begin(visible)
+        else:  # the plan was for the rest of the last episode
+            self._replan(visible)
 
     def act(self) -> Label:
-        return self._agent.act()
+        return self._agent.problem.frame.actions[self._agent.act(ONLY_RUN)[0]]
 
     def observe(self, action: Label, observation: Label, reward: float = 0.0) -> None:
-        agent, frame = self._agent, self.problem._frame
-        surprises = agent.surprises
-        agent.observe(action, observation)
-        self._steps.append((frame.actions.number(action), frame.signals.number(observation)))
-        if agent.surprises > surprises or self.effective_hypotheses < self._threshold:
-            self._replan()
+        agent = self._agent
+        surprises = int(agent.filters.surprises[0])
+        self._steps.append(agent.observe_labels(action, observation))
+        self._steps_taken += 1
+        is_worn = agent.filters.surprises[0] > surprises
+        is_worn |= self.effective_hypotheses < self._threshold
+        if is_worn and self._steps_taken < (self._worlds.frame.horizon or np.inf):
+            self._replan(agent.visible)
 
     @property
-    def _agent(self) -> BeliefAgent:
+    def _agent(self) -> Trackers:
         if self._planned is None:
             raise MCBRLError("Call reset first: it draws the first hypotheses.")
         return self._planned
 
-    def _plan(self, problem: MOMDP) -> None:
-        tables = replace(problem._tables, weights=_leaning(problem, self._optimism))
-        if self._optimism:
-            problem = replace(problem, origin="reweighted", _tables=tables, _source=None)
-        solution = solve(problem, seed=self._seed, **self._limits)
-        self._planned = BeliefAgent(solution, lookahead=True)
+    def _visible(self, start: Label) -> Ints:
+        return visible_start(self._worlds.frame, self._worlds.tables, start)
 
-    def _replan(self) -> None:
+    def _plan(self, problem: Problem, visible: Ints) -> None:
+        if self._optimism:
+            problem = problem.reweighted(_leaning(problem, self._optimism))
+        solution = solve(MOMDP(problem), seed=self._seed, **self._limits)
+        self._planned = Trackers(solution.alpha_vectors, True, visible)
+
+    def _replan(self, visible: Ints) -> None:
         from mcbrl_ppl._priors.replanning import Replanner
 
         if self._inference.replanner is None:
-            self._inference.replanner = Replanner(self._model, self.problem._frame)
-        problem = self._inference.replanner.draw(self._steps, self._count, self._seed)
+            self._inference.replanner = Replanner(self._prior, self._worlds.frame)
+        self._worlds = worlds = self._inference.replanner.draw(self._steps, self._count, self._seed)
         # The draws already weigh the past, so each counts equally, and only states are worked out.
-        present = state_beliefs(problem._tables, self._steps)
-        self._plan(replace(problem, _tables=starting_from(problem._tables, present)))
-        self._agent._resume(present * self.problem.weights, problem._tables, self._steps[-1][1])
+        present, horizon = state_beliefs(worlds.tables, self._steps), worlds.frame.horizon
+        self._plan(worlds.resumed(present, horizon and horizon - self._steps_taken), visible)
+        agent = self._agent
+        agent.tables = worlds.tables  # so that later episodes start as they should
+        agent.filters = Filters.of_belief(worlds.tables, present * agent.problem.weights)
         self.replans += 1
 
     def _batch_size(self) -> int:
         return 1
 
 
-def _leaning(problem: MOMDP, optimism: float) -> Floats:
+def _leaning(problem: Problem, optimism: float) -> Floats:
     """[world], weights ∝ exp(optimism · z), which move the mean of a normal z by `optimism`.
 
     z is the normal score of the world's rank by value, so that no outlier takes all the weight.
     """
-    if not optimism:
-        return problem.weights
     from scipy.special import ndtri, softmax
     from scipy.stats import rankdata
 

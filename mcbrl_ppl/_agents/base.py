@@ -12,10 +12,10 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from mcbrl_ppl._problem import MOMDP
+from mcbrl_ppl._problem.record import Problem
 from mcbrl_ppl._support.errors import MCBRLError
 from mcbrl_ppl._worlds.labels import Label
-from mcbrl_solver.arrays import Floats, Ints
+from mcbrl_solver.base.arrays import Floats, Ints
 
 # Not an argument of `reset`, since it has to pass through users' subclasses and wrappers.
 UNPLANNED_STARTS: ContextVar[list[Label] | None] = ContextVar("unplanned_starts", default=None)
@@ -23,7 +23,7 @@ UNPLANNED_STARTS: ContextVar[list[Label] | None] = ContextVar("unplanned_starts"
 
 @contextmanager
 def allowing_unplanned_starts() -> Iterator[list[Label]]:
-    """Within, a graph begins an unplanned start at its first node, as in `evaluate`.
+    """Within, a graph begins an unplanned start where it does in `evaluate`.
 
     Yields the list to which such starts are added.
     """
@@ -38,7 +38,7 @@ def allowing_unplanned_starts() -> Iterator[list[Label]]:
 class Setting(NamedTuple):
     """A batch of runs that is about to start."""
 
-    worlds: MOMDP
+    worlds: Problem
     world: Ints  # [run], the true one
     start: Ints  # [run], the visible state
     seed: Ints  # [run]
@@ -94,6 +94,14 @@ class Agent(ABC):
         return _Copies(self, setting)
 
 
+def batch_of(agent: Agent, setting: Setting) -> Batch:
+    return agent._batch(setting)  # noqa: SLF001
+
+
+def batch_size_of(agent: Agent) -> int:
+    return agent._batch_size()  # noqa: SLF001
+
+
 def require_interface(agent: Agent) -> None:
     """Python's own error would point into our code, and not say what is wanted."""
     for name, wanted, args, kwargs in (
@@ -112,7 +120,7 @@ def require_interface(agent: Agent) -> None:
 class _Copies:
     def __init__(self, agent: Agent, setting: Setting) -> None:
         require_interface(agent)
-        self._frame = frame = setting.worlds._frame
+        self._frame = frame = setting.worlds.frame
         self._agents = [copy.deepcopy(agent) for _ in setting.start]
         with allowing_unplanned_starts():
             for own, start, seed in zip(self._agents, setting.start, setting.seed, strict=True):

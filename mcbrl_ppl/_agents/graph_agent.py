@@ -9,14 +9,15 @@ from mcbrl_ppl._graphs.convert import (
     Graph,
     check_structure,
     labelled_edges,
-    naming_missing_edges,
+    naming_faults,
     no_edge,
+    start_node,
     to_automaton,
     two_edges,
 )
 from mcbrl_ppl._support.errors import MCBRLError, listing
 from mcbrl_ppl._worlds.labels import Label, plain
-from mcbrl_solver.arrays import Floats, Ints
+from mcbrl_solver.base.arrays import Floats, Ints
 
 
 class GraphAgent(Agent):
@@ -25,7 +26,8 @@ class GraphAgent(Agent):
     This is the agent that regret bounds are about. It carries nothing between episodes.
 
     `reset` refuses a start that is not among the graph's `planned_starts`. Where a world picks
-    one, in `simulate`, `compare` or `run_in_gym`, the run begins at `graph.graph["start"]`.
+    one, in `simulate`, `compare` or `run_in_gym`, the run begins at its `fallback` node, if it has
+    one, or else at `graph.graph["start"]`.
     """
 
     def __init__(self, graph: Graph) -> None:
@@ -52,7 +54,7 @@ class GraphAgent(Agent):
                     "plan again, or use BeliefAgent."
                 )
             met.append(start)
-        self.node = start_nodes.get(start, self.graph.graph["start"])
+        self.node = self.graph.graph["start"] if start is None else start_node(self.graph, start)
 
     def act(self) -> Label:
         return self.graph.nodes[self.node]["action"]
@@ -79,7 +81,7 @@ class GraphAgent(Agent):
 
 class _Walkers:
     def __init__(self, graph: Graph, setting: Setting) -> None:
-        self._graph, self._frame = graph, setting.worlds._frame
+        self._graph, self._frame = graph, setting.worlds.frame
         self._automaton = to_automaton(graph, self._frame)
         self._node = self._automaton.start[setting.start]
 
@@ -87,5 +89,5 @@ class _Walkers:
         return self._automaton.action[self._node[runs]]
 
     def observe(self, runs: Ints, action: Ints, signal: Ints, reward: Floats) -> None:
-        with naming_missing_edges(self._graph, self._frame):
+        with naming_faults(self._graph, self._frame):
             self._node[runs] = self._automaton.successors(self._node[runs], signal)

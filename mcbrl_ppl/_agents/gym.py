@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from mcbrl_ppl._agents.base import Agent, allowing_unplanned_starts, require_interface
-from mcbrl_ppl._problem import MOMDP, as_problem
+from mcbrl_ppl._problem.face import MOMDP, record_of
 from mcbrl_ppl._support.errors import MCBRLError, expect, listing, seed_number, warn, whole_number
 from mcbrl_ppl._worlds.labels import plain
 from mcbrl_ppl._worlds.world import World
-from mcbrl_solver.arrays import Floats
+from mcbrl_solver.base.arrays import Floats
 
 
 def to_gym(worlds: MOMDP | World, *, max_steps: int | None = None) -> Any:
@@ -20,14 +20,15 @@ def to_gym(worlds: MOMDP | World, *, max_steps: int | None = None) -> Any:
 
     Actions and observations are positions in the problem's `actions` and `observations`. A POMDP
     shows nothing before its first step, so its reset gives a further observation, one for each
-    visible state. Each step's `info` has the observation's `label`.
+    visible state. Each step's `info` has the observation's `label`, and every `info` an
+    `action_mask`, with 1 for each available action. A horizon truncates the episode.
     """
     if find_spec("gymnasium") is None:
         raise MCBRLError("to_gym needs Gymnasium. Install mcbrl-ppl with its extra, [gym].")
     from mcbrl_ppl._agents.gym_env import WorldEnv
 
     return WorldEnv(
-        as_problem(worlds), None if max_steps is None else whole_number("max_steps", max_steps)
+        record_of(worlds), None if max_steps is None else whole_number("max_steps", max_steps)
     )
 
 
@@ -62,8 +63,8 @@ def run_in_gym(
             has_warned = True
             warn(
                 f"The environment started in {listing(unplanned)}, which the graph was not planned "
-                "for, so it began at its first node. Give that start a chance with start= in the "
-                "world, or use BeliefAgent."
+                "for, so it began at a node made for another. Give that start a chance with "
+                "start= in the world, or use BeliefAgent."
             )
         for _ in range(whole_number("max_steps", max_steps)):
             action = agent.act()

@@ -6,15 +6,18 @@ import gymnasium
 import numpy as np
 
 from mcbrl_ppl._agents.gym_infos import Infos
-from mcbrl_ppl._problem import MOMDP
+from mcbrl_ppl._problem.record import Problem
 from mcbrl_ppl._support.errors import MCBRLError
-from mcbrl_solver.stepping import sample_starts, sample_step
+from mcbrl_solver.acting.stepping import sample_starts, sample_step
 
 
 class WorldEnv(gymnasium.Env[int, int]):
-    def __init__(self, problem: MOMDP, max_steps: int | None) -> None:
-        self._mcbrl_frame = frame = problem._frame
-        self._tables, self._max_steps = problem._tables, max_steps
+    def __init__(self, problem: Problem, max_steps: int | None) -> None:
+        self._mcbrl_frame = frame = problem.frame
+        self._tables, self._max_steps = (
+            problem.tables,
+            min(max_steps or np.inf, frame.horizon or np.inf),
+        )
         self._first_start = 0 if frame.is_mdp else len(frame.signals)
         self.action_space: Any = gymnasium.spaces.Discrete(len(frame.actions))
         self.observation_space: Any = gymnasium.spaces.Discrete(
@@ -30,6 +33,7 @@ class WorldEnv(gymnasium.Env[int, int]):
         tables, self._steps = self._tables, 0
         self._world = self.np_random.choice(tables.num_hypotheses, 1, p=tables.weights)
         self._state = sample_starts(tables, self._world, self.np_random.random(1))
+        self._has_ended = bool(tables.terminal[self._state[0]])
         visible = int(tables.visible[self._state[0]])
         return self._first_start + visible, self._infos.at_start(visible)
 
@@ -40,7 +44,8 @@ class WorldEnv(gymnasium.Env[int, int]):
         if not self.action_space.contains(action):
             raise MCBRLError(f"The action {action!r} is not in {self.action_space}.")
         signal, reward = int(tables.visible[self._state[0]]) * tables.num_observations, 0.0
-        if not tables.terminal[self._state[0]]:
+        if not self._has_ended:
+            self._mcbrl_frame.require_available(tables.visible[self._state], np.array([action]))
             step = sample_step(
                 tables,
                 self._world,
@@ -49,12 +54,13 @@ class WorldEnv(gymnasium.Env[int, int]):
                 self.np_random.random((2, 1)),
             )
             self._state, signal, reward = step.state, int(step.signal[0]), float(step.reward[0])
+            self._has_ended = bool(step.ends[0])
         self._steps += 1
-        truncated = self._max_steps is not None and self._steps >= self._max_steps
+        truncated = bool(self._steps >= self._max_steps)
         return (
             signal,
             reward,
-            bool(tables.terminal[self._state[0]]),
+            self._has_ended,
             truncated,
             self._infos.after_step(signal),
         )

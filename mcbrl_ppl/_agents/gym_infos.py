@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from mcbrl_ppl._worlds.labels import Frame, Label
+from mcbrl_ppl._worlds.frame import Frame
+from mcbrl_ppl._worlds.labels import Label
 
 
 class _Int(int):
@@ -41,10 +42,16 @@ class Infos:
 
     def at_start(self, visible: int) -> dict[str, Any]:
         label = self._frame.visible_states[visible]
-        return _NothingSeen() if label is None and self._is_numeric else self._info(label)
+        info = _NothingSeen() if label is None and self._is_numeric else self._info(label)
+        return self._with_mask(info, visible)
 
     def after_step(self, signal: int) -> dict[str, Any]:
-        return self._info(self._frame.signals[signal])
+        info = self._info(self._frame.signals[signal])
+        return self._with_mask(info, signal // self._frame.num_observations)
+
+    def _with_mask(self, info: dict[str, Any], visible: int) -> dict[str, Any]:
+        info["action_mask"] = self._frame.visible_mask[visible].astype(np.int8)
+        return info
 
     def _info(self, label: Label) -> dict[str, Any]:
         if not self._is_numeric and type(label) in _AS_OBJECT:

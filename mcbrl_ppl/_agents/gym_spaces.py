@@ -10,9 +10,10 @@ from gymnasium import spaces
 from mcbrl_ppl._agents.base import Agent
 from mcbrl_ppl._agents.graph_agent import GraphAgent
 from mcbrl_ppl._graphs.convert import labelled_edges, to_automaton
-from mcbrl_ppl._problem import MOMDP
+from mcbrl_ppl._problem.face import MOMDP, record_of
 from mcbrl_ppl._support.errors import MCBRLError, listing, warn
-from mcbrl_ppl._worlds.labels import Frame, Label
+from mcbrl_ppl._worlds.frame import Frame
+from mcbrl_ppl._worlds.labels import Label
 
 _Values: TypeAlias = "range | tuple[_Values, ...]"
 _ADVICE = "Give the world the environment's numbers as labels."
@@ -29,7 +30,7 @@ def require_matching_labels(agent: Agent, env: Any, env_frame: Frame | None) -> 
         _check_actions(actions, env)
         _check_observations(dict.fromkeys(edge[2] for edge in labelled_edges(agent.graph)), env)
     elif isinstance(problem, MOMDP):
-        frame = problem._frame
+        frame = record_of(problem).frame
         if env_frame:
             _check_problem(frame, env_frame)
             return

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from mcbrl_ppl._agents.base import Agent, Batch, Setting
+from mcbrl_ppl._agents.base import Agent, Batch, Setting, batch_of
 from mcbrl_ppl._agents.belief_agent import BeliefAgent
+from mcbrl_ppl._problem.face import MOMDP
 from mcbrl_ppl._solving import solve
 from mcbrl_ppl._support.errors import MCBRLError, whole_number
 from mcbrl_ppl._support.machine import all_cores
 from mcbrl_ppl._worlds.labels import Label
-from mcbrl_solver.arrays import Floats, Ints
+from mcbrl_solver.base.arrays import Floats, Ints
 from mcbrl_solver.upper.informed import informed_values
 
 
@@ -37,7 +38,7 @@ class KnownWorldAgent(Agent):
         return 4096
 
     def _batch(self, setting: Setting) -> Batch:
-        if setting.worlds._frame.is_mdp:
+        if setting.worlds.frame.is_mdp:
             return _Lookups(setting)
         return _Specialists(setting, self._max_iterations)
 
@@ -52,17 +53,21 @@ def _untold() -> MCBRLError:
 class _Lookups:
     def __init__(self, setting: Setting) -> None:
         worlds, self._world = np.unique(setting.world, return_inverse=True)
-        tables, self._state = setting.worlds._tables.select(worlds), setting.start.copy()
+        tables, self._state = setting.worlds.tables.select(worlds), setting.start.copy()
         with all_cores() as workers:
-            self._best = informed_values(tables, 1e-9 * tables.tolerance_scale, workers).q.argmax(
-                axis=1
-            )
+            q = informed_values(tables, 1e-9 * tables.tolerance_scale, workers).q
+        self._best = np.empty((len(q), tables.num_states, len(worlds)), np.int32)
+        by_action = np.full((*tables.pairs.number.shape, len(worlds)), -np.inf)
+        for stage, values in enumerate(q):
+            by_action[tables.pairs.state, tables.pairs.action] = values
+            self._best[stage] = by_action.argmax(axis=1)
+        self._stage = 0
 
     def act(self, runs: Ints) -> Ints:
-        return self._best[self._state[runs], self._world[runs]]
+        return self._best[self._stage, self._state[runs], self._world[runs]].astype(np.int64)
 
     def observe(self, runs: Ints, action: Ints, signal: Ints, reward: Floats) -> None:
-        self._state[runs] = signal
+        self._state[runs], self._stage = signal, min(self._stage + 1, len(self._best) - 1)
 
 
 class _Specialists:
@@ -74,9 +79,11 @@ class _Specialists:
         for world, runs in zip(
             worlds, np.split(np.arange(len(setting.world)), self._first[1:]), strict=True
         ):
-            agent = BeliefAgent(solve(setting.worlds._alone(world), max_iterations=max_iterations))
+            agent = BeliefAgent(
+                solve(MOMDP(setting.worlds.alone(world)), max_iterations=max_iterations)
+            )
             self._batches.append(
-                agent._batch(Setting(setting.worlds, *(part[runs] for part in setting[1:])))
+                batch_of(agent, Setting(setting.worlds, *(part[runs] for part in setting[1:])))
             )
 
     def _parts(self, runs: Ints) -> list[tuple[Batch, Ints, slice]]:

@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcbrl_ppl._agents.base import Agent, Setting
-from mcbrl_ppl._problem import MOMDP, as_problem
+from mcbrl_ppl._agents.base import Agent, Setting, batch_of, batch_size_of
+from mcbrl_ppl._problem.face import MOMDP, record_of
 from mcbrl_ppl._support.errors import expect, seed_number, whole_number
 from mcbrl_ppl._support.machine import require_memory, single_threaded_blas
 from mcbrl_ppl._support.progress import progress_bar
 from mcbrl_ppl._worlds.world import World
-from mcbrl_solver.arrays import Floats, Ints
-from mcbrl_solver.stepping import sample_starts, sample_step
+from mcbrl_solver.acting.stepping import sample_starts, sample_step
+from mcbrl_solver.base.arrays import Floats, Ints
 
 
 class Units(NamedTuple):
@@ -25,14 +25,16 @@ class Units(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """Prints as the mean ± two standard errors."""
+    """A `mean` and its `standard_error`, as `Comparison.mean` returns. Prints with ± two of those.
+
+    Example:
+        >>> import mcbrl_ppl as mc
+        >>> mc.Estimate(12.5, 0.2)
+        12.50 ± 0.40
+    """
 
     mean: float
     standard_error: float
-
-    @staticmethod
-    def of(units: Units) -> Estimate:
-        return Estimate(*map(float, mean_and_error(units)))
 
     def __repr__(self) -> str:
         error = "" if np.isnan(self.standard_error) else f" ± {2 * self.standard_error:,.2f}"
@@ -68,7 +70,7 @@ class Runs:
 
     def __repr__(self) -> str:
         worlds, runs, steps = self.rewards.shape
-        total, discounted = (Estimate.of(self._units(s)) for s in (self.totals, self.returns))
+        total, discounted = (estimate(units_of(self, s)) for s in (self.totals, self.returns))
         if worlds * runs == 1:
             return f"1 run of {steps:,} steps: total {total}, discounted {discounted}"
         return (
@@ -76,16 +78,21 @@ class Runs:
             f"total {total}, discounted {discounted} (± two standard errors)"
         )
 
-    @property
-    def _shares(self) -> Floats:
-        return np.ones(len(self.rewards)) if self.weights is None else self.weights
 
-    def _units(self, scores: Floats) -> Units:
-        """From `scores[world, run, ...]`: the worlds' means or, if only one counts, its runs."""
-        counted = np.flatnonzero(self._shares)
-        if len(counted) > 1:
-            return Units(scores.mean(axis=1)[counted], self._shares[counted])
-        return Units(scores[counted[0]], np.ones(scores.shape[1]))
+def world_shares(runs: Runs) -> Floats:
+    return np.ones(len(runs.rewards)) if runs.weights is None else runs.weights
+
+
+def units_of(runs: Runs, scores: Floats) -> Units:
+    """From `scores[world, run, ...]`: the worlds' means or, if only one counts, its runs."""
+    counted = np.flatnonzero(world_shares(runs))
+    if len(counted) > 1:
+        return Units(scores.mean(axis=1)[counted], world_shares(runs)[counted])
+    return Units(scores[counted[0]], np.ones(scores.shape[1]))
+
+
+def estimate(units: Units) -> Estimate:
+    return Estimate(*map(float, mean_and_error(units)))
 
 
 def mean_and_error(units: Units) -> tuple[Floats, Floats]:
@@ -103,13 +110,13 @@ def simulate(
 
     `worlds` is one world, or a problem such as `problem.fresh(1000)`. Each world gets as many
     runs, and counts by its weight in the printed means. With one seed, different agents meet the
-    same luck.
+    same luck. A run also ends at the worlds' horizon.
     """
     expect("agent", agent, Agent, "an Agent, such as GraphAgent(graph) or BeliefAgent(solution)")
-    problem = as_problem(worlds)
+    problem = record_of(worlds)
     steps = whole_number("steps", steps, 0)
     runs = whole_number("runs", runs)
-    tables, count = problem._tables, problem.num_samples * runs
+    tables, count = problem.tables, problem.num_worlds * runs
     require_memory(
         36.0 * count * steps, f"{count:,} runs of {steps:,} steps", "Simulate fewer at a time."
     )
@@ -121,30 +128,31 @@ def simulate(
     states[:, 0] = sample_starts(tables, world, rng.random(count))
     rewards, luck = np.zeros((count, steps)), rng.random((steps, 2, count))
 
-    size = agent._batch_size()
+    size = batch_size_of(agent)
     with progress_bar("Simulating", count * steps) as update, single_threaded_blas():
         for first in range(0, count, size):
             own = slice(first, first + size)
             state: Ints = states[own, 0].astype(np.int64)
-            batch = agent._batch(
-                Setting(problem, world[own], tables.visible[state], agent_seeds[own])
+            batch = batch_of(
+                agent, Setting(problem, world[own], tables.visible[state], agent_seeds[own])
             )
-            going = np.arange(len(state))
-            for step in range(steps):
-                going, state = going[~tables.terminal[state]], state[~tables.terminal[state]]
+            going, lives = np.arange(len(state)), ~tables.terminal[state]
+            for step in range(min(steps, problem.frame.horizon or steps)):
+                going, state = going[lives], state[lives]
                 if not len(going):
                     break
                 action, at = batch.act(going), first + going
-                state, signal, reward = sample_step(
+                problem.frame.require_available(tables.visible[state], action)
+                state, signal, reward, ends = sample_step(
                     tables, world[at], state, action, luck[step][:, at]
                 )
                 actions[at, step], signals[at, step] = action, signal
                 states[at, step + 1], rewards[at, step] = state, reward
-                lives = ~tables.terminal[state]
+                lives = ~ends & (step + 1 != problem.frame.horizon)
                 batch.observe(going[lives], action[lives], signal[lives], reward[lives])
                 update(completed=first * steps + step * len(world[own]))
     arrays = (
-        array.reshape(problem.num_samples, runs, array.shape[1])
+        array.reshape(problem.num_worlds, runs, array.shape[1])
         for array in (rewards, actions, signals, states)
     )
-    return Runs(*arrays, problem.discount, problem.weights)  # type: ignore[call-arg,arg-type]
+    return Runs(*arrays, problem.frame.discount, problem.weights.copy())  # type: ignore[call-arg,arg-type]

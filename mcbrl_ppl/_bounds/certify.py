@@ -10,12 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from mcbrl_ppl._bounds import assumptions
+from mcbrl_ppl._bounds.assumptions import Cause, Fault
 from mcbrl_ppl._bounds.certificate import Certificate
 from mcbrl_ppl._bounds.concentration import bernstein_margin, chernoff_floor
 from mcbrl_ppl._bounds.theorem import shortfall
-from mcbrl_ppl._graphs.convert import Graph, naming_missing_edges, to_automaton
+from mcbrl_ppl._graphs.convert import Graph, naming_faults, to_automaton
 from mcbrl_ppl._graphs.losses import ceilings
-from mcbrl_ppl._problem import MOMDP, Source
+from mcbrl_ppl._problem.face import MOMDP, record_of
+from mcbrl_ppl._problem.provenance import Provenance
+from mcbrl_ppl._problem.record import Problem, Source
 from mcbrl_ppl._solving import Solution, solve
 from mcbrl_ppl._support.errors import (
     AssumptionError,
@@ -30,15 +33,15 @@ from mcbrl_ppl._support.errors import (
 from mcbrl_ppl._support.executors import run_jobs
 from mcbrl_ppl._support.machine import all_cores, require_memory
 from mcbrl_ppl._support.progress import progress_bar
-from mcbrl_solver.arrays import Floats
+from mcbrl_solver.base.arrays import Floats
 from mcbrl_solver.graphs.automaton import Automaton
 from mcbrl_solver.graphs.measures import WorldValues, world_values
 
-FAILED_CHECK = "a check failed"
 _FRESH_DRAWS = 1000, 20_000  # the fewest and the most by default
 _MOST_FRESH_DRAWS = 100_000_000  # hours of work, for the smallest world
 _SLOW_FRESH_DRAWS = 2000  # where each draw is a call of the model, or a step of MCMC
 _EVALUATION_BUDGET = 3e10  # roughly nanoseconds
+_OUTCOME_COST, _SWEEPS_IN_A_COMPILATION = 300, 100  # likewise, and how many sweeps take as long
 _CHUNK_ENTRIES = 1 << 22
 _DIGITS = 7
 
@@ -80,77 +83,105 @@ def certify(
         executor: runs the pooled solves; by default, local processes.
     """
     expect("solution", solution, Solution, "the result of solve")
-    problem, tau, seed = solution.problem, failure_chance(tau), seed_number(seed)
-    whole_number("pooled_samples", pooled_samples, 0)
-    not_negative("pool_time_limit", pool_time_limit)
-    check_num_fresh(num_fresh)
-    automaton = to_automaton(graph, problem._frame)
-    with naming_missing_edges(graph, problem._frame):
+    settings = Settings(tau, num_fresh, pooled_samples, pool_time_limit, seed, executor)
+    return certified(graph, solution, settings.checked())[0]
+
+
+class Settings(NamedTuple):
+    """The options of `certify`."""
+
+    tau: float
+    num_fresh: int | None
+    pooled_samples: int
+    pool_time_limit: float = 5.0
+    seed: int = 0
+    executor: Executor | None = None
+
+    def checked(self) -> Settings:
+        whole_number("pooled_samples", self.pooled_samples, 0)
+        not_negative("pool_time_limit", self.pool_time_limit)
+        _check_num_fresh(self.num_fresh)
+        return self._replace(tau=failure_chance(self.tau), seed=seed_number(self.seed))
+
+
+def certified(
+    graph: Graph, solution: Solution, settings: Settings
+) -> tuple[Certificate, Fault | None]:
+    """With the fault, if any, that left it without its guarantees."""
+    problem = record_of(solution.problem)
+    automaton, fault = to_automaton(graph, problem.frame), _fault(problem)
+    with naming_faults(graph, problem.frame):
         values = _values(automaton, problem)
         known = Certificate(
-            tau=tau,
+            tau=settings.tau,
             sample_value=float(values.values @ problem.weights),
             delta=shortfall(values, solution),
-            reason=_fault(problem),
+            reason=None if fault is None else fault.text,
         )
         try:
             assumptions.check_value_range(problem, values)
-            if problem._source is None:
-                return known
-            count = num_fresh or _affordable_draws(problem, problem._source, values)
+            if problem.source is None:
+                return known, fault
+            count = settings.num_fresh or _affordable_draws(problem, problem.source, values)
             own = _measures(problem, values)
-            fresh = _measure_fresh(automaton, problem, problem._source, count, seed)
+            fresh = _measure_fresh(automaton, problem, problem.source, count, settings.seed)
             known = _with_estimates(known, own, fresh)
-            if known.reason:
-                return known
+            if fault:
+                return known, fault
             optimal_losses = [_optimal_loss(problem, own.ceiling, own.error, solution.upper)]
-            optimal_losses += _pool(
-                problem, problem._source, pooled_samples, pool_time_limit, seed, executor
-            )
+            optimal_losses += _pool(problem, problem.source, settings)
         except AssumptionError as error:
-            return replace(known, reason=f"{FAILED_CHECK}: {str(error).rstrip('.')}")
-    return _with_bounds(known, problem, fresh, optimal_losses)
+            return replace(known, reason=Fault.of(error).text), Fault.of(error)
+    return _with_bounds(known, problem, fresh, optimal_losses), None
 
 
-def check_num_fresh(num_fresh: int | None) -> None:
+def _check_num_fresh(num_fresh: int | None) -> None:
     if num_fresh is not None and whole_number("num_fresh", num_fresh, 2) > _MOST_FRESH_DRAWS:
         raise MCBRLError(f"num_fresh is {num_fresh:,}, and the limit is {_MOST_FRESH_DRAWS:,}.")
     require_memory(64.0 * (num_fresh or 0), "So many fresh worlds", "Lower num_fresh.")
 
 
-def _fault(problem: MOMDP) -> str | None:
-    if fault := assumptions.origin_fault(problem):
+def _fault(problem: Problem) -> Fault | None:
+    if fault := assumptions.provenance_fault(problem):
         return fault
-    if problem._source is None:
-        return "a problem loaded from a file has no model to draw fresh worlds from"
-    return assumptions.reward_fault(problem) if problem._frame.value_range is None else None
+    if problem.source is None:
+        return Fault(
+            Cause.NO_MODEL, "a problem loaded from a file has no model to draw fresh worlds from"
+        )
+    return assumptions.reward_fault(problem) if problem.frame.value_range is None else None
 
 
-def _values(automaton: Automaton, problem: MOMDP) -> WorldValues:
+def _values(automaton: Automaton, problem: Problem) -> WorldValues:
     with all_cores() as workers:
-        return world_values(problem._model, automaton, workers, _DIGITS)
+        return world_values(problem.space, automaton, workers, _DIGITS)
 
 
-def _affordable_draws(problem: MOMDP, source: Source, values: WorldValues) -> int:
+def _affordable_draws(problem: Problem, source: Source, values: WorldValues) -> int:
     most = (
-        _FRESH_DRAWS[1] if source.is_vectorised and problem.origin == "prior" else _SLOW_FRESH_DRAWS
+        _FRESH_DRAWS[1]
+        if source.is_vectorised and problem.provenance is Provenance.INDEPENDENT
+        else _SLOW_FRESH_DRAWS
     )
     # Compiling a world and finding its ceiling go by the size of its table.
-    cost = values.cost / problem.num_samples + 300 * len(problem._tables.transition.column)
+    sweeps = 1 + (problem.frame.horizon or 0) / _SWEEPS_IN_A_COMPILATION
+    cost = values.cost / problem.num_worlds
+    cost += _OUTCOME_COST * sweeps * len(problem.tables.outcomes.chance.column)
     affordable = _EVALUATION_BUDGET / max(cost, 1)
     return int(np.clip(affordable // 1000 * 1000, _FRESH_DRAWS[0], most))
 
 
-def _measures(problem: MOMDP, values: WorldValues) -> _Measures:
+def _measures(problem: Problem, values: WorldValues) -> _Measures:
     ceiling = ceilings(problem)
     return _Measures(values.values, ceiling.values, max(values.error, ceiling.error))
 
 
 def _measure_fresh(
-    automaton: Automaton, problem: MOMDP, source: Source, count: int, seed: int
+    automaton: Automaton, problem: Problem, source: Source, count: int, seed: int
 ) -> _Measures:
-    tables = problem._tables
-    entries = len(problem._model.dynamics.pool) + tables.num_states * tables.num_actions
+    tables = problem.tables
+    entries = (
+        len(problem.space.wiring.pool) + tables.mean_reward.scale.size * tables.objective.num_stages
+    )
     size = int(np.clip(_CHUNK_ENTRIES // entries // 128 * 128, 128, 4096))
     chunks = []
     with progress_bar(f"Evaluating the graph in {count:,} fresh worlds", count) as update:
@@ -165,12 +196,12 @@ def _measure_fresh(
     return _Measures(np.concatenate(value), np.concatenate(ceiling), max(error))
 
 
-def _require_same_ranges(problem: MOMDP, other: MOMDP) -> None:
+def _require_same_ranges(problem: Problem, other: Problem) -> None:
     """Python control flow can give a rare draw other labels or ranges than the K had."""
-    same_rewards = problem._rewards_vary is not False or (
-        not other._rewards_vary and problem._reward_limits == other._reward_limits
+    same_rewards = problem.rewards.vary is not False or (
+        not other.rewards.vary and problem.rewards.limits == other.rewards.limits
     )
-    if problem._frame != other._frame or not same_rewards:
+    if problem.frame != other.frame or not same_rewards:
         raise AssumptionError("the labels, discount or ranges differ between draws")
 
 
@@ -198,39 +229,35 @@ def _with_estimates(known: Certificate, own: _Measures, fresh: _Measures) -> Cer
     )
 
 
-def _optimal_loss(problem: MOMDP, ceiling: Floats, error: float, upper: float) -> float:
+def _optimal_loss(problem: Problem, ceiling: Floats, error: float, upper: float) -> float:
     """The mean loss of π* on these worlds is at least (mean u) − (the solver's upper bound)."""
     return float(np.clip(ceiling, *assumptions.value_limits(problem)).mean() - error - upper)
 
 
-def _solve_pooled(problem: MOMDP, time_limit: float, seed: int) -> float:
+def _solve_pooled(problem: Problem, time_limit: float, seed: int) -> float:
     assumptions.check_value_range(problem, None)
-    if not len(problem._model.start_visible):  # every run ends at once, so no policy loses
+    if not len(problem.space.start_visible):  # every run ends at once, so no policy loses
         return 0.0
     return _optimal_loss(
-        problem, *ceilings(problem), solve(problem, time_limit=time_limit, seed=seed).upper
+        problem, *ceilings(problem), solve(MOMDP(problem), time_limit=time_limit, seed=seed).upper
     )
 
 
-def _pool(
-    problem: MOMDP,
-    source: Source,
-    count: int,
-    time_limit: float,
-    seed: int,
-    executor: Executor | None,
-) -> list[float]:
+def _pool(problem: Problem, source: Source, settings: Settings) -> list[float]:
     def job(number: int) -> partial[float]:
-        sample = source.draw(problem.num_samples, "pool", seed, number)
+        sample = source.draw(problem.num_worlds, "pool", settings.seed, number)
         _require_same_ranges(problem, sample)
-        return partial(_solve_pooled, replace(sample, _source=None), time_limit, number)
+        return partial(_solve_pooled, sample.without_source(), settings.pool_time_limit, number)
 
-    results = dict(run_jobs(map(job, range(count)), count, executor, "Solving pooled samples"))
+    count = settings.pooled_samples
+    results = dict(
+        run_jobs(map(job, range(count)), count, settings.executor, "Solving pooled samples")
+    )
     return [results[number] for number in range(count)]
 
 
 def _with_bounds(
-    known: Certificate, problem: MOMDP, fresh: _Measures, optimal_losses: list[float]
+    known: Certificate, problem: Problem, fresh: _Measures, optimal_losses: list[float]
 ) -> Certificate:
     low, high = assumptions.value_limits(problem)
     width, half = high - low, known.tau / 2
@@ -240,7 +267,7 @@ def _with_bounds(
         float(loss.mean()) + bernstein_margin(loss, 2 * fresh.error, width, half), width
     )
     optimal_loss = float(np.mean(np.maximum(optimal_losses, 0)))
-    num_pooled = problem.num_samples * len(optimal_losses)
+    num_pooled = problem.num_worlds * len(optimal_losses)
     optimal_loss_lower = chernoff_floor(optimal_loss, num_pooled, width, half)
     margin = bernstein_margin(fresh.value, fresh.error, width, half)
     return replace(

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.special import rel_entr
 
-from mcbrl_solver.arrays import Floats
+from mcbrl_solver.base.arrays import Floats
 
 
 def bernstein_margin(samples: Floats, error: float, width: float, failure: float) -> float:

@@ -6,9 +6,11 @@ import math
 from dataclasses import dataclass
 
 from mcbrl_ppl._bounds import assumptions
+from mcbrl_ppl._bounds.assumptions import Fault
 from mcbrl_ppl._graphs.convert import Graph
 from mcbrl_ppl._graphs.evaluation import evaluated
-from mcbrl_ppl._problem import MOMDP
+from mcbrl_ppl._problem.face import record_of
+from mcbrl_ppl._problem.record import Problem
 from mcbrl_ppl._solving import Solution
 from mcbrl_ppl._support.errors import (
     AssumptionError,
@@ -21,6 +23,7 @@ from mcbrl_ppl._support.errors import (
 )
 from mcbrl_ppl._support.rounding import confidence, round_up
 from mcbrl_solver.graphs.measures import WorldValues
+from mcbrl_solver.problem.objective import Objective
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -29,7 +32,7 @@ class PacBound:
 
     Attributes:
         value_span: the width of the range of values, which no regret can exceed. By default
-            2 `max_reward` / (1 − `discount`).
+            twice the value of `max_reward` at every step.
     """
 
     policy_size: int
@@ -41,6 +44,7 @@ class PacBound:
     delta: float = 0.0
     tau: float = 0.05
     value_span: float | None = None
+    horizon: int | None = None
 
     def __post_init__(self) -> None:
         for name in ("policy_size", "num_actions", "num_observations", "num_samples"):
@@ -49,21 +53,26 @@ class PacBound:
             not_negative(name, getattr(self, name))
         if self.value_span is not None:
             not_negative("value_span", self.value_span)
-        discount_factor(self.discount)
+        if self.horizon is not None:
+            whole_number("horizon", self.horizon)
+        discount_factor(self.discount, self.horizon)
         failure_chance(self.tau)
 
     @staticmethod
     def of(graph: Graph, solution: Solution, *, tau: float = 0.05) -> PacBound:
         """For a graph on a solved problem. Raises `MCBRLError` if the theorem does not apply."""
         expect("solution", solution, Solution, "the result of solve")
-        bound = checked_theorem(graph, evaluated(graph, solution.problem), solution, tau)
-        if isinstance(bound, str):
-            raise MCBRLError(f"Theorem 1 does not apply: {bound}.")
+        bound = checked_theorem(graph, evaluated(graph, record_of(solution.problem)), solution, tau)
+        if isinstance(bound, Fault):
+            raise MCBRLError(f"Theorem 1 does not apply: {bound.text}.")
         return bound
 
     @property
     def sampling_term(self) -> float:
-        """(2 R_max / (1 − γ)) √(2 ((|π̂||O| + 2) ln|π̂| + |π̂| ln|A| + ln(4/τ)) / K)"""
+        """(2 R_max / (1 − γ)) √(2 ((|π̂||O| + 2) ln|π̂| + |π̂| ln|A| + ln(4/τ)) / K)
+
+        With a horizon H, 1 / (1 − γ) gives way to 1 + γ + … + γ^(H−1).
+        """
         return self._term_at_one_sample / math.sqrt(self.num_samples)
 
     @property
@@ -72,7 +81,7 @@ class PacBound:
 
     @property
     def is_vacuous(self) -> bool:
-        return self.regret > 0 and self.regret >= self._span
+        return self.regret > 0 and self.regret >= widest_regret(self)
 
     def samples_needed(self, regret: float) -> int:
         """The least K that brings the bound down to `regret`, at this size and this δ."""
@@ -87,13 +96,10 @@ class PacBound:
             f"regret ≤ {round_up(self.regret)} = sampling term {self.sampling_term:,.6g} + "
             f"δ {round_up(self.delta, 3)}, with confidence {confidence(self.tau)}"
         )
-        vacuous = f"\nThis is vacuous: no two values differ by more than {self._span:,.6g}."
+        vacuous = (
+            f"\nThis is vacuous: no two values differ by more than {widest_regret(self):,.6g}."
+        )
         return text + (vacuous if self.is_vacuous else "")
-
-    @property
-    def _span(self) -> float:
-        widest = 2 * self.max_reward / (1 - self.discount)
-        return widest if self.value_span is None else self.value_span
 
     @property
     def _term_at_one_sample(self) -> float:
@@ -101,12 +107,16 @@ class PacBound:
         log_count = (size * int(self.num_observations) + 2) * math.log(size) + size * math.log(
             self.num_actions
         )
-        return (
-            2
-            * self.max_reward
-            / (1 - self.discount)
-            * math.sqrt(2 * (log_count + math.log(4 / self.tau)))
-        )
+        return _largest_difference(self) * math.sqrt(2 * (log_count + math.log(4 / self.tau)))
+
+
+def _largest_difference(bound: PacBound) -> float:
+    """W, between two values."""
+    return Objective(bound.discount, bound.horizon).total(2.0 * bound.max_reward)
+
+
+def widest_regret(bound: PacBound) -> float:
+    return _largest_difference(bound) if bound.value_span is None else bound.value_span
 
 
 def pac_bound(
@@ -119,6 +129,7 @@ def pac_bound(
     discount: float,
     delta: float = 0.0,
     tau: float = 0.05,
+    horizon: int | None = None,
 ) -> float:
     """Theorem 1: with confidence 1 − `tau`, a graph's regret under the prior is at most this.
 
@@ -129,6 +140,7 @@ def pac_bound(
         num_observations: |O|, the whole alphabet of what the agent sees after a step.
         max_reward: the largest absolute reward in any world of the prior.
         delta: how far the graph's value on the K worlds may fall short of the best there.
+        horizon: the number of steps, if it is finite. The discount may then be 1.
     """
     return PacBound(
         policy_size=policy_size,
@@ -139,6 +151,7 @@ def pac_bound(
         discount=discount,
         delta=delta,
         tau=tau,
+        horizon=horizon,
     ).regret
 
 
@@ -149,28 +162,29 @@ def shortfall(values: WorldValues, solution: Solution) -> float:
 
 def checked_theorem(
     graph: Graph, values: WorldValues, solution: Solution, tau: float
-) -> PacBound | str:
+) -> PacBound | Fault:
     """`theorem_for`, once these worlds have had their chance to refute a stated `value_range`."""
     failure_chance(tau)
     try:
-        assumptions.check_value_range(solution.problem, values)
+        assumptions.check_value_range(record_of(solution.problem), values)
     except AssumptionError as error:
-        return str(error)
-    return theorem_for(len(graph), shortfall(values, solution), solution.problem, tau)
+        return Fault.of(error)
+    return theorem_for(len(graph), shortfall(values, solution), record_of(solution.problem), tau)
 
 
-def theorem_for(policy_size: int, delta: float, problem: MOMDP, tau: float) -> PacBound | str:
+def theorem_for(policy_size: int, delta: float, problem: Problem, tau: float) -> PacBound | Fault:
     """The bound, or why there is none."""
-    if fault := assumptions.origin_fault(problem) or assumptions.reward_fault(problem):
+    if fault := assumptions.provenance_fault(problem) or assumptions.reward_fault(problem):
         return fault
     low, high = assumptions.value_limits(problem)
     return PacBound(
         policy_size=policy_size,
-        num_actions=len(problem.actions),
-        num_observations=len(problem._frame.signals),
-        num_samples=problem.num_samples,
+        num_actions=len(problem.frame.actions),
+        num_observations=len(problem.frame.signals),
+        num_samples=problem.num_worlds,
         max_reward=max(map(abs, assumptions.reward_limits(problem))),
-        discount=problem.discount,
+        discount=problem.frame.discount,
+        horizon=problem.frame.horizon,
         delta=delta,
         tau=tau,
         value_span=high - low,

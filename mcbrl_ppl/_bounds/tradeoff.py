@@ -8,10 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mcbrl_ppl._bounds.assumptions import Fault
 from mcbrl_ppl._bounds.theorem import checked_theorem
-from mcbrl_ppl._graphs.building import GraphMaker
+from mcbrl_ppl._graphs.building import GraphMaker, needed_actions
 from mcbrl_ppl._graphs.convert import Graph
 from mcbrl_ppl._graphs.evaluation import evaluated
+from mcbrl_ppl._problem.face import record_of
 from mcbrl_ppl._solving import Solution
 from mcbrl_ppl._support.errors import MCBRLError, expect, failure_chance, seed_number, whole_number
 from mcbrl_ppl._support.machine import all_cores
@@ -20,21 +22,32 @@ from mcbrl_ppl._support.rounding import round_up
 
 
 class SizeRow(NamedTuple):
+    """One graph of a `Tradeoff`.
+
+    Attributes:
+        size, graph: its number of nodes, and the graph itself.
+        sample_value, fresh_value: its value on the K worlds, and on fresh ones if there are any.
+        fresh_standard_error: of its difference there from the full graph.
+        pac_bound: Theorem 1's bound on its regret, if that applies.
+
+    Example:
+        >>> import mcbrl_ppl as mc
+        >>> row = mc.size_tradeoff(mc.solve(mc.MDP([[[1]]], [[2]], 0.5))).rows[0]
+        >>> row.size, round(row.sample_value, 3)
+        (1, 4.0)
+    """
+
     size: int
     sample_value: float
     fresh_value: float | None
-    fresh_standard_error: float | None  # of the difference from the largest graph
+    fresh_standard_error: float | None
     pac_bound: float | None
     graph: Graph
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Tradeoff:
-    """`rows`, smallest graph first and the full one last.
-
-    Each has its `size`, `graph`, `sample_value`, `fresh_value`, `pac_bound`, and the
-    `fresh_standard_error` of its difference from the full graph.
-    """
+    """`rows`, each a `SizeRow`, with the smallest graph first and the full one last."""
 
     rows: tuple[SizeRow, ...]
 
@@ -65,14 +78,16 @@ def size_tradeoff(
     """Fit a graph within each size, and measure it beside the full graph.
 
     The fresh worlds are not those of `certify`, so a graph chosen here can still be certified.
+    A size too small for an available action in every state is left out.
     """
     expect("solution", solution, Solution, "the result of solve")
-    problem, tau, seed = solution.problem, failure_chance(tau), seed_number(seed)
+    problem, tau, seed = record_of(solution.problem), failure_chance(tau), seed_number(seed)
     limits = sorted({whole_number("Each size", size) for size in sizes})
+    limits = [limit for limit in limits if limit >= len(needed_actions(problem))]
     fresh = (
         None
-        if problem._source is None
-        else problem.fresh(whole_number("num_fresh", num_fresh, 2), seed=seed)
+        if problem.source is None
+        else problem.source.draw(whole_number("num_fresh", num_fresh, 2), "explore", seed)
     )
     rows: dict[int, SizeRow] = {}
     with progress_bar("Fitting graphs", len(limits) + 1) as update, all_cores() as workers:
@@ -88,7 +103,7 @@ def size_tradeoff(
                 mean = float(fresh_values.mean())
                 error = float(np.std(fresh_values - full_values, ddof=1) / np.sqrt(num_fresh))
             bound = checked_theorem(graph, values, solution, tau)
-            regret = None if isinstance(bound, str) else bound.regret
+            regret = None if isinstance(bound, Fault) else bound.regret
             row = SizeRow(
                 len(graph), float(values.values @ problem.weights), mean, error, regret, graph
             )

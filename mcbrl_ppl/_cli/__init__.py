@@ -1,6 +1,6 @@
 """The `mcbrl` command."""
 
-from mcbrl_solver.interrupts import exit_on_interrupt, uninterrupted
+from mcbrl_solver.base.interrupts import exit_on_interrupt, uninterrupted
 
 
 def main() -> None:

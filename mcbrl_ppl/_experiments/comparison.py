@@ -7,9 +7,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mcbrl_ppl._agents.simulation import Estimate, Runs, Units, mean_and_error
+from mcbrl_ppl._agents.simulation import (
+    Estimate,
+    Runs,
+    Units,
+    estimate,
+    mean_and_error,
+    units_of,
+    world_shares,
+)
 from mcbrl_ppl._support.errors import unknown, whole_number
-from mcbrl_solver.arrays import Floats
+from mcbrl_solver.base.arrays import Floats
 
 
 def _totals(runs: Runs) -> Floats:
@@ -37,14 +45,14 @@ class Comparison:
         return self.runs[self.names[0]][0].rewards.shape[2]
 
     def mean(self, name: str, score: Callable[[Runs], Floats] = _totals) -> Estimate:
-        return Estimate.of(self._units(name, score))
+        return estimate(self._units(name, score))
 
     def difference(
         self, name: str, other: str, score: Callable[[Runs], Floats] = _totals
     ) -> Estimate:
         """`name` less `other`, pair by pair."""
         mine, theirs = self._units(name, score), self._units(other, score)
-        return Estimate.of(Units(mine.scores - theirs.scores, mine.weights))
+        return estimate(Units(mine.scores - theirs.scores, mine.weights))
 
     def curve(self, name: str, *, window: int = 1) -> tuple[Floats, Floats]:
         """The mean reward for a step, and its standard error, in each `window` of steps."""
@@ -65,9 +73,9 @@ class Comparison:
     def _units(self, name: str, score: Callable[[Runs], Floats]) -> Units:
         if name not in self.runs:
             raise unknown("agent", name, self.names)
-        repeats = [runs for runs in self.runs[name] if runs._shares.any()]
-        parts = [runs._units(np.asarray(score(runs), float)) for runs in repeats]
+        repeats = [runs for runs in self.runs[name] if world_shares(runs).any()]
+        parts = [units_of(runs, np.asarray(score(runs), float)) for runs in repeats]
         if len(parts) == 1:
             return parts[0]
         means = [mean_and_error(part)[0] for part in parts]
-        return Units(np.array(means), np.array([runs._shares.sum() for runs in repeats]))
+        return Units(np.array(means), np.array([world_shares(runs).sum() for runs in repeats]))

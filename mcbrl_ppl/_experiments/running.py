@@ -15,12 +15,12 @@ from mcbrl_ppl._agents.base import Agent
 from mcbrl_ppl._agents.simulation import Runs, simulate
 from mcbrl_ppl._experiments.comparison import Comparison
 from mcbrl_ppl._files.archive import opened_archive, write_archive
-from mcbrl_ppl._problem import MOMDP, as_problem
+from mcbrl_ppl._problem.face import MOMDP, record_of
 from mcbrl_ppl._support.disk import PathLike, make_folder, require_version
 from mcbrl_ppl._support.errors import MCBRLError, expect, seed_number, whole_number
 from mcbrl_ppl._support.executors import run_jobs
 from mcbrl_ppl._worlds.world import World
-from mcbrl_solver.arrays import Ints
+from mcbrl_solver.base.arrays import Ints
 
 _VERSION = 1
 _KEPT = ("rewards", "actions", "observations", "states")  # the weights come from the problem
@@ -58,13 +58,13 @@ def compare(
             raise MCBRLError(f"Agent {name!r} is a class. Pass an instance: {agent.__name__}(…).")
         if not callable(agent):
             expect(f"Agent {name!r}", agent, Agent, "an Agent, or a function from a seed to one")
-    problem, count = as_problem(worlds), whole_number("repeats", repeats)
-    if problem.num_samples > 1 and problem.num_samples % count:
+    problem, count = record_of(worlds), whole_number("repeats", repeats)
+    if problem.num_worlds > 1 and problem.num_worlds % count:
         raise MCBRLError(
-            f"{problem.num_samples} worlds cannot be shared equally among {count} repeats."
+            f"{problem.num_worlds} worlds cannot be shared equally among {count} repeats."
         )
     settings = [
-        problem._fingerprint,
+        problem.fingerprint,
         whole_number("steps", steps),
         whole_number("runs", runs),
         count,
@@ -77,11 +77,13 @@ def compare(
         return (store or Path()) / f"{digest}-{repeat}.runs"
 
     def share(repeat: int) -> Ints:
-        return np.arange(repeat % problem.num_samples, problem.num_samples, count)
+        return np.arange(repeat % problem.num_worlds, problem.num_worlds, count)
 
     def job(name: str, repeat: int) -> partial[Runs]:
         seeds = np.random.SeedSequence([seed, repeat]).generate_state(2).tolist()
-        return partial(_run, agents[name], problem._select(share(repeat)), steps, runs, *seeds)
+        return partial(
+            _run, agents[name], MOMDP(problem.select(share(repeat))), steps, runs, *seeds
+        )
 
     wanted = [(name, repeat) for name in agents for repeat in range(count)]
     results = {task: _load(path(*task)) for task in wanted if store and path(*task).exists()}

@@ -4,7 +4,7 @@ import re
 from typing import NamedTuple
 
 from mcbrl_ppl._files.exported import decimal
-from mcbrl_ppl._problem import MOMDP
+from mcbrl_ppl._problem.face import MOMDP
 
 STAMP = "mcbrl-ppl export, version 1"
 _WHOLE = "They hold for impossible moves too."
@@ -23,8 +23,8 @@ class Note(NamedTuple):
 
 
 def note_text(problem: MOMDP, is_whole: bool) -> str:
-    low, high = map(decimal, problem._reward_limits)
-    means = [_MEANS[table] for table in problem._written_rewards.means_over]
+    low, high = map(decimal, problem.rewards.limits)
+    means = [_MEANS[table] for table in problem.rewards.written.means_over]
     return " ".join([f"Rewards lie from {low} to {high}.", *[_WHOLE] * is_whole, *means])
 
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from mcbrl_ppl._files.patches import ALL
-from mcbrl_ppl._problem import MOMDP
+from mcbrl_ppl._problem.face import MOMDP
 from mcbrl_ppl._worlds.cells import copies, widened
 from mcbrl_ppl._worlds.labels import Label
-from mcbrl_solver.arrays import Floats, Ints, owners
-from mcbrl_solver.tables import Table
+from mcbrl_solver.base.arrays import Floats, Ints, owners
+from mcbrl_solver.problem.table import Table
 
 _FEW_REWARDS = 100_000  # so many are worth writing, however few the possible moves are
 
@@ -35,7 +35,7 @@ class Exported(NamedTuple):
 
 def exported(problem: MOMDP) -> Exported:
     """A terminal state becomes one that is never left and pays nothing."""
-    tables = problem._tables
+    tables = problem.tables
     ended, action = np.nonzero(np.tile(tables.terminal[:, None], tables.num_actions))
 
     def cells(table: Table, at_the_end: float | None = None) -> Cells:
@@ -56,9 +56,9 @@ def whole_rewards(problem: MOMDP) -> Cells | None:
 
     The column is `ALL` where the next state makes no difference.
     """
-    written, frame = problem._written_rewards, problem._frame
+    written, frame = problem.rewards.written, problem.frame
     shape = len(frame.states), len(frame.actions), written.shape[2]
-    most = max(_FEW_REWARDS // problem.num_samples, len(problem._tables.transition.column))
+    most = max(_FEW_REWARDS // problem.num_samples, len(problem.tables.transition.column))
     size = len(written.key) * copies(written.shape, shape)
     if written.table is None or (shape[2] > 1 and size > most):
         return None

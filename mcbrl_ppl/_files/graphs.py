@@ -21,16 +21,16 @@ from mcbrl_ppl._graphs.convert import (
     to_automaton,
     to_networkx,
 )
-from mcbrl_ppl._problem import MOMDP, as_problem
+from mcbrl_ppl._problem.face import MOMDP, record_of
 from mcbrl_ppl._support.disk import PathLike, replacing, suffix_of, write_lines
 from mcbrl_ppl._support.errors import MCBRLError
 from mcbrl_ppl._support.escaping import dot_string, printable, shortened
 from mcbrl_ppl._support.machine import all_cores
 from mcbrl_ppl._worlds.labels import label_text
 from mcbrl_ppl._worlds.world import World
-from mcbrl_solver.backup import best_vectors
 from mcbrl_solver.graphs.automaton import Automaton
 from mcbrl_solver.graphs.measures import best_start_nodes
+from mcbrl_solver.policies.backup import best_vectors
 
 
 def export_graph(graph: Graph, path: PathLike, problem: MOMDP | World | None = None) -> None:
@@ -61,11 +61,11 @@ def load_graph(path: PathLike, problem: MOMDP | World | None = None) -> Graph:
         if text.lstrip().startswith("{"):
             return _read_json(text)
         problem = _needed(problem)
-        automaton, start = _read_pg(text, problem), np.full(problem._tables.num_visible, -1)
-        start[problem._model.start_visible] = _start_nodes(
+        automaton, start = _read_pg(text, problem), np.full(problem.tables.num_visible, -1)
+        start[problem.space.start_visible] = _start_nodes(
             automaton, problem, Path(path).with_suffix(".alpha")
         )
-        graph = to_networkx(replace(automaton, start=start), problem._frame)
+        graph = to_networkx(replace(automaton, start=start), problem.frame)
         mark_planned_starts(graph, problem)
         return graph
 
@@ -75,7 +75,7 @@ def _needed(problem: MOMDP | World | None) -> MOMDP:
         raise MCBRLError(
             "A .pg file holds numbers for actions and observations, so pass its problem too."
         )
-    return as_problem(problem)
+    return record_of(problem)
 
 
 def _read_json(text: str) -> Graph:
@@ -92,7 +92,7 @@ def _read_json(text: str) -> Graph:
 
 
 def _read_pg(text: str, problem: MOMDP) -> Automaton:
-    tables = problem._tables
+    tables = problem.tables
     rows = [(line, row.split()) for line, row in enumerate(text.split("\n"), 1) if row.strip()]
     if not rows:
         raise Malformed(1, "there is no node in this file.")
@@ -119,8 +119,8 @@ def _read_pg(text: str, problem: MOMDP) -> Automaton:
 
 
 def _start_nodes(automaton: Automaton, problem: MOMDP, alpha_path: Path) -> Any:
-    model = problem._model
-    if alpha_path.is_file() and problem._tables.num_visible == 1:
+    model = problem.space
+    if alpha_path.is_file() and problem.tables.num_visible == 1:
         vectors = load_policy(alpha_path, problem)
         if np.array_equal(vectors._action, automaton.action):
             return best_vectors(model, vectors._set, model.roots)[0] % automaton.size

@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterator
 
 from mcbrl_ppl._files.parsing import Malformed, reading
-from mcbrl_ppl._priors.logs import Log, Row
+from mcbrl_ppl._priors.logs import Log, Records, Row
 from mcbrl_ppl._support.disk import PathLike
 
 _SEPARATORS = ",;\t|"
@@ -42,7 +42,7 @@ def read_log(path: PathLike) -> Log:
             rows.append(Row(action or None, observation or None, place, ended))
         if not episodes:
             raise Malformed(1, "there is no step below the header.")
-    return Log(tuple(row for rows in episodes.values() for row in rows), is_text=True)
+    return Log(Records(tuple(row for rows in episodes.values() for row in rows), is_text=True))
 
 
 def _records(text: str) -> Iterator[tuple[int, list[str]]]:

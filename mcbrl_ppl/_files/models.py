@@ -6,7 +6,7 @@ from mcbrl_ppl._files.pomdp_writer import pomdp_lines
 from mcbrl_ppl._files.pomdpx_reader import read_pomdpx
 from mcbrl_ppl._files.pomdpx_writer import pomdpx_lines
 from mcbrl_ppl._files.xml_tree import is_xml
-from mcbrl_ppl._problem import MOMDP, as_problem
+from mcbrl_ppl._problem.face import MOMDP, record_of
 from mcbrl_ppl._support.disk import PathLike, suffix_of, write_lines
 from mcbrl_ppl._worlds.world import World
 
@@ -27,4 +27,4 @@ def load_world(path: PathLike, *, discount: float | None = None) -> World:
 def export_problem(problem: MOMDP | World, path: PathLike) -> None:
     """Write a problem for other solvers, as `.pomdpx` or as a flat `.pomdp`."""
     lines = pomdp_lines if suffix_of(path, (".pomdp", ".pomdpx")) == ".pomdp" else pomdpx_lines
-    write_lines(path, lines(as_problem(problem)))
+    write_lines(path, lines(record_of(problem)))

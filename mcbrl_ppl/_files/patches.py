@@ -12,7 +12,7 @@ import numpy as np
 
 from mcbrl_ppl._files.parsing import MOST_ENTRIES, Malformed, require_size
 from mcbrl_ppl._worlds.entries import SUM_TOLERANCE
-from mcbrl_solver.arrays import Floats, Ints, distinct
+from mcbrl_solver.base.arrays import Floats, Ints, distinct
 
 ALL, EACH = -1, -2  # in a selector: one value for the whole axis, or a value for each place on it
 _LARGEST_GRID, _MOST_AXES = 1 << 18, 30

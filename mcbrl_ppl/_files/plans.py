@@ -10,16 +10,18 @@ from mcbrl_ppl._bounds.theorem import PacBound
 from mcbrl_ppl._files.archive import opened_archive, write_archive
 from mcbrl_ppl._files.node_link import from_node_link, to_node_link
 from mcbrl_ppl._plan import Plan
-from mcbrl_ppl._problem import MOMDP
+from mcbrl_ppl._problem.face import MOMDP
 from mcbrl_ppl._solving import Solution
 from mcbrl_ppl._support.disk import PathLike, require_version
 from mcbrl_ppl._support.errors import discount_factor, expect
 from mcbrl_ppl._vectors import AlphaVectors
-from mcbrl_ppl._worlds.labels import Frame, Names, plain
-from mcbrl_solver.controller import Controller
-from mcbrl_solver.search import Snapshot
-from mcbrl_solver.tables import Table, Tables
-from mcbrl_solver.vectors import Vectors
+from mcbrl_ppl._worlds.frame import Frame
+from mcbrl_ppl._worlds.labels import Names, plain
+from mcbrl_solver.policies.controller import Controller
+from mcbrl_solver.policies.vectors import Vectors
+from mcbrl_solver.problem.table import Table
+from mcbrl_solver.problem.tables import Tables
+from mcbrl_solver.running.driver import Snapshot
 
 VERSION = 1
 _TABLES = ("transition", "reward", "observation", "start")
@@ -31,11 +33,11 @@ def save_plan(plan: Plan, path: PathLike) -> None:
     problem, solution = plan.problem, plan.solution
     header = {
         "mcbrl_plan_version": VERSION,
-        "frame": {name: getattr(problem._frame, name) for name in Frame.__dataclass_fields__},
+        "frame": {name: getattr(problem.frame, name) for name in Frame.__dataclass_fields__},
         "origin": problem.origin,
         "sites": list(problem.draws),
-        "reward_limits": problem._reward_limits,
-        "rewards_vary": problem._rewards_vary,
+        "reward_limits": problem.rewards.limits,
+        "rewards_vary": problem.rewards.vary,
         "stop_reason": solution.stop_reason,
         "history": [snapshot._asdict() for snapshot in solution.history],
         "graph": to_node_link(plan.graph),
@@ -48,12 +50,12 @@ def save_plan(plan: Plan, path: PathLike) -> None:
     for name in _TABLES:
         arrays |= {
             f"{name}/{field}": array
-            for field, array in getattr(problem._tables, name)._asdict().items()
+            for field, array in getattr(problem.tables, name)._asdict().items()
         }
     arrays |= {
         "weights": problem.weights,
-        "contexts/start": problem._model.contexts.start,
-        "contexts/state": problem._model.contexts.state,
+        "contexts/start": problem.space.contexts.start,
+        "contexts/state": problem.space.contexts.state,
         "vectors/context": solution._controller.context,
         "vectors/action": solution._controller.action,
         "vectors/child": solution._controller.child,
@@ -141,7 +143,7 @@ def _problem(header: dict[str, Any], arrays: dict[str, Any]) -> MOMDP:
 
 
 def _solution(problem: MOMDP, header: dict[str, Any], arrays: dict[str, Any]) -> Solution:
-    model, values = problem._model, arrays["vectors/values"].astype(float)
+    model, values = problem.space, arrays["vectors/values"].astype(float)
     for field in ("start", "state"):
         _require(
             np.array_equal(arrays[f"contexts/{field}"], getattr(model.contexts, field)), "contexts"

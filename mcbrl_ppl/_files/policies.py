@@ -8,14 +8,14 @@ import numpy as np
 
 from mcbrl_ppl._files.parsing import Malformed, index_at, reading, to_number
 from mcbrl_ppl._files.xml_tree import is_xml, parse_xml
-from mcbrl_ppl._problem import MOMDP, as_problem
+from mcbrl_ppl._problem.face import MOMDP, record_of
 from mcbrl_ppl._solving import Solution
 from mcbrl_ppl._support.disk import PathLike, suffix_of, write_lines
 from mcbrl_ppl._support.errors import expect
 from mcbrl_ppl._support.machine import all_cores, require_memory
 from mcbrl_ppl._vectors import AlphaVectors
 from mcbrl_ppl._worlds.world import World
-from mcbrl_solver.arrays import Floats, ranks
+from mcbrl_solver.base.arrays import Floats, ranks
 from mcbrl_solver.upper.informed import informed_values
 
 _STAMP = "mcbrl-ppl-v1:"
@@ -39,7 +39,7 @@ def load_policy(path: PathLike, problem: MOMDP | World) -> AlphaVectors:
     It refuses a file of other dimensions, one that we wrote for other draws, and one with a vector
     worth more than any policy is here. Other files hold nothing that tells their model.
     """
-    problem = as_problem(problem)
+    problem = record_of(problem)
     with reading(path) as text:
         is_alpha = not is_xml(text) and "=>" not in text
         read = _alpha_records if is_alpha else _xml_records if is_xml(text) else _plane_records
@@ -83,9 +83,9 @@ def _xml_records(text: str, problem: MOMDP) -> Iterator[_Record]:
     root = parse_xml(re.sub(r"&(?!#?\w+;)", "&amp;", text), "Policy")
     root.check(_CHILDREN)
     model = root.attributes.get("model", "")
-    if model.startswith(_STAMP) and model != _STAMP + problem._fingerprint:
+    if model.startswith(_STAMP) and model != _STAMP + problem.fingerprint:
         raise Malformed(root.line, "this policy was made for another model, or for other draws.")
-    section, tables = root.one("AlphaVector"), problem._tables
+    section, tables = root.one("AlphaVector"), problem.tables
     longest = tables.num_states * problem.num_samples
     length = index_at(
         section.attribute("vectorLength"), section.line, "a vectorLength", longest + 1
@@ -106,7 +106,7 @@ def _xml_records(text: str, problem: MOMDP) -> Iterator[_Record]:
 
 def _plane_records(text: str, problem: MOMDP) -> Iterator[_Record]:
     """SARSOP's older layout, where a state that is left out is one where the plane is not used."""
-    tables, text = problem._tables, re.sub("#.*", "", text)
+    tables, text = problem.tables, re.sub("#.*", "", text)
     length = np.bincount(tables.visible).max() * problem.num_samples
     line, counted = 1, 0
     for plane in re.finditer(r"\{([^{}\[\]]*)\[([^{}\[\]]*)\]", text):
@@ -127,7 +127,7 @@ def _plane_records(text: str, problem: MOMDP) -> Iterator[_Record]:
 
 
 def _assemble(records: list[_Record], problem: MOMDP, finite_horizon: bool) -> AlphaVectors:
-    frame, tables, count = problem._frame, problem._tables, problem.num_samples
+    frame, tables, count = problem.frame, problem.tables, problem.num_samples
     hidden, length = ranks(tables.visible), len(records[0].values)
     shape = (tables.num_visible, int(hidden.max()) + 1, count)
     lengths = sorted({shape[1] * count, tables.num_states * count})
@@ -172,7 +172,7 @@ def _text(values: Floats) -> str:
 
 
 def _alpha_lines(policy: AlphaVectors) -> Iterator[str]:
-    tables = policy.problem._tables
+    tables = policy.problem.tables
     hidden, blank = ranks(tables.visible), ~tables.terminal[:, None] * tables.value_limits[0]
     for action, visible, values in zip(
         policy._action, policy._visible, policy.vectors, strict=True
@@ -184,11 +184,11 @@ def _alpha_lines(policy: AlphaVectors) -> Iterator[str]:
 def _xml_lines(policy: AlphaVectors) -> Iterator[str]:
     problem, length = policy.problem, policy.vectors[0].size
     yield '<?xml version="1.0" encoding="ISO-8859-1"?>'
-    yield f'<Policy version="0.1" type="value" model="{_STAMP}{problem._fingerprint}">'
+    yield f'<Policy version="0.1" type="value" model="{_STAMP}{problem.fingerprint}">'
     # SARSOP wants a vector for every visible state, also for one where runs have ended.
-    ended = np.setdiff1d(np.flatnonzero(problem._tables.class_sizes == 0), policy._visible)
+    ended = np.setdiff1d(np.flatnonzero(problem.tables.class_sizes == 0), policy._visible)
     yield (
-        f'<AlphaVector vectorLength="{length}" numObsValue="{problem._tables.num_visible}" '
+        f'<AlphaVector vectorLength="{length}" numObsValue="{problem.tables.num_visible}" '
         f'numVectors="{len(policy) + len(ended)}">'
     )
     rows = zip(policy._action, policy._visible, policy.vectors, strict=True)

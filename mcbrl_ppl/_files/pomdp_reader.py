@@ -24,8 +24,8 @@ from mcbrl_ppl._files.rewards import FileRewards, reward_table
 from mcbrl_ppl._support.errors import MCBRLError, unknown
 from mcbrl_ppl._worlds.labels import Names
 from mcbrl_ppl._worlds.rebuild import MOST_CELLS, table_from_entries
-from mcbrl_ppl._worlds.world import MDP, POMDP, World
-from mcbrl_solver.arrays import Floats, Ints, distinct, members, offsets
+from mcbrl_ppl._worlds.world import MDP, POMDP, World, with_caveats
+from mcbrl_solver.base.arrays import Floats, Ints, distinct, members, offsets
 
 _TOKEN = re.compile(r"[:*]|[^\s:*]+")
 _PREAMBLE = ("discount", "values", "states", "actions", "observations")
@@ -260,10 +260,10 @@ def read_pomdp(text: str, discount: float | None) -> World:
         "actions": actions,
     }
     if seen is None:
-        return MDP(**common)._with_caveats(caveats)
+        return with_caveats(MDP(**common), caveats)
     observation = table_from_entries((*shape[:2], len(observations)), *seen)
-    return POMDP(observation=observation, observations=observations, **common)._with_caveats(
-        caveats
+    return with_caveats(
+        POMDP(observation=observation, observations=observations, **common), caveats
     )
 
 

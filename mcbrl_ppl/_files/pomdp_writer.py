@@ -8,13 +8,13 @@ from mcbrl_ppl._files.export_notes import STAMP, note_text
 from mcbrl_ppl._files.exported import Cells, decimal, exported, flat_cells, flattened, whole_rewards
 from mcbrl_ppl._files.names import to_name
 from mcbrl_ppl._files.patches import ALL
-from mcbrl_ppl._problem import MOMDP
+from mcbrl_ppl._problem.face import MOMDP
 from mcbrl_ppl._support.errors import MCBRLError
 from mcbrl_ppl._worlds.labels import Label
 
 
 def pomdp_lines(problem: MOMDP) -> Iterator[str]:
-    if len(problem._model.start_visible) > 1:
+    if len(problem.space.start_visible) > 1:
         raise MCBRLError(
             "Here the agent sees which of several states it starts in, which .pomdp cannot say. "
             "Export to .pomdpx instead."
@@ -30,7 +30,7 @@ def pomdp_lines(problem: MOMDP) -> Iterator[str]:
     yield f"observations: {_declared(problem.observations)}"
     yield "start: " + " ".join(map(decimal, model.start[:, 0]))
     seen = model.observation
-    signal = model.visible[seen.state] * problem._frame.num_observations + seen.column
+    signal = model.visible[seen.state] * problem.frame.num_observations + seen.column
     yield from _statements("T", model.transition, "")
     yield from _statements("O", seen._replace(column=signal), "")
     possible = model.reward._replace(value=model.reward.value * (model.transition.value > 0))

@@ -25,8 +25,8 @@ from mcbrl_ppl._files.xml_tree import Element, parse_xml
 from mcbrl_ppl._support.errors import MCBRLError, unknown
 from mcbrl_ppl._worlds.labels import Label, Names
 from mcbrl_ppl._worlds.rebuild import table_from_entries
-from mcbrl_ppl._worlds.world import MDP, POMDP, World
-from mcbrl_solver.arrays import Floats, Ints, members, offsets
+from mcbrl_ppl._worlds.world import MDP, POMDP, World, with_caveats
+from mcbrl_solver.base.arrays import Floats, Ints, members, offsets
 
 _PARENTS = {
     "InitialStateBelief": ("state",),
@@ -107,7 +107,7 @@ def read_pomdpx(text: str, discount: float | None) -> World:
         "actions": actions,
     }
     if is_mdp:
-        return MDP(**common)._with_caveats(caveats)
+        return with_caveats(MDP(**common), caveats)
     rows = _Joint({"next": state, "action": action}, rows.chance)
     seen = _multiply(root, "ObsFunction", variables, "observation", rows)
     row = seen.numbers["next"] * len(actions) + seen.numbers["action"]
@@ -119,7 +119,7 @@ def read_pomdpx(text: str, discount: float | None) -> World:
     ]
     visible = [_single([label[at] for at in shown]) for label in states] if shown else None
     world = POMDP(observation=table, observations=observations, visible=visible, **common)
-    return world._with_caveats(caveats)
+    return with_caveats(world, caveats)
 
 
 def _single(parts: Any) -> Label:

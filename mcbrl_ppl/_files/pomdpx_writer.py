@@ -7,14 +7,14 @@ import numpy as np
 from mcbrl_ppl._files.export_notes import STAMP, note_text
 from mcbrl_ppl._files.exported import Cells, Exported, decimal, exported, flattened
 from mcbrl_ppl._files.names import to_name
-from mcbrl_ppl._problem import MOMDP
-from mcbrl_solver.arrays import Floats, Ints, ranks
+from mcbrl_ppl._problem.face import MOMDP
+from mcbrl_solver.base.arrays import Floats, Ints, ranks
 
 _Entry = tuple[Sequence[str], str]  # an instance and its numbers
 
 
 def pomdpx_lines(problem: MOMDP) -> Iterator[str]:
-    frame, model = problem._frame, exported(problem)
+    frame, model = problem.frame, exported(problem)
     start = model.start
     # The format cannot make one hidden variable's start depend on another, so these then merge.
     if not frame.is_mdp and not np.allclose(
@@ -23,7 +23,7 @@ def pomdpx_lines(problem: MOMDP) -> Iterator[str]:
         model = flattened(model)
     writer = _Writer(problem, model)
     yield '<?xml version="1.0" encoding="ISO-8859-1"?>\n<pomdpx version="1.0">'
-    written = problem._written_rewards
+    written = problem.rewards.written
     is_whole = written.table is not None and written.shape[2] == 1
     yield f"<Description>{STAMP}. {note_text(problem, is_whole)}</Description>"
     yield f"<Discount>{decimal(problem.discount)}</Discount>"
@@ -45,7 +45,7 @@ class _Writer:
     """The state variables are those of `visible`, `hidden` and `world` that the problem needs."""
 
     def __init__(self, problem: MOMDP, model: Exported) -> None:
-        frame = problem._frame
+        frame = problem.frame
         self.model, self.hidden = model, ranks(model.visible)
         self.actions = [to_name(action) for action in frame.actions]
         self.observations = [to_name(seen) for seen in frame.observations or ["none"]]

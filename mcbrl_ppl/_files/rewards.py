@@ -10,7 +10,7 @@ from mcbrl_ppl._files.export_notes import Note
 from mcbrl_ppl._worlds.caveats import Caveats
 from mcbrl_ppl._worlds.cells import Shape, shared_axes
 from mcbrl_ppl._worlds.rebuild import LARGEST_DENSE, MOST_CELLS, table_from_keys
-from mcbrl_solver.arrays import Floats, Ints
+from mcbrl_solver.base.arrays import Floats, Ints
 
 
 class FileRewards(NamedTuple):

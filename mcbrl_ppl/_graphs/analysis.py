@@ -7,13 +7,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mcbrl_ppl._graphs.convert import Graph, labelled_edges, naming_missing_edges, to_automaton
-from mcbrl_ppl._problem import MOMDP, as_problem, site_moments
+from mcbrl_ppl._graphs.convert import Graph, labelled_edges, naming_faults, to_automaton
+from mcbrl_ppl._problem.face import MOMDP, record_of
+from mcbrl_ppl._problem.record import Problem
+from mcbrl_ppl._problem.sites import site_moments
 from mcbrl_ppl._support.errors import listing
 from mcbrl_ppl._support.machine import all_cores
-from mcbrl_ppl._worlds.labels import Frame, natural_order
+from mcbrl_ppl._worlds.frame import Frame
+from mcbrl_ppl._worlds.labels import natural_order
 from mcbrl_ppl._worlds.world import World
-from mcbrl_solver.arrays import Floats, Ints
+from mcbrl_solver.base.arrays import Floats, Ints
 from mcbrl_solver.graphs.automaton import Automaton
 from mcbrl_solver.graphs.measures import Use, measure_use
 from mcbrl_solver.graphs.settling import absorption, settled_sets
@@ -30,7 +33,7 @@ class Settling:
         sets: the settled sets that a run can reach, likeliest first.
         chances: of entering each. They fall short of 1 by `chance_of_ending`, and by the chance
             that a world traps the run among the other nodes for ever.
-        chance_of_ending: of reaching a terminal state.
+        chance_of_ending: of reaching a terminal state, or the horizon.
         expected_steps: until a run enters a set or ends, among those that do.
     """
 
@@ -50,7 +53,7 @@ class Settling:
                 f"{sum(self.chances[10:]):6.1%} settle in {len(self.sets) - 10} other sets"
             )
         if self.chance_of_ending > 1e-9:
-            lines.append(f"{self.chance_of_ending:6.1%} reach a terminal state")
+            lines.append(f"{self.chance_of_ending:6.1%} end")
         if (rest := 1 - sum(self.chances) - self.chance_of_ending) > 5e-4:
             lines.append(f"{rest:6.1%} go on for ever among the other nodes")
         return "\n".join(lines)
@@ -60,16 +63,16 @@ def annotate(graph: Graph, problem: MOMDP | World) -> Graph:
     """A copy of the graph, with attributes that say how it behaves in the problem's worlds.
 
     - `use`, on nodes and edges: the share of all discounted steps that are taken there.
-    - `ending`, on nodes, if there are terminal states: the part of `use` whose step ends the run.
+    - `ending`, on nodes, if runs can end: the part of `use` whose step ends the run.
     - `belief`, on nodes: `{site: {"mean": …, "sd": …}}` given that the agent is there, with visits
       weighted as for `use`. It is empty at a node that is never used.
     - `settled`, on nodes: whether the node is in a settled set (see `settling`).
     """
-    problem = as_problem(problem)
-    automaton, use = _measured(graph, problem)
+    record = record_of(problem)
+    automaton, use = _measured(graph, record)
     result = graph.copy()
-    mark_use(result, problem._frame, use)
-    moments = site_moments(problem, use.visits)
+    mark_use(result, record.frame, use)
+    moments = site_moments(record.draws, use.visits)
     settled, used = _settled_sets(automaton, use) >= 0, use.visits.sum(axis=1) > 0
     for index, (_, data) in enumerate(result.nodes(data=True)):
         data["settled"] = bool(settled[index])
@@ -83,10 +86,10 @@ def annotate(graph: Graph, problem: MOMDP | World) -> Graph:
 
 def settling(graph: Graph, problem: MOMDP | World) -> Settling:
     """Which sets of nodes runs settle in, how likely each is, and how long it takes."""
-    problem = as_problem(problem)
-    automaton, use = _measured(graph, problem)
+    record = record_of(problem)
+    automaton, use = _measured(graph, record)
     in_set = _settled_sets(automaton, use)
-    chance, steps = absorption(problem._model, automaton, in_set)
+    chance, steps = absorption(record.space, automaton, in_set)
     order = [index for index in np.argsort(-chance[:-1], kind="stable") if chance[index] > 0]
     nodes = list(graph)
     sets = tuple(
@@ -95,13 +98,13 @@ def settling(graph: Graph, problem: MOMDP | World) -> Settling:
     return Settling(sets, tuple(chance[order].tolist()), float(chance[-1]), float(steps))
 
 
-def state_action_use(graph: Graph, problem: MOMDP) -> Floats:
+def state_action_use(graph: Graph, problem: Problem) -> Floats:
     """[state, action], the share of all discounted steps. For MDPs."""
     automaton, use = _measured(graph, problem)
-    model, shares = problem._model, np.zeros((len(problem.states), len(problem.actions)))
-    first_action = automaton.action[automaton.start[model.start_visible]]
-    shares[model.start_visible, first_action] = model.roots.mass.sum(axis=1)
-    np.add.at(shares, (use.signal, automaton.action[use.head]), problem.discount * use.flow)
+    space, shares = problem.space, np.zeros(problem.frame.mask.shape)
+    first_action = automaton.action[automaton.start[space.start_visible]]
+    shares[space.start_visible, first_action] = space.roots.mass.sum(axis=1)
+    np.add.at(shares, (use.signal, automaton.action[use.head]), problem.frame.discount * use.flow)
     return shares / (shares.sum() or 1.0)
 
 
@@ -111,7 +114,7 @@ def mark_use(graph: Graph, frame: Frame, use: Use) -> None:
     number = {node: index for index, node in enumerate(graph)}
     for (_, data), share in zip(graph.nodes(data=True), (visits / total).tolist(), strict=True):
         data["use"] = share
-    if frame.terminal:
+    if frame.terminal or frame.horizon:
         for (_, data), share in zip(graph.nodes(data=True), _ending(use) / total, strict=True):
             data["ending"] = float(share)
     keys, edge = np.unique(use.tail * len(signals) + use.signal, return_inverse=True)
@@ -121,16 +124,16 @@ def mark_use(graph: Graph, frame: Frame, use: Use) -> None:
 
 
 def _ending(use: Use) -> Floats:
-    """[node], the visits that take no edge because they reach a terminal state."""
+    """[node], the visits that take no edge because the run ends."""
     visits = use.visits.sum(axis=1)
     ending = visits - np.bincount(use.tail, use.flow, len(visits))
     return np.where(ending > 1e-10 * visits, ending, 0.0)
 
 
-def _measured(graph: Graph, problem: MOMDP) -> tuple[Automaton, Use]:
-    automaton = to_automaton(graph, problem._frame)
-    with naming_missing_edges(graph, problem._frame), all_cores() as workers:
-        return automaton, measure_use(problem._model, automaton, workers, 1e-7)
+def _measured(graph: Graph, problem: Problem) -> tuple[Automaton, Use]:
+    automaton = to_automaton(graph, problem.frame)
+    with naming_faults(graph, problem.frame), all_cores() as workers:
+        return automaton, measure_use(problem.space, automaton, workers, 1e-7)
 
 
 def _settled_sets(automaton: Automaton, use: Use) -> Ints:

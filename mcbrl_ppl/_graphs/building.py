@@ -7,16 +7,20 @@ import numpy as np
 
 from mcbrl_ppl._graphs.analysis import mark_use
 from mcbrl_ppl._graphs.convert import Graph, mark_planned_starts, to_networkx
+from mcbrl_ppl._problem.face import record_of
+from mcbrl_ppl._problem.record import Problem
 from mcbrl_ppl._solving import Solution
-from mcbrl_ppl._support.errors import expect, seed_number, whole_number
+from mcbrl_ppl._support.errors import MCBRLError, expect, listing, seed_number, whole_number
 from mcbrl_ppl._support.machine import all_cores
 from mcbrl_ppl._support.progress import progress_bar
-from mcbrl_ppl._vectors import AlphaVectors
+from mcbrl_ppl._vectors import AlphaVectors, nodes_of
+from mcbrl_ppl._worlds.labels import Label
+from mcbrl_solver.base.workers import Workers
 from mcbrl_solver.graphs import closing
 from mcbrl_solver.graphs.automaton import Automaton
+from mcbrl_solver.graphs.availability import fewest_actions
 from mcbrl_solver.graphs.fitting import fit_graph
 from mcbrl_solver.graphs.measures import measure_use
-from mcbrl_solver.workers import Workers
 
 
 def policy_graph(
@@ -35,7 +39,8 @@ def policy_graph(
     they claim, so `evaluate` it.
 
     Args:
-        max_nodes: find the best graph that we can within this size.
+        max_nodes: find the best graph that we can within this size. It must allow an available
+            action in every state.
         seed: for the random starts of that search.
     """
     size = None if max_nodes is None else whole_number("max_nodes", max_nodes)
@@ -48,28 +53,44 @@ class GraphMaker:
 
     def __init__(self, policy: Solution | AlphaVectors, workers: Workers) -> None:
         expect("The policy", policy, (Solution, AlphaVectors), "a Solution or AlphaVectors")
-        self.problem, self._workers = policy.problem, workers
-        model = self.problem._model
-        if isinstance(policy, Solution):
-            roots = policy._entry_nodes[: len(model.start_visible)]
-            guess = policy.alpha_vectors._packed.values
-            closed = closing.measured(model, policy._controller, roots, workers, guess)
+        self.problem, self._workers = record_of(policy.problem), workers
+        space = self.problem.space
+        vectors = nodes_of(policy.alpha_vectors if isinstance(policy, Solution) else policy)
+        if isinstance(policy, Solution) and vectors.entry_nodes is not None:
+            roots = vectors.entry_nodes[: len(space.start_visible)]
+            closed = closing.measured(space, vectors.nodes, roots, workers, vectors.values)
         else:
-            closed = closing.wire_vectors(model, policy._packed, workers)
-        self._closed = closing.without_idle_nodes(model, closed, workers)
-        self._full = closing.partial_graph(model, self._closed)
+            closed = closing.wire_vectors(space, vectors, workers)
+        self._closed = closing.without_idle_nodes(space, closed, workers)
+        self._full = closing.partial_graph(space, self._closed)
 
     def within(self, max_nodes: int | None, seed: int) -> Graph:
-        model, partial = self.problem._model, self._full
-        if max_nodes is not None and partial.size > max_nodes:
+        space, partial = self.problem.space, self._full
+        require_enough_nodes(self.problem, max_nodes)
+        needed = fewest_actions(space.tables.available, partial.action)
+        if max_nodes is not None and partial.size + len(needed) > max_nodes:
             rng = np.random.default_rng(seed)
-            partial = fit_graph(model, self._closed, max_nodes, rng, self._workers)
-        total = closing.total_graph(model, partial, max_nodes or math.inf)
+            partial = fit_graph(space, self._closed, max_nodes, rng, self._workers)
+        total = closing.total_graph(space, partial, max_nodes or math.inf)
         automaton = total.renamed(_reading_order(partial, total.size))
-        graph = to_networkx(automaton, self.problem._frame)
+        graph = to_networkx(automaton, self.problem.frame)
         mark_planned_starts(graph, self.problem)
-        mark_use(graph, self.problem._frame, measure_use(model, automaton, self._workers, 1e-3))
+        mark_use(graph, self.problem.frame, measure_use(space, automaton, self._workers, 1e-3))
         return graph
+
+
+def needed_actions(problem: Problem) -> list[Label]:
+    """The fewest that leave no state without an available one. A total graph has them all."""
+    chosen = fewest_actions(problem.tables.available, np.zeros(0, np.int64))
+    return [problem.frame.actions[action] for action in chosen]
+
+
+def require_enough_nodes(problem: Problem, max_nodes: int | None) -> None:
+    if max_nodes is not None and max_nodes < len(needed := needed_actions(problem)):
+        raise MCBRLError(
+            f"max_nodes is {max_nodes}, but a graph needs at least {len(needed)} nodes to have an "
+            f"available action in every state, such as {listing(needed)}."
+        )
 
 
 def _reading_order(automaton: Automaton, size: int) -> np.ndarray[tuple[int], np.dtype[np.int64]]:

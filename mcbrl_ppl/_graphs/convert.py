@@ -7,10 +7,11 @@ from typing import Any, TypeAlias
 import networkx as nx
 import numpy as np
 
-from mcbrl_ppl._problem import MOMDP
+from mcbrl_ppl._problem.record import Problem
 from mcbrl_ppl._support.errors import MCBRLError, expect, listing
-from mcbrl_ppl._worlds.labels import Frame, Label, Names
-from mcbrl_solver.graphs.automaton import Automaton, MissingEdge
+from mcbrl_ppl._worlds.frame import Frame
+from mcbrl_ppl._worlds.labels import Label, Names
+from mcbrl_solver.graphs.automaton import Automaton, MissingEdge, TooLarge, Unavailable
 
 Graph: TypeAlias = nx.MultiDiGraph
 
@@ -34,15 +35,25 @@ def to_networkx(automaton: Automaton, frame: Frame) -> Graph:
     return graph
 
 
-def mark_planned_starts(graph: Graph, problem: MOMDP) -> None:
+def mark_planned_starts(graph: Graph, problem: Problem) -> None:
     """Record what the agent can see of its start in these worlds, if it sees anything."""
-    parts, tables = problem._frame.visible_states, problem._tables
+    parts, tables = problem.frame.visible_states, problem.tables
     if parts != (None,):
         start = tables.start
         is_possible = start.scale * start.pool.max(axis=1)[start.source] > 0
         states = start.column[is_possible & tables.terminal[start.column]]
-        planned = np.union1d(problem._model.start_visible, tables.visible[states])
+        planned = np.union1d(problem.space.start_visible, tables.visible[states])
         graph.graph["planned_starts"] = tuple(parts[part] for part in planned)
+
+
+def start_node(graph: Graph, visible: Label) -> Hashable:
+    """Where a run begins that sees this of its first state. Evaluation and agents both ask here."""
+    roles = graph.graph
+    if visible in roles.get("start_nodes", {}):
+        return roles["start_nodes"][visible]
+    if "planned_starts" in roles and visible not in roles["planned_starts"]:
+        return roles.get("fallback", {}).get(visible, roles["start"])
+    return roles["start"]
 
 
 def labelled_edges(graph: Graph) -> Iterator[tuple[Hashable, Hashable, Label, dict[str, Any]]]:
@@ -101,6 +112,8 @@ def to_automaton(graph: Graph, frame: Frame) -> Automaton:
     for role, nodes in (("start_nodes", start), ("fallback", fallback)):
         for part, node in graph.graph.get(role, {}).items():
             nodes[look_up(frame.visible_states, part, node)] = number[node]
+    for part in np.flatnonzero(fallback >= 0):
+        start[part] = number[start_node(graph, frame.visible_states[part])]
     automaton = Automaton.sorted(
         frame.num_observations, action, tail, signal, head, start, fallback
     )
@@ -122,8 +135,17 @@ def no_edge(node: Hashable, observation: Label) -> MCBRLError:
 
 
 @contextmanager
-def naming_missing_edges(graph: Graph, frame: Frame) -> Iterator[None]:
+def naming_faults(graph: Graph, frame: Frame) -> Iterator[None]:
     try:
         yield
     except MissingEdge as missing:
         raise no_edge(list(graph)[missing.node], frame.signals[missing.signal]) from None
+    except Unavailable as fault:
+        node, action = list(graph.nodes(data="action"))[fault.node]
+        cause = frame.unavailable(fault.visible, frame.actions.number(action))
+        raise MCBRLError(f"Node {node!r} takes {cause}") from None
+    except TooLarge as limit:
+        raise MCBRLError(
+            f"Over all states and steps, runs of this graph can take more than {limit.args[0]:,} "
+            "edges, which is the limit. Use a smaller graph, or a shorter horizon."
+        ) from None

@@ -10,11 +10,13 @@ import numpy as np
 
 from mcbrl_ppl._graphs.convert import Graph
 from mcbrl_ppl._graphs.evaluation import evaluated
-from mcbrl_ppl._problem import MOMDP, as_problem, site_columns
+from mcbrl_ppl._problem.face import MOMDP, record_of
+from mcbrl_ppl._problem.record import Problem
+from mcbrl_ppl._problem.sites import site_columns
 from mcbrl_ppl._support.errors import unknown, whole_number
 from mcbrl_ppl._support.machine import all_cores
 from mcbrl_ppl._worlds.world import World
-from mcbrl_solver.arrays import Bools, Floats
+from mcbrl_solver.base.arrays import Bools, Floats
 from mcbrl_solver.upper.revealed import solve_revealed, world_bounds
 
 
@@ -48,7 +50,7 @@ class WorldLosses:
         columns: dict[str, Any] = {"loss": self.loss, "value": self.value, "best": self.best}
         columns = {**self.parameters, **columns, "world": np.arange(len(self.value))}
         order = np.argsort(-self.loss, kind="stable")
-        order = order[self._shares[order] > 0][: whole_number("count", count)]
+        order = order[world_shares(self)[order] > 0][: whole_number("count", count)]
         return [{name: values[world].item() for name, values in columns.items()} for world in order]
 
     def by(self, parameter: str, bins: int = 5) -> list[dict[str, float]]:
@@ -56,9 +58,9 @@ class WorldLosses:
         if parameter not in self.parameters:
             raise unknown("parameter", parameter, self.parameters)
         values = self.parameters[parameter]
-        present = ~np.isnan(values) & (self._shares > 0)
+        present = ~np.isnan(values) & (world_shares(self) > 0)
         levels = np.linspace(0, 1, whole_number("bins", bins) + 1)[1:-1]
-        cuts = _quantiles(values[present], self._shares[present], levels)
+        cuts = _quantiles(values[present], world_shares(self)[present], levels)
         which = np.searchsorted(cuts, values)
         return [
             {
@@ -85,12 +87,8 @@ class WorldLosses:
             lines.append(f"  world {row['world']}: loss {row['loss']:.4g}{where}")
         return "\n".join(lines)
 
-    @property
-    def _shares(self) -> Floats:
-        return np.ones(len(self.value)) if self.weights is None else self.weights
-
     def _mean(self, values: Floats, among: Bools | slice = slice(None)) -> float:
-        return float(np.average(values[among], weights=self._shares[among]))
+        return float(np.average(values[among], weights=world_shares(self)[among]))
 
     def _spread(self, parameter: str) -> float:
         """The variance of the mean loss between the parameter's bins."""
@@ -98,9 +96,14 @@ class WorldLosses:
         if not rows:
             return 0.0
         shares = [
-            self._shares[(row["from"] <= values) & (values <= row["to"])].sum() for row in rows
+            world_shares(self)[(row["from"] <= values) & (values <= row["to"])].sum()
+            for row in rows
         ]
         return float(np.cov([row["loss"] for row in rows], aweights=shares, ddof=0))
+
+
+def world_shares(losses: WorldLosses) -> Floats:
+    return np.ones(len(losses.value)) if losses.weights is None else losses.weights
 
 
 def _quantiles(values: Floats, weights: Floats, levels: Floats) -> Floats:
@@ -115,14 +118,14 @@ def _quantiles(values: Floats, weights: Floats, levels: Floats) -> Floats:
 
 def world_losses(graph: Graph, problem: MOMDP | World) -> WorldLosses:
     """The graph's value and loss in each world. `problem.fresh(n)` gives worlds it has not seen."""
-    problem = as_problem(problem)
-    value, best = evaluated(graph, problem).values, ceilings(problem).values
-    return WorldLosses(value, best, site_columns(problem.draws), problem.weights)
+    record = record_of(problem)
+    value, best = evaluated(graph, record).values, ceilings(record).values
+    return WorldLosses(value, best, site_columns(record.draws), record.weights)
 
 
-def ceilings(problem: MOMDP) -> Ceilings:
+def ceilings(problem: Problem) -> Ceilings:
     """u(θ): a fixed function of the world, and at least what any policy is worth in it."""
-    model = problem._model
+    space = problem.space
     with all_cores() as workers:
-        revealed = solve_revealed(model, 1e-7 * model.tables.tolerance_scale, workers)
-    return Ceilings(world_bounds(model, revealed), revealed.error)
+        revealed = solve_revealed(space, 1e-7 * space.tables.tolerance_scale, workers)
+    return Ceilings(world_bounds(space, revealed), revealed.error)

@@ -11,10 +11,10 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
-from mcbrl_ppl._bounds.theorem import PacBound
+from mcbrl_ppl._bounds.theorem import PacBound, widest_regret
 from mcbrl_ppl._bounds.tradeoff import Tradeoff
 from mcbrl_ppl._experiments.comparison import Comparison
-from mcbrl_ppl._graphs.losses import WorldLosses
+from mcbrl_ppl._graphs.losses import WorldLosses, world_shares
 from mcbrl_ppl._solving import Solution
 from mcbrl_ppl._support.escaping import printable
 
@@ -84,8 +84,11 @@ def value_against_size(tradeoff: Tradeoff) -> Figure:
 def loss_against_parameters(losses: WorldLosses) -> Figure:
     names = losses.telling_parameters(6)
     figure, panels = _panels(max(len(names), 1), 2 if len(names) == 4 else 3, sharey=True)
-    shown = np.flatnonzero(losses._shares)
-    loss, area = losses.loss[shown], losses._shares[shown] / losses._shares[shown].mean()
+    shown = np.flatnonzero(world_shares(losses))
+    loss, area = (
+        losses.loss[shown],
+        world_shares(losses)[shown] / world_shares(losses)[shown].mean(),
+    )
     area = np.clip(area, 0.1, 20)  # a point's area shows its world's weight
     if not names:
         panels[0].scatter(shown, loss, s=36 * area)
@@ -128,7 +131,7 @@ def theorem_against_sizes(bound: PacBound) -> Figure:
             label="Theorem 1, at this δ",
         )
         axes.plot(getattr(bound, field), bound.regret, "o", color="C0")
-        axes.axhline(bound._span, color="grey", linestyle=":", label="vacuous above")
+        axes.axhline(widest_regret(bound), color="grey", linestyle=":", label="vacuous above")
         axes.set(xlabel=label, xscale="log", yscale="log" if bound.regret else "linear")
     panels[0].set(ylabel="bound on regret")
     panels[0].legend()

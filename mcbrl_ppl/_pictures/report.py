@@ -22,7 +22,9 @@ from mcbrl_ppl._graphs.drawing import draw
 from mcbrl_ppl._graphs.losses import world_losses
 from mcbrl_ppl._pictures.plot import plot
 from mcbrl_ppl._plan import Plan
-from mcbrl_ppl._problem import MOMDP, site_columns
+from mcbrl_ppl._problem.face import MOMDP, record_of
+from mcbrl_ppl._problem.record import Problem
+from mcbrl_ppl._problem.sites import site_columns
 from mcbrl_ppl._support.disk import (
     PathLike,
     make_folder,
@@ -106,7 +108,7 @@ def _sections(plan: Plan, graph: Graph, folder: Path) -> Iterable[str]:
         "border marks nodes that runs settle in.",
     )
     yield f'<div class="wide">{drawing.svg()}</div>'
-    if problem._frame.is_mdp:
+    if record_of(problem).frame.is_mdp:
         yield _tag("h2", "What it does in the busiest states")
         yield _state_table(graph, problem)
 
@@ -119,12 +121,8 @@ def _sections(plan: Plan, graph: Graph, folder: Path) -> Iterable[str]:
     )
     yield _node_table(graph, parameters)
 
-    yield _tag("h2", "Where runs settle")
-    count = max(1, _SETTLING_ROWS // (len(graph) * int(problem._model.sizes.sum())))
-    worlds = problem if count >= problem.num_samples else problem._select(np.arange(count))
-    if worlds is not problem:
-        yield _tag("p", f"Over the first {count:,} of the worlds.")
-    yield f"<pre>{html.escape(repr(settling(graph, worlds)))}</pre>"
+    if problem.horizon is None:
+        yield from _settling_section(graph, record_of(problem))
 
     yield _tag("h2", "Where it loses")
     yield _tag(
@@ -158,8 +156,17 @@ def _sections(plan: Plan, graph: Graph, folder: Path) -> Iterable[str]:
     yield _figure(plan.solution, folder / "bounds.png", "Lower and upper bound over time")
 
 
+def _settling_section(graph: Graph, problem: Problem) -> Iterable[str]:
+    yield _tag("h2", "Where runs settle")
+    count = max(1, _SETTLING_ROWS // (len(graph) * int(problem.space.sizes.sum())))
+    if count < problem.num_worlds:
+        problem = problem.select(np.arange(count))
+        yield _tag("p", f"Over the first {count:,} of the worlds.")
+    yield f"<pre>{html.escape(repr(settling(graph, MOMDP(problem))))}</pre>"
+
+
 def _state_table(graph: Graph, problem: MOMDP) -> str:
-    shares, rows = state_action_use(graph, problem), []
+    shares, rows = state_action_use(graph, record_of(problem)), []
     use = shares.sum(axis=1)
     for state in sorted(np.argsort(-use)[: min(_MOST_ROWS, np.count_nonzero(use))]):
         mix = shares[state] / use[state]

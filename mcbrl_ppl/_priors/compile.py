@@ -6,7 +6,7 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from mcbrl_ppl._problem import MOMDP
+from mcbrl_ppl._problem.face import MOMDP
 from mcbrl_ppl._support.errors import MCBRLError, seed_number, warn, whole_number
 
 _WORLDS_TO_CHECK_A_LOG = 500
@@ -55,14 +55,14 @@ def compile_prior(
             problem = PriorSource(prior, streams).draw(count, "plan")
         except HasEvidence:
             problem = PosteriorSource.of(prior, streams).draw(count, "plan")
-    if problem._rewards_vary:
+    if problem.rewards.vary:
         warn(
             "The rewards depend on a draw, and the agent does not observe rewards. That is fine if "
             "what it does observe tells it enough. To let it learn from a payoff, put the outcome "
             "in the state: have states such as 'lost' and 'won', draw the chance of reaching each, "
             "and pay a fixed reward on arrival."
         )
-    return problem
+    return MOMDP(problem)
 
 
 def bind(

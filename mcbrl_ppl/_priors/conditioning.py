@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
-from mcbrl_ppl._priors.logs import Log, as_log
+from mcbrl_ppl._priors.logs import Log, records_of
 from mcbrl_ppl._worlds.labels import Label
 
 
@@ -21,4 +21,4 @@ def condition_on(
     """
     from mcbrl_ppl._priors.likelihood import Conditioned
 
-    return Conditioned(model, as_log(log))
+    return Conditioned(model, records_of(log))

@@ -11,7 +11,7 @@ import numpyro
 from numpyro import distributions as dist
 from numpyro.distributions import constraints
 
-from mcbrl_ppl._worlds.world import is_traced
+from mcbrl_ppl._worlds.framing import is_traced
 
 Site: TypeAlias = dict[str, Any]  # NumPyro's record of a statement
 
@@ -92,7 +92,8 @@ _compiled_log_chances = jax.jit(_log_chances)
 def _allowed(distribution: Any, value: Any) -> Any:
     """[*batch]. A distribution of the user's own need not check its support."""
     if isinstance(distribution, dist.MaskedDistribution):
-        return _allowed(distribution.base_dist, value) | ~jnp.asarray(distribution._mask, bool)
+        counts = jnp.asarray(distribution._mask, bool)  # noqa: SLF001
+        return _allowed(distribution.base_dist, value) | ~counts
     if isinstance(distribution, dist.ExpandedDistribution):
         return _allowed(distribution.base_dist, value)
     if isinstance(distribution, dist.Independent):

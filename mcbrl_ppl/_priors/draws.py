@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, get_args
 import jax
 import numpy as np
 
-from mcbrl_ppl._problem import Purpose
+from mcbrl_ppl._problem.record import Purpose
 
 Draws = dict[str, np.ndarray[Any, Any]]  # site: [draw, *the site's shape]
 KEYS = "\0keys"  # among given draws: each one's key, for the randomness that no site shows

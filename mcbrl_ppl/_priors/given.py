@@ -9,11 +9,12 @@ import numpy as np
 from mcbrl_ppl._priors.draws import Draws, Streams
 from mcbrl_ppl._priors.running import Run, model_settings
 from mcbrl_ppl._priors.sampling import Prior
-from mcbrl_ppl._problem import MOMDP
+from mcbrl_ppl._problem.provenance import Provenance
+from mcbrl_ppl._problem.record import Problem
 from mcbrl_ppl._support.errors import MCBRLError, expect, listing, unknown, warn, whole_number
 
 
-def compile_given(prior: Prior, streams: Streams, samples: Any, num_samples: int | None) -> MOMDP:
+def compile_given(prior: Prior, streams: Streams, samples: Any, num_samples: int | None) -> Problem:
     if hasattr(samples, "get_samples"):
         samples = samples.get_samples()
     expect("samples", samples, Mapping, "a dict from site to array, or a finished MCMC")
@@ -40,7 +41,7 @@ def compile_given(prior: Prior, streams: Streams, samples: Any, num_samples: int
         run = prior.run(key, 0, given)
         _require_shapes(given, run)
         missing = [name for name in run.latent if name not in given and name not in run.pinned]
-        problem = prior.compile(count, key, given, "given draws", None)
+        problem = prior.compile(count, key, given, Provenance.GIVEN_DRAWS, None)
     for name, values in given.items():
         # Names that start with an underscore are an autoguide's own.
         if name not in problem.draws and name not in run.observed and not name.startswith("_"):

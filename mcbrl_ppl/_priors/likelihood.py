@@ -11,14 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 
-from mcbrl_ppl._priors.logs import Log
-from mcbrl_ppl._problem import MOMDP
+from mcbrl_ppl._priors.logs import Records
+from mcbrl_ppl._problem.record import Problem
 from mcbrl_ppl._support.errors import MCBRLError, warn
-from mcbrl_ppl._worlds.batch import arrays_of
-from mcbrl_ppl._worlds.labels import Frame
-from mcbrl_ppl._worlds.world import World
-from mcbrl_solver.arrays import owners
-from mcbrl_solver.filtering import Filters, advance
+from mcbrl_ppl._worlds.frame import Frame
+from mcbrl_ppl._worlds.world import World, arrays_of, frame_of
+from mcbrl_solver.acting.filtering import Filters, advance
 
 _START, _PADDING = -1, -2  # in place of an action
 _SMALLEST_LOG = 64
@@ -30,7 +28,7 @@ _SET_BY_HAND = 1e-30
 class Conditioned:
     """A model with a log as its data."""
 
-    def __init__(self, model: Callable[..., Any], log: Log) -> None:
+    def __init__(self, model: Callable[..., Any], log: Records) -> None:
         self.model, self.log = model, log
         self._site: str = f"{getattr(model, '_site', '')}_log"  # apart from that of an earlier log
         self._encoded: tuple[Frame, Any] | None = None
@@ -38,20 +36,20 @@ class Conditioned:
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         world = self.model(*args, **kwargs)
         if isinstance(world, World):
-            if self._encoded is None or self._encoded[0] != world._frame:
-                self._encoded = world._frame, encode_log(self.log, world._frame)
+            if self._encoded is None or self._encoded[0] != frame_of(world):
+                self._encoded = frame_of(world), encode_log(self.log, frame_of(world))
             observe_log(world, self._encoded[1], self._site)
         return world
 
-    def require_possible(self, worlds: MOMDP) -> None:
+    def require_possible(self, worlds: Problem) -> None:
         """Name the first step that none of these worlds of the prior allows."""
-        steps, run = self.log.numbered(worlds._frame), np.zeros(1, np.int64)
-        tables, filters, unseen_start = worlds._tables, Filters.of_prior(worlds._tables, 1), False
+        steps, run = self.log.numbered(worlds.frame), np.zeros(1, np.int64)
+        tables, filters, unseen_start = worlds.tables, Filters.of_prior(worlds.tables, 1), False
         for row, (action, signal) in zip(self.log.rows, steps, strict=True):
             if row.ended:
                 continue
             if action == _START:
-                possible = worlds._model.start_visible
+                possible = worlds.space.start_visible
                 unseen_start = signal < 0 and len(possible) != 1
                 signal = (signal if signal >= 0 else int(possible[0])) * tables.num_observations
             before = int(filters.surprises[0])
@@ -59,15 +57,14 @@ class Conditioned:
             if filters.surprises[0] > before and action != _START and not unseen_start:
                 raise MCBRLError(
                     f"{row.place}: {row.observation!r} cannot follow the action {row.action!r} "
-                    f"here, in any of {worlds.num_samples:,} worlds of the prior. Check the log, "
+                    f"here, in any of {worlds.num_worlds:,} worlds of the prior. Check the log, "
                     "or widen the prior."
                 )
 
-    def warn_of_unmarked_endings(self, worlds: MOMDP) -> None:
-        tables = worlds._tables
-        state = owners(tables.observation.start) // tables.num_actions
-        signal = tables.visible[state] * tables.num_observations + tables.observation.column
-        ends = tables.terminal[state]
+    def warn_of_unmarked_endings(self, worlds: Problem) -> None:
+        tables = worlds.tables
+        arrival, signal = tables.sightings()
+        ends = tables.outcomes.arrivals.ends[arrival]
         unmarked = all(row.ended is None for row in self.log.rows)
         if unmarked and np.isin(signal[ends], signal[~ends]).any():
             warn(
@@ -77,7 +74,7 @@ class Conditioned:
             )
 
 
-def encode_log(log: Log, frame: Frame) -> Any:
+def encode_log(log: Records, frame: Frame) -> Any:
     marks = [-1 if row.ended is None else int(row.ended) for row in log.rows]
     return encode(log.numbered(frame), frame, marks)
 
@@ -105,14 +102,14 @@ def encode(steps: Sequence[tuple[int, int]], frame: Frame, ended: Sequence[int] 
 
 
 def observe_log(world: World, rows: Any, name: str = "log") -> None:
-    frame, arrays = world._frame, arrays_of(world)
+    frame, arrays = frame_of(world), arrays_of(world)
     start, moves = arrays["start"], (arrays.get("transition index"), arrays["transition"])
     if frame.is_mdp:
-        total = _mdp_log_likelihood(start, moves, frame.is_terminal, rows)
+        total = _mdp_log_likelihood(start, moves, frame.is_pair, rows)
     else:
         sightings = arrays.get("observation index"), arrays["observation"]
         total = _pomdp_log_likelihood(
-            start, moves, sightings, frame.is_terminal, frame.visible_of_state, rows,
+            start, moves, sightings, frame.is_pair, frame.visible_of_state, rows,
             frame.num_observations,
         )  # fmt: skip
     numpyro.factor(name, total)
@@ -123,7 +120,7 @@ def _columns(table: tuple[Any, Any], rows: tuple[int, ...] = ()) -> tuple[Any, A
     index, value = jnp.arange(table[1].shape[-1]) if table[0] is None else table[0], table[1]
     shape = jnp.broadcast_shapes(index.shape, value.shape, (*rows, 1))
     value = jnp.broadcast_to(value, shape).astype(float)
-    value = jnp.where(value > 0, value, 0.0)  # the rows of a terminal state may hold anything
+    value = jnp.where(value > 0, value, 0.0)  # rows that are ignored may hold anything
     sums = value.sum(axis=-1, keepdims=True)
     return jnp.broadcast_to(index, shape), value / jnp.where(sums > 0, sums, 1.0)
 
@@ -134,10 +131,10 @@ def _total(chance: Any, counts: Any) -> Any:
 
 
 @jax.jit
-def _mdp_log_likelihood(start: Any, moves: Any, terminal: Any, rows: Any) -> Any:
+def _mdp_log_likelihood(start: Any, moves: Any, is_pair: Any, rows: Any) -> Any:
     action, arrival, state, counts, _ = rows
     (index, value), taken = _columns(moves), jnp.maximum(action, 0)
-    start, value = start / start.sum(), jnp.where(terminal[:, None, None], 0.0, value)
+    start, value = start / start.sum(), jnp.where(is_pair[..., None], value, 0.0)
     known = jnp.sum(value[state, taken] * (index[state, taken] == arrival[:, None]), axis=1)
     first = jnp.zeros((index.shape[1], len(start)))
     first = first.at[jnp.arange(len(first))[:, None], index].add(start[:, None, None] * value)
@@ -147,11 +144,12 @@ def _mdp_log_likelihood(start: Any, moves: Any, terminal: Any, rows: Any) -> Any
 
 @partial(jax.jit, static_argnums=6)
 def _pomdp_log_likelihood(
-    start: Any, moves: Any, sightings: Any, ended: Any, visible: Any, rows: Any, num_seen: int
+    start: Any, moves: Any, sightings: Any, is_pair: Any, visible: Any, rows: Any, num_seen: int
 ) -> Any:
     arrivals, moves = _columns(moves)
     seen, sightings = _columns(sightings, moves.shape[:2])
-    start, moves = start / start.sum(), jnp.where(ended[:, None, None], 0.0, moves)
+    start, moves = start / start.sum(), jnp.where(is_pair[..., None], moves, 0.0)
+    ended = ~is_pair.any(axis=1)
 
     def step(belief: Any, row: Any) -> tuple[Any, Any]:
         action, signal = jnp.maximum(row[0], 0), row[1]

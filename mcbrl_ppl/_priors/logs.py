@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from mcbrl_ppl._support.errors import MCBRLError
-from mcbrl_ppl._worlds.labels import Frame, Label, Names, label_text, plain
+from mcbrl_ppl._worlds.frame import Frame
+from mcbrl_ppl._worlds.labels import Label, Names, label_text, plain
 
 
 class Row(NamedTuple):
@@ -21,12 +22,28 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Log:
-    rows: tuple[Row, ...]
-    is_text: bool = False  # labels came from a file, so 3 is written "3"
+    """Logged experience, as `read_log` returns it, to pass to `condition_on`.
+
+    It prints its size. Its labels are matched with a world's only when it is used.
+
+    Example:
+        >>> import pathlib, mcbrl_ppl as mc
+        >>> _ = pathlib.Path("log.csv").write_text("action,observation\\na,1\\nb,0")
+        >>> mc.read_log("log.csv")
+        <Log: 2 steps in 1 episodes>
+    """
+
+    _records: Records
 
     def __repr__(self) -> str:
-        starts = sum(row.action is None for row in self.rows)
-        return f"<Log: {len(self.rows) - starts:,} steps in {starts:,} episodes>"
+        rows = self._records.rows
+        starts = sum(row.action is None for row in rows)
+        return f"<Log: {len(rows) - starts:,} steps in {starts:,} episodes>"
+
+
+class Records(NamedTuple):
+    rows: tuple[Row, ...]
+    is_text: bool = False  # labels came from a file, so 3 is written "3"
 
     def numbered(self, frame: Frame) -> list[tuple[int, int]]:
         """(action, signal) for a step, and (-1, visible state) for a start. Unstated is -1."""
@@ -34,7 +51,8 @@ class Log:
         action, signal, visible = (
             _by_text(names) if self.is_text else names.number for names in kinds
         )
-        numbers, is_over = [], False
+        numbers: list[tuple[int, int]] = []
+        is_over = False
         for row in self.rows:
             try:
                 if row.action is None:
@@ -47,6 +65,8 @@ class Log:
                     unseen = row.ended and row.observation is None and not frame.is_mdp
                     numbers.append((action(row.action), -1 if unseen else signal(row.observation)))
                     _check_ending(row, numbers[-1][1], frame)
+                    if frame.available is not None:
+                        _check_available(*numbers[-2], numbers[-1][0], frame)
                 is_over = bool(row.ended)
             except MCBRLError as error:
                 raise MCBRLError(f"{row.place}: {error}") from None
@@ -59,6 +79,12 @@ def _check_ending(row: Row, signal: int, frame: Frame) -> None:
     if frame.is_mdp and row.ended not in (None, frame.is_terminal[signal]):
         marked, truth = ("ended", "not terminal") if row.ended else ("not ended", "terminal")
         raise MCBRLError(f"this step is marked as {marked}, but {row.observation!r} is {truth}.")
+
+
+def _check_available(last_action: int, seen: int, action: int, frame: Frame) -> None:
+    visible = seen if last_action < 0 else seen // frame.num_observations
+    if seen >= 0 and not frame.visible_mask[visible, action]:
+        raise MCBRLError(f"this step takes {frame.unavailable(visible, action)}")
 
 
 def _by_text(names: Names) -> Callable[[Any], int]:
@@ -84,9 +110,9 @@ def _by_text(names: Names) -> Callable[[Any], int]:
     return look_up
 
 
-def as_log(episodes: Log | Iterable[Iterable[Sequence[Label]]]) -> Log:
+def records_of(episodes: Log | Iterable[Iterable[Sequence[Label]]]) -> Records:
     if isinstance(episodes, Log):
-        return episodes
+        return episodes._records  # noqa: SLF001
     rows = []
     try:
         for number, episode in enumerate(episodes, 1):
@@ -106,4 +132,4 @@ def as_log(episodes: Log | Iterable[Iterable[Sequence[Label]]]) -> Log:
             "[[('a', 1), ('b', 0)]]. A third item, True or False, may say whether the step ended "
             "the episode. For a CSV file use read_log(path)."
         ) from None
-    return Log(tuple(rows))
+    return Records(tuple(rows))

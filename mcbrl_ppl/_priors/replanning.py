@@ -8,8 +8,9 @@ from mcbrl_ppl._priors.likelihood import encode, observe_log
 from mcbrl_ppl._priors.posterior.sampler import Sampler
 from mcbrl_ppl._priors.running import model_settings
 from mcbrl_ppl._priors.sampling import Prior
-from mcbrl_ppl._problem import MOMDP
-from mcbrl_ppl._worlds.labels import Frame
+from mcbrl_ppl._problem.provenance import Provenance
+from mcbrl_ppl._problem.record import Problem
+from mcbrl_ppl._worlds.frame import Frame
 from mcbrl_ppl._worlds.world import World
 
 
@@ -18,12 +19,12 @@ class Replanner:
         self._prior, self._frame = Prior(model), frame
         self._sampler = Sampler(self._prior, _observe_experience, is_hurried=True)
 
-    def draw(self, steps: Sequence[tuple[int, int]], count: int, seed: int) -> MOMDP:
+    def draw(self, steps: Sequence[tuple[int, int]], count: int, seed: int) -> Problem:
         """`steps` are numbered as by `Log.numbered`."""
         with model_settings():
             key = Streams(seed).key("explore", len(steps))
             draws = self._sampler.draws(count, key, encode(steps, self._frame))
-            return self._prior.compile(count, key, draws, "posterior", None, "fresh draw")
+            return self._prior.compile(count, key, draws, Provenance.POSTERIOR, None, "fresh draw")
 
 
 def _observe_experience(world: World, rows: Any) -> None:

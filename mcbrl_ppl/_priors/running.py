@@ -47,12 +47,12 @@ class Run(NamedTuple):
 def model_settings() -> Iterator[None]:
     """One thread at a time, in float64, with no density outside a distribution's support."""
     with _NUMPYRO, jax.enable_x64(True), numpyro.validation_enabled(True):
-        usual = dist.Distribution._validate_sample
-        dist.Distribution._validate_sample = _in_own_support
+        usual = dist.Distribution._validate_sample  # noqa: SLF001
+        dist.Distribution._validate_sample = _in_own_support  # noqa: SLF001
         try:
             yield
         finally:
-            dist.Distribution._validate_sample = usual
+            dist.Distribution._validate_sample = usual  # noqa: SLF001
 
 
 def _in_own_support(distribution: Any, value: Any) -> Any:

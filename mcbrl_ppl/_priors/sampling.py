@@ -19,13 +19,15 @@ from mcbrl_ppl._priors.probing import (
     require_repeat,
 )
 from mcbrl_ppl._priors.running import HasEvidence, Run, run_model
-from mcbrl_ppl._problem import MOMDP, Origin, Source
+from mcbrl_ppl._problem.provenance import Provenance
+from mcbrl_ppl._problem.record import Problem, Source
 from mcbrl_ppl._support.errors import MCBRLError
 from mcbrl_ppl._support.machine import require_memory
 from mcbrl_ppl._support.progress import progress_bar
-from mcbrl_ppl._worlds.batch import BATCH_ENTRIES, Batch, arrays_of, stack_worlds
+from mcbrl_ppl._worlds.batch import BATCH_ENTRIES, Batch, stack_worlds
+from mcbrl_ppl._worlds.framing import is_traced
 from mcbrl_ppl._worlds.tabulate import tabulate
-from mcbrl_ppl._worlds.world import is_traced
+from mcbrl_ppl._worlds.world import arrays_of, frame_of
 
 _LARGEST_CHUNK = 1024
 _PROBES = 3
@@ -45,21 +47,21 @@ class Prior:
         self.chunk_size = 0  # draws that are traced together
         self._probes: list[tuple[Any, int, Draws | None, Draws]] = []
 
-    def draw(self, count: int, key: Any, source: Source | None, noun: str) -> MOMDP:
+    def draw(self, count: int, key: Any, source: Source | None, noun: str) -> Problem:
         run = self.run(key, 0, None)
         if run.observed and run.is_random:
             raise HasEvidence
-        return self.compile(count, key, None, "prior", source, noun)
+        return self.compile(count, key, None, Provenance.INDEPENDENT, source, noun)
 
     def compile(
         self,
         count: int,
         key: Any,
         given: Draws | None,
-        origin: Origin,
+        provenance: Provenance,
         source: Source | None,
         noun: str = "draw",
-    ) -> MOMDP:
+    ) -> Problem:
         """With `given` draws, sites with data are allowed: the draws have taken them in."""
         self._probe(key, given)
         if not self._is_compared:
@@ -77,9 +79,17 @@ class Prior:
                     done += len(numbers)
                     update(completed=done)
 
-            frame, tables, limits, differ, written = tabulate(batches(), count, noun)
-        vary = True if differ or self._reward_is_traced else False if self.is_vectorised else None
-        return MOMDP(join_draws(chunks), origin, frame, tables, limits, vary, source, written)
+            frame, tables, rewards = tabulate(batches(), count, noun)
+        vary = (
+            True
+            if rewards.vary or self._reward_is_traced
+            else False
+            if self.is_vectorised
+            else None
+        )
+        return Problem(
+            frame, tables, rewards._replace(vary=vary), provenance, join_draws(chunks), source
+        )
 
     def require_room(self, count: int, key: Any) -> None:
         """For this many worlds at the least, before any time is spent on finding them."""
@@ -113,7 +123,7 @@ class Prior:
             for at in sorted(chosen):
                 with quickest():
                     plain = self.run(key, numbers[at], given)
-                if plain.world._frame != run.world._frame or not agree(
+                if frame_of(plain.world) != frame_of(run.world) or not agree(
                     _contents(plain), {k: v[at % len(v)] for k, v in contents.items()}
                 ):
                     self.is_vectorised = False
@@ -167,7 +177,7 @@ class Prior:
                 name: np.broadcast_to(found["site", name], (size, *value.shape))
                 for name, value in run.sites.items()
             }
-            return [Batch(run.world._frame, size, arrays)], draws
+            return [Batch(frame_of(run.world), size, arrays)], draws
         runs = [self.run(key, number, given) for number in numbers]
         for number, run in zip(numbers, runs, strict=True):
             _check(run, run.checks, number, given is not None)

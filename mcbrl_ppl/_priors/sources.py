@@ -8,7 +8,8 @@ from mcbrl_ppl._priors.draws import Streams
 from mcbrl_ppl._priors.posterior.sampler import Sampler
 from mcbrl_ppl._priors.running import model_settings
 from mcbrl_ppl._priors.sampling import Prior
-from mcbrl_ppl._problem import MOMDP, Purpose
+from mcbrl_ppl._problem.provenance import Provenance
+from mcbrl_ppl._problem.record import Problem, Purpose
 
 
 @dataclass(frozen=True)
@@ -20,7 +21,7 @@ class PriorSource:
     def is_vectorised(self) -> bool:
         return self.prior.is_vectorised
 
-    def draw(self, count: int, purpose: Purpose, *numbers: int) -> MOMDP:
+    def draw(self, count: int, purpose: Purpose, *numbers: int) -> Problem:
         onward = replace(self, streams=self.streams.after(purpose, *numbers))
         noun = "draw" if purpose == "plan" else "fresh draw"
         with model_settings():
@@ -41,7 +42,7 @@ class PosteriorSource:
     def is_vectorised(self) -> bool:
         return self.prior.is_vectorised
 
-    def draw(self, count: int, purpose: Purpose, *numbers: int) -> MOMDP:
+    def draw(self, count: int, purpose: Purpose, *numbers: int) -> Problem:
         onward = replace(self, streams=self.streams.after(purpose, *numbers))
         noun = "draw" if purpose == "plan" else "fresh draw"
         with model_settings():
@@ -53,4 +54,4 @@ class PosteriorSource:
                 self.prior.compare_with_plain_calls(key, draws)
             if was_traced and not self.prior.is_vectorised:
                 draws = self.sampler.draws(count, key)
-            return self.prior.compile(count, key, draws, "posterior", onward, noun)
+            return self.prior.compile(count, key, draws, Provenance.POSTERIOR, onward, noun)

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import IO, TypeAlias
 
 from mcbrl_ppl._support.errors import MCBRLError
-from mcbrl_solver.interrupts import cleaning_up, uninterrupted
+from mcbrl_solver.base.interrupts import cleaning_up, uninterrupted
 
 PathLike: TypeAlias = str | os.PathLike[str]
 LARGEST_TEXT = 500_000_000  # bytes

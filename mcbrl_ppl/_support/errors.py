@@ -7,6 +7,8 @@ import warnings
 from collections.abc import Iterable
 from typing import Any
 
+LONGEST_HORIZON = 100_000
+
 
 class MCBRLError(Exception):
     """The base of every error that this package raises on purpose."""
@@ -72,14 +74,26 @@ def failure_chance(tau: Any) -> float:
     return float(tau)
 
 
-def discount_factor(discount: Any) -> float:
-    if not isinstance(discount, numbers.Real) or not 0 <= float(discount) < 1:
+def discount_factor(discount: Any, horizon: int | None = None) -> float:
+    is_number = isinstance(discount, numbers.Real)
+    if horizon is not None and not (is_number and 0 <= float(discount) <= 1):
+        raise MCBRLError(f"The discount must lie from 0 to 1, not {discount!r}.")
+    if horizon is None and not (is_number and 0 <= float(discount) < 1):
         raise MCBRLError(
             f"The discount must be at least 0 and below 1, not {discount!r}: values are sums over "
-            "an endless future, and would not be finite. For a task that ends, use terminal "
-            "states and a discount such as 0.99."
+            "an endless future, and would not be finite. For a task of so many steps give "
+            "horizon=, which allows a discount of 1."
         )
     return float(discount)
+
+
+def horizon_steps(horizon: Any) -> int | None:
+    if horizon is not None and whole_number("horizon", horizon) > LONGEST_HORIZON:
+        raise MCBRLError(
+            f"The horizon is {horizon:,}, and the limit is {LONGEST_HORIZON:,} steps. For so long "
+            "a task, use a discount near 1 and no horizon."
+        )
+    return None if horizon is None else int(horizon)
 
 
 def expect(name: str, value: Any, kind: type | tuple[type, ...], source: str) -> None:

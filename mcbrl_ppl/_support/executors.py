@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 from mcbrl_ppl._support.local_pool import local_pool
 from mcbrl_ppl._support.machine import one_thread
 from mcbrl_ppl._support.progress import progress_bar, progress_setting
-from mcbrl_solver.workers import available_cores
+from mcbrl_solver.base.workers import available_cores
 
 Result = TypeVar("Result")
 _MOST_PENDING = 512  # jobs are made as they are needed, since each may hold a whole problem

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from concurrent.futures import Executor
 from contextlib import ExitStack, contextmanager
 
-from mcbrl_solver.interrupts import cleaning_up, uninterrupted
-from mcbrl_solver.workers import available_cores
+from mcbrl_solver.base.interrupts import cleaning_up, uninterrupted
+from mcbrl_solver.base.workers import available_cores
 
 # loky takes 300 MB of growth for a leak, and warns; loading JAX or one solve adds as much.
 _WORKER_SETTINGS = {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}

@@ -14,7 +14,7 @@ from typing import Any
 from threadpoolctl import ThreadpoolController
 
 from mcbrl_ppl._support.errors import MCBRLError
-from mcbrl_solver.workers import Workers
+from mcbrl_solver.base.workers import Workers
 
 _THREADS: ContextVar[int | None] = ContextVar("threads", default=None)
 _BLAS_LOCK = threading.Lock()

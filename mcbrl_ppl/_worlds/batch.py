@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mcbrl_ppl._support.errors import MCBRLError
-from mcbrl_ppl._worlds.labels import Frame
-from mcbrl_ppl._worlds.world import Sparse, World
+from mcbrl_ppl._worlds.frame import Frame
+from mcbrl_ppl._worlds.world import World, arrays_of, frame_of
 
 BATCH_ENTRIES = 1 << 22  # table entries in a batch
 
@@ -28,20 +28,10 @@ class Batch(NamedTuple):
     arrays: dict[str, Any]
 
 
-def arrays_of(world: World) -> dict[str, Any]:
-    arrays = world._caveats.arrays()
-    for name, table in world._tables().items():
-        if isinstance(table, Sparse):
-            arrays[name], arrays[f"{name} index"] = table.value, table.index
-        else:
-            arrays[name] = table
-    return arrays
-
-
 def stack_worlds(worlds: Sequence[World], noun: str, first: int = 0) -> Iterator[Batch]:
     """Neighbours whose arrays have the same shapes go into one batch."""
     for number, world in enumerate(worlds):
-        require_same_frame(worlds[0]._frame, world._frame, f"{noun} {first + number}")
+        require_same_frame(frame_of(worlds[0]), frame_of(world), f"{noun} {first + number}")
     parts = (arrays_of(world) for world in worlds)
     for _, alike in groupby(parts, key=lambda part: {name: part[name].shape for name in part}):
         group = list(alike)
@@ -49,13 +39,20 @@ def stack_worlds(worlds: Sequence[World], noun: str, first: int = 0) -> Iterator
         for begin in range(0, len(group), step):
             chunk = group[begin : begin + step]
             stacks = {name: np.stack([part[name] for part in chunk]) for name in chunk[0]}
-            arrays = {name: a[:1] if (a == a[:1]).all() else a for name, a in stacks.items()}
-            yield Batch(worlds[0]._frame, len(chunk), arrays)
+            arrays = {name: a[:1] if _is_shared(a) else a for name, a in stacks.items()}
+            yield Batch(frame_of(worlds[0]), len(chunk), arrays)
+
+
+def _is_shared(stack: Any) -> bool:
+    """Rows that are ignored may hold NaN."""
+    return np.array_equal(stack, np.broadcast_to(stack[:1], stack.shape), equal_nan=True)
 
 
 def require_same_frame(first: Frame, other: Frame, where: str) -> None:
     for field in fields(Frame):
         mine, theirs = getattr(first, field.name), getattr(other, field.name)
+        if mine != theirs and field.name == "available":
+            raise MCBRLError(f"available must be the same in every world, but differs in {where}.")
         if mine != theirs:
             raise MCBRLError(
                 f"{field.name} must be the same in every world, but is {theirs!r:.200} in {where} "

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcbrl_solver.arrays import Ints
+from mcbrl_solver.base.arrays import Ints
 
 # Caveats reach the compiler among a world's arrays, under these names.
 KNOWN, LIMITS = "known moves", "limits of all rewards"

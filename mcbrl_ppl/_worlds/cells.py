@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from mcbrl_solver.arrays import Floats, Ints
+from mcbrl_solver.base.arrays import Bools, Floats, Ints
 
 Shape: TypeAlias = tuple[int, int, int]
 
@@ -16,6 +16,12 @@ def shared_axes(table: Any) -> Any:
         first = table.take([0], axis)
         table = first if (table == first).all() else table
     return table
+
+
+def any_over_shared(mask: Bools, shape: tuple[int, ...]) -> Bools:
+    """`mask[state, action]` in a shape that may share either axis."""
+    shared = tuple(axis for axis in (0, 1) if shape[axis] == 1)
+    return np.asarray(mask.any(axis=shared, keepdims=True))
 
 
 def copies(shape: Shape, wider: Shape) -> int:

@@ -11,12 +11,13 @@ from scipy import sparse
 from mcbrl_ppl._support.errors import AssumptionError, MCBRLError
 from mcbrl_ppl._worlds.batch import Batch
 from mcbrl_ppl._worlds.caveats import KNOWN, LIMITS, STALE, averaged_tables
-from mcbrl_ppl._worlds.cells import Shape, shared_axes
-from mcbrl_solver.arrays import Floats, Ints
+from mcbrl_ppl._worlds.cells import Shape, any_over_shared, shared_axes
+from mcbrl_solver.base.arrays import Bools, Floats, Ints
 
 SUM_TOLERANCE = 1.001e-4
 _ROUNDED_BELOW_ZERO = -2e-7  # what 1 - p - q can come to in float32
 _NEGLIGIBLE = 1e-40  # smaller chances are dropped, since their products are slow subnormals
+_FORBIDDING = "To forbid an action in a state, give available=, a mask [state, action]."
 
 
 class Entries(NamedTuple):
@@ -30,11 +31,10 @@ class Reader:
     def __init__(self, batch: Batch, noun: str, first: int) -> None:
         self.batch, self.frame, self.noun, self.first = batch, batch.frame, noun, first
 
-    def distribution(self, name: str) -> Entries:
-        frame, num_actions = self.frame, len(self.frame.actions)
-        num_columns = self._num_columns(name)
-        # What is seen on arriving in a terminal state matters to no decision.
-        needed = np.ones(1, bool) if name == "start" else np.repeat(~frame.is_terminal, num_actions)
+    def distribution(self, name: str, moves: Entries | None = None) -> Entries:
+        """Where some actions are not available, observations need the possible `moves`."""
+        frame, num_columns = self.frame, self._num_columns(name)
+        needed = self._needed_rows(name, moves)
         if name == "observation" and frame.is_mdp:
             return Entries(np.arange(len(needed)), np.ones((len(needed), 1)))
         key, value = self._entries(name)
@@ -127,12 +127,12 @@ class Reader:
             )
 
     def _sparse_rewards(self, moves: Ints) -> tuple[Floats, Entries]:
-        """Those of the moves, and all the rewards from states that are not terminal."""
+        """Those of the moves, and all the rewards of the pairs."""
         key, value = self._listed_rewards
-        per_state = len(self.frame.actions) * len(self.frame.states)
-        live = ~self.frame.is_terminal[key // per_state]
+        is_pair, num_states = self.frame.is_pair.ravel(), len(self.frame.states)
+        live = is_pair[key // num_states]
         key, value = key[live], value[live]
-        if len(key) == (~self.frame.is_terminal).sum() * per_state:
+        if len(key) == is_pair.sum() * num_states:
             return value[np.searchsorted(key, moves)], Entries(key, value)
         # A last entry stands for all the cells that are not listed.
         at = np.where(np.isin(moves, key), np.searchsorted(key, moves), -1)
@@ -145,7 +145,7 @@ class Reader:
         state, action, arrival = np.unravel_index(moves, full)
         gathered = np.broadcast_to(table, (len(table), *full))[:, state, action, arrival].T
         position = np.indices(table.shape[1:]).reshape(3, -1)
-        live = ~self.frame.is_terminal[position[0]] | (table.shape[1] == 1)
+        live = any_over_shared(self.frame.is_pair, table.shape[1:3])[position[0], position[1]]
         key = np.ravel_multi_index(tuple(position[:, live]), full)
         return gathered, Entries(key, table.reshape(len(table), -1)[:, live].T)
 
@@ -161,7 +161,21 @@ class Reader:
                     f"{place} holds {value:.9g}, outside reward_range ({low:g}, {high:g}). Widen "
                     "the range or, if the prior has no limit, truncate it."
                 )
-            raise MCBRLError(f"{place} holds {value}. Rewards must be finite.")
+            hint = f" {_FORBIDDING}" if value == -np.inf else ""
+            raise MCBRLError(f"{place} holds {value}. Rewards must be finite.{hint}")
+
+    def _needed_rows(self, name: str, moves: Entries | None) -> Bools:
+        frame = self.frame
+        if name != "observation":
+            return np.ones(1, bool) if name == "start" else frame.is_pair.ravel()
+        # What is seen on arriving in a terminal state matters to no decision.
+        needed = np.ones_like(frame.mask) & ~frame.is_terminal[:, None]
+        if frame.available is not None and moves is not None:
+            _, action, arrival = np.unravel_index(moves.key, frame.move_shape)
+            is_reached = np.zeros_like(needed)
+            is_reached[arrival, action] = True
+            needed &= is_reached
+        return needed.ravel()
 
     def _num_columns(self, name: str) -> int:
         return self.frame.num_observations if name == "observation" else len(self.frame.states)
@@ -202,6 +216,9 @@ class Reader:
     def _keys(self, name: str, column: Ints, row: Ints, world: Ints) -> tuple[Ints, Ints]:
         """The distinct keys of a `Sparse` table's places, and which of them each place has."""
         num_columns = self._num_columns(name)
+        is_outside = (column < 0) | (column >= num_columns)
+        if name != "observation" and is_outside.any():  # a row that is ignored may hold anything
+            column = np.where(is_outside & ~self.frame.is_pair.ravel()[row], 0, column)
         for at in np.flatnonzero((column < 0) | (column >= num_columns))[:1]:
             raise MCBRLError(
                 f"{self._place(name, world[at], row[at])} has the index {column[at]}, but its "
@@ -231,6 +248,8 @@ class Reader:
                 "Probabilities must lie between 0 and 1."
             )
         message = f"{place} sums to {total:.6g}, not 1."
+        if name == "transition" and total == 0:
+            message += f" {_FORBIDDING} To end a run there, list the state in terminal=."
         table = np.asarray(self.batch.arrays[name], float)
         if name != "start" and f"{name} index" not in self.batch.arrays:
             for axis, order in ((1, (2, 1, 0)), (2, (0, 2, 1))):

@@ -5,14 +5,10 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias
 
-import numpy as np
-
 from mcbrl_ppl._support.errors import MCBRLError, listing, unknown
-from mcbrl_solver.arrays import Ints
 
 Label: TypeAlias = Hashable
 
@@ -77,64 +73,3 @@ class Names(tuple[Label, ...]):
         if isinstance(label, Hashable) and label in self.numbers:
             return self.numbers[label]
         raise unknown(self.kind, label, self)
-
-
-@dataclass(frozen=True)
-class Frame:
-    """All that every world of one problem has in common."""
-
-    states: Names
-    actions: Names
-    observations: Names | None  # None in an MDP
-    visible: tuple[Label, ...] | None  # [state], in a POMDP that has a visible part
-    terminal: tuple[int, ...]
-    discount: float
-    reward_range: tuple[float, float] | None
-    value_range: tuple[float, float] | None
-
-    @property
-    def is_mdp(self) -> bool:
-        return self.observations is None
-
-    @property
-    def num_observations(self) -> int:
-        return 1 if self.observations is None else len(self.observations)
-
-    @property
-    def move_shape(self) -> tuple[int, int, int]:
-        """[state, action, next state]"""
-        return len(self.states), len(self.actions), len(self.states)
-
-    @cached_property
-    def visible_states(self) -> Names:
-        """What the agent sees of a state. In a plain POMDP that is nothing, written None."""
-        if self.is_mdp:
-            return self.states
-        return Names(dict.fromkeys(self.visible or [None]), "visible state")
-
-    @cached_property
-    def visible_of_state(self) -> Ints:
-        parts = self.states if self.is_mdp else self.visible or [None] * len(self.states)
-        return np.array([self.visible_states.numbers[part] for part in parts])
-
-    @cached_property
-    def is_terminal(self) -> np.ndarray[Any, np.dtype[np.bool_]]:
-        return np.isin(np.arange(len(self.states)), self.terminal)
-
-    @cached_property
-    def signals(self) -> Names:
-        """Everything that the agent can see after a step, in the solver's order."""
-        if self.observations is None:
-            return self.states
-        if self.visible is None:
-            return self.observations
-        pairs = ((part, seen) for part in self.visible_states for seen in self.observations)
-        return Names(pairs, "(visible state, observation) pair")
-
-    def require_same_labels(self, other: Frame, what: str) -> None:
-        for name in ("actions", "states", "signals"):
-            mine, theirs = getattr(self, name), getattr(other, name)
-            # Hidden states need not agree: the agent never meets them.
-            if mine != theirs and (name != "states" or self.is_mdp):
-                kind = "observations" if name == "signals" else name
-                raise MCBRLError(f"{what} has the {kind} {listing(theirs)}, not {listing(mine)}.")

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mcbrl_ppl._worlds.entries import Entries
-from mcbrl_solver.arrays import Floats, Ints, distinct, offsets
-from mcbrl_solver.tables import Table
+from mcbrl_solver.base.arrays import Floats, Ints, distinct, offsets
+from mcbrl_solver.problem.table import Table
 
 
 class Part(NamedTuple):

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from mcbrl_ppl._worlds.caveats import Caveats
-from mcbrl_ppl._worlds.cells import Shape, copies, narrowed, values_at, widened
-from mcbrl_ppl._worlds.labels import Frame
-from mcbrl_ppl._worlds.world import MDP, POMDP, Sparse, World
-from mcbrl_ppl._worlds.written import WrittenRewards
-from mcbrl_solver.arrays import Floats, Ints, distinct, owners, ranks
-from mcbrl_solver.tables import Table, Tables
+from mcbrl_ppl._worlds.cells import Shape, any_over_shared, copies, narrowed, values_at, widened
+from mcbrl_ppl._worlds.frame import Frame
+from mcbrl_ppl._worlds.world import MDP, POMDP, Sparse, World, with_caveats
+from mcbrl_ppl._worlds.written import RewardFacts, WrittenRewards
+from mcbrl_solver.base.arrays import Floats, Ints, distinct, owners, ranks
+from mcbrl_solver.problem.table import Table
+from mcbrl_solver.problem.tables import Tables
 
 LARGEST_DENSE = 1 << 20  # cells; a larger table is `Sparse`
 MOST_CELLS = 1 << 22  # that are listed one by one to keep the rewards of impossible moves
@@ -39,29 +40,27 @@ def mixed_world(
     frame: Frame,
     tables: Tables,
     weights: Floats,
-    written: WrittenRewards,
-    reward_limits: tuple[float, float],
+    facts: RewardFacts,
 ) -> World:
     """The world whose chances are these weighted means, and whose mean rewards are too."""
+    written = facts.written
     mean_written = written.mix(weights)
     used = np.flatnonzero(weights)
     tables, weights = tables.select(used), weights[used]
+    outcomes = tables.outcomes
 
     def mean(table: Table) -> Floats:
         return table.scale * (table.pool @ weights)[table.source]
 
-    def rebuild(table: Table, num_columns: int, value: Floats) -> Any:
-        shape = (len(frame.states), len(frame.actions), num_columns)
-        return table_from_entries(shape, owners(table.start), table.column, value)
-
-    chance = mean(tables.transition)
-    reward = np.where(tables.reward.source > 0, mean(tables.reward), tables.reward.scale)
-    varying = np.flatnonzero((tables.reward.source > 0) & (chance > 0))
-    earned = (tables.transition.values(varying) * tables.reward.values(varying)) @ weights
+    chance = mean(outcomes.chance)
+    reward = np.where(outcomes.reward.source > 0, mean(outcomes.reward), outcomes.reward.scale)
+    varying = np.flatnonzero((outcomes.reward.source > 0) & (chance > 0))
+    earned = (outcomes.chance.values(varying) * outcomes.reward.values(varying)) @ weights
     reward[varying] = earned / chance[varying] if len(used) > 1 else reward[varying]
-    possible = chance > 0
-    row, arrival = owners(tables.transition.start), tables.transition.column
-    moves = row[possible] * len(frame.states) + arrival[possible]
+    possible, pair = chance > 0, outcomes.pair
+    places = tables.pairs.state[pair], tables.pairs.action[pair], outcomes.next_state
+    every_move = np.ravel_multi_index(places, frame.move_shape)
+    moves = every_move[possible]
     reward = _in_range(frame, reward[possible])
     rewards = None
     if mean_written is not None:
@@ -69,13 +68,15 @@ def mixed_world(
     caveats = Caveats(means_over=written.means_over)
     if rewards is None:
         rewards = table_from_keys(frame.move_shape, moves, reward)
-        caveats = caveats._replace(known=moves, limits=reward_limits)
+        caveats = caveats._replace(known=moves, limits=facts.limits)
     start = np.zeros(len(frame.states))
     start[tables.start.column] = mean(tables.start)
     common: dict[str, Any] = {
-        "transition": rebuild(tables.transition, len(frame.states), chance),
+        "transition": table_from_keys(frame.move_shape, every_move, chance),
         "reward": rewards,
         "discount": frame.discount,
+        "horizon": frame.horizon,
+        "available": frame.mask,
         "start": start,
         "terminal": frame.is_terminal,
         "states": frame.states,
@@ -85,11 +86,13 @@ def mixed_world(
         "value_range": frame.value_range if len(used) == 1 else None,
     }
     if frame.is_mdp:
-        return MDP(**common)._with_caveats(caveats)
-    observation = rebuild(tables.observation, frame.num_observations, mean(tables.observation))
-    return POMDP(
+        return with_caveats(MDP(**common), caveats)
+    seen, shape = outcomes.arrivals.observation, (*frame.move_shape[:2], frame.num_observations)
+    observation = table_from_entries(shape, owners(seen.start), seen.column, mean(seen))
+    world = POMDP(
         observation=observation, observations=frame.observations, visible=frame.visible, **common
-    )._with_caveats(caveats)
+    )
+    return with_caveats(world, caveats)
 
 
 def _in_range(frame: Frame, means: Floats) -> Floats:
@@ -105,7 +108,7 @@ def _whole_rewards(
     The two differ in a mean world, where a move's reward leans to the worlds that make it most.
     """
     key, shape, full = written.key, written.shape, frame.move_shape
-    ignored = frame.is_terminal[key // (shape[1] * shape[2])] & (shape[0] > 1)
+    ignored = ~any_over_shared(frame.is_pair, shape).ravel()[key // shape[2]]
     value = np.where(ignored, value, _in_range(frame, value))
     if math.prod(full) > LARGEST_DENSE:
         gaps = np.abs(values_at(narrowed(moves, full, shape), key, value) - reward)

@@ -1,7 +1,7 @@
 """From batches of worlds to the solver's tables, with one pattern for all of them."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -9,27 +9,21 @@ from mcbrl_ppl._support.errors import warn
 from mcbrl_ppl._support.machine import require_memory
 from mcbrl_ppl._worlds.batch import Batch, require_same_frame
 from mcbrl_ppl._worlds.entries import Reader
-from mcbrl_ppl._worlds.labels import Frame
+from mcbrl_ppl._worlds.frame import Frame
 from mcbrl_ppl._worlds.merging import Merger, Part
 from mcbrl_ppl._worlds.traps import TRAPS
-from mcbrl_ppl._worlds.written import RewardCollector, WrittenRewards
-from mcbrl_solver.arrays import Floats
-from mcbrl_solver.tables import Tables
+from mcbrl_ppl._worlds.written import RewardCollector, RewardFacts
+from mcbrl_solver.base.arrays import Floats
+from mcbrl_solver.problem.outcomes import Outcomes
+from mcbrl_solver.problem.pairs import Pairs
+from mcbrl_solver.problem.tables import Tables
 
 _USERS_OWN = ("draw", "world")  # worlds under any other noun follow some that were warned about
 
 
-class Tabulated(NamedTuple):
-    frame: Frame
-    tables: Tables
-    reward_limits: tuple[float, float]  # over the whole reward table of all these worlds
-    rewards_differ: bool
-    written_rewards: WrittenRewards
-
-
 def tabulate(
     batches: Iterable[Batch], count: int, noun: str, weights: Floats | None = None
-) -> Tabulated:
+) -> tuple[Frame, Tables, RewardFacts]:
     parts: dict[str, list[Part]] = {"transition": [], "reward": [], "observation": [], "start": []}
     low, high, done, rewards_differ = np.inf, -np.inf, 0, False
     written, traps = RewardCollector(count), list(TRAPS) if noun in _USERS_OWN else []
@@ -41,8 +35,8 @@ def tabulate(
         entries = {"transition": reader.distribution("transition")}
         entries["reward"], limits = reader.rewards(entries["transition"])
         for name in ("observation", "start"):
-            if not done or not _shares(first, batch, name):
-                entries[name] = reader.distribution(name)
+            if not done or not _shares(first, batch, name) or batch.frame.available is not None:
+                entries[name] = reader.distribution(name, entries["transition"])
         for name, found in parts.items():
             part = Part.of(entries[name], 0) if name in entries else found[0]
             found.append(part._replace(size=batch.size))
@@ -59,20 +53,23 @@ def tabulate(
         done += batch.size
 
     frame = first.frame
-    num_states, num_rows = len(frame.states), len(frame.states) * len(frame.actions)
-    tables = Tables(
-        num_actions=len(frame.actions),
-        num_observations=frame.num_observations,
-        discount=frame.discount,
-        transition=Merger(parts["transition"]).table(num_rows, num_states),
-        reward=Merger(parts["reward"], absent_is_free=True).table(num_rows, num_states),
-        observation=Merger(parts["observation"]).table(num_rows, frame.num_observations),
-        start=Merger(parts["start"]).table(1, num_states),
-        terminal=frame.is_terminal,
-        visible=frame.visible_of_state,
-        weights=np.full(count, 1 / count) if weights is None else weights,
+    num_states, num_rows, pairs = len(frame.states), frame.mask.size, Pairs.where(frame.is_pair)
+    outcomes = Outcomes.of_moves(
+        pairs,
+        Merger(parts["transition"]).table(num_rows, num_states),
+        Merger(parts["reward"], absent_is_free=True).table(num_rows, num_states),
+        Merger(parts["observation"]).table(num_rows, frame.num_observations),
     )
-    return Tabulated(frame, tables, (float(low), float(high)), rewards_differ, written.result())
+    tables = Tables(
+        pairs,
+        outcomes,
+        frame.objective,
+        frame.num_observations,
+        Merger(parts["start"]).table(1, num_states),
+        frame.visible_of_state,
+        np.full(count, 1 / count) if weights is None else weights,
+    )
+    return frame, tables, RewardFacts((float(low), float(high)), rewards_differ, written.result())
 
 
 def _shares(first: Batch, other: Batch, table: str) -> bool:
@@ -82,7 +79,12 @@ def _shares(first: Batch, other: Batch, table: str) -> bool:
     ]
     return all(
         (mine is None and theirs is None)
-        or (mine is not None and len(mine) == 1 and np.array_equal(mine, theirs))
+        or (
+            mine is not None
+            and len(mine) == 1
+            and theirs is not None
+            and np.array_equal(mine, theirs, True)
+        )
         for mine, theirs in pairs
     )
 

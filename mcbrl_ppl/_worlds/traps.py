@@ -6,7 +6,7 @@ import numpy as np
 
 from mcbrl_ppl._worlds.cells import Shape
 from mcbrl_ppl._worlds.entries import Reader, with_axes
-from mcbrl_solver.arrays import Floats, Ints
+from mcbrl_solver.base.arrays import Floats, Ints
 
 
 def unpaid_terminal_reward(reader: Reader) -> str | None:
@@ -41,7 +41,7 @@ def repeated_sparse_reward(reader: Reader) -> str | None:
     index, value = _sparse_reward(reader)
     padding = -1 - np.arange(max(index.shape[-1], value.shape[-1]))
     arrival = np.sort(np.where(value != 0, index.astype(np.int64), padding), axis=-1)
-    repeats = (arrival[..., 1:] == arrival[..., :-1]) & ~frame.is_terminal[:, None, None]
+    repeats = (arrival[..., 1:] == arrival[..., :-1]) & frame.is_pair[..., None]
     if not repeats.any():
         return None
     place = np.unravel_index(repeats.argmax(), repeats.shape)

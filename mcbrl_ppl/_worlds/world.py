@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import permutations
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from mcbrl_ppl._support.errors import MCBRLError, discount_factor
+from mcbrl_ppl._support.errors import MCBRLError
 from mcbrl_ppl._worlds.caveats import Caveats
-from mcbrl_ppl._worlds.labels import Frame, Label, Names, label_list, plain
+from mcbrl_ppl._worlds.frame import Frame
+from mcbrl_ppl._worlds.framing import is_traced, make_frame
+from mcbrl_ppl._worlds.labels import Label, Names, label_list
+from mcbrl_solver.base.arrays import Bools
+
+Kind = TypeVar("Kind", bound="World")
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +50,16 @@ class Sparse:
 
 
 class World:
-    """What `MDP` and `POMDP` share."""
+    """An `MDP` or a `POMDP`, as `load_world` and `MOMDP.world` return. Make one of those instead.
+
+    Its attributes are the arguments that it was made with.
+
+    Example:
+        >>> import mcbrl_ppl as mc
+        >>> world = mc.MDP([[[1]]], [[2]], 0.5)
+        >>> isinstance(world, mc.World), world.replace(horizon=3).horizon
+        (True, 3)
+    """
 
     transition: Any
     reward: Any
@@ -57,6 +70,14 @@ class World:
     @property
     def discount(self) -> float:
         return self._frame.discount
+
+    @property
+    def horizon(self) -> int | None:
+        return self._frame.horizon
+
+    @property
+    def available(self) -> Bools:
+        return self._frame.mask.copy()
 
     @property
     def states(self) -> tuple[Label, ...]:
@@ -81,28 +102,22 @@ class World:
     def replace(self, **changes: Any) -> Self:
         """A copy with some arguments changed: `world.replace(observation=drawn_table)`."""
         names = ["transition", "reward", "discount", "start", "states", "actions"]
-        names += ["reward_range", "value_range"]
+        names += ["reward_range", "value_range", "horizon"]
+        names += [] if self._frame.available is None else ["available"]
         names += ["observation", "observations", "visible"] if isinstance(self, POMDP) else []
         arguments = {name: getattr(self, name) for name in names}
         world = type(self)(**{**arguments, "terminal": self._frame.is_terminal, **changes})
         replaced = [name for name, new in changes.items() if new is not arguments.get(name)]
-        return world._with_caveats(self._caveats.after(replaced))
+        return with_caveats(world, self._caveats.after(replaced))
 
     def __repr__(self) -> str:
         frame = self._frame
         seen = "" if frame.is_mdp else f"{frame.num_observations} observations, "
+        steps = "" if frame.horizon is None else f", {frame.horizon:,} steps"
         return (
             f"<{type(self).__name__}: {len(frame.states)} states, {len(frame.actions)} actions, "
-            f"{seen}discount {frame.discount:g}>"
+            f"{seen}discount {frame.discount:g}{steps}>"
         )
-
-    def _with_caveats(self, caveats: Caveats) -> Self:
-        """For a world that has just been made."""
-        self._caveats = caveats
-        return self
-
-    def _tables(self) -> dict[str, Any]:
-        return {"transition": self.transition, "reward": self.reward, "start": self.start}
 
     def _set_dynamics(
         self, transition: Any, reward: Any, start: Any, states: Any, actions: Any
@@ -144,7 +159,7 @@ class MDP(World):
         transition: `[state, action, next state]`, an array or `Sparse`.
         reward: `[state, action]` or `[state, action, next state]`. An axis of length 1 is shared,
             so `[1, 1, next state]` pays on arrival.
-        discount: at least 0 and below 1.
+        discount: at least 0 and below 1; with a horizon, at most 1.
         start: a state's label, or a list or array of probabilities. By default the first state.
         terminal: labels of the states that end a run, or a mask. Their rows are ignored, so a
             reward for reaching one must be paid on arrival.
@@ -153,8 +168,11 @@ class MDP(World):
             if rewards depend on a draw.
         value_range: (least, most) that any policy can be worth from the start, in any world of the
             prior. Stating it tightens the certificate, above all where runs end.
+        available: a mask `[state, action]` of the actions that may be taken. The rows of the
+            other pairs are ignored, whatever they hold.
+        horizon: the number of steps in a run, at most 100,000. By default there is no limit.
 
-    Any table may depend on a draw; the discount, labels, terminal states and ranges may not.
+    `transition`, `reward` and `start` may depend on a draw, and the rest may not.
     """
 
     def __init__(
@@ -169,9 +187,14 @@ class MDP(World):
         actions: Iterable[Label] | None = None,
         reward_range: tuple[float, float] | None = None,
         value_range: tuple[float, float] | None = None,
+        available: Any = None,
+        horizon: int | None = None,
     ) -> None:
         names = self._set_dynamics(transition, reward, start, states, actions)
-        self._frame = _frame(*names, None, None, terminal, discount, reward_range, value_range)
+        self._frame = make_frame(
+            *names, None, None, terminal=terminal, discount=discount, reward_range=reward_range,
+            value_range=value_range, available=available, horizon=horizon,
+        )  # fmt: skip
 
 
 class POMDP(World):
@@ -184,7 +207,8 @@ class POMDP(World):
         visible: for each state, the label of the part that the agent sees. After each step it
             then gets the pair (visible part, observation).
 
-    The other arguments are those of `MDP`, and `start` is required.
+    The other arguments are those of `MDP`, and `start` is required. States with the same visible
+    part must have the same actions `available`.
     """
 
     def __init__(
@@ -202,6 +226,8 @@ class POMDP(World):
         visible: Iterable[Label] | None = None,
         reward_range: tuple[float, float] | None = None,
         value_range: tuple[float, float] | None = None,
+        available: Any = None,
+        horizon: int | None = None,
     ) -> None:
         if start is None:
             raise MCBRLError("A POMDP needs start=, a state or a list of probabilities.")
@@ -218,7 +244,10 @@ class POMDP(World):
                 f"visible has {len(parts)} labels, but needs one for each of the {len(names[0])} "
                 "states."
             )
-        self._frame = _frame(*names, seen, parts, terminal, discount, reward_range, value_range)
+        self._frame = make_frame(
+            *names, seen, parts, terminal=terminal, discount=discount, reward_range=reward_range,
+            value_range=value_range, available=available, horizon=horizon,
+        )  # fmt: skip
 
     @property
     def observations(self) -> tuple[Label, ...]:
@@ -228,15 +257,27 @@ class POMDP(World):
     def visible(self) -> tuple[Label, ...] | None:
         return self._frame.visible
 
-    def _tables(self) -> dict[str, Any]:
-        return {**super()._tables(), "observation": self.observation}
+
+def frame_of(world: World) -> Frame:
+    return world._frame  # noqa: SLF001
 
 
-def is_traced(value: Any) -> bool:
-    """Whether JAX is following this value because it depends on a draw. Does not load JAX."""
-    if isinstance(value, list | tuple):
-        return any(map(is_traced, value))
-    return any(kind.__name__ == "Tracer" for kind in type(value).__mro__)
+def arrays_of(world: World) -> dict[str, Any]:
+    """Each table under its name, a `Sparse` one's index under "<name> index", and the caveats."""
+    arrays = world._caveats.arrays()  # noqa: SLF001
+    for name in ("transition", "reward", "start", "observation")[: 3 + isinstance(world, POMDP)]:
+        table = getattr(world, name)
+        if isinstance(table, Sparse):
+            arrays[name], arrays[f"{name} index"] = table.value, table.index
+        else:
+            arrays[name] = table
+    return arrays
+
+
+def with_caveats(world: Kind, caveats: Caveats) -> Kind:
+    """For a world that has just been made."""
+    world._caveats = caveats  # noqa: SLF001
+    return world
 
 
 def _array(name: str, values: Any) -> Any:
@@ -295,57 +336,3 @@ def _start(start: Any, states: Names) -> Any:
         is_chances = isinstance(start, tuple | dict)
         hint = " To give probabilities, use a list with one for each state." if is_chances else ""
         raise MCBRLError(f"start: {error}{hint}") from None
-
-
-def _frame(
-    states: Names,
-    actions: Names,
-    observations: Names | None,
-    visible: tuple[Label, ...] | None,
-    terminal: Any,
-    discount: Any,
-    reward_range: Any,
-    value_range: Any,
-) -> Frame:
-    fixed = {"terminal": terminal, "discount": discount}
-    for name, value in {**fixed, "reward_range": reward_range, "value_range": value_range}.items():
-        if is_traced(value):
-            raise MCBRLError(f"{name} depends on a draw, but must be the same in every world.")
-    return Frame(
-        states,
-        actions,
-        observations,
-        visible,
-        _terminal(terminal, states),
-        discount_factor(plain(discount)),
-        _range("reward_range", reward_range),
-        _range("value_range", value_range),
-    )
-
-
-def _terminal(terminal: Any, states: Names) -> tuple[int, ...]:
-    if terminal is None:
-        return ()
-    if not isinstance(terminal, Iterable) or isinstance(terminal, str):
-        return (states.number(terminal),)
-    listed = label_list("terminal", list(terminal) if isinstance(terminal, set) else terminal)
-    # Zeros and ones, one for each state, are labels only where they could be distinct ones.
-    is_binary = len(listed) == len(states) and set(listed) <= {0, 1}
-    could_be_labels = len(listed) <= 2 and set(listed) <= set(states)
-    if is_binary and (isinstance(listed[0], bool) or not could_be_labels):
-        return tuple(np.flatnonzero(np.array(listed)).tolist())
-    if isinstance(terminal, tuple) and listed in states.numbers:
-        return (states.number(listed),)
-    return tuple(sorted({states.number(label) for label in listed}))
-
-
-def _range(name: str, limits: Any) -> tuple[float, float] | None:
-    if limits is None:
-        return None
-    try:
-        low, high = map(float, limits)
-    except (TypeError, ValueError):
-        low = high = math.nan
-    if not -math.inf < low <= high < math.inf:
-        raise MCBRLError(f"{name} must be two finite numbers, (least, most), not {limits!r}.")
-    return low, high

@@ -10,8 +10,8 @@ from mcbrl_ppl._worlds.caveats import KNOWN, averaged_tables
 from mcbrl_ppl._worlds.cells import Shape, copies, widened
 from mcbrl_ppl._worlds.entries import Reader
 from mcbrl_ppl._worlds.merging import Merger, Part
-from mcbrl_solver.arrays import Floats, Ints, owners
-from mcbrl_solver.tables import Table
+from mcbrl_solver.base.arrays import Floats, Ints, owners
+from mcbrl_solver.problem.table import Table
 
 MOST_NUMBERS = 1 << 23  # beyond this, the whole table is not kept
 
@@ -42,6 +42,14 @@ class WrittenRewards(NamedTuple):
             means = self.table.pool[:, used] @ weights[used]
         means[0] = 1  # so that rounding leaves what no draw affects as it is
         return self.table.scale * means[self.table.source]
+
+
+class RewardFacts(NamedTuple):
+    """What is known of K worlds' rewards beyond those of their possible moves."""
+
+    limits: tuple[float, float]  # over the whole reward table of every pair
+    vary: bool | None  # with the draw; None if the model could not be traced, so nobody knows
+    written: WrittenRewards = WrittenRewards()
 
 
 class RewardCollector:

@@ -14,7 +14,7 @@ pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX sig
 
 PRELUDE = """
 import ctypes, os, signal, sys, threading
-from mcbrl_solver.interrupts import exit_on_interrupt, listening
+from mcbrl_solver.base.interrupts import exit_on_interrupt, listening
 signal.signal(signal.SIGINT, signal.default_int_handler)
 def press(): os.killpg(0, signal.SIGINT)
 def hang(): threading.Event().wait()

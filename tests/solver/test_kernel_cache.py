@@ -4,7 +4,7 @@ import numba
 import pytest
 from numba.core.caching import IndexDataCacheFile
 
-from mcbrl_solver.jit import kernel
+from mcbrl_solver.base.jit import kernel
 
 
 def double(number):

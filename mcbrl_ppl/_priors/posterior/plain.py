@@ -21,7 +21,7 @@ from mcbrl_ppl._priors.posterior import sites
 from mcbrl_ppl._priors.posterior.swarm import random_keys
 from mcbrl_ppl._priors.posterior.tempering import Target
 from mcbrl_ppl._priors.running import run_model
-from mcbrl_solver.arrays import Floats, Ints
+from mcbrl_solver.base.arrays import Floats, Ints
 
 _WANTED_ACCEPTANCE = 0.35
 

@@ -13,7 +13,7 @@ import numpy as np
 from mcbrl_ppl._priors.draws import KEYS, Draws
 from mcbrl_ppl._priors.posterior.tempering import Target
 from mcbrl_ppl._priors.posterior.traced import Leap, Particle, TracedModel
-from mcbrl_solver.arrays import Floats, Ints
+from mcbrl_solver.base.arrays import Floats, Ints
 
 _ENTRIES_AT_ONCE = 1 << 24  # over all the particles whose gradients are found together
 _TRAJECTORY = 1.8  # a little over a quarter of a turn round a standard normal
@@ -80,12 +80,11 @@ class Swarm:
         return replace(self, particles=jax.tree.map(lambda *rows: np.concatenate(rows), *parts))
 
     def moved(self, target: Target, rng: np.random.Generator) -> Swarm:
-        swarm, model = self, self.kernels.model
-        if model.num_choices:
-            swarm = swarm._jumped(target, rng)
-        return swarm._leapt(target, rng) if model.num_coordinates else swarm
+        model = self.kernels.model
+        swarm = self.jumped(target, rng) if model.num_choices else self
+        return swarm.leapt(target, rng) if model.num_coordinates else swarm
 
-    def _jumped(self, target: Target, rng: np.random.Generator) -> Swarm:
+    def jumped(self, target: Target, rng: np.random.Generator) -> Swarm:
         kernels, model = self.kernels, self.kernels.model
         spreads = {name: 0.5 + self.particles.values[name].std(axis=0) for name in model.discrete}
         each = self.particles, random_keys(len(self.log_likelihood), rng)
@@ -93,7 +92,7 @@ class Swarm:
         jumped = kernels.in_batches(kernels.jumps, each, target, spreads, count, self.data)
         return replace(self, particles=jumped)
 
-    def _leapt(self, target: Target, rng: np.random.Generator) -> Swarm:
+    def leapt(self, target: Target, rng: np.random.Generator) -> Swarm:
         kernels, is_smooth = self.kernels, self.kernels.model.is_smooth
         steps = int(np.clip(np.ceil(_TRAJECTORY / self.step_size), 2, _MOST_STEPS))
         scale = _scale(np.asarray(kernels.position(self.particles)))

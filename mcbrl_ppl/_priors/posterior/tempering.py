@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import softmax
 
 from mcbrl_ppl._priors.draws import Draws, join_draws
-from mcbrl_solver.arrays import Floats, Ints
+from mcbrl_solver.base.arrays import Floats, Ints
 
 _KEPT_SHARE = 0.6  # the effective share of the particles that a stage's weights leave
 _STAGE_MEMORY = 0.4  # the correlation with where the particles stood that ends a stage's moves

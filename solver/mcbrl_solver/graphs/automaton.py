@@ -8,9 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcbrl_solver.arrays import Ints, members, offsets, owners
-from mcbrl_solver.controller import Controller
-from mcbrl_solver.model import Model
+from mcbrl_solver.base.arrays import Ints, distinct, members, offsets, owners
+from mcbrl_solver.beliefs.space import Space
+from mcbrl_solver.policies.controller import Controller
+
+_MOST_UNFOLDED_EDGES = 200_000_000  # about 10 GB at the peak
+
+
+class TooLarge(Exception):
+    """Runs of a graph can take more than this many (edge, context, stage) triples."""
 
 
 class MissingEdge(Exception):
@@ -18,6 +24,13 @@ class MissingEdge(Exception):
 
     def __init__(self, node: int, signal: int) -> None:
         self.node, self.signal = node, signal
+
+
+class Unavailable(Exception):
+    """A run can come to a node in a visible state where its action is not available."""
+
+    def __init__(self, node: int, visible: int) -> None:
+        self.node, self.visible = node, visible
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,13 +44,14 @@ class Automaton:
     fallback: Ints  # [visible state], where a signal without an edge leads, or -1
 
     @staticmethod
-    def of_controller(model: Model, controller: Controller, root_nodes: Ints) -> Automaton:
+    def of_controller(space: Space, controller: Controller, root_nodes: Ints) -> Automaton:
         """With edges for the possible signals only."""
-        start, fallback = np.full((2, model.tables.num_visible), -1)
-        start[model.start_visible] = root_nodes
-        signal = model.branch_signal[controller.branches(model)]
+        start, fallback = np.full((2, space.tables.num_visible), -1)
+        start[space.start_visible] = root_nodes
+        signal = space.signals_of(controller.branches(space))
         edges = owners(controller.edge_start), signal, controller.child
-        return Automaton(model.tables.num_observations, controller.action, *edges, start, fallback)
+        action = controller.actions(space)
+        return Automaton(space.tables.num_observations, action, *edges, start, fallback)
 
     @property
     def size(self) -> int:
@@ -103,23 +117,30 @@ class Unfolded(NamedTuple):
     graph_node: Ints  # [node]
 
 
-def unfold(model: Model, automaton: Automaton, start: Ints | None = None) -> Unfolded:
+def unfold(space: Space, automaton: Automaton, start: Ints | None = None) -> Unfolded:
     """`start[..., root]` lists nodes to start from, in place of the automaton's own."""
-    dynamics, num_contexts = model.dynamics, len(model.sizes)
-    start = automaton.start[model.start_visible] if start is None else start
-    roots = (start * num_contexts + model.starts.context).ravel()
-    frontier, seen = np.unique(roots), set(roots.tolist())
-    pairs, children = [roots[:0]], [roots[:0]]
+    wiring, num_contexts = space.wiring, space.num_contexts
+    start = automaton.start[space.start_visible] if start is None else start
+    roots = (start * num_contexts + space.starts.context).ravel()
+    frontier, seen = distinct(roots), set(roots.tolist())
+    pairs, children, size = [roots[:0]], [roots[:0]], 0
     while len(frontier):
         node, context = np.divmod(frontier, num_contexts)
-        choice = context * dynamics.num_actions + automaton.action[node]
-        branch, owner = members(dynamics.branch_start, choice)
-        following = automaton.successors(node[owner], model.branch_signal[branch])
+        choice = space.choice_of(context, automaton.action[node])
+        for at in np.flatnonzero(choice < 0)[:1]:
+            raise Unavailable(int(node[at]), int(space.context_visible[context[at]]))
+        branch, owner = members(wiring.branch_start, choice)
+        following = automaton.successors(node[owner], space.signals_of(branch))
         pairs.append(frontier)
-        children.append(following * num_contexts + dynamics.branch_context[branch])
-        found = set(np.unique(children[-1]).tolist()) - seen
-        seen |= found
-        frontier = np.array(sorted(found), np.int64)
+        children.append(following * num_contexts + wiring.branch_context[branch])
+        frontier = distinct(children[-1])
+        if space.tables.objective.horizon is None:  # a stage is never met twice
+            found = set(frontier.tolist()) - seen
+            seen |= found
+            frontier = np.array(sorted(found), np.int64)
+        size += len(branch)
+        if size > _MOST_UNFOLDED_EDGES:
+            raise TooLarge(_MOST_UNFOLDED_EDGES)
 
     pair = np.concatenate(pairs)
     order = np.argsort(pair)
@@ -127,6 +148,6 @@ def unfold(model: Model, automaton: Automaton, start: Ints | None = None) -> Unf
         order[np.searchsorted(pair[order], k)] for k in (np.concatenate(children), roots)
     )
     node, context = np.divmod(pair, max(num_contexts, 1))
-    controller = Controller.build(model, context, automaton.action[node], child)
-    controller, kept, entries = controller.pruned(model, root_nodes)
+    controller = Controller.build(space, space.choice_of(context, automaton.action[node]), child)
+    controller, kept, entries = controller.pruned(space, root_nodes)
     return Unfolded(controller, entries, node[kept])

@@ -1,26 +1,26 @@
 """The best graph that we can find within a given number of nodes."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from mcbrl_solver.arrays import Floats, Ints, sample_members
+from mcbrl_solver.base.arrays import Bools, Floats, Ints, sample_members
+from mcbrl_solver.base.workers import Workers
+from mcbrl_solver.beliefs.building import build_space
+from mcbrl_solver.beliefs.space import Space
+from mcbrl_solver.graphs import tuning
 from mcbrl_solver.graphs.automaton import Automaton, unfold
+from mcbrl_solver.graphs.availability import fewest_actions, lawful
 from mcbrl_solver.graphs.closing import measured, partial_graph, thinned
-from mcbrl_solver.graphs.measures import mean_value, measure_use
+from mcbrl_solver.graphs.measures import Use, mean_value, measure_use
 from mcbrl_solver.graphs.relaxation import ascend, ascent_cost
-from mcbrl_solver.lower.policy import Policy
 from mcbrl_solver.lower.thinning import find_stand_ins
-from mcbrl_solver.model import Model, build_model
-from mcbrl_solver.workers import Workers
-
-_STARTS = 8
-_ASCENT_BUDGET = 2e9  # nanoseconds for each start
-_FEWEST_HYPOTHESES = 48
+from mcbrl_solver.policies.policy import Policy
 
 
 def fit_graph(
-    model: Model,
+    space: Space,
     policy: Policy,
     size: int,
     rng: np.random.Generator,
@@ -28,69 +28,84 @@ def fit_graph(
 ) -> Automaton:
     """The best of: constant actions, cut-down copies of `policy`, and gradient ascents.
 
-    The result has edges for the possible signals only.
+    The result has edges for the possible signals only, and leaves room for the nodes that other
+    visible states need. `size` must be enough for an action in each.
     """
-    full = partial_graph(model, policy)
-    use = measure_use(model, full, workers, 0.01)
+    full = partial_graph(space, policy)
+    use = measure_use(space, full, workers, tuning.USE_TOLERANCE)
     visits = use.visits.sum(axis=1)
-    shares = np.bincount(full.action, visits, minlength=model.tables.num_actions) / visits.sum()
+    shares = np.bincount(full.action, visits, minlength=space.tables.num_actions) / visits.sum()
 
-    candidates = [constant_graph(model, action) for action in range(model.tables.num_actions)]
-    for graph in _cut_down(model, policy, size, workers):
-        candidates.append(_lumped(model, graph, size, workers))
-    values = [mean_value(model, graph, workers) for graph in candidates]
+    candidates = [constant_graph(space, action) for action in range(space.tables.num_actions)]
+    for graph in _cut_down(space, policy, size, workers):
+        candidates.append(_lumped(space, graph, size, workers))
+    candidates = [graph for graph in candidates if graph.size <= size]
+    values = [mean_value(space, graph, workers) for graph in candidates]
     seed_graph = candidates[int(np.argmax(values))]
 
-    sample = _affordable(model, size, rng)
+    sample = _affordable(space, size, rng)
     if sample is not None and size > 1:
 
         def run(start: tuple[int, np.random.Generator]) -> Automaton:
             number, own_rng = start
             action = _allot_actions(shares, size, own_rng)
+            action = _with_needed(action, space.tables.available)
             if number == 0:
                 action[: seed_graph.size] = seed_graph.action
             return ascend(sample, action, None if number else seed_graph, own_rng, workers)
 
-        for graph in workers.map(run, list(enumerate(rng.spawn(_STARTS)))):
+        for graph in workers.map(run, list(enumerate(rng.spawn(tuning.STARTS)))):
             candidates.append(graph)
-            values.append(mean_value(model, graph, workers))
-    controller, root_nodes, graph_node = unfold(model, candidates[int(np.argmax(values))])
-    used = Automaton.of_controller(model, controller, root_nodes)
+            values.append(mean_value(space, graph, workers))
+    controller, root_nodes, graph_node = unfold(space, candidates[int(np.argmax(values))])
+    used = Automaton.of_controller(space, controller, root_nodes)
     own = used.renamed(np.unique(graph_node, return_inverse=True)[1])
-    merged = partial_graph(model, measured(model, controller, root_nodes, workers))
+    merged = partial_graph(space, measured(space, controller, root_nodes, workers))
     return merged if merged.size < own.size else own
 
 
-def constant_graph(model: Model, action: int) -> Automaton:
-    signals, zeros = np.unique(model.branch_signal), np.zeros(model.tables.num_visible, np.int64)
+def constant_graph(space: Space, action: int) -> Automaton:
+    """One action, until a state does not allow it."""
+    signals, zeros = np.unique(space.branch_signal), np.zeros(space.tables.num_visible, np.int64)
     edges = 0 * signals, signals, 0 * signals
-    return Automaton(model.tables.num_observations, np.array([action]), *edges, zeros, zeros - 1)
+    graph = Automaton(space.tables.num_observations, np.array([action]), *edges, zeros, zeros - 1)
+    return lawful(graph, space.tables.available, signals)
 
 
-def _cut_down(model: Model, policy: Policy, size: int, workers: Workers) -> Iterator[Automaton]:
+def _cut_down(space: Space, policy: Policy, size: int, workers: Workers) -> Iterator[Automaton]:
     """The full graph, and what is left once the nodes that matter least are thinned out."""
-    graph = partial_graph(model, policy)
+    graph = partial_graph(space, policy)
     yield graph
     while graph.size > size:
         loss = np.sort(find_stand_ins(policy)[1])
         surplus = 1 - size / graph.size
-        dropped = loss[: max(1, int(min(surplus, 0.3) * len(loss)))]
+        dropped = loss[: max(1, int(min(surplus, tuning.MOST_CUT) * len(loss)))]
         if not np.isfinite(dropped).all():
             break
-        policy = thinned(model, policy, dropped.sum() * (1 + 1e-9), workers)
-        graph = partial_graph(model, policy)
+        policy = thinned(space, policy, dropped.sum() * (1 + 1e-9), workers)
+        graph = partial_graph(space, policy)
     yield graph
 
 
-def _lumped(model: Model, graph: Automaton, size: int, workers: Workers) -> Automaton:
+def _lumped(space: Space, graph: Automaton, size: int, workers: Workers) -> Automaton:
     """Keep the busiest nodes, and lump the rest by action. A lump's edges go with the most flow."""
-    if graph.size <= size:
-        return graph
-    use = measure_use(model, graph, workers, 0.01)
+    available, signals = space.tables.available, np.unique(space.branch_signal)
+    if (whole := lawful(graph, available, signals)).size <= size:
+        return whole
+    use = measure_use(space, graph, workers, tuning.USE_TOLERANCE)
+    room = size
+    while True:  # make room for the nodes that states without an available action need
+        lumped = lawful(_lumps(space, graph, use, room), available, signals)
+        if lumped.size <= size or room == 1:
+            return lumped
+        room = max(room - (lumped.size - size), 1)
+
+
+def _lumps(space: Space, graph: Automaton, use: Use, size: int) -> Automaton:
     visits = use.visits.sum(axis=1)
     by_action = np.bincount(graph.action, visits)
     actions = np.argsort(-by_action, kind="stable")[: min(size, np.count_nonzero(by_action))]
-    lump = np.zeros(model.tables.num_actions, np.int64)
+    lump = np.zeros(space.tables.num_actions, np.int64)
     lump[actions] = np.arange(len(actions))
     name, kept = lump[graph.action], np.argsort(-visits, kind="stable")[: size - len(actions)]
     name[kept] = len(actions) + np.arange(len(kept))
@@ -104,7 +119,7 @@ def _lumped(model: Model, graph: Automaton, size: int, workers: Workers) -> Auto
         edges[np.argsort(-np.bincount(edge, use.flow), kind="stable")], shape
     )
     # A signal that a node never met goes where it most often leads from other nodes.
-    signals = np.unique(model.branch_signal)
+    signals = np.unique(space.branch_signal)
     usual = np.zeros(graph.num_signals, np.int64)
     usual[signal[::-1]] = head[::-1]
     count = len(actions) + len(kept)
@@ -119,16 +134,31 @@ def _lumped(model: Model, graph: Automaton, size: int, workers: Workers) -> Auto
     )
 
 
-def _affordable(model: Model, size: int, rng: np.random.Generator) -> Model | None:
-    """The model with as many of its worlds as an ascent can afford, if that is enough."""
-    total = model.tables.num_hypotheses
-    count = int(total * _ASCENT_BUDGET / ascent_cost(model, size))
+def _affordable(space: Space, size: int, rng: np.random.Generator) -> Space | None:
+    """The space with as many of its worlds as an ascent can afford, if that is enough.
+
+    An ascent knows no horizon, so it gets an endless task that looks as far ahead.
+    """
+    tables, total = space.tables, space.tables.num_hypotheses
+    if tables.objective.horizon is not None:
+        tables = replace(tables, objective=tables.objective.endless())
+        space = build_space(tables)
+    count = int(total * tuning.ASCENT_BUDGET / ascent_cost(space, size))
     if count >= total:
-        return model
-    fewest = min(total, _FEWEST_HYPOTHESES)
+        return space
+    fewest = min(total, tuning.FEWEST_HYPOTHESES)
     chosen = np.sort(rng.permutation(total)[: max(count, fewest)])
-    sample = build_model(model.tables.select(chosen))
-    return sample if ascent_cost(sample, size) < 4 * _ASCENT_BUDGET else None
+    sample = build_space(tables.select(chosen))
+    is_affordable = ascent_cost(sample, size) < tuning.ASCENT_OVERRUN * tuning.ASCENT_BUDGET
+    return sample if is_affordable else None
+
+
+def _with_needed(action: Ints, available: Bools) -> Ints:
+    """The last nodes give way until every visible state has an action."""
+    kept = len(action)
+    while kept + len(needed := fewest_actions(available, action[:kept])) > len(action):
+        kept -= 1
+    return np.resize(np.concatenate([action[:kept], needed]), len(action))
 
 
 def _allot_actions(shares: Floats, size: int, rng: np.random.Generator) -> Ints:
@@ -137,5 +167,8 @@ def _allot_actions(shares: Floats, size: int, rng: np.random.Generator) -> Ints:
     first = rng.choice(used, min(size, len(used)), replace=False, p=shares[used] / shares.sum())
     rest = size - len(first)
     evenly = (np.arange(rest) + rng.random()) / max(rest, 1)
-    weights, starts = np.tile(shares**0.65, rest), np.arange(rest + 1) * len(shares)
+    weights, starts = (
+        np.tile(shares**tuning.ALLOTMENT_POWER, rest),
+        np.arange(rest + 1) * len(shares),
+    )
     return np.concatenate([first, sample_members(weights, starts, evenly) % len(shares)])

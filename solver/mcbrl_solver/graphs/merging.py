@@ -2,23 +2,24 @@
 
 import numpy as np
 
-from mcbrl_solver.arrays import Ints
+from mcbrl_solver.base.arrays import Ints
+from mcbrl_solver.base.jit import kernel
+from mcbrl_solver.graphs import tuning
 from mcbrl_solver.graphs.automaton import Automaton
-from mcbrl_solver.jit import kernel
-
-_MOST_CELLS = 30_000_000  # of the table of successors that `_merge_compatible` needs
-_MOST_STEPS = 1_000_000_000
 
 
-def merged_names(automaton: Automaton) -> Ints:
+def merged_names(automaton: Automaton, is_staged: bool) -> Ints:
     """[node], equal for nodes that can be one. Earlier nodes get earlier names.
 
     A signal without an edge cannot occur, so any successor will do for it. That lets nodes of
     different states merge, but finding the very smallest graph is then NP-hard: this is greedy.
     """
-    name = _in_order_of_appearance(_equivalent(automaton))
+    # Nodes of different stages are never equivalent, and Moore would take a pass a stage to see it.
+    name = (
+        np.arange(automaton.size) if is_staged else _in_order_of_appearance(_equivalent(automaton))
+    )
     reduced = automaton.renamed(name)
-    if reduced.size * reduced.num_signals > _MOST_CELLS:
+    if reduced.size * reduced.num_signals > tuning.MOST_MERGING_CELLS:
         return name
     successor = np.full((reduced.size, reduced.num_signals), -1, np.int32)
     successor[reduced.tail, reduced.signal] = reduced.head
@@ -54,7 +55,7 @@ def _merge_compatible(action: Ints, successor: Ints) -> Ints:
     pending, joined, filled = [(0, 0)], [0], [(0, 0)]
     for node in range(size):
         for earlier in range(node):
-            if leader[node] != node or steps > _MOST_STEPS:
+            if leader[node] != node or steps > tuning.MOST_MERGING_STEPS:
                 break
             if leader[earlier] != earlier or action[earlier] != action[node]:
                 continue
@@ -75,7 +76,7 @@ def _merge_compatible(action: Ints, successor: Ints) -> Ints:
                 keep, drop = min(keep, drop), max(keep, drop)
                 leader[drop] = keep
                 joined.append(drop)
-                steps += 20 + num_signals
+                steps += tuning.MERGING_STEP_COST + num_signals
                 for signal in range(num_signals):
                     mine, theirs = successor[keep, signal], successor[drop, signal]
                     if theirs < 0 or mine == theirs:

@@ -9,16 +9,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from mcbrl_solver.arrays import Floats, Ints, offsets
-from mcbrl_solver.controller import Controller
+from mcbrl_solver.base.arrays import Floats, Ints, offsets
+from mcbrl_solver.base.jit import kernel
+from mcbrl_solver.base.workers import Workers
+from mcbrl_solver.beliefs.space import Space, Wiring
+from mcbrl_solver.beliefs.steps import add_observed, fill, predict, rows_of, size_of, step_back
+from mcbrl_solver.graphs import tuning
 from mcbrl_solver.graphs.automaton import Automaton
-from mcbrl_solver.jit import kernel
-from mcbrl_solver.model import Dynamics, Model
-from mcbrl_solver.steps import add_observed, fill, predict, rows_of, size_of, step_back
-from mcbrl_solver.workers import Workers
-
-_LEARNING_RATE = 0.7
-_HEAT = 0.06
+from mcbrl_solver.policies.controller import Controller
+from mcbrl_solver.problem import tolerances
+from mcbrl_solver.problem.objective import Objective
 
 
 class Layout(NamedTuple):
@@ -32,60 +32,66 @@ class Layout(NamedTuple):
 
 
 def _num_steps(size: int) -> int:
-    return min(200 + 50 * size, 1100)
+    return min(tuning.STEPS + tuning.STEPS_PER_NODE * size, tuning.MOST_STEPS)
 
 
-def _sweeps_per_step(discount: float) -> int:
-    return int(np.clip(0.15 / (1 - discount), 2, 20))
+def _sweeps_per_step(objective: Objective) -> int:
+    return int(np.clip(objective.total(tuning.TRACKING), *tuning.SWEEPS))
 
 
-def ascent_cost(model: Model, size: int) -> float:
+def ascent_cost(space: Space, size: int) -> float:
     """Roughly the nanoseconds that one ascent takes."""
-    live = model.contexts.of_signal[np.unique(model.branch_signal)]
-    entries = model.sizes[live].sum() * model.tables.num_hypotheses
-    sweep = size * model.step_cost.sum() / model.tables.num_actions + entries * size * (
-        0.3 + 0.08 * size
+    live = space.contexts.of_signal[np.unique(space.branch_signal)]
+    entries = space.sizes[live].sum() * space.tables.num_hypotheses
+    sweep = size * space.step_cost.mean() * space.num_contexts + entries * size * (
+        tuning.MIXING_COST + tuning.MIXING_NODE_COST * size
     )
     return float(
         _num_steps(size)
-        * (2 * _sweeps_per_step(model.tables.discount) * sweep + 40 * len(live) * size**2)
+        * (
+            2 * _sweeps_per_step(space.tables.objective) * sweep
+            + tuning.LOGIT_COST * len(live) * size**2
+        )
     )
 
 
 def ascend(
-    model: Model,
+    space: Space,
     action: Ints,
     seed_graph: Automaton | None,
     rng: np.random.Generator,
     workers: Workers,
 ) -> Automaton:
     """Fit the edges of nodes with these actions, from `seed_graph` or at random; then round."""
-    size, roots, tables = len(action), model.roots, model.tables
-    signals, live = np.unique(model.branch_signal, return_inverse=True)
-    context, node = np.divmod(np.arange(len(model.sizes) * size), size)
-    pairs = Controller.build(model, context, action[node], node[:0])
-    child = live[pairs.branches(model)] * size + np.repeat(node, np.diff(pairs.edge_start))
-    signal_context = model.contexts.of_signal[signals]
-    mixture_start = offsets(np.repeat(model.sizes[signal_context], size))
+    size, roots, tables = len(action), space.roots, space.tables
+    signals, live = np.unique(space.branch_signal, return_inverse=True)
+    context, node = np.divmod(np.arange(space.num_contexts * size), size)
+    # Nothing flows to a pair whose action is not available, so any choice can stand in there.
+    pairs = Controller.build(space, space.choice_or_first(context, action[node]))
+    child = live[pairs.branches(space)] * size + np.repeat(node, np.diff(pairs.edge_start))
+    signal_context = space.contexts.of_signal[signals]
+    mixture_start = offsets(np.repeat(space.sizes[signal_context], size))
     layout = Layout(size, pairs._replace(child=child), signal_context, mixture_start)
 
     # Rows: an edge for each live signal and node, then a start for each root.
     num_edges = len(signals) * size
     logits = rng.normal(size=(num_edges + len(roots.context), size))
+    visible = np.append(np.repeat(signals // tables.num_observations, size), space.start_visible)
+    barred = np.where(tables.available[visible][:, action], 0, -np.inf)
     if seed_graph is not None:
         edge = np.searchsorted(signals, seed_graph.signal) * size + seed_graph.tail
-        logits *= 0.3
-        logits[edge, seed_graph.head] += 3
+        logits *= tuning.SEED_NOISE
+        logits[edge, seed_graph.head] += tuning.SEED_LEAD
         logits[
-            num_edges + np.arange(len(roots.context)), seed_graph.start[model.start_visible]
-        ] += 3
+            num_edges + np.arange(len(roots.context)), seed_graph.start[space.start_visible]
+        ] += tuning.SEED_LEAD
     values, occupancy, entering = np.zeros((3, pairs.row_start[-1] * tables.num_hypotheses))
     mixtures = np.zeros(mixture_start[-1] * tables.num_hypotheses)
     gradient, mean, square = np.zeros((3, *logits.shape))
 
     def block(flat: Floats, root: int) -> Floats:
         first = pairs.row_start[roots.context[root] * size] * tables.num_hypotheses
-        length = model.sizes[roots.context[root]] * tables.num_hypotheses
+        length = space.sizes[roots.context[root]] * tables.num_hypotheses
         return flat[first : first + size * length].reshape(size, length)
 
     starts = [mass.ravel() for mass in np.split(roots.mass, roots.row_start[1:-1])]
@@ -93,42 +99,46 @@ def ascend(
     for step in range(1, steps + 1):
         if workers.stopped:
             break
-        chances = softmax(logits, axis=1)
+        chances = softmax(logits + barred, axis=1)
         for root, belief in enumerate(starts):
             np.outer(chances[num_edges + root], belief, out=block(entering, root))
-        sweeps = _sweeps_per_step(tables.discount) * (20 if step == 1 else 1)
+        sweeps = _sweeps_per_step(tables.objective) * (tuning.FIRST_SWEEPS if step == 1 else 1)
         _track(
-            model.dynamics, layout, chances, entering, sweeps, values, occupancy, mixtures, gradient
+            space.wiring, layout, chances, entering, sweeps, values, occupancy, mixtures, gradient
         )
         for root, belief in enumerate(starts):
             gradient[num_edges + root] = block(values, root) @ belief
         slope = chances * (gradient - (chances * gradient).sum(axis=1, keepdims=True))
-        mean += 0.2 * (slope - mean)  # Adam, with a short memory
-        square += 0.3 * (slope**2 - square)
-        logits += _LEARNING_RATE * mean / (np.sqrt(square) + 1e-12 * tables.tolerance_scale)
-        # Annealing. Shrinking the logits keeps every node in play, where they would otherwise
-        # collapse to a constant action; growing them at the end leaves less for rounding to spoil.
-        cooled = step / (0.9 * steps)
-        factor = 1 - _HEAT * (1 - cooled) if cooled < 1 else 1.03
-        logits = np.maximum((logits - logits.max(axis=1, keepdims=True)) * factor, -25)
-    return _round(model, action, signals, logits.argmax(axis=1))
+        mean += tuning.SLOPE_UPDATE * (slope - mean)
+        square += tuning.SQUARE_UPDATE * (slope**2 - square)
+        logits += (
+            tuning.LEARNING_RATE
+            * mean
+            / (np.sqrt(square) + tuning.FLAT_SLOPE * tables.tolerance_scale)
+        )
+        # Without annealing the nodes would collapse to a constant action.
+        cooled = step / (tuning.COOLING_SHARE * steps)
+        factor = 1 - tuning.HEAT * (1 - cooled) if cooled < 1 else tuning.FREEZING
+        logits -= (logits + barred).max(axis=1, keepdims=True)
+        logits = np.maximum(logits * factor, tuning.LEAST_LOGIT)
+    return _round(space, action, signals, (logits + barred).argmax(axis=1))
 
 
-def _round(model: Model, action: Ints, signals: Ints, head: Ints) -> Automaton:
+def _round(space: Space, action: Ints, signals: Ints, head: Ints) -> Automaton:
     tail = np.repeat(np.arange(len(action)), len(signals))
-    start, fallback = np.full((2, model.tables.num_visible), -1)
-    start[model.start_visible] = head[len(tail) :]
+    start, fallback = np.full((2, space.tables.num_visible), -1)
+    start[space.start_visible] = head[len(tail) :]
     edges = (
         tail,
         np.tile(signals, len(action)),
         head[: len(tail)].reshape(-1, len(action)).T.ravel(),
     )
-    return Automaton(model.tables.num_observations, action, *edges, start, fallback)
+    return Automaton(space.tables.num_observations, action, *edges, start, fallback)
 
 
 @kernel
 def _track(
-    dynamics: Dynamics,
+    wiring: Wiring,
     layout: Layout,
     chances: Floats,
     entering: Floats,
@@ -138,26 +148,24 @@ def _track(
     mixtures: Floats,
     gradient: Floats,
 ) -> None:
-    width, size, pairs = dynamics.pool.shape[1], layout.size, layout.pairs
-    arrivals = np.empty(dynamics.widest * width)
-    moved = np.empty(size * dynamics.widest * width)
+    width, size, pairs = wiring.pool.shape[1], layout.size, layout.pairs
+    arrivals = np.empty(wiring.widest * width)
+    moved = np.empty(size * wiring.widest * width)
 
     def matrix(flat: Floats, row: int, length: int) -> Floats:
         return flat[row * width : row * width + size * length].reshape((size, length))
 
     for _ in range(sweeps):
         for signal, context in enumerate(layout.signal_context):
-            length, edges = size_of(dynamics, context), chances[signal * size : (signal + 1) * size]
+            length, edges = size_of(wiring, context), chances[signal * size : (signal + 1) * size]
             mixture = matrix(mixtures, layout.mixture_start[signal * size], length)
             np.dot(edges, matrix(values, pairs.row_start[context * size], length), mixture)
         for pair in range(len(pairs.context)):
             children = pairs.child[pairs.edge_start[pair] :]
             vector = rows_of(values, pairs.row_start, pair, width)
-            context, action = pairs.context[pair], pairs.action[pair]
             step_back(
-                dynamics,
-                context,
-                action,
+                wiring,
+                pairs.choice[pair],
                 children,
                 layout.mixture_start,
                 mixtures,
@@ -168,21 +176,21 @@ def _track(
     for sweep in range(sweeps):
         fill(mixtures, 0.0)
         for pair in range(len(pairs.context)):
-            choice = pairs.context[pair] * dynamics.num_actions + pairs.action[pair]
-            predict(dynamics, choice, rows_of(occupancy, pairs.row_start, pair, width), arrivals)
-            to_branch = dynamics.branch_start[choice] - pairs.edge_start[pair]
+            choice = pairs.choice[pair]
+            predict(wiring, choice, rows_of(occupancy, pairs.row_start, pair, width), arrivals)
+            to_branch = wiring.branch_start[choice] - pairs.edge_start[pair]
             for edge in range(pairs.edge_start[pair], pairs.edge_start[pair + 1]):
                 target = mixtures[layout.mixture_start[pairs.child[edge]] * width :]
-                add_observed(dynamics, edge + to_branch, arrivals, target)
+                add_observed(wiring, edge + to_branch, arrivals, target)
         for i in range(len(occupancy)):
             occupancy[i] = entering[i]
         for signal, context in enumerate(layout.signal_context):
-            length, own = size_of(dynamics, context), slice(signal * size, (signal + 1) * size)
+            length, own = size_of(wiring, context), slice(signal * size, (signal + 1) * size)
             flow = matrix(mixtures, layout.mixture_start[signal * size], length)
             row = pairs.row_start[context * size]
             np.dot(chances[own].T, flow, matrix(moved, 0, length))
             target = occupancy[row * width :]
             for i in range(size * length):
-                target[i] += dynamics.discount * moved[i] if moved[i] > 1e-100 else 0.0
+                target[i] += wiring.discount * moved[i] if moved[i] > tolerances.NO_MASS else 0.0
             if sweep == sweeps - 1:  # ∂V/∂P(m | n, z) ∝ (the flow out of n on z) · (the value of m)
                 np.dot(flow, matrix(values, row, length).T, gradient[own])

@@ -7,17 +7,17 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from mcbrl_solver.arrays import Floats, Ints, members
+from mcbrl_solver.base.arrays import Floats, Ints, members
+from mcbrl_solver.beliefs.space import Space
+from mcbrl_solver.graphs import tuning
 from mcbrl_solver.graphs.automaton import Automaton, unfold
-from mcbrl_solver.model import Model
 
 # A world can trap a run outside every settled set. This leak keeps the system solvable.
 _LEAK = 1e-10
-_UNKNOWNS_AT_ONCE = 20_000
 
 
 class Absorption(NamedTuple):
-    chance: Floats  # [set + 1], the last for reaching a terminal state first
+    chance: Floats  # [set + 1], the last for ending first
     mean_steps: float  # among the runs that settle or end
 
 
@@ -29,49 +29,43 @@ def settled_sets(size: int, tail: Ints, head: Ints) -> Ints:
     return np.where(np.isin(part, closed), np.searchsorted(closed, part), -1)
 
 
-def absorption(model: Model, automaton: Automaton, settled_set: Ints) -> Absorption:
-    tables, num_sets = model.tables, int(settled_set.max()) + 1
-    controller, root_nodes, graph_node = unfold(model, automaton)
-    slot, node = members(model.contexts.start, controller.context)
-    outcome = settled_set[graph_node[node]]  # [row]
-    size = len(slot)
+def absorption(space: Space, automaton: Automaton, settled_set: Ints) -> Absorption:
+    tables, num_sets = space.tables, int(settled_set.max()) + 1
+    controller, root_nodes, graph_node = unfold(space, automaton)
+    moves, _, arrivals = tables.outcomes
+    pair, node = space.pairs_of(controller.choice)  # [row]
+    outcome, size = settled_set[graph_node[node]], len(pair)
 
     row = np.flatnonzero(outcome < 0)
-    action = controller.action[node]
-    move, owner = members(
-        tables.transition.start, model.contexts.state[slot[row]] * tables.num_actions + action[row]
-    )
-    row, arrival = row[owner], tables.transition.column[move]
-    sighting, owner = members(tables.observation.start, arrival * tables.num_actions + action[row])
+    move, owner = members(moves.start, pair[row])
+    row, arrival = row[owner], moves.column[move]
+    sighting, owner = members(arrivals.observation.start, arrival)
     row, move, arrival = row[owner], move[owner], arrival[owner]
-    going = np.flatnonzero(~tables.terminal[arrival])
-    signal = (
-        tables.visible[arrival[going]] * tables.num_observations
-        + tables.observation.column[sighting[going]]
-    )
-    child = Automaton.of_controller(model, controller, root_nodes).successors(
+    is_last = np.diff(controller.edge_start)[node[row]] == 0
+    going = np.flatnonzero(~arrivals.ends[arrival] & ~is_last)
+    signal = tables.sightings()[1][sighting[going]]
+    child = Automaton.of_controller(space, controller, root_nodes).successors(
         node[row[going]], signal
     )
-    target = np.full(len(row), size)  # one more row stands for all terminal states
-    target[going] = controller.row_start[child] + model.contexts.slots(
-        controller.context[child], arrival[going]
+    target = np.full(len(row), size)  # one more row stands for every end
+    target[going] = controller.row_start[child] + space.contexts.slots(
+        space.stage_of(controller.context[child])[1], arrivals.state[arrival[going]]
     )
     outcome = np.append(outcome, num_sets)
 
     chance, steps = np.zeros(num_sets + 1), 0.0
-    chance[-1] = max(1 - model.roots.mass.sum(), 0.0)
-    width = max(1, _UNKNOWNS_AT_ONCE // (size + 1))
+    chance[-1] = max(1 - space.roots.mass.sum(), 0.0)
+    width = max(1, tuning.UNKNOWNS_AT_ONCE // (size + 1))
     for first in range(0, tables.num_hypotheses, width):
         block = slice(first, first + width)
-        weight = tables.transition.select(block).values(move) * tables.observation.select(
-            block
-        ).values(sighting)
+        weight = moves.select(block).values(move)
+        weight *= arrivals.observation.select(block).values(sighting)
         shift = (size + 1) * np.arange(weight.shape[1])
         places = (target[:, None] + shift).ravel(), (row[:, None] + shift).ravel()
         shape = (len(shift) * (size + 1),) * 2
         onward = sparse.csc_array(((1 - _LEAK) * weight.ravel(), places), shape=shape)
         entering = np.zeros((len(shift), size + 1))
-        entering[:, members(controller.row_start, root_nodes)[0]] = model.roots.mass[:, block].T
+        entering[:, members(controller.row_start, root_nodes)[0]] = space.roots.mass[:, block].T
         factors = splu(sparse.eye_array(shape[0], format="csc") - onward)
         visits = factors.solve(entering.ravel())  # Σ_t Pᵗ b
         timed = factors.solve(onward @ visits)  # Σ_t t Pᵗ b

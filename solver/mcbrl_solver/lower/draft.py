@@ -2,46 +2,46 @@
 
 import numpy as np
 
-from mcbrl_solver.arrays import Floats, Ints, members
-from mcbrl_solver.backup import Backups, VectorSet, add_vectors, back_up, backup_costs
-from mcbrl_solver.controller import Controller
-from mcbrl_solver.evaluation import one_step_values
-from mcbrl_solver.lower.policy import Policy
-from mcbrl_solver.model import Beliefs, Model
-from mcbrl_solver.workers import Workers
+from mcbrl_solver.base.arrays import Floats, Ints, members
+from mcbrl_solver.base.workers import Workers
+from mcbrl_solver.beliefs.space import Beliefs, Space
+from mcbrl_solver.policies.backup import Backups, VectorSet, add_vectors, back_up, backup_costs
+from mcbrl_solver.policies.controller import Controller
+from mcbrl_solver.policies.evaluation import one_step_values
+from mcbrl_solver.policies.policy import Policy
 
 
 class Draft:
     """A policy's nodes, and new ones built on them, each with its exact vector."""
 
-    def __init__(self, model: Model, policy: Policy, room: Ints, workers: Workers) -> None:
+    def __init__(self, space: Space, policy: Policy, room: Ints, workers: Workers) -> None:
         """`room` lists a context for each node that `add` may have to offer to later backups."""
         workers.raise_if_stopped()
-        self.model, self.workers = model, workers
+        self.space, self.workers = space, workers
         controller = policy.controller
         self._parts = [controller]
         self.size = controller.size
         self.cost = 0.0
         rows = controller.row_start[-1]
         self._row_start = np.concatenate([controller.row_start, np.zeros_like(room)])
-        self._vectors = np.empty((rows + model.sizes[room].sum(), model.tables.num_hypotheses))
+        self._vectors = np.empty((rows + space.sizes[room].sum(), space.tables.num_hypotheses))
         self._vectors[:rows] = policy.values.vectors
         capacity = np.bincount(np.concatenate([controller.context, room]))
-        self.offered = VectorSet.empty(model, self._row_start, self._vectors, capacity)
+        self.offered = VectorSet.empty(space, self._row_start, self._vectors, capacity)
         order = policy.busiest_first()
-        add_vectors(model.dynamics, self.offered, order, controller.context[order])
-        self.backup_costs = backup_costs(model, self.offered)
+        add_vectors(space.wiring, self.offered, order, controller.context[order])
+        self.backup_costs = backup_costs(space, self.offered)
 
     def back_up(self, beliefs: Beliefs) -> Backups:
-        backups = back_up(self.model, self.offered, beliefs, self.workers, self.backup_costs)
+        backups = back_up(self.space, self.offered, beliefs, self.workers, self.backup_costs)
         self.cost += backups.cost
         return backups
 
     def step_back(self, nodes: Controller) -> Floats:
         """The vectors that these nodes would have."""
         self.workers.raise_if_stopped()
-        self.cost += 2 * self.model.step_cost[nodes.choices(self.model)].sum()
-        return one_step_values(self.model.dynamics, nodes, self._row_start, self._vectors)
+        self.cost += 2 * nodes.step_cost(self.space)  # the step, and its use
+        return one_step_values(self.space.wiring, nodes, self._row_start, self._vectors)
 
     def add(self, nodes: Controller, *, offer: bool = False) -> Ints:
         """Returns the nodes' numbers. With `offer`, later backups may choose them as children."""
@@ -51,7 +51,7 @@ class Draft:
         if offer:
             self._row_start[self.size : self.size + nodes.size + 1] = row_start
             self._vectors[first_row : row_start[-1]] = vectors
-            add_vectors(self.model.dynamics, self.offered, numbers, nodes.context)
+            add_vectors(self.space.wiring, self.offered, numbers, nodes.context)
         else:
             self._row_start = np.concatenate([self._row_start[: self.size], row_start])
             self._vectors = np.concatenate([self._vectors[:first_row], vectors])
@@ -60,7 +60,7 @@ class Draft:
         return numbers
 
     def nodes(self) -> Controller:
-        return self._parts[0].join(self.model, *self._parts[1:])
+        return self._parts[0].join(self.space, *self._parts[1:])
 
     def vectors_of(self, nodes: Ints) -> Floats:
         return self._vectors[members(self._row_start, nodes)[0]]

@@ -1,38 +1,35 @@
 """The first controller, which is all that a very short solve of a large problem gets."""
 
-from dataclasses import replace
-
 import numpy as np
 
-from mcbrl_solver.arrays import Ints, members
-from mcbrl_solver.backup import VectorSet, best_vectors
-from mcbrl_solver.controller import Controller
-from mcbrl_solver.evaluation import solve_values
-from mcbrl_solver.lower.policy import entry_beliefs
-from mcbrl_solver.model import Model
+from mcbrl_solver.base.arrays import Floats, Ints, first_largest, members
+from mcbrl_solver.base.workers import Workers
+from mcbrl_solver.beliefs.space import Space
+from mcbrl_solver.lower import tuning
+from mcbrl_solver.policies.backup import best_vectors
+from mcbrl_solver.policies.controller import Controller
+from mcbrl_solver.policies.evaluation import solve_values
+from mcbrl_solver.policies.policy import entry_beliefs
+from mcbrl_solver.policies.vectors import Vectors
 from mcbrl_solver.upper.informed import informed_values
-from mcbrl_solver.workers import Workers
-
-_JUDGING_WORLDS = 64
 
 
-def first_controller(model: Model, workers: Workers) -> tuple[Controller, Ints]:
+def first_controller(space: Space, workers: Workers) -> tuple[Controller, Ints]:
     """And its entry nodes: the best, in a few worlds, of constant actions and a reactive policy."""
-    worlds = np.argsort(-model.tables.weights, kind="stable")[:_JUDGING_WORLDS]
-    few = replace(model, tables=model.tables.select(worlds), dynamics=model.dynamics.select(worlds))
-    tolerance, nodes = 1e-4 * model.tables.tolerance_scale, Controller.blind(few)
-    if model.sizes.max() == 1:  # with hidden states, a policy without memory is seldom any good
+    few = space.select(np.argsort(-space.tables.weights, kind="stable")[: tuning.JUDGING_WORLDS])
+    tolerance, nodes = tuning.ROUGH_TOLERANCE * space.tables.tolerance_scale, Controller.blind(few)
+    if space.sizes.max() == 1:  # with hidden states, a policy without memory is seldom any good
         q = informed_values(few.tables, tolerance, workers).q @ few.tables.weights
-        nodes = nodes.join(few, _reactive(few, q[model.contexts.state].argmax(axis=1), nodes.size))
-    values = solve_values(few, nodes, tolerance, workers).vectors
-    vectors = VectorSet.of(few, nodes.context, nodes.row_start, values, np.arange(nodes.size))
-    entry_nodes, _ = best_vectors(few, vectors, entry_beliefs(few))
+        nodes = nodes.join(few, _reactive(few, q[:, few.cell_pair].ravel(), nodes.size))
+    vectors = Vectors(nodes, solve_values(few, nodes, tolerance, workers).vectors)
+    entry_nodes, _ = best_vectors(few, vectors.searchable(few), entry_beliefs(few))
     controller, _, entry_nodes = nodes.pruned(few, entry_nodes)
     return controller, entry_nodes
 
 
-def _reactive(model: Model, action: Ints, first_node: int) -> Controller:
-    """A node for each context, numbered from `first_node`."""
-    context, dynamics = np.arange(len(action)), model.dynamics
-    branch, _ = members(dynamics.branch_start, context * dynamics.num_actions + action)
-    return Controller.build(model, context, action, first_node + dynamics.branch_context[branch])
+def _reactive(space: Space, worth: Floats, first_node: int) -> Controller:
+    """A node for each context, numbered from `first_node`, with its choice of most `worth`."""
+    wiring = space.wiring
+    choice = first_largest(worth, wiring.choice_start)
+    branch, _ = members(wiring.branch_start, choice)
+    return Controller.build(space, choice, first_node + wiring.branch_context[branch])

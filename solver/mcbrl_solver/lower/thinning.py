@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from mcbrl_solver.arrays import Floats, Ints, owners
-from mcbrl_solver.lower.policy import Policy
-
-_BATCH = 512
+from mcbrl_solver.base.arrays import Floats, Ints, owners
+from mcbrl_solver.lower import tuning
+from mcbrl_solver.policies.policy import Policy
+from mcbrl_solver.problem import tolerances
 
 
 def find_stand_ins(policy: Policy) -> tuple[Ints, Floats]:
@@ -13,14 +13,18 @@ def find_stand_ins(policy: Policy) -> tuple[Ints, Floats]:
     context, occupancy = policy.controller.context, policy.occupancy
     stand_in, loss = np.arange(len(context)), np.full(len(context), np.inf)
     mass, busiest = occupancy.totals(), policy.busiest_first()
-    shares = occupancy.mass / (mass[owners(occupancy.row_start), None] + 1e-300)
-    rounded = occupancy._replace(mass=np.where(shares > 1e-14, shares, 0).astype(np.float32))
+    shares = occupancy.mass / (mass[owners(occupancy.row_start), None] + tolerances.TINY)
+    rounded = occupancy._replace(
+        mass=np.where(shares > tolerances.FLOAT32_SHARE, shares, 0).astype(np.float32)
+    )
     nodes = busiest[np.argsort(context[busiest], kind="stable")]
     for group in np.split(nodes, np.flatnonzero(np.diff(context[nodes])) + 1):
+        if len(group) < 2:
+            continue
         vectors = policy.vectors_of(group).reshape(len(group), -1)
         vectors = (vectors - vectors[0]).astype(np.float32)
-        for first in range(1, len(group), _BATCH):
-            batch = group[first : first + _BATCH]
+        for first in range(1, len(group), tuning.THINNING_BATCH):
+            batch = group[first : first + tuning.THINNING_BATCH]
             beliefs = rounded.take(batch).mass.reshape(len(batch), -1)
             scores = beliefs @ vectors[: first + len(batch)].T
             own = scores.diagonal(first).copy()

@@ -2,63 +2,60 @@
 
 import numpy as np
 
-from mcbrl_solver.arrays import Floats, Ints, largest, ranks
-from mcbrl_solver.backup import VectorSet
-from mcbrl_solver.lower.policy import Policy
-from mcbrl_solver.model import Model
-from mcbrl_solver.upper.expansion import MERGE_EAGERNESS, Search, expand, plant_roots
+from mcbrl_solver.base.arrays import Floats, Ints, largest, ranks
+from mcbrl_solver.base.workers import Workers
+from mcbrl_solver.beliefs.space import Space
+from mcbrl_solver.policies.backup import VectorSet
+from mcbrl_solver.policies.policy import Policy
+from mcbrl_solver.problem import tolerances
+from mcbrl_solver.upper import tuning
+from mcbrl_solver.upper.expansion import Search, expand, plant_roots
 from mcbrl_solver.upper.graph import BELIEFS, COST, EDGES, NODES, BeliefGraph
 from mcbrl_solver.upper.interpolation import find_supports, interpolate, stored_nodes
 from mcbrl_solver.upper.revealed import Revealed
 from mcbrl_solver.upper.sweeps import find_priorities, find_reach, sample_routes, sweep_values
-from mcbrl_solver.workers import Workers
-
-HASH_RESOLUTION = 1e-9
-_GROWTH = 0.15  # nodes worked on in a batch, as a share of the graph
-_SMALLEST_BATCH = 16
-_MOST_SUPPORTS = 20_000
-FEW_HYPOTHESES = 16  # among more, a mix closes little that expanding would not close for less
-_GUIDE_ENTRIES = 16_000  # numbers in the vectors that estimate the gap at a leaf
-_LONGEST_REPLAY = 5
-_STORED_FREELY = 1 << 23  # belief entries, after which most beliefs are replayed instead
 
 
 class UpperBound:
     def __init__(
         self,
-        model: Model,
+        space: Space,
         revealed: Revealed,
         policy: Policy,
         memory_limit: float,
         rng: np.random.Generator,
         workers: Workers,
     ) -> None:
-        self.model, self.rng, self.workers, self.memory_limit = model, rng, workers, memory_limit
+        self.space, self.rng, self.workers, self.memory_limit = space, rng, workers, memory_limit
         self.is_full = False
-        self._root_mass = model.roots.totals()
-        self._belief_size = size = model.dynamics.widest * model.tables.num_hypotheses
+        self._root_mass = space.roots.totals()
+        self._belief_size = size = space.wiring.widest * space.tables.num_hypotheses
         self._search = Search(
             revealed=revealed,
-            guides=_guides(model, policy),
-            projections=rng.normal(size=(2, size)) / HASH_RESOLUTION,
-            value_scale=model.tables.value_scale,
+            guides=_guides(space, policy),
+            projections=rng.normal(size=(2, size)) / tuning.HASH_RESOLUTION,
+            value_scale=space.tables.value_scale,
             longest_replay=0,
             scratch=np.empty((5, size)),
             rounded=np.empty(size, np.float32),
         )
-        # Its share of the effort.
-        self._interpolating = 0.04 if model.tables.num_hypotheses <= FEW_HYPOTHESES else 0.0
+        has_few = space.tables.num_hypotheses <= tuning.FEW_HYPOTHESES
+        self._interpolating = tuning.FIRST_INTERPOLATING if has_few else 0.0
         self._owed_to_interpolation = 0.0
-        self._fertility = 2.0
-        wanted = np.array([len(self._root_mass), 0, 0, model.roots.mass.size])
-        self.graph = BeliefGraph.empty().with_room(wanted, model.tables.num_actions, np.inf)
-        plant_roots(model.dynamics, self._search, self.graph, model.roots)
+        self._fertility = tuning.FIRST_FERTILITY
+        wanted = np.array([len(self._root_mass), 0, 0, space.roots.mass.size])
+        self.graph = BeliefGraph.empty().with_room(wanted, space.wiring.most_choices, np.inf)
+        plant_roots(space.wiring, self._search, self.graph, space.roots)
 
     @property
     def value(self) -> float:
         """Where the agent sees its start, the mean of the bounds for each start."""
         values = self.graph.nodes["value"][: len(self._root_mass)]
-        return float(values @ self._root_mass) + self.model.tables.rounding
+        return float(values @ self._root_mass) + self.space.tables.rounding
+
+    @property
+    def size(self) -> int:
+        return int(self.graph.used[NODES])
 
     @property
     def cost(self) -> int:
@@ -70,27 +67,26 @@ class UpperBound:
             len(self._root_mass), count, p=self._root_mass / self._root_mass.sum()
         )
         uniform = self.rng.random((count, length))
-        return roots, sample_routes(self.model.dynamics, self.graph, roots, uniform)
+        return roots, sample_routes(self.space.wiring, self.graph, roots, uniform)
 
     def improve(self, policy: Policy, budget: float, goal: float) -> None:
         """Work for about `budget` nanoseconds, or until the bound is down to `goal`."""
-        dynamics, stop_flag = self.model.dynamics, self.workers.stop_flag
-        self._search = self._search._replace(guides=_guides(self.model, policy))
-        cost_limit = self.cost + int(budget)
+        wiring, stop_flag = self.space.wiring, self.workers.stop_flag
+        self._search = self._search._replace(guides=_guides(self.space, policy))
+        cost_limit = self.cost + int(max(budget, tuning.LEAST_BUDGET))
         while self.cost < cost_limit and self.value > goal and not self.workers.stopped:
             cost = self.cost
-            reach = find_reach(dynamics, self.graph, self._root_mass)
-            priority = find_priorities(dynamics, self.graph, reach)
-            # A batch has to be worth the passes over the whole graph that come with it.
-            batch_limit = max(cost_limit, self.cost + 4 * (self.cost - cost))
+            reach = find_reach(wiring, self.graph, self._root_mass)
+            priority = find_priorities(wiring, self.graph, reach)
+            batch_limit = max(cost_limit, self.cost + tuning.BATCH_WORTH * (self.cost - cost))
             interpolating = self._owed_to_interpolation > 0
             if interpolating:
                 self._interpolate(reach, priority, batch_limit)
             else:
                 self._expand(reach, priority, batch_limit)
-            most_sweeps = 3 + 1_000_000 // len(reach)
-            sweep_values(dynamics, self.graph, reach, most_sweeps, stop_flag)
-            self.graph.used[COST] += 200_000  # time in Python
+            most_sweeps = tuning.FEWEST_SWEEPS + tuning.SWEPT_NODES // len(reach)
+            sweep_values(wiring, self.graph, reach, most_sweeps, stop_flag)
+            self.graph.used[COST] += tuning.PYTHON_COST
             self._owed_to_interpolation += (self._interpolating - interpolating) * (
                 self.cost - cost
             )
@@ -98,67 +94,80 @@ class UpperBound:
                 break
 
     def _expand(self, reach: Floats, priority: Floats, cost_limit: int) -> None:
-        dynamics, used = self.model.dynamics, self.graph.used
-        batch = int(_GROWTH * len(reach)) + _SMALLEST_BATCH
-        chosen = largest(priority - 1e-100, 4 * batch)
+        wiring, used = self.space.wiring, self.graph.used
+        batch = int(tuning.GROWTH * len(reach)) + tuning.SMALLEST_BATCH
+        chosen = largest(priority - tolerances.NO_MASS, tuning.CANDIDATES * batch)
         if not len(chosen):
             return
         # Below a leaf of priority p, about fertility × p / threshold nodes will be worked on.
         running = np.cumsum(priority[chosen]) * self._fertility
         threshold = float(np.min(np.maximum(running / batch, np.append(priority[chosen][1:], 0))))
         threshold = min(threshold, priority[chosen[0]])
-        chosen = chosen[priority[chosen] * MERGE_EAGERNESS >= threshold]
+        chosen = chosen[priority[chosen] * tuning.MERGE_EAGERNESS >= threshold]
 
-        if used[BELIEFS] > min(_STORED_FREELY, self.memory_limit / 64):
-            self._search = self._search._replace(longest_replay=_LONGEST_REPLAY)
-        branches = dynamics.most_branches
-        stored = max(2 * _GROWTH * used[BELIEFS], min(2 * batch * self._belief_size, 1 << 22))
+        if used[BELIEFS] > min(
+            tuning.STORED_FREELY, tuning.STORED_BYTES_SHARE * self.memory_limit / 8
+        ):
+            self._search = self._search._replace(longest_replay=tuning.LONGEST_REPLAY)
+        branches = wiring.most_branches
+        stored = max(
+            2 * tuning.GROWTH * used[BELIEFS],
+            min(2 * batch * self._belief_size, tuning.MOST_RESERVED),
+        )
         wanted = [
             2 * batch + branches,
-            2 * _GROWTH * used[EDGES] + branches * (dynamics.num_actions + 2 * _SMALLEST_BATCH),
+            2 * tuning.GROWTH * used[EDGES]
+            + branches * (wiring.most_choices + 2 * tuning.SMALLEST_BATCH),
             0,
             stored + branches * self._belief_size,
         ]
         self._make_room(wanted)
         stop_flag = self.workers.stop_flag
         visits = expand(
-            dynamics, self._search, self.graph, chosen, reach, threshold, cost_limit, stop_flag
+            wiring, self._search, self.graph, chosen, reach, threshold, cost_limit, stop_flag
         )
         size = int(used[NODES]) - len(reach)
         expected = running[np.count_nonzero(priority[chosen] >= threshold) - 1] / threshold
-        self._fertility *= float(np.clip((size + 1) / expected, 0.5, 2))
-        self._fertility = float(np.clip(self._fertility, 0.05, 1e3))
+        self._fertility *= float(np.clip((size + 1) / expected, *tuning.FERTILITY_STEP))
+        self._fertility = float(np.clip(self._fertility, *tuning.FERTILITY_RANGE))
         self.is_full = visits == 0 and not self.workers.stopped
 
     def _interpolate(self, reach: Floats, priority: Floats, cost_limit: int) -> None:
-        dynamics = self.model.dynamics
-        chosen = largest(priority * self.rng.exponential(size=len(reach)), len(reach) // 2 + 64)
+        wiring = self.space.wiring
+        chosen = largest(
+            priority * self.rng.exponential(size=len(reach)),
+            len(reach) // 2 + tuning.FEWEST_INTERPOLATED,
+        )
         if not len(chosen):
             return
         nodes = stored_nodes(self.graph)
-        nodes = nodes[largest(reach[nodes] + 1e-300, _MOST_SUPPORTS)]
-        supports = find_supports(dynamics, self._search, self.graph, nodes)
-        branches = dynamics.most_branches
-        edges = min(len(chosen) * branches, 1 << 18) + branches * dynamics.num_actions
+        nodes = nodes[largest(reach[nodes] + tolerances.TINY, tuning.MOST_SUPPORTS)]
+        supports = find_supports(wiring, self._search, self.graph, nodes)
+        branches = wiring.most_branches
+        edges = min(len(chosen) * branches, tuning.MOST_NEW_MIXES) + branches * wiring.most_choices
         self._make_room([branches, edges, edges, branches * self._belief_size])
-        threshold = 0.1 * float(np.median(priority[chosen]))
+        threshold = tuning.INTERPOLATED_PRIORITY * float(np.median(priority[chosen]))
         closed = interpolate(
-            dynamics, self._search, self.graph, supports, chosen, reach, threshold, cost_limit,
+            wiring, self._search, self.graph, supports, chosen, reach, threshold, cost_limit,
             self.workers.stop_flag,
         )  # fmt: skip
-        self._interpolating = float(np.clip(5 * closed, 0.02, 0.75))
+        self._interpolating = float(
+            np.clip(tuning.INTERPOLATING_REWARD * closed, *tuning.INTERPOLATING_RANGE)
+        )
 
     def _make_room(self, wanted: list[float]) -> None:
-        amounts, num_actions = np.array(wanted, np.int64), self.model.tables.num_actions
-        self.graph = self.graph.with_room(amounts, num_actions, self.memory_limit)
+        amounts, most_choices = np.array(wanted, np.int64), self.space.wiring.most_choices
+        self.graph = self.graph.with_room(amounts, most_choices, self.memory_limit)
 
 
-def _guides(model: Model, policy: Policy) -> VectorSet:
+def _guides(space: Space, policy: Policy) -> VectorSet:
     """The busiest nodes of each context."""
     controller, busiest = policy.controller, policy.busiest_first()
     context = controller.context[busiest]
-    allowed = np.clip(_GUIDE_ENTRIES // (model.sizes * model.tables.num_hypotheses), 8, 128)
+    allowed = np.clip(
+        tuning.GUIDE_ENTRIES // (space.sizes * space.tables.num_hypotheses), *tuning.GUIDES
+    )
     nodes = busiest[ranks(context) < allowed[context]]
     return VectorSet.of(
-        model, controller.context, controller.row_start, policy.values.vectors, nodes
+        space, controller.context, controller.row_start, policy.values.vectors, nodes
     )

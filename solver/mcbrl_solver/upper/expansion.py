@@ -5,11 +5,21 @@ from typing import NamedTuple
 import numpy as np
 from numba import int64
 
-from mcbrl_solver.arrays import Floats, Ints
-from mcbrl_solver.backup import VectorSet, round_belief
-from mcbrl_solver.jit import helper, inline, kernel
-from mcbrl_solver.model import Beliefs, Dynamics
-from mcbrl_solver.steps import dot, expected_reward, observe, predict, rows_of, scale_into, total
+from mcbrl_solver.base.arrays import Floats, Ints
+from mcbrl_solver.base.jit import helper, inline, kernel
+from mcbrl_solver.beliefs.space import Beliefs, Wiring
+from mcbrl_solver.beliefs.steps import (
+    dot,
+    expected_reward,
+    observe,
+    predict,
+    rows_of,
+    scale_into,
+    total,
+)
+from mcbrl_solver.policies.backup import VectorSet, round_belief
+from mcbrl_solver.problem import tolerances
+from mcbrl_solver.upper import tuning
 from mcbrl_solver.upper.graph import (
     BELIEFS,
     COST,
@@ -23,11 +33,8 @@ from mcbrl_solver.upper.graph import (
     slot_of,
     update_node,
 )
-from mcbrl_solver.upper.revealed import Revealed, action_vector, leaf_bound
+from mcbrl_solver.upper.revealed import Revealed, choice_vector, leaf_bound
 
-_SAME_BELIEF = 1e-10  # the L1 distance within which two beliefs merge, at a charge
-MERGE_EAGERNESS = 8  # merging costs less than expanding, so it is done at this much less priority
-_DEEPEST_STACK = 4096
 # Rows of the scratch space: a node's belief, its prediction, a child, and two for another node.
 OWN, ARRIVALS, CHILD, OTHER, SPARE = range(5)
 
@@ -55,7 +62,7 @@ def _key(search: Search, context: int, belief: Floats, mass: float) -> int:
 
 
 @helper
-def estimate_lower(dynamics: Dynamics, search: Search, context: int, belief: Floats) -> float:
+def estimate_lower(wiring: Wiring, search: Search, context: int, belief: Floats) -> float:
     guides, size = search.guides, len(belief)
     rounded = search.rounded[:size]
     round_belief(belief, rounded)
@@ -65,13 +72,13 @@ def estimate_lower(dynamics: Dynamics, search: Search, context: int, belief: Flo
         for i in range(size):
             score += rounded[i] * copy[i]
         best = max(best, score)
-    origin = guides.row_start[guides.node[guides.slot_start[context]]] * dynamics.pool.shape[1]
+    origin = guides.row_start[guides.node[guides.slot_start[context]]] * wiring.pool.shape[1]
     return dot(belief, guides.exact[origin:]) + total(belief) * float(best)
 
 
 @helper
 def _add_node(
-    dynamics: Dynamics,
+    wiring: Wiring,
     search: Search,
     graph: BeliefGraph,
     context: int,
@@ -89,44 +96,51 @@ def _add_node(
         record["belief_at"] = graph.used[BELIEFS]
         scale_into(graph.beliefs[graph.used[BELIEFS] :], belief, 1.0)
         graph.used[BELIEFS] += len(belief)
-    for index in range(dynamics.num_actions):
-        action = graph.actions[node * dynamics.num_actions + index]
-        action["value"] = dot(belief, action_vector(dynamics, search.revealed, context, index))
-        action["first_edge"], action["num_edges"] = -1, 0
-    graph.used[COST] += 200 + len(belief) * (dynamics.num_actions // 4 + (4 if replay == 0 else 1))
+    first = wiring.choice_start[context]
+    count = wiring.choice_start[context + 1] - first
+    for option in range(wiring.most_choices):
+        action = graph.actions[node * wiring.most_choices + option]
+        action["value"], action["first_edge"], action["num_edges"] = -np.inf, -1, 0
+        if option < count:
+            action["value"] = dot(belief, choice_vector(wiring, search.revealed, first + option))
+    storing = tuning.STORED_ENTRY_COST if replay == 0 else 1
+    per_entry = count // tuning.ACTIONS_IN_A_COST + storing
+    graph.used[COST] += tuning.NEW_NODE_COST + len(belief) * per_entry
     return node
 
 
 @helper
 def open_best_action(
-    dynamics: Dynamics, search: Search, graph: BeliefGraph, node: int, belief: Floats
+    wiring: Wiring, search: Search, graph: BeliefGraph, node: int, belief: Floats
 ) -> None:
     context, best = graph.nodes[node]["context"], graph.nodes[node]["best"]
-    choice, arrivals = context * dynamics.num_actions + best, search.scratch[ARRIVALS]
-    action = graph.actions[node * dynamics.num_actions + best]
-    first, last = dynamics.branch_start[choice], dynamics.branch_start[choice + 1]
-    action["reward"] = expected_reward(dynamics, context, best, belief)
+    choice, arrivals = wiring.choice_start[context] + best, search.scratch[ARRIVALS]
+    action = graph.actions[node * wiring.most_choices + best]
+    first, last = wiring.branch_start[choice], wiring.branch_start[choice + 1]
+    action["reward"] = expected_reward(wiring, choice, belief)
     action["first_edge"], action["num_edges"] = graph.used[EDGES], last - first
-    predict(dynamics, choice, belief, arrivals)
-    per_entry = 1.2 + 0.15 * dynamics.num_actions + (16 if search.revealed.grid.values.size else 0)
+    predict(wiring, choice, belief, arrivals)
+    per_entry = tuning.LEAF_ENTRY_COST + tuning.LEAF_ACTION_COST * wiring.most_choices
+    per_entry += tuning.GRID_ENTRY_COST if search.revealed.grid.values.size else 0
     for branch in range(first, last):
         edge = graph.edges[graph.used[EDGES]]
         graph.used[EDGES] += 1
-        child = observe(dynamics, branch, arrivals, search.scratch[CHILD])
-        following = dynamics.branch_context[branch]
+        child = observe(wiring, branch, arrivals, search.scratch[CHILD])
+        following = wiring.branch_context[branch]
         edge["mass"], edge["target"], edge["mix"] = total(child), -1, -1
         edge["upper"], edge["lower"], edge["key"] = 0.0, 0.0, 0
-        if edge["mass"] > 1e-100:
-            edge["upper"] = leaf_bound(dynamics, search.revealed, following, child)
-            edge["lower"] = estimate_lower(dynamics, search, following, child)
+        if edge["mass"] > tolerances.NO_MASS:
+            edge["upper"] = leaf_bound(wiring, search.revealed, following, child)
+            edge["lower"] = estimate_lower(wiring, search, following, child)
             edge["key"] = _key(search, following, child, edge["mass"])
             guides = search.guides.counts[following]
-            graph.used[COST] += int(100 + 4 * guides + len(child) * (per_entry + 0.07 * guides))
+            entries = len(child) * (per_entry + tuning.GUIDE_ENTRY_COST * guides)
+            graph.used[COST] += int(tuning.LEAF_COST + tuning.GUIDE_COST * guides + entries)
 
 
 @helper
 def _merge(
-    dynamics: Dynamics, search: Search, graph: BeliefGraph, edge: int, context: int, belief: Floats
+    wiring: Wiring, search: Search, graph: BeliefGraph, edge: int, context: int, belief: Floats
 ) -> bool:
     """Point the edge at a node with the same belief, if the one with its key proves to be that.
 
@@ -136,44 +150,44 @@ def _merge(
     node = graph.slots[slot_of(graph, record["key"])]
     if node < 0 or graph.nodes[node]["context"] != context:
         return False
-    other = load_belief(dynamics, graph, node, search.scratch[OTHER], search.scratch[SPARE])
+    other = load_belief(wiring, graph, node, search.scratch[OTHER], search.scratch[SPARE])
     distance = 0.0
     for i in range(len(belief)):
         distance += abs(belief[i] - other[i])
-    if distance > _SAME_BELIEF:
+    if distance > tuning.SAME_BELIEF:
         return False
     record["target"], record["upper"] = node, record["mass"] * distance * search.value_scale
     return True
 
 
 @inline
-def has_room(dynamics: Dynamics, graph: BeliefGraph) -> bool:
+def has_room(wiring: Wiring, graph: BeliefGraph) -> bool:
     """For all the children of one node, or all its actions."""
-    branches, size = dynamics.most_branches, dynamics.widest * dynamics.pool.shape[1]
+    branches, size = wiring.most_branches, wiring.widest * wiring.pool.shape[1]
     return bool(
         graph.used[NODES] + branches <= len(graph.nodes)
-        and graph.used[EDGES] + branches * dynamics.num_actions <= len(graph.edges)
+        and graph.used[EDGES] + branches * wiring.most_choices <= len(graph.edges)
         and graph.used[BELIEFS] + branches * size <= len(graph.beliefs)
     )
 
 
 @kernel
-def plant_roots(dynamics: Dynamics, search: Search, graph: BeliefGraph, roots: Beliefs) -> None:
+def plant_roots(wiring: Wiring, search: Search, graph: BeliefGraph, roots: Beliefs) -> None:
     for root, context in enumerate(roots.context):
-        mass = rows_of(roots.mass.reshape(-1), roots.row_start, root, dynamics.pool.shape[1])
+        mass = rows_of(roots.mass.reshape(-1), roots.row_start, root, wiring.pool.shape[1])
         belief = search.scratch[OWN][: len(mass)]
-        normalise(belief, mass, total(mass) + 1e-300)
-        record = graph.nodes[_add_node(dynamics, search, graph, context, belief, int64(0))]
-        record["value"] = leaf_bound(dynamics, search.revealed, context, belief)
+        normalise(belief, mass, total(mass) + tolerances.TINY)
+        record = graph.nodes[_add_node(wiring, search, graph, context, belief, int64(0))]
+        record["value"] = leaf_bound(wiring, search.revealed, context, belief)
         record["floor"] = -search.value_scale
         record["key"] = _key(search, context, belief, 1.0)
         graph.slots[slot_of(graph, record["key"])] = root
-        update_node(dynamics, graph, root)
+        update_node(wiring, graph, root)
 
 
 @kernel
 def expand(
-    dynamics: Dynamics,
+    wiring: Wiring,
     search: Search,
     graph: BeliefGraph,
     chosen: Ints,
@@ -186,22 +200,22 @@ def expand(
 
     Returns the number of nodes worked on.
     """
-    stack, stack_reach = np.empty(_DEEPEST_STACK, np.int64), np.empty(_DEEPEST_STACK)
+    stack, stack_reach = np.empty(tuning.DEEPEST_STACK, np.int64), np.empty(tuning.DEEPEST_STACK)
     visits = 0
     for origin in chosen:
         stack[0], stack_reach[0], depth = origin, reach[origin], 1
         while depth:
-            if stop_flag[0] or graph.used[COST] > cost_limit or not has_room(dynamics, graph):
+            if stop_flag[0] or graph.used[COST] > cost_limit or not has_room(wiring, graph):
                 return visits
             depth -= 1
             visits += 1
-            depth = _visit(dynamics, search, graph, threshold, stack, stack_reach, depth)
+            depth = _visit(wiring, search, graph, threshold, stack, stack_reach, depth)
     return visits
 
 
 @helper
 def _visit(
-    dynamics: Dynamics,
+    wiring: Wiring,
     search: Search,
     graph: BeliefGraph,
     threshold: float,
@@ -210,48 +224,48 @@ def _visit(
     depth: int,
 ) -> int:
     """Work on the node at `depth` of the stack, push its new children, and return the new depth."""
-    node, flow = stack[depth], dynamics.discount * stack_reach[depth]
+    node, flow = stack[depth], wiring.discount * stack_reach[depth]
     record, arrivals = graph.nodes[node], search.scratch[ARRIVALS]
     belief, predicted = search.scratch[OWN][:0], False
-    action = graph.actions[node * dynamics.num_actions + record["best"]]
+    action = graph.actions[node * wiring.most_choices + record["best"]]
     while action["first_edge"] < 0:
         if not len(belief):
-            belief = load_belief(dynamics, graph, node, search.scratch[OWN], arrivals)
-        open_best_action(dynamics, search, graph, node, belief)
+            belief = load_belief(wiring, graph, node, search.scratch[OWN], arrivals)
+        open_best_action(wiring, search, graph, node, belief)
         opened = record["best"]
-        update_node(dynamics, graph, node)
-        action = graph.actions[node * dynamics.num_actions + record["best"]]
+        update_node(wiring, graph, node)
+        action = graph.actions[node * wiring.most_choices + record["best"]]
         predicted = opened == record["best"]
 
-    choice = record["context"] * dynamics.num_actions + record["best"]
+    choice = wiring.choice_start[record["context"]] + record["best"]
     for edge in range(action["first_edge"], action["first_edge"] + action["num_edges"]):
         leaf, priority = graph.edges[edge], flow * edge_slack(graph, edge)
-        if priority * MERGE_EAGERNESS < threshold or priority <= 0:
+        if priority * tuning.MERGE_EAGERNESS < threshold or priority <= 0:
             continue
         if priority < threshold and graph.slots[slot_of(graph, leaf["key"])] < 0:
             continue
         if not len(belief):
-            belief = load_belief(dynamics, graph, node, search.scratch[OWN], arrivals)
+            belief = load_belief(wiring, graph, node, search.scratch[OWN], arrivals)
         if not predicted:
-            predict(dynamics, choice, belief, arrivals)
+            predict(wiring, choice, belief, arrivals)
             predicted = True
-        branch = dynamics.branch_start[choice] + edge - action["first_edge"]
-        context = dynamics.branch_context[branch]
-        child = observe(dynamics, branch, arrivals, search.scratch[CHILD])
+        branch = wiring.branch_start[choice] + edge - action["first_edge"]
+        context = wiring.branch_context[branch]
+        child = observe(wiring, branch, arrivals, search.scratch[CHILD])
         normalise(child, child, leaf["mass"])
-        graph.used[COST] += 200 + len(child)
-        if _merge(dynamics, search, graph, edge, context, child) or priority < threshold:
+        graph.used[COST] += tuning.MERGE_COST + len(child)
+        if _merge(wiring, search, graph, edge, context, child) or priority < threshold:
             continue
         replay = record["replay"] + 1 if record["replay"] < search.longest_replay else 0
-        added = _add_node(dynamics, search, graph, context, child, replay)
+        added = _add_node(wiring, search, graph, context, child, replay)
         new = graph.nodes[added]
         new["value"] = edge_value(graph, edge) / leaf["mass"]
         new["floor"] = leaf["lower"] / leaf["mass"]
-        new["parent"], new["parent_action"], new["parent_branch"] = node, record["best"], branch
+        new["parent"], new["parent_choice"], new["parent_branch"] = node, choice, branch
         new["key"] = leaf["key"]
         graph.slots[slot_of(graph, leaf["key"])] = added
         leaf["target"], leaf["upper"] = added, 0.0
-        update_node(dynamics, graph, added)
+        update_node(wiring, graph, added)
         if depth < len(stack):
             stack[depth], stack_reach[depth] = added, flow * leaf["mass"]
             depth += 1

@@ -13,14 +13,14 @@ import numpy as np
 from numba import int64
 from numpy.typing import NDArray
 
-from mcbrl_solver.arrays import Floats, Ints
-from mcbrl_solver.jit import helper, inline, kernel, view
-from mcbrl_solver.model import Dynamics
-from mcbrl_solver.steps import observe, predict, scale_into, size_of, total
+from mcbrl_solver.base.arrays import Floats, Ints
+from mcbrl_solver.base.jit import helper, inline, kernel, view
+from mcbrl_solver.beliefs.space import Wiring
+from mcbrl_solver.beliefs.steps import observe, predict, scale_into, size_of, total
+from mcbrl_solver.upper import tuning
 
 Records: TypeAlias = NDArray[Any]
 
-MIX_WIDTH = 4
 NODE = np.dtype(
     [
         ("value", "f8"),  # never below the optimal value
@@ -28,9 +28,9 @@ NODE = np.dtype(
         ("key", "i8"),
         ("belief_at", "i8"),  # or -1 where the belief is replayed from the parent's
         ("context", "i4"),
-        ("best", "i4"),  # the optimistic action
+        ("best", "i4"),  # the optimistic one among its context's choices
         ("parent", "i4"),
-        ("parent_action", "i4"),
+        ("parent_choice", "i4"),
         ("parent_branch", "i4"),
         ("replay", "i4"),  # steps from the nearest stored belief
     ]
@@ -47,14 +47,16 @@ EDGE = np.dtype(
         ("mix", "i4"),
     ]
 )
-MIX = np.dtype([("rest", "f8"), ("weight", "f8", MIX_WIDTH), ("node", "i4", MIX_WIDTH)])
+MIX = np.dtype(
+    [("rest", "f8"), ("weight", "f8", tuning.MIX_WIDTH), ("node", "i4", tuning.MIX_WIDTH)]
+)
 
 NODES, EDGES, MIXES, BELIEFS, COST = range(5)  # places in `BeliefGraph.used`
 
 
 class BeliefGraph(NamedTuple):
     nodes: Records
-    actions: Records  # [node * A + action]
+    actions: Records  # [node * most_choices + place among its context's choices], padded with -inf
     edges: Records
     mixes: Records
     beliefs: Floats  # flat
@@ -67,13 +69,13 @@ class BeliefGraph(NamedTuple):
         slots, used = np.full(2, -1, np.int32), np.zeros(5, np.int64)
         return BeliefGraph(nodes, actions, edges, mixes, np.zeros(0), slots, used)
 
-    def with_room(self, wanted: Ints, num_actions: int, memory_limit: float) -> BeliefGraph:
+    def with_room(self, wanted: Ints, most_choices: int, memory_limit: float) -> BeliefGraph:
         """Grow towards room for `wanted` more nodes, edges, mixes and belief entries.
 
         Arrays are resized in place, as copying would double the peak; nothing holds a view.
         """
         arrays = (self.nodes, self.edges, self.mixes, self.beliefs)
-        node_bytes = NODE.itemsize + num_actions * ACTION.itemsize + 64  # table, reach, priority
+        node_bytes = NODE.itemsize + most_choices * ACTION.itemsize + tuning.NODE_BOOKKEEPING
         item_bytes = np.array([node_bytes, EDGE.itemsize, MIX.itemsize, 8])
         held = np.array([len(array) for array in arrays])
         extra = np.maximum(self.used[:COST] + wanted - held, 0)
@@ -81,7 +83,7 @@ class BeliefGraph(NamedTuple):
         sizes = held + (extra * min(1, spare / max(extra @ item_bytes, 1))).astype(np.int64)
         for array, size in zip(arrays, sizes, strict=True):
             array.resize(size, refcheck=False)
-        self.actions.resize(sizes[NODES] * num_actions, refcheck=False)
+        self.actions.resize(sizes[NODES] * most_choices, refcheck=False)
         if 2 * len(self.nodes) <= len(self.slots):
             return self
         graph = self._replace(slots=np.full(2 << len(self.nodes).bit_length(), -1, np.int32))
@@ -107,28 +109,25 @@ def _rehash(graph: BeliefGraph) -> None:
 
 @inline
 def normalise(target: Floats, source: Floats, mass: float) -> None:
-    """What is flushed to avoid subnormal numbers is far below the allowance for rounding."""
     factor = 1 / mass
     for i in range(len(source)):
         share = source[i] * factor
-        target[i] = share if share > 1e-120 else 0.0
+        target[i] = share if share > tuning.FLUSHED_SHARE else 0.0
 
 
 @view
 def load_belief(
-    dynamics: Dynamics, graph: BeliefGraph, node: int, buffer: Floats, arrivals: Floats
+    wiring: Wiring, graph: BeliefGraph, node: int, buffer: Floats, arrivals: Floats
 ) -> Floats:
     """A node's belief, as a view of `buffer`. Replaying a few steps saves most of the memory.
 
-    A replay may keep entries below 1e-120 that were first flushed, which is far within rounding.
+    A replay may keep entries that were first flushed, which is far within rounding.
     """
-    return buffer[: _replay(dynamics, graph, int64(node), buffer, arrivals)]
+    return buffer[: _replay(wiring, graph, int64(node), buffer, arrivals)]
 
 
 @helper
-def _replay(
-    dynamics: Dynamics, graph: BeliefGraph, node: int, buffer: Floats, arrivals: Floats
-) -> int:
+def _replay(wiring: Wiring, graph: BeliefGraph, node: int, buffer: Floats, arrivals: Floats) -> int:
     steps = graph.nodes[node]["replay"]
     belief = buffer
     for remaining in range(steps, -1, -1):
@@ -137,16 +136,14 @@ def _replay(
             ancestor = graph.nodes[ancestor]["parent"]
         record = graph.nodes[ancestor]
         if remaining == steps:
-            belief = buffer[: size_of(dynamics, record["context"])]
+            belief = buffer[: size_of(wiring, record["context"])]
             scale_into(belief, graph.beliefs[record["belief_at"] :][: len(belief)], 1.0)
         else:
-            context = graph.nodes[record["parent"]]["context"]
-            choice = context * dynamics.num_actions + record["parent_action"]
-            predict(dynamics, choice, belief, arrivals)
-            belief = observe(dynamics, record["parent_branch"], arrivals, buffer)
+            predict(wiring, int64(record["parent_choice"]), belief, arrivals)
+            belief = observe(wiring, int64(record["parent_branch"]), arrivals, buffer)
     if steps:
         normalise(belief, belief, total(belief))
-    graph.used[COST] += (1 + steps) * (20 + len(belief))
+    graph.used[COST] += (1 + steps) * (tuning.REPLAY_COST + len(belief))
     return len(belief)
 
 
@@ -154,7 +151,7 @@ def _replay(
 def mix_value(graph: BeliefGraph, mix: int) -> float:
     record = graph.mixes[mix]
     value: float = record["rest"]
-    for term in range(MIX_WIDTH):
+    for term in range(tuning.MIX_WIDTH):
         value += record["weight"][term] * graph.nodes[record["node"][term]]["value"]
     return value
 
@@ -180,20 +177,19 @@ def edge_slack(graph: BeliefGraph, edge: int) -> float:
     slack = gap
     if record["mix"] >= 0:
         mix = graph.mixes[record["mix"]]
-        for term in range(MIX_WIDTH):
+        for term in range(tuning.MIX_WIDTH):
             node = graph.nodes[mix["node"][term]]
             slack -= mix["weight"][term] * max(node["value"] - node["floor"], 0.0)
-    # Floors go stale, so a mix is never trusted to close the whole gap.
-    return max(slack, 0.1 * gap)
+    return max(slack, tuning.DISTRUST * gap)
 
 
 @inline
-def update_node(dynamics: Dynamics, graph: BeliefGraph, node: int) -> float:
+def update_node(wiring: Wiring, graph: BeliefGraph, node: int) -> float:
     """The Bellman update. Returns how far the value fell.
 
     A stale action value is still an upper bound, so only the best needs to be fresh.
     """
-    record, first = graph.nodes[node], node * dynamics.num_actions
+    record, first = graph.nodes[node], node * wiring.most_choices
     best = record["best"]
     while True:
         action = graph.actions[first + best]
@@ -201,9 +197,9 @@ def update_node(dynamics: Dynamics, graph: BeliefGraph, node: int) -> float:
             future = 0.0
             for edge in range(action["first_edge"], action["first_edge"] + action["num_edges"]):
                 future += edge_value(graph, edge)
-            action["value"] = min(action["value"], action["reward"] + dynamics.discount * future)
+            action["value"] = min(action["value"], action["reward"] + wiring.discount * future)
         refreshed = best
-        for other in range(dynamics.num_actions):
+        for other in range(wiring.most_choices):
             if graph.actions[first + other]["value"] > graph.actions[first + best]["value"]:
                 best = other
         if best == refreshed:

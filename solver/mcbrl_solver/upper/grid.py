@@ -4,22 +4,21 @@ The optimal value is convex, so interpolating between grid points can only raise
 1991). The grid depends on the world's labels alone, never on the draws.
 """
 
+from functools import cache
 from itertools import combinations_with_replacement
 from math import comb
 from typing import NamedTuple
 
 import numpy as np
 
-from mcbrl_solver.arrays import Floats, Ints, offsets
-from mcbrl_solver.contexts import SMALL_CLASS
-from mcbrl_solver.jit import helper, inline, kernel
-from mcbrl_solver.model import Dynamics, Model
-from mcbrl_solver.steps import expected_reward, most_sweeps, observe, predict, size_of
-from mcbrl_solver.workers import Workers, hypothesis_blocks
-
-_FINEST = 64
-_MOST_POINTS = 170  # in one context
-_MOST_BRANCHES = 30_000  # over all points, actions and signals
+from mcbrl_solver.base.arrays import Floats, Ints, offsets
+from mcbrl_solver.base.jit import helper, inline, kernel
+from mcbrl_solver.base.workers import Workers, hypothesis_blocks
+from mcbrl_solver.beliefs.contexts import SMALL_CLASS
+from mcbrl_solver.beliefs.space import Space, Wiring
+from mcbrl_solver.beliefs.steps import expected_reward, most_sweeps, observe, predict, size_of
+from mcbrl_solver.problem import tolerances
+from mcbrl_solver.upper import tuning
 
 
 class Grid(NamedTuple):
@@ -32,15 +31,16 @@ class Grid(NamedTuple):
     error: float  # and no further than this above it
 
 
-def solve_grid(model: Model, tolerance: float, workers: Workers, fineness: int) -> Grid:
+def solve_grid(space: Space, tolerance: float, workers: Workers, fineness: int) -> Grid:
     """`fineness` multiplies the number of points."""
-    tables = model.tables
-    resolution = _resolutions(model, fineness)
-    rows = range(_FINEST + SMALL_CLASS + 1)
+    tables = space.tables
+    resolution = _resolutions(space, fineness)
+    rows = range(tuning.FINEST_GRID + SMALL_CLASS + 1)
     binomial = np.array([[comb(n, r) for r in range(SMALL_CLASS + 1)] for n in rows])
     if resolution.max(initial=0) < 2:
         return Grid(resolution, offsets(0 * resolution), binomial, np.empty((0, 0)), 0.0)
-    points = [_points(*pair) for pair in zip(model.sizes, resolution, strict=True)]
+    points_of = cache(_points)
+    points = [points_of(*pair) for pair in zip(space.sizes, resolution, strict=True)]
     point_start = offsets(np.array([len(part) for part in points]))
     low, high = tables.value_limits
     values = np.full((tables.num_hypotheses, point_start[-1]), high)
@@ -48,14 +48,15 @@ def solve_grid(model: Model, tolerance: float, workers: Workers, fineness: int) 
     beliefs = np.concatenate(points)
 
     def solve_block(block: slice) -> float:
-        dynamics = model.dynamics.select(block)
+        wiring = space.wiring.select(block)
         error = 0.0
         for k, result in enumerate(values[block]):
             if workers.stopped:
                 return high - low
-            world = dynamics.select(slice(k, k + 1))
+            world = wiring.select(slice(k, k + 1))
             goal = max(tolerance, tables.rounding)
-            error = max(error, _solve_world(world, grid, beliefs, result, goal, workers.stop_flag))
+            stops = goal, tables.objective.horizon is not None, workers.stop_flag
+            error = max(error, _solve_world(world, grid, beliefs, result, *stops))
         return error
 
     error = max(workers.map(solve_block, hypothesis_blocks(tables.num_hypotheses, len(beliefs))))
@@ -63,15 +64,17 @@ def solve_grid(model: Model, tolerance: float, workers: Workers, fineness: int) 
     return grid._replace(error=error + 2 * tables.rounding)
 
 
-def _resolutions(model: Model, fineness: int) -> Ints:
-    tables = model.tables
-    resolution = np.ones(len(model.sizes), np.int64)
+def _resolutions(space: Space, fineness: int) -> Ints:
+    tables = space.tables
+    resolution = np.ones(space.num_contexts, np.int64)
     if tables.class_sizes.max() <= SMALL_CLASS:
-        branches = len(model.sizes) * tables.num_actions * tables.num_signals
-        budget = fineness * min(_MOST_POINTS, _MOST_BRANCHES // branches)
-        for size in set(model.sizes.tolist()) - {1}:
-            fitting = (m for m in range(1, _FINEST + 1) if comb(m + size - 1, m) <= budget)
-            resolution[model.sizes == size] = max(fitting, default=1)
+        branches = max(len(space.choice_action), 1) * tables.num_signals
+        budget = fineness * min(tuning.MOST_GRID_POINTS, tuning.MOST_GRID_BRANCHES // branches)
+        for size in set(space.sizes.tolist()) - {1}:
+            fitting = (
+                m for m in range(1, tuning.FINEST_GRID + 1) if comb(m + size - 1, m) <= budget
+            )
+            resolution[space.sizes == size] = max(fitting, default=1)
     return resolution
 
 
@@ -95,7 +98,7 @@ def _corners(
     for i in range(size - 1, -1, -1):
         mass += belief[i]
         weights[size + i] = mass
-    factor = resolution / (mass + 1e-300)
+    factor = resolution / (mass + tolerances.TINY)
     point = grid.point_start[context]
     for i in range(1, size):
         tail = min(weights[size + i] * factor, float(resolution))
@@ -133,22 +136,28 @@ def grid_value(
 
 @kernel
 def _solve_world(
-    world: Dynamics, grid: Grid, beliefs: Floats, result: Floats, tolerance: float, stop_flag: Ints
+    world: Wiring,
+    grid: Grid,
+    beliefs: Floats,
+    result: Floats,
+    tolerance: float,
+    is_staged: bool,
+    stop_flag: Ints,
 ) -> float:
     """Build the MDP whose states are the grid points, and solve it to MacQueen's bounds."""
-    num_points, num_actions = len(result), world.num_actions
-    rewards = np.empty(num_points * num_actions)
-    start = np.zeros(num_points * num_actions + 1, np.int64)
+    num_points = len(result)
+    row_start = np.zeros(num_points + 1, np.int64)  # a row for each of a point's choices
+    rewards = np.empty(num_points * world.most_choices)
+    start = np.zeros(len(rewards) + 1, np.int64)
     capacity = len(rewards) * world.most_branches * world.widest
     heads, chances = np.empty(capacity, np.uint32), np.empty(capacity)
     arrivals, buffer = np.empty(world.widest), np.empty(world.widest)
     points, weights = np.empty(2 * SMALL_CLASS, np.int64), np.empty(2 * SMALL_CLASS)
-    count, ends = 0, False
+    row, count, ends = 0, 0, False
     for context in range(len(grid.resolution)):
         for point in range(grid.point_start[context], grid.point_start[context + 1]):
-            for action in range(num_actions):
-                row, choice = point * num_actions + action, context * num_actions + action
-                rewards[row] = expected_reward(world, context, action, beliefs[point])
+            for choice in range(world.choice_start[context], world.choice_start[context + 1]):
+                rewards[row] = expected_reward(world, choice, beliefs[point])
                 predict(world, choice, beliefs[point], arrivals)
                 mass = 0.0
                 for branch in range(world.branch_start[choice], world.branch_start[choice + 1]):
@@ -160,26 +169,36 @@ def _solve_world(
                             heads[count], chances[count] = points[i], weights[i]
                             mass += weights[i]
                             count += 1
-                start[row + 1] = count
-                ends = ends or mass < 1 - 1e-14
+                row += 1
+                start[row] = count
+                ends = ends or mass < 1 - tolerances.ROUNDING
+            row_start[point + 1] = row
+
+    def backed_up(point: int, values: Floats) -> float:
+        best = -np.inf
+        for row in range(row_start[point], row_start[point + 1]):
+            future = 0.0
+            for entry in range(np.uint64(start[row]), np.uint64(start[row + 1])):
+                future += chances[entry] * values[heads[entry]]
+            best = max(best, rewards[row] + world.discount * future)
+        return best
+
+    if is_staged:  # a point leads only to later ones, so one pass back is exact
+        for point in range(num_points - 1, -1, -1):
+            result[point] = backed_up(point, result)
+        return 0.0
 
     values, fresh = np.zeros(num_points), np.empty(num_points)
-    horizon = world.discount / (1 - world.discount)
-    sweeps_left = most_sweeps(world.discount)
+    ahead, sweeps_left = world.discount / world.leak, most_sweeps(world.leak)
     while True:
         sweeps_left -= 1
         least, most = (0.0, 0.0) if ends else (np.inf, -np.inf)
         for point in range(num_points):
-            best = -np.inf
-            for row in range(point * num_actions, (point + 1) * num_actions):
-                future = 0.0
-                for entry in range(np.uint64(start[row]), np.uint64(start[row + 1])):
-                    future += chances[entry] * values[heads[entry]]
-                best = max(best, rewards[row] + world.discount * future)
-            fresh[point] = best
-            least, most = min(least, best - values[point]), max(most, best - values[point])
+            fresh[point] = backed_up(point, values)
+            change = fresh[point] - values[point]
+            least, most = min(least, change), max(most, change)
         values, fresh = fresh, values
-        if horizon * (most - least) <= tolerance or stop_flag[0] or sweeps_left < 0:
+        if ahead * (most - least) <= tolerance or stop_flag[0] or sweeps_left < 0:
             for point in range(num_points):
-                result[point] = values[point] + horizon * most
-            return horizon * (most - least)
+                result[point] = values[point] + ahead * most
+            return ahead * (most - least)

@@ -1,176 +1,190 @@
 """Each world's optimal values if the agent were told the world, and more about its state.
 
 Told the state at once, it has the world's MDP. Told the state one step late, it has Hauskrecht's
-fast informed bound, which is lower. Both are fixed points, and so functions of the world alone.
+fast informed bound, which is lower. Both are fixed points, or with a horizon the result of so many
+backups, and so functions of the world alone.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from mcbrl_solver.arrays import Bools, Floats, Ints
-from mcbrl_solver.jit import helper, kernel
-from mcbrl_solver.steps import most_sweeps
-from mcbrl_solver.tables import Table, Tables
-from mcbrl_solver.workers import Workers, hypothesis_blocks
+from mcbrl_solver.base.arrays import Bools, Floats, Ints
+from mcbrl_solver.base.jit import helper, kernel
+from mcbrl_solver.base.workers import Workers, hypothesis_blocks
+from mcbrl_solver.beliefs.steps import most_sweeps
+from mcbrl_solver.problem.table import Table
+from mcbrl_solver.problem.tables import Tables
 
 
 class InformedValues(NamedTuple):
-    q: Floats  # [state, action, hypothesis], never below the fixed point
-    error: float  # and no further than this above it
+    q: Floats  # [stage, pair, hypothesis], never below the exact values
+    error: float  # and no further than this above them
+
+
+class _Bellman(NamedTuple):
+    """What a backup of a few worlds reads."""
+
+    chance: Table
+    observation: Table
+    rewards: Floats  # [pair, hypothesis]
+    onward: Ints  # [arrival], its state, or one past the last if the run ends
+    pair_start: Ints  # [state + 1]
+    first_signal: Ints  # [state]
+    active: Bools  # [state]
+    num_signals: int
+    most_pairs: int  # of one state
+    discount: float
 
 
 def informed_values(
     tables: Tables, tolerance: float, workers: Workers, *, sign: float = 1.0
 ) -> InformedValues:
     """With `sign` -1 the rewards are negated, which bounds the worst policy instead."""
-    q = np.empty((tables.num_states, tables.num_actions, tables.num_hypotheses))
+    objective, pairs, arrivals = tables.objective, tables.pairs, tables.outcomes.arrivals
+    q = np.empty((objective.num_stages, pairs.size, tables.num_hypotheses))
     reward = tables.mean_reward._replace(scale=sign * tables.mean_reward.scale)
+    is_hidden = bool(tables.class_sizes.max() > 1)
     # States that no run reaches keep a valid value, but are not worth sweeping.
-    active = ~tables.terminal & (tables.reachable() if tables.class_sizes.max() > 1 else True)
+    active = tables.reachable() if is_hidden else ~tables.terminal
+    onward = np.where(arrivals.ends, tables.num_states, arrivals.state)
     tolerance = max(tolerance, tables.rounding)
 
     def solve_block(block: slice) -> float:
-        rewards = reward.select(block).values().reshape(tables.num_states, tables.num_actions, -1)
-        local = np.zeros_like(rewards)
-        transition, observation = tables.transition.select(block), tables.observation.select(block)
+        bellman = _Bellman(
+            tables.outcomes.chance.select(block), arrivals.observation.select(block),
+            reward.select(block).values(), onward, pairs.start,
+            tables.visible * tables.num_observations, active, tables.num_signals,
+            int(pairs.counts.max()), float(objective.discount),
+        )  # fmt: skip
+        local, error = np.zeros_like(bellman.rewards), 0.0
+        if objective.horizon is not None:
+            for stage in reversed(range(objective.horizon)):
+                q[stage, :, block] = local = _backed_up(bellman, is_hidden, local)
+            return error
         # The MDP's values are cheap, and a good start for the informed bound.
-        for hidden in (False, True) if tables.class_sizes.max() > 1 else (False,):
-            error = _iterate(
-                transition, observation, rewards, tables.visible, tables.num_observations,
-                tables.terminal, active, tables.discount, hidden, local, tolerance,
-                workers.stop_flag,
-            )  # fmt: skip
-        q[:, :, block] = local
+        for hidden in (False, True)[: 1 + is_hidden]:
+            error = _iterate(bellman, hidden, tables.can_end, local, tolerance, workers.stop_flag)
+        q[0, :, block] = local
         return error
 
-    error = max(
-        workers.map(solve_block, hypothesis_blocks(tables.num_hypotheses, 3 * q[..., 0].size))
-    )
+    blocks = hypothesis_blocks(tables.num_hypotheses, 3 * pairs.size)  # rewards, old and new
+    error = max(workers.map(solve_block, blocks))
     ceiling = max(sign * limit for limit in tables.value_limits)
-    q[~active & ~tables.terminal] = ceiling
+    q[:, ~active[pairs.state]] = ceiling
     np.minimum(q, ceiling, out=q)
-    return InformedValues(q + tables.rounding, error + 2 * tables.rounding)
+    q += tables.rounding
+    return InformedValues(q, error + 2 * tables.rounding)
 
 
 @kernel
 def _iterate(
-    transition: Table,
-    observation: Table,
-    rewards: Floats,
-    visible: Ints,
-    num_observations: int,
-    terminal: Bools,
-    active: Bools,
-    discount: float,
-    hidden: bool,
-    q: Floats,
-    tolerance: float,
-    stop_flag: Ints,
+    bellman: _Bellman, hidden: bool, can_end: bool, q: Floats, tolerance: float, stop_flag: Ints
 ) -> float:
     """Value iteration on `q`, ended by MacQueen's bounds, which close as fast as the world mixes:
 
     min(Tq − q) ≤ (q* − Tq)(1 − γ)/γ ≤ max(Tq − q)
     """
-    num_states, num_actions, width = q.shape
-    fresh, best = np.zeros_like(q), np.zeros((num_states, width))
-    least, most, future = np.empty(width), np.empty(width), np.empty(width)
-    slot_of_signal = np.full((visible.max() + 1) * num_observations, -1)
-    signals = np.empty(len(slot_of_signal), np.int64)
-    by_signal = np.empty((len(slot_of_signal) if hidden else 0, num_actions, width))
-    horizon, ends = discount / (1 - discount), terminal.any()
-    sweeps_left = most_sweeps(discount)
+    width, pair_start = q.shape[1], bellman.pair_start
+    least, most = np.empty(width), np.empty(width)
+    ahead = bellman.discount / (1 - bellman.discount)
+    sweeps_left = most_sweeps(1 - bellman.discount)
     while True:
         sweeps_left -= 1
+        fresh = _backed_up(bellman, hidden, q)
         for k in range(width):
-            least[k], most[k] = (0.0, 0.0) if ends else (np.inf, -np.inf)
-        for state in range(num_states):
-            if not active[state]:
-                continue
-            for action in range(num_actions):
-                row = state * num_actions + action
-                if hidden:
-                    _informed_future(
-                        transition, observation, row, visible, num_observations, terminal, q,
-                        slot_of_signal, signals, by_signal, future,
-                    )  # fmt: skip
-                else:
-                    _observed_future(transition, row, best, future)
+            least[k], most[k] = (0.0, 0.0) if can_end else (np.inf, -np.inf)
+        for state in range(len(bellman.active)):
+            for pair in range(pair_start[state], pair_start[state + bellman.active[state]]):
                 for k in range(width):
-                    value = rewards[state, action, k] + discount * future[k]
-                    least[k] = min(least[k], value - q[state, action, k])
-                    most[k] = max(most[k], value - q[state, action, k])
-                    fresh[state, action, k] = value
+                    least[k] = min(least[k], fresh[pair, k] - q[pair, k])
+                    most[k] = max(most[k], fresh[pair, k] - q[pair, k])
+                    q[pair, k] = fresh[pair, k]
         error = 0.0
         for k in range(width):
-            error = max(error, horizon * (most[k] - least[k]))
-        done = error <= tolerance or stop_flag[0] != 0 or sweeps_left < 0
-        for state in range(num_states):
-            if active[state]:
-                for action in range(num_actions):
-                    for k in range(width):
-                        value = fresh[state, action, k] + (horizon * most[k] if done else 0.0)
-                        q[state, action, k] = value
-                        best[state, k] = max(best[state, k], value) if action else value
-        if done:
+            error = max(error, ahead * (most[k] - least[k]))
+        if error <= tolerance or stop_flag[0] != 0 or sweeps_left < 0:
+            for pair in range(len(q)):
+                for k in range(width):
+                    q[pair, k] += ahead * most[k]
             return error
 
 
+@kernel
+def _backed_up(bellman: _Bellman, hidden: bool, q: Floats) -> Floats:
+    """Tq, for the active states."""
+    width, pair_start, active = q.shape[1], bellman.pair_start, bellman.active
+    fresh, best = np.zeros_like(q), np.zeros((0 if hidden else len(active) + 1, width))
+    num_signals = bellman.num_signals if hidden else 0
+    slot_of_signal = np.full(num_signals, -1)
+    met = np.empty((num_signals, 2), np.int64)
+    by_signal = np.empty((num_signals, bellman.most_pairs, width))
+    for state in range(0 if hidden else len(active)):
+        for pair in range(pair_start[state], pair_start[state + 1]):
+            is_first = pair == pair_start[state]
+            for k in range(width):
+                best[state, k] = q[pair, k] if is_first else max(best[state, k], q[pair, k])
+    for state in range(len(active)):
+        for pair in range(pair_start[state], pair_start[state + active[state]]):
+            future = fresh[pair]
+            if hidden:
+                _add_informed_future(bellman, pair, q, slot_of_signal, met, by_signal, future)
+            else:
+                _add_observed_future(bellman, pair, best, future)
+            for k in range(width):
+                future[k] = bellman.rewards[pair, k] + bellman.discount * future[k]
+    return fresh
+
+
 @helper
-def _observed_future(transition: Table, row: int, best: Floats, future: Floats) -> None:
+def _add_observed_future(bellman: _Bellman, pair: int, best: Floats, future: Floats) -> None:
     """Σ_s' T(s, a, s') max_a' Q(s', a')"""
-    for k in range(len(future)):
-        future[k] = 0.0
-    for move in range(transition.start[row], transition.start[row + 1]):
-        chance, value = transition.pool[transition.source[move]], best[transition.column[move]]
-        scale = transition.scale[move]
+    table = bellman.chance
+    for move in range(table.start[pair], table.start[pair + 1]):
+        chance, value = table.pool[table.source[move]], best[bellman.onward[table.column[move]]]
+        scale = table.scale[move]
         for k in range(len(future)):
             future[k] += scale * chance[k] * value[k]
 
 
 @helper
-def _informed_future(
-    transition: Table,
-    observation: Table,
-    row: int,
-    visible: Ints,
-    num_observations: int,
-    terminal: Bools,
+def _add_informed_future(
+    bellman: _Bellman,
+    pair: int,
     q: Floats,
     slot_of_signal: Ints,
-    signals: Ints,
+    met: Ints,
     by_signal: Floats,
     future: Floats,
 ) -> None:
-    """Σ_o max_a' Σ_s' T(s, a, s') O(s', a, o) Q(s', a')"""
-    _, num_actions, width = q.shape
+    """Σ_o max_a' Σ_s' P(s', o | s, a) Q(s', a'). `met` gets each signal and its action count."""
+    table, observation, width = bellman.chance, bellman.observation, q.shape[1]
     count = 0
-    for move in range(transition.start[row], transition.start[row + 1]):
-        arrival = transition.column[move]
-        if terminal[arrival]:
+    for move in range(table.start[pair], table.start[pair + 1]):
+        arrival = table.column[move]
+        state = bellman.onward[arrival]
+        if state == len(bellman.active):
             continue
-        moved = transition.pool[transition.source[move]]
-        seen_row = arrival * num_actions + row % num_actions
-        for sighting in range(observation.start[seen_row], observation.start[seen_row + 1]):
-            signal = visible[arrival] * num_observations + observation.column[sighting]
+        moved, first = table.pool[table.source[move]], bellman.pair_start[state]
+        options = bellman.pair_start[state + 1] - first
+        for sighting in range(observation.start[arrival], observation.start[arrival + 1]):
+            signal = bellman.first_signal[state] + observation.column[sighting]
             seen = observation.pool[observation.source[sighting]]
-            scale = transition.scale[move] * observation.scale[sighting]
+            scale = table.scale[move] * observation.scale[sighting]
             is_new = slot_of_signal[signal] < 0
             if is_new:
-                slot_of_signal[signal], signals[count] = count, signal
+                slot_of_signal[signal], met[count, 0], met[count, 1] = count, signal, options
                 count += 1
-            for action in range(num_actions):
-                target, value = by_signal[slot_of_signal[signal], action], q[arrival, action]
+            for option in range(options):
+                target, value = by_signal[slot_of_signal[signal], option], q[first + option]
                 for k in range(width):
                     term = scale * moved[k] * seen[k] * value[k]
                     target[k] = term if is_new else target[k] + term
-    for k in range(width):
-        future[k] = 0.0
     for slot in range(count):
-        slot_of_signal[signals[slot]] = -1
+        slot_of_signal[met[slot, 0]] = -1
         best = by_signal[slot, 0]
-        for action in range(1, num_actions):
-            value = by_signal[slot, action]
+        for option in range(1, met[slot, 1]):
+            value = by_signal[slot, option]
             for k in range(width):
                 best[k] = max(best[k], value[k])
         for k in range(width):

@@ -9,10 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcbrl_solver.arrays import Floats, Ints, offsets
-from mcbrl_solver.jit import helper, kernel
-from mcbrl_solver.model import Dynamics
-from mcbrl_solver.steps import observe, predict, size_of, total
+from mcbrl_solver.base.arrays import Floats, Ints, offsets
+from mcbrl_solver.base.jit import helper, kernel
+from mcbrl_solver.beliefs.space import Wiring
+from mcbrl_solver.beliefs.steps import observe, predict, size_of, total
+from mcbrl_solver.problem import tolerances
+from mcbrl_solver.upper import tuning
 from mcbrl_solver.upper.expansion import (
     ARRIVALS,
     CHILD,
@@ -24,7 +26,6 @@ from mcbrl_solver.upper.expansion import (
 )
 from mcbrl_solver.upper.graph import (
     COST,
-    MIX_WIDTH,
     MIXES,
     NODES,
     BeliefGraph,
@@ -46,11 +47,11 @@ class Supports(NamedTuple):
     peak: Ints  # where its belief is largest, the likeliest place to limit λ
 
 
-def find_supports(dynamics: Dynamics, search: Search, graph: BeliefGraph, nodes: Ints) -> Supports:
+def find_supports(wiring: Wiring, search: Search, graph: BeliefGraph, nodes: Ints) -> Supports:
     records = graph.nodes[nodes]
-    saving, peak = _describe(dynamics, search, graph, nodes)
+    saving, peak = _describe(wiring, search, graph, nodes)
     order = np.lexsort((-saving, records["context"]))
-    counts = np.bincount(records["context"], minlength=len(dynamics.context_start) - 1)
+    counts = np.bincount(records["context"], minlength=len(wiring.context_start) - 1)
     return Supports(
         offsets(counts), nodes[order], saving[order], records["belief_at"][order], peak[order]
     )
@@ -62,19 +63,22 @@ def stored_nodes(graph: BeliefGraph) -> Ints:
 
 @kernel
 def _describe(
-    dynamics: Dynamics, search: Search, graph: BeliefGraph, nodes: Ints
+    wiring: Wiring, search: Search, graph: BeliefGraph, nodes: Ints
 ) -> tuple[Floats, Ints]:
     saving, peak = np.empty(len(nodes)), np.zeros(len(nodes), np.int64)
     for index, node in enumerate(nodes):
         record = graph.nodes[node]
-        belief = graph.beliefs[record["belief_at"] :][: size_of(dynamics, record["context"])]
-        leaf = leaf_bound(dynamics, search.revealed, record["context"], belief)
+        belief = graph.beliefs[record["belief_at"] :][: size_of(wiring, record["context"])]
+        leaf = leaf_bound(wiring, search.revealed, record["context"], belief)
         saving[index] = leaf - record["value"]
-        record["floor"] = estimate_lower(dynamics, search, record["context"], belief)
+        record["floor"] = estimate_lower(wiring, search, record["context"], belief)
         for i in range(len(belief)):
             if belief[i] > belief[peak[index]]:
                 peak[index] = i
-        graph.used[COST] += 150 + (3 + search.guides.counts[record["context"]] // 10) * len(belief)
+        guiding = search.guides.counts[record["context"]] // tuning.GUIDES_IN_A_COST
+        graph.used[COST] += tuning.SUPPORT_COST + (tuning.SUPPORT_ENTRY_COST + guiding) * len(
+            belief
+        )
     return saving, peak
 
 
@@ -90,7 +94,7 @@ def _best_support(
         if saving * mass <= best_gain:
             break
         belief, needed = graph.beliefs[supports.belief_at[index] :], best_gain / saving
-        cost += 6
+        cost += tuning.TRIED_SUPPORT_COST
         peak = supports.peak[index]
         if rest[peak] <= needed * belief[peak]:
             continue
@@ -109,7 +113,7 @@ def _best_support(
 
 @kernel
 def interpolate(
-    dynamics: Dynamics,
+    wiring: Wiring,
     search: Search,
     graph: BeliefGraph,
     supports: Supports,
@@ -123,30 +127,30 @@ def interpolate(
 
     Returns the share of these leaves' gap that mixes close.
     """
-    closed, whole = 0.0, 1e-300
-    nodes, weights = np.zeros(MIX_WIDTH, np.int64), np.zeros(MIX_WIDTH)
+    closed, whole = 0.0, tolerances.TINY
+    nodes, weights = np.zeros(tuning.MIX_WIDTH, np.int64), np.zeros(tuning.MIX_WIDTH)
     arrivals = search.scratch[ARRIVALS]
     for node in chosen:
-        if stop_flag[0] or graph.used[COST] > cost_limit or not has_room(dynamics, graph):
+        if stop_flag[0] or graph.used[COST] > cost_limit or not has_room(wiring, graph):
             break
         record = graph.nodes[node]
-        belief = load_belief(dynamics, graph, node, search.scratch[OWN], arrivals)
+        belief = load_belief(wiring, graph, node, search.scratch[OWN], arrivals)
         # Lowering one action's bound helps only once the next best's has been lowered too.
-        for _ in range(dynamics.num_actions):
+        for _ in range(wiring.most_choices):
             best = record["best"]
-            action = graph.actions[node * dynamics.num_actions + best]
+            action = graph.actions[node * wiring.most_choices + best]
             if action["first_edge"] < 0:
-                open_best_action(dynamics, search, graph, node, belief)
-            choice = record["context"] * dynamics.num_actions + best
-            predict(dynamics, choice, belief, arrivals)
+                open_best_action(wiring, search, graph, node, belief)
+            choice = wiring.choice_start[record["context"]] + best
+            predict(wiring, choice, belief, arrivals)
             for edge in range(action["first_edge"], action["first_edge"] + action["num_edges"]):
                 if reach[node] * edge_slack(graph, edge) > threshold:
-                    branch = dynamics.branch_start[choice] + edge - action["first_edge"]
-                    _improve_mix(dynamics, search, graph, supports, edge, branch, nodes, weights)
+                    branch = wiring.branch_start[choice] + edge - action["first_edge"]
+                    _improve_mix(wiring, search, graph, supports, edge, branch, nodes, weights)
                     leaf = graph.edges[edge]
                     closed += reach[node] * (leaf["upper"] - edge_value(graph, edge))
                     whole += reach[node] * (leaf["upper"] - leaf["lower"])
-            update_node(dynamics, graph, node)
+            update_node(wiring, graph, node)
             if record["best"] == best:
                 break
     return closed / whole
@@ -154,7 +158,7 @@ def interpolate(
 
 @helper
 def _improve_mix(
-    dynamics: Dynamics,
+    wiring: Wiring,
     search: Search,
     graph: BeliefGraph,
     supports: Supports,
@@ -164,13 +168,13 @@ def _improve_mix(
     weights: Floats,
 ) -> None:
     """The search's scratch space holds the arrivals of the edge's action."""
-    leaf, context = graph.edges[edge], dynamics.branch_context[branch]
+    leaf, context = graph.edges[edge], wiring.branch_context[branch]
     if leaf["mix"] < 0 and graph.used[MIXES] == len(graph.mixes):
         return
-    rest = observe(dynamics, branch, search.scratch[ARRIVALS], search.scratch[CHILD])
-    leaf["lower"] = estimate_lower(dynamics, search, context, rest)
+    rest = observe(wiring, branch, search.scratch[ARRIVALS], search.scratch[CHILD])
+    leaf["lower"] = estimate_lower(wiring, search, context, rest)
     best, mixed = edge_value(graph, edge), 0.0
-    for term in range(MIX_WIDTH):
+    for term in range(tuning.MIX_WIDTH):
         index, weights[term] = _best_support(graph, supports, context, rest)
         if index < 0:
             break
@@ -178,8 +182,8 @@ def _improve_mix(
         for i in range(len(rest)):
             rest[i] = max(rest[i] - weights[term] * support[i], 0.0)
         mixed += weights[term] * graph.nodes[nodes[term]]["value"]
-        remainder = leaf_bound(dynamics, search.revealed, context, rest)
-        graph.used[COST] += 100 + 2 * len(rest)
+        remainder = leaf_bound(wiring, search.revealed, context, rest)
+        graph.used[COST] += tuning.MIX_COST + tuning.MIX_ENTRY_COST * len(rest)
         if mixed + remainder < best:
             best = mixed + remainder
             _store_mix(graph, edge, nodes, weights, term + 1, remainder)
@@ -195,6 +199,6 @@ def _store_mix(
         graph.used[MIXES] += 1
     mix = graph.mixes[leaf["mix"]]
     mix["rest"] = remainder
-    for term in range(MIX_WIDTH):
+    for term in range(tuning.MIX_WIDTH):
         mix["node"][term] = nodes[min(term, count - 1)]
         mix["weight"][term] = weights[term] if term < count else 0.0

@@ -4,71 +4,78 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcbrl_solver.arrays import Floats, Ints, members
-from mcbrl_solver.contexts import SMALL_CLASS
-from mcbrl_solver.jit import helper, kernel, view
-from mcbrl_solver.model import Beliefs, Dynamics, Model
-from mcbrl_solver.steps import dot, rows_of
+from mcbrl_solver.base.arrays import Floats, Ints
+from mcbrl_solver.base.jit import helper, kernel, view
+from mcbrl_solver.base.workers import Workers
+from mcbrl_solver.beliefs.contexts import SMALL_CLASS
+from mcbrl_solver.beliefs.space import Beliefs, Space, Wiring
+from mcbrl_solver.beliefs.steps import dot, rows_of
+from mcbrl_solver.upper import tuning
 from mcbrl_solver.upper.grid import Grid, grid_value, solve_grid
 from mcbrl_solver.upper.informed import informed_values
-from mcbrl_solver.workers import Workers
 
 
 class Revealed(NamedTuple):
-    q: Floats  # flat [context, action, state, hypothesis], the informed bound
+    q: Floats  # flat [cell, hypothesis], the informed bound
     grid: Grid
     error: float  # how far either may lie above its fixed point
     points: Ints  # scratch space for the grid, so only one thread may use it
     weights: Floats
 
 
-def solve_revealed(model: Model, tolerance: float, workers: Workers, fineness: int = 1) -> Revealed:
-    informed = informed_values(model.tables, tolerance, workers)
-    num_actions = model.tables.num_actions
-    slot, choice = members(model.contexts.start, np.arange(len(model.step_cost)) // num_actions)
-    q = informed.q[model.contexts.state[slot], choice % num_actions].ravel()
-    grid = solve_grid(model, tolerance, workers, fineness)
+def leaf_values(space: Space, precision: float, workers: Workers) -> Revealed:
+    """As fine as a search to this precision needs."""
+    tables = space.tables
+    tolerance = min(
+        tuning.LEAF_PRECISION_SHARE * precision, tuning.LEAF_TOLERANCE * tables.tolerance_scale
+    )
+    return solve_revealed(
+        space, tolerance, workers, 1 + tuning.GRID_WORLDS // tables.num_hypotheses
+    )
+
+
+def solve_revealed(space: Space, tolerance: float, workers: Workers, fineness: int = 1) -> Revealed:
+    informed = informed_values(space.tables, tolerance, workers)
+    q = informed.q.take(space.cell_pair, axis=1).ravel()
+    grid = solve_grid(space, tolerance, workers, fineness)
     points, weights = np.empty(2 * SMALL_CLASS, np.int64), np.empty(3 * SMALL_CLASS)
     return Revealed(q, grid, max(informed.error, grid.error), points, weights)
 
 
-def world_bounds(model: Model, revealed: Revealed) -> Floats:
+def world_bounds(space: Space, revealed: Revealed) -> Floats:
     """[hypothesis], u(θ): no policy is worth more from the start of that world."""
-    return _world_bounds(model.dynamics, revealed, model.starts)
+    return _world_bounds(space.wiring, revealed, space.starts)
 
 
 @view
-def action_vector(dynamics: Dynamics, revealed: Revealed, context: int, action: int) -> Floats:
-    first, last = dynamics.context_start[context], dynamics.context_start[context + 1]
-    width = dynamics.pool.shape[1]
-    at = (first * dynamics.num_actions + action * (last - first)) * width
-    return revealed.q[at : at + (last - first) * width]
+def choice_vector(wiring: Wiring, revealed: Revealed, choice: int) -> Floats:
+    return rows_of(revealed.q, wiring.cell_start, choice, wiring.pool.shape[1])
 
 
 @helper
-def leaf_bound(dynamics: Dynamics, revealed: Revealed, context: int, belief: Floats) -> float:
+def leaf_bound(wiring: Wiring, revealed: Revealed, context: int, belief: Floats) -> float:
     """V*(b) ≤ min(max_a b·Q_a, Σ_k U_k(b_k)), for a belief of any total mass."""
     bound = -np.inf
-    for action in range(dynamics.num_actions):
-        bound = max(bound, dot(belief, action_vector(dynamics, revealed, context, action)))
+    for choice in range(wiring.choice_start[context], wiring.choice_start[context + 1]):
+        bound = max(bound, dot(belief, choice_vector(wiring, revealed, choice)))
     if revealed.grid.values.size == 0:
         return bound
     gridded = 0.0
-    for k in range(dynamics.pool.shape[1]):
+    for k in range(wiring.pool.shape[1]):
         gridded += grid_value(revealed.grid, context, belief, k, revealed.points, revealed.weights)
     return min(bound, gridded)
 
 
 @kernel
-def _world_bounds(dynamics: Dynamics, revealed: Revealed, starts: Beliefs) -> Floats:
-    width = dynamics.pool.shape[1]
+def _world_bounds(wiring: Wiring, revealed: Revealed, starts: Beliefs) -> Floats:
+    width = wiring.pool.shape[1]
     bounds = np.zeros(width)
     for root, context in enumerate(starts.context):
         belief = rows_of(starts.mass.reshape(-1), starts.row_start, root, width)
         for k in range(width):
             bound = -np.inf
-            for action in range(dynamics.num_actions):
-                vector, value = action_vector(dynamics, revealed, context, action), 0.0
+            for choice in range(wiring.choice_start[context], wiring.choice_start[context + 1]):
+                vector, value = choice_vector(wiring, revealed, choice), 0.0
                 for i in range(k, len(belief), width):
                     value += belief[i] * vector[i]
                 bound = max(bound, value)

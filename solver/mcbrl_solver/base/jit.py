@@ -13,7 +13,7 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 
-from mcbrl_solver.interrupts import uninterrupted
+from mcbrl_solver.base.interrupts import uninterrupted
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -32,7 +32,7 @@ def kernel(function: Function) -> Function:
     """Compile a function that Python calls, and cache it on disk if any folder can be written."""
     compiled = numba.njit(**_OPTIONS)(function)
     with suppress(RuntimeError, OSError):
-        compiled._cache = _OptionalCache(function)
+        compiled._cache = _OptionalCache(function)  # noqa: SLF001
     return cast(Function, compiled)
 
 

@@ -6,78 +6,78 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcbrl_solver.arrays import Ints, members, offsets
-from mcbrl_solver.jit import kernel
-from mcbrl_solver.model import Model
+from mcbrl_solver.base.arrays import Ints, members, offsets
+from mcbrl_solver.base.jit import kernel
+from mcbrl_solver.beliefs.space import Space
 
 
 class Controller(NamedTuple):
+    choice: Ints  # [node]
     context: Ints  # [node]
-    action: Ints  # [node]
     row_start: Ints  # [node + 1], its rows in an array of values or of occupancy
     edge_start: Ints  # [node + 1], an edge for each branch of its choice
     child: Ints  # [edge]
 
     @staticmethod
-    def build(model: Model, context: Ints, action: Ints, child: Ints) -> Controller:
-        choice = context * model.tables.num_actions + action
-        branch_start = model.dynamics.branch_start
+    def build(space: Space, choice: Ints, child: Ints | None = None) -> Controller:
+        """Without `child`, the nodes are not yet wired."""
+        branch_start, context = space.wiring.branch_start, space.choice_context[choice]
         edge_start = offsets(branch_start[choice + 1] - branch_start[choice])
-        return Controller(context, action, offsets(model.sizes[context]), edge_start, child)
+        child = np.zeros(0, np.int64) if child is None else child
+        return Controller(choice, context, offsets(space.sizes[context]), edge_start, child)
 
     @staticmethod
-    def blind(model: Model) -> Controller:
-        """For each context and action, a node that takes that action for ever."""
-        dynamics = model.dynamics
-        choice = np.arange(len(dynamics.num_arrivals))
-        context, action = np.divmod(choice, dynamics.num_actions)
-        branch, node = members(dynamics.branch_start, choice)
-        child = dynamics.branch_context[branch] * dynamics.num_actions + action[node]
-        return Controller.build(model, context, action, child)
+    def blind(space: Space) -> Controller:
+        """For each choice, a node that keeps to its action for as long as that is available."""
+        wiring, choice = space.wiring, np.arange(len(space.choice_action))
+        branch, node = members(wiring.branch_start, choice)
+        child = space.choice_or_first(wiring.branch_context[branch], space.choice_action[node])
+        return Controller.build(space, choice, child)
 
     @property
     def size(self) -> int:
-        return len(self.context)
+        return len(self.choice)
 
-    def choices(self, model: Model) -> Ints:
+    def actions(self, space: Space) -> Ints:
         """[node]"""
-        return self.context * model.tables.num_actions + self.action
+        return space.choice_action[self.choice]
 
-    def branches(self, model: Model) -> Ints:
+    def branches(self, space: Space) -> Ints:
         """[edge]"""
-        return members(model.dynamics.branch_start, self.choices(model))[0]
+        return members(space.wiring.branch_start, self.choice)[0]
 
-    def join(self, model: Model, *others: Controller) -> Controller:
+    def step_cost(self, space: Space) -> float:
+        """Of one sweep over the nodes."""
+        return float(space.step_cost[self.choice].sum())
+
+    def join(self, space: Space, *others: Controller) -> Controller:
         """With more nodes, whose children are already numbered as in the result."""
         parts = (self, *others)
         return Controller.build(
-            model,
-            np.concatenate([part.context for part in parts]),
-            np.concatenate([part.action for part in parts]),
+            space,
+            np.concatenate([part.choice for part in parts]),
             np.concatenate([part.child for part in parts]),
         )
 
-    def take(self, model: Model, nodes: Ints) -> Controller:
+    def take(self, space: Space, nodes: Ints) -> Controller:
         """Some of the nodes; their children keep their numbers."""
         edges, _ = members(self.edge_start, nodes)
-        return Controller.build(model, self.context[nodes], self.action[nodes], self.child[edges])
+        return Controller.build(space, self.choice[nodes], self.child[edges])
 
-    def distinct(self, model: Model) -> tuple[Controller, Ints]:
+    def distinct(self, space: Space) -> tuple[Controller, Ints]:
         """One of each set of identical nodes, and which of those each node is."""
         seen: dict[tuple[int, bytes], int] = {}
         ends = self.edge_start.tolist()
         which = np.array(
             [
                 seen.setdefault((choice, self.child[first:last].tobytes()), len(seen))
-                for choice, first, last in zip(
-                    self.choices(model).tolist(), ends, ends[1:], strict=False
-                )
+                for choice, first, last in zip(self.choice.tolist(), ends, ends[1:], strict=False)
             ],
             np.int64,
         )
-        return self.take(model, np.unique(which, return_index=True)[1]), which
+        return self.take(space, np.unique(which, return_index=True)[1]), which
 
-    def pruned(self, model: Model, entries: Ints) -> tuple[Controller, Ints, Ints]:
+    def pruned(self, space: Space, entries: Ints) -> tuple[Controller, Ints, Ints]:
         """The part that `entries` lead to, its old node numbers, and the entries' new ones.
 
         Parents come before children, cycles apart, which makes sweeps converge sooner.
@@ -85,7 +85,7 @@ class Controller(NamedTuple):
         kept = postorder(self.edge_start, self.child, entries)[::-1].copy()
         renumbered = np.full(self.size, -1)
         renumbered[kept] = np.arange(len(kept))
-        part = self.take(model, kept)
+        part = self.take(space, kept)
         return part._replace(child=renumbered[part.child]), kept, renumbered[entries]
 
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcbrl_solver.arrays import Ints, distinct, offsets, owners
-from mcbrl_solver.tables import Tables
+from mcbrl_solver.base.arrays import Ints, distinct, offsets, owners
+from mcbrl_solver.problem.tables import Tables
 
 SMALL_CLASS = 8  # visible states that hide no more states than this are not worth splitting
 _MOST_OVERLAP = 24  # contexts that a state may belong to on average, before splitting costs more
@@ -22,6 +22,10 @@ class Contexts(NamedTuple):
     of_signal: Ints  # [signal], or -1 for a signal that cannot occur
     of_start: Ints  # [visible state], or -1 where no run starts
 
+    @property
+    def size(self) -> int:
+        return len(self.start) - 1
+
     def slots(self, context: Ints, state: Ints) -> Ints:
         """The position of each state within its context."""
         width = int(self.state.max(initial=0)) + 1
@@ -31,16 +35,15 @@ class Contexts(NamedTuple):
 
 def find_contexts(tables: Tables) -> Contexts:
     """Small visible states are kept whole, so their contexts do not depend on the draws."""
-    live = ~tables.terminal
     split = tables.class_sizes.max() > SMALL_CLASS
-    if split:
-        live &= tables.reachable()
+    live = tables.reachable() if split else ~tables.terminal
 
     # An *event* is a signal or, numbered after the signals, a start in some visible state.
-    arrival = owners(tables.observation.start) // tables.num_actions
-    signal = tables.visible[arrival] * tables.num_observations + tables.observation.column
-    event = np.concatenate([signal, tables.num_signals + tables.visible[tables.start.column]])
-    state = np.concatenate([arrival, tables.start.column])
+    arrivals, (arrival, signal) = tables.outcomes.arrivals, tables.sightings()
+    goes_on = ~arrivals.ends[arrival]
+    starts = tables.num_signals + tables.visible[tables.start.column]
+    event = np.concatenate([signal[goes_on], starts])
+    state = np.concatenate([arrivals.state[arrival[goes_on]], tables.start.column])
     event, state = np.divmod(
         distinct((event * tables.num_states + state)[live[state]]), tables.num_states
     )

@@ -4,12 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcbrl_solver.arrays import Floats, Ints, members
-from mcbrl_solver.controller import Controller
-from mcbrl_solver.evaluation import Values
-from mcbrl_solver.model import Beliefs, Model
-
-_ANCHOR_WEIGHT = 1e-6
+from mcbrl_solver.base.arrays import Floats, Ints, members
+from mcbrl_solver.beliefs.space import Beliefs, Space
+from mcbrl_solver.policies import tuning
+from mcbrl_solver.policies.controller import Controller
+from mcbrl_solver.policies.evaluation import Values
 
 
 class Policy(NamedTuple):
@@ -30,12 +29,12 @@ class Policy(NamedTuple):
         return np.argsort(-self.occupancy.totals(), kind="stable")
 
 
-def entry_beliefs(model: Model) -> Beliefs:
+def entry_beliefs(space: Space) -> Beliefs:
     """The roots, and then a faint *anchor* in every context.
 
     Anchors keep a sensible node in contexts that the policy avoids. Backups need one there to
     weigh other actions, and agents need one when the true world is not among the K.
     """
-    anchors = model.empty_beliefs(np.arange(len(model.sizes)))
-    anchors.mass[:] = model.tables.weights * _ANCHOR_WEIGHT / len(anchors.mass)
-    return model.roots.join(anchors)
+    anchors = space.empty_beliefs(np.arange(space.num_contexts))
+    anchors.mass[:] = space.tables.weights * tuning.ANCHOR_WEIGHT / len(anchors.mass)
+    return space.roots.join(anchors)

@@ -6,9 +6,10 @@ cast to unsigned because Numba's check for negative ones stops a loop from vecto
 
 from numba import uint64
 
-from mcbrl_solver.arrays import Floats, Ints
-from mcbrl_solver.jit import inline, view
-from mcbrl_solver.model import Dynamics, Links
+from mcbrl_solver.base.arrays import Floats, Ints
+from mcbrl_solver.base.jit import inline, view
+from mcbrl_solver.beliefs.space import Links, Wiring
+from mcbrl_solver.problem import tolerances
 
 
 @inline
@@ -41,10 +42,10 @@ def dot(left: Floats, right: Floats) -> float:
 
 
 @inline
-def size_of(dynamics: Dynamics, context: int) -> int:
+def size_of(wiring: Wiring, context: int) -> int:
     """The length of a flat belief or vector."""
-    states: int = dynamics.context_start[context + 1] - dynamics.context_start[context]
-    return states * int(dynamics.pool.shape[1])
+    states: int = wiring.context_start[context + 1] - wiring.context_start[context]
+    return states * int(wiring.pool.shape[1])
 
 
 @view
@@ -76,47 +77,51 @@ def _add_along(
 
 
 @inline
-def predict(dynamics: Dynamics, choice: int, belief: Floats, arrivals: Floats) -> None:
-    """arrivals(s', k) = Σ_s b(s, k) T_k(s, a, s')"""
-    moves = dynamics.moves
-    fill(arrivals[: dynamics.num_arrivals[choice] * dynamics.pool.shape[1]], 0.0)
-    _add_along(moves, choice, moves.tail, moves.head, dynamics.pool, belief, arrivals)
+def _in_first_stage(links: Links, group: int) -> int:
+    count: int = len(links.start) - 1
+    return group if group < count else group % count
 
 
 @inline
-def add_observed(dynamics: Dynamics, branch: int, arrivals: Floats, child: Floats) -> None:
+def predict(wiring: Wiring, choice: int, belief: Floats, arrivals: Floats) -> None:
+    """arrivals(s', k) = Σ_s b(s, k) T_k(s, a, s')"""
+    moves, choice = wiring.moves, _in_first_stage(wiring.moves, choice)
+    fill(arrivals[: wiring.num_arrivals[choice] * wiring.pool.shape[1]], 0.0)
+    _add_along(moves, choice, moves.tail, moves.head, wiring.pool, belief, arrivals)
+
+
+@inline
+def add_observed(wiring: Wiring, branch: int, arrivals: Floats, child: Floats) -> None:
     """child(s', k) += arrivals(s', k) O_k(s', a, o)"""
-    sightings = dynamics.sightings
-    _add_along(sightings, branch, sightings.tail, sightings.head, dynamics.pool, arrivals, child)
+    sightings, branch = wiring.sightings, _in_first_stage(wiring.sightings, branch)
+    _add_along(sightings, branch, sightings.tail, sightings.head, wiring.pool, arrivals, child)
 
 
 @view
-def observe(dynamics: Dynamics, branch: int, arrivals: Floats, buffer: Floats) -> Floats:
+def observe(wiring: Wiring, branch: int, arrivals: Floats, buffer: Floats) -> Floats:
     """The next belief times the probability of the branch's signal, as a view of `buffer`."""
-    child = buffer[: size_of(dynamics, dynamics.branch_context[branch])]
+    child = buffer[: size_of(wiring, wiring.branch_context[branch])]
     fill(child, 0.0)
-    add_observed(dynamics, branch, arrivals, child)
+    add_observed(wiring, branch, arrivals, child)
     return child
 
 
 @inline
-def expected_reward(dynamics: Dynamics, context: int, action: int, belief: Floats) -> float:
+def expected_reward(wiring: Wiring, choice: int, belief: Floats) -> float:
     """Σ b(s, k) R_k(s, a)"""
-    width, first = dynamics.pool.shape[1], dynamics.context_start[context]
-    result = 0.0
-    for slot in range(dynamics.context_start[context + 1] - first):
-        row = dynamics.context_state[first + slot] * dynamics.num_actions + action
-        if dynamics.reward_scale[row] != 0:
-            rewards = dynamics.pool[dynamics.reward_source[row]]
-            result += dynamics.reward_scale[row] * dot(rewards, belief[slot * width :])
+    width, choice = wiring.pool.shape[1], _in_first_stage(wiring.moves, choice)
+    first, result = wiring.cell_start[choice], 0.0
+    for cell in range(first, wiring.cell_start[choice + 1]):
+        if wiring.reward_scale[cell] != 0:
+            rewards = wiring.pool[wiring.reward_source[cell]]
+            result += wiring.reward_scale[cell] * dot(rewards, belief[(cell - first) * width :])
     return result
 
 
 @inline
 def step_back(
-    dynamics: Dynamics,
-    context: int,
-    action: int,
+    wiring: Wiring,
+    choice: int,
     children: Ints,
     row_start: Ints,
     values: Floats,
@@ -124,25 +129,25 @@ def step_back(
     vector: Floats,
 ) -> None:
     """α(s, k) = R_k(s, a) + γ Σ_s' T_k(s, a, s') Σ_o O_k(s', a, o) α_child(o)(s', k)"""
-    pool, moves, sightings = dynamics.pool, dynamics.moves, dynamics.sightings
-    width, choice = pool.shape[1], context * dynamics.num_actions + action
-    fill(arrivals[: dynamics.num_arrivals[choice] * width], 0.0)
-    first = dynamics.branch_start[choice]
-    for branch in range(first, dynamics.branch_start[choice + 1]):
-        child = values[row_start[children[branch - first]] * width :]
-        _add_along(sightings, branch, sightings.head, sightings.tail, pool, child, arrivals)
+    pool, moves, sightings = wiring.pool, wiring.moves, wiring.sightings
+    num_branches = wiring.branch_start[choice + 1] - wiring.branch_start[choice]
+    width, choice = pool.shape[1], _in_first_stage(moves, choice)
+    fill(arrivals[: wiring.num_arrivals[choice] * width], 0.0)
+    first = wiring.branch_start[choice]
+    for edge in range(num_branches):
+        child = values[row_start[children[edge]] * width :]
+        _add_along(sightings, first + edge, sightings.head, sightings.tail, pool, child, arrivals)
     fill(vector, 0.0)
     _add_along(moves, choice, moves.head, moves.tail, pool, arrivals, vector)
-    first = dynamics.context_start[context]
-    for slot in range(dynamics.context_start[context + 1] - first):
-        row = dynamics.context_state[first + slot] * dynamics.num_actions + action
-        source, scale = uint64(dynamics.reward_source[row]), dynamics.reward_scale[row]
-        at = uint64(slot * width)
+    first = wiring.cell_start[choice]
+    for cell in range(first, wiring.cell_start[choice + 1]):
+        source, scale = uint64(wiring.reward_source[cell]), wiring.reward_scale[cell]
+        at = uint64((cell - first) * width)
         for k in range(uint64(width)):
-            vector[at + k] = scale * pool[source, k] + dynamics.discount * vector[at + k]
+            vector[at + k] = scale * pool[source, k] + wiring.discount * vector[at + k]
 
 
 @inline
-def most_sweeps(discount: float) -> float:
+def most_sweeps(leak: float) -> float:
     """After these only rounding moves the values, and it may go round in a cycle for ever."""
-    return 2 + 50 / (1 - discount)  # γ^n ≤ e^−50
+    return 2 + tolerances.FORGOTTEN / leak

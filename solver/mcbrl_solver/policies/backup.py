@@ -6,16 +6,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcbrl_solver.arrays import Floats, Ints, offsets
-from mcbrl_solver.controller import Controller
-from mcbrl_solver.jit import helper, kernel
-from mcbrl_solver.model import Beliefs, Dynamics, Model
-from mcbrl_solver.steps import dot, expected_reward, observe, predict, rows_of, size_of, total
-from mcbrl_solver.workers import Workers
-
-_NEGLIGIBLE = 1e-14  # a smaller share of a belief is flushed, as float32 subnormals are slow
-_BATCH_ENTRIES = 1 << 17  # numbers in a batch of beliefs
-_TASK_COST = 2e6  # nanoseconds of work that are worth handing to a thread
+from mcbrl_solver.base.arrays import Floats, Ints, offsets
+from mcbrl_solver.base.jit import helper, kernel
+from mcbrl_solver.base.workers import Workers
+from mcbrl_solver.beliefs import costs
+from mcbrl_solver.beliefs.space import Beliefs, Space, Wiring
+from mcbrl_solver.beliefs.steps import (
+    dot,
+    expected_reward,
+    observe,
+    predict,
+    rows_of,
+    size_of,
+    total,
+)
+from mcbrl_solver.policies import tuning
+from mcbrl_solver.policies.controller import Controller
+from mcbrl_solver.problem import tolerances
 
 
 class VectorSet(NamedTuple):
@@ -34,9 +41,9 @@ class VectorSet(NamedTuple):
     copies: Floats  # flat [context, slot, state, hypothesis]
 
     @staticmethod
-    def empty(model: Model, row_start: Ints, vectors: Floats, capacity: Ints) -> VectorSet:
+    def empty(space: Space, row_start: Ints, vectors: Floats, capacity: Ints) -> VectorSet:
         slot_start = offsets(capacity)
-        copy_start = offsets(capacity * model.sizes * vectors.shape[1])
+        copy_start = offsets(capacity * space.sizes * vectors.shape[1])
         return VectorSet(
             row_start,
             vectors.ravel(),
@@ -48,17 +55,17 @@ class VectorSet(NamedTuple):
         )
 
     @staticmethod
-    def of(model: Model, context: Ints, row_start: Ints, vectors: Floats, nodes: Ints) -> VectorSet:
+    def of(space: Space, context: Ints, row_start: Ints, vectors: Floats, nodes: Ints) -> VectorSet:
         """The listed nodes. Where a belief has no mass, the first of its context is chosen."""
-        capacity = np.bincount(context[nodes], minlength=len(model.sizes))
-        result = VectorSet.empty(model, row_start, vectors, capacity)
-        add_vectors(model.dynamics, result, nodes, context[nodes])
+        capacity = np.bincount(context[nodes], minlength=space.num_contexts)
+        result = VectorSet.empty(space, row_start, vectors, capacity)
+        add_vectors(space.wiring, result, nodes, context[nodes])
         return result
 
 
 class Backups(NamedTuple):
     nodes: Controller  # for each belief, the best node that can be built on the vectors
-    action_values: Floats  # [belief, action], scaled by the belief's mass
+    action_values: Floats  # [belief, its context's choice], scaled by its mass; padded with -inf
     cost: float
 
     @property
@@ -68,61 +75,54 @@ class Backups(NamedTuple):
         return best
 
 
-def backup_costs(model: Model, vectors: VectorSet) -> Floats:
+def backup_costs(space: Space, vectors: VectorSet) -> Floats:
     """[context], roughly the nanoseconds that a backup takes there."""
-    dynamics, num_actions = model.dynamics, model.tables.num_actions
-    lengths = model.sizes * model.tables.num_hypotheses
-    per_branch = lengths * (1.2 + 0.04 * vectors.counts) + 0.7 * vectors.counts + 40
-    running = np.concatenate([[0], np.cumsum(per_branch[dynamics.branch_context])])
-    scoring = np.diff(running[dynamics.branch_start[::num_actions]])
-    costs: Floats = scoring + model.step_cost.reshape(-1, num_actions).sum(axis=1)
-    return costs
+    wiring = space.wiring
+    per_branch = costs.scoring(space.sizes * space.tables.num_hypotheses, vectors.counts)
+    running = np.concatenate([[0], np.cumsum(per_branch[wiring.branch_context])])
+    scoring = np.diff(running[wiring.branch_start[wiring.choice_start]])
+    return scoring + np.bincount(space.choice_context, space.step_cost)
 
 
 def back_up(
-    model: Model,
+    space: Space,
     vectors: VectorSet,
     beliefs: Beliefs,
     workers: Workers,
-    costs: Floats,
-    action: Ints | None = None,
+    context_costs: Floats,
+    choice: Ints | None = None,
 ) -> Backups:
-    """Q(b, a) = b·R_a + γ Σ_o max_α α·b_{a,o}, and the choices that reach it.
+    """Q(b, a) = b·R_a + γ Σ_o max_α α·b_{a,o}, and the nodes that reach it.
 
-    With an `action` for each belief, the nodes take that action instead of the best.
+    With a `choice` for each belief, the nodes make that one instead of the best.
     """
-    dynamics, count = model.dynamics, len(beliefs.context)
-    action_values = np.zeros((count, dynamics.num_actions))
-    children = np.zeros((count, dynamics.most_branches), np.int64)
+    wiring, count = space.wiring, len(beliefs.context)
+    action_values = np.full((count, wiring.most_choices), -np.inf)
+    children = np.zeros((count, wiring.most_branches), np.int64)
     order = np.argsort(beliefs.context, kind="stable")
-    batch = int(np.clip(_BATCH_ENTRIES // (dynamics.widest * beliefs.mass.shape[1]), 16, 128))
-    cost = float(costs[beliefs.context].sum())
-    num_tasks = int(np.clip(min(cost // _TASK_COST, count // 8), 1, max(2, count // (2 * batch))))
-
-    forced = np.full(count, -1) if action is None else action
+    entries = wiring.widest * beliefs.mass.shape[1]
+    batch = int(np.clip(tuning.BATCH_ENTRIES // entries, *tuning.BATCH_BELIEFS))
+    cost = float(context_costs[beliefs.context].sum())
+    worthwhile = min(cost // tuning.TASK_COST, count // tuning.FEWEST_IN_A_TASK)
+    num_tasks = int(np.clip(worthwhile, 1, max(2, count // (2 * batch))))
+    forced = np.full(count, -1) if choice is None else choice
 
     def run(part: Ints) -> None:
         _back_up(
-            dynamics,
-            vectors,
-            beliefs,
-            forced,
-            part,
-            batch,
-            action_values,
-            children,
+            wiring, vectors, beliefs, forced, part, batch, action_values, children,
             workers.stop_flag,
-        )
+        )  # fmt: skip
 
     workers.map(run, np.array_split(order, num_tasks))
     workers.raise_if_stopped()
-    chosen = action_values.argmax(axis=1) if action is None else action
-    nodes = Controller.build(model, beliefs.context, chosen, order[:0])
-    used = np.arange(dynamics.most_branches) < np.diff(nodes.edge_start)[:, None]
+    if choice is None:
+        choice = wiring.choice_start[beliefs.context] + action_values.argmax(axis=1)
+    nodes = Controller.build(space, choice)
+    used = np.arange(wiring.most_branches) < np.diff(nodes.edge_start)[:, None]
     return Backups(nodes._replace(child=children[used]), action_values, cost)
 
 
-def best_vectors(model: Model, vectors: VectorSet, beliefs: Beliefs) -> tuple[Ints, Floats]:
+def best_vectors(space: Space, vectors: VectorSet, beliefs: Beliefs) -> tuple[Ints, Floats]:
     """For each belief, the node whose vector is worth most there, and that worth."""
     nodes, values = np.empty(len(beliefs.context), np.int64), np.empty(len(beliefs.context))
     order = np.argsort(beliefs.context, kind="stable")
@@ -136,11 +136,11 @@ def best_vectors(model: Model, vectors: VectorSet, beliefs: Beliefs) -> tuple[In
 
 
 @kernel
-def add_vectors(dynamics: Dynamics, vectors: VectorSet, nodes: Ints, contexts: Ints) -> None:
-    width = dynamics.pool.shape[1]
+def add_vectors(wiring: Wiring, vectors: VectorSet, nodes: Ints, contexts: Ints) -> None:
+    width = wiring.pool.shape[1]
     for index in range(len(nodes)):
         context = contexts[index]
-        size, slot = size_of(dynamics, context), vectors.counts[context]
+        size, slot = size_of(wiring, context), vectors.counts[context]
         vectors.node[vectors.slot_start[context] + slot] = nodes[index]
         vectors.counts[context] += 1
         first = vectors.node[vectors.slot_start[context]]
@@ -154,10 +154,10 @@ def add_vectors(dynamics: Dynamics, vectors: VectorSet, nodes: Ints, contexts: I
 @helper
 def round_belief(belief: Floats, rounded: Floats) -> None:
     """Normalise into float32, flushing what is negligible."""
-    factor = 1 / (total(belief) + 1e-300)
+    factor = 1 / (total(belief) + tolerances.TINY)
     for i in range(len(belief)):
         share = belief[i] * factor
-        rounded[i] = share if share > _NEGLIGIBLE else 0.0
+        rounded[i] = share if share > tolerances.FLOAT32_SHARE else 0.0
 
 
 @kernel
@@ -187,7 +187,7 @@ def _best_of(vectors: VectorSet, context: int, beliefs: Floats, width: int) -> t
 
 @kernel
 def _back_up(
-    dynamics: Dynamics,
+    wiring: Wiring,
     vectors: VectorSet,
     beliefs: Beliefs,
     forced: Ints,
@@ -197,11 +197,11 @@ def _back_up(
     children: Ints,
     stop_flag: Ints,
 ) -> None:
-    width, mass = dynamics.pool.shape[1], beliefs.mass.reshape(-1)
+    width, mass = wiring.pool.shape[1], beliefs.mass.reshape(-1)
     batch = min(batch, len(order))
-    arrivals = np.empty((batch, dynamics.widest * width))
-    buffer = np.empty(batch * dynamics.widest * width)
-    picks = np.empty((batch, dynamics.most_branches), np.int64)
+    arrivals = np.empty((batch, wiring.widest * width))
+    buffer = np.empty(batch * wiring.widest * width)
+    picks = np.empty((batch, wiring.most_branches), np.int64)
     best = np.empty(batch)
     end = 0
     while end < len(order) and not stop_flag[0]:
@@ -209,26 +209,26 @@ def _back_up(
         while end < min(len(order), begin + batch) and beliefs.context[order[end]] == context:
             end += 1
         group = order[begin:end]
-        for action in range(dynamics.num_actions):
-            choice = context * dynamics.num_actions + action
-            first, last = dynamics.branch_start[choice], dynamics.branch_start[choice + 1]
+        for choice in range(wiring.choice_start[context], wiring.choice_start[context + 1]):
+            option = choice - wiring.choice_start[context]
+            first, last = wiring.branch_start[choice], wiring.branch_start[choice + 1]
             for at, index in enumerate(group):
                 belief = rows_of(mass, beliefs.row_start, index, width)
-                action_values[index, action] = expected_reward(dynamics, context, action, belief)
-                predict(dynamics, choice, belief, arrivals[at])
+                action_values[index, option] = expected_reward(wiring, choice, belief)
+                predict(wiring, choice, belief, arrivals[at])
             for branch in range(first, last):
-                following = dynamics.branch_context[branch]
-                size = size_of(dynamics, following)
+                following = wiring.branch_context[branch]
+                size = size_of(wiring, following)
                 after = buffer[: len(group) * size].reshape((len(group), size))
                 for at in range(len(group)):
-                    observe(dynamics, branch, arrivals[at], after[at])
+                    observe(wiring, branch, arrivals[at], after[at])
                 nodes, values = _best_of(vectors, following, after, width)
                 for at, index in enumerate(group):
                     picks[at, branch - first] = nodes[at]
-                    action_values[index, action] += dynamics.discount * values[at]
+                    action_values[index, option] += wiring.discount * values[at]
             for at, index in enumerate(group):
-                is_best = action == 0 or action_values[index, action] > best[at]
-                if is_best if forced[index] < 0 else action == forced[index]:
-                    best[at] = action_values[index, action]
+                is_best = option == 0 or action_values[index, option] > best[at]
+                if is_best if forced[index] < 0 else choice == forced[index]:
+                    best[at] = action_values[index, option]
                     for edge in range(last - first):
                         children[index, edge] = picks[at, edge]

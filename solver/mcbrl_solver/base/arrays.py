@@ -50,6 +50,12 @@ def largest(scores: Floats, count: int) -> Ints:
     return positive[np.argsort(-scores[positive], kind="stable")][:count]
 
 
+def first_largest(scores: Floats, starts: Ints) -> Ints:
+    """The first item of each group that has its largest score. No group may be empty."""
+    best = np.flatnonzero(scores == np.maximum.reduceat(scores, starts[:-1])[owners(starts)])
+    return best[np.searchsorted(best, starts[:-1])]
+
+
 def sample_members(weights: Floats, starts: Ints, uniform: Floats) -> Ints:
     """One item of each group, in proportion to `weights`; -1 where a group has no weight."""
     if not len(weights):

@@ -13,24 +13,32 @@ from typing import Any
 
 import numpy as np
 
-from mcbrl_solver.controller import Controller, postorder
-from mcbrl_solver.evaluation import Values
+from mcbrl_solver.base.interrupts import cleaning_up, uninterrupted
+from mcbrl_solver.base.workers import Workers, available_cores
+from mcbrl_solver.beliefs.building import build_space
+from mcbrl_solver.beliefs.space import Space
 from mcbrl_solver.graphs.closing import partial_graph
-from mcbrl_solver.interrupts import cleaning_up, uninterrupted
 from mcbrl_solver.lower.iteration import LowerBound
-from mcbrl_solver.lower.policy import Policy
-from mcbrl_solver.model import Model, build_model
-from mcbrl_solver.search import Limits, search
-from mcbrl_solver.tables import Table, Tables
-from mcbrl_solver.upper.best_first import FEW_HYPOTHESES, UpperBound
+from mcbrl_solver.policies.controller import Controller, postorder
+from mcbrl_solver.policies.evaluation import Values
+from mcbrl_solver.policies.policy import Policy
+from mcbrl_solver.problem.objective import Objective
+from mcbrl_solver.problem.outcomes import Outcomes
+from mcbrl_solver.problem.pairs import Pairs
+from mcbrl_solver.problem.table import Table
+from mcbrl_solver.problem.tables import Tables
+from mcbrl_solver.running.driver import Limits, run_search
+from mcbrl_solver.upper.best_first import UpperBound
 from mcbrl_solver.upper.revealed import solve_revealed
-from mcbrl_solver.workers import Workers, available_cores
+from mcbrl_solver.upper.tuning import FEW_HYPOTHESES
+
+_MEMORY = 1e8  # bytes, ample for the toy
 
 
-def load_kernels(model: Model) -> None:
-    """Those that this model needs."""
-    is_hidden = bool(model.sizes.max() > 1)
-    _load(is_hidden, model.tables.num_hypotheses > FEW_HYPOTHESES)
+def load_kernels(space: Space) -> None:
+    """Those that this space needs."""
+    is_hidden = bool(space.sizes.max() > 1)
+    _load(is_hidden, space.tables.num_hypotheses > FEW_HYPOTHESES)
 
 
 @cache
@@ -43,10 +51,10 @@ def _load(is_hidden: bool, has_many_hypotheses: bool) -> None:
     if not is_loaded and first_kernel.stats.cache_misses and available_cores() > 1:
         with suppress(OSError):  # whatever the other process fails to do, the search below does
             _compile_in_two_processes(toy, blind)
-    search(toy, Limits(math.inf, 0, 1, 1e8), 0, 1, listens=False)
+    run_search(toy, Limits(math.inf, 0, 1, _MEMORY), 0, 1, listens=False)
 
 
-def _compile_in_two_processes(toy: Model, blind: Controller) -> None:
+def _compile_in_two_processes(toy: Space, blind: Controller) -> None:
     def end_other() -> None:
         other.kill()
         other.wait()
@@ -60,7 +68,7 @@ def _compile_in_two_processes(toy: Model, blind: Controller) -> None:
         other.wait()
 
 
-def _toy(is_hidden: bool, count: int) -> Model:
+def _toy(is_hidden: bool, count: int) -> Space:
     rng = np.random.default_rng(0)
 
     def table(num_rows: int, num_columns: int) -> Table:
@@ -69,26 +77,26 @@ def _toy(is_hidden: bool, count: int) -> Model:
         return Table.from_entries(num_rows, row, column, chances.reshape(count, -1).T)
 
     num_observations, visible = (2, np.zeros(2, np.int64)) if is_hidden else (1, np.arange(2))
-    tables = table(4, 2), table(4, 2), table(4, num_observations), table(1, 2)
-    weights = np.full(count, 1 / count)
-    return build_model(
-        Tables(2, num_observations, 0.5, *tables, np.zeros(2, bool), visible, weights)
+    pairs, weights = Pairs.where(np.ones((2, 2), bool)), np.full(count, 1 / count)
+    outcomes = Outcomes.of_moves(pairs, table(4, 2), table(4, 2), table(4, num_observations))
+    return build_space(
+        Tables(pairs, outcomes, Objective(0.5), num_observations, table(1, 2), visible, weights)
     )
 
 
-def _run_upper(toy: Model, blind: Controller) -> None:
+def _run_upper(toy: Space, blind: Controller) -> None:
     zeros = toy.empty_beliefs(blind.context)
     policy = Policy(blind, blind.context, Values(zeros.mass, 0.0, 0.0), zeros)
     with Workers(1) as workers:
         revealed = solve_revealed(toy, 0.1, workers)
-        upper = UpperBound(toy, revealed, policy, 1e8, np.random.default_rng(0), workers)
+        upper = UpperBound(toy, revealed, policy, _MEMORY, np.random.default_rng(0), workers)
         upper.improve(policy, 1e6, -math.inf)
         upper.routes(1, 1)
 
 
-def _run_lower(toy: Model) -> None:
+def _run_lower(toy: Space) -> None:
     with Workers(1) as workers:
-        lower = LowerBound(toy, 0.1, 1e8, np.random.default_rng(0), workers)
+        lower = LowerBound(toy, 0.1, _MEMORY, np.random.default_rng(0), workers)
         informed = np.zeros(toy.tables.num_actions * toy.roots.mass.size)
         lower.improve(informed, (np.zeros(2, np.int64), np.full((2, 2), -1)), 1.0)
         partial_graph(toy, lower.policy)

@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcbrl_solver.arrays import Floats, Ints, members
-from mcbrl_solver.controller import Controller
-from mcbrl_solver.jit import kernel
-from mcbrl_solver.model import Beliefs, Dynamics, Model
-from mcbrl_solver.steps import add_observed, most_sweeps, predict, rows_of, step_back, total
-from mcbrl_solver.workers import Workers, hypothesis_blocks
+from mcbrl_solver.base.arrays import Floats, Ints, members
+from mcbrl_solver.base.jit import kernel
+from mcbrl_solver.base.workers import Workers, hypothesis_blocks
+from mcbrl_solver.beliefs.space import Beliefs, Space, Wiring
+from mcbrl_solver.beliefs.steps import add_observed, most_sweeps, predict, rows_of, step_back, total
+from mcbrl_solver.policies.controller import Controller
+from mcbrl_solver.problem import tolerances
 
 
 class Values(NamedTuple):
@@ -24,7 +25,7 @@ class Occupancy(NamedTuple):
 
 
 def solve_values(
-    model: Model,
+    space: Space,
     controller: Controller,
     tolerance: float,
     workers: Workers,
@@ -35,35 +36,34 @@ def solve_values(
 
     With `rows`, only those are returned, and memory does not grow with the number of hypotheses.
     """
-    tables = model.tables
+    tables = space.tables
     kept = slice(None) if rows is None else rows
     vectors = np.empty(
         (controller.row_start[-1] if rows is None else len(rows), tables.num_hypotheses)
     )
-    slot, node = members(model.contexts.start, controller.context)
-    rewarded = model.contexts.state[slot] * tables.num_actions + controller.action[node]
-    # Below the rounding error of a sweep, the changes might never settle.
-    residual = max(tolerance * (1 - tables.discount), 4e-15 * tables.tolerance_scale)
+    rewarded, _ = space.pairs_of(controller.choice)
+    noise = tolerances.SWEEP_NOISE * tables.tolerance_scale
+    residual = max(tables.objective.per_step(tolerance), noise)
 
     def solve_block(block: slice) -> tuple[float, int]:
-        dynamics = model.dynamics.select(block)
+        wiring = space.wiring.select(block)
         if guess is None:
-            local = tables.mean_reward.select(block).values(rewarded) / (1 - tables.discount)
+            local = tables.objective.total(tables.mean_reward.select(block).values(rewarded))
         else:
             workers.raise_if_stopped()
             local = guess[:, block].copy()
-        result = _sweep_values(dynamics, controller, local.ravel(), residual, workers.stop_flag)
+        result = _sweep_values(wiring, controller, local.ravel(), residual, workers.stop_flag)
         vectors[:, block] = local[kept]
         return result
 
-    residuals, updates = zip(*workers.map(solve_block, _blocks(model, controller)), strict=True)
-    # ‖v − v*‖ ≤ ‖Tv − v‖ / (1 − γ)
-    error = max(residuals) / (1 - tables.discount) + tables.rounding
+    residuals, updates = zip(*workers.map(solve_block, _blocks(space, controller)), strict=True)
+    # ‖v − v*‖ ≤ ‖Tv − v‖ Σ_t γ^t
+    error = tables.objective.total(max(residuals)) + tables.rounding
     return Values(vectors, error, float(np.mean(updates)) / max(controller.size, 1))
 
 
 def solve_occupancy(
-    model: Model,
+    space: Space,
     controller: Controller,
     entries: Beliefs,
     entry_nodes: Ints,
@@ -71,66 +71,63 @@ def solve_occupancy(
     workers: Workers,
 ) -> Occupancy:
     """Push the entries' mass through the controller, until a share `tolerance` of it is left."""
-    occupancy = model.empty_beliefs(controller.context)
+    occupancy = space.empty_beliefs(controller.context)
     np.add.at(occupancy.mass, members(controller.row_start, entry_nodes)[0], entries.mass)
-    cutoff = tolerance * (1 - model.tables.discount)
+    cutoff = space.tables.objective.per_step(tolerance)
 
     def solve_block(block: slice) -> int:
         if workers.stopped:
             return 0
-        dynamics = model.dynamics.select(block)
+        wiring = space.wiring.select(block)
         pending = occupancy.mass[:, block].copy()
         local = np.zeros_like(pending)
         updates = _push_mass(
-            dynamics, controller, pending.ravel(), local.ravel(), cutoff, workers.stop_flag
+            wiring, controller, pending.ravel(), local.ravel(), cutoff, workers.stop_flag
         )
         np.add(local, pending, out=occupancy.mass[:, block])
         return updates
 
-    updates = workers.map(solve_block, _blocks(model, controller))
+    updates = workers.map(solve_block, _blocks(space, controller))
     return Occupancy(occupancy, float(np.mean(updates)) / max(controller.size, 1))
 
 
-def one_step_values(
-    dynamics: Dynamics, nodes: Controller, row_start: Ints, vectors: Floats
-) -> Floats:
+def one_step_values(wiring: Wiring, nodes: Controller, row_start: Ints, vectors: Floats) -> Floats:
     """The vectors of `nodes`, given those of their children, laid out by `row_start`."""
     result = np.empty((nodes.row_start[-1], vectors.shape[1]))
-    _step_nodes(dynamics, nodes, row_start, vectors.ravel(), result.ravel())
+    _step_nodes(wiring, nodes, row_start, vectors.ravel(), result.ravel())
     return result
 
 
-def _blocks(model: Model, controller: Controller) -> list[slice]:
-    return hypothesis_blocks(model.tables.num_hypotheses, controller.row_start[-1])
+def _blocks(space: Space, controller: Controller) -> list[slice]:
+    return hypothesis_blocks(space.tables.num_hypotheses, controller.row_start[-1])
 
 
 @kernel
 def _step_nodes(
-    dynamics: Dynamics, nodes: Controller, row_start: Ints, values: Floats, result: Floats
+    wiring: Wiring, nodes: Controller, row_start: Ints, values: Floats, result: Floats
 ) -> None:
-    width = dynamics.pool.shape[1]
-    arrivals = np.empty(dynamics.widest * width)
+    width = wiring.pool.shape[1]
+    arrivals = np.empty(wiring.widest * width)
     for node in range(len(nodes.context)):
         children = nodes.child[nodes.edge_start[node] :]
         vector = rows_of(result, nodes.row_start, node, width)
-        context, action = nodes.context[node], nodes.action[node]
-        step_back(dynamics, context, action, children, row_start, values, arrivals, vector)
+        step_back(wiring, nodes.choice[node], children, row_start, values, arrivals, vector)
 
 
 @kernel
 def _sweep_values(
-    dynamics: Dynamics, controller: Controller, values: Floats, residual: float, stop_flag: Ints
+    wiring: Wiring, controller: Controller, values: Floats, residual: float, stop_flag: Ints
 ) -> tuple[float, int]:
     """Returns a bound on the Bellman residual, and the number of node updates.
 
     A node's residual is at most γ times how far its children have moved since its last update,
     so a node whose children have settled is skipped.
     """
-    width, size = dynamics.pool.shape[1], len(controller.context)
+    width, size = wiring.pool.shape[1], len(controller.context)
     row_start, edge_start, child = controller.row_start, controller.edge_start, controller.child
-    arrivals, buffer = np.empty(dynamics.widest * width), np.empty(dynamics.widest * width)
+    arrivals, buffer = np.empty(wiring.widest * width), np.empty(wiring.widest * width)
     travelled, seen = np.zeros(size), np.zeros(len(child))
-    updates, first_sweep, sweeps_left = 0, True, most_sweeps(dynamics.discount)
+    updates, first_sweep, sweeps_left = 0, True, most_sweeps(wiring.leak)
     while True:
         stopping = (stop_flag[0] != 0 or sweeps_left < 0) and not first_sweep
         sweeps_left -= 1
@@ -151,13 +148,12 @@ def _sweep_values(
                 seen[edge] = travelled[child[edge]]
             old = rows_of(values, row_start, node, width)
             new = buffer[: len(old)]
-            context, action = controller.context[node], controller.action[node]
             children = child[edge_start[node] :]
-            step_back(dynamics, context, action, children, row_start, values, arrivals, new)
+            step_back(wiring, controller.choice[node], children, row_start, values, arrivals, new)
             travelled[node] += _replace(old, new)
             updates += 1
         if updates == updates_before:
-            return dynamics.discount * worst, updates
+            return wiring.discount * worst, updates
         first_sweep = False
 
 
@@ -177,15 +173,15 @@ def _replace(old: Floats, new: Floats) -> float:
 
 @kernel
 def _push_mass(
-    dynamics: Dynamics,
+    wiring: Wiring,
     controller: Controller,
     pending: Floats,
     occupancy: Floats,
     cutoff: float,
     stop_flag: Ints,
 ) -> int:
-    width, size = dynamics.pool.shape[1], len(controller.context)
-    arrivals, buffer = np.empty(dynamics.widest * width), np.empty(dynamics.widest * width)
+    width, size = wiring.pool.shape[1], len(controller.context)
+    arrivals, buffer = np.empty(wiring.widest * width), np.empty(wiring.widest * width)
     held, received = np.zeros(size), np.ones(size, np.bool_)
     updates, updates_before = 0, -1
     while updates > updates_before and not stop_flag[0]:
@@ -196,21 +192,21 @@ def _push_mass(
             received[node] = False
             incoming = rows_of(pending, controller.row_start, node, width)
             mass = total(incoming)
-            if mass <= cutoff * held[node] + 1e-100:
+            if mass <= cutoff * held[node] + tolerances.NO_MASS:
                 continue
             held[node] += mass
             settled = rows_of(occupancy, controller.row_start, node, width)
             for i in range(len(incoming)):
                 settled[i] += incoming[i]
-                buffer[i] = dynamics.discount * incoming[i]
+                buffer[i] = wiring.discount * incoming[i]
                 incoming[i] = 0.0
-            choice = controller.context[node] * dynamics.num_actions + controller.action[node]
-            predict(dynamics, choice, buffer, arrivals)
-            to_branch = dynamics.branch_start[choice] - controller.edge_start[node]
+            choice = controller.choice[node]
+            predict(wiring, choice, buffer, arrivals)
+            to_branch = wiring.branch_start[choice] - controller.edge_start[node]
             for edge in range(controller.edge_start[node], controller.edge_start[node + 1]):
                 child = controller.child[edge]
                 target = pending[controller.row_start[child] * width :]
-                add_observed(dynamics, edge + to_branch, arrivals, target)
+                add_observed(wiring, edge + to_branch, arrivals, target)
                 received[child] = True
             updates += 1
     return updates

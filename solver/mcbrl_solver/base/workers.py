@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from typing import Self, TypeVar
 
 import numpy as np
@@ -10,9 +11,10 @@ import numpy as np
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_NARROWEST_BLOCK = 64
-_BLOCK_ENTRIES = 1 << 15
-_FEWEST_BLOCKS = 16
+_NARROWEST_BLOCK = 64  # hypotheses; narrower loops vectorise poorly
+_BLOCK_ENTRIES = 1 << 15  # numbers that stay in cache
+_FEWEST_BLOCKS = 16  # so that threads share the work evenly
+_LARGEST_BLOCK = 1 << 24  # numbers; beyond them a block gets narrow after all, to save memory
 
 
 class Stopped(Exception):
@@ -29,6 +31,7 @@ def hypothesis_blocks(num_hypotheses: int, rows: int) -> list[slice]:
     """Few enough hypotheses at a time that sweeps over this many rows stay in cache."""
     wanted = min(_BLOCK_ENTRIES // max(rows, 1), num_hypotheses // _FEWEST_BLOCKS)
     width = _NARROWEST_BLOCK * max(wanted // _NARROWEST_BLOCK, 1)
+    width = min(width, max(_LARGEST_BLOCK // max(rows, 1), 1))
     return [slice(first, first + width) for first in range(0, num_hypotheses, width)]
 
 
@@ -38,7 +41,7 @@ class Workers:
     def __init__(self, threads: int | None = None) -> None:
         self.threads = threads or available_cores()
         self.stop_flag = np.zeros(1, np.int64)  # an array, so that kernels can poll it
-        self._pool = ThreadPoolExecutor(self.threads)
+        self._pool, self._aside = ThreadPoolExecutor(self.threads), ThreadPoolExecutor(1)
 
     def __enter__(self) -> Self:
         return self
@@ -46,11 +49,21 @@ class Workers:
     def __exit__(self, *_: object) -> None:
         self.stop()
         self._pool.shutdown(cancel_futures=True)
+        self._aside.shutdown()
 
     def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
         if self.threads == 1 or len(items) <= 1:
             return [function(item) for item in items]
         return list(self._pool.map(function, items))
+
+    def side_by_side(self, aside: Callable[[], None], main: Callable[[], None]) -> None:
+        """`aside` gets a thread of its own, if there are several. `main` may be `Stopped`."""
+        running = self._aside.submit(aside)
+        if self.threads == 1:
+            running.result()
+        with suppress(Stopped):
+            main()
+        running.result()
 
     def stop(self) -> None:
         self.stop_flag[0] = 1

@@ -8,12 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcbrl_solver.arrays import Floats, Ints, distinct, owners
-from mcbrl_solver.jit import helper, kernel
-from mcbrl_solver.model import Beliefs, Model
-from mcbrl_solver.tables import Table, Tables
+from mcbrl_solver.base.arrays import Bools, Floats, Ints, distinct
+from mcbrl_solver.base.jit import helper, kernel
+from mcbrl_solver.beliefs.space import Beliefs, Space
+from mcbrl_solver.problem.outcomes import Arrivals
+from mcbrl_solver.problem.table import Table
+from mcbrl_solver.problem.tables import Tables
 
-_RESCALE_BELOW = 1e-60
+_RESCALE_BELOW = 1e-60  # far from underflow, even after a step of the least chances
+_LEAST_LOG_SCALE = -400  # a hypothesis further behind counts as 0 until it recovers
 _OLD_START = 0.01  # keeps a plan ready for the next episode
 
 
@@ -24,7 +27,7 @@ class Filters(NamedTuple):
     """
 
     counts: Ints  # [run], the states in its support
-    state: Ints  # [run, place]
+    state: Ints  # [run, place]; past the last state, one in which the run has ended
     mass: Floats  # [run, place, hypothesis]
     log_scale: Floats  # [run, hypothesis], at most 0
     scale: Floats  # its exponential
@@ -48,6 +51,12 @@ class Filters(NamedTuple):
         filters.state[0, : len(states)], filters.mass[0, : len(states)] = states, belief[states]
         return filters
 
+    def joint(self, tables: Tables, run: int) -> Floats:
+        """[state, hypothesis], each hypothesis without its scale."""
+        joint, count = np.zeros((tables.num_states, tables.num_hypotheses)), self.counts[run]
+        np.add.at(joint, self.state[run, :count] % tables.num_states, self.mass[run, :count])
+        return joint
+
     def weights(self, runs: Ints) -> Floats:
         """[run, hypothesis], the posterior."""
         inside = np.arange(self.mass.shape[1]) < self.counts[runs, None]
@@ -57,10 +66,13 @@ class Filters(NamedTuple):
 
 def support_size(tables: Tables) -> int:
     """The most states that one signal, or one start, leaves possible."""
-    state = owners(tables.observation.start) // tables.num_actions
-    signal = tables.visible[state] * tables.num_observations + tables.observation.column
-    by_signal = np.bincount(distinct(signal * tables.num_states + state) // tables.num_states)
-    return int(max(by_signal.max(), np.bincount(tables.visible[tables.start.column]).max()))
+    (arrival, signal), width = tables.sightings(), 2 * tables.num_states
+    arrivals = tables.outcomes.arrivals
+    is_over = arrivals.ends[arrival] & ~tables.terminal[arrivals.state[arrival]]
+    place = arrivals.state[arrival] + is_over * tables.num_states
+    by_signal = np.bincount(distinct(signal * width + place) // width)
+    by_start = np.bincount(tables.visible[tables.start.column])
+    return int(max(by_signal.max(initial=0), by_start.max()))
 
 
 def advance(tables: Tables, filters: Filters, runs: Ints, action: Ints, signal: Ints) -> None:
@@ -70,8 +82,9 @@ def advance(tables: Tables, filters: Filters, runs: Ints, action: Ints, signal: 
     over states starts again from the states that could give that signal.
     """
     _advance(
-        tables.transition, tables.observation, tables.start, tables.visible, tables.num_actions,
-        tables.num_observations, filters, runs, action, signal,
+        tables.outcomes.chance, tables.outcomes.arrivals, tables.start, tables.visible,
+        tables.terminal, tables.pairs.number, tables.num_observations, filters, runs, action,
+        signal,
     )  # fmt: skip
 
 
@@ -93,11 +106,9 @@ def state_beliefs(tables: Tables, steps: Sequence[tuple[int, int]]) -> Floats:
             np.array([action]),
             np.array([signal * (tables.num_observations if action < 0 else 1)]),
         )
-    mass = filters.mass[0, : filters.counts[0]]
+    mass = filters.joint(tables, 0)
     mass = np.where(mass.any(axis=0), mass, mass.mean(axis=1, keepdims=True))
-    belief = np.zeros((tables.num_states, tables.num_hypotheses))
-    belief[filters.state[0, : len(mass)]] = mass / mass.sum(axis=0)
-    return belief
+    return mass / mass.sum(axis=0)
 
 
 def starting_from(tables: Tables, belief: Floats) -> Tables:
@@ -108,10 +119,11 @@ def starting_from(tables: Tables, belief: Floats) -> Tables:
     return replace(tables, start=Table.from_entries(1, 0 * states, states, start[states]))
 
 
-def context_beliefs(model: Model, filters: Filters, runs: Ints, context: Ints) -> Beliefs:
+def context_beliefs(space: Space, filters: Filters, runs: Ints, context: Ints) -> Beliefs:
     """Normalised beliefs over these contexts. Mass on other states is left out."""
-    beliefs = model.empty_beliefs(context)
-    _project(filters, runs, model.contexts.start, model.contexts.state, beliefs)
+    beliefs = space.empty_beliefs(context)
+    first_stage = beliefs._replace(context=space.stage_of(context)[1])
+    _project(filters, runs, space.contexts.start, space.contexts.state, first_stage)
     return beliefs
 
 
@@ -125,11 +137,12 @@ def _find(table: Table, row: int, column: int) -> int:
 
 @kernel
 def _advance(
-    transition: Table,
-    observation: Table,
+    chance: Table,
+    arrivals: Arrivals,
     start: Table,
     visible: Ints,
-    num_actions: int,
+    terminal: Bools,
+    pair_of: Ints,
     num_observations: int,
     filters: Filters,
     runs: Ints,
@@ -137,7 +150,8 @@ def _advance(
     signals: Ints,
 ) -> None:
     _, capacity, width = filters.mass.shape
-    place_of = np.full(len(visible), -1)
+    observation, num_states = arrivals.observation, len(visible)
+    place_of = np.full(2 * num_states, -1)
     states, mass = np.empty(capacity, np.int64), np.empty((capacity, width))
     before, after = np.empty(width), np.empty(width)
     for index, run in enumerate(runs):
@@ -146,19 +160,24 @@ def _advance(
         seen = signals[index] % num_observations
         old, count = filters.mass[run], 0
         _column_sums(old, filters.counts[run], before)
-        table = start if action < 0 else transition
+        table = start if action < 0 else chance
         for place in range(1 if action < 0 else filters.counts[run]):
-            row = 0 if action < 0 else filters.state[run, place] * num_actions + action
+            origin, row = filters.state[run, place], 0
+            if action >= 0:
+                row = pair_of[origin, action] if origin < num_states else -1
+            if row < 0:
+                continue
             source = before if action < 0 else old[place]
             for move in range(table.start[row], table.start[row + 1]):
-                state = table.column[move]
+                arrival = table.column[move]
+                state = arrival if action < 0 else arrivals.state[arrival]
                 if visible[state] != part:
                     continue
-                sighting = (
-                    0 if action < 0 else _find(observation, state * num_actions + action, seen)
-                )
+                sighting = 0 if action < 0 else _find(observation, arrival, seen)
                 if sighting < 0:
                     continue
+                if action >= 0 and arrivals.ends[arrival] and not terminal[state]:
+                    state += num_states
                 if place_of[state] < 0:
                     place_of[state], states[count], mass[count] = count, state, 0.0
                     count += 1
@@ -173,9 +192,9 @@ def _advance(
 
         if _column_sums(mass, count, after) == 0:
             filters.surprises[run] += 1
-            count = _recover(
-                observation, visible, num_actions, action, part, seen, before, states, mass
-            )
+            count = _recover(arrivals, visible, action, part, seen, before, states, mass)
+            if count == 0 and visible[filters.state[run, 0] % num_states] != part:
+                count = _recover(arrivals, visible, -1, part, seen, before, states, mass)
             if count == 0:
                 continue
             _column_sums(mass, count, after)
@@ -201,9 +220,8 @@ def _column_sums(mass: Floats, count: int, sums: Floats) -> float:
 
 @helper
 def _recover(
-    observation: Table,
+    arrivals: Arrivals,
     visible: Ints,
-    num_actions: int,
     action: int,
     part: int,
     seen: int,
@@ -212,10 +230,13 @@ def _recover(
     mass: Floats,
 ) -> int:
     count = 0
-    for state in range(len(visible)):
-        if visible[state] != part or count == len(states):
+    for at in range(len(visible) if action < 0 else len(arrivals.state)):
+        state = at if action < 0 else arrivals.state[at]
+        if visible[state] != part or count == len(states) or (count and states[count - 1] == state):
             continue
-        if action < 0 or _find(observation, state * num_actions + action, seen) >= 0:
+        if action < 0 or (
+            arrivals.action[at] == action and _find(arrivals.observation, at, seen) >= 0
+        ):
             states[count] = state
             count += 1
     for place in range(count):
@@ -241,7 +262,7 @@ def _rescale(filters: Filters, run: int, sums: Floats) -> None:
             filters.mass[run, place, k] /= sums[k] if sums[k] > 0 else 1.0
     for k in range(len(sums)):
         log_scale[k] -= best
-        scale[k] = np.exp(log_scale[k]) if log_scale[k] > -400 else 0.0
+        scale[k] = np.exp(log_scale[k]) if log_scale[k] > _LEAST_LOG_SCALE else 0.0
 
 
 @kernel

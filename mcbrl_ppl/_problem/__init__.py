@@ -1,0 +1,1 @@
+"""K worlds compiled together: the record that all later stages take, and its public face."""

@@ -1,0 +1,158 @@
+"""`MOMDP`, the public face of a `Problem`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mcbrl_ppl._problem.record import Problem
+from mcbrl_ppl._support.errors import MCBRLError, expect, seed_number, whole_number
+from mcbrl_ppl._worlds.labels import Label
+from mcbrl_ppl._worlds.world import World
+from mcbrl_solver.base.arrays import Bools, Floats
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MOMDP:
+    """K worlds, with the index of the true one as a hidden variable that never changes.
+
+    Made by `compile_prior` or `compile_worlds`.
+    """
+
+    _record: Problem
+
+    @property
+    def draws(self) -> Mapping[str, np.ndarray[Any, Any]]:
+        """Each NumPyro site's values, `[world, ...]`. NaN where a draw did not reach the site."""
+        return self._record.draws
+
+    @property
+    def origin(self) -> str:
+        """ "prior", "posterior", "given draws", "given worlds" or "reweighted".
+
+        Regret bounds need "prior".
+        """
+        return self._record.provenance.value
+
+    @property
+    def num_samples(self) -> int:
+        """K."""
+        return self._record.num_worlds
+
+    @property
+    def weights(self) -> Floats:
+        return self._record.weights.copy()
+
+    @property
+    def discount(self) -> float:
+        return self._record.frame.discount
+
+    @property
+    def horizon(self) -> int | None:
+        """The number of steps in a run, or None if there is no limit."""
+        return self._record.frame.horizon
+
+    @property
+    def available(self) -> Bools:
+        """`[state, action]`, whether the action may be taken there."""
+        return self._record.frame.mask.copy()
+
+    @property
+    def states(self) -> tuple[Label, ...]:
+        return tuple(self._record.frame.states)
+
+    @property
+    def actions(self) -> tuple[Label, ...]:
+        return tuple(self._record.frame.actions)
+
+    @property
+    def observations(self) -> tuple[Label, ...]:
+        """All that the agent can see after a step: the labels of a policy graph's edges.
+
+        The states of an MDP, the observations of a POMDP, or (visible part, observation) pairs.
+        """
+        return tuple(self._record.frame.signals)
+
+    def world(self, index: int) -> World:
+        """One of the K worlds."""
+        if whole_number("index", index, 0) >= self.num_samples:
+            raise MCBRLError(
+                f"There is no world {index}: they run from 0 to {self.num_samples - 1}."
+            )
+        return self._record.world(index)
+
+    def mean_world(self, weights: Any = None) -> World:
+        """The world whose tables are the mean of the K worlds', by default under `self.weights`.
+
+        It has no `value_range`, since it can be worth more or less than any world of the prior.
+        """
+        chosen = self.weights if weights is None else checked_weights(weights, self.num_samples)
+        return self._record.mixed_world(chosen)
+
+    def fresh(self, num_samples: int, *, seed: int = 0) -> MOMDP:
+        """New draws of the same model, apart from those that plan or certify with any seed."""
+        count = whole_number("num_samples", num_samples)
+        if self._record.source is None:
+            raise MCBRLError(
+                "This problem has no model to draw fresh worlds from: it was built from given "
+                "worlds or draws, or loaded from a file. Use compile_prior(model, ...) for them."
+            )
+        return MOMDP(self._record.source.draw(count, "explore", seed_number(seed)))
+
+    def __repr__(self) -> str:
+        frame = self._record.frame
+        steps = "" if frame.horizon is None else f", {frame.horizon:,} steps"
+        return (
+            f"<MOMDP: {self.num_samples:,} worlds ({self.origin}), {len(frame.states):,} states, "
+            f"{len(frame.actions)} actions, {len(frame.signals):,} observations{steps}>"
+        )
+
+
+def compile_worlds(worlds: Iterable[World], *, weights: Any = None) -> MOMDP:
+    """Compile given worlds, equally likely unless `weights` are given.
+
+    One world gives a plain MDP or POMDP. The worlds are not draws from a prior, so the solver's
+    bounds hold but there is no regret bound.
+    """
+    if isinstance(worlds, World):
+        worlds = [worlds]
+    expect("worlds", worlds, Iterable, "a list of MDPs or POMDPs")
+    listed = list(worlds)
+    if not listed:
+        raise MCBRLError("compile_worlds needs at least one world.")
+    for number, world in enumerate(listed):
+        expect(f"World {number}", world, World, "an MDP or a POMDP")
+    shares = None if weights is None else checked_weights(weights, len(listed))
+    if any(world.value_range is None for world in listed):  # such as a mean world among its own
+        listed = [w if w.value_range is None else w.replace(value_range=None) for w in listed]
+    return MOMDP(Problem.of_worlds(listed, "world", shares))
+
+
+def as_momdp(worlds: MOMDP | World) -> MOMDP:
+    expect(
+        "The problem",
+        worlds,
+        (MOMDP, World),
+        "a world, or the result of compile_prior or compile_worlds",
+    )
+    return compile_worlds([worlds]) if isinstance(worlds, World) else worlds
+
+
+def record_of(worlds: MOMDP | World) -> Problem:
+    return as_momdp(worlds)._record  # noqa: SLF001
+
+
+def checked_weights(weights: Any, count: int) -> Floats:
+    try:
+        shares = np.asarray(weights, float)
+    except (TypeError, ValueError):
+        shares = np.array([])
+    if shares.shape != (count,) or not (shares >= 0).all() or not 0 < shares.sum() < np.inf:
+        raise MCBRLError(
+            f"weights must be {count} finite numbers, one for each world, none negative and not "
+            f"all zero. They are {weights!r:.200}."
+        )
+    return shares / shares.sum()

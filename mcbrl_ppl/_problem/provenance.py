@@ -1,0 +1,43 @@
+"""Where a problem's worlds came from, which decides what may be claimed about the prior."""
+
+from enum import Enum
+
+
+class Provenance(Enum):
+    """Each value is the public `origin`."""
+
+    INDEPENDENT = "prior"
+    BALANCED = "balanced"
+    EXACT = "exact"
+    POSTERIOR = "posterior"
+    REWEIGHTED = "reweighted"
+    GIVEN_DRAWS = "given draws"
+    GIVEN_WORLDS = "given worlds"
+
+    @property
+    def why_not_independent(self) -> str | None:
+        """None for independent, equally weighted draws of the prior, which both bounds need."""
+        return _WHY_NOT_INDEPENDENT[self]
+
+    @property
+    def noun(self) -> str:
+        """As in "1,000 draws of the prior"."""
+        return _NOUNS.get(self, self.value)
+
+
+_WHY_NOT_INDEPENDENT = {
+    Provenance.INDEPENDENT: None,
+    Provenance.BALANCED: "the worlds are a balanced sample, whose draws are not independent",
+    Provenance.EXACT: "the worlds are the prior's own, listed and not drawn",
+    Provenance.POSTERIOR: "the worlds are draws from the posterior by MCMC, which are not "
+    "independent",
+    Provenance.REWEIGHTED: "the worlds were reweighted, so they are not a sample of the prior",
+    Provenance.GIVEN_DRAWS: "the draws were given, so they are not known to be independent draws "
+    "of the prior",
+    Provenance.GIVEN_WORLDS: "the worlds were given, not drawn from a prior",
+}
+_NOUNS = {
+    Provenance.INDEPENDENT: "draws of the prior",
+    Provenance.POSTERIOR: "draws of the posterior",
+    Provenance.REWEIGHTED: "reweighted draws",
+}

@@ -1,0 +1,132 @@
+"""`Problem`: all that is known of K compiled worlds."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Literal, Protocol, TypeAlias
+
+import numpy as np
+
+from mcbrl_ppl._problem.provenance import Provenance
+from mcbrl_ppl._support.machine import require_memory
+from mcbrl_ppl._worlds.batch import stack_worlds
+from mcbrl_ppl._worlds.frame import Frame
+from mcbrl_ppl._worlds.rebuild import mixed_world
+from mcbrl_ppl._worlds.tabulate import tabulate
+from mcbrl_ppl._worlds.world import World
+from mcbrl_ppl._worlds.written import RewardFacts
+from mcbrl_solver.acting.filtering import starting_from
+from mcbrl_solver.base.arrays import Floats, Ints
+from mcbrl_solver.beliefs.building import one_stage, staged
+from mcbrl_solver.beliefs.space import Space
+from mcbrl_solver.problem.tables import Tables
+
+# Draws for different purposes never share a random key.
+Purpose: TypeAlias = Literal["plan", "explore", "certify", "pool"]
+
+_COPIES_OF_A_STAGE = 4  # of its indices while they are built, and of its first bounds
+
+
+class Source(Protocol):
+    """Where more worlds like a problem's own come from."""
+
+    @property
+    def is_vectorised(self) -> bool: ...
+
+    def draw(self, count: int, purpose: Purpose, *streams: int) -> Problem: ...
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Problem:
+    """Change one only by its methods, which say what becomes of its provenance."""
+
+    frame: Frame
+    tables: Tables
+    rewards: RewardFacts
+    provenance: Provenance
+    draws: Mapping[str, np.ndarray[Any, Any]] = field(default_factory=dict)  # site: [world, ...]
+    source: Source | None = None
+
+    def __post_init__(self) -> None:
+        if self.provenance is Provenance.INDEPENDENT and np.ptp(self.weights) > 0:
+            raise ValueError("independent draws must have equal weights")
+
+    @staticmethod
+    def of_worlds(worlds: Sequence[World], noun: str, weights: Floats | None = None) -> Problem:
+        found = tabulate(stack_worlds(worlds, noun), len(worlds), noun, weights)
+        return Problem(*found, Provenance.GIVEN_WORLDS)
+
+    @property
+    def num_worlds(self) -> int:
+        return self.tables.num_hypotheses
+
+    @property
+    def weights(self) -> Floats:
+        return self.tables.weights
+
+    @cached_property
+    def space(self) -> Space:
+        space = one_stage(self.tables)
+        if horizon := self.frame.horizon:
+            numbers = len(space.branch_signal) + len(space.cell_pair) * (self.num_worlds + 2)
+            needed = 8.0 * _COPIES_OF_A_STAGE * horizon * numbers
+            advice = "Use a shorter horizon, fewer samples, or a discount in place of the horizon."
+            require_memory(needed, f"A horizon of {horizon:,} steps", advice)
+        return staged(space)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Tells problems apart, to about eight digits, whatever their labels.
+
+        Policy files and kept repeats hold it, so it must never change for a given problem.
+        """
+        tables, mix = self.tables, np.cos(np.arange(self.num_worlds))
+        outcomes, pairs, reward = tables.outcomes, tables.pairs, tables.mean_reward
+        summary = [self.frame.discount, self.weights @ mix, tables.num_states, tables.num_actions]
+        observation = outcomes.arrivals.observation
+        for table, place, column in (
+            (outcomes.chance, None, outcomes.next_state),
+            (reward, np.flatnonzero(pairs.number >= 0), reward.column),
+            (observation, None, observation.column),
+            (tables.start, None, tables.start.column),
+        ):
+            entries = table.scale * (table.pool @ mix)[table.source]
+            place = np.arange(len(entries)) if place is None else place
+            summary.append(entries @ np.cos(place + 0.37 * column))
+        if self.frame.horizon is not None or self.frame.available is not None:
+            summary += [self.frame.horizon or 0, np.cos(np.flatnonzero(pairs.number >= 0)).sum()]
+        return hashlib.sha256(" ".join(f"{n:.7e}" for n in summary).encode()).hexdigest()[:16]
+
+    def mixed_world(self, weights: Floats) -> World:
+        return mixed_world(self.frame, self.tables, weights, self.rewards)
+
+    def world(self, index: int) -> World:
+        return self.mixed_world(1.0 * (np.arange(self.num_worlds) == index))
+
+    def alone(self, index: int) -> Problem:
+        """One world on a pattern of its own, without the warnings that this problem gave."""
+        return Problem.of_worlds([self.world(index)], "rebuilt world")
+
+    def select(self, worlds: Ints) -> Problem:
+        rewards = self.rewards._replace(written=self.rewards.written.select(worlds))
+        draws = {name: values[worlds] for name, values in self.draws.items()}
+        return Problem(
+            self.frame, self.tables.select(worlds), rewards, Provenance.GIVEN_DRAWS, draws
+        )
+
+    def reweighted(self, weights: Floats) -> Problem:
+        tables = replace(self.tables, weights=weights)
+        return Problem(self.frame, tables, self.rewards, Provenance.REWEIGHTED, self.draws)
+
+    def resumed(self, belief: Floats, steps_left: int | None) -> Problem:
+        """The rest of a run that has come to `belief[state, world]`."""
+        frame = replace(self.frame, horizon=steps_left, value_range=None)
+        tables = replace(starting_from(self.tables, belief), objective=frame.objective)
+        return Problem(frame, tables, self.rewards, Provenance.POSTERIOR, self.draws)
+
+    def without_source(self) -> Problem:
+        """To send to another process, which need not have the model."""
+        return replace(self, source=None)

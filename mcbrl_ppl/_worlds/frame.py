@@ -1,0 +1,113 @@
+"""`Frame`: all that every world of one problem has in common."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mcbrl_ppl._support.errors import MCBRLError, listing
+from mcbrl_ppl._worlds.labels import Label, Names
+from mcbrl_solver.base.arrays import Bools, Ints
+from mcbrl_solver.problem.objective import Objective
+
+
+@dataclass(frozen=True)
+class Frame:
+    states: Names
+    actions: Names
+    observations: Names | None  # None in an MDP
+    visible: tuple[Label, ...] | None  # [state], in a POMDP that has a visible part
+    terminal: tuple[int, ...]
+    discount: float
+    reward_range: tuple[float, float] | None
+    value_range: tuple[float, float] | None
+    horizon: int | None = None
+    available: bytes | None = None  # those of `mask`, so that frames compare; None if all are
+
+    @property
+    def objective(self) -> Objective:
+        return Objective(self.discount, self.horizon)
+
+    @cached_property
+    def mask(self) -> Bools:
+        """[state, action], as the user gave it."""
+        shape = len(self.states), len(self.actions)
+        if self.available is None:
+            return np.ones(shape, bool)
+        return np.frombuffer(self.available, bool).reshape(shape)
+
+    @cached_property
+    def is_pair(self) -> Bools:
+        """[state, action], whether a run can take that action there."""
+        return self.mask & ~self.is_terminal[:, None]
+
+    @cached_property
+    def visible_mask(self) -> Bools:
+        """[visible state, action]. Where runs have ended any action will do, as none is taken."""
+        mask, live = np.ones((len(self.visible_states), len(self.actions)), bool), ~self.is_terminal
+        mask[self.visible_of_state[live]] = self.mask[live]
+        return mask
+
+    def unavailable(self, visible: int, action: int) -> str:
+        """The end of a sentence about an action that may not be taken."""
+        allowed = (self.actions[at] for at in np.flatnonzero(self.visible_mask[visible]))
+        part = self.visible_states[visible]
+        place = "" if part is None else f" in state {part!r}"
+        return (
+            f"the action {self.actions[action]!r}, which is not available{place}. Choose from: "
+            f"{listing(allowed)}."
+        )
+
+    def require_available(self, visible: Ints, action: Ints) -> None:
+        if self.available is not None:
+            for at in np.flatnonzero(~self.visible_mask[visible, action])[:1]:
+                raise MCBRLError(f"The agent took {self.unavailable(visible[at], action[at])}")
+
+    @property
+    def is_mdp(self) -> bool:
+        return self.observations is None
+
+    @property
+    def num_observations(self) -> int:
+        return 1 if self.observations is None else len(self.observations)
+
+    @property
+    def move_shape(self) -> tuple[int, int, int]:
+        """[state, action, next state]"""
+        return len(self.states), len(self.actions), len(self.states)
+
+    @cached_property
+    def visible_states(self) -> Names:
+        """What the agent sees of a state. In a plain POMDP that is nothing, written None."""
+        if self.is_mdp:
+            return self.states
+        return Names(dict.fromkeys(self.visible or [None]), "visible state")
+
+    @cached_property
+    def visible_of_state(self) -> Ints:
+        parts = self.states if self.is_mdp else self.visible or [None] * len(self.states)
+        return np.array([self.visible_states.numbers[part] for part in parts])
+
+    @cached_property
+    def is_terminal(self) -> Bools:
+        return np.isin(np.arange(len(self.states)), self.terminal)
+
+    @cached_property
+    def signals(self) -> Names:
+        """Everything that the agent can see after a step, in the solver's order."""
+        if self.observations is None:
+            return self.states
+        if self.visible is None:
+            return self.observations
+        pairs = ((part, seen) for part in self.visible_states for seen in self.observations)
+        return Names(pairs, "(visible state, observation) pair")
+
+    def require_same_labels(self, other: Frame, what: str) -> None:
+        for name in ("actions", "states", "signals"):
+            mine, theirs = getattr(self, name), getattr(other, name)
+            # Hidden states need not agree: the agent never meets them.
+            if mine != theirs and (name != "states" or self.is_mdp):
+                kind = "observations" if name == "signals" else name
+                raise MCBRLError(f"{what} has the {kind} {listing(theirs)}, not {listing(mine)}.")

@@ -1,0 +1,107 @@
+"""From the arguments that no draw may affect to a checked `Frame`."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mcbrl_ppl._support.errors import MCBRLError, discount_factor, horizon_steps
+from mcbrl_ppl._worlds.frame import Frame
+from mcbrl_ppl._worlds.labels import Label, Names, label_list, plain
+
+
+def is_traced(value: Any) -> bool:
+    """Whether JAX is following this value because it depends on a draw. Does not load JAX."""
+    if isinstance(value, list | tuple):
+        return any(map(is_traced, value))
+    return any(kind.__name__ == "Tracer" for kind in type(value).__mro__)
+
+
+def make_frame(
+    states: Names,
+    actions: Names,
+    observations: Names | None,
+    visible: tuple[Label, ...] | None,
+    **fixed: Any,
+) -> Frame:
+    """`fixed` has the user's terminal, discount, horizon, available and both ranges."""
+    for name, value in fixed.items():
+        if is_traced(value):
+            raise MCBRLError(f"{name} depends on a draw, but must be the same in every world.")
+    horizon = horizon_steps(plain(fixed["horizon"]))
+    frame = Frame(
+        states,
+        actions,
+        observations,
+        visible,
+        _terminal(fixed["terminal"], states),
+        discount_factor(plain(fixed["discount"]), horizon),
+        _range("reward_range", fixed["reward_range"]),
+        _range("value_range", fixed["value_range"]),
+        horizon,
+    )
+    return frame if fixed["available"] is None else _with_available(frame, fixed["available"])
+
+
+def _with_available(frame: Frame, available: Any) -> Frame:
+    shape = len(frame.states), len(frame.actions)
+    try:
+        mask = np.asarray(available)
+    except ValueError:
+        mask = np.array(None)
+    if mask.dtype.kind not in "biuf" or not ((mask == 0) | (mask == 1)).all():
+        raise MCBRLError("available must be a mask of True and False, with axes [state, action].")
+    if mask.shape not in (shape, (1, shape[1])):
+        hint = " Transposing it would fit." if mask.shape == shape[::-1] else ""
+        raise MCBRLError(
+            f"available has shape {mask.shape}, but its axes must be [state, action] = "
+            f"{shape}.{hint}"
+        )
+    if mask.all():
+        return frame
+    frame = replace(frame, available=np.broadcast_to(mask, shape).astype(bool).tobytes())
+    live = np.flatnonzero(~frame.is_terminal)
+    for state in live[~frame.mask[live].any(axis=1)][:1]:
+        raise MCBRLError(
+            f"No action is available in state {frame.states[state]!r}. Allow one, or list the "
+            "state in terminal=."
+        )
+    part = frame.visible_of_state
+    for state in live[(frame.mask != frame.visible_mask[part]).any(axis=1)[live]][:1]:
+        other = live[part[live] == part[state]][-1]
+        raise MCBRLError(
+            f"The states {frame.states[state]!r} and {frame.states[other]!r} have different "
+            "actions available, but the agent cannot tell them apart. Give them the same actions, "
+            "or different parts in visible=."
+        )
+    return frame
+
+
+def _terminal(terminal: Any, states: Names) -> tuple[int, ...]:
+    if terminal is None:
+        return ()
+    if not isinstance(terminal, Iterable) or isinstance(terminal, str):
+        return (states.number(terminal),)
+    listed = label_list("terminal", list(terminal) if isinstance(terminal, set) else terminal)
+    # Zeros and ones, one for each state, are labels only where they could be distinct ones.
+    is_binary = len(listed) == len(states) and set(listed) <= {0, 1}
+    could_be_labels = len(listed) <= 2 and set(listed) <= set(states)
+    if is_binary and (isinstance(listed[0], bool) or not could_be_labels):
+        return tuple(np.flatnonzero(np.array(listed)).tolist())
+    if isinstance(terminal, tuple) and listed in states.numbers:
+        return (states.number(listed),)
+    return tuple(sorted({states.number(label) for label in listed}))
+
+
+def _range(name: str, limits: Any) -> tuple[float, float] | None:
+    if limits is None:
+        return None
+    try:
+        low, high = map(float, limits)
+    except (TypeError, ValueError):
+        low = high = math.nan
+    if not -math.inf < low <= high < math.inf:
+        raise MCBRLError(f"{name} must be two finite numbers, (least, most), not {limits!r}.")
+    return low, high

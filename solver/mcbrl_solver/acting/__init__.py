@@ -1,0 +1,1 @@
+"""Runs of agents: sampling the worlds, and filtering beliefs."""

@@ -1,0 +1,1 @@
+"""Arrays, compiling, threads and Ctrl-C. Nothing here knows of worlds or policies."""

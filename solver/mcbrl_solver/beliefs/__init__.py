@@ -1,0 +1,1 @@
+"""The space of beliefs that both bounds work in, and steps through it."""

@@ -1,0 +1,1 @@
+"""Controllers, their alpha-vectors, and backups."""

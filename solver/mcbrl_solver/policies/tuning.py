@@ -1,0 +1,7 @@
+"""How backups and sweeps are cut up. These numbers change speed, and never a result's truth."""
+
+BATCH_ENTRIES = 1 << 17  # numbers in a batch of beliefs, so that it stays in cache
+BATCH_BELIEFS = 16, 128  # the fewest that make a matrix product pay, and the most that help
+TASK_COST = 2e6  # nanoseconds of work that are worth handing to a thread
+FEWEST_IN_A_TASK = 8  # beliefs
+ANCHOR_WEIGHT = 1e-6  # of all anchors together, beside the 1 of the true start

@@ -1,0 +1,34 @@
+"""Alpha-vectors: a row of values for each state of each node."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mcbrl_solver.base.arrays import Floats, Ints
+from mcbrl_solver.beliefs.space import Space
+from mcbrl_solver.policies.backup import VectorSet
+from mcbrl_solver.policies.controller import Controller
+
+
+class Vectors(NamedTuple):
+    """The solver's come with the controller whose values they are. Others' nodes are not wired."""
+
+    nodes: Controller
+    values: Floats  # [row, hypothesis]
+    entry_nodes: Ints | None = None  # for the beliefs of `entry_beliefs`, if the nodes are wired
+
+    @staticmethod
+    def bare(space: Space, choice: Ints, values: Floats) -> Vectors:
+        """With a vector of the least possible value in each context that has none."""
+        missing = np.setdiff1d(np.arange(space.num_contexts), space.choice_context[choice])
+        filler = space.empty_beliefs(missing).mass + space.tables.value_limits[0]
+        choice = np.concatenate([choice, space.wiring.choice_start[missing]])
+        return Vectors(Controller.build(space, choice), np.concatenate([values, filler]))
+
+    def searchable(self, space: Space) -> VectorSet:
+        nodes = self.nodes
+        return VectorSet.of(
+            space, nodes.context, nodes.row_start, self.values, np.arange(nodes.size)
+        )

@@ -1,0 +1,46 @@
+"""What is maximised: the expected sum of discounted rewards, over a horizon or for ever."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import TypeVar
+
+from mcbrl_solver.base.arrays import Floats
+
+Amount = TypeVar("Amount", float, Floats)
+
+
+@dataclass(frozen=True)
+class Objective:
+    discount: float
+    horizon: int | None = None  # steps; with one, the discount may be 1
+
+    @property
+    def num_stages(self) -> int:
+        """How many steps differ in what lies ahead of them. Without a horizon all are alike."""
+        return self.horizon or 1
+
+    def total(self, reward: Amount) -> Amount:
+        """The value of this reward at every step, Σ_t γ^t r. Also the most that an error grows."""
+        return reward / self.per_step(1.0)
+
+    def per_step(self, value: float) -> float:
+        """The reward at every step that is worth this value."""
+        if self.horizon is None or self.discount == 0:
+            return value * (1 - self.discount)
+        if self.discount == 1:
+            return value / self.horizon
+        return value * (1 - self.discount) / -math.expm1(self.horizon * math.log(self.discount))
+
+    def value_range(self, low: float, high: float, can_end: bool) -> tuple[float, float]:
+        """Of any policy from the start, if every reward lies from `low` to `high`."""
+        if can_end:
+            low, high = min(low, 0.0), max(high, 0.0)
+        return self.total(low), self.total(high)
+
+    def endless(self) -> Objective:
+        """An objective without a horizon that looks about as far ahead."""
+        if self.horizon is None:
+            return self
+        return Objective(self.discount * (1 - 1 / self.horizon))

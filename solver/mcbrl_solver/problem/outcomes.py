@@ -1,0 +1,84 @@
+"""What a step does: for each pair, one list of outcomes.
+
+An outcome has a chance, a reward and an *arrival*: the next state, what is observed, and whether
+the run ends. So the observation and the reward may both depend on the step's luck. An arrival's
+observation is a distribution, so that a noisy sensor does not multiply the length of the list.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from mcbrl_solver.base.arrays import Bools, Ints, owners
+from mcbrl_solver.problem.pairs import Pairs
+from mcbrl_solver.problem.table import Table
+
+
+class Arrivals(NamedTuple):
+    """In the order of their states."""
+
+    state: Ints  # [arrival]
+    action: Ints  # [arrival], which it follows
+    ends: Bools  # [arrival]
+    observation: Table  # row arrival, column observation
+
+
+class Outcomes(NamedTuple):
+    chance: Table  # row pair, column arrival; an entry is an outcome
+    reward: Table  # the same entries
+    arrivals: Arrivals
+
+    @staticmethod
+    def of_moves(pairs: Pairs, transition: Table, reward: Table, observation: Table) -> Outcomes:
+        """From tables whose rows run over all of [state, action], and whose columns are states.
+
+        The rows of `observation` are [next state, action]. Rows that are not pairs must be empty.
+        """
+        state, action = np.indices(pairs.number.shape).reshape(2, -1)
+        start = np.append(transition.start[:-1][pairs.number.ravel() >= 0], transition.start[-1])
+        taken = pairs.action[owners(start)]
+        arrival = np.ravel_multi_index((transition.column, taken), pairs.number.shape)
+        return Outcomes(
+            transition._replace(start=start, column=arrival),
+            reward._replace(start=start, column=arrival),
+            Arrivals(state, action, pairs.counts[state] == 0, observation),
+        )
+
+    @property
+    def pair(self) -> Ints:
+        """[outcome]"""
+        return owners(self.chance.start)
+
+    @property
+    def next_state(self) -> Ints:
+        """[outcome]"""
+        return self.arrivals.state[self.chance.column]
+
+    @property
+    def ends(self) -> Bools:
+        """[outcome]"""
+        return self.arrivals.ends[self.chance.column]
+
+    def mean_reward(self) -> Table:
+        """One entry for each pair: R(s, a) = Σ chance · reward."""
+        chance, reward, count = self.chance, self.reward, len(self.chance.start) - 1
+        kinds, kind = np.unique(
+            chance.source * len(reward.pool) + reward.source, return_inverse=True
+        )
+        products = chance.pool[kinds // len(reward.pool)] * reward.pool[kinds % len(reward.pool)]
+        coefficients = sparse.csr_array(
+            (chance.scale * reward.scale, (self.pair, kind)), shape=(count, len(kinds))
+        )
+        rows = np.arange(count)
+        return Table.from_entries(count, rows, np.zeros_like(rows), coefficients @ products)
+
+    def select(self, hypotheses: Ints | slice) -> Outcomes:
+        observation = self.arrivals.observation.select(hypotheses)
+        return Outcomes(
+            self.chance.select(hypotheses),
+            self.reward.select(hypotheses),
+            self.arrivals._replace(observation=observation),
+        )

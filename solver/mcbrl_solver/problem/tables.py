@@ -1,0 +1,151 @@
+"""K worlds over the same states, actions and observations."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import breadth_first_order
+
+from mcbrl_solver.base.arrays import Bools, Floats, Ints, owners
+from mcbrl_solver.problem import tolerances
+from mcbrl_solver.problem.objective import Objective
+from mcbrl_solver.problem.outcomes import Outcomes
+from mcbrl_solver.problem.pairs import Pairs
+from mcbrl_solver.problem.table import Table
+
+
+@dataclass(frozen=True, eq=False)
+class Tables:
+    """After each step the agent gets a *signal*, `visible[s'] * num_observations + o`.
+
+    An MDP is the case of one observation and every state visible. States that have the same
+    visible part have the same actions, unless they are terminal.
+    """
+
+    pairs: Pairs
+    outcomes: Outcomes
+    objective: Objective
+    num_observations: int
+    start: Table  # one row, column state
+    visible: Ints  # [state]
+    weights: Floats  # [hypothesis], summing to 1
+
+    @property
+    def num_states(self) -> int:
+        return len(self.visible)
+
+    @property
+    def num_actions(self) -> int:
+        return self.pairs.number.shape[1]
+
+    @property
+    def num_hypotheses(self) -> int:
+        return len(self.weights)
+
+    @cached_property
+    def num_visible(self) -> int:
+        return int(self.visible.max()) + 1
+
+    @property
+    def num_signals(self) -> int:
+        return self.num_visible * self.num_observations
+
+    @cached_property
+    def terminal(self) -> Bools:
+        """[state]"""
+        return self.pairs.counts == 0
+
+    @cached_property
+    def can_end(self) -> bool:
+        """Before the horizon."""
+        return bool(self.terminal.any() or self.outcomes.arrivals.ends.any())
+
+    @cached_property
+    def available(self) -> Bools:
+        """[visible state, action]. Where runs have ended any action will do, as none is taken."""
+        available, live = np.ones((self.num_visible, self.num_actions), bool), ~self.terminal
+        available[self.visible[live]] = self.pairs.number[live] >= 0
+        return available
+
+    @cached_property
+    def class_sizes(self) -> Ints:
+        """[visible state], the number of states in it that are not terminal."""
+        return np.bincount(self.visible[~self.terminal], minlength=self.num_visible)
+
+    def sightings(self) -> tuple[Ints, Ints]:
+        """The arrival and the signal of each entry of the arrivals' observations."""
+        arrivals = self.outcomes.arrivals
+        arrival = owners(arrivals.observation.start)
+        part = self.visible[arrivals.state[arrival]]
+        return arrival, part * self.num_observations + arrivals.observation.column
+
+    @cached_property
+    def mean_reward(self) -> Table:
+        return self.outcomes.mean_reward()
+
+    @cached_property
+    def value_limits(self) -> tuple[float, float]:
+        """No policy is worth less, or more, from any state of these worlds, at any step."""
+        reward = self.mean_reward
+        least = reward.scale * reward.pool.min(axis=1)[reward.source]
+        most = reward.scale * reward.pool.max(axis=1)[reward.source]
+        # Near the horizon a run is as short as one that ends.
+        is_short = self.can_end or self.objective.horizon is not None
+        low, high = float(least.min(initial=np.inf)), float(most.max(initial=-np.inf))
+        return self.objective.value_range(low, high, is_short)
+
+    @property
+    def value_scale(self) -> float:
+        """The largest size of a value."""
+        return max(abs(limit) for limit in self.value_limits) or 1.0
+
+    @cached_property
+    def tolerance_scale(self) -> float:
+        """`value_scale`, but for huge penalties, which mark what a sensible policy never does."""
+        reward = self.mean_reward
+        mean = reward.scale * reward.pool.mean(axis=1)[reward.source]
+        best = self.best_of_states(mean)
+        usual = max(abs(best.max()), np.median(np.abs(best)))
+        usual = usual or np.abs(mean[mean != 0]).min(initial=np.inf)
+        largest = self.objective.total(tolerances.LARGEST_USUAL_PENALTY * usual)
+        return float(min(self.value_scale, largest))
+
+    @property
+    def rounding(self) -> float:
+        """A generous allowance for float64 rounding in a value, added to every bound."""
+        steps = tolerances.ROUNDING_STEPS + self.objective.total(1.0)
+        return tolerances.ROUNDING * self.value_scale * steps
+
+    def best_of_states(self, values: Floats) -> Floats:
+        """[state, ...], the largest of `values[pair, ...]`, or 0 in a terminal state."""
+        best = np.zeros((self.num_states, *values.shape[1:]))
+        if self.pairs.size:
+            best[~self.terminal] = np.maximum.reduceat(
+                values, self.pairs.start[:-1][~self.terminal]
+            )
+        return best
+
+    def reachable(self) -> Bools:
+        """[state], whether a run can be going on there, by some actions in some mix of worlds."""
+        origin, outcomes, goes_on = self.num_states, self.outcomes, ~self.outcomes.ends
+        tails = self.pairs.state[outcomes.pair[goes_on]]
+        tails = np.concatenate([tails, np.full(len(self.start.column), origin)])
+        heads = np.concatenate([outcomes.next_state[goes_on], self.start.column])
+        arcs = sparse.csr_array((np.ones(len(tails)), (tails, heads)), shape=(origin + 1,) * 2)
+        found = np.zeros(origin + 1, bool)
+        found[breadth_first_order(arcs, origin, return_predecessors=False)] = True
+        return found[:origin] & ~self.terminal
+
+    def select(self, hypotheses: Ints | slice) -> Tables:
+        """Some of the worlds, on the same pattern."""
+        weights = self.weights[hypotheses]
+        total = weights.sum()
+        return replace(
+            self,
+            outcomes=self.outcomes.select(hypotheses),
+            start=self.start.select(hypotheses),
+            weights=weights / total if total > 0 else np.full(len(weights), 1 / len(weights)),
+        )

@@ -1,0 +1,1 @@
+"""Driving the search: limits, the clock, and loading kernels."""

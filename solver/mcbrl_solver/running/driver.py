@@ -1,0 +1,119 @@
+"""Running the search until a limit is reached, or Ctrl-C."""
+
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import nullcontext
+from dataclasses import dataclass
+from typing import Literal, NamedTuple, TypeAlias
+
+from mcbrl_solver.base.interrupts import listening
+from mcbrl_solver.base.workers import Workers
+from mcbrl_solver.beliefs.space import Space
+from mcbrl_solver.policies.vectors import Vectors
+from mcbrl_solver.search import search
+
+StopReason: TypeAlias = Literal["precision", "time", "iterations", "memory", "interrupted"]
+
+_GRACE = 0.1  # seconds that the first bounds get, however short the time limit
+_POLL = 0.1  # seconds between looks at the clock and at Ctrl-C
+
+
+@dataclass(frozen=True)
+class Limits:
+    seconds: float
+    precision: float
+    iterations: float
+    memory: float  # bytes
+
+
+class Snapshot(NamedTuple):
+    """The solver's state before one round: a row of `Solution.history`.
+
+    Attributes:
+        iteration, seconds: the rounds and the time that have gone by.
+        lower, upper: the bounds on the optimal value of the K worlds.
+        num_vectors, num_beliefs: the sizes of the lower and of the upper bound.
+
+    Example:
+        >>> import mcbrl_ppl as mc
+        >>> mc.solve(mc.MDP([[[1]]], [[2]], 0.5)).history[0].iteration
+        0
+    """
+
+    iteration: int
+    seconds: float
+    lower: float
+    upper: float
+    num_vectors: int
+    num_beliefs: int
+
+
+class Solved(NamedTuple):
+    vectors: Vectors  # already lowered by their numerical error
+    history: list[Snapshot]
+    stop_reason: StopReason
+
+
+def run_search(
+    space: Space,
+    limits: Limits,
+    seed: int,
+    threads: int | None = None,
+    report: Callable[[Snapshot], None] = lambda _: None,
+    *,
+    listens: bool = True,
+) -> Solved:
+    """The search runs in another thread, so that this one is free for the clock and Ctrl-C.
+
+    If it `listens`, the first Ctrl-C ends the search and not the program.
+    """
+    started = time.perf_counter()
+    cause: StopReason = "time"
+
+    def interrupt() -> None:
+        nonlocal cause
+        cause = "interrupted"
+        workers.stop()
+
+    def rounds() -> Solved:
+        history: list[Snapshot] = []
+        bounds = search(space, limits.precision, limits.memory, seed, workers)
+        while True:
+            lower, upper = next(bounds)
+            figures = lower.value, upper.value, lower.best.controller.size, upper.size
+            history.append(Snapshot(len(history), time.perf_counter() - started, *figures))
+            report(history[-1])
+            reason = _stop_reason(history[-1], limits, lower.is_full and upper.is_full)
+            if reason or workers.stopped:
+                controller, entry_nodes, values, _ = lower.best
+                vectors = Vectors(controller, values.vectors - values.error, entry_nodes)
+                return Solved(vectors, history, reason or cause)
+
+    with (
+        ThreadPoolExecutor(1) as runner,
+        Workers(threads) as workers,
+        listening(interrupt) if listens else nullcontext(),
+    ):
+        running = runner.submit(rounds)
+        while not running.done():
+            try:
+                left = started + max(limits.seconds, _GRACE) - time.perf_counter()
+                if left <= 0:
+                    workers.stop()
+                wait([running], timeout=min(left, _POLL) if left > 0 else _POLL)
+            except KeyboardInterrupt:
+                if not listens or cause != "time":
+                    raise
+                interrupt()
+    return running.result()
+
+
+def _stop_reason(latest: Snapshot, limits: Limits, is_full: bool) -> StopReason | None:
+    if latest.upper - latest.lower <= limits.precision:
+        return "precision"
+    if latest.iteration >= limits.iterations:
+        return "iterations"
+    if is_full:
+        return "memory"
+    return "time" if latest.seconds >= limits.seconds else None
