@@ -98,16 +98,34 @@ def graph_value(graph, flat):
 
 
 def random_graph(problem, size, rng):
-    graph = nx.MultiDiGraph(start=0)
+    """Where some actions are not available, node n has action n, and edges keep to the mask."""
+    graph, world = nx.MultiDiGraph(start=0), problem.world(0)
+    parts = (
+        world.states if isinstance(world, mc.MDP) else world.visible or [None] * len(world.states)
+    )
+    is_masked, count = not problem.available.all(), len(problem.actions)
+    size = max(size, count) if is_masked else size
+    live = {p: s for s, p in enumerate(parts) if world.states[s] not in world.terminal}
+
+    def any_node(part):
+        allowed = problem.available[live[part]] if part in live else np.ones(count, bool)
+        return int(rng.choice([node for node in range(size) if allowed[node % count]]))
+
     for node in range(size):
-        graph.add_node(node, action=problem.actions[rng.integers(len(problem.actions))])
+        graph.add_node(
+            node, action=problem.actions[node % count if is_masked else rng.integers(count)]
+        )
         for label in problem.observations:
-            graph.add_edge(node, int(rng.integers(size)), label, observation=label)
+            part = label if isinstance(world, mc.MDP) else world.visible and label[0]
+            head = any_node(part) if is_masked else int(rng.integers(size))
+            graph.add_edge(node, head, label, observation=label)
+    if is_masked:
+        graph.graph["start_nodes"] = {part: any_node(part) for part in dict.fromkeys(parts)}
     return graph
 
 
 def random_worlds(
-    rng, kind, size, count, *, discount=0.4, ends=False, random_start=True, sparsity=0.3
+    rng, kind, size, count, *, discount=0.4, ends=False, random_start=True, sparsity=0.3, actions=2
 ):
     """Every table differs between the worlds, and so do the places of its zeros."""
 
@@ -124,12 +142,15 @@ def random_worlds(
             "terminal": terminal,
             "discount": discount,
         }
-        shared |= {"transition": rows(size, 2, size), "reward": rng.uniform(-2, 3, (size, 2, size))}
+        shared |= {
+            "transition": rows(size, actions, size),
+            "reward": rng.uniform(-2, 3, (size, actions, size)),
+        }
         if kind == "mdp":
             worlds.append(mc.MDP(**shared))
         else:
             visible = [f"x{state % 2}" for state in range(size)] if kind == "mixed" else None
-            worlds.append(mc.POMDP(observation=rows(size, 2, 2), visible=visible, **shared))
+            worlds.append(mc.POMDP(observation=rows(size, actions, 2), visible=visible, **shared))
     return worlds
 
 

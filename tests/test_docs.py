@@ -1,5 +1,6 @@
 """Every example and every code block runs. `.ci/run` itself covers the `make` and `pip` lines."""
 
+import doctest
 import re
 import shlex
 import subprocess
@@ -8,8 +9,11 @@ from pathlib import Path
 
 import pytest
 
+import mcbrl_ppl
+
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+WITHOUT_CODE = {"api.md", "architecture.md", "benchmarks.md", "plan-format.md"}
 
 
 def blocks(page, language):
@@ -27,13 +31,33 @@ def test_the_code_runs(path, tmp_path):
         if path.suffix == ".py"
         else "\n".join(blocks(path, "python"))
     )
+    assert bool(code.strip()) == (path.name not in WITHOUT_CODE)
     (tmp_path / "script.py").write_text(code, encoding="utf-8")
-    subprocess.run([sys.executable, "script.py"], cwd=tmp_path, check=True)
+    run = subprocess.run(
+        [sys.executable, "script.py"], cwd=tmp_path, capture_output=True, check=False
+    )
+    assert run.returncode == 0, run.stderr.decode()
+    assert len(run.stdout.splitlines()) >= len(re.findall(r"^print\(", code, re.MULTILINE))
     for line in "".join(blocks(path, "sh")).splitlines():
         program, *words = shlex.split(line, comments=True)
         assert program in ("mcbrl", "make", "pip")
         if program == "mcbrl":
             subprocess.run([sys.executable, "-m", "mcbrl_ppl", *words], cwd=tmp_path, check=True)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+def test_no_block_escapes_by_its_fence(page):
+    fences = re.findall(r"^ *```(.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
+    assert len(fences) == 2 * sum(len(blocks(page, kind)) for kind in ("python", "sh", "text"))
+
+
+def test_the_examples_in_docstrings_give_what_they_show(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    finder, runner = doctest.DocTestFinder(recurse=False), doctest.DocTestRunner()
+    for name in mcbrl_ppl.__all__:
+        for example in finder.find(getattr(mcbrl_ppl, name), name):
+            runner.run(example)
+    assert (runner.failures, runner.tries > 10) == (0, True)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)

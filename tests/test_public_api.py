@@ -35,7 +35,9 @@ def public_lines():
             yield from () if is_result else parameters(name, thing)
             if inspect.isclass(thing):
                 for member in sorted({*dir(thing), *getattr(thing, "__dataclass_fields__", ())}):
-                    if member[0] != "_":
+                    if member[0] != "_" and not (
+                        issubclass(thing, tuple) and hasattr(tuple, member)
+                    ):
                         yield f"{name}.{member}"
                         if inspect.isfunction(getattr(thing, member, None)):
                             yield from parameters(f"{name}.{member}", getattr(thing, member))

@@ -73,7 +73,7 @@ def annotate(graph: Graph, problem: MOMDP | World) -> Graph:
     result = graph.copy()
     mark_use(result, record.frame, use)
     moments = site_moments(record.draws, use.visits)
-    settled, used = _settled_sets(automaton, use) >= 0, use.visits.sum(axis=1) > 0
+    settled, used = _settled_sets(automaton, use, record.frame) >= 0, use.visits.sum(axis=1) > 0
     for index, (_, data) in enumerate(result.nodes(data=True)):
         data["settled"] = bool(settled[index])
         data["belief"] = {
@@ -88,7 +88,7 @@ def settling(graph: Graph, problem: MOMDP | World) -> Settling:
     """Which sets of nodes runs settle in, how likely each is, and how long it takes."""
     record = record_of(problem)
     automaton, use = _measured(graph, record)
-    in_set = _settled_sets(automaton, use)
+    in_set = _settled_sets(automaton, use, record.frame)
     chance, steps = absorption(record.space, automaton, in_set)
     order = [index for index in np.argsort(-chance[:-1], kind="stable") if chance[index] > 0]
     nodes = list(graph)
@@ -136,7 +136,9 @@ def _measured(graph: Graph, problem: Problem) -> tuple[Automaton, Use]:
         return automaton, measure_use(problem.space, automaton, workers, 1e-7)
 
 
-def _settled_sets(automaton: Automaton, use: Use) -> Ints:
+def _settled_sets(automaton: Automaton, use: Use, frame: Frame) -> Ints:
+    if frame.horizon is not None:  # every run ends
+        return np.full(automaton.size, -1)
     # Discounting can hide the far nodes of a run, so their edges count as possible.
     possible = (use.flow > 0) | (use.visits.sum(axis=1)[use.tail] == 0)
     # Ending is an edge to one more node, which is in no set because it has no edge of its own.

@@ -16,7 +16,8 @@ from mcbrl_ppl._problem.record import Problem
 from mcbrl_ppl._support.errors import MCBRLError, warn
 from mcbrl_ppl._worlds.frame import Frame
 from mcbrl_ppl._worlds.world import World, arrays_of, frame_of
-from mcbrl_solver.acting.filtering import Filters, advance
+from mcbrl_solver.acting.filtering import surprises
+from mcbrl_solver.base.arrays import Ints
 
 _START, _PADDING = -1, -2  # in place of an action
 _SMALLEST_LOG = 64
@@ -31,35 +32,44 @@ class Conditioned:
     def __init__(self, model: Callable[..., Any], log: Records) -> None:
         self.model, self.log = model, log
         self._site: str = f"{getattr(model, '_site', '')}_log"  # apart from that of an earlier log
+        self._steps: tuple[Frame, Ints] | None = None
         self._encoded: tuple[Frame, Any] | None = None
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         world = self.model(*args, **kwargs)
         if isinstance(world, World):
             if self._encoded is None or self._encoded[0] != frame_of(world):
-                self._encoded = frame_of(world), encode_log(self.log, frame_of(world))
+                marks = [-1 if row.ended is None else int(row.ended) for row in self.log.rows]
+                frame = frame_of(world)
+                self._encoded = frame, encode(self._numbered(frame), frame, marks)
             observe_log(world, self._encoded[1], self._site)
         return world
 
     def require_possible(self, worlds: Problem) -> None:
         """Name the first step that none of these worlds of the prior allows."""
-        steps, run = self.log.numbered(worlds.frame), np.zeros(1, np.int64)
-        tables, filters, unseen_start = worlds.tables, Filters.of_prior(worlds.tables, 1), False
-        for row, (action, signal) in zip(self.log.rows, steps, strict=True):
-            if row.ended:
-                continue
-            if action == _START:
-                possible = worlds.space.start_visible
-                unseen_start = signal < 0 and len(possible) != 1
-                signal = (signal if signal >= 0 else int(possible[0])) * tables.num_observations
-            before = int(filters.surprises[0])
-            advance(tables, filters, run, np.array([action]), np.array([signal]))
-            if filters.surprises[0] > before and action != _START and not unseen_start:
-                raise MCBRLError(
-                    f"{row.place}: {row.observation!r} cannot follow the action {row.action!r} "
-                    f"here, in any of {worlds.num_worlds:,} worlds of the prior. Check the log, "
-                    "or widen the prior."
-                )
+        tables, rows = worlds.tables, self.log.rows
+        action, signal = self._numbered(worlds.frame).T
+        is_start, possible = action == _START, worlds.space.start_visible
+        # After a start that was not stated, and might be any of several, a surprise proves nothing.
+        is_unseen = (is_start & (signal < 0) & (len(possible) != 1))[is_start][
+            is_start.cumsum() - 1
+        ]
+        first = np.where(signal >= 0, signal, possible[0] if len(possible) else 0)
+        signal = np.where(is_start, first * tables.num_observations, signal)
+        taken = np.flatnonzero([not row.ended for row in rows])
+        is_surprise = surprises(tables, action[taken], signal[taken])
+        for at in taken[is_surprise & ~is_start[taken] & ~is_unseen[taken]][:1]:
+            raise MCBRLError(
+                f"{rows[at].place}: {rows[at].observation!r} cannot follow the action "
+                f"{rows[at].action!r} here, in any of {worlds.num_worlds:,} worlds of the prior. "
+                "Check the log, or widen the prior."
+            )
+
+    def _numbered(self, frame: Frame) -> Ints:
+        """[row, 2], kept since a long log is slow to look up."""
+        if self._steps is None or self._steps[0] != frame:
+            self._steps = frame, np.array(self.log.numbered(frame), np.int64).reshape(-1, 2)
+        return self._steps[1]
 
     def warn_of_unmarked_endings(self, worlds: Problem) -> None:
         tables = worlds.tables
@@ -74,12 +84,9 @@ class Conditioned:
             )
 
 
-def encode_log(log: Records, frame: Frame) -> Any:
-    marks = [-1 if row.ended is None else int(row.ended) for row in log.rows]
-    return encode(log.numbered(frame), frame, marks)
-
-
-def encode(steps: Sequence[tuple[int, int]], frame: Frame, ended: Sequence[int] | int = -1) -> Any:
+def encode(
+    steps: Sequence[tuple[int, int]] | Ints, frame: Frame, ended: Sequence[int] | int = -1
+) -> Any:
     """[5, row]: action, signal, previous state, count, and whether it ended (-1 if unstated).
 
     Rows are padded, so that shapes seldom change.
@@ -91,9 +98,10 @@ def encode(steps: Sequence[tuple[int, int]], frame: Frame, ended: Sequence[int] 
     if frame.is_mdp:
         # An unstated start is a previous state of -1, which stands for the start distribution.
         rows[2, action == _START] = 0
-        rows, counts = np.unique(
-            rows[:, (action != _START) | (signal >= 0)], axis=1, return_counts=True
-        )
+        rows = rows[:, (action != _START) | (signal >= 0)]
+        key = np.ravel_multi_index(tuple(rows[:3] + 1), rows[:3].max(axis=1, initial=0) + 2)
+        _, first, counts = np.unique(key, return_index=True, return_counts=True)
+        rows = rows[:, first]
         rows[3] = counts
         room = (len(frame.states) + 1) * len(frame.states) * (len(frame.actions) + 1)
     length = int(min(max(_SMALLEST_LOG, 1 << (rows.shape[1] - 1).bit_length()), room))

@@ -10,7 +10,7 @@ import mcbrl_models
 import mcbrl_ppl as mc
 from tests import oracles, priors_for_tests
 
-TASKS = ("bandit", "pomdp", "random start")
+TASKS = ("bandit", "pomdp", "random start", "mask and horizon")
 
 
 class Trial(NamedTuple):
@@ -46,6 +46,9 @@ def _task(name):
             np.random.default_rng(6), "mdp", 3, 3, discount=0.75, sparsity=0.6
         )
         worlds = [world.replace(reward=worlds[0].reward) for world in worlds]
+    if name == "mask and horizon":
+        mask = [[True, True], [False, True], [True, True]]
+        worlds = [world.replace(available=mask, horizon=5, discount=1) for world in worlds]
     exact = mc.compile_worlds(worlds)
     solution = mc.solve(exact, precision=1e-4, max_iterations=200)
     assert solution.stop_reason == "precision"

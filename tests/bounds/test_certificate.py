@@ -1,5 +1,4 @@
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +11,7 @@ import mcbrl_models
 import mcbrl_ppl as mc
 from mcbrl_ppl._bounds import assumptions
 from mcbrl_ppl._bounds.concentration import bernstein_margin, chernoff_floor
+from mcbrl_ppl._problem.face import record_of
 from tests import oracles
 from tests.bounds import coverage_study
 from tests.priors_for_tests import bandit, bandit_optimum, bandit_value, bandit_world
@@ -21,14 +21,15 @@ pytestmark = pytest.mark.filterwarnings("ignore:K = .* is too small")
 
 
 @pytest.mark.parametrize("task", coverage_study.TASKS)
-@pytest.mark.parametrize(("num_samples", "poor"), [(2, False), (100, False), (20, True)])
-def test_coverage(task, num_samples, poor):
-    tau, seeds = 0.2, 12
-    trials = np.array(
-        [coverage_study.trial(task, num_samples, poor, seed, tau, 200) for seed in range(seeds)]
-    )
-    allowed = stats.binom.ppf(0.99, seeds, [tau, tau / 2, tau / 2, tau])
-    assert (trials[:, :4].sum(axis=0) <= allowed).all()
+def test_coverage(task):
+    """A true certificate is so cautious that at τ = 0.001 a single miss all but proves a fault.
+
+    The last case has narrow margins, so that a bound which is much too small would miss.
+    """
+    for num_samples, poor, seed in [(2, False, 0), (2, False, 1), (30, False, 2), (300, True, 3)]:
+        found = coverage_study.trial(task, num_samples, poor, seed, 0.001, 1000)
+        assert found[:4] == (False,) * 4
+    assert found.bound < 3 * found.regret
 
 
 def test_the_bound_shrinks_towards_the_true_regret():
@@ -61,7 +62,7 @@ def test_the_inequalities_match_their_formulas():
     assert bernstein_margin(np.arange(5.0), 0.1, 4, 0.05) > expected + 0.1
 
 
-def test_the_parts_add_up_and_pooling_tightens():
+def test_pooling_tightens():
     solution = mc.solve(mc.compile_prior(bandit, 100), max_iterations=8)
     graph = mc.policy_graph(solution)
     alone = mc.certify(graph, solution)
@@ -72,21 +73,33 @@ def test_the_parts_add_up_and_pooling_tightens():
     assert (alone.num_fresh, alone.num_pooled, pooled.num_pooled) == (20_000, 100, 700)
     assert "pooled_samples" in alone.advice
     assert bandit_optimum() - bandit_value(graph) <= pooled.regret < alone.regret
-    for certificate in (alone, pooled):
-        assert sum(certificate.parts.values()) == pytest.approx(certificate.regret)
+    assert pooled.parts["planning_draws"] < alone.parts["planning_draws"] / 2
+    assert pooled.parts["fresh_draws"] == alone.parts["fresh_draws"]
 
 
 def test_each_part_gets_half_of_tau():
     solution = mc.solve(mc.compile_prior(bandit, 300), max_iterations=8)
     graph = mc.policy_graph(solution)
     certificate = mc.certify(graph, solution, tau=0.1, num_fresh=400)
-    fresh = mc.world_losses(graph, solution.problem._source.draw(400, "certify", 0, 0))
+    fresh = mc.world_losses(
+        graph, mc.MOMDP(record_of(solution.problem).source.draw(400, "certify", 0, 0))
+    )
     optimal_loss = mc.world_losses(graph, solution.problem).best.mean() - solution.upper
     assert certificate.loss_upper == pytest.approx(
         fresh.loss.mean() + bernstein_margin(fresh.loss, 0, 10, 0.05), abs=1e-4
     )
     assert certificate.optimal_loss_lower == pytest.approx(
         chernoff_floor(optimal_loss, 300, 10, 0.05), abs=1e-4
+    )
+    own = mc.world_losses(graph, solution.problem)
+    assert certificate.parts == pytest.approx(
+        {
+            "solver": solution.upper - own.value.mean(),
+            "generalisation": fresh.loss.mean() - own.loss.mean(),
+            "fresh_draws": bernstein_margin(fresh.loss, 0, 10, 0.05),
+            "planning_draws": optimal_loss - chernoff_floor(optimal_loss, 300, 10, 0.05),
+        },
+        abs=1e-4,
     )
     assert certificate.value_upper == pytest.approx(
         fresh.value.mean() + bernstein_margin(fresh.value, 0, 10, 0.05), abs=1e-4
@@ -178,7 +191,7 @@ def test_every_draw_is_checked_against_the_value_range(limits, told):
 
 def test_a_refuted_value_range_is_never_repeated():
     problem = mc.compile_prior(bandit, 20, model_kwargs={"value_range": (0, 1)})
-    plan = mc.plan(replace(problem, _source=None), max_iterations=2)
+    plan = mc.plan(mc.MOMDP(record_of(problem).without_source()), max_iterations=2)
     assert plan.theorem is None
     with pytest.raises(mc.MCBRLError, match=r"outside value_range \(0, 1\)"):
         mc.PacBound.of(plan.graph, plan.solution)
@@ -206,18 +219,17 @@ def test_a_pomdps_value_range_is_checked_too():
 
 def test_the_range_of_values():
     def limits(**extra):
-        return assumptions.value_limits(
-            mc.compile_worlds([bandit_world(0.5, reward=[[[2, 3]]], **extra)])
-        )
+        return assumptions.value_limits(record_of(bandit_world(0.5, reward=[[[2, 3]]], **extra)))
 
     assert limits() == pytest.approx((20, 30))
+    assert limits(horizon=2) == pytest.approx((2 * 1.9, 3 * 1.9))
     assert limits(terminal=["won"]) == pytest.approx((0, 30))
     assert limits(terminal=["won"], value_range=(1, 9)) == (1, 9)
     # A reward on a move that none of these worlds can make still counts.
     never_wins = mc.MDP([[[1, 0]], [[1, 0]]], [[[1, 7]]], 0.5)
-    assert assumptions.value_limits(mc.compile_worlds([never_wins])) == (2, 14)
+    assert assumptions.value_limits(record_of(never_wins)) == (2, 14)
     sparse = never_wins.replace(reward=mc.Sparse(np.zeros((2, 1, 1), int), 3.0))
-    assert assumptions.value_limits(mc.compile_worlds([sparse])) == (0, 6)
+    assert assumptions.value_limits(record_of(sparse)) == (0, 6)
 
 
 def test_fresh_worlds_may_have_moves_that_the_sample_lacked():
@@ -239,7 +251,7 @@ def test_too_few_samples_bring_a_warning(chain_solution, chain_graph):
 
 
 def test_a_problem_without_its_model_gets_no_certificate(chain_solution, chain_graph):
-    problem = replace(chain_solution.problem, _source=None)
+    problem = mc.MOMDP(record_of(chain_solution.problem).without_source())
     assert "no model" in mc.certify(chain_graph, mc.solve(problem, max_iterations=0)).reason
 
 

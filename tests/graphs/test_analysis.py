@@ -7,6 +7,7 @@ import pytest
 import mcbrl_models
 import mcbrl_ppl as mc
 from mcbrl_ppl._graphs.analysis import state_action_use
+from mcbrl_ppl._problem.face import record_of
 from tests import oracles
 from tests.oracles import assert_within_errors
 from tests.priors_for_tests import bandit
@@ -100,7 +101,7 @@ def test_nodes_from_which_runs_end_are_not_settled(graph):
 
 def test_what_is_done_in_each_state(graph, problem, walked):
     runs = walked[0]
-    for (state, action), share in np.ndenumerate(state_action_use(graph, problem)):
+    for (state, action), share in np.ndenumerate(state_action_use(graph, record_of(problem))):
         there = (runs.states[..., :-1] == state) & (runs.actions == action)
         assert_within_errors((there @ (0.1 * 0.9 ** np.arange(STEPS))).mean(axis=0), share)
 

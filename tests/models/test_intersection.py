@@ -1,3 +1,4 @@
+import networkx as nx
 import numpy as np
 import pytest
 
@@ -36,6 +37,12 @@ def test_each_parameter_changes_the_dynamics(name):
     assert np.abs(usual.transition.value - changed.transition.value).max() > 0.05
 
 
+def always(action, problem):
+    graph = nx.MultiDiGraph([(0, 0, label) for label in problem.observations], start=0)
+    graph.nodes[0]["action"] = action
+    return graph
+
+
 def test_a_large_sparse_problem_goes_through_the_whole_pipeline(drivers):
     few = mc.compile_worlds([drivers.world(k) for k in range(3)])
     solution = mc.solve(few, max_iterations=4)
@@ -49,4 +56,9 @@ def test_a_large_sparse_problem_goes_through_the_whole_pipeline(drivers):
     assert np.isfinite(
         mc.simulate(mc.BeliefAgent(solution), others, steps=40, runs=20).returns
     ).all()
-    assert len(mc.policy_graph(solution, max_nodes=12)) <= 12
+    small = mc.policy_graph(solution, max_nodes=12)
+    constant = [mc.evaluate(always(action, few), few).mean() for action in few.actions]
+    assert len(small) <= 12
+    assert max(constant) - 1e-6 <= mc.evaluate(small, few).mean() <= solution.upper
+    runs = mc.simulate(mc.GraphAgent(small), few, steps=1000, runs=200)
+    assert_within_errors(runs.returns.T, mc.evaluate(small, few))

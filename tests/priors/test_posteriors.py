@@ -10,8 +10,6 @@ from scipy import stats
 
 import mcbrl_models
 import mcbrl_ppl as mc
-from mcbrl_ppl._priors import likelihood
-from mcbrl_ppl._priors.logs import as_log
 from mcbrl_ppl._priors.posterior import sampler
 from mcbrl_ppl._priors.running import model_settings
 from tests import oracles
@@ -89,11 +87,11 @@ def test_the_likelihood_is_that_of_the_flat_model(kind):
             belief = belief @ flat.moves[action, signal]
         expected += np.log(belief.sum())
     episode = [(flat.actions[a], flat.signals[z]) for a, z in steps]
-    rows = likelihood.encode_log(as_log([episode, [(None, part), *episode]]), world._frame)
+    log = [episode, [(None, part), *episode]]
     sparse = world.replace(transition=mc.Sparse([3, 2, 1, 0], world.transition[..., ::-1]))
     for same in (world, sparse):
         with model_settings():
-            found, _ = infer.util.log_density(likelihood.observe_log, (same, rows), {}, {})
+            found, _ = infer.util.log_density(mc.condition_on(lambda w: w, log), (same,), {}, {})
         assert float(found) == pytest.approx(expected)
 
 

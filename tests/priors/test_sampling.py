@@ -14,7 +14,8 @@ from numpyro.infer.reparam import LocScaleReparam
 
 import mcbrl_models
 import mcbrl_ppl as mc
-from mcbrl_ppl._worlds.world import is_traced
+from mcbrl_ppl._problem.face import record_of
+from mcbrl_ppl._worlds.framing import is_traced
 from tests.oracles import assert_within_errors
 from tests.priors_for_tests import bandit, bandit_world
 
@@ -63,7 +64,7 @@ def test_a_smaller_sample_is_a_prefix_and_other_streams_are_apart():
         large.fresh(3).fresh(3).fresh(50),
     ]
     streams += [
-        large._source.draw(50, purpose, 0, part)
+        record_of(large).source.draw(50, purpose, 0, part)
         for purpose in ("certify", "pool")
         for part in (0, 1)
     ]
@@ -90,7 +91,7 @@ def test_the_usual_numpyro_features_work():
         return bandit_world(p, states=[0, 1], start=kind)
 
     problem = mc.compile_prior(model, 20, model_args=(2.0,), model_kwargs={"shift": 1.0})
-    assert problem._source.is_vectorised
+    assert record_of(problem).source.is_vectorised
     assert {name: values.shape for name, values in problem.draws.items()} == {
         "kind": (20,),
         "arm/parts": (20, 3),
@@ -243,7 +244,7 @@ def test_a_density_that_builds_a_table_is_zero_outside_its_support():
         return bandit_world(jnp.minimum(jnp.exp(reach.log_prob(0.5)), 1))
 
     problem = mc.compile_prior(model, 20)
-    assert problem._source.is_vectorised
+    assert record_of(problem).source.is_vectorised
     wins = [problem.world(k).transition[0, 1, 1] for k in range(20)]
     assert wins == (problem.draws["reach"] > 0.5).tolist()
 

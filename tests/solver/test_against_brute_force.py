@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 
 import mcbrl_ppl as mc
 from mcbrl_ppl._graphs.losses import ceilings
-from mcbrl_solver.upper import best_first
+from mcbrl_ppl._problem.face import record_of
+from mcbrl_solver.upper import tuning
 from tests import oracles
 
 
@@ -63,9 +64,9 @@ def test_beliefs_agree_with_the_flat_model(worlds):
 
 @given(oracles.world_lists())
 def test_a_ceiling_is_above_the_optimum_and_depends_on_its_world_alone(worlds):
-    together = ceilings(mc.compile_worlds(worlds))
+    together = ceilings(record_of(mc.compile_worlds(worlds)))
     for world, value in zip(worlds, together.values, strict=True):
-        alone = ceilings(mc.compile_worlds([world]))
+        alone = ceilings(record_of(mc.compile_worlds([world])))
         assert value >= oracles.bracket_optimum(oracles.flatten([world]), depth=4)[0] - 1e-9
         assert abs(value - alone.values[0]) <= max(together.error, alone.error) + 1e-12
 
@@ -76,12 +77,12 @@ def test_a_coarse_hash_merges_nothing_that_differs(monkeypatch, kind, resolution
     worlds = oracles.random_worlds(np.random.default_rng(1), kind, 3, 4, discount=0.8, sparsity=0)
     problem = mc.compile_worlds(worlds)
     best_known = mc.solve(problem, max_iterations=12).lower
-    monkeypatch.setattr(best_first, "HASH_RESOLUTION", resolution)
+    monkeypatch.setattr(tuning, "HASH_RESOLUTION", resolution)
     assert mc.solve(problem, max_iterations=12, precision=0).upper >= best_known
 
 
 def test_replayed_beliefs_give_a_valid_bound(monkeypatch, chain_solution):
-    monkeypatch.setattr(best_first, "_STORED_FREELY", 0)
+    monkeypatch.setattr(tuning, "STORED_FREELY", 0)
     upper = mc.solve(chain_solution.problem, max_iterations=10).upper
     assert upper == pytest.approx(chain_solution.upper, abs=0.2)
     assert upper >= chain_solution.lower

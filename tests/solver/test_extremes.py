@@ -7,6 +7,7 @@ import pytest
 import mcbrl_models
 import mcbrl_ppl as mc
 from mcbrl_ppl._graphs.evaluation import evaluated
+from mcbrl_ppl._problem.face import record_of
 
 CARRY_ON = nx.MultiDiGraph([(0, 0, 0)], start=0)
 CARRY_ON.nodes[0]["action"] = 0
@@ -25,7 +26,7 @@ def test_states_that_alternate_do_not_hide_a_slow_error(discount, leak):
     transition[[0, 1, 2], [1, 0, 2]] = 1 - leak, 1 - leak, 1 - slow
     transition[:, 3] = 1 - transition.sum(axis=1)
     problem = mc.compile_worlds(blind(transition, [1, -1, 1, 0], discount, start=2))
-    values, error, _ = evaluated(CARRY_ON, problem, 12)
+    values, error, _ = evaluated(CARRY_ON, record_of(problem), 12)
     assert abs(values[0] - 1 / (1 - discount + discount * slow)) <= error
 
 

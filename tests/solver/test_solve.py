@@ -51,18 +51,18 @@ def test_ctrl_c_leaves_a_usable_policy(chain_solution, monkeypatch, request):
     # A shell starts background jobs with Ctrl-C ignored.
     earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, earlier))
-    search = _solving.search
+    search = _solving.run_search
 
-    def interrupted(model, limits, seed, threads, report):
+    def interrupted(space, limits, seed, threads, report):
         return search(
-            model,
+            space,
             limits,
             seed,
             threads,
             lambda row: row.iteration == 3 and _thread.interrupt_main(),
         )
 
-    monkeypatch.setattr(_solving, "search", interrupted)
+    monkeypatch.setattr(_solving, "run_search", interrupted)
     solution = mc.solve(chain_solution.problem, time_limit=600)
     assert solution.stop_reason == "interrupted"
     assert_usable(solution, chain_solution)

@@ -6,6 +6,7 @@ from scipy import sparse
 
 import mcbrl_models
 import mcbrl_ppl as mc
+from mcbrl_ppl._problem.face import record_of
 from mcbrl_ppl._worlds import batch
 from tests import oracles
 
@@ -186,6 +187,9 @@ def test_the_mean_world_has_the_mean_tables():
 
 
 def test_what_no_draw_affects_is_stored_once(chain_solution):
-    tables = chain_solution.problem._tables
-    assert tables.transition.pool.shape == (5, 200)  # ones, and each action's slip and 1 - slip
-    assert len(tables.reward.pool) == len(tables.start.pool) == 1
+    tables = record_of(chain_solution.problem).tables
+    assert tables.outcomes.chance.pool.shape == (
+        5,
+        200,
+    )  # ones, and each action's slip and 1 - slip
+    assert len(tables.outcomes.reward.pool) == len(tables.start.pool) == 1

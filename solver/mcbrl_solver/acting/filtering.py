@@ -75,17 +75,23 @@ def support_size(tables: Tables) -> int:
     return int(max(by_signal.max(initial=0), by_start.max()))
 
 
-def advance(tables: Tables, filters: Filters, runs: Ints, action: Ints, signal: Ints) -> None:
+def advance(tables: Tables, filters: Filters, runs: Ints, action: Ints, signal: Ints) -> Bools:
     """Bayes' rule. Action -1 starts an episode, and its signal is that of the visible state.
 
     After a signal that no hypothesis allows, the hypotheses keep their weights, and the belief
-    over states starts again from the states that could give that signal.
+    over states starts again from the states that could give that signal. Returns which
+    signals were such surprises. A run that is listed again takes its steps in turn.
     """
-    _advance(
+    return _advance(
         tables.outcomes.chance, tables.outcomes.arrivals, tables.start, tables.visible,
         tables.terminal, tables.pairs.number, tables.num_observations, filters, runs, action,
         signal,
     )  # fmt: skip
+
+
+def surprises(tables: Tables, action: Ints, signal: Ints) -> Bools:
+    """[step] of one run, whether no hypothesis allows it after those before."""
+    return advance(tables, Filters.of_prior(tables, 1), np.zeros_like(action), action, signal)
 
 
 def state_beliefs(tables: Tables, steps: Sequence[tuple[int, int]]) -> Floats:
@@ -97,15 +103,9 @@ def state_beliefs(tables: Tables, steps: Sequence[tuple[int, int]]) -> Floats:
         if tables.num_visible == tables.num_states and tables.num_observations == 1
         else steps[first:]
     )
-    filters, run = Filters.of_prior(tables, 1), np.zeros(1, np.int64)
-    for action, signal in steps:
-        advance(
-            tables,
-            filters,
-            run,
-            np.array([action]),
-            np.array([signal * (tables.num_observations if action < 0 else 1)]),
-        )
+    filters, (action, signal) = Filters.of_prior(tables, 1), np.array(steps, np.int64).T.copy()
+    signal[action < 0] *= tables.num_observations
+    advance(tables, filters, np.zeros_like(action), action, signal)
     mass = filters.joint(tables, 0)
     mass = np.where(mass.any(axis=0), mass, mass.mean(axis=1, keepdims=True))
     return mass / mass.sum(axis=0)
@@ -148,12 +148,13 @@ def _advance(
     runs: Ints,
     actions: Ints,
     signals: Ints,
-) -> None:
+) -> Bools:
     _, capacity, width = filters.mass.shape
     observation, num_states = arrivals.observation, len(visible)
     place_of = np.full(2 * num_states, -1)
     states, mass = np.empty(capacity, np.int64), np.empty((capacity, width))
     before, after = np.empty(width), np.empty(width)
+    is_surprise = np.zeros(len(runs), np.bool_)
     for index, run in enumerate(runs):
         action = actions[index]
         part = signals[index] // num_observations
@@ -192,6 +193,7 @@ def _advance(
 
         if _column_sums(mass, count, after) == 0:
             filters.surprises[run] += 1
+            is_surprise[index] = True
             count = _recover(arrivals, visible, action, part, seen, before, states, mass)
             if count == 0 and visible[filters.state[run, 0] % num_states] != part:
                 count = _recover(arrivals, visible, -1, part, seen, before, states, mass)
@@ -204,6 +206,7 @@ def _advance(
             for k in range(width):
                 old[place, k] = mass[place, k]
         _rescale(filters, run, after)
+    return is_surprise
 
 
 @helper
