@@ -2,6 +2,7 @@
 
 import json
 import math
+import tokenize
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
@@ -21,7 +22,7 @@ _MOST_COMPRESSION = 200  # for a file that unpacks to more than `_SMALL` bytes
 _SMALL = 1e8
 _DAMAGE = (
     zipfile.BadZipFile, zlib.error, EOFError, KeyError, IndexError, TypeError, ValueError,
-    AttributeError, RuntimeError,
+    AttributeError, RuntimeError, OverflowError, tokenize.TokenError,
 )  # fmt: skip
 
 

@@ -1,0 +1,38 @@
+"""`save_plan` and `load_plan`, in the format of docs/plan-format.md.
+
+A change that an earlier release would misread needs a new version, and a migration.
+"""
+
+from mcbrl_ppl._files.archive import opened_archive, write_archive
+from mcbrl_ppl._files.plans import version_1
+from mcbrl_ppl._files.plans.placing import on_contexts
+from mcbrl_ppl._files.plans.problem import problem_arrays, problem_header, read_problem
+from mcbrl_ppl._files.plans.results import read_results, results_header
+from mcbrl_ppl._files.plans.vectors import SavedVectors
+from mcbrl_ppl._plan import Plan
+from mcbrl_ppl._problem.face import MOMDP, record_of
+from mcbrl_ppl._support.disk import PathLike, require_version
+from mcbrl_ppl._support.errors import expect
+from mcbrl_ppl._vectors import from_nodes, nodes_of
+
+VERSION = 2
+
+
+def save_plan(plan: Plan, path: PathLike) -> None:
+    """Save a plan whole. If saving fails, an earlier file at `path` is left as it was."""
+    expect("plan", plan, Plan, "the result of plan")
+    problem = record_of(plan.problem)
+    vectors = SavedVectors.of(problem.space, nodes_of(plan.solution.alpha_vectors))
+    header = {"mcbrl_plan_version": VERSION, **problem_header(problem), **results_header(plan)}
+    write_archive(path, header, problem_arrays(problem) | vectors.arrays())
+
+
+def load_plan(path: PathLike) -> Plan:
+    """Open a saved plan. It can act and be analysed, but has no model to draw fresh worlds from."""
+    with opened_archive(path, "a saved plan") as (header, arrays):
+        require_version(header["mcbrl_plan_version"], VERSION)
+        if header["mcbrl_plan_version"] == 1:
+            header, arrays = version_1.migrated(header, arrays)
+        problem = read_problem(header, arrays)
+        saved = SavedVectors.read(arrays, problem.tables)
+        return read_results(header, from_nodes(MOMDP(problem), on_contexts(problem.space, saved)))

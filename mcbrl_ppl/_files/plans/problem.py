@@ -1,0 +1,184 @@
+"""The K worlds of a saved plan."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from mcbrl_ppl._files.plans.checked import (
+    Arrays,
+    Header,
+    Lists,
+    flags,
+    floats,
+    indices,
+    require,
+    typed,
+)
+from mcbrl_ppl._problem.provenance import Provenance
+from mcbrl_ppl._problem.record import Problem
+from mcbrl_ppl._worlds.caveats import STALE
+from mcbrl_ppl._worlds.frame import Frame
+from mcbrl_ppl._worlds.framing import make_frame
+from mcbrl_ppl._worlds.labels import Names, label_list
+from mcbrl_ppl._worlds.written import RewardFacts, WrittenRewards
+from mcbrl_solver.problem.outcomes import Arrivals, Outcomes
+from mcbrl_solver.problem.pairs import Pairs
+from mcbrl_solver.problem.table import Table
+from mcbrl_solver.problem.tables import Tables
+
+_SUM_TOLERANCE = 1e-9  # chances were normalised before they were saved
+
+
+def problem_header(problem: Problem) -> Header:
+    frame, rewards, written = problem.frame, problem.rewards, problem.rewards.written
+    return {
+        "states": frame.states,
+        "actions": frame.actions,
+        "observations": frame.observations,
+        "visible": frame.visible,
+        "variables": None,
+        "world_names": None,
+        "discount": frame.discount,
+        "horizon": frame.horizon,
+        "reward_range": frame.reward_range,
+        "value_range": frame.value_range,
+        "provenance": problem.provenance.value,
+        "sites": list(problem.draws),
+        "rewards": {
+            "limits": rewards.limits,
+            "vary": rewards.vary,
+            "written_shape": None if written.table is None else written.shape,
+            "means_over": written.means_over,
+        },
+    }
+
+
+def problem_arrays(problem: Problem) -> Arrays:
+    tables, written = problem.tables, problem.rewards.written.table
+    chance, reward, arrivals = tables.outcomes
+    return {
+        "weights": problem.weights,
+        **{f"draws/{number}": values for number, values in enumerate(problem.draws.values())},
+        "terminal": problem.frame.is_terminal,
+        "available": problem.frame.mask,
+        **_table_arrays(tables.start, "start", "state", "chance"),
+        **_table_arrays(chance, "outcomes", "arrival", "chance"),
+        **_table_arrays(reward, "outcomes", "arrival", "reward"),
+        "arrivals/state": arrivals.state,
+        "arrivals/action": arrivals.action,
+        "arrivals/ends": arrivals.ends,
+        **_table_arrays(arrivals.observation, "observations", "observation", "chance"),
+        **({} if written is None else _table_arrays(written, "written", "state", "reward")),
+    }
+
+
+def _table_arrays(table: Table, prefix: str, column: str, quantity: str) -> Arrays:
+    return {
+        **Lists(table.start, table.column).arrays(prefix, column),
+        f"{prefix}/{quantity}/source": table.source,
+        f"{prefix}/{quantity}/scale": table.scale,
+        f"{prefix}/{quantity}/pool": table.pool,
+    }
+
+
+def read_problem(header: Header, arrays: Arrays) -> Problem:
+    frame, weights = _frame(header, arrays), floats(arrays, "weights", (None,))
+    require(((weights >= 0) & (weights <= 1)).all() and _are_ones(weights.sum()), "weights")
+    pairs, num_worlds = Pairs.where(frame.is_pair), len(weights)
+    start = _chances(arrays, "start", "state", (1, len(frame.states)), num_worlds)
+    require(not frame.is_terminal[start.column].all(), "start/state")
+    tables = Tables(
+        pairs,
+        _outcomes(arrays, frame, pairs, num_worlds),
+        frame.objective,
+        frame.num_observations,
+        start,
+        frame.visible_of_state,
+        weights,
+    )
+    draws = {}
+    for number, site in enumerate(typed(header["sites"], "sites", list)):
+        draws[typed(site, "sites", str)] = values = arrays[f"draws/{number}"]
+        require(values.shape[:1] == (num_worlds,), f"draws/{number}")
+    rewards = _reward_facts(header["rewards"], arrays, frame, num_worlds)
+    return Problem(frame, tables, rewards, Provenance(header["provenance"]), draws)
+
+
+def _frame(header: Header, arrays: Arrays) -> Frame:
+    def names(key: str) -> Names:
+        require(typed(header[key], key, list), key)
+        return Names(label_list(key, header[key]), key[:-1])
+
+    states, actions = names("states"), names("actions")
+    observations = None if header["observations"] is None else names("observations")
+    visible = typed(header["visible"], "visible", list, or_null=True)
+    require(visible is None or (observations and len(visible) == len(states)), "visible")
+    return make_frame(
+        states,
+        actions,
+        observations,
+        None if visible is None else label_list("visible", visible),
+        terminal=flags(arrays, "terminal", (len(states),)),
+        available=flags(arrays, "available", (len(states), len(actions))),
+        discount=header["discount"],
+        horizon=header["horizon"],
+        reward_range=header["reward_range"],
+        value_range=header["value_range"],
+    )
+
+
+def _outcomes(arrays: Arrays, frame: Frame, pairs: Pairs, num_worlds: int) -> Outcomes:
+    state = indices(arrays, "arrivals/state", None, len(frame.states))
+    action = indices(arrays, "arrivals/action", len(state), len(frame.actions))
+    ends = flags(arrays, "arrivals/ends", state.shape)
+    require((np.diff(state) >= 0).all(), "arrivals/state")
+    require(ends[frame.is_terminal[state]].all(), "arrivals/ends")
+    shape = len(state), frame.num_observations
+    observation = _chances(arrays, "observations", "observation", shape, num_worlds)
+    chance = _chances(arrays, "outcomes", "arrival", (pairs.size, len(state)), num_worlds)
+    reward = _table(arrays, "outcomes/reward", Lists(chance.start, chance.column), num_worlds)
+    outcomes = Outcomes(chance, reward, Arrivals(state, action, ends, observation))
+    require(np.array_equal(action[chance.column], pairs.action[outcomes.pair]), "arrivals/action")
+    return outcomes
+
+
+def _reward_facts(saved: Header, arrays: Arrays, frame: Frame, num_worlds: int) -> RewardFacts:
+    low, high = (float(typed(limit, "limits", float)) for limit in saved["limits"])
+    require(-np.inf < low <= high < np.inf, "limits")
+    means_over = tuple(typed(saved["means_over"], "means_over", list))
+    require(set(means_over) <= set(STALE), "means_over")
+    written = WrittenRewards(means_over=means_over)
+    if saved["written_shape"] is not None:
+        shape = tuple(typed(size, "written_shape", int) for size in saved["written_shape"])
+        fits = (size in (1, full) for size, full in zip(shape, frame.move_shape, strict=True))
+        require(all(fits), "written_shape")
+        cells = Lists.read(arrays, "written", "state", shape[0] * shape[1], shape[2])
+        # The rows of terminal states and of unavailable actions may hold anything.
+        table = _table(arrays, "written/reward", cells, num_worlds, finite=False)
+        written = WrittenRewards(shape, table, means_over)
+    return RewardFacts((low, high), typed(saved["vary"], "vary", bool, or_null=True), written)
+
+
+def _table(arrays: Arrays, name: str, rows: Lists, num_worlds: int, finite: bool = True) -> Table:
+    pool = floats(arrays, f"{name}/pool", (None, num_worlds), finite=finite)
+    require(len(pool) and (pool[0] == 1).all(), f"{name}/pool")
+    source = indices(arrays, f"{name}/source", len(rows.item), len(pool))
+    scale = floats(arrays, f"{name}/scale", source.shape, finite=finite)
+    return Table(rows.start, rows.item, source, scale, pool)
+
+
+def _chances(
+    arrays: Arrays, prefix: str, column: str, shape: tuple[int, int], num_worlds: int
+) -> Table:
+    """Each row is a distribution in every world, or values would not converge."""
+    rows = Lists.read(arrays, prefix, column, *shape)
+    table = _table(arrays, f"{prefix}/chance", rows, num_worlds)
+    shares = sparse.csr_array((table.scale, table.source, table.start), (shape[0], len(table.pool)))
+    none_negative = (table.scale >= 0).all() and (table.pool >= 0).all()
+    require(none_negative and _are_ones(shares @ table.pool), f"{prefix}/chance")
+    return table
+
+
+def _are_ones(sums: Any) -> bool:
+    return bool(np.all(np.abs(sums - 1) <= _SUM_TOLERANCE))

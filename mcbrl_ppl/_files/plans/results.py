@@ -1,0 +1,88 @@
+"""The figures and the graph of a saved plan."""
+
+from typing import Any
+
+from mcbrl_ppl._bounds.certificate import Certificate
+from mcbrl_ppl._bounds.theorem import PacBound
+from mcbrl_ppl._files.node_link import from_node_link, to_node_link
+from mcbrl_ppl._files.plans.checked import Header, require, typed
+from mcbrl_ppl._graphs.convert import Graph
+from mcbrl_ppl._plan import Plan
+from mcbrl_ppl._problem.face import MOMDP
+from mcbrl_ppl._solving import Solution
+from mcbrl_ppl._vectors import AlphaVectors
+from mcbrl_solver.running.driver import Snapshot
+
+# The keys are the format's own: a field that is renamed in the code must keep its key here.
+ROUND_KEYS = {
+    "iteration": int, "seconds": float, "lower": float, "upper": float, "num_vectors": int,
+    "num_beliefs": int,
+}  # fmt: skip
+CERTIFICATE_KEYS = {
+    "tau": float, "sample_value": float, "delta": float, "regret": float, "value_lower": float,
+    "value_upper": float, "reason": str, "warning": str, "num_fresh": int, "fresh_value": float,
+    "fresh_standard_error": float, "loss_upper": float, "optimal_loss_lower": float,
+    "num_pooled": int, "parts": dict,
+}  # fmt: skip
+THEOREM_KEYS = {
+    "policy_size": int, "num_actions": int, "num_observations": int, "num_samples": int,
+    "max_reward": float, "discount": float, "delta": float, "tau": float, "value_span": float,
+    "horizon": int,
+}  # fmt: skip
+_PART_KEYS = dict.fromkeys(("solver", "generalisation", "fresh_draws", "planning_draws"), float)
+_MAY_BE_NULL = {
+    "regret", "value_lower", "value_upper", "reason", "warning", "fresh_value",
+    "fresh_standard_error", "loss_upper", "optimal_loss_lower", "parts", "value_span",
+    "horizon",
+}  # fmt: skip
+_STOP_REASONS = ("precision", "time", "iterations", "memory", "interrupted")
+
+
+def results_header(plan: Plan) -> Header:
+    return {
+        "stop_reason": plan.solution.stop_reason,
+        "history": [_written(snapshot, ROUND_KEYS) for snapshot in plan.solution.history],
+        "graph": to_node_link(plan.graph),
+        "certificate": _written(plan.certificate, CERTIFICATE_KEYS),
+        "theorem": None if plan.theorem is None else _written(plan.theorem, THEOREM_KEYS),
+        "pac_reason": plan.pac_reason,
+        "settings": dict(plan.settings),
+    }
+
+
+def read_results(header: Header, vectors: AlphaVectors) -> Plan:
+    history = tuple(Snapshot(**_read(saved, ROUND_KEYS)) for saved in header["history"])
+    require(history, "history")
+    require(header["stop_reason"] in _STOP_REASONS, "stop_reason")
+    certificate, theorem = _read(header["certificate"], CERTIFICATE_KEYS), header["theorem"]
+    if certificate["parts"] is not None:
+        certificate["parts"] = _read(certificate["parts"], _PART_KEYS)
+    return Plan(
+        Solution(vectors, header["stop_reason"], history),
+        _graph(header["graph"], vectors.problem),
+        Certificate(**certificate),
+        None if theorem is None else PacBound(**_read(theorem, THEOREM_KEYS)),
+        typed(header["pac_reason"], "pac_reason", str, or_null=True),
+        typed(header["settings"], "settings", dict),
+    )
+
+
+def _written(record: Any, keys: dict[str, type]) -> Header:
+    return {key: getattr(record, key) for key in keys}
+
+
+def _read(saved: Header, keys: dict[str, Any]) -> Header:
+    return {
+        key: typed(saved[key], key, kind, or_null=key in _MAY_BE_NULL) for key, kind in keys.items()
+    }
+
+
+def _graph(saved: Header, problem: MOMDP) -> Graph:
+    graph = from_node_link(saved)
+    require(
+        graph.graph["start"] in graph
+        and {data["action"] for _, data in graph.nodes(data=True)} <= set(problem.actions)
+        and {label for _, _, label in graph.edges(keys=True)} <= set(problem.observations),
+        "graph",
+    )
+    return graph
