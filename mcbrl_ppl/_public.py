@@ -15,9 +15,9 @@ from mcbrl_ppl._experiments.comparison import Comparison
 from mcbrl_ppl._experiments.running import compare
 from mcbrl_ppl._files.graphs import export_graph, load_graph
 from mcbrl_ppl._files.log_reader import read_log
-from mcbrl_ppl._files.models import export_problem, load_world
 from mcbrl_ppl._files.plans import load_plan, save_plan
 from mcbrl_ppl._files.policies import export_policy, load_policy
+from mcbrl_ppl._files.worlds import export_problem, load_world
 from mcbrl_ppl._graphs.analysis import Settling, annotate, settling
 from mcbrl_ppl._graphs.building import policy_graph
 from mcbrl_ppl._graphs.drawing import Drawing, draw

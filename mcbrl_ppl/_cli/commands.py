@@ -10,6 +10,7 @@ from typer import Argument, Option
 
 import mcbrl_ppl as mc
 from mcbrl_ppl._cli.targets import find_prior, find_prior_or_world
+from mcbrl_ppl._files.parsing import given_discount
 from mcbrl_ppl._support.disk import make_folder, replacing, suffix_of
 
 app = typer.Typer(
@@ -36,6 +37,9 @@ MemoryLimit = Annotated[float | None, Option(help="Bytes for the solver, such as
 MaxNodes = Annotated[int | None, Option(help="Fit a graph of at most this many nodes.")]
 Tau = Annotated[float, Option(help="The chance that a bound fails.")]
 Discount = Annotated[float | None, Option(help="Replaces a model file's discount.")]
+Horizon = Annotated[
+    int | None, Option(help="The steps in a run of a model file. The discount may then be 1.")
+]
 Out = Annotated[Path | None, Option(help="A folder for the report, the graph and the saved plan.")]
 AsJson = Annotated[bool, Option("--json", help="Print JSON instead.")]
 SavedPlan = Annotated[Path, Argument(help="A plan.mcbrl, or the folder that --out wrote.")]
@@ -76,6 +80,7 @@ def run(
 def solve(
     file: Annotated[Path, Argument(help="A .pomdp or POMDPX file.")],
     discount: Discount = None,
+    horizon: Horizon = None,
     seed: Seed = 0,
     time_limit: TimeLimit = None,
     precision: Precision = 1e-3,
@@ -89,7 +94,8 @@ def solve(
     as_json: AsJson = False,
 ) -> None:
     """Solve a model file."""
-    world, out = mc.load_world(file, discount=discount), out and make_folder(out)
+    world = mc.load_world(file, discount=discount, horizon=horizon)
+    out = out and make_folder(out)
     if policy:
         suffix_of(policy, (".policy", ".policyx", ".alpha"))
     plan = mc.plan(
@@ -109,9 +115,10 @@ def export(
     seed: Seed = 0,
     log: LogFile = None,
     discount: Discount = None,
+    horizon: Horizon = None,
 ) -> None:
     """Draw worlds from a prior, and write them for another solver."""
-    found = find_prior_or_world(prior, log, discount)
+    found = find_prior_or_world(prior, log, discount, horizon)
     mc.export_problem(
         mc.compile_prior(found, samples, seed=seed) if callable(found) else found, file
     )
@@ -140,7 +147,8 @@ def bound(
     actions: Annotated[int, Option(help="The number of actions.")],
     observations: Annotated[int, Option(help="The number of things that the agent can see.")],
     max_reward: Annotated[float, Option(help="The largest absolute reward.")],
-    discount: Annotated[float, Option(help="At least 0, and below 1.")],
+    discount: Annotated[float, Option(help="At least 0, and below 1; with --horizon, up to 1.")],
+    horizon: Annotated[int | None, Option(help="The number of steps in a run.")] = None,
     samples: Samples = 1000,
     delta: Annotated[float, Option(help="The graph's shortfall on the K worlds.")] = 0.0,
     tau: Tau = 0.05,
@@ -153,7 +161,8 @@ def bound(
     """Compute Theorem 1 from bare numbers."""
     theorem = mc.PacBound(
         policy_size=policy_size, num_actions=actions, num_observations=observations,
-        num_samples=samples, max_reward=max_reward, discount=discount, delta=delta, tau=tau,
+        num_samples=samples, max_reward=max_reward, discount=given_discount(discount, horizon),
+        delta=delta, tau=tau, horizon=horizon,
     )  # fmt: skip
     needed = None if target is None else theorem.samples_needed(target)
     if as_json:

@@ -1,4 +1,4 @@
-"""What a command's first argument names: a built-in prior, a user's prior, or a model file."""
+"""What a command's first argument names: a built-in prior, a user's prior, or a world's file."""
 
 import sys
 import types
@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from mcbrl_ppl._files.log_reader import read_log
-from mcbrl_ppl._files.models import load_world
+from mcbrl_ppl._files.worlds import load_world
 from mcbrl_ppl._priors.conditioning import condition_on
 from mcbrl_ppl._support.disk import file_error
 from mcbrl_ppl._support.errors import MCBRLError, unknown
@@ -38,14 +38,17 @@ def find_prior(target: str, log: Path | None) -> Callable[..., Any]:
 
 
 def find_prior_or_world(
-    target: str, log: Path | None, discount: float | None
+    target: str, log: Path | None, discount: float | None, horizon: int | None
 ) -> Callable[..., Any] | World:
-    is_model_file = Path(target).is_file() and not target.lower().endswith(".py")
-    if is_model_file and log is not None:
+    is_world_file = Path(target).is_file() and not target.lower().endswith(".py")
+    if is_world_file and log is not None:
         raise MCBRLError(f"--log needs a prior to condition, but {target} is one known world.")
-    if not is_model_file and discount is not None:
-        raise MCBRLError("--discount is for model files. A prior states its own discount.")
-    return load_world(target, discount=discount) if is_model_file else find_prior(target, log)
+    if is_world_file:
+        return load_world(target, discount=discount, horizon=horizon)
+    for name, value in (("discount", discount), ("horizon", horizon)):
+        if value is not None:
+            raise MCBRLError(f"--{name} is for model files. A prior states its own {name}.")
+    return find_prior(target, log)
 
 
 def _load_function(path: Path, name: str) -> Any:

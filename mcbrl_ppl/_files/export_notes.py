@@ -1,10 +1,12 @@
 """What our exports say of their rewards, in a comment that other programs pass over."""
 
 import re
+from collections.abc import Iterator
 from typing import NamedTuple
 
-from mcbrl_ppl._files.exported import decimal
-from mcbrl_ppl._problem.face import MOMDP
+from mcbrl_ppl._files.exported import Exported, decimal, is_rewritten
+from mcbrl_ppl._files.penalty import penalty
+from mcbrl_ppl._problem.record import Problem
 
 STAMP = "mcbrl-ppl export, version 1"
 _WHOLE = "They hold for impossible moves too."
@@ -22,10 +24,24 @@ class Note(NamedTuple):
     means_over: tuple[str, ...]
 
 
-def note_text(problem: MOMDP, is_whole: bool) -> str:
-    low, high = map(decimal, problem.rewards.limits)
+def note_text(problem: Problem, export: Exported, is_whole: bool) -> str:
+    low, high = problem.rewards.limits
+    if is_rewritten(problem.frame):
+        low, high = export.reward.value.min(initial=low), export.reward.value.max(initial=high)
     means = [_MEANS[table] for table in problem.rewards.written.means_over]
-    return " ".join([f"Rewards lie from {low} to {high}.", *[_WHOLE] * is_whole, *means])
+    limits = f"Rewards lie from {decimal(low)} to {decimal(high)}."
+    return " ".join([limits, *[_WHOLE] * is_whole, *means, *_changes(problem)])
+
+
+def _changes(problem: Problem) -> Iterator[str]:
+    """For the people who read the file."""
+    frame = problem.frame
+    if frame.available is not None:
+        yield f"An unavailable action changes nothing and pays {decimal(penalty(problem.tables))}."
+    if frame.horizon is not None:
+        yield f"The states count down a horizon of {frame.horizon} steps, and the last is the end."
+    if frame.discount == 1:
+        yield "The true discount is 1: rewards after t steps are divided by discount^t."
 
 
 def read_note(text: str) -> Note | None:

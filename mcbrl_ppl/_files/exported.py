@@ -1,27 +1,24 @@
-"""A problem as the field's formats see it: no terminal states, and at times no hypotheses."""
+"""A problem as the field's formats see it: runs never end, and every action may be taken."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from mcbrl_ppl._files.cells import Cells
+from mcbrl_ppl._files.parsing import MOST_ENTRIES, MOST_STATES
 from mcbrl_ppl._files.patches import ALL
-from mcbrl_ppl._problem.face import MOMDP
+from mcbrl_ppl._files.penalty import Steps, penalised_steps
+from mcbrl_ppl._files.stages import stage_scales, staged_labels
+from mcbrl_ppl._problem.record import Problem
+from mcbrl_ppl._support.errors import MCBRLError
 from mcbrl_ppl._worlds.cells import copies, widened
+from mcbrl_ppl._worlds.frame import Frame
 from mcbrl_ppl._worlds.labels import Label
-from mcbrl_solver.base.arrays import Floats, Ints, owners
-from mcbrl_solver.problem.table import Table
+from mcbrl_solver.base.arrays import Floats, Ints
+from mcbrl_solver.problem.tables import Tables
 
 _FEW_REWARDS = 100_000  # so many are worth writing, however few the possible moves are
-
-
-class Cells(NamedTuple):
-    """The entries of a table with rows state × action, and `value[entry, hypothesis]`."""
-
-    state: Ints
-    action: Ints
-    column: Ints
-    value: Floats
 
 
 class Exported(NamedTuple):
@@ -30,37 +27,95 @@ class Exported(NamedTuple):
     transition: Cells
     reward: Cells  # for the same entries
     observation: Cells
-    start: Floats  # [state, hypothesis], the joint distribution
+    start: Floats  # [state, world], the joint distribution
 
 
-def exported(problem: MOMDP) -> Exported:
+def exported(problem: Problem) -> Exported:
     """A terminal state becomes one that is never left and pays nothing."""
-    tables = problem.tables
-    ended, action = np.nonzero(np.tile(tables.terminal[:, None], tables.num_actions))
-
-    def cells(table: Table, at_the_end: float | None = None) -> Cells:
-        own = (*np.divmod(owners(table.start), tables.num_actions), table.column, table.values())
-        if at_the_end is None:
-            return Cells(*own)
-        extra = ended, action, ended, np.full((len(ended), problem.num_samples), at_the_end)
-        return Cells(*map(np.concatenate, zip(own, extra, strict=True)))
-
-    start = np.zeros((tables.num_states, problem.num_samples))
+    frame, tables = problem.frame, problem.tables
+    if frame.horizon is not None:
+        _require_few_stages(tables, frame.horizon)
+    every_action = np.tile(tables.terminal[:, None], tables.num_actions)
+    steps = penalised_steps(tables).with_loops(every_action, 0.0)
+    start = np.zeros((tables.num_states, problem.num_worlds))
     start[tables.start.column] = tables.start.values() * tables.weights
-    moves = cells(tables.transition, 1.0), cells(tables.reward, 0.0)
-    return Exported(problem.states, tables.visible, *moves, cells(tables.observation), start)
+    if frame.horizon is None:
+        return Exported(frame.states, tables.visible, *steps, start)
+    stage = np.arange(frame.horizon)[:, None]
+    visible = np.append(
+        stage * tables.num_visible + tables.visible, len(stage) * tables.num_visible
+    )
+    return Exported(
+        staged_labels(frame.states, frame.horizon),
+        visible,
+        *_staged_steps(steps, tables),
+        np.pad(start, ((0, len(visible) - len(start)), (0, 0))),
+    )
 
 
-def whole_rewards(problem: MOMDP) -> Cells | None:
+def is_rewritten(frame: Frame) -> bool:
+    """Whether an export has other rewards than the problem's own."""
+    return frame.horizon is not None or frame.available is not None
+
+
+def _require_few_stages(tables: Tables, horizon: int) -> None:
+    """The limits are those of our readers."""
+    outcomes, num_rows = tables.outcomes, tables.pairs.number.size
+    moves = len(outcomes.chance.column) + num_rows - tables.pairs.size
+    entries = max(moves, len(outcomes.arrivals.observation.column))
+    for count, what, most in (
+        (horizon * tables.num_states + 1, "states", MOST_STATES),
+        (horizon * entries + tables.num_actions, "entries in a table", MOST_ENTRIES),
+    ):
+        if (total := count * tables.num_hypotheses) > most:
+            raise MCBRLError(
+                f"An export repeats every world for each of the {horizon:,} steps. That makes "
+                f"{total:,} {what}, and the limit is {most:,}. Use a shorter horizon, fewer "
+                "samples, or a discount in place of the horizon."
+            )
+
+
+def _staged_steps(steps: Steps, tables: Tables) -> Steps:
+    """Each step leads to the next stage, and the last to the end, which is never left."""
+    scales, size = stage_scales(tables.objective), tables.num_states
+    last, end = len(scales) - 1, len(scales) * size
+
+    def repeated(cells: Cells, factors: Floats, columns_are_states: bool) -> Cells:
+        stage, entry = np.indices((len(factors), len(cells.state))).reshape(2, -1)
+        state, action, column, value = cells.at(entry)
+        column = column + columns_are_states * (stage + 1) * size
+        return Cells(stage * size + state, action, column, value * factors[stage, None])
+
+    def at_the_end(column: int, value: float) -> Cells:
+        action = np.arange(tables.num_actions)
+        values = np.full((len(action), tables.num_hypotheses), value)
+        return Cells(np.full_like(action, end), action, np.full_like(action, column), values)
+
+    moves, rewards, seen = steps
+    mean, _ = Cells(
+        last * size + moves.state,
+        moves.action,
+        np.full_like(moves.column, end),
+        moves.value * rewards.value * scales[last],
+    ).summed()
+    ones, certain = np.ones_like(scales), mean._replace(value=np.ones_like(mean.value))
+    return Steps(
+        Cells.joined(repeated(moves, ones[:last], True), certain, at_the_end(end, 1.0)),
+        Cells.joined(repeated(rewards, scales[:last], True), mean, at_the_end(end, 0.0)),
+        Cells.joined(repeated(seen, ones, False), at_the_end(0, 1.0)),
+    )
+
+
+def whole_rewards(problem: Problem) -> Cells | None:
     """With those of impossible moves, if they are known and would not swell a file.
 
     The column is `ALL` where the next state makes no difference.
     """
     written, frame = problem.rewards.written, problem.frame
     shape = len(frame.states), len(frame.actions), written.shape[2]
-    most = max(_FEW_REWARDS // problem.num_samples, len(problem.tables.transition.column))
+    most = max(_FEW_REWARDS // problem.num_worlds, len(problem.tables.outcomes.chance.column))
     size = len(written.key) * copies(written.shape, shape)
-    if written.table is None or (shape[2] > 1 and size > most):
+    if written.table is None or is_rewritten(frame) or (shape[2] > 1 and size > most):
         return None
     key, entry = widened(written.key, written.shape, shape)
     state, action, arrival = np.unravel_index(key, shape)
@@ -68,29 +123,18 @@ def whole_rewards(problem: MOMDP) -> Cells | None:
     return Cells(state[live], action[live], column[live], written.table.values(entry[live]))
 
 
-def flat_cells(cells: Cells, columns_are_states: bool) -> Cells:
-    count = cells.value.shape[1]
-    entry, k = np.divmod(np.arange(cells.value.size), count)
-    column = cells.column[entry]
-    if columns_are_states:
-        column = np.where(column == ALL, ALL, column * count + k)
-    return Cells(
-        cells.state[entry] * count + k, cells.action[entry], column, cells.value.reshape(-1, 1)
-    )
-
-
-def flattened(model: Exported) -> Exported:
+def flattened(export: Exported) -> Exported:
     """One world whose states are the pairs (s, k), numbered s·K + k: the paper's section 3.2."""
-    count = model.start.shape[1]
+    count = export.start.shape[1]
     if count == 1:
-        return model
+        return export
     return Exported(
-        [(state, k) for state in model.states for k in range(count)],
-        np.repeat(model.visible, count),
-        flat_cells(model.transition, True),
-        flat_cells(model.reward, True),
-        flat_cells(model.observation, False),
-        model.start.reshape(-1, 1),
+        [(state, k) for state in export.states for k in range(count)],
+        np.repeat(export.visible, count),
+        export.transition.flattened(True),
+        export.reward.flattened(True),
+        export.observation.flattened(False),
+        export.start.reshape(-1, 1),
     )
 
 

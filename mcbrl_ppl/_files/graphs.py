@@ -2,35 +2,23 @@
 
 import json
 from collections.abc import Hashable, Iterator
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import networkx as nx
-import numpy as np
 
 from mcbrl_ppl._files.names import json_fallback, label_json
 from mcbrl_ppl._files.node_link import VERSION, from_node_link, to_node_link
-from mcbrl_ppl._files.parsing import Malformed, index_at, reading
-from mcbrl_ppl._files.policies import load_policy
-from mcbrl_ppl._graphs.convert import (
-    Graph,
-    check_structure,
-    labelled_edges,
-    mark_planned_starts,
-    to_automaton,
-    to_networkx,
-)
+from mcbrl_ppl._files.parsing import Malformed, reading
+from mcbrl_ppl._files.pg import pg_lines, read_pg
+from mcbrl_ppl._graphs.convert import Graph, check_structure, labelled_edges
 from mcbrl_ppl._problem.face import MOMDP, record_of
+from mcbrl_ppl._problem.record import Problem
 from mcbrl_ppl._support.disk import PathLike, replacing, suffix_of, write_lines
 from mcbrl_ppl._support.errors import MCBRLError
 from mcbrl_ppl._support.escaping import dot_string, printable, shortened
-from mcbrl_ppl._support.machine import all_cores
 from mcbrl_ppl._worlds.labels import label_text
 from mcbrl_ppl._worlds.world import World
-from mcbrl_solver.graphs.automaton import Automaton
-from mcbrl_solver.graphs.measures import best_start_nodes
-from mcbrl_solver.policies.backup import best_vectors
 
 
 def export_graph(graph: Graph, path: PathLike, problem: MOMDP | World | None = None) -> None:
@@ -46,7 +34,7 @@ def export_graph(graph: Graph, path: PathLike, problem: MOMDP | World | None = N
         with replacing(path) as file:
             nx.write_graphml_xml(_with_flat_attributes(graph), file, named_key_ids=True)
     elif suffix == ".pg":
-        write_lines(path, _pg_lines(to_automaton(graph, _needed(problem)._frame)))
+        write_lines(path, pg_lines(graph, _needed(problem).frame))
     else:
         write_lines(path, _dot_lines(graph))
 
@@ -55,22 +43,16 @@ def load_graph(path: PathLike, problem: MOMDP | World | None = None) -> Graph:
     """Read a graph from our JSON, or, given its `problem`, from a `.pg` file.
 
     A `.pg` file has no start. We take the node with the best vector in the `.alpha` file beside
-    it, and if there is none the node that is worth most. A missing successor is the node itself.
+    it, and if there is none the node that is worth most. A missing successor is the node itself,
+    or, if its action is not available there, the first node whose action is.
     """
     with reading(path) as text:
         if text.lstrip().startswith("{"):
             return _read_json(text)
-        problem = _needed(problem)
-        automaton, start = _read_pg(text, problem), np.full(problem.tables.num_visible, -1)
-        start[problem.space.start_visible] = _start_nodes(
-            automaton, problem, Path(path).with_suffix(".alpha")
-        )
-        graph = to_networkx(replace(automaton, start=start), problem.frame)
-        mark_planned_starts(graph, problem)
-        return graph
+        return read_pg(text, _needed(problem), Path(path).with_suffix(".alpha"))
 
 
-def _needed(problem: MOMDP | World | None) -> MOMDP:
+def _needed(problem: MOMDP | World | None) -> Problem:
     if problem is None:
         raise MCBRLError(
             "A .pg file holds numbers for actions and observations, so pass its problem too."
@@ -89,54 +71,6 @@ def _read_json(text: str) -> Graph:
     except (KeyError, TypeError, ValueError, AttributeError, RecursionError) as error:
         raise Malformed(1, f"this is not a policy graph in node-link JSON ({error!r}).") from None
     return graph
-
-
-def _read_pg(text: str, problem: MOMDP) -> Automaton:
-    tables = problem.tables
-    rows = [(line, row.split()) for line, row in enumerate(text.split("\n"), 1) if row.strip()]
-    if not rows:
-        raise Malformed(1, "there is no node in this file.")
-    action, head = np.full(len(rows), -1), {}
-    for line, words in rows:
-        if len(words) != 2 + tables.num_signals:
-            raise Malformed(
-                line,
-                f"expected a node, its action and {tables.num_signals} successors, but found "
-                f"{len(words)} words.",
-            )
-        node = index_at(words[0], line, "a node", len(rows))
-        if action[node] >= 0:
-            raise Malformed(line, f"node {node} is given twice.")
-        action[node] = index_at(words[1], line, "an action", tables.num_actions)
-        head[node] = [
-            node if word in ("X", "-") else index_at(word, line, "a node", len(rows))
-            for word in words[2:]
-        ]
-    tail, signal = np.divmod(np.arange(len(rows) * tables.num_signals), tables.num_signals)
-    heads = np.ravel([head[node] for node in range(len(rows))])
-    none = np.full(tables.num_visible, -1)
-    return Automaton(tables.num_observations, action, tail, signal, heads, none, none)
-
-
-def _start_nodes(automaton: Automaton, problem: MOMDP, alpha_path: Path) -> Any:
-    model = problem.space
-    if alpha_path.is_file() and problem.tables.num_visible == 1:
-        vectors = load_policy(alpha_path, problem)
-        if np.array_equal(vectors._action, automaton.action):
-            return best_vectors(model, vectors._set, model.roots)[0] % automaton.size
-    with all_cores() as workers:
-        return best_start_nodes(model, automaton, workers)
-
-
-def _pg_lines(automaton: Automaton) -> Iterator[str]:
-    successors = np.tile(
-        np.repeat(automaton.fallback, automaton.num_observations), (automaton.size, 1)
-    )
-    successors[automaton.tail, automaton.signal] = automaton.head
-    for node, row in enumerate(successors.tolist()):
-        yield f"{node} {automaton.action[node]}  " + " ".join(
-            str(head) if head >= 0 else "X" for head in row
-        )
 
 
 def _flat(data: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

@@ -6,11 +6,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from mcbrl_ppl._support.disk import PathLike, file_error, read_text
-from mcbrl_ppl._support.errors import discount_factor
+from mcbrl_ppl._support.errors import MCBRLError, discount_factor
 
 MOST_STATES = 2_000_000
 MOST_ENTRIES = 30_000_000  # that are not zero, in one table
 NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
+_GIVE_HORIZON = "Give the number of steps with horizon= or --horizon"
 
 
 class Malformed(Exception):
@@ -50,12 +51,26 @@ def to_number(token: str, line: int) -> float:
     return number
 
 
-def choose_discount(stated: float | None, given: float | None, line: int) -> float:
-    if given is not None:
-        return discount_factor(given)
-    if stated is None or not 0 <= stated < 1:
-        found = "has no discount" if stated is None else f"has the discount {stated:g}"
-        raise Malformed(
-            line, f"the model {found}. Supply one below 1, with discount= or --discount."
+def given_discount(discount: float, horizon: int | None) -> float:
+    if horizon is None and isinstance(discount, int | float) and discount == 1:
+        raise MCBRLError(
+            f"The discount must be below 1 unless runs have a length. {_GIVE_HORIZON}."
         )
+    return discount_factor(discount, horizon)
+
+
+def choose_discount(
+    stated: float | None, given: float | None, horizon: int | None, line: int
+) -> float:
+    if given is not None:
+        return given_discount(given, horizon)
+    supply = "with discount= or --discount"
+    if stated == 1 and horizon is None:
+        raise Malformed(
+            line, f"this file has the discount 1. {_GIVE_HORIZON}, or a discount below 1 {supply}."
+        )
+    if stated is None or not 0 <= stated <= 1:
+        found = "no discount" if stated is None else f"the discount {stated:g}"
+        wanted = "below 1" if horizon is None else "from 0 to 1"
+        raise Malformed(line, f"this file has {found}. Supply one {wanted}, {supply}.")
     return stated

@@ -243,7 +243,7 @@ class _Parser:
         return row[order], column[order], chance[order]
 
 
-def read_pomdp(text: str, discount: float | None) -> World:
+def read_pomdp(text: str, discount: float | None, horizon: int | None) -> World:
     parser = _Parser(text)
     actions, states, observations = parser.axes["O"]
     row, arrival, chance = parser.entries("T")
@@ -254,7 +254,10 @@ def read_pomdp(text: str, discount: float | None) -> World:
     common: dict[str, Any] = {
         "transition": table_from_entries(shape, row, arrival, chance),
         "reward": reward,
-        "discount": choose_discount(parser.stated_discount, discount, parser.discount_line),
+        "discount": choose_discount(
+            parser.stated_discount, discount, horizon, parser.discount_line
+        ),
+        "horizon": horizon,
         "start": parser.start,
         "states": states,
         "actions": actions,

@@ -71,7 +71,7 @@ class _Joint(NamedTuple):
         return self.numbers[variable.role] // variable.stride % len(variable.values)
 
 
-def read_pomdpx(text: str, discount: float | None) -> World:
+def read_pomdpx(text: str, discount: float | None, horizon: int | None) -> World:
     root = parse_xml(text, "pomdpx")
     root.check(_CHILDREN)
     variables = _variables(root.one("Variable"))
@@ -101,7 +101,8 @@ def read_pomdpx(text: str, discount: float | None) -> World:
     common: dict[str, Any] = {
         "transition": table_from_entries(shape, row, arrival, moves.chance),
         "reward": reward,
-        "discount": choose_discount(number, discount, (stated or root).line),
+        "discount": choose_discount(number, discount, horizon, (stated or root).line),
+        "horizon": horizon,
         "start": start,
         "states": states,
         "actions": actions,

@@ -4,29 +4,32 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
+from mcbrl_ppl._files.cells import Cells
 from mcbrl_ppl._files.export_notes import STAMP, note_text
-from mcbrl_ppl._files.exported import Cells, Exported, decimal, exported, flattened
+from mcbrl_ppl._files.exported import Exported, decimal, exported, flattened, is_rewritten
 from mcbrl_ppl._files.names import to_name
-from mcbrl_ppl._problem.face import MOMDP
-from mcbrl_solver.base.arrays import Floats, Ints, ranks
+from mcbrl_ppl._files.stages import staged_labels, written_discount
+from mcbrl_ppl._problem.record import Problem
+from mcbrl_ppl._worlds.frame import Frame
+from mcbrl_solver.base.arrays import Floats, ranks
 
 _Entry = tuple[Sequence[str], str]  # an instance and its numbers
 
 
-def pomdpx_lines(problem: MOMDP) -> Iterator[str]:
-    frame, model = problem.frame, exported(problem)
-    start = model.start
+def pomdpx_lines(problem: Problem) -> Iterator[str]:
+    frame, export = problem.frame, exported(problem)
+    start = export.start
     # The format cannot make one hidden variable's start depend on another, so these then merge.
     if not frame.is_mdp and not np.allclose(
         start, np.outer(start.sum(axis=1), start.sum(axis=0)), 0, 1e-15
     ):
-        model = flattened(model)
-    writer = _Writer(problem, model)
+        export = flattened(export)
+    writer = _Writer(frame, export)
     yield '<?xml version="1.0" encoding="ISO-8859-1"?>\n<pomdpx version="1.0">'
     written = problem.rewards.written
-    is_whole = written.table is not None and written.shape[2] == 1
-    yield f"<Description>{STAMP}. {note_text(problem, is_whole)}</Description>"
-    yield f"<Discount>{decimal(problem.discount)}</Discount>"
+    is_whole = written.table is not None and written.shape[2] == 1 and not is_rewritten(frame)
+    yield f"<Description>{STAMP}. {note_text(problem, export, is_whole)}</Description>"
+    yield f"<Discount>{decimal(written_discount(frame.objective))}</Discount>"
     sections = {
         "Variable": writer.variables(),
         "InitialStateBelief": writer.start(),
@@ -44,23 +47,27 @@ def pomdpx_lines(problem: MOMDP) -> Iterator[str]:
 class _Writer:
     """The state variables are those of `visible`, `hidden` and `world` that the problem needs."""
 
-    def __init__(self, problem: MOMDP, model: Exported) -> None:
-        frame = problem.frame
-        self.model, self.hidden = model, ranks(model.visible)
+    def __init__(self, frame: Frame, export: Exported) -> None:
+        self.export, self.hidden = export, ranks(export.visible)
         self.actions = [to_name(action) for action in frame.actions]
         self.observations = [to_name(seen) for seen in frame.observations or ["none"]]
         self.values: dict[str, list[str]] = {}
-        if frame.is_mdp or frame.visible is not None:
+        shows_state = frame.is_mdp or frame.visible is not None
+        self.shows_only_steps = frame.horizon is not None and not shows_state
+        if frame.horizon is not None:
+            staged = staged_labels(frame.visible_states, frame.horizon)
+            self.values["visible"] = [to_name(part) for part in staged]
+        elif shows_state:
             self.values["visible"] = [to_name(part) for part in frame.visible_states]
         if not frame.is_mdp:
             numbered = [f"h{place}" for place in range(self.hidden.max() + 1)]
             self.values["hidden"] = (
-                numbered if self.values else [to_name(state) for state in model.states]
+                numbered if self.values else [to_name(state) for state in export.states]
             )
         self.parts = list(self.values)
-        self.world = ["world_0"] if model.start.shape[1] > 1 else []
+        self.world = ["world_0"] if export.start.shape[1] > 1 else []
         if self.world:
-            self.values["world"] = [f"k{k}" for k in range(model.start.shape[1])]
+            self.values["world"] = [f"k{k}" for k in range(export.start.shape[1])]
 
     def variables(self) -> Iterator[str]:
         for name, values in self.values.items():
@@ -72,9 +79,9 @@ class _Writer:
         yield '<RewardVar vname="reward"/>'
 
     def start(self) -> Iterator[str]:
-        model = self.model
-        joint = np.zeros((model.visible.max() + 1, self.hidden.max() + 1, model.start.shape[1]))
-        joint[model.visible, self.hidden] = model.start
+        export = self.export
+        joint = np.zeros((export.visible.max() + 1, self.hidden.max() + 1, export.start.shape[1]))
+        joint[export.visible, self.hidden] = export.start
         marginal = joint.sum(axis=(1, 2))
         if "visible" in self.values:
             yield from _function("visible_0", [], [(["-"], _numbers(marginal))])
@@ -94,7 +101,7 @@ class _Writer:
                 yield from _function(f"{name}_0", ["visible_0"], entries)
 
     def transition(self) -> Iterator[str]:
-        moves = self.model.transition
+        moves = self.export.transition
         parents = ["action", *(f"{part}_0" for part in self.parts), *self.world]
         if len(self.parts) == 1:
             names = self.values[self.parts[0]]
@@ -110,11 +117,15 @@ class _Writer:
 
     def _split_transition(self, parents: list[str]) -> Iterator[str]:
         """P(x', y' | …) = P(x' | …) P(y' | …, x')"""
-        moves, (seen, hidden) = self.model.transition, (self.values[part] for part in self.parts)
-        part = self.model.visible[moves.column]
-        grouped, group = _summed(moves._replace(column=part))
+        moves, (seen, hidden) = self.export.transition, (self.values[part] for part in self.parts)
+        part = self.export.visible[moves.column]
+        grouped, group = moves._replace(column=part).summed()
         entries = self._entries(grouped, [[seen[at]] for at in grouped.column])
         yield from _function("visible_1", parents, [*self._unused_rows(seen[0]), *entries])
+        if self.shows_only_steps:  # x' is certain, and as a parent would square the table's size
+            entries = self._entries(moves, [[hidden[y]] for y in self.hidden[moves.column]])
+            yield from _function("hidden_1", parents, [*self._unused_rows(hidden[0]), *entries])
+            return
         totals = grouped.value[group]
         shares = np.where(
             totals > 0,
@@ -132,7 +143,7 @@ class _Writer:
         yield from _function("hidden_1", [*parents, "visible_1"], [default, *undone, *entries])
 
     def observation(self) -> Iterator[str]:
-        seen = self.model.observation
+        seen = self.export.observation
         if len(self.observations) == 1:
             return _function("observation", ["action"], [(["*", "-"], "1")])
         parents = [
@@ -146,16 +157,15 @@ class _Writer:
         )
 
     def reward(self) -> Iterator[str]:
-        """The mean over next states, which as parents would make SARSOP reshape the model."""
-        moves = self.model.transition
-        mean, _ = _summed(
-            moves._replace(column=0 * moves.column, value=moves.value * self.model.reward.value)
-        )
+        """The mean over next states, which as parents would make SARSOP reshape the problem."""
+        moves = self.export.transition
+        earned = moves.value * self.export.reward.value
+        mean, _ = moves._replace(column=0 * moves.column, value=earned).summed()
         parents = ["action", *(f"{part}_0" for part in self.parts), *self.world]
         return _function("reward", parents, self._entries(mean, [[]] * len(mean.state)))
 
     def _entries(self, cells: Cells, ends: Sequence[Sequence[str]]) -> Iterator[_Entry]:
-        places = {"visible": self.model.visible, "hidden": self.hidden}
+        places = {"visible": self.export.visible, "hidden": self.hidden}
         for state, action, end, values in zip(
             cells.state, cells.action, ends, cells.value, strict=True
         ):
@@ -169,20 +179,12 @@ class _Writer:
 
     def _unused_rows(self, value: str) -> Iterator[_Entry]:
         """A visible state with fewer hidden states than others has rows that nothing reaches."""
-        for part, size in enumerate(np.bincount(self.model.visible)):
+        for part, size in enumerate(np.bincount(self.export.visible)):
             for hidden in self.values["hidden"][size:]:
                 yield (
                     ["*", self.values["visible"][part], hidden, *["*"] * len(self.world), value],
                     "1",
                 )
-
-
-def _summed(cells: Cells) -> tuple[Cells, Ints]:
-    """With the values of equal entries added up, and the result's entry for each of these."""
-    keys, group = np.unique(np.stack(cells[:3]), axis=1, return_inverse=True)
-    totals = np.zeros((keys.shape[1], cells.value.shape[1]))
-    np.add.at(totals, group.ravel(), cells.value)
-    return Cells(keys[0], keys[1], keys[2], totals), group.ravel()
 
 
 def _enumeration(values: Sequence[str]) -> str:

@@ -1,7 +1,7 @@
 """Classic learners for MDPs, as baselines. They use nothing but the public agent interface."""
 
 from abc import abstractmethod
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from random import Random
 from typing import Any
 
@@ -11,7 +11,11 @@ import mcbrl_ppl as mc
 
 
 class QLearning(mc.Agent):
-    """ε-greedy, from values of 0, with a constant learning rate."""
+    """ε-greedy, from values of 0, with a constant learning rate.
+
+    Args:
+        available: whether `(state, action)` may be taken. By default every action may.
+    """
 
     def __init__(
         self,
@@ -20,9 +24,11 @@ class QLearning(mc.Agent):
         *,
         epsilon: float = 0.1,
         learning_rate: float = 0.1,
+        available: Callable[[Any, Any], bool] | None = None,
     ) -> None:
         self.actions, self.discount = tuple(actions), discount
         self.epsilon, self.learning_rate = epsilon, learning_rate
+        self.available = available
 
     def reset(self, start: Hashable = None, *, seed: int = 0) -> None:
         self._q: dict[Hashable, dict[Hashable, float]] = {}
@@ -30,33 +36,65 @@ class QLearning(mc.Agent):
         self.next_episode(start)
 
     def next_episode(self, start: Hashable = None) -> None:
-        self._here = self._values(start)
+        self._state, self._here = start, self._values(start)
 
     def act(self) -> Hashable:
+        if not self._here:
+            raise mc.MCBRLError(f"No action is available in state {self._state!r}.")
         least = -np.inf if self._random.random() < self.epsilon else max(self._here.values())
         return self._random.choice([action for action, q in self._here.items() if q >= least])
 
     def observe(self, action: Hashable, observation: Hashable, reward: float = 0.0) -> None:
-        values, self._here = self._here, self._values(observation)
-        target = reward + self.discount * max(self._here.values())
+        if action not in self._here:
+            raise mc.MCBRLError(f"The action {action!r} is not available in state {self._state!r}.")
+        values, self._state, self._here = self._here, observation, self._values(observation)
+        # A terminal state may have no action.
+        target = reward + self.discount * max(self._here.values(), default=0.0)
         values[action] += self.learning_rate * (target - values[action])
 
     def _values(self, state: Hashable) -> dict[Hashable, float]:
         if state not in self._q:
-            self._q[state] = dict.fromkeys(self.actions, 0.0)
+            self._q[state] = {
+                action: 0.0
+                for action in self.actions
+                if self.available is None or self.available(state, action)
+            }
         return self._q[state]
 
 
-def _dense(reward: Any, shape: tuple[int, ...]) -> Any:
-    if not isinstance(reward, mc.Sparse):
-        return np.broadcast_to(np.atleast_3d(reward), shape)
-    index, value = np.broadcast_arrays(reward.index, reward.value, np.zeros((*shape[:2], 1)))[:2]
-    table, listed = np.zeros(shape), np.nonzero(value)
-    np.add.at(table, (*listed[:2], index[listed]), value[listed])
-    return table
+def _dense(table: Any, is_pair: Any) -> Any:
+    """[state, action, next state], with 0 in the rows that are ignored, whatever they held."""
+    shape, kept = (*is_pair.shape, len(is_pair)), is_pair[..., None]
+    if not isinstance(table, mc.Sparse):
+        return np.where(kept, np.broadcast_to(np.atleast_3d(table), shape), 0.0)
+    index, value = np.broadcast_arrays(table.index, np.where(kept, table.value, 0.0))
+    dense, listed = np.zeros(shape), np.nonzero(value)
+    np.add.at(dense, (*listed[:2], index[listed]), value[listed])
+    return dense
 
 
-class _ModelBased(mc.Agent):
+def _policy_iteration(earned: Any, onward: Any, policy: Any) -> Any:
+    """[state], the best action. `earned[state, action]` is −inf where that is not available."""
+    states = np.arange(len(earned))
+    while True:
+        chosen = states, policy
+        q = earned + onward @ np.linalg.solve(np.eye(len(states)) - onward[chosen], earned[chosen])
+        better = q.max(axis=1) > q[chosen] + 1e-9 * np.abs(q[np.isfinite(q)]).max()
+        if not better.any():
+            return policy
+        policy = np.where(better, q.argmax(axis=1), policy)
+
+
+def _backward_induction(earned: Any, onward: Any, steps: int) -> Any:
+    """[steps left − 1, state], the best action."""
+    policy, values = np.empty((steps, len(earned)), int), np.zeros(len(earned))
+    for row in policy:
+        q = earned + onward @ values
+        row[:], values = q.argmax(axis=1), q.max(axis=1)
+    return policy
+
+
+class _TableLearner(mc.Agent):
     """Keeps a posterior over transitions, and acts as if one table were the truth."""
 
     def __init__(self, prior: mc.MOMDP | mc.MDP, *, counts: Any = None) -> None:
@@ -70,14 +108,18 @@ class _ModelBased(mc.Agent):
                 f"{type(self).__name__} needs MDPs that are small enough to be dense."
             )
         self._states, self._actions, self._discount = prior.states, prior.actions, prior.discount
-        self._tables = np.stack([world.transition for world in worlds], axis=-1)  # [s, a, s', k]
-        shape = self._tables.shape[:3]
-        self._goes_on = np.array([state not in worlds[0].terminal for state in prior.states])
-        rewards = np.stack([_dense(world.reward, shape) for world in worlds], axis=-1)
-        self._rewards = np.where(self._goes_on[:, None, None, None], rewards, 0.0)
+        self._horizon = prior.horizon
+        goes_on = np.array([[state not in worlds[0].terminal] for state in prior.states])
+        is_pair = prior.available & goes_on
+        self._allowed = is_pair | ~goes_on  # [s, a]; where runs have ended, any action will do
+        # Both are [s, a, s', k].
+        self._tables = np.stack([_dense(world.transition, is_pair) for world in worlds], axis=-1)
+        self._rewards = np.stack([_dense(world.reward, is_pair) for world in worlds], axis=-1)
         self._earned = (self._tables * self._rewards).sum(axis=2, keepdims=True)  # [s, a, 1, k]
         self._prior_weights = prior.weights if isinstance(prior, mc.MOMDP) else np.ones(1)
-        self._prior_counts = None if counts is None else np.broadcast_to(counts, shape) * 1.0
+        self._prior_counts = None
+        if counts is not None:
+            self._prior_counts = _dense(np.broadcast_to(counts, self._tables.shape[:3]), is_pair)
 
     def __deepcopy__(self, _: Any) -> Any:
         """`reset` replaces all that changes, so copies can share the tables."""
@@ -89,15 +131,20 @@ class _ModelBased(mc.Agent):
         self._weights = self._prior_weights.copy()
         self._counts = None if self._prior_counts is None else self._prior_counts.copy()
         self._rng, self._steps = np.random.default_rng(seed), 0
-        self._policy = np.zeros(len(self._states), int)
+        self._policy = self._allowed.argmax(axis=1)[None]  # [steps left − 1, s], or one row for all
         self.next_episode(start)
 
     def next_episode(self, start: Hashable = None) -> None:
-        self._state = self._states.index(start)
+        self._state, self._steps_left = self._states.index(start), self._horizon
 
     def act(self) -> Hashable:
+        if self._steps_left == 0:
+            raise mc.MCBRLError(
+                f"The agent has taken all {self._horizon:,} steps of its horizon. Call "
+                "next_episode or reset."
+            )
         self._update_policy()
-        return self._actions[self._policy[self._state]]
+        return self._actions[self._policy[(self._steps_left or 1) - 1, self._state]]
 
     def observe(self, action: Hashable, observation: Hashable, reward: float = 0.0) -> None:
         move = self._state, self._actions.index(action), self._states.index(observation)
@@ -106,33 +153,29 @@ class _ModelBased(mc.Agent):
         elif (weights := self._weights * self._tables[move]).any():
             self._weights = np.where(weights > 1e-250, weights / weights.sum(), 0.0)
         self._state, self._steps = move[2], self._steps + 1
+        if self._steps_left:
+            self._steps_left -= 1
 
     @abstractmethod
     def _update_policy(self) -> None: ...
 
     def _plan_for(self, transition: Any, reward: Any) -> None:
-        """Policy iteration, from the last policy."""
-        states = np.arange(len(transition))
-        earned = (transition * reward).sum(axis=2) * self._goes_on[:, None]
-        onward = self._discount * transition * self._goes_on[:, None, None]
-        while True:
-            chosen = states, self._policy
-            q = earned + onward @ np.linalg.solve(
-                np.eye(len(states)) - onward[chosen], earned[chosen]
-            )
-            better = q.max(axis=1) > q[chosen] + 1e-9 * np.abs(q).max()
-            if not better.any():
-                return
-            self._policy = np.where(better, q.argmax(axis=1), self._policy)
+        """Both are [s, a, s'], and 0 in the rows that are ignored."""
+        earned = np.where(self._allowed, (transition * reward).sum(axis=2), -np.inf)
+        onward = self._discount * transition
+        if self._steps_left is None:
+            self._policy = _policy_iteration(earned, onward, self._policy[0])[None]
+        else:
+            self._policy = _backward_induction(earned, onward, self._steps_left)
 
 
-class Exploit(_ModelBased):
+class Exploit(_TableLearner):
     """At every step, the best action for the posterior's mean world. It never explores on purpose.
 
     Args:
         prior: a problem, whose worlds are the hypotheses; or one world, with `counts`.
         counts: a Dirichlet prior `[state, action, next state]` for the transitions, which is then
-            updated exactly. The world gives only the rewards and the labels.
+            updated exactly. The world gives all but the transitions.
     """
 
     def _update_policy(self) -> None:
@@ -143,14 +186,16 @@ class Exploit(_ModelBased):
         self._plan_for(mean, rewards @ self._weights)
 
 
-class PosteriorSampling(_ModelBased):
+class PosteriorSampling(_TableLearner):
     """Strens (2000): follow the best policy of one world drawn from the posterior, then draw again.
 
-    It draws every 1 / (1 − discount) steps. The arguments are those of `Exploit`.
+    It draws every 1 / (1 − discount) steps. With a horizon it counts them from the start of each
+    episode, so a discount of 1 means one draw an episode. The arguments are those of `Exploit`.
     """
 
     def _update_policy(self) -> None:
-        if self._steps % round(1 / (1 - self._discount)):
+        taken = self._steps if self._horizon is None else self._horizon - (self._steps_left or 0)
+        if taken and (self._discount == 1 or taken % round(1 / (1 - self._discount))):
             return
         world = self._rng.choice(len(self._weights), p=self._weights / self._weights.sum())
         transition = self._tables[..., world]

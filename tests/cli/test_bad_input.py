@@ -161,11 +161,11 @@ def test_ctrl_c_in_the_solver_still_gives_a_plan():
 import os, signal
 from mcbrl_ppl import _cli, _solving
 signal.signal(signal.SIGINT, signal.default_int_handler)
-search = _solving.search
+search = _solving.run_search
 def report(row):
     if row.iteration == 2:
         os.kill(os.getpid(), signal.SIGINT)
-_solving.search = lambda *arguments: search(*arguments[:-1], report)
+_solving.run_search = lambda *arguments: search(*arguments[:-1], report)
 _cli.main()
 """
     words = ["run", "chain", "--samples", 50, "--time-limit", 600, "--num-fresh", 50, "--json"]
@@ -193,7 +193,10 @@ def test_a_file_as_people_save_it(mcbrl, name, content):
     ("content", "told"),
     [
         (TWO_STATES.replace("T: stay", "T: Stay"), "line 4: There is no action 'Stay'"),
-        (TWO_STATES.replace("0.5", "1"), "line 1: the model has the discount 1.*--discount"),
+        (
+            TWO_STATES.replace("0.5", "1"),
+            "line 1: this file has the discount 1.*--horizon.*--discount",
+        ),
         (TWO_STATES.replace("left right", "1000000000"), "line 2: .*the limit is 2,000,000"),
         ('<!DOCTYPE p [<!ENTITY a "aa">]>\n<pomdpx>&a;</pomdpx>', "line 1: XML entities"),
     ],
@@ -211,6 +214,7 @@ def test_an_archive_without_end_is_refused(mcbrl):
 
 def test_options_that_would_be_ignored_are_refused(mcbrl):
     assert "--discount" in mcbrl("export", "chain", "c.pomdpx", "--discount", 0.5, fails=True)
+    assert "--horizon is for" in mcbrl("export", "chain", "c.pomdpx", "--horizon", 5, fails=True)
     model = SAMPLES / "corners.pomdp"
     assert "--log" in mcbrl("export", model, "c.pomdpx", "--log", "log.csv", fails=True)
 
@@ -251,7 +255,8 @@ class Only(mc.Agent):
     reset = act = observe = lambda *_, **__: 0
 print(mcbrl_solver.__file__, mc.simulate(Only(), mc.MDP([[[1]]], [[2]], 0.5), steps=3).totals)
 """
-    environment = os.environ | homes | {"PYTHONPATH": str(site)}
+    places = os.pathsep.join([str(site), str(Path(mc.__file__).parents[1])])
+    environment = os.environ | homes | {"PYTHONPATH": places}
     with process("-c", script, cwd=tmp_path, env=environment) as running:
         assert running.communicate() == (f"{site / solver.name / '__init__.py'} [[6.]]\n", "")
     assert set(tmp_path.rglob("*")) == before

@@ -76,6 +76,24 @@ def test_export_then_solve(tmp_path):
     assert mc.load_world(tmp_path / "c.pomdpx").discount == 0.25
 
 
+def test_a_horizon_allows_a_discount_of_1(tmp_path):
+    path = tmp_path / "pays.pomdp"
+    path.write_text("discount: 1 values: reward states: 1 actions: 1 T: 0 identity R: 0 : 0 : 0 2")
+    invoke("export", path, tmp_path / "staged.pomdpx", "--horizon", 7)
+    for words in ([path, "--horizon", 7], [tmp_path / "staged.pomdpx"]):
+        figures = json.loads(invoke("solve", *words, "--json"))
+        assert (figures["lower"], figures["upper"]) == pytest.approx((14, 14), abs=1e-3)
+    bound = ["bound", "--policy-size", 3, "--actions", 2, "--observations", 2, "--max-reward", 1]
+    staged, endless = (
+        json.loads(invoke(*bound, *words, "--json"))["pac_bound"]
+        for words in (["--discount", 1, "--horizon", 10], ["--discount", 0.9])
+    )
+    assert staged == pytest.approx(endless)
+    for words in (["solve", path], ["solve", path, "--discount", 1], [*bound, "--discount", 1]):
+        with pytest.raises(mc.MCBRLError, match="--horizon"):
+            invoke(*words)
+
+
 def test_a_log_conditions_the_prior(tmp_path):
     (tmp_path / "log.csv").write_text("action,observation\na,1\na,2\nb,0\n")
     assert "draws of the posterior" in invoke(

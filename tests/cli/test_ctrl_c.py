@@ -117,14 +117,14 @@ with local_pool(1) as pool:
 
 def test_loading_the_kernels_does_not_swallow_it():
     script = """
-from mcbrl_solver import search, warm_up
+from mcbrl_solver.running import driver, warm_up
 exit_on_interrupt()
-def interrupted(model, limits, seed, workers, *_):
+def interrupted(space, precision, memory, seed, workers):
     press()
     while not workers.stopped:
         threading.Event().wait(0.01)
     os._exit(1)
-search._run, warm_up.available_cores = interrupted, lambda: 1
+driver.search, warm_up.available_cores = interrupted, lambda: 1
 warm_up._load(False, False)
 """
     assert run(script) == (130, "", "")

@@ -2,8 +2,10 @@ import pytest
 
 import mcbrl_models
 import mcbrl_ppl as mc
+from mcbrl_ppl._priors.logs import records_of
+from mcbrl_ppl._worlds.world import frame_of
 
-CHAIN = mcbrl_models.chain_world()._frame
+CHAIN = frame_of(mcbrl_models.chain_world())
 STEPS = [(-1, -1), (0, 1), (1, 0), (-1, 3), (0, 4)]
 
 
@@ -19,7 +21,7 @@ STEPS = [(-1, -1), (0, 1), (1, 0), (-1, 3), (0, 4)]
 )
 def test_a_log_as_spreadsheets_save_it(tmp_path, text, encoding):
     (tmp_path / "log.csv").write_bytes(text.encode(encoding))
-    assert mc.read_log(tmp_path / "log.csv").numbered(CHAIN) == STEPS
+    assert records_of(mc.read_log(tmp_path / "log.csv")).numbered(CHAIN) == STEPS
 
 
 @pytest.mark.parametrize(
@@ -43,13 +45,19 @@ def test_a_bad_step_is_named_by_its_line(tmp_path, text, told):
 
 
 def test_an_ending_closes_its_episode(tmp_path):
-    path, frame = tmp_path / "log.csv", mcbrl_models.chain_world().replace(terminal=[2])._frame
+    path, frame = tmp_path / "log.csv", frame_of(mcbrl_models.chain_world().replace(terminal=[2]))
     path.write_text("action,observation,Ended\na,1,no\na,2,yes\nb,0,")
-    assert mc.read_log(path).numbered(frame) == [(-1, -1), (0, 1), (0, 2), (-1, -1), (1, 0)]
+    assert records_of(mc.read_log(path)).numbered(frame) == [
+        (-1, -1),
+        (0, 1),
+        (0, 2),
+        (-1, -1),
+        (1, 0),
+    ]
     for rows, told in [
         ("1,a,2,yes\n1,b,0,", "line 3: this step follows one that ended"),
         ("1,a,1,yes", "line 2: this step is marked as ended, but '1' is not terminal"),
     ]:
         path.write_text(f"episode,action,observation,ended\n{rows}")
         with pytest.raises(mc.MCBRLError, match=told):
-            mc.read_log(path).numbered(frame)
+            records_of(mc.read_log(path)).numbered(frame)

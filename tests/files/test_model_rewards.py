@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import mcbrl_models
 import mcbrl_ppl as mc
+from mcbrl_ppl._problem.face import record_of
 from tests import oracles
 
 SAMPLES = Path(__file__).parent / "samples"
@@ -65,10 +66,10 @@ def test_large_tables_are_compact_or_else_remember_their_moves(load):
     listed = load(still(3000, [(1, 6, 7, 5)]))
     assert listed.reward.shape == (3000, 2, 1)
     moved = mc.compile_worlds([listed.replace(transition=onward)])
-    assert np.flatnonzero(moved._tables.mean_reward.scale == -5).tolist() == [6 * 2 + 1]
+    assert np.flatnonzero(record_of(moved).tables.mean_reward.scale == -5).tolist() == [6 * 2 + 1]
 
     crowded = load(still(3000, [("*", "*", "*", 1), (1, 6, 7, 5)]))
-    assert mc.compile_worlds([crowded])._reward_limits[0] == -5
+    assert record_of(crowded).rewards.limits[0] == -5
     with pytest.raises(mc.MCBRLError, match="state 0 and action 0, can lead to 1, but the reward"):
         mc.compile_worlds([crowded.replace(transition=onward)])
 
@@ -83,13 +84,13 @@ def test_a_mean_over_observations_does_not_outlive_them(tmp_path, name):
         blind = same.replace(observation=np.full_like(same.observation, 1 / len(same.observations)))
         with pytest.raises(mc.MCBRLError, match=r"observation in world 0 was replaced.*reward="):
             mc.compile_worlds([blind])
-        assert mc.compile_worlds([blind.replace(reward=[[2]])])._reward_limits == (2, 2)
+        assert record_of(blind.replace(reward=[[2]])).rewards.limits == (2, 2)
 
 
 def test_a_reward_that_is_alike_for_all_observations_is_no_mean(load):
     head = "discount: 0.5 values: reward states: 1 actions: 1 observations: 2 T: 0 identity"
     world = load(f"{head} O: 0 uniform R: 0 : 0 : 0 4 4").replace(observation=[[[1, 0]]])
-    assert mc.compile_worlds([world])._reward_limits == (4, 4)
+    assert record_of(world).rewards.limits == (4, 4)
 
 
 @pytest.mark.parametrize("place", range(5))

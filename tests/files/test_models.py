@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 import mcbrl_ppl as mc
 from mcbrl_ppl._files.names import KEYWORDS, from_name, to_name
+from mcbrl_ppl._problem.face import record_of
 from tests import oracles
 
 SAMPLES = Path(__file__).parent / "samples"
@@ -93,10 +94,8 @@ def test_files_as_people_save_them(folder, name, encoding, newline):
         .replace("\n", newline)
     )
     (folder / "MODEL.POMDP").write_bytes(text.encode(encoding))
-    same, original = (
-        mc.compile_worlds([mc.load_world(p)]) for p in (folder / "MODEL.POMDP", SAMPLES / name)
-    )
-    assert (same._frame, same._fingerprint) == (original._frame, original._fingerprint)
+    same, original = (record_of(mc.load_world(p)) for p in (folder / "MODEL.POMDP", SAMPLES / name))
+    assert (same.frame, same.fingerprint) == (original.frame, original.fingerprint)
 
 
 @pytest.mark.parametrize(
@@ -116,7 +115,7 @@ def test_files_as_people_save_them(folder, name, encoding, newline):
         (HEAD.replace("a b c", "a b a"), "line 3: .*'a' is repeated"),
         (
             HEAD.replace("0.5", "1") + "T: 0 identity",
-            "line 1: the model has the discount 1.*--discount",
+            "line 1: this file has the discount 1.*horizon= or --horizon.*--discount",
         ),
         (
             HEAD.replace("a b c", "1000000000"),
@@ -197,7 +196,7 @@ def test_damage_gives_a_model_or_an_error_with_a_line(folder, name, place, lengt
 def test_what_is_written_reads_back_as_the_same_model(folder, worlds, name, shared_start):
     worlds = [world.replace(start=worlds[0].start) for world in worlds] if shared_start else worlds
     problem, before = mc.compile_worlds(worlds), oracles.flatten(worlds)
-    if name == "out.pomdp" and len(problem._model.start_visible) > 1:
+    if name == "out.pomdp" and len(record_of(problem).space.start_visible) > 1:
         with pytest.raises(mc.MCBRLError, match=r"Export to \.pomdpx"):
             mc.export_problem(problem, folder / name)
         return
@@ -227,7 +226,10 @@ def test_what_is_written_reads_back_as_the_same_model(folder, worlds, name, shar
 def test_pomdpx_grows_linearly_in_k(folder, chain_solution):
     sizes = []
     for count in (50, 200):
-        mc.export_problem(chain_solution.problem._select(np.arange(count)), folder / "chain.pomdpx")
+        mc.export_problem(
+            mc.MOMDP(record_of(chain_solution.problem).select(np.arange(count))),
+            folder / "chain.pomdpx",
+        )
         sizes.append((folder / "chain.pomdpx").stat().st_size)
     assert sizes[1] < 4.1 * sizes[0]
 

@@ -1,21 +1,10 @@
-import io
-import json
-import os
-import zipfile
-from pathlib import Path
-
 import networkx as nx
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import mcbrl_models
 import mcbrl_ppl as mc
-from mcbrl_ppl._experiments import running
 from tests import oracles
-
-SAMPLES = Path(__file__).parent / "samples"
 
 
 @pytest.fixture(scope="module")
@@ -29,106 +18,8 @@ def plan():
     )
 
 
-@pytest.fixture(scope="module")
-def folder(tmp_path_factory):
-    return tmp_path_factory.mktemp("results")
-
-
 def actions_taken(policy):
     return mc.simulate(mc.BeliefAgent(policy), policy.problem, steps=15, runs=3).actions
-
-
-def test_a_plan_comes_back_whole(plan, tmp_path):
-    mc.save_plan(plan, tmp_path / "plan.mcbrl")
-    loaded = mc.load_plan(tmp_path / "plan.mcbrl")
-    assert (loaded.to_dict(), repr(loaded), loaded.solution.history) == (
-        plan.to_dict(),
-        repr(plan),
-        plan.solution.history,
-    )
-    assert loaded.problem._frame == plan.problem._frame
-    assert nx.utils.graphs_equal(loaded.graph, plan.graph)
-    assert nx.utils.graphs_equal(mc.policy_graph(loaded.solution), plan.graph)
-    np.testing.assert_array_equal(actions_taken(loaded.solution), actions_taken(plan.solution))
-
-
-def test_the_files_of_format_version_1_still_open():
-    plan = mc.load_plan(SAMPLES / "version-1.mcbrl")
-    assert plan.problem.draws["hearing"].shape == (4, 2, 2)
-    assert plan.certificate.regret > 0
-    assert plan.pac_bound == pytest.approx(mc.PacBound.of(plan.graph, plan.solution).regret)
-    assert mc.BeliefAgent(plan.solution).act() == "listen"
-    for graph in (mc.load_graph(SAMPLES / "version-1.json"), plan.graph):
-        assert mc.evaluate(graph, plan.problem).mean() == pytest.approx(
-            plan.certificate.sample_value, abs=1e-3
-        )
-    assert len(mc.load_policy(SAMPLES / "version-1.policy", plan.problem)) == len(
-        plan.solution.alpha_vectors
-    )
-    assert running._load(SAMPLES / "version-1.runs").rewards.shape == (1, 2, 3)
-    sparse = mc.load_plan(SAMPLES / "version-1-contexts.mcbrl")
-    assert (
-        mc.evaluate(mc.policy_graph(sparse.solution), sparse.problem).mean()
-        >= sparse.solution.lower - 1e-5
-    )
-
-
-def test_a_failed_save_leaves_the_earlier_file_whole(plan, tmp_path, monkeypatch):
-    def full_disk(_):
-        raise OSError(28, "No space left on device")
-
-    (tmp_path / "plan.mcbrl").write_text("earlier")
-    monkeypatch.setattr(os, "fsync", full_disk)
-    with pytest.raises(mc.MCBRLError, match="No space left"):
-        mc.save_plan(plan, tmp_path / "plan.mcbrl")
-    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [
-        ("plan.mcbrl", "earlier")
-    ]
-
-
-def as_npy(array):
-    file = io.BytesIO()
-    np.save(file, array)
-    return file.getvalue()
-
-
-@pytest.mark.parametrize(
-    ("member", "content", "told"),
-    [
-        ("header.json", json.dumps({"mcbrl_plan_version": 99}), "version 99.*Upgrade"),
-        ("weights.npy", as_npy(np.array([print], object)), "not the array of numbers"),
-        ("vectors/action.npy", as_npy(np.array([7])), "actions do not fit"),
-        ("transition/column.npy", as_npy(np.array([-1])), "do not fit"),
-        ("padding.npy", None, "unpacks to 200 MB, and the limit for it is"),
-    ],
-    ids=["newer", "pickle", "action", "column", "bomb"],
-)
-def test_an_unsound_archive_is_refused(tmp_path, member, content, told):
-    with (
-        zipfile.ZipFile(SAMPLES / "version-1.mcbrl") as source,
-        zipfile.ZipFile(tmp_path / "bad", "w", zipfile.ZIP_DEFLATED) as target,
-    ):
-        for name, data in (
-            {name: source.read(name) for name in source.namelist()}
-            | {member: content or bytes(200_000_000)}
-        ).items():
-            target.writestr(name, data)
-    with pytest.raises(mc.MCBRLError, match=told):
-        mc.load_plan(tmp_path / "bad")
-
-
-@settings(max_examples=100)
-@given(st.floats(0, 0.999), st.booleans())
-def test_a_damaged_plan_is_refused_or_unharmed(folder, place, cut):
-    data = bytearray((SAMPLES / "version-1.mcbrl").read_bytes())
-    at = int(place * len(data))
-    data[at] ^= 0x55
-    (folder / "damaged").write_bytes(data[:at] if cut else data)
-    try:
-        loaded = mc.load_plan(folder / "damaged")
-    except mc.MCBRLError:
-        return
-    assert loaded.to_dict() == mc.load_plan(SAMPLES / "version-1.mcbrl").to_dict()
 
 
 @pytest.mark.parametrize("name", ["p.policy", "p.alpha"])

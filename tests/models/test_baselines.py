@@ -57,3 +57,60 @@ def test_q_learning_finds_the_better_arm():
         mc.simulate(learner, bandit_world(1.0), steps=1000, runs=10).actions[0, :, -200:].mean()
         > 0.8
     )
+
+
+TABLE_LEARNERS = [mcbrl_models.Exploit, mcbrl_models.PosteriorSampling]
+
+
+def orchard(discount=0.9, **changes):
+    """Picking pays 1 from a sapling and 4 from a tree, which has to grow, and cannot grow more."""
+    return mc.MDP(
+        [[[1, 0], [0, 1]], [[1, 0], [np.nan, np.nan]]],
+        [[1, 0], [4, -np.inf]],
+        discount,
+        states=["sapling", "tree"],
+        actions=["pick", "grow"],
+        available=[[True, True], [True, False]],
+    ).replace(**changes)
+
+
+@pytest.mark.parametrize("kind", TABLE_LEARNERS)
+def test_table_learners_keep_to_the_available_actions(kind):
+    world = orchard()
+    costly = orchard(reward=[[-4, -5], [-1, np.nan]])  # an empty row would be worth more
+    for truth, total in ((world, 12), (costly, -18)):
+        for agent in (
+            kind(truth),
+            kind(mc.compile_worlds([truth, truth])),
+            kind(truth, counts=100 * truth.transition),
+        ):
+            assert mc.simulate(agent, truth, steps=6, runs=1).totals.item() == total
+
+
+@pytest.mark.parametrize("kind", TABLE_LEARNERS)
+@pytest.mark.parametrize("discount", [0.9, 1])
+def test_table_learners_plan_for_the_steps_left(kind, discount):
+    agent = kind(orchard(horizon=1).replace(discount=discount))
+    agent.reset("sapling")
+    assert agent.act() == "pick"
+    agent = kind(orchard(horizon=2).replace(discount=discount))
+    agent.reset("sapling")
+    for _ in range(2):
+        assert agent.act() == "grow"
+        agent.observe("pick", "sapling")
+        assert agent.act() == "pick"
+        agent.observe("pick", "sapling")
+        with pytest.raises(mc.MCBRLError, match="all 2 steps"):
+            agent.act()
+        agent.next_episode("sapling")
+
+
+def test_q_learning_keeps_to_the_available_actions():
+    def available(state, action):
+        return (state, action) != ("tree", "grow")
+
+    learner = mcbrl_models.QLearning(["pick", "grow"], 0.9, epsilon=1, available=available)
+    assert mc.simulate(learner, orchard(), steps=50, runs=1).rewards.max() == 4
+    learner = mcbrl_models.QLearning(["pick", "grow"], 0.9, epsilon=1)
+    with pytest.raises(mc.MCBRLError, match="not available"):
+        mc.simulate(learner, orchard(), steps=50, runs=1)

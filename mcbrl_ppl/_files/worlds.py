@@ -8,23 +8,33 @@ from mcbrl_ppl._files.pomdpx_writer import pomdpx_lines
 from mcbrl_ppl._files.xml_tree import is_xml
 from mcbrl_ppl._problem.face import MOMDP, record_of
 from mcbrl_ppl._support.disk import PathLike, suffix_of, write_lines
+from mcbrl_ppl._support.errors import horizon_steps
+from mcbrl_ppl._worlds.labels import plain
 from mcbrl_ppl._worlds.world import World
 
 
-def load_world(path: PathLike, *, discount: float | None = None) -> World:
+def load_world(
+    path: PathLike, *, discount: float | None = None, horizon: int | None = None
+) -> World:
     """Read an MDP or a POMDP from a `.pomdp` or POMDPX file, whichever its content is.
 
     Costs become negative rewards. A POMDPX state with several variables is labelled by the tuple
     of their values. `world.replace(...)` makes a table uncertain in a prior.
 
     Args:
-        discount: replaces the file's. Needed if that is missing, or 1.
+        discount: replaces the file's. Needed if that is missing.
+        horizon: the number of steps in a run, which no file says. Needed if the discount is 1.
     """
+    horizon = horizon_steps(plain(horizon))
     with reading(path) as text:
-        return (read_pomdpx if is_xml(text) else read_pomdp)(text, discount)
+        return (read_pomdpx if is_xml(text) else read_pomdp)(text, discount, horizon)
 
 
 def export_problem(problem: MOMDP | World, path: PathLike) -> None:
-    """Write a problem for other solvers, as `.pomdpx` or as a flat `.pomdp`."""
+    """Write a problem for other solvers, as `.pomdpx` or as a flat `.pomdp`.
+
+    The file has the same optimal value. An unavailable action gets a penalty, and a horizon
+    becomes the states (state, steps left) and one end.
+    """
     lines = pomdp_lines if suffix_of(path, (".pomdp", ".pomdpx")) == ".pomdp" else pomdpx_lines
     write_lines(path, lines(record_of(problem)))
