@@ -77,8 +77,8 @@ class AlphaVectors:
 
     @classmethod
     def _of_nodes(cls, problem: MOMDP, packed: Vectors) -> Self:
-        vectors, space, nodes = cls.__new__(cls), record_of(problem).space, packed.nodes
-        stage = space.stage_of(nodes.context)[0] if problem.horizon else None
+        vectors, space, nodes = cls.__new__(cls), record_of(problem).space_of(packed), packed.nodes
+        stage = space.stage_of(nodes.context)[0] if space.tables.objective.horizon else None
         vars(vectors).update(
             problem=problem, _packed=packed, _action=nodes.actions(space), _stage=stage,
             _visible=space.context_visible[nodes.context],
@@ -108,7 +108,11 @@ class AlphaVectors:
 
     @property
     def steps_left(self) -> tuple[int, ...] | None:
-        """The steps that each vector is for, or None if each serves at every step."""
+        """The steps that each vector is for, or None if each serves at every step.
+
+        Over a long horizon the solver may find the best policy without a clock. Its vectors then
+        hold the values with the whole horizon ahead.
+        """
         horizon = self.problem.horizon
         if horizon is None or self._stage is None:
             return None
@@ -134,7 +138,7 @@ class AlphaVectors:
 
     @cached_property
     def _searchable(self) -> VectorSet:
-        return self._packed.searchable(self._record.space)
+        return self._packed.searchable(self._record.space_of(self._packed))
 
 
 def from_nodes(problem: MOMDP, packed: Vectors) -> AlphaVectors:

@@ -13,6 +13,7 @@ from mcbrl_ppl._worlds.labels import Label
 from mcbrl_solver.acting.filtering import Filters, advance, context_beliefs
 from mcbrl_solver.base.arrays import Floats, Ints, members
 from mcbrl_solver.base.workers import Workers
+from mcbrl_solver.beliefs.space import Space
 from mcbrl_solver.policies.backup import back_up, backup_costs, best_vectors
 from mcbrl_solver.problem.tables import Tables
 
@@ -44,8 +45,12 @@ class Trackers:
     def problem(self) -> Problem:
         return record_of(self.vectors.problem)
 
+    @property
+    def _space(self) -> Space:
+        return self.problem.space_of(nodes_of(self.vectors))
+
     def begin(self, start: Ints) -> None:
-        tables, contexts, runs = self.tables, self.problem.space.contexts, np.arange(len(start))
+        tables, contexts, runs = self.tables, self._space.contexts, np.arange(len(start))
         signal = start * tables.num_observations
         advance(tables, self.filters, runs, np.full(len(start), -1), signal)
         by_signal = contexts.of_signal.reshape(tables.num_visible, -1).max(axis=1)
@@ -53,7 +58,7 @@ class Trackers:
         self.visible, self.steps = start.copy(), np.zeros(len(start), np.int64)
 
     def act(self, runs: Ints) -> Ints:
-        space, horizon = self.problem.space, self.problem.frame.horizon
+        space, horizon = self._space, self.problem.frame.horizon
         if horizon is not None and (self.steps[runs] >= horizon).any():
             raise MCBRLError(
                 f"The agent has taken all {horizon:,} steps of the horizon that it planned for. "
@@ -73,7 +78,7 @@ class Trackers:
 
     def action_values(self, runs: Ints) -> Floats:
         """[run, action], minus infinity where it is not available."""
-        space, vectors = self.problem.space, searchable(self.vectors)
+        space, vectors = self._space, searchable(self.vectors)
         values = np.where(self.tables.available[self.visible[runs]], 0.0, -np.inf)
         placed = np.flatnonzero(self._context[runs] >= 0)
         context = self._context[runs[placed]]
@@ -86,7 +91,7 @@ class Trackers:
         return values
 
     def observe(self, runs: Ints, action: Ints, signal: Ints, reward: Floats) -> None:
-        space = self.problem.space
+        space = self._space
         self.problem.frame.require_available(self.visible[runs], action)
         advance(self.tables, self.filters, runs, action, signal)
         self.steps[runs] += 1

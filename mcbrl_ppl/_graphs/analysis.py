@@ -89,7 +89,8 @@ def settling(graph: Graph, problem: MOMDP | World) -> Settling:
     record = record_of(problem)
     automaton, use = _measured(graph, record)
     in_set = _settled_sets(automaton, use, record.frame)
-    chance, steps = absorption(record.space, automaton, in_set)
+    with all_cores() as workers:
+        chance, steps = absorption(record.space, automaton, in_set, workers)
     order = [index for index in np.argsort(-chance[:-1], kind="stable") if chance[index] > 0]
     nodes = list(graph)
     sets = tuple(

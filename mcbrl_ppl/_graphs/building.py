@@ -54,8 +54,8 @@ class GraphMaker:
     def __init__(self, policy: Solution | AlphaVectors, workers: Workers) -> None:
         expect("The policy", policy, (Solution, AlphaVectors), "a Solution or AlphaVectors")
         self.problem, self._workers = record_of(policy.problem), workers
-        space = self.problem.space
         vectors = nodes_of(policy.alpha_vectors if isinstance(policy, Solution) else policy)
+        self._policy_space = space = self.problem.space_of(vectors)
         if isinstance(policy, Solution) and vectors.entry_nodes is not None:
             roots = vectors.entry_nodes[: len(space.start_visible)]
             closed = closing.measured(space, vectors.nodes, roots, workers, vectors.values)
@@ -70,7 +70,9 @@ class GraphMaker:
         needed = fewest_actions(space.tables.available, partial.action)
         if max_nodes is not None and partial.size + len(needed) > max_nodes:
             rng = np.random.default_rng(seed)
-            partial = fit_graph(space, self._closed, max_nodes, rng, self._workers)
+            partial = fit_graph(
+                space, self._policy_space, self._closed, max_nodes, rng, self._workers
+            )
         total = closing.total_graph(space, partial, max_nodes or math.inf)
         automaton = total.renamed(_reading_order(partial, total.size))
         graph = to_networkx(automaton, self.problem.frame)

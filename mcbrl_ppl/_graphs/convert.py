@@ -11,7 +11,7 @@ from mcbrl_ppl._problem.record import Problem
 from mcbrl_ppl._support.errors import MCBRLError, expect, listing
 from mcbrl_ppl._worlds.frame import Frame
 from mcbrl_ppl._worlds.labels import Label, Names
-from mcbrl_solver.graphs.automaton import Automaton, MissingEdge, TooLarge, Unavailable
+from mcbrl_solver.graphs.automaton import Automaton, MissingEdge, Unavailable
 
 Graph: TypeAlias = nx.MultiDiGraph
 
@@ -144,8 +144,3 @@ def naming_faults(graph: Graph, frame: Frame) -> Iterator[None]:
         node, action = list(graph.nodes(data="action"))[fault.node]
         cause = frame.unavailable(fault.visible, frame.actions.number(action))
         raise MCBRLError(f"Node {node!r} takes {cause}") from None
-    except TooLarge as limit:
-        raise MCBRLError(
-            f"Over all states and steps, runs of this graph can take more than {limit.args[0]:,} "
-            "edges, which is the limit. Use a smaller graph, or a shorter horizon."
-        ) from None

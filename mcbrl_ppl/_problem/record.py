@@ -20,8 +20,9 @@ from mcbrl_ppl._worlds.world import World
 from mcbrl_ppl._worlds.written import RewardFacts
 from mcbrl_solver.acting.filtering import starting_from
 from mcbrl_solver.base.arrays import Floats, Ints
-from mcbrl_solver.beliefs.building import one_stage, staged
+from mcbrl_solver.beliefs.building import one_stage, staged, without_stages
 from mcbrl_solver.beliefs.space import Space
+from mcbrl_solver.policies.vectors import Vectors
 from mcbrl_solver.problem.tables import Tables
 
 # Draws for different purposes never share a random key.
@@ -76,6 +77,13 @@ class Problem:
             advice = "Use a shorter horizon, fewer samples, or a discount in place of the horizon."
             require_memory(needed, f"A horizon of {horizon:,} steps", advice)
         return staged(space)
+
+    def space_of(self, vectors: Vectors) -> Space:
+        return self.space_without_stages if vectors.is_clockless else self.space
+
+    @cached_property
+    def space_without_stages(self) -> Space:
+        return without_stages(self.tables)
 
     @cached_property
     def fingerprint(self) -> str:

@@ -12,17 +12,18 @@ import numpy as np
 from mcbrl_solver.base.workers import Workers
 from mcbrl_solver.beliefs.space import Space
 from mcbrl_solver.lower.iteration import LowerBound
+from mcbrl_solver.lower.long_horizon import LongHorizonBound, lower_bound
 from mcbrl_solver.upper.best_first import UpperBound
 from mcbrl_solver.upper.revealed import leaf_values
 
 
 def search(
     space: Space, precision: float, memory: float, seed: int, workers: Workers
-) -> Iterator[tuple[LowerBound, UpperBound]]:
+) -> Iterator[tuple[LowerBound | LongHorizonBound, UpperBound]]:
     """Yields both bounds before each round, for as long as the caller asks. They always hold."""
     lower_rng, upper_rng = np.random.default_rng(seed).spawn(2)
     # Begin with the best simple policy below, and the value with the world revealed above.
-    lower = LowerBound(space, precision, memory / 2, lower_rng, workers)
+    lower = lower_bound(space, precision, memory / 2, lower_rng, workers)
     revealed = leaf_values(space, precision, workers)
     upper = UpperBound(space, revealed, lower.policy, memory / 2, upper_rng, workers)
     while True:

@@ -267,3 +267,34 @@ def test_the_adaptive_agent_plans_for_the_steps_that_are_left():
     agent.next_episode()
     assert [*horizons, agent.problem.horizon] == [3, 2, 1, 3]
     assert agent.act() == "new"
+
+
+@pytest.mark.parametrize("kind", ["mdp", "mixed"])
+def test_a_graph_is_measured_alike_in_stages_and_step_by_step(monkeypatch, kind):
+    rng = np.random.default_rng(1)
+    worlds = oracles.random_worlds(rng, kind, 4, 3, ends=True)
+    problem = mc.compile_worlds([world.replace(horizon=40, discount=0.99) for world in worlds])
+    graph, found = oracles.random_graph(problem, 3, rng), []
+    for rows in (10**6, 0):
+        monkeypatch.setattr("mcbrl_solver.graphs.tuning.UNFOLDED_ROWS", rows)
+        marked = mc.annotate(graph, problem)
+        uses = [use for *_, use in (*marked.nodes(data="use"), *marked.edges(data="use"))]
+        found.append([*mc.evaluate(graph, problem), *uses])
+    np.testing.assert_allclose(*found, atol=1e-10)
+
+
+def test_a_long_horizon_gets_a_graph_that_learns_without_a_clock(tmp_path):
+    worlds = [bandit_world(p, horizon=500).replace(discount=1) for p in (0.3, 0.8)]
+    plan = mc.plan(mc.compile_worlds(worlds), max_iterations=10)
+    solution = plan.solution
+    # Knowing the world earns 0.7 a step, and the better arm alone 0.6.
+    assert 0.68 * 500 < solution.lower <= plan.certificate.sample_value + 1e-3 <= solution.upper
+    assert len(plan.graph) < 100
+    assert solution.alpha_vectors.steps_left is None
+    mc.save_plan(plan, tmp_path / "plan.mcbrl")
+    saved = mc.load_plan(tmp_path / "plan.mcbrl").solution
+    assert nx.utils.graphs_equal(mc.policy_graph(saved), plan.graph)
+    runs = mc.simulate(mc.BeliefAgent(saved), plan.problem, steps=600, runs=100)
+    totals = runs.totals.mean(axis=0)
+    assert totals.mean() + 4 * totals.std() / np.sqrt(100) > solution.lower
+    assert len(mc.policy_graph(solution, max_nodes=3)) <= 3

@@ -22,7 +22,8 @@ def save_plan(plan: Plan, path: PathLike) -> None:
     """Save a plan whole. If saving fails, an earlier file at `path` is left as it was."""
     expect("plan", plan, Plan, "the result of plan")
     problem = record_of(plan.problem)
-    vectors = SavedVectors.of(problem.space, nodes_of(plan.solution.alpha_vectors))
+    packed = nodes_of(plan.solution.alpha_vectors)
+    vectors = SavedVectors.of(problem.space_of(packed), packed)
     header = {"mcbrl_plan_version": VERSION, **problem_header(problem), **results_header(plan)}
     write_archive(path, header, problem_arrays(problem) | vectors.arrays())
 
@@ -34,5 +35,8 @@ def load_plan(path: PathLike) -> Plan:
         if header["mcbrl_plan_version"] == 1:
             header, arrays = version_1.migrated(header, arrays)
         problem = read_problem(header, arrays)
-        saved = SavedVectors.read(arrays, problem.tables)
-        return read_results(header, from_nodes(MOMDP(problem), on_contexts(problem.space, saved)))
+        is_clockless = problem.frame.horizon is not None and not arrays["vectors/steps_left"].any()
+        space = problem.space_without_stages if is_clockless else problem.space
+        packed = on_contexts(space, SavedVectors.read(arrays, space.tables))
+        vectors = from_nodes(MOMDP(problem), packed._replace(is_clockless=is_clockless))
+        return read_results(header, vectors)

@@ -15,6 +15,11 @@ def build_space(tables: Tables) -> Space:
     return staged(one_stage(tables))
 
 
+def without_stages(tables: Tables, reach: float | None = None) -> Space:
+    """That of an endless task like this one. It has the same contexts as the first stage."""
+    return one_stage(replace(tables, objective=tables.objective.endless(reach)))
+
+
 def one_stage(tables: Tables) -> Space:
     """Its branches lead back to its own contexts, as they do without a horizon."""
     contexts, pairs, reward = find_contexts(tables), tables.pairs, tables.mean_reward

@@ -12,11 +12,9 @@ from mcbrl_solver.base.arrays import Ints, distinct, members, offsets, owners
 from mcbrl_solver.beliefs.space import Space
 from mcbrl_solver.policies.controller import Controller
 
-_MOST_UNFOLDED_EDGES = 200_000_000  # about 10 GB at the peak
-
 
 class TooLarge(Exception):
-    """Runs of a graph can take more than this many (edge, context, stage) triples."""
+    """The graph unfolds to more rows than were allowed."""
 
 
 class MissingEdge(Exception):
@@ -117,7 +115,9 @@ class Unfolded(NamedTuple):
     graph_node: Ints  # [node]
 
 
-def unfold(space: Space, automaton: Automaton, start: Ints | None = None) -> Unfolded:
+def unfold(
+    space: Space, automaton: Automaton, start: Ints | None = None, most_rows: float = np.inf
+) -> Unfolded:
     """`start[..., root]` lists nodes to start from, in place of the automaton's own."""
     wiring, num_contexts = space.wiring, space.num_contexts
     start = automaton.start[space.start_visible] if start is None else start
@@ -138,9 +138,9 @@ def unfold(space: Space, automaton: Automaton, start: Ints | None = None) -> Unf
             found = set(frontier.tolist()) - seen
             seen |= found
             frontier = np.array(sorted(found), np.int64)
-        size += len(branch)
-        if size > _MOST_UNFOLDED_EDGES:
-            raise TooLarge(_MOST_UNFOLDED_EDGES)
+        size += int(space.sizes[context].sum())
+        if size > most_rows:
+            raise TooLarge
 
     pair = np.concatenate(pairs)
     order = np.argsort(pair)

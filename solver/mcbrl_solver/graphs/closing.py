@@ -7,8 +7,9 @@ from mcbrl_solver.base.workers import Workers
 from mcbrl_solver.beliefs.flow import branch_masses, follow
 from mcbrl_solver.beliefs.space import Beliefs, Space
 from mcbrl_solver.graphs import tuning
-from mcbrl_solver.graphs.automaton import Automaton, unfold
+from mcbrl_solver.graphs.automaton import Automaton
 from mcbrl_solver.graphs.availability import with_cover
+from mcbrl_solver.graphs.measures import compactly_unfolded
 from mcbrl_solver.graphs.merging import merged_names
 from mcbrl_solver.lower.thinning import find_stand_ins, replacements
 from mcbrl_solver.policies.backup import back_up, backup_costs, best_vectors
@@ -109,7 +110,7 @@ def total_graph(space: Space, automaton: Automaton, most_nodes: float = np.inf) 
     allows no node's action gets a new node.
     """
     tables = space.tables
-    controller, _, graph_node = unfold(space, automaton)
+    _, (controller, _, graph_node) = compactly_unfolded(space, automaton)
     automaton, allowed = with_cover(automaton, tables.available)
     size = automaton.size
     usual = np.full(space.contexts.size + 1, size)  # the last stands for a signal with no context

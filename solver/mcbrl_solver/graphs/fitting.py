@@ -1,19 +1,18 @@
 """The best graph that we can find within a given number of nodes."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
 from mcbrl_solver.base.arrays import Bools, Floats, Ints, sample_members
 from mcbrl_solver.base.workers import Workers
-from mcbrl_solver.beliefs.building import build_space
+from mcbrl_solver.beliefs.building import build_space, without_stages
 from mcbrl_solver.beliefs.space import Space
 from mcbrl_solver.graphs import tuning
-from mcbrl_solver.graphs.automaton import Automaton, unfold
+from mcbrl_solver.graphs.automaton import Automaton
 from mcbrl_solver.graphs.availability import fewest_actions, lawful
 from mcbrl_solver.graphs.closing import measured, partial_graph, thinned
-from mcbrl_solver.graphs.measures import Use, mean_value, measure_use
+from mcbrl_solver.graphs.measures import Use, compactly_unfolded, mean_value, measure_use
 from mcbrl_solver.graphs.relaxation import ascend, ascent_cost
 from mcbrl_solver.lower.thinning import find_stand_ins
 from mcbrl_solver.policies.policy import Policy
@@ -21,6 +20,7 @@ from mcbrl_solver.policies.policy import Policy
 
 def fit_graph(
     space: Space,
+    policy_space: Space,
     policy: Policy,
     size: int,
     rng: np.random.Generator,
@@ -29,15 +29,16 @@ def fit_graph(
     """The best of: constant actions, cut-down copies of `policy`, and gradient ascents.
 
     The result has edges for the possible signals only, and leaves room for the nodes that other
-    visible states need. `size` must be enough for an action in each.
+    visible states need. `size` must be enough for an action in each. `policy_space` is the
+    policy's own, which may be `space` without its stages.
     """
-    full = partial_graph(space, policy)
+    full = partial_graph(policy_space, policy)
     use = measure_use(space, full, workers, tuning.USE_TOLERANCE)
     visits = use.visits.sum(axis=1)
     shares = np.bincount(full.action, visits, minlength=space.tables.num_actions) / visits.sum()
 
     candidates = [constant_graph(space, action) for action in range(space.tables.num_actions)]
-    for graph in _cut_down(space, policy, size, workers):
+    for graph in _cut_down(policy_space, policy, size, workers):
         candidates.append(_lumped(space, graph, size, workers))
     candidates = [graph for graph in candidates if graph.size <= size]
     values = [mean_value(space, graph, workers) for graph in candidates]
@@ -57,10 +58,13 @@ def fit_graph(
         for graph in workers.map(run, list(enumerate(rng.spawn(tuning.STARTS)))):
             candidates.append(graph)
             values.append(mean_value(space, graph, workers))
-    controller, root_nodes, graph_node = unfold(space, candidates[int(np.argmax(values))])
-    used = Automaton.of_controller(space, controller, root_nodes)
+    own_space, unfolded = compactly_unfolded(space, candidates[int(np.argmax(values))])
+    controller, root_nodes, graph_node = unfolded
+    used = Automaton.of_controller(own_space, controller, root_nodes)
     own = used.renamed(np.unique(graph_node, return_inverse=True)[1])
-    merged = partial_graph(space, measured(space, controller, root_nodes, workers))
+    if controller.size > tuning.UNFOLDED_GROWTH * own.size and own_space.tables.objective.horizon:
+        return own  # merging so many stages would only find its loops again
+    merged = partial_graph(own_space, measured(own_space, controller, root_nodes, workers))
     return merged if merged.size < own.size else own
 
 
@@ -141,8 +145,8 @@ def _affordable(space: Space, size: int, rng: np.random.Generator) -> Space | No
     """
     tables, total = space.tables, space.tables.num_hypotheses
     if tables.objective.horizon is not None:
-        tables = replace(tables, objective=tables.objective.endless())
-        space = build_space(tables)
+        space = without_stages(tables)
+        tables = space.tables
     count = int(total * tuning.ASCENT_BUDGET / ascent_cost(space, size))
     if count >= total:
         return space

@@ -6,13 +6,21 @@ from typing import NamedTuple
 import numpy as np
 
 from mcbrl_solver.base.arrays import Floats, Ints, members, owners
-from mcbrl_solver.base.workers import Workers, hypothesis_blocks
-from mcbrl_solver.beliefs.building import build_space
+from mcbrl_solver.base.workers import Workers
+from mcbrl_solver.beliefs.building import build_space, without_stages
 from mcbrl_solver.beliefs.flow import branch_masses
 from mcbrl_solver.beliefs.space import Space
 from mcbrl_solver.graphs import tuning
-from mcbrl_solver.graphs.automaton import Automaton, unfold
-from mcbrl_solver.policies.evaluation import one_step_values, solve_occupancy, solve_values
+from mcbrl_solver.graphs.automaton import (
+    Automaton,
+    MissingEdge,
+    TooLarge,
+    Unavailable,
+    Unfolded,
+    unfold,
+)
+from mcbrl_solver.policies.evaluation import Values, solve_occupancy, solve_values
+from mcbrl_solver.policies.rolling import rolled_occupancy, rolled_values
 from mcbrl_solver.problem.objective import Objective
 
 
@@ -35,12 +43,33 @@ class Use(NamedTuple):
 def world_values(
     space: Space, automaton: Automaton, workers: Workers, digits: int = 11
 ) -> WorldValues:
-    controller, root_nodes, _ = unfold(space, automaton)
+    tables, (own, (controller, root_nodes, _)) = space.tables, compactly_unfolded(space, automaton)
     rows, _ = members(controller.row_start, root_nodes)
-    tolerance = space.tables.tolerance_scale * 10.0**-digits
-    values = solve_values(space, controller, tolerance, workers, rows=rows)
-    cost = values.sweeps * controller.step_cost(space)
+    if own is space:
+        tolerance = tables.tolerance_scale * 10.0**-digits
+        values = solve_values(space, controller, tolerance, workers, rows=rows)
+    else:
+        vectors = rolled_values(own, controller, tables.objective, workers, rows)
+        values = Values(vectors, tables.rounding, tables.objective.num_stages)
+    cost = values.sweeps * controller.step_cost(own)
     return WorldValues((space.starts.mass * values.vectors).sum(axis=0), values.error, cost)
+
+
+def compactly_unfolded(space: Space, automaton: Automaton) -> tuple[Space, Unfolded]:
+    """On this space or, for a graph that loops through a long horizon, on one without stages."""
+    tables = space.tables
+    if tables.objective.num_stages <= tuning.UNFOLDED_GROWTH:
+        return space, unfold(space, automaton)
+    small = min(tuning.UNFOLDED_ENTRIES / tables.num_hypotheses, tuning.UNFOLDED_ROWS)
+    in_stages = tuning.UNFOLDED_GROWTH * automaton.size * space.sizes.max(initial=1)
+    try:
+        return space, unfold(space, automaton, most_rows=max(small, in_stages))
+    except TooLarge:
+        endless = without_stages(tables)
+    try:
+        return endless, unfold(endless, automaton)
+    except (MissingEdge, Unavailable):  # perhaps only beyond the horizon
+        return space, unfold(space, automaton)
 
 
 def mean_value(space: Space, automaton: Automaton, workers: Workers) -> float:
@@ -63,34 +92,34 @@ def best_start_nodes(space: Space, automaton: Automaton, workers: Workers) -> In
 
 def world_totals(space: Space, automaton: Automaton, steps: int, workers: Workers) -> Floats:
     """[hypothesis], the expected sum of the first rewards, not discounted."""
-    if steps and (horizon := space.tables.objective.horizon):
-        tables = replace(space.tables, objective=Objective(1.0, min(steps, horizon)))
-        return world_values(build_space(tables), automaton, workers).values
+    tables = space.tables
+    objective = Objective(1.0, min(steps, tables.objective.horizon or steps))
+    if not steps:
+        return np.zeros(tables.num_hypotheses)
+    if tables.objective.horizon is not None:
+        shorter = build_space(replace(tables, objective=objective))
+        return world_values(shorter, automaton, workers).values
     controller, root_nodes, _ = unfold(space, automaton)
     rows, _ = members(controller.row_start, root_nodes)
-    totals = np.empty(space.tables.num_hypotheses)
-    for block in hypothesis_blocks(len(totals), controller.row_start[-1]):
-        wiring = space.wiring.select(block)
-        vectors = np.zeros((controller.row_start[-1], wiring.pool.shape[1]))
-        for _ in range(steps):
-            vectors = one_step_values(
-                wiring._replace(discount=1.0), controller, controller.row_start, vectors
-            )
-        totals[block] = (space.starts.mass[:, block] * vectors[rows]).sum(axis=0)
-    return totals
+    vectors = rolled_values(space, controller, objective, workers, rows)
+    return (space.starts.mass * vectors).sum(axis=0)
 
 
 def measure_use(space: Space, automaton: Automaton, workers: Workers, tolerance: float) -> Use:
-    controller, root_nodes, graph_node = unfold(space, automaton)
-    occupancy = solve_occupancy(
-        space, controller, space.roots, root_nodes, tolerance, workers
-    ).beliefs
+    own, (controller, root_nodes, graph_node) = compactly_unfolded(space, automaton)
+    if own is space:
+        occupancy = followed = solve_occupancy(
+            space, controller, space.roots, root_nodes, tolerance, workers
+        ).beliefs
+    else:
+        objective = space.tables.objective
+        occupancy, followed = rolled_occupancy(own, controller, root_nodes, objective, workers)
     visits = np.zeros((automaton.size, space.tables.num_hypotheses))
     np.add.at(visits, graph_node, np.add.reduceat(occupancy.mass, controller.row_start[:-1]))
     return Use(
         visits,
         graph_node[owners(controller.edge_start)],
-        space.signals_of(controller.branches(space)),
+        own.signals_of(controller.branches(own)),
         graph_node[controller.child],
-        branch_masses(space, occupancy, controller.choice, controller.edge_start),
+        branch_masses(own, followed, controller.choice, controller.edge_start),
     )

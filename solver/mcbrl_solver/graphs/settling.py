@@ -1,5 +1,6 @@
 """Where runs of a policy graph end up, and when: absorption in a Markov chain, not discounted."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,9 +9,13 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from mcbrl_solver.base.arrays import Floats, Ints, members
+from mcbrl_solver.base.workers import Workers
+from mcbrl_solver.beliefs.building import build_space
 from mcbrl_solver.beliefs.space import Space
 from mcbrl_solver.graphs import tuning
 from mcbrl_solver.graphs.automaton import Automaton, unfold
+from mcbrl_solver.graphs.measures import measure_use
+from mcbrl_solver.problem.objective import Objective
 
 # A world can trap a run outside every settled set. This leak keeps the system solvable.
 _LEAK = 1e-10
@@ -29,7 +34,14 @@ def settled_sets(size: int, tail: Ints, head: Ints) -> Ints:
     return np.where(np.isin(part, closed), np.searchsorted(closed, part), -1)
 
 
-def absorption(space: Space, automaton: Automaton, settled_set: Ints) -> Absorption:
+def absorption(
+    space: Space, automaton: Automaton, settled_set: Ints, workers: Workers
+) -> Absorption:
+    if (
+        horizon := space.tables.objective.horizon
+    ):  # every run ends, after as many steps as it visits
+        counting = build_space(replace(space.tables, objective=Objective(1.0, horizon)))
+        return Absorption(np.ones(1), measure_use(counting, automaton, workers, 0).visits.sum())
     tables, num_sets = space.tables, int(settled_set.max()) + 1
     controller, root_nodes, graph_node = unfold(space, automaton)
     moves, _, arrivals = tables.outcomes
@@ -41,15 +53,14 @@ def absorption(space: Space, automaton: Automaton, settled_set: Ints) -> Absorpt
     row, arrival = row[owner], moves.column[move]
     sighting, owner = members(arrivals.observation.start, arrival)
     row, move, arrival = row[owner], move[owner], arrival[owner]
-    is_last = np.diff(controller.edge_start)[node[row]] == 0
-    going = np.flatnonzero(~arrivals.ends[arrival] & ~is_last)
+    going = np.flatnonzero(~arrivals.ends[arrival])
     signal = tables.sightings()[1][sighting[going]]
     child = Automaton.of_controller(space, controller, root_nodes).successors(
         node[row[going]], signal
     )
     target = np.full(len(row), size)  # one more row stands for every end
     target[going] = controller.row_start[child] + space.contexts.slots(
-        space.stage_of(controller.context[child])[1], arrivals.state[arrival[going]]
+        controller.context[child], arrivals.state[arrival[going]]
     )
     outcome = np.append(outcome, num_sets)
 

@@ -41,3 +41,7 @@ LEAST_LOGIT = -25
 
 # Settling.
 UNKNOWNS_AT_ONCE = 20_000  # in one sparse factorisation
+
+# Measuring over a horizon. A graph is unfolded stage by stage while that stays within one of these.
+UNFOLDED_ENTRIES, UNFOLDED_ROWS = 1 << 24, 50_000  # both of them
+UNFOLDED_GROWTH = 10  # or times the graph's own size, as for a graph that is itself in stages

@@ -18,6 +18,7 @@ from mcbrl_solver.policies.backup import best_vectors
 from mcbrl_solver.policies.controller import Controller
 from mcbrl_solver.policies.evaluation import Values, solve_occupancy, solve_values
 from mcbrl_solver.policies.policy import Policy, entry_beliefs
+from mcbrl_solver.policies.vectors import Vectors
 
 
 class Proposal(NamedTuple):
@@ -35,6 +36,7 @@ class LowerBound:
         memory_limit: float,
         rng: np.random.Generator,
         workers: Workers,
+        opening: Policy | None = None,
     ) -> None:
         self.space, self.rng, self.workers = space, rng, workers
         self.entries = entry_beliefs(space)
@@ -50,7 +52,7 @@ class LowerBound:
         self._thin_at = float(tuning.FIRST_THINNING)
         self._was_undone = False  # whether the last round rewired nodes, and gained next to nothing
 
-        controller, entry_nodes = first_controller(space, workers)
+        controller, entry_nodes = opening[:2] if opening else first_controller(space, workers)
         values = solve_values(space, controller, rough, workers)
         occupancy = self._occupancy(controller, entry_nodes)
         self.policy = self.best = Policy(controller, entry_nodes, values, occupancy)
@@ -59,6 +61,15 @@ class LowerBound:
     def value(self) -> float:
         floor = self.space.tables.value_limits[0] - self.space.tables.rounding
         return max(self.best.guaranteed(self.space.roots), floor)
+
+    @property
+    def size(self) -> int:
+        return self.best.controller.size
+
+    def vectors(self) -> Vectors:
+        """Lowered by their numerical error."""
+        controller, entry_nodes, values, _ = self.best
+        return Vectors(controller, values.vectors - values.error, entry_nodes)
 
     def improve(self, informed: Floats, routes: tuple[Ints, Ints], gap: float) -> None:
         """One round. `routes` are promising runs from the start: a root and branches for each."""

@@ -46,3 +46,10 @@ THINNING_BUDGETS = 0.1, 0.01  # shares of the recent gain to give up, tried in t
 THINNING_TOLERANCE = 0.2  # of the budget, for evaluating the result
 THINNING_OVERRUN = 3  # times the budget, since losses are estimated one node at a time
 THINNING_BATCH = 512  # nodes scored in one matrix product
+
+# Long horizons.
+LONG_HORIZON = 100  # steps; a trial no longer spans them, so memory spreads slowly through stages
+FIRST_REACH, REACH_GROWTH = 20, 2  # steps that the endless task looks ahead; few make quick rounds
+FEWEST_ROUNDS = 4  # at one reach
+SPENT_REACH = 0.02  # of the gap; once a round gains less, it is time to look further
+TRAILING_SHARE = 0.1  # of the effort, for whichever controller is behind

@@ -18,6 +18,7 @@ class Vectors(NamedTuple):
     nodes: Controller
     values: Floats  # [row, hypothesis]
     entry_nodes: Ints | None = None  # for the beliefs of `entry_beliefs`, if the nodes are wired
+    is_clockless: bool = False  # there is a horizon, but they belong to its `without_stages` space
 
     @staticmethod
     def bare(space: Space, choice: Ints, values: Floats) -> Vectors:

@@ -39,8 +39,8 @@ class Objective:
             low, high = min(low, 0.0), max(high, 0.0)
         return self.total(low), self.total(high)
 
-    def endless(self) -> Objective:
-        """An objective without a horizon that looks about as far ahead."""
+    def endless(self, reach: float | None = None) -> Objective:
+        """One without a horizon that looks about as far ahead, or else `reach` steps."""
         if self.horizon is None:
             return self
-        return Objective(self.discount * (1 - 1 / self.horizon))
+        return Objective(self.discount * (1 - 1 / (reach or self.horizon)))

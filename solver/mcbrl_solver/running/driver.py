@@ -50,7 +50,7 @@ class Snapshot(NamedTuple):
 
 
 class Solved(NamedTuple):
-    vectors: Vectors  # already lowered by their numerical error
+    vectors: Vectors
     history: list[Snapshot]
     stop_reason: StopReason
 
@@ -81,14 +81,12 @@ def run_search(
         bounds = search(space, limits.precision, limits.memory, seed, workers)
         while True:
             lower, upper = next(bounds)
-            figures = lower.value, upper.value, lower.best.controller.size, upper.size
+            figures = lower.value, upper.value, lower.size, upper.size
             history.append(Snapshot(len(history), time.perf_counter() - started, *figures))
             report(history[-1])
             reason = _stop_reason(history[-1], limits, lower.is_full and upper.is_full)
             if reason or workers.stopped:
-                controller, entry_nodes, values, _ = lower.best
-                vectors = Vectors(controller, values.vectors - values.error, entry_nodes)
-                return Solved(vectors, history, reason or cause)
+                return Solved(lower.vectors(), history, reason or cause)
 
     with (
         ThreadPoolExecutor(1) as runner,
