@@ -5,7 +5,7 @@ from hypothesis import given, settings
 
 import mcbrl_models
 import mcbrl_ppl as mc
-from mcbrl_solver.graphs import closing
+from mcbrl_solver.graphs import tuning
 from tests import oracles
 from tests.priors_for_tests import bandit_world
 
@@ -86,7 +86,7 @@ def test_fallback_nodes_stand_in_for_impossible_edges(monkeypatch):
         for _ in range(2)
     )
     solution = mc.solve(worlds[0], max_iterations=5)
-    monkeypatch.setattr(closing, "_SIGNALS_WITH_EDGES", (0, 0))
+    monkeypatch.setattr(tuning, "SIGNALS_WITH_EDGES", (0, 0))
     graph = mc.policy_graph(solution)
     assert set(graph.graph["fallback"]) == {"x0", "x1"}
     assert mc.evaluate(graph, worlds[0]) == pytest.approx([solution.lower], abs=1e-3)

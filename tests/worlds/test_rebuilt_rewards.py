@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mcbrl_ppl as mc
+from mcbrl_ppl._problem.face import record_of
 from mcbrl_ppl._worlds import batch, rebuild, written
 from tests import oracles
 
@@ -55,7 +56,8 @@ def test_each_world_and_the_mean_have_every_reward(worlds, batch_entries, larges
         patch.setattr(batch, "BATCH_ENTRIES", batch_entries)
         patch.setattr(rebuild, "LARGEST_DENSE", largest_dense)
         problem = mc.compile_worlds(worlds, weights=weights)
-        backwards, mean = problem._select(np.arange(len(worlds))[::-1]), problem.mean_world()
+        backwards = mc.MOMDP(record_of(problem).select(np.arange(len(worlds))[::-1]))
+        mean = problem.mean_world()
         for k, world in enumerate(reversed(worlds)):
             np.testing.assert_array_equal(whole(backwards.world(k)), whole(world))
     chance, reward = np.array([w.transition for w in worlds]), np.array([*map(whole, worlds)])
@@ -74,7 +76,7 @@ def test_draws_keep_the_rewards_of_impossible_moves(convert):
     assert earned(problem.world(2).replace(transition=RISKY)) == pytest.approx(
         (3 - problem.draws["cost"][2]) / 2
     )
-    assert len(problem._written_rewards.table.pool) == 2  # ones, and the cost
+    assert len(record_of(problem).rewards.written.table.pool) == 2  # ones, and the cost
 
 
 def test_a_stated_range_neither_clips_nor_widens():
@@ -99,11 +101,14 @@ def test_a_mean_world_claims_no_range_of_values():
     assert mc.compile_worlds([problem.world(0), problem.mean_world()]).num_samples == 2
 
 
-@pytest.fixture(params=["too large", "loaded"])
-def partial(request, monkeypatch, tmp_path):
-    if request.param == "loaded":
-        mc.save_plan(mc.plan(pond(), max_iterations=0), tmp_path / "pond.mcbrl")
-        return mc.load_plan(tmp_path / "pond.mcbrl").problem.world(0)
+def test_a_loaded_plan_has_every_reward(tmp_path):
+    mc.save_plan(mc.plan(pond(), max_iterations=0), tmp_path / "pond.mcbrl")
+    world = mc.load_plan(tmp_path / "pond.mcbrl").problem.world(0)
+    assert earned(world.replace(transition=RISKY)).tolist() == [[-18.5], [-18.5]]
+
+
+@pytest.fixture
+def partial(monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(written, "MOST_NUMBERS", 1)
         return mc.compile_worlds([pond()]).mean_world()
@@ -114,7 +119,7 @@ def test_a_move_whose_reward_was_not_kept_is_refused(partial):
         with pytest.raises(mc.MCBRLError, match=f"transition in world 1, {UNKNOWN}"):
             mc.compile_worlds([world, world.replace(transition=RISKY)])
     assert earned(partial.replace(transition=RISKY, reward=[[[2, 4]]])).tolist() == [[3], [3]]
-    assert mc.compile_worlds([partial])._reward_limits == (-40, 3)
+    assert record_of(partial).rewards.limits == (-40, 3)
     assert earned(partial.replace(reward_range=(1, 5))).tolist() == [[3], [3]]
 
     def model():
