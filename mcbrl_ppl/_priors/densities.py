@@ -103,6 +103,10 @@ def _allowed(distribution: Any, value: Any) -> Any:
     support, allowed = distribution.support, jnp.asarray(True)
     if value.size and support is not None and not constraints.is_dependent(support):
         allowed = satisfies(support, value)
+    if isinstance(distribution, dist.BernoulliProbs | dist.BinomialProbs):
+        # NumPyro moves a chance of 0 or 1 slightly inwards, so the impossible would be merely rare.
+        chance, trials = distribution.probs, getattr(distribution, "total_count", 1)
+        allowed &= ((chance > 0) | (value == 0)) & ((chance < 1) | (value == trials))
     for _, holds in _own_rules(distribution):
         allowed &= holds if holds.ndim <= len(distribution.batch_shape) else holds.all()
     return allowed
