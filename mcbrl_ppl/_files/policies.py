@@ -15,7 +15,7 @@ from mcbrl_ppl._files.xml_tree import is_xml
 from mcbrl_ppl._problem.face import MOMDP, as_momdp, record_of
 from mcbrl_ppl._solving import Solution
 from mcbrl_ppl._support.disk import PathLike, suffix_of, write_lines
-from mcbrl_ppl._support.errors import expect
+from mcbrl_ppl._support.errors import expect, warn
 from mcbrl_ppl._support.machine import all_cores, require_memory
 from mcbrl_ppl._vectors import AlphaVectors
 from mcbrl_ppl._worlds.world import World
@@ -73,6 +73,12 @@ def export_policy(policy: Solution | AlphaVectors, path: PathLike) -> None:
     expect("The policy", policy, (Solution, AlphaVectors), "a Solution or AlphaVectors")
     vectors = policy.alpha_vectors if isinstance(policy, Solution) else policy
     is_alpha = suffix_of(path, (".alpha", ".policy", ".policyx")) == ".alpha"
+    is_clockless = vectors.problem.horizon is not None and vectors.steps_left is None
+    if is_clockless and isinstance(policy, Solution):
+        warn(
+            "Over this long horizon the best policy found ignores the clock, so its vectors are "
+            "for the states without stages, and do not go with what export_problem writes."
+        )
     write_lines(path, (alpha_lines if is_alpha else xml_lines)(vectors))
 
 

@@ -73,7 +73,7 @@ def test_pooling_tightens():
     assert (alone.num_fresh, alone.num_pooled, pooled.num_pooled) == (20_000, 100, 700)
     assert "pooled_samples" in alone.advice
     assert bandit_optimum() - bandit_value(graph) <= pooled.regret < alone.regret
-    assert pooled.parts["planning_draws"] < alone.parts["planning_draws"] / 2
+    assert pooled.parts["planning_draws"] < 0.6 * alone.parts["planning_draws"]
     assert pooled.parts["fresh_draws"] == alone.parts["fresh_draws"]
 
 

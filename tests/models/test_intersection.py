@@ -38,7 +38,9 @@ def test_each_parameter_changes_the_dynamics(name):
 
 
 def always(action, problem):
-    graph = nx.MultiDiGraph([(0, 0, label) for label in problem.observations], start=0)
+    graph = nx.MultiDiGraph(start=0)
+    for label in problem.observations:
+        graph.add_edge(0, 0, key=label)
     graph.nodes[0]["action"] = action
     return graph
 

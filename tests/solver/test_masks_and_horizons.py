@@ -291,6 +291,8 @@ def test_a_long_horizon_gets_a_graph_that_learns_without_a_clock(tmp_path):
     assert 0.68 * 500 < solution.lower <= plan.certificate.sample_value + 1e-3 <= solution.upper
     assert len(plan.graph) < 500  # a clock would take a node for each step
     assert solution.alpha_vectors.steps_left is None
+    with pytest.warns(mc.MCBRLWarning, match="ignores the clock"):
+        mc.export_policy(solution, tmp_path / "long.policy")
     mc.save_plan(plan, tmp_path / "plan.mcbrl")
     saved = mc.load_plan(tmp_path / "plan.mcbrl").solution
     assert nx.utils.graphs_equal(mc.policy_graph(saved), plan.graph)

@@ -123,7 +123,8 @@ def unfold(
     start = automaton.start[space.start_visible] if start is None else start
     roots = (start * num_contexts + space.starts.context).ravel()
     frontier, seen = distinct(roots), set(roots.tolist())
-    pairs, children, size = [roots[:0]], [roots[:0]], 0
+    pairs: list[Ints] = [roots[:0]]
+    children, size = [roots[:0]], 0
     while len(frontier):
         node, context = np.divmod(frontier, num_contexts)
         choice = space.choice_of(context, automaton.action[node])
