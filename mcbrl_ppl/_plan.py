@@ -13,8 +13,8 @@ from mcbrl_ppl._bounds.theorem import PacBound, theorem_for
 from mcbrl_ppl._graphs.building import policy_graph, require_enough_nodes
 from mcbrl_ppl._graphs.convert import Graph
 from mcbrl_ppl._graphs.drawing import notebook_html
-from mcbrl_ppl._priors.compile import compile_prior
-from mcbrl_ppl._problem.face import MOMDP, as_momdp, record_of
+from mcbrl_ppl._priors.compile import checked_sampling, compile_prior
+from mcbrl_ppl._problem.face import MOMDP, compile_worlds, record_of
 from mcbrl_ppl._solving import Solution, solve
 from mcbrl_ppl._support.errors import MCBRLError, whole_number
 from mcbrl_ppl._support.progress import progress_setting
@@ -98,7 +98,7 @@ class Plan:
 
 
 def plan(
-    model: Callable[..., Any] | MOMDP | World,
+    model: Callable[..., Any] | MOMDP | World | Mapping[Any, World] | list[World],
     num_samples: int | None = None,
     *,
     seed: int = 0,
@@ -113,11 +113,13 @@ def plan(
     num_fresh: int | None = None,
     pooled_samples: int = 0,
     progress: bool | None = None,
+    sampling: str = "independent",
+    weights: Any = None,
 ) -> Plan:
     """`compile_prior`, `solve`, `policy_graph`, Theorem 1 and `certify`, in that order.
 
     The arguments are theirs, but `num_samples` is 1,000 by default. In place of a model it takes a
-    problem or a world.
+    problem, or what `compile_worlds` does: a world, or a dict or a list of them with `weights`.
     """
     settings: dict[str, Any] = {
         "seed": seed, "time_limit": time_limit, "precision": precision,
@@ -128,17 +130,15 @@ def plan(
     if max_nodes is not None:
         whole_number("max_nodes", max_nodes)
     with progress_setting(progress):
-        if not isinstance(model, MOMDP | World):
-            count = _DEFAULT_SAMPLES if num_samples is None else num_samples
-            problem = compile_prior(
-                model, count, seed=seed, model_args=model_args, model_kwargs=model_kwargs
-            )
-        elif num_samples is None:
-            problem = as_momdp(model)
+        if isinstance(model, MOMDP | World | Mapping | list | tuple) and not callable(model):
+            problem = _given(model, num_samples, checked_sampling(sampling), weights)
+        elif weights is not None:
+            raise MCBRLError("weights is for given worlds. A model states its own chances.")
         else:
-            raise MCBRLError(
-                "num_samples needs a model to draw from. Pass the function itself, not its result."
-            )
+            problem = compile_prior(
+                model, _DEFAULT_SAMPLES if num_samples is None else num_samples, seed=seed,
+                model_args=model_args, model_kwargs=model_kwargs, sampling=sampling,
+            )  # fmt: skip
         require_enough_nodes(record_of(problem), max_nodes)
         solution = solve(problem, **settings)
         graph = policy_graph(solution, max_nodes=max_nodes, seed=seed)
@@ -151,7 +151,23 @@ def plan(
         "tau": tau,
         "num_fresh": num_fresh,
         "pooled_samples": pooled_samples,
+        "sampling": sampling,
     }
     if isinstance(theorem, Fault):
         return Plan(solution, graph, certificate, None, theorem.text, settings)
     return Plan(solution, graph, certificate, theorem, None, settings)
+
+
+def _given(worlds: Any, num_samples: int | None, sampling: str, weights: Any) -> MOMDP:
+    if num_samples is not None:
+        raise MCBRLError(
+            "num_samples needs a model to draw from. Pass the function itself, not its result."
+        )
+    if isinstance(worlds, MOMDP) and weights is not None:
+        raise MCBRLError("This problem has its weights already. Give them to compile_worlds.")
+    problem = worlds if isinstance(worlds, MOMDP) else compile_worlds(worlds, weights=weights)
+    if sampling == "exact" and not record_of(problem).is_whole_prior:
+        raise MCBRLError(
+            f'sampling="exact" needs a model, or a dict of named worlds, not {problem!r}.'
+        )
+    return problem

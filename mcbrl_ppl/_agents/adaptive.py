@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from mcbrl_ppl._agents.base import Agent
-from mcbrl_ppl._agents.belief_agent import posterior_summary
 from mcbrl_ppl._agents.tracking import ONLY_RUN, Trackers, visible_start
 from mcbrl_ppl._graphs.losses import ceilings
 from mcbrl_ppl._priors.compile import bind, compile_prior
 from mcbrl_ppl._problem.face import MOMDP, record_of
 from mcbrl_ppl._problem.record import Problem
+from mcbrl_ppl._problem.sites import beliefs
 from mcbrl_ppl._solving import solve
 from mcbrl_ppl._support.errors import MCBRLError, not_negative, seed_number, whole_number
 from mcbrl_ppl._worlds.labels import Label
@@ -77,8 +77,8 @@ class AdaptiveAgent(Agent):
 
     @property
     def posterior(self) -> dict[str, dict[str, Any]]:
-        """`{site: {"mean": …, "sd": …}}`"""
-        return posterior_summary(self.problem, self.weights)
+        """`{site: {"mean": …, "sd": …}}`, and "probabilities" as in `annotate`."""
+        return beliefs(record_of(self.problem), self.weights[None])[0]
 
     @property
     def effective_hypotheses(self) -> float:

@@ -10,7 +10,7 @@ from mcbrl_ppl._agents.base import Agent, Batch, Setting
 from mcbrl_ppl._agents.tracking import ONLY_RUN, Trackers, visible_start
 from mcbrl_ppl._problem.face import MOMDP, record_of
 from mcbrl_ppl._problem.record import Problem
-from mcbrl_ppl._problem.sites import site_moments
+from mcbrl_ppl._problem.sites import beliefs
 from mcbrl_ppl._solving import Solution
 from mcbrl_ppl._support.errors import expect
 from mcbrl_ppl._vectors import AlphaVectors
@@ -73,8 +73,8 @@ class BeliefAgent(Agent):
 
     @property
     def posterior(self) -> dict[str, dict[str, Any]]:
-        """`{site: {"mean": …, "sd": …}}`"""
-        return posterior_summary(self.problem, self.weights)
+        """`{site: {"mean": …, "sd": …}}`, and "probabilities" as in `annotate`."""
+        return beliefs(record_of(self.problem), self.weights[None])[0]
 
     @property
     def effective_hypotheses(self) -> float:
@@ -112,8 +112,3 @@ class BeliefAgent(Agent):
     def _batch(self, setting: Setting) -> Batch:
         self._record.frame.require_same_labels(setting.worlds.frame, "The world")
         return Trackers(self._vectors, self._lookahead, setting.start)
-
-
-def posterior_summary(problem: MOMDP, weights: Floats) -> dict[str, dict[str, Any]]:
-    moments = site_moments(problem.draws, weights[None])
-    return {name: {"mean": mean[0], "sd": sd[0]} for name, (mean, sd) in moments.items()}

@@ -18,7 +18,8 @@ _REMEDIES = {
 class Certificate:
     """Guarantees about a graph, on average over the prior. Those that do not apply are None.
 
-    The regret bound and the value interval each hold with confidence 1 − `tau`, separately.
+    The regret bound and the value interval each hold with confidence 1 − `tau`, separately; or
+    for certain, if the problem is its whole prior.
     *Loss* is what a policy gives up in a world, against a bound on all policies in that world.
 
     Attributes:
@@ -35,6 +36,7 @@ class Certificate:
         parts: `regret` as a sum. "solver": δ. "generalisation": the graph's extra loss on fresh
             worlds, which luck can make negative. "fresh_draws" and "planning_draws": the margins
             for the finite number of each.
+        could_be_exact: whether the prior is finite, so that `sampling="exact"` would serve.
     """
 
     tau: float
@@ -52,10 +54,24 @@ class Certificate:
     optimal_loss_lower: float | None = None
     num_pooled: int = 0
     parts: dict[str, float] | None = None
+    could_be_exact: bool = False
+
+    @property
+    def is_certain(self) -> bool:
+        """Whether the bounds cannot fail, because they rest on no draw.
+
+        Example:
+            >>> import mcbrl_ppl as mc
+            >>> mc.plan(mc.MDP([[[1]]], [[2]], 0.5)).certificate.is_certain
+            True
+        """
+        return self.regret is not None and not self.num_fresh
 
     @property
     def advice(self) -> str | None:
         """The setting that would shrink the bound most."""
+        if self.could_be_exact:
+            return 'list the prior\'s few worlds, with sampling="exact"'
         parts = self.parts
         return None if parts is None else _REMEDIES[max(parts, key=lambda name: parts[name])]
 
@@ -66,6 +82,9 @@ class Certificate:
                 "On the problem's own worlds, no policy beats the graph by more than "
                 f"{round_up(self.delta, 3)}."
             )
+            lines += [f"To get one, {self.advice}."] if self.could_be_exact else []
+        elif self.is_certain:
+            lines = [f"regret ≤ {round_up(self.regret, 3)}, with certainty"]
         else:
             parts = ", ".join(
                 f"{name.replace('_', ' ')} {size:.2g}" for name, size in (self.parts or {}).items()

@@ -69,7 +69,8 @@ def certify(
 
     Any graph will do, if it was chosen without seeing this certificate: to keep the best of
     several, split `tau` among them. The bounds are about the graph, not about `BeliefAgent`, and
-    about the average over the prior, not about any one world.
+    about the average over the prior, not about any one world. A problem that is its whole prior
+    needs no fresh worlds: the regret is at most δ, with certainty.
 
     Args:
         tau: the chance that a bound fails.
@@ -120,8 +121,11 @@ def certified(
         )
         try:
             assumptions.check_value_range(problem, values)
+            if problem.is_whole_prior:
+                return _certain(known, values.error), None
             if problem.source is None:
                 return known, fault
+            known = replace(known, could_be_exact=problem.source.is_finite())
             count = settings.num_fresh or _affordable_draws(problem, problem.source, values)
             own = _measures(problem, values)
             fresh = _measure_fresh(automaton, problem, problem.source, count, settings.seed)
@@ -133,6 +137,19 @@ def certified(
         except AssumptionError as error:
             return replace(known, reason=Fault.of(error).text), Fault.of(error)
     return _with_bounds(known, problem, fresh, optimal_losses), None
+
+
+def _certain(known: Certificate, error: float) -> Certificate:
+    """π* is a policy on these very worlds, so the solver's upper bound is above it."""
+    nothing_drawn = dict.fromkeys(("generalisation", "fresh_draws", "planning_draws"), 0.0)
+    return replace(
+        known,
+        reason=None,
+        regret=known.delta,
+        value_lower=known.sample_value - float(error),
+        value_upper=known.sample_value + float(error),
+        parts={"solver": known.delta, **nothing_drawn},
+    )
 
 
 def _check_num_fresh(num_fresh: int | None) -> None:

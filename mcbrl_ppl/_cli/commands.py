@@ -1,6 +1,7 @@
 """The commands. Each is a thin call of the public functions."""
 
 import json
+from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
@@ -11,6 +12,7 @@ from typer import Argument, Option
 import mcbrl_ppl as mc
 from mcbrl_ppl._cli.targets import find_prior, find_prior_or_world
 from mcbrl_ppl._files.parsing import given_discount
+from mcbrl_ppl._priors.compile import checked_sampling
 from mcbrl_ppl._support.disk import make_folder, replacing, suffix_of
 
 app = typer.Typer(
@@ -23,6 +25,13 @@ app = typer.Typer(
 
 _PRIORS = "chain, chain-tied, chain-full, tiger, ipd, intersection, or FILE.py:MODEL"
 Samples = Annotated[int, Option(help="K, the number of worlds to draw.")]
+Sampling = Annotated[
+    str, Option(help="independent, or exact to list every world of a finite prior.")
+]
+ModelArgs = Annotated[
+    list[str] | None,
+    Option("--arg", metavar="NAME=VALUE", help="An argument of the model. It may be repeated."),
+]
 Seed = Annotated[int, Option(help="For all random choices.")]
 LogFile = Annotated[
     Path | None, Option("--log", help="A CSV of episode, action and observation to condition on.")
@@ -65,11 +74,14 @@ def run(
     ] = 0,
     out: Out = None,
     as_json: AsJson = False,
+    sampling: Sampling = "independent",
+    args: ModelArgs = None,
 ) -> None:
     """Plan for a prior: value bounds, a policy graph and regret bounds."""
-    model, out = find_prior(prior, log), out and make_folder(out)
+    model, out = find_prior(prior, log, args or []), out and make_folder(out)
     plan = mc.plan(
-        model, samples, seed=seed, time_limit=time_limit, precision=precision,
+        model, samples if callable(model) else None, seed=seed, sampling=sampling,
+        time_limit=time_limit, precision=precision,
         max_iterations=max_iterations, memory_limit=memory_limit, max_nodes=max_nodes, tau=tau,
         num_fresh=num_fresh, pooled_samples=pooled_samples,
     )  # fmt: skip
@@ -116,12 +128,17 @@ def export(
     log: LogFile = None,
     discount: Discount = None,
     horizon: Horizon = None,
+    sampling: Sampling = "independent",
+    args: ModelArgs = None,
 ) -> None:
     """Draw worlds from a prior, and write them for another solver."""
-    found = find_prior_or_world(prior, log, discount, horizon)
-    mc.export_problem(
-        mc.compile_prior(found, samples, seed=seed) if callable(found) else found, file
-    )
+    found = find_prior_or_world(prior, log, args or [], discount, horizon)
+    checked_sampling(sampling)
+    if callable(found):
+        problem = mc.compile_prior(found, samples, seed=seed, sampling=sampling)
+        mc.export_problem(problem, file)
+    else:
+        mc.export_problem(mc.compile_worlds(found) if isinstance(found, Mapping) else found, file)
 
 
 @app.command()

@@ -1,11 +1,14 @@
 """What a command's first argument names: a built-in prior, a user's prior, or a world's file."""
 
+import ast
+import inspect
 import sys
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from functools import partial
 from importlib.metadata import entry_points
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from mcbrl_ppl._files.log_reader import read_log
 from mcbrl_ppl._files.worlds import load_world
@@ -16,8 +19,10 @@ from mcbrl_ppl._worlds.world import World
 
 _GROUP = "mcbrl_ppl.priors"
 
+Prior: TypeAlias = Callable[..., Any] | Mapping[Any, World]  # a model, or named worlds
 
-def find_prior(target: str, log: Path | None) -> Callable[..., Any]:
+
+def find_prior(target: str, log: Path | None, args: list[str]) -> Prior:
     built_in = entry_points(group=_GROUP)
     path, _, name = target.rpartition(":")
     if target in built_in.names:
@@ -34,21 +39,55 @@ def find_prior(target: str, log: Path | None) -> Callable[..., Any]:
         raise MCBRLError(
             f"{unknown('built-in prior', target, sorted(built_in.names))} Or give FILE.py:MODEL."
         )
+    if not callable(model):
+        if log is not None or args:
+            raise MCBRLError(f"--log and --arg need a model, but {target} is a dict of worlds.")
+        return model
+    if args:
+        model = _with_arguments(model, args)
     return model if log is None else condition_on(model, read_log(log))
 
 
 def find_prior_or_world(
-    target: str, log: Path | None, discount: float | None, horizon: int | None
-) -> Callable[..., Any] | World:
+    target: str, log: Path | None, args: list[str], discount: float | None, horizon: int | None
+) -> Prior | World:
     is_world_file = Path(target).is_file() and not target.lower().endswith(".py")
     if is_world_file and log is not None:
         raise MCBRLError(f"--log needs a prior to condition, but {target} is one known world.")
+    if is_world_file and args:
+        raise MCBRLError(f"--arg needs a model, but {target} is one known world.")
     if is_world_file:
         return load_world(target, discount=discount, horizon=horizon)
     for name, value in (("discount", discount), ("horizon", horizon)):
         if value is not None:
             raise MCBRLError(f"--{name} is for model files. A prior states its own {name}.")
-    return find_prior(target, log)
+    return find_prior(target, log, args)
+
+
+def _with_arguments(model: Callable[..., Any], args: list[str]) -> Callable[..., Any]:
+    given: dict[str, Any] = {}
+    parameters = inspect.signature(model).parameters
+    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
+    for argument in args:
+        name, equals, text = argument.partition("=")
+        if not equals or name in given:
+            raise MCBRLError(f"--arg takes NAME=VALUE, once for each name, not {argument!r}.")
+        if name not in parameters and not takes_any:
+            if not parameters:
+                raise MCBRLError(f"The model takes no arguments, so it cannot be given {name!r}.")
+            raise unknown("argument of the model named", name, parameters)
+        given[name] = _value(text)
+    return partial(model, **given)
+
+
+def _value(text: str) -> Any:
+    """A Python literal, or else the text itself. "false" must not become a text that is true."""
+    if text.lower() in ("true", "false"):
+        return text.lower() == "true"
+    try:
+        return ast.literal_eval(text)
+    except (ValueError, SyntaxError, TypeError):
+        return text
 
 
 def _load_function(path: Path, name: str) -> Any:
@@ -62,9 +101,10 @@ def _load_function(path: Path, name: str) -> Any:
     module = sys.modules["mcbrl_user_prior"] = types.ModuleType("mcbrl_user_prior")
     module.__file__ = str(path.resolve())
     exec(compile(source, path, "exec", dont_inherit=True), vars(module))
-    if not callable(getattr(module, name, None)):
+    found = getattr(module, name, None)
+    if not callable(found) and not isinstance(found, Mapping):
         functions = [
             key for key, value in vars(module).items() if callable(value) and key[0] != "_"
         ]
         raise unknown(f"function in {path} named", name, functions)
-    return getattr(module, name)
+    return found

@@ -10,7 +10,7 @@ import numpy as np
 from mcbrl_ppl._graphs.convert import Graph, labelled_edges, naming_faults, to_automaton
 from mcbrl_ppl._problem.face import MOMDP, record_of
 from mcbrl_ppl._problem.record import Problem
-from mcbrl_ppl._problem.sites import site_moments
+from mcbrl_ppl._problem.sites import beliefs
 from mcbrl_ppl._support.errors import listing
 from mcbrl_ppl._support.machine import all_cores
 from mcbrl_ppl._worlds.frame import Frame
@@ -65,21 +65,23 @@ def annotate(graph: Graph, problem: MOMDP | World) -> Graph:
     - `use`, on nodes and edges: the share of all discounted steps that are taken there.
     - `ending`, on nodes, if runs can end: the part of `use` whose step ends the run.
     - `belief`, on nodes: `{site: {"mean": …, "sd": …}}` given that the agent is there, with visits
-      weighted as for `use`. It is empty at a node that is never used.
+      weighted as for `use`. It is empty at a node that is never used. A site that is one of a few
+      whole numbers also has its "values" and their "probabilities". Named worlds have those two,
+      under "world".
     - `settled`, on nodes: whether the node is in a settled set (see `settling`).
     """
     record = record_of(problem)
     automaton, use = _measured(graph, record)
     result = graph.copy()
     mark_use(result, record.frame, use)
-    moments = site_moments(record.draws, use.visits)
+    believed = beliefs(record, use.visits)
     settled, used = _settled_sets(automaton, use, record.frame) >= 0, use.visits.sum(axis=1) > 0
     for index, (_, data) in enumerate(result.nodes(data=True)):
         data["settled"] = bool(settled[index])
         data["belief"] = {
-            name: {"mean": mean[index].tolist(), "sd": sd[index].tolist()}
-            for name, (mean, sd) in moments.items()
-            if used[index] and np.isfinite(mean[index]).all()
+            name: {key: v if key == "values" else v.tolist() for key, v in belief.items()}
+            for name, belief in believed[index].items()
+            if used[index] and np.isfinite(belief.get("mean", 0)).all()
         }
     return result
 

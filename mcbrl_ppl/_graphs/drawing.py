@@ -10,6 +10,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 from heapq import heappop, heappush
 from itertools import count, groupby
+from typing import Any
 
 from mcbrl_ppl._graphs.convert import Graph, check_structure, labelled_edges
 from mcbrl_ppl._support.disk import PathLike, replacing, suffix_of
@@ -21,6 +22,7 @@ from mcbrl_ppl._worlds.labels import label_text, natural_order
 _FILLS = ("#cfe3f5", "#fbdcb8", "#cdebc9", "#f6cfd3", "#e0d5ee", "#f3eeb5", "#c9ecec", "#e4d6cb")
 _MOST_LABELS = 4  # on one arrow
 _ARROWS_PER_NODE = 4  # on average; beyond that the least used are left out
+_MOST_CHANCES = 6  # in one box
 _ELSEWHERE = object()
 
 
@@ -56,6 +58,7 @@ def draw(graph: Graph, *, max_nodes: int = 25) -> Drawing:
     Where nodes and edges have a `use` (from `policy_graph` or `annotate`), it sets their weight,
     and edges that are never used are hidden. Nodes marked `settled` get a double border, unless
     all are. An arrow to "end" leaves each node where at least one step in a hundred ends the run.
+    If the only unknown is one of up to six choices, a box with a `belief` shows their chances.
     """
     check_structure(graph)
     shown = _busiest_part(graph, whole_number("max_nodes", max_nodes))
@@ -74,8 +77,9 @@ def draw(graph: Graph, *, max_nodes: int = 25) -> Drawing:
     for node in shown:
         data, action = graph.nodes[node], label_text(graph.nodes[node]["action"])
         note = label_text(node) + (f" · {_percent(data['use'])}" if "use" in data else "")
+        chances = [" ".join(f"{p:.0%}" for p in choice[2])] if (choice := _choice(data)) else []
         lines.append(
-            f"{names[node]} [label={_label(action, note)}, "
+            f"{names[node]} [label={_label(action, note, *chances)}, "
             f"penwidth={_width(data.get('use', 0.0))}, "
             f'fillcolor="{_FILLS[actions.index(action) % len(_FILLS)]}", '
             f"peripheries={1 + (marks_settled and bool(data.get('settled')))}];"
@@ -157,6 +161,9 @@ def _caption(graph: Graph, shown: list[Hashable], hidden_arrows: int) -> list[st
         "Box: action, then node" + " · share of discounted steps" * has_use + ".",
         "Arrow: what is observed next.",
     ]
+    if choice := next(filter(None, (_choice(graph.nodes[node]) for node in shown)), None):
+        values = ", ".join(shortened(label_text(value)) for value in choice[1])
+        notes.insert(2, f"Last line: the belief about {shortened(choice[0])} ({values}).")
     if len(shown) < len(graph):
         share = sum(graph.nodes[node].get("use", 0.0) for node in shown)
         used = f", which take {_percent(share)} of the discounted steps" if share else ""
@@ -164,6 +171,16 @@ def _caption(graph: Graph, shown: list[Hashable], hidden_arrows: int) -> list[st
     if hidden_arrows:
         notes.append(f"The {hidden_arrows} least used arrows are left out.")
     return notes
+
+
+def _choice(data: dict[str, Any]) -> tuple[str, list[Hashable], list[float]] | None:
+    """The site, its values and their chances, if a node's belief is about one small choice."""
+    match data.get("belief"):
+        case dict(belief) if len(belief) == 1:
+            ((site, about),) = belief.items()
+            if isinstance(about, dict) and 1 < len(about.get("probabilities", ())) <= _MOST_CHANCES:
+                return site, about["values"], about["probabilities"]
+    return None
 
 
 def _joined(labels: list[str]) -> str:

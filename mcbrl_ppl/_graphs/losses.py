@@ -15,6 +15,7 @@ from mcbrl_ppl._problem.record import Problem
 from mcbrl_ppl._problem.sites import site_columns
 from mcbrl_ppl._support.errors import unknown, whole_number
 from mcbrl_ppl._support.machine import all_cores
+from mcbrl_ppl._worlds.labels import Label
 from mcbrl_ppl._worlds.world import World
 from mcbrl_solver.base.arrays import Bools, Floats
 from mcbrl_solver.upper.revealed import solve_revealed, world_bounds
@@ -34,24 +35,30 @@ class WorldLosses:
         best: the best policy's if the world were known. For a POMDP it is an upper bound on that.
         parameters: each number of each site, under a name such as `slip[0]`.
         weights: the problem's, which every mean uses. Summaries leave out worlds of no weight.
+        names: those of named worlds.
     """
 
     value: Floats
     best: Floats
     parameters: Mapping[str, Floats]
     weights: Floats | None = None
+    names: tuple[Label, ...] | None = None
 
     @property
     def loss(self) -> Floats:
         return np.maximum(self.best - self.value, 0)
 
-    def worst(self, count: int = 5) -> list[dict[str, float]]:
-        """A row for each of the worlds with the largest loss."""
+    def worst(self, count: int = 5) -> list[dict[str, Any]]:
+        """A row for each of the worlds with the largest loss. "world" is its name or its number."""
         columns: dict[str, Any] = {"loss": self.loss, "value": self.value, "best": self.best}
-        columns = {**self.parameters, **columns, "world": np.arange(len(self.value))}
+        columns, names = {**self.parameters, **columns}, self.names or range(len(self.value))
         order = np.argsort(-self.loss, kind="stable")
         order = order[world_shares(self)[order] > 0][: whole_number("count", count)]
-        return [{name: values[world].item() for name, values in columns.items()} for world in order]
+        return [
+            {name: values[world].item() for name, values in columns.items()}
+            | {"world": names[world]}
+            for world in order
+        ]
 
     def by(self, parameter: str, bins: int = 5) -> list[dict[str, float]]:
         """Mean value and loss in bins of one parameter that hold about equal weight."""
@@ -120,7 +127,7 @@ def world_losses(graph: Graph, problem: MOMDP | World) -> WorldLosses:
     """The graph's value and loss in each world. `problem.fresh(n)` gives worlds it has not seen."""
     record = record_of(problem)
     value, best = evaluated(graph, record).values, ceilings(record).values
-    return WorldLosses(value, best, site_columns(record.draws), record.weights)
+    return WorldLosses(value, best, site_columns(record.draws), record.weights, record.world_names)
 
 
 def ceilings(problem: Problem) -> Ceilings:

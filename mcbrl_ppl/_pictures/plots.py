@@ -16,7 +16,10 @@ from mcbrl_ppl._bounds.tradeoff import Tradeoff
 from mcbrl_ppl._experiments.comparison import Comparison
 from mcbrl_ppl._graphs.losses import WorldLosses, world_shares
 from mcbrl_ppl._solving import Solution
-from mcbrl_ppl._support.escaping import printable
+from mcbrl_ppl._support.escaping import printable, shortened
+from mcbrl_ppl._worlds.labels import label_text
+
+_MOST_NAMED_TICKS = 20
 
 
 class _Figure(Figure):
@@ -93,6 +96,9 @@ def loss_against_parameters(losses: WorldLosses) -> Figure:
     if not names:
         panels[0].scatter(shown, loss, s=36 * area)
         panels[0].set(xlabel="world")
+        if losses.names is not None and len(shown) <= _MOST_NAMED_TICKS:
+            ticks = [shortened(printable(label_text(losses.names[k]))) for k in shown]
+            panels[0].set_xticks(shown, ticks, rotation=30, ha="right", parse_math=False)
     for axes, name in zip(
         panels, (name for name in losses.parameters if name in names), strict=False
     ):

@@ -38,6 +38,7 @@ from mcbrl_ppl._support.progress import progress_bar
 from mcbrl_ppl._worlds.labels import label_text
 
 _MOST_ROWS = 25
+_MOST_CHANCES = 12  # columns for one site
 _SETTLING_ROWS = 2_000_000  # nodes × states of a context × worlds; beyond it, fewer worlds are used
 _LARGEST_FITTED = 200  # states; beyond it the trade-off takes minutes, so it is left to the user
 _OPTIONAL_FIGURES = ("size.png", "theorem.png")
@@ -117,7 +118,9 @@ def _sections(plan: Plan, graph: Graph, folder: Path) -> Iterable[str]:
     parameters = [name for name in losses.parameters if name in telling]
     yield _tag("h2", "What the busiest nodes believe")
     yield _tag(
-        "p", "The mean and standard deviation of each parameter, given that the agent is there."
+        "p",
+        "Given that the agent is there: the chance of each choice, or a parameter's mean and "
+        "standard deviation.",
     )
     yield _node_table(graph, parameters)
 
@@ -180,29 +183,34 @@ def _state_table(graph: Graph, problem: MOMDP) -> str:
 
 
 def _node_table(graph: Graph, parameters: list[str]) -> str:
+    nodes = sorted(graph, key=lambda node: -graph.nodes[node]["use"])[:_MOST_ROWS]
+    cells = [_belief_cells(graph.nodes[node]["belief"], parameters) for node in nodes]
+    columns = list(dict.fromkeys(column for row in cells for column in row))
     rows = []
-    for node in sorted(graph, key=lambda node: -graph.nodes[node]["use"])[:_MOST_ROWS]:
+    for node, row in zip(nodes, cells, strict=True):
         data = graph.nodes[node]
-        mean, sd = (
-            site_columns(
-                {site: np.array([moments[kind]]) for site, moments in data["belief"].items()}
-            )
-            for kind in ("mean", "sd")
-        )
-        beliefs = [
-            f"{mean[name][0]:.3g} ± {sd[name][0]:.2g}" if name in mean else ""
-            for name in parameters
-        ]
-        rows.append(
-            [
-                node,
-                data["action"],
-                f"{data['use']:.1%}",
-                "settled" if data["settled"] else "passing",
-                *beliefs,
-            ]
-        )
-    return _table(["node", "action", "use", "role", *parameters], rows)
+        role = "settled" if data["settled"] else "passing"
+        believed = (row.get(column, "") for column in columns)
+        rows.append([node, data["action"], f"{data['use']:.1%}", role, *believed])
+    return _table(["node", "action", "use", "role", *columns], rows)
+
+
+def _belief_cells(belief: dict[str, Any], parameters: list[str]) -> dict[str, str]:
+    cells = {}
+    for site, about in belief.items():
+        is_named = "mean" not in about
+        if 0 < len(about.get("values", ())) <= _MOST_CHANCES and (is_named or site in parameters):
+            for value, chance in zip(about["values"], about["probabilities"], strict=True):
+                cells[f"{site} = {label_text(value)}"] = f"{chance:.0%}"
+        elif is_named:
+            at = int(np.argmax(about["probabilities"]))
+            likeliest = label_text(about["values"][at])
+            cells["likeliest world"] = f"{likeliest}, {about['probabilities'][at]:.0%}"
+        else:
+            mean, sd = (site_columns({site: np.array([about[kind]])}) for kind in ("mean", "sd"))
+            for name in filter(mean.__contains__, parameters):
+                cells[name] = f"{mean[name][0]:.3g} ± {sd[name][0]:.2g}"
+    return cells
 
 
 def _tag(name: str, text: Any) -> str:

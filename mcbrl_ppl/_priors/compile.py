@@ -7,9 +7,10 @@ from functools import partial
 from typing import Any
 
 from mcbrl_ppl._problem.face import MOMDP
-from mcbrl_ppl._support.errors import MCBRLError, seed_number, warn, whole_number
+from mcbrl_ppl._support.errors import MCBRLError, seed_number, unknown, warn, whole_number
 
 _WORLDS_TO_CHECK_A_LOG = 500
+_SAMPLINGS = "independent", "exact"
 
 
 def compile_prior(
@@ -20,6 +21,7 @@ def compile_prior(
     model_args: Sequence[Any] = (),
     model_kwargs: Mapping[str, Any] | None = None,
     samples: Any = None,
+    sampling: str = "independent",
 ) -> MOMDP:
     """Draw K worlds from a NumPyro model that returns an `MDP` or a `POMDP`, and compile them.
 
@@ -32,8 +34,11 @@ def compile_prior(
         model_args, model_kwargs: passed to the model.
         samples: your own draws, as a dict from site to array with the draw as first axis, or as a
             finished `numpyro.infer.MCMC`. Sites that it lacks are drawn from the prior.
+        sampling: "exact" lists every world of a prior whose sites are all finite, up to 10,000,
+            with its exact chance, also after data. `num_samples` and `seed` then play no part.
     """
     from mcbrl_ppl._priors.draws import Streams
+    from mcbrl_ppl._priors.enumeration import compile_exact
     from mcbrl_ppl._priors.given import compile_given
     from mcbrl_ppl._priors.likelihood import Conditioned
     from mcbrl_ppl._priors.running import HasEvidence
@@ -41,13 +46,24 @@ def compile_prior(
     from mcbrl_ppl._priors.sources import PosteriorSource, PriorSource
 
     prior, streams = Prior(bind(model, model_args, model_kwargs)), Streams(seed_number(seed))
+    is_exact = checked_sampling(sampling) == "exact"
+    if is_exact and samples is not None:
+        raise MCBRLError('samples gives the draws, and sampling="exact" lists them. Choose one.')
     if isinstance(model, Conditioned):
-        unconditioned = PriorSource(Prior(bind(model.model, model_args, model_kwargs)), streams)
+        unconditioned = bind(model.model, model_args, model_kwargs)
         with suppress(HasEvidence):
-            worlds = unconditioned.draw(_WORLDS_TO_CHECK_A_LOG, "explore")
+            worlds = (
+                compile_exact(unconditioned)
+                if is_exact
+                else PriorSource(Prior(unconditioned), streams).draw(
+                    _WORLDS_TO_CHECK_A_LOG, "explore"
+                )
+            )
             model.require_possible(worlds)
             model.warn_of_unmarked_endings(worlds)
-    if samples is not None:
+    if is_exact:
+        problem = compile_exact(prior.model)
+    elif samples is not None:
         problem = compile_given(prior, streams, samples, num_samples)
     else:
         count = whole_number("num_samples", num_samples)
@@ -65,6 +81,12 @@ def compile_prior(
     return MOMDP(problem)
 
 
+def checked_sampling(sampling: str) -> str:
+    if not isinstance(sampling, str) or sampling not in _SAMPLINGS:
+        raise unknown("kind of sampling", sampling, _SAMPLINGS)
+    return sampling
+
+
 def bind(
     model: Callable[..., Any], args: Sequence[Any], kwargs: Mapping[str, Any] | None
 ) -> Callable[[], Any]:
@@ -79,6 +101,6 @@ def bind(
     except TypeError as error:
         raise MCBRLError(
             f"The model cannot be called: {error}. Give its arguments as model_args or "
-            "model_kwargs, or give them defaults."
+            "model_kwargs (--arg NAME=VALUE in a command), or give them defaults."
         ) from None
     return partial(model, *args, **(kwargs or {}))

@@ -9,12 +9,21 @@ from typing import Any
 import jax
 import numpy as np
 
+from mcbrl_ppl._priors.densities import log_density
 from mcbrl_ppl._priors.running import Run
 from mcbrl_ppl._support.errors import AssumptionError, MCBRLError
+from mcbrl_ppl._worlds.world import arrays_of
 
 PLAIN_CALLS = 135  # a branch that one draw in twenty takes is missed with chance 0.95^135 < 0.001
 _EXTREME_COLUMNS = 4
 _SLOW_CALL = 0.05  # seconds
+
+
+def contents_of(run: Run) -> dict[str, Any]:
+    """All that a draw's result depends on, by the names that an error gives it."""
+    sites = {f"value at site {name!r}": value for name, value in run.sites.items()}
+    data = {f"likelihood at site {name!r}": log_density(s) for name, s in run.observed.items()}
+    return arrays_of(run.world) | sites | data
 
 
 def require_own_keys(runs: list[Run]) -> None:

@@ -13,6 +13,7 @@ from mcbrl_ppl._priors.draws import KEYS, Draws, join_draws, row_of
 from mcbrl_ppl._priors.probing import (
     PLAIN_CALLS,
     agree,
+    contents_of,
     extreme_draws,
     quickest_mode,
     require_own_keys,
@@ -116,7 +117,7 @@ class Prior:
         available = min(map(len, given.values())) if given else max(self.chunk_size, PLAIN_CALLS)
         for first in range(0, min(available, PLAIN_CALLS), self.chunk_size):
             numbers = np.arange(first, min(first + self.chunk_size, available))
-            if (traced := self._traced(key, numbers, given, _contents)) is None:
+            if (traced := self._traced(key, numbers, given, contents_of)) is None:
                 return
             run, contents = traced
             chosen = {*np.flatnonzero(numbers < PLAIN_CALLS), *extreme_draws(contents)}
@@ -124,7 +125,7 @@ class Prior:
                 with quickest():
                     plain = self.run(key, numbers[at], given)
                 if frame_of(plain.world) != frame_of(run.world) or not agree(
-                    _contents(plain), {k: v[at % len(v)] for k, v in contents.items()}
+                    contents_of(plain), {k: v[at % len(v)] for k, v in contents.items()}
                 ):
                     self.is_vectorised = False
                     return
@@ -144,7 +145,7 @@ class Prior:
         return run
 
     def _size_chunks(self, run: Run) -> None:
-        entries = sum(np.size(array) for array in _contents(run).values())
+        entries = sum(np.size(array) for array in contents_of(run).values())
         self.chunk_size = self.chunk_size or int(
             np.clip(BATCH_ENTRIES // entries, 1, _LARGEST_CHUNK)
         )
@@ -157,9 +158,11 @@ class Prior:
             for number, run in enumerate(runs):
                 _check(run, run.checks, number, given is not None)
             require_own_keys(runs)
-            self._probes = [(key, number, given, _contents(run)) for number, run in enumerate(runs)]
+            self._probes = [
+                (key, number, given, contents_of(run)) for number, run in enumerate(runs)
+            ]
         for probe_key, number, values, before in self._probes:
-            require_repeat(before, _contents(self.run(probe_key, number, values)), is_first)
+            require_repeat(before, contents_of(self.run(probe_key, number, values)), is_first)
 
     def _chunk(self, key: Any, numbers: Any, given: Draws | None) -> tuple[list[Batch], Draws]:
         def parts(run: Run) -> dict[Any, Any]:
@@ -231,10 +234,3 @@ def _check(run: Run, checks: Mapping[tuple[str, str], Any], first: int, allow_da
     for site, rule in run.checks:
         for offset in np.flatnonzero(~np.asarray(checks[site, rule]))[:1]:
             raise MCBRLError(f"Site {site!r} is invalid in draw {first + offset}: {rule}.")
-
-
-def _contents(run: Run) -> dict[str, Any]:
-    """All that a draw's result depends on, by the names that an error gives it."""
-    sites = {f"value at site {name!r}": value for name, value in run.sites.items()}
-    data = {f"likelihood at site {name!r}": log_density(s) for name, s in run.observed.items()}
-    return arrays_of(run.world) | sites | data

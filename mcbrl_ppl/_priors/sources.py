@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from mcbrl_ppl._priors.draws import Streams
+from mcbrl_ppl._priors.enumeration import is_finite
 from mcbrl_ppl._priors.posterior.sampler import Sampler
 from mcbrl_ppl._priors.running import model_settings
 from mcbrl_ppl._priors.sampling import Prior
@@ -20,6 +21,9 @@ class PriorSource:
     @property
     def is_vectorised(self) -> bool:
         return self.prior.is_vectorised
+
+    def is_finite(self) -> bool:
+        return is_finite(self.prior.model)
 
     def draw(self, count: int, purpose: Purpose, *numbers: int) -> Problem:
         onward = replace(self, streams=self.streams.after(purpose, *numbers))
@@ -41,6 +45,9 @@ class PosteriorSource:
     @property
     def is_vectorised(self) -> bool:
         return self.prior.is_vectorised
+
+    def is_finite(self) -> bool:
+        return is_finite(self.prior.model)
 
     def draw(self, count: int, purpose: Purpose, *numbers: int) -> Problem:
         onward = replace(self, streams=self.streams.after(purpose, *numbers))

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
+from mcbrl_ppl._problem.provenance import Provenance
 from mcbrl_ppl._problem.record import Problem
-from mcbrl_ppl._support.errors import MCBRLError, expect, seed_number, whole_number
-from mcbrl_ppl._worlds.labels import Label
+from mcbrl_ppl._support.errors import MCBRLError, expect, listing, seed_number, whole_number
+from mcbrl_ppl._worlds.labels import Label, Names, label_list
 from mcbrl_ppl._worlds.world import World
 from mcbrl_solver.base.arrays import Bools, Floats
 
@@ -31,9 +33,9 @@ class MOMDP:
 
     @property
     def origin(self) -> str:
-        """ "prior", "posterior", "given draws", "given worlds" or "reweighted".
+        """ "prior", "exact", "posterior", "given draws", "given worlds" or "reweighted".
 
-        Regret bounds need "prior".
+        Regret bounds need "prior", "exact" or a single given world.
         """
         return self._record.provenance.value
 
@@ -45,6 +47,17 @@ class MOMDP:
     @property
     def weights(self) -> Floats:
         return self._record.weights.copy()
+
+    @property
+    def world_names(self) -> tuple[Label, ...] | None:
+        """The keys of the dict that the worlds were given in, or None.
+
+        Example:
+            >>> import mcbrl_ppl as mc
+            >>> mc.compile_worlds({"calm": mc.MDP([[[1]]], [[2]], 0.5)}).world_names
+            ('calm',)
+        """
+        return self._record.world_names
 
     @property
     def discount(self) -> float:
@@ -76,25 +89,31 @@ class MOMDP:
         """
         return tuple(self._record.frame.signals)
 
-    def world(self, index: int) -> World:
-        """One of the K worlds."""
-        if whole_number("index", index, 0) >= self.num_samples:
+    def world(self, index: int | Label) -> World:
+        """One of the K worlds, by its number or its name. If any name is a number, only by name."""
+        names = self.world_names
+        if names and (not isinstance(index, Integral) or any(isinstance(n, Real) for n in names)):
+            index = Names(names, "world").number(index)
+        if (number := whole_number("index", index, 0)) >= self.num_samples:
             raise MCBRLError(
                 f"There is no world {index}: they run from 0 to {self.num_samples - 1}."
             )
-        return self._record.world(index)
+        return self._record.world(number)
 
     def mean_world(self, weights: Any = None) -> World:
         """The world whose tables are the mean of the K worlds', by default under `self.weights`.
 
         It has no `value_range`, since it can be worth more or less than any world of the prior.
         """
-        chosen = self.weights if weights is None else checked_weights(weights, self.num_samples)
-        return self._record.mixed_world(chosen)
+        if weights is not None:
+            weights = checked_weights(weights, self.num_samples, self.world_names)
+        return self._record.mixed_world(self.weights if weights is None else weights)
 
     def fresh(self, num_samples: int, *, seed: int = 0) -> MOMDP:
         """New draws of the same model, apart from those that plan or certify with any seed."""
         count = whole_number("num_samples", num_samples)
+        if self._record.provenance is Provenance.EXACT:
+            raise MCBRLError("This problem is its whole prior, so there are no fresh worlds.")
         if self._record.source is None:
             raise MCBRLError(
                 "This problem has no model to draw fresh worlds from: it was built from given "
@@ -111,24 +130,30 @@ class MOMDP:
         )
 
 
-def compile_worlds(worlds: Iterable[World], *, weights: Any = None) -> MOMDP:
+def compile_worlds(worlds: Iterable[World] | Mapping[Any, World], *, weights: Any = None) -> MOMDP:
     """Compile given worlds, equally likely unless `weights` are given.
 
-    One world gives a plain MDP or POMDP. The worlds are not draws from a prior, so the solver's
-    bounds hold but there is no regret bound.
+    A dict of named worlds *is* the prior, as is one world, so a policy's regret is certain. A list
+    of several may stand for a wider prior: the solver's bounds hold, but there is no regret bound.
+
+    Args:
+        weights: a number for each world, in their order or, for named worlds, under their names.
     """
     if isinstance(worlds, World):
         worlds = [worlds]
-    expect("worlds", worlds, Iterable, "a list of MDPs or POMDPs")
-    listed = list(worlds)
+    expect("worlds", worlds, Iterable, "a list or a dict of MDPs or POMDPs")
+    names = label_list("The worlds' names", worlds) if isinstance(worlds, Mapping) else None
+    listed = list(worlds.values() if isinstance(worlds, Mapping) else worlds)
     if not listed:
         raise MCBRLError("compile_worlds needs at least one world.")
-    for number, world in enumerate(listed):
-        expect(f"World {number}", world, World, "an MDP or a POMDP")
-    shares = None if weights is None else checked_weights(weights, len(listed))
+    for name, world in zip(names or range(len(listed)), listed, strict=True):
+        expect(f"World {name!r}", world, World, "an MDP or a POMDP")
+    shares = None if weights is None else checked_weights(weights, len(listed), names)
     if any(world.value_range is None for world in listed):  # such as a mean world among its own
         listed = [w if w.value_range is None else w.replace(value_range=None) for w in listed]
-    return MOMDP(Problem.of_worlds(listed, "world", shares))
+    if names is None:
+        return MOMDP(Problem.of_worlds(listed, "world", shares))
+    return MOMDP(Problem.of_named_worlds(dict(zip(names, listed, strict=True)), shares))
 
 
 def as_momdp(worlds: MOMDP | World) -> MOMDP:
@@ -145,7 +170,12 @@ def record_of(worlds: MOMDP | World) -> Problem:
     return as_momdp(worlds)._record  # noqa: SLF001
 
 
-def checked_weights(weights: Any, count: int) -> Floats:
+def checked_weights(weights: Any, count: int, names: tuple[Label, ...] | None = None) -> Floats:
+    if names is not None and hasattr(weights, "keys"):  # a dict, or a pandas Series
+        by_name = {names[Names(names, "world").number(key)]: weights[key] for key in weights.keys()}  # noqa: SIM118
+        if missing := [name for name in names if name not in by_name]:
+            raise MCBRLError(f"weights lacks {listing(missing)}. Give every world its weight.")
+        weights = [by_name[name] for name in names]
     try:
         shares = np.asarray(weights, float)
     except (TypeError, ValueError):

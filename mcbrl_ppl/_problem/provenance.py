@@ -19,6 +19,10 @@ class Provenance(Enum):
         """None for independent, equally weighted draws of the prior, which both bounds need."""
         return _WHY_NOT_INDEPENDENT[self]
 
+    def is_whole_prior(self, num_worlds: int) -> bool:
+        """A list of worlds may stand for a wider prior, but one known world is all there is."""
+        return self is Provenance.EXACT or (self is Provenance.GIVEN_WORLDS and num_worlds == 1)
+
     @property
     def noun(self) -> str:
         """As in "1,000 draws of the prior"."""
@@ -28,7 +32,7 @@ class Provenance(Enum):
 _WHY_NOT_INDEPENDENT = {
     Provenance.INDEPENDENT: None,
     Provenance.BALANCED: "the worlds are a balanced sample, whose draws are not independent",
-    Provenance.EXACT: "the worlds are the prior's own, listed and not drawn",
+    Provenance.EXACT: "the worlds are the whole prior, so nothing was drawn",
     Provenance.POSTERIOR: "the worlds are draws from the posterior by MCMC, which are not "
     "independent",
     Provenance.REWEIGHTED: "the worlds were reweighted, so they are not a sample of the prior",
@@ -37,6 +41,7 @@ _WHY_NOT_INDEPENDENT = {
     Provenance.GIVEN_WORLDS: "the worlds were given, not drawn from a prior",
 }
 _NOUNS = {
+    Provenance.EXACT: "worlds, the whole prior",
     Provenance.INDEPENDENT: "draws of the prior",
     Provenance.POSTERIOR: "draws of the posterior",
     Provenance.REWEIGHTED: "reweighted draws",

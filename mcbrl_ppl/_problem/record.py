@@ -12,8 +12,9 @@ import numpy as np
 
 from mcbrl_ppl._problem.provenance import Provenance
 from mcbrl_ppl._support.machine import require_memory
-from mcbrl_ppl._worlds.batch import stack_worlds
+from mcbrl_ppl._worlds.batch import Noun, stack_worlds
 from mcbrl_ppl._worlds.frame import Frame
+from mcbrl_ppl._worlds.labels import Label
 from mcbrl_ppl._worlds.rebuild import mixed_world
 from mcbrl_ppl._worlds.tabulate import tabulate
 from mcbrl_ppl._worlds.world import World
@@ -37,6 +38,8 @@ class Source(Protocol):
     @property
     def is_vectorised(self) -> bool: ...
 
+    def is_finite(self) -> bool: ...
+
     def draw(self, count: int, purpose: Purpose, *streams: int) -> Problem: ...
 
 
@@ -50,15 +53,26 @@ class Problem:
     provenance: Provenance
     draws: Mapping[str, np.ndarray[Any, Any]] = field(default_factory=dict)  # site: [world, ...]
     source: Source | None = None
+    world_names: tuple[Label, ...] | None = None
 
     def __post_init__(self) -> None:
         if self.provenance is Provenance.INDEPENDENT and np.ptp(self.weights) > 0:
             raise ValueError("independent draws must have equal weights")
 
     @staticmethod
-    def of_worlds(worlds: Sequence[World], noun: str, weights: Floats | None = None) -> Problem:
+    def of_worlds(worlds: Sequence[World], noun: Noun, weights: Floats | None = None) -> Problem:
         found = tabulate(stack_worlds(worlds, noun), len(worlds), noun, weights)
         return Problem(*found, Provenance.GIVEN_WORLDS)
+
+    @staticmethod
+    def of_named_worlds(worlds: Mapping[Label, World], weights: Floats | None) -> Problem:
+        """To name the worlds is to say that they are the whole prior."""
+        problem = Problem.of_worlds(list(worlds.values()), tuple(worlds), weights)
+        return replace(problem, provenance=Provenance.EXACT, world_names=tuple(worlds))
+
+    @property
+    def is_whole_prior(self) -> bool:
+        return self.provenance.is_whole_prior(self.num_worlds)
 
     @property
     def num_worlds(self) -> int:
@@ -119,21 +133,24 @@ class Problem:
         return Problem.of_worlds([self.world(index)], "rebuilt world")
 
     def select(self, worlds: Ints) -> Problem:
-        rewards = self.rewards._replace(written=self.rewards.written.select(worlds))
-        draws = {name: values[worlds] for name, values in self.draws.items()}
-        return Problem(
-            self.frame, self.tables.select(worlds), rewards, Provenance.GIVEN_DRAWS, draws
+        return replace(
+            self._as(Provenance.GIVEN_DRAWS, self.tables.select(worlds)),
+            rewards=self.rewards._replace(written=self.rewards.written.select(worlds)),
+            draws={name: values[worlds] for name, values in self.draws.items()},
+            world_names=self.world_names and tuple(self.world_names[k] for k in worlds),
         )
 
     def reweighted(self, weights: Floats) -> Problem:
-        tables = replace(self.tables, weights=weights)
-        return Problem(self.frame, tables, self.rewards, Provenance.REWEIGHTED, self.draws)
+        return self._as(Provenance.REWEIGHTED, replace(self.tables, weights=weights))
 
     def resumed(self, belief: Floats, steps_left: int | None) -> Problem:
         """The rest of a run that has come to `belief[state, world]`."""
         frame = replace(self.frame, horizon=steps_left, value_range=None)
         tables = replace(starting_from(self.tables, belief), objective=frame.objective)
-        return Problem(frame, tables, self.rewards, Provenance.POSTERIOR, self.draws)
+        return replace(self._as(Provenance.POSTERIOR, tables), frame=frame)
+
+    def _as(self, provenance: Provenance, tables: Tables) -> Problem:
+        return replace(self, provenance=provenance, tables=tables, source=None)
 
     def without_source(self) -> Problem:
         """To send to another process, which need not have the model."""

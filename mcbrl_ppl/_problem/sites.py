@@ -1,16 +1,50 @@
-"""The values of a model's sites over a problem's worlds."""
+"""The values of a model's sites over a problem's worlds, and beliefs about them."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
+from mcbrl_ppl._problem.record import Problem
 from mcbrl_solver.base.arrays import Floats
 
+NAMED_WORLDS = "world"  # stands for a site, in a belief about named worlds
+_MOST_LISTED = 32  # values of a discrete site
 
-def site_moments(draws: Mapping[str, Any], weights: Floats) -> dict[str, tuple[Floats, Floats]]:
-    """Each site's mean and standard deviation, [row, *site shape], under `weights[row, world]`."""
-    return {name: _moments(weights, values) for name, values in draws.items()}
+
+def beliefs(problem: Problem, weights: Floats) -> list[dict[str, dict[str, Any]]]:
+    """For each row of `weights[row, world]`, `{site: {"mean": array, "sd": array}}`.
+
+    A site that is one of a few whole numbers also has its "values" and their "probabilities".
+    Named worlds have only those two. Whatever a row gives no weight to is NaN.
+    """
+    rows: list[dict[str, dict[str, Any]]] = [{} for _ in weights]
+    for name, draws in problem.draws.items():
+        for row, mean, sd in zip(rows, *_moments(weights, draws), strict=True):
+            row[name] = {"mean": mean, "sd": sd}
+    for name, (values, is_value) in _choices(problem).items():
+        mass = weights @ is_value
+        with np.errstate(invalid="ignore"):
+            chances = mass / mass.sum(axis=1, keepdims=True)
+        for row, own in zip(rows, chances, strict=True):
+            row.setdefault(name, {}).update(values=list(values), probabilities=own)
+    return rows
+
+
+def _choices(problem: Problem) -> dict[str, tuple[list[Any], Any]]:
+    """Each discrete site's values, and `[world, value]`, whether the world has it."""
+    if problem.world_names is not None:
+        return {NAMED_WORLDS: (list(problem.world_names), sparse.eye_array(problem.num_worlds))}
+    found = {}
+    for name, draws in problem.draws.items():
+        is_missing = draws != draws  # only floats can be padded with NaN
+        if draws.ndim == 1 and (draws.dtype.kind in "biu" or is_missing.any()):
+            values = np.unique(draws[~is_missing])
+            if 0 < len(values) <= _MOST_LISTED and (values % 1 == 0).all():
+                listed = values.astype(int) if values.dtype.kind == "f" else values
+                found[name] = listed.tolist(), draws[:, None] == values
+    return found
 
 
 def _moments(weights: Floats, draws: Floats) -> tuple[Floats, Floats]:

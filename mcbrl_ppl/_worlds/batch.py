@@ -5,15 +5,18 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import fields
 from itertools import groupby
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from mcbrl_ppl._support.errors import MCBRLError
 from mcbrl_ppl._worlds.frame import Frame
+from mcbrl_ppl._worlds.labels import Label
 from mcbrl_ppl._worlds.world import World, arrays_of, frame_of
 
 BATCH_ENTRIES = 1 << 22  # table entries in a batch
+
+Noun: TypeAlias = str | tuple[Label, ...]  # for errors: a word such as "draw", or the worlds' names
 
 
 class Batch(NamedTuple):
@@ -28,10 +31,14 @@ class Batch(NamedTuple):
     arrays: dict[str, Any]
 
 
-def stack_worlds(worlds: Sequence[World], noun: str, first: int = 0) -> Iterator[Batch]:
+def called(noun: Noun, number: int) -> str:
+    return f"{noun} {number}" if isinstance(noun, str) else f"world {noun[number]!r}"
+
+
+def stack_worlds(worlds: Sequence[World], noun: Noun, first: int = 0) -> Iterator[Batch]:
     """Neighbours whose arrays have the same shapes go into one batch."""
     for number, world in enumerate(worlds):
-        require_same_frame(frame_of(worlds[0]), frame_of(world), f"{noun} {first + number}")
+        require_same_frame(frame_of(worlds[0]), frame_of(world), called(noun, first + number))
     parts = (arrays_of(world) for world in worlds)
     for _, alike in groupby(parts, key=lambda part: {name: part[name].shape for name in part}):
         group = list(alike)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from mcbrl_ppl._support.errors import AssumptionError, MCBRLError
-from mcbrl_ppl._worlds.batch import Batch
+from mcbrl_ppl._worlds.batch import Batch, Noun, called
 from mcbrl_ppl._worlds.caveats import KNOWN, LIMITS, STALE, averaged_tables
 from mcbrl_ppl._worlds.cells import Shape, any_over_shared, shared_axes
 from mcbrl_solver.base.arrays import Bools, Floats, Ints
@@ -28,7 +28,7 @@ class Entries(NamedTuple):
 class Reader:
     """Reads one batch. `noun` and `first` say what its worlds are called in an error."""
 
-    def __init__(self, batch: Batch, noun: str, first: int) -> None:
+    def __init__(self, batch: Batch, noun: Noun, first: int) -> None:
         self.batch, self.frame, self.noun, self.first = batch, batch.frame, noun, first
 
     def distribution(self, name: str, moves: Entries | None = None) -> Entries:
@@ -110,9 +110,9 @@ class Reader:
             for world in np.flatnonzero(self.batch.arrays[STALE[table]])[:1]:
                 outcome = "next state" if table == "transition" else table
                 raise MCBRLError(
-                    f"{table} in {self.noun} {self.first + world} was replaced, but the rewards "
-                    f"come from a file, as means over the {outcome} under the file's own {table} "
-                    "table. Give replace the reward= that goes with the new table too."
+                    f"{table} in {called(self.noun, self.first + world)} was replaced, but the "
+                    f"rewards come from a file, as means over the {outcome} under the file's own "
+                    f"{table} table. Give replace the reward= that goes with the new table too."
                 )
 
     def _refuse_unknown(self, moves: Entries) -> None:
@@ -227,7 +227,7 @@ class Reader:
         return np.unique(row * num_columns + column.astype(np.int64), return_inverse=True)
 
     def _place(self, name: str, world: int, row: int) -> str:
-        place = f"{name} in {self.noun} {self.first + world}"
+        place = f"{name} in {called(self.noun, self.first + world)}"
         if name == "start":
             return place
         state, action = divmod(row, len(self.frame.actions))

@@ -7,7 +7,7 @@ import numpy as np
 
 from mcbrl_ppl._support.errors import warn
 from mcbrl_ppl._support.machine import require_memory
-from mcbrl_ppl._worlds.batch import Batch, require_same_frame
+from mcbrl_ppl._worlds.batch import Batch, Noun, called, require_same_frame
 from mcbrl_ppl._worlds.entries import Reader
 from mcbrl_ppl._worlds.frame import Frame
 from mcbrl_ppl._worlds.merging import Merger, Part
@@ -22,15 +22,16 @@ _USERS_OWN = ("draw", "world")  # worlds under any other noun follow some that w
 
 
 def tabulate(
-    batches: Iterable[Batch], count: int, noun: str, weights: Floats | None = None
+    batches: Iterable[Batch], count: int, noun: Noun, weights: Floats | None = None
 ) -> tuple[Frame, Tables, RewardFacts]:
     parts: dict[str, list[Part]] = {"transition": [], "reward": [], "observation": [], "start": []}
     low, high, done, rewards_differ = np.inf, -np.inf, 0, False
-    written, traps = RewardCollector(count), list(TRAPS) if noun in _USERS_OWN else []
+    is_users_own = not isinstance(noun, str) or noun in _USERS_OWN
+    written, traps = RewardCollector(count), list(TRAPS) if is_users_own else []
     for batch in batches:
         if not done:
             first = batch
-        require_same_frame(first.frame, batch.frame, f"{noun} {done}")
+        require_same_frame(first.frame, batch.frame, called(noun, done))
         reader = Reader(batch, noun, done)
         entries = {"transition": reader.distribution("transition")}
         entries["reward"], limits = reader.rewards(entries["transition"])

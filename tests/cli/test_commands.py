@@ -143,3 +143,33 @@ def test_help_does_not_load_jax():
     loaded = {line.split("|")[-1].strip() for line in result.stderr.splitlines()}
     assert "mcbrl_ppl" in loaded
     assert not loaded & {"jax", "numpyro", "matplotlib"}
+
+
+FINITE_PRIOR = """
+import numpyro, numpyro.distributions as dist, mcbrl_ppl as mc
+
+def world(prize):
+    return mc.MDP([[[1]]], [[prize]], 0.5)
+
+def prior(chance, prize=1, doubled=True):
+    return world(prize * (1 + doubled) * numpyro.sample("wins", dist.Bernoulli(chance)))
+
+named = {"low": world(1), "high": world(2)}
+"""
+
+
+@pytest.mark.filterwarnings("ignore:The rewards depend on a draw")
+def test_arguments_and_finite_priors(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+    monkeypatch.setattr(sys, "dont_write_bytecode", sys.dont_write_bytecode)
+    (file := tmp_path / "finite.py").write_text(FINITE_PRIOR)
+    options = ["--sampling", "exact", "--arg", "chance=0.25", "--arg", "doubled=false"]
+    for target, value in (([f"{file}:prior", *options], 0.5), ([f"{file}:named"], 3)):
+        figures = json.loads(invoke("run", *target, "--json"))
+        assert (figures["origin"], figures["lower"]) == ("exact", pytest.approx(value, abs=1e-3))
+        invoke("export", *target, tmp_path / "out.pomdp")
+        exported = mc.solve(mc.load_world(tmp_path / "out.pomdp"))
+        assert exported.lower == pytest.approx(value, abs=1e-3)
+    for argument, message in (("prise=2", "Did you mean 'prize'"), ("prize", "NAME=VALUE")):
+        with pytest.raises(mc.MCBRLError, match=message):
+            invoke("run", f"{file}:prior", "--arg", argument)

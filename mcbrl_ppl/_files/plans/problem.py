@@ -38,7 +38,7 @@ def problem_header(problem: Problem) -> Header:
         "observations": frame.observations,
         "visible": frame.visible,
         "variables": None,
-        "world_names": None,
+        "world_names": problem.world_names,
         "discount": frame.discount,
         "horizon": frame.horizon,
         "reward_range": frame.reward_range,
@@ -102,7 +102,11 @@ def read_problem(header: Header, arrays: Arrays) -> Problem:
         draws[typed(site, "sites", str)] = values = arrays[f"draws/{number}"]
         require(values.shape[:1] == (num_worlds,), f"draws/{number}")
     rewards = _reward_facts(header["rewards"], arrays, frame, num_worlds)
-    return Problem(frame, tables, rewards, Provenance(header["provenance"]), draws)
+    names = typed(header.get("world_names"), "world_names", list, or_null=True)
+    if names is not None:
+        names = label_list("world_names", names)
+        require(len(names) == len(set(names)) == num_worlds, "world_names")
+    return Problem(frame, tables, rewards, Provenance(header["provenance"]), draws, None, names)
 
 
 def _frame(header: Header, arrays: Arrays) -> Frame:

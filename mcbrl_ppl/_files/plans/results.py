@@ -22,7 +22,7 @@ CERTIFICATE_KEYS = {
     "tau": float, "sample_value": float, "delta": float, "regret": float, "value_lower": float,
     "value_upper": float, "reason": str, "warning": str, "num_fresh": int, "fresh_value": float,
     "fresh_standard_error": float, "loss_upper": float, "optimal_loss_lower": float,
-    "num_pooled": int, "parts": dict,
+    "num_pooled": int, "parts": dict, "could_be_exact": bool,
 }  # fmt: skip
 THEOREM_KEYS = {
     "policy_size": int, "num_actions": int, "num_observations": int, "num_samples": int,
@@ -54,7 +54,8 @@ def read_results(header: Header, vectors: AlphaVectors) -> Plan:
     history = tuple(Snapshot(**_read(saved, ROUND_KEYS)) for saved in header["history"])
     require(history, "history")
     require(header["stop_reason"] in _STOP_REASONS, "stop_reason")
-    certificate, theorem = _read(header["certificate"], CERTIFICATE_KEYS), header["theorem"]
+    certificate = _read({"could_be_exact": False} | header["certificate"], CERTIFICATE_KEYS)
+    theorem = header["theorem"]
     if certificate["parts"] is not None:
         certificate["parts"] = _read(certificate["parts"], _PART_KEYS)
     return Plan(

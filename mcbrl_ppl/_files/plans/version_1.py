@@ -11,7 +11,7 @@ from mcbrl_solver.problem.tables import Tables
 _FRAME_KEYS = (
     "states", "actions", "observations", "visible", "discount", "reward_range", "value_range",
 )  # fmt: skip
-_KEPT_KEYS = ("sites", "stop_reason", "history", "graph", "certificate", "pac_reason", "settings")
+_KEPT_KEYS = ("sites", "stop_reason", "history", "graph", "pac_reason", "settings")
 _QUANTITIES = {
     "start": "start/chance",
     "transition": "outcomes/chance",
@@ -55,6 +55,7 @@ def _header(old: Header) -> Header:
         "world_names": None,
         "horizon": None,
         "provenance": old["origin"],
+        "certificate": {**old["certificate"], "could_be_exact": False},
         "rewards": {
             "limits": old["reward_limits"],
             "vary": old["rewards_vary"],

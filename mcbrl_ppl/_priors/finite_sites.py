@@ -1,0 +1,79 @@
+"""The values that a finite site can take, with their chances."""
+
+import math
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpyro.distributions import constraints
+
+from mcbrl_ppl._priors.densities import Site, core, log_prior, parameter_rules
+from mcbrl_ppl._support.errors import MCBRLError
+from mcbrl_solver.base.arrays import Floats
+
+MOST_WORLDS = 10_000  # each takes two plain calls of the model
+_SUM_TOLERANCE = 1e-4  # as for a world's rows
+
+
+class Options(NamedTuple):
+    """A site has independent *parts*, one for each entry of its batch."""
+
+    values: np.ndarray[Any, Any]  # [value, *event]
+    log_chances: Floats  # [part, value], minus infinity for a value that the part cannot take
+    shape: tuple[int, ...]  # of the site's whole value
+
+
+def options_of(site: Site) -> Options:
+    name, distribution = site["name"], core(site["fn"])
+    for rule, holds in parameter_rules(site["fn"]):
+        if not holds:
+            raise MCBRLError(f"Site {name!r} is invalid: {rule}.")
+    values = _support(name, distribution)
+    shape = (*site["kwargs"].get("sample_shape", ()), *site["fn"].shape())
+    batch = shape[: len(shape) - distribution.event_dim]
+    spread = values.reshape(len(values), *(1,) * len(batch), *values.shape[1:])
+    spread = np.broadcast_to(spread, (len(values), *shape))
+    chances = np.exp(np.asarray(log_prior(site, spread), float)).reshape(len(values), -1).T
+    totals = chances.sum(axis=1, keepdims=True)
+    for total in totals[~(np.abs(totals - 1) <= _SUM_TOLERANCE)][:1]:
+        raise MCBRLError(f"The chances of site {name!r} sum to {total:.6g}, not to 1.")
+    with np.errstate(divide="ignore"):
+        return Options(values, np.log(chances / totals), shape)
+
+
+def too_many_worlds(most: int) -> MCBRLError:
+    return MCBRLError(
+        f'The prior has more than {most:,} worlds, the limit of sampling="exact". Leave that out, '
+        "to draw a sample of them."
+    )
+
+
+def _support(name: str, distribution: Any) -> np.ndarray[Any, Any]:
+    """Every value that some part can take, and perhaps others."""
+    support = distribution.support
+    if support is constraints.boolean:
+        return np.arange(2)
+    if isinstance(support, constraints.integer_interval):
+        least, most = np.min(support.lower_bound), np.max(support.upper_bound)
+        if most - least >= MOST_WORLDS:
+            raise too_many_worlds(MOST_WORLDS)
+        return np.arange(int(least), int(most) + 1)
+    if isinstance(support, constraints.multinomial):
+        totals = np.unique(np.asarray(support.upper_bound))
+        return np.concatenate([_splits(int(n), distribution.event_shape[0]) for n in totals])
+    if distribution.has_enumerate_support:
+        values = np.asarray(distribution.enumerate_support(expand=False))
+        return np.unique(values.reshape(-1, *distribution.event_shape), axis=0)
+    raise MCBRLError(
+        f'sampling="exact" needs every site to have finitely many values, but {name!r} is a '
+        f"{type(distribution).__name__}. Leave that out, or choose among a few values with a "
+        "Categorical."
+    )
+
+
+def _splits(total: int, bins: int) -> np.ndarray[Any, Any]:
+    """[way, bin], every way to share out a total: bins − 1 bars among total + bins − 1 places."""
+    places = total + bins - 1
+    if math.comb(places, bins - 1) > MOST_WORLDS:
+        raise too_many_worlds(MOST_WORLDS)
+    return np.diff([(-1, *bars, places) for bars in combinations(range(places), bins - 1)]) - 1
