@@ -43,7 +43,7 @@ def compile_prior(
     from mcbrl_ppl._priors.likelihood import Conditioned
     from mcbrl_ppl._priors.running import HasEvidence
     from mcbrl_ppl._priors.sampling import Prior
-    from mcbrl_ppl._priors.sources import PosteriorSource, PriorSource
+    from mcbrl_ppl._priors.sources import ModelSource
 
     prior, streams = Prior(bind(model, model_args, model_kwargs)), Streams(seed_number(seed))
     is_exact = checked_sampling(sampling) == "exact"
@@ -52,13 +52,11 @@ def compile_prior(
     if isinstance(model, Conditioned):
         unconditioned = bind(model.model, model_args, model_kwargs)
         with suppress(HasEvidence):
-            worlds = (
-                compile_exact(unconditioned)
-                if is_exact
-                else PriorSource(Prior(unconditioned), streams).draw(
-                    _WORLDS_TO_CHECK_A_LOG, "explore"
-                )
-            )
+            if is_exact:
+                worlds = compile_exact(unconditioned)
+            else:
+                source = ModelSource(Prior(unconditioned), streams)
+                worlds = source.draw(_WORLDS_TO_CHECK_A_LOG, "explore")
             model.require_possible(worlds)
             model.warn_of_unmarked_endings(worlds)
     if is_exact:
@@ -68,9 +66,9 @@ def compile_prior(
     else:
         count = whole_number("num_samples", num_samples)
         try:
-            problem = PriorSource(prior, streams).draw(count, "plan")
+            problem = ModelSource(prior, streams).draw(count, "plan")
         except HasEvidence:
-            problem = PosteriorSource.of(prior, streams).draw(count, "plan")
+            problem = ModelSource(prior, streams).with_data().draw(count, "plan")
     if problem.rewards.vary:
         warn(
             "The rewards depend on a draw, and the agent does not observe rewards. That is fine if "

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
-from mcbrl_ppl._priors.draws import Streams
+from mcbrl_ppl._priors.draws import Draws, Streams
 from mcbrl_ppl._priors.enumeration import is_finite
 from mcbrl_ppl._priors.posterior.sampler import Sampler
 from mcbrl_ppl._priors.running import model_settings
@@ -14,9 +15,10 @@ from mcbrl_ppl._problem.record import Problem, Purpose
 
 
 @dataclass(frozen=True)
-class PriorSource:
+class ModelSource:
     prior: Prior
     streams: Streams
+    sampler: Sampler | None = None  # of the posterior, for a model with data
 
     @property
     def is_vectorised(self) -> bool:
@@ -25,40 +27,23 @@ class PriorSource:
     def is_finite(self) -> bool:
         return is_finite(self.prior.model)
 
-    def draw(self, count: int, purpose: Purpose, *numbers: int) -> Problem:
-        onward = replace(self, streams=self.streams.after(purpose, *numbers))
-        noun = "draw" if purpose == "plan" else "fresh draw"
-        with model_settings():
-            return self.prior.draw(count, self.streams.key(purpose, *numbers), onward, noun)
-
-
-@dataclass(frozen=True)
-class PosteriorSource:
-    prior: Prior
-    streams: Streams
-    sampler: Sampler
-
-    @staticmethod
-    def of(prior: Prior, streams: Streams) -> PosteriorSource:
-        return PosteriorSource(prior, streams, Sampler(prior))
-
-    @property
-    def is_vectorised(self) -> bool:
-        return self.prior.is_vectorised
-
-    def is_finite(self) -> bool:
-        return is_finite(self.prior.model)
+    def with_data(self) -> ModelSource:
+        return replace(self, sampler=Sampler(self.prior))
 
     def draw(self, count: int, purpose: Purpose, *numbers: int) -> Problem:
         onward = replace(self, streams=self.streams.after(purpose, *numbers))
         noun = "draw" if purpose == "plan" else "fresh draw"
         with model_settings():
             key = self.streams.key(purpose, *numbers)
-            self.prior.require_room(count, key)
-            draws = self.sampler.draws(count, key)
-            was_traced = self.prior.is_vectorised
-            if purpose == "plan":  # the data may have led where draws of the prior seldom go
-                self.prior.compare_with_plain_calls(key, draws)
-            if was_traced and not self.prior.is_vectorised:
-                draws = self.sampler.draws(count, key)
+            if self.sampler is None:
+                return self.prior.draw(count, key, onward, noun)
+            draws = self._posterior_draws(self.sampler, count, key, purpose)
             return self.prior.compile(count, key, draws, Provenance.POSTERIOR, onward, noun)
+
+    def _posterior_draws(self, sampler: Sampler, count: int, key: Any, purpose: Purpose) -> Draws:
+        self.prior.require_room(count, key)
+        draws = sampler.draws(count, key)
+        was_traced = self.prior.is_vectorised
+        if purpose == "plan":  # the data may have led where draws of the prior seldom go
+            self.prior.compare_with_plain_calls(key, draws)
+        return sampler.draws(count, key) if was_traced and not self.prior.is_vectorised else draws
