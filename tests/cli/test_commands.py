@@ -70,7 +70,8 @@ def test_export_then_solve(tmp_path):
             tmp_path / "t.policy",
         )
     )
-    assert figures["pac_bound"] is figures["certificate"]["regret"] is None
+    assert figures["pac_bound"] is None
+    assert figures["certificate"]["regret"] == figures["certificate"]["delta"]  # one known world
     assert len(mc.load_policy(tmp_path / "t.policy", mc.load_world(tmp_path / "t.pomdpx")))
     invoke("export", SAMPLES / "corners.pomdp", tmp_path / "c.pomdpx", "--discount", 0.25)
     assert mc.load_world(tmp_path / "c.pomdpx").discount == 0.25
