@@ -28,7 +28,8 @@ os.environ.setdefault(
 def few_plain_calls(request, monkeypatch):
     """Hundreds of tests compile a prior. Only those of the comparison itself need all of it."""
     if "tracing" not in request.node.name:
-        monkeypatch.setattr("mcbrl_ppl._priors.sampling.PLAIN_CALLS", 4)
+        for module in ("sampling", "enumeration"):
+            monkeypatch.setattr(f"mcbrl_ppl._priors.{module}.PLAIN_CALLS", 4)
 
 
 @pytest.fixture(scope="session")

@@ -90,7 +90,7 @@ def _completed(successors: Ints, action: Ints, frame: Frame) -> Ints:
 def _start_nodes(automaton: Automaton, problem: Problem, alpha_path: Path) -> Ints:
     """[root]"""
     frame, space = problem.frame, problem.space
-    # With a mask or a horizon, loaded vectors no longer match the nodes one for one.
+    # With a mask or a horizon, loaded vectors do not match the nodes one for one.
     if alpha_path.is_file() and problem.tables.num_visible == 1 and not is_rewritten(frame):
         vectors = load_policy(alpha_path, MOMDP(problem))
         if vectors.actions == tuple(frame.actions[action] for action in automaton.action):

@@ -107,7 +107,9 @@ def test_a_model_needs_no_random_site():
 
 
 @pytest.mark.parametrize(("size", "concentration"), [(1200, 1.0), (4, 1e-3)])
-def test_awkward_dirichlets_are_accepted(size, concentration):
+def test_awkward_dirichlets_are_accepted(size, concentration, monkeypatch):
+    monkeypatch.setattr("mcbrl_ppl._priors.sampling._LARGEST_CHUNK", 16)
+
     def model():
         row = numpyro.sample("row", dist.Dirichlet(jnp.full(size, concentration, jnp.float32)))
         table = row.astype(jnp.float32) * jnp.ones((2, 1, 1), jnp.float32)
