@@ -30,7 +30,10 @@ from mcbrl_ppl._priors.compile import compile_prior
 from mcbrl_ppl._priors.conditioning import condition_on
 from mcbrl_ppl._priors.logs import Log
 from mcbrl_ppl._problem.face import MOMDP, compile_worlds
+from mcbrl_ppl._sites.discretising import binned, rounded
 from mcbrl_ppl._solving import Solution, solve
+from mcbrl_ppl._steps.dynamics import Dynamics
+from mcbrl_ppl._steps.rules import Step
 from mcbrl_ppl._support.errors import MCBRLError, MCBRLWarning
 from mcbrl_ppl._vectors import AlphaVectors
 from mcbrl_ppl._worlds.world import MDP, POMDP, Sparse, World
@@ -47,6 +50,7 @@ __all__ = [
     "Certificate",
     "Comparison",
     "Drawing",
+    "Dynamics",
     "Estimate",
     "GraphAgent",
     "KnownWorldAgent",
@@ -61,10 +65,12 @@ __all__ = [
     "Snapshot",
     "Solution",
     "Sparse",
+    "Step",
     "Tradeoff",
     "World",
     "WorldLosses",
     "annotate",
+    "binned",
     "certify",
     "compare",
     "compile_prior",
@@ -84,6 +90,7 @@ __all__ = [
     "plot",
     "policy_graph",
     "read_log",
+    "rounded",
     "run_in_gym",
     "save_plan",
     "settling",

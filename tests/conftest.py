@@ -28,7 +28,7 @@ os.environ.setdefault(
 def few_plain_calls(request, monkeypatch):
     """Hundreds of tests compile a prior. Only those of the comparison itself need all of it."""
     if "tracing" not in request.node.name:
-        for module in ("sampling", "enumeration"):
+        for module in ("sampling", "enumeration", "probing"):
             monkeypatch.setattr(f"mcbrl_ppl._priors.{module}.PLAIN_CALLS", 4)
 
 

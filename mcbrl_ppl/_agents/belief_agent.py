@@ -12,9 +12,9 @@ from mcbrl_ppl._problem.face import MOMDP, record_of
 from mcbrl_ppl._problem.record import Problem
 from mcbrl_ppl._problem.sites import beliefs
 from mcbrl_ppl._solving import Solution
-from mcbrl_ppl._support.errors import expect
+from mcbrl_ppl._support.errors import MCBRLError, expect
 from mcbrl_ppl._vectors import AlphaVectors
-from mcbrl_ppl._worlds.labels import Label
+from mcbrl_ppl._worlds.labels import Label, Names
 from mcbrl_solver.acting.filtering import support_size
 from mcbrl_solver.base.arrays import Floats, Ints
 
@@ -110,5 +110,28 @@ class BeliefAgent(Agent):
         return max(1, _BATCH_ENTRIES // ((support_size(tables) + 2) * tables.num_hypotheses))
 
     def _batch(self, setting: Setting) -> Batch:
-        self._record.frame.require_same_labels(setting.worlds.frame, "The world")
-        return Trackers(self._vectors, self._lookahead, setting.start)
+        return _InWorld(self._vectors, self._lookahead, setting)
+
+
+class _InWorld:
+    """Trackers in a world that may number what is seen in its own way."""
+
+    def __init__(self, vectors: AlphaVectors, lookahead: bool, setting: Setting) -> None:
+        self._frame = frame = setting.worlds.frame
+        visible, self._signal = record_of(vectors.problem).frame.numbers_of(frame, "The world")
+        start = _known(visible, setting.start, frame.visible_states)
+        self._trackers = Trackers(vectors, lookahead, start)
+
+    def act(self, runs: Ints) -> Ints:
+        return self._trackers.act(runs)
+
+    def observe(self, runs: Ints, action: Ints, signal: Ints, reward: Floats) -> None:
+        self._trackers.observe(
+            runs, action, _known(self._signal, signal, self._frame.signals), reward
+        )
+
+
+def _known(numbers: Ints, theirs: Ints, labels: Names) -> Ints:
+    for at in theirs[numbers[theirs] < 0][:1]:
+        raise MCBRLError(f"The world showed {labels[at]!r}, which no world of the agent's can.")
+    return numbers[theirs]

@@ -8,6 +8,7 @@ from mcbrl_ppl._agents.base import UNPLANNED_STARTS, Agent, Batch, Setting
 from mcbrl_ppl._graphs.convert import (
     Graph,
     check_structure,
+    label_templates,
     labelled_edges,
     naming_faults,
     no_edge,
@@ -16,7 +17,7 @@ from mcbrl_ppl._graphs.convert import (
     two_edges,
 )
 from mcbrl_ppl._support.errors import MCBRLError, listing
-from mcbrl_ppl._worlds.labels import Label, plain
+from mcbrl_ppl._worlds.labels import Label, hashable_label
 from mcbrl_solver.base.arrays import Floats, Ints
 
 
@@ -38,6 +39,7 @@ class GraphAgent(Agent):
         for tail, head, label, _ in labelled_edges(graph):
             if self._successors.setdefault((tail, label), head) != head:
                 raise two_edges(tail, label)
+        self._templates = label_templates(graph)
 
     def reset(self, start: Label = None, *, seed: int = 0) -> None:
         start_nodes = self.graph.graph.get("start_nodes", {})
@@ -45,7 +47,8 @@ class GraphAgent(Agent):
             raise MCBRLError(
                 "This graph has a node for each start state, so reset needs the state."
             )
-        start, planned = plain(start), self.graph.graph.get("planned_starts")
+        planned = self.graph.graph.get("planned_starts")
+        start = None if start is None else hashable_label(start, self._templates["start"])
         if start is not None and planned and start not in planned and start not in start_nodes:
             if (met := UNPLANNED_STARTS.get()) is None:
                 raise MCBRLError(
@@ -60,7 +63,7 @@ class GraphAgent(Agent):
         return self.graph.nodes[self.node]["action"]
 
     def observe(self, action: Label, observation: Label, reward: float = 0.0) -> None:
-        observation = plain(observation)
+        observation = hashable_label(observation, self._templates["observation"])
         if (self.node, observation) in self._successors:
             self.node = self._successors[self.node, observation]
             return

@@ -51,6 +51,9 @@ def _check_graph(agent: GraphAgent, frame: Frame) -> None:
 
 
 def _check_problem(own: Frame, env_frame: Frame) -> None:
+    if own.variables is not None and own.variables == env_frame.variables:
+        own.numbers_of(env_frame, "The environment")  # one world may show less than the prior can
+        return
     for kind, mine, theirs in (
         ("actions", own.actions, env_frame.actions),
         ("observations", own.signals, env_frame.signals),

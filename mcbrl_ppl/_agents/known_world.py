@@ -38,7 +38,7 @@ class KnownWorldAgent(Agent):
         return 4096
 
     def _batch(self, setting: Setting) -> Batch:
-        if setting.worlds.frame.is_mdp:
+        if len(setting.worlds.frame.visible_states) == len(setting.worlds.frame.states):
             return _Lookups(setting)
         return _Specialists(setting, self._max_iterations)
 
@@ -61,13 +61,14 @@ class _Lookups:
         for stage, values in enumerate(q):
             by_action[tables.pairs.state, tables.pairs.action] = values
             self._best[stage] = by_action.argmax(axis=1)
-        self._stage = 0
+        self._stage, self._num_observations = 0, tables.num_observations
 
     def act(self, runs: Ints) -> Ints:
         return self._best[self._stage, self._state[runs], self._world[runs]].astype(np.int64)
 
     def observe(self, runs: Ints, action: Ints, signal: Ints, reward: Floats) -> None:
-        self._state[runs], self._stage = signal, min(self._stage + 1, len(self._best) - 1)
+        self._state[runs] = signal // self._num_observations
+        self._stage = min(self._stage + 1, len(self._best) - 1)
 
 
 class _Specialists:

@@ -58,7 +58,7 @@ def value_limits(problem: Problem) -> tuple[float, float]:
     frame = problem.frame
     if frame.value_range is not None:
         return frame.value_range
-    return frame.objective.value_range(*reward_limits(problem), problem.tables.can_end)
+    return frame.objective.value_range(*reward_limits(problem), frame.can_end)
 
 
 def check_value_range(problem: Problem, graph: WorldValues | None) -> None:

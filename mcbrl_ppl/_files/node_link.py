@@ -5,9 +5,10 @@ from typing import Any
 import networkx as nx
 
 from mcbrl_ppl._files.names import label_json
-from mcbrl_ppl._graphs.convert import Graph, labelled_edges
+from mcbrl_ppl._graphs.convert import Graph, label_templates, labelled_edges
 from mcbrl_ppl._support.disk import require_version
 from mcbrl_ppl._worlds.labels import plain
+from mcbrl_ppl._worlds.named import with_names
 
 VERSION = 1
 _ROLES = ("start_nodes", "fallback")  # stored as pairs, since JSON keys can only be strings
@@ -17,6 +18,7 @@ def to_node_link(graph: Graph) -> dict[str, Any]:
     roles = {role: list(graph.graph[role].items()) for role in _ROLES if role in graph.graph}
     return {
         "mcbrl_graph_version": VERSION,
+        **({"names": names} if any((names := label_templates(graph)).values()) else {}),
         "directed": True,
         "multigraph": True,
         "graph": {**graph.graph, **roles},
@@ -36,19 +38,23 @@ def to_node_link(graph: Graph) -> dict[str, Any]:
 
 def from_node_link(content: dict[str, Any]) -> Graph:
     require_version(content.get("mcbrl_graph_version", VERSION), VERSION)
-    graph = nx.MultiDiGraph()
+    graph, names = nx.MultiDiGraph(), content.get("names", {})
+
+    def label_of(saved: Any, role: str) -> Any:
+        return with_names(plain(saved), names.get(role))
+
     graph.graph.update(content["graph"], start=plain(content["graph"]["start"]))
     for role in _ROLES:
         if role in graph.graph:
-            graph.graph[role] = {plain(part): plain(node) for part, node in graph.graph[role]}
+            graph.graph[role] = {label_of(p, "start"): plain(node) for p, node in graph.graph[role]}
     if "planned_starts" in graph.graph:
-        graph.graph["planned_starts"] = plain(graph.graph["planned_starts"])
+        parts = graph.graph["planned_starts"]
+        graph.graph["planned_starts"] = tuple(label_of(part, "start") for part in parts)
     for data in content["nodes"]:
         node = plain(data.pop("id"))
-        graph.add_nodes_from([(node, {**data, "action": plain(data["action"])})])
+        graph.add_nodes_from([(node, {**data, "action": label_of(data["action"], "action")})])
     for data in content["edges"]:
         tail, head, key = (plain(data.pop(name)) for name in ("source", "target", "key"))
-        label = plain(data.get("observation", key))
-        graph.add_edge(tail, head, label)
-        graph.edges[tail, head, label].update(data, observation=label)
+        label = label_of(data.get("observation", key), "observation")
+        graph.edges[tail, head, graph.add_edge(tail, head, label)].update(data, observation=label)
     return graph

@@ -10,6 +10,7 @@ from mcbrl_ppl._files.exported import is_rewritten
 from mcbrl_ppl._files.parsing import Malformed, index_at
 from mcbrl_ppl._files.penalty import penalised_tables
 from mcbrl_ppl._files.policies import load_policy
+from mcbrl_ppl._files.separating import separated
 from mcbrl_ppl._graphs.convert import (
     Graph,
     mark_planned_starts,
@@ -96,7 +97,7 @@ def _start_nodes(automaton: Automaton, problem: Problem, alpha_path: Path) -> In
         if vectors.actions == tuple(frame.actions[action] for action in automaton.action):
             return best_vectors(space, searchable(vectors), space.roots)[0] % automaton.size
     if frame.available is not None:  # from a wrong node, even a sound graph can break the mask
-        space = build_space(penalised_tables(problem.tables))
+        space = build_space(penalised_tables(separated(problem).problem.tables))
     # No fault that names a node is possible here, only that of size.
     with all_cores() as workers, naming_faults(Graph(), frame):
         return best_start_nodes(space, automaton, workers)

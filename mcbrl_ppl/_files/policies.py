@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,9 +10,11 @@ from mcbrl_ppl._files.exported import is_rewritten
 from mcbrl_ppl._files.parsing import Malformed, reading
 from mcbrl_ppl._files.policy_readers import Listed, alpha_vectors, plane_vectors, xml_vectors
 from mcbrl_ppl._files.policy_writers import alpha_lines, xml_lines
+from mcbrl_ppl._files.separating import separated
 from mcbrl_ppl._files.stages import stage_scales, staged_count
 from mcbrl_ppl._files.xml_tree import is_xml
 from mcbrl_ppl._problem.face import MOMDP, as_momdp, record_of
+from mcbrl_ppl._problem.record import Problem
 from mcbrl_ppl._solving import Solution
 from mcbrl_ppl._support.disk import PathLike, suffix_of, write_lines
 from mcbrl_ppl._support.errors import expect, warn
@@ -47,6 +49,22 @@ def load_policy(path: PathLike, problem: MOMDP | World) -> AlphaVectors:
     is dropped in the visible states where its action is not available.
     """
     problem = as_momdp(problem)
+    if (own := record_of(problem)).frame.variables is None:
+        return _read_policy(path, problem)
+    export = separated(own)
+    return _carried(_read_policy(path, MOMDP(export.problem)), problem, export.gathered, own)
+
+
+def _carried(vectors: AlphaVectors, problem: MOMDP, convert: Any, own: Problem) -> AlphaVectors:
+    """Between a step function's problem and its export."""
+    visible = np.array([own.frame.visible_states.numbers[part] for part in vectors.visible])
+    values = convert(vectors.vectors, visible, own.tables)
+    return AlphaVectors(
+        problem, values, vectors.actions, vectors.visible, steps_left=vectors.steps_left
+    )
+
+
+def _read_policy(path: PathLike, problem: MOMDP) -> AlphaVectors:
     record = record_of(problem)
     frame, tables = record.frame, record.tables
     with reading(path) as text:
@@ -79,6 +97,9 @@ def export_policy(policy: Solution | AlphaVectors, path: PathLike) -> None:
             "Over this long horizon the best policy found ignores the clock, so its vectors are "
             "for the states without stages, and do not go with what export_problem writes."
         )
+    if (own := record_of(vectors.problem)).frame.variables is not None:
+        export = separated(own)
+        vectors = _carried(vectors, MOMDP(export.problem), export.spread, own)
     write_lines(path, (alpha_lines if is_alpha else xml_lines)(vectors))
 
 

@@ -24,6 +24,7 @@ from mcbrl_ppl._files.rewards import FileRewards, reward_table
 from mcbrl_ppl._files.xml_tree import Element, parse_xml
 from mcbrl_ppl._support.errors import MCBRLError, unknown
 from mcbrl_ppl._worlds.labels import Label, Names
+from mcbrl_ppl._worlds.named import named
 from mcbrl_ppl._worlds.rebuild import table_from_entries
 from mcbrl_ppl._worlds.world import MDP, POMDP, World, with_caveats
 from mcbrl_solver.base.arrays import Floats, Ints, members, offsets
@@ -115,21 +116,30 @@ def read_pomdpx(text: str, discount: float | None, horizon: int | None) -> World
     table = table_from_entries(
         (*shape[:2], len(observations)), row, seen.numbers["observation"], seen.chance
     )
-    shown = [
-        at for at, v in enumerate(v for v in variables.values() if v.role == "state") if v.visible
-    ]
-    visible = [_single([label[at] for at in shown]) for label in states] if shown else None
+    parts = [variable for variable in variables.values() if variable.role == "state"]
+    shown = [at for at, variable in enumerate(parts) if variable.visible]
+    names = _names([parts[at] for at in shown])
+    visible = [_single(names, [label[at] for at in shown]) for label in states] if shown else None
     world = POMDP(observation=table, observations=observations, visible=visible, **common)
     return with_caveats(world, caveats)
 
 
-def _single(parts: Any) -> Label:
-    return parts[0] if len(parts) == 1 else tuple(parts)
+def _single(names: tuple[str, ...], parts: Any) -> Label:
+    return parts[0] if len(parts) == 1 else named(names, parts)
+
+
+def _names(variables: list[_Variable]) -> tuple[str, ...]:
+    """A state variable's name is by custom followed by its time, as in rock_0."""
+    short = tuple(v.name.removesuffix("_0" * (v.role == "state")) or v.name for v in variables)
+    return short if len(set(short)) == len(short) else tuple(v.name for v in variables)
 
 
 def _labels(variables: dict[str, _Variable], role: str) -> list[Any]:
-    domains = [variable.values for variable in variables.values() if variable.role == role]
-    return [_single(parts) for parts in product(*domains)] if domains else ["none"]
+    own = [variable for variable in variables.values() if variable.role == role]
+    names = _names(own)
+    return (
+        [_single(names, parts) for parts in product(*(v.values for v in own))] if own else ["none"]
+    )
 
 
 def _variables(section: Element) -> dict[str, _Variable]:

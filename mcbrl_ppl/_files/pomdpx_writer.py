@@ -1,6 +1,8 @@
 """Writing a problem as POMDPX, with the hypothesis as a hidden variable."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -8,10 +10,11 @@ from mcbrl_ppl._files.cells import Cells
 from mcbrl_ppl._files.export_notes import STAMP, note_text
 from mcbrl_ppl._files.exported import Exported, decimal, exported, flattened, is_rewritten
 from mcbrl_ppl._files.names import to_name
-from mcbrl_ppl._files.stages import staged_labels, written_discount
+from mcbrl_ppl._files.pomdpx_parts import Part, identifier, state_parts
+from mcbrl_ppl._files.stages import written_discount
 from mcbrl_ppl._problem.record import Problem
 from mcbrl_ppl._worlds.frame import Frame
-from mcbrl_solver.base.arrays import Floats, ranks
+from mcbrl_solver.base.arrays import Floats, first_members
 
 _Entry = tuple[Sequence[str], str]  # an instance and its numbers
 
@@ -45,87 +48,82 @@ def pomdpx_lines(problem: Problem) -> Iterator[str]:
 
 
 class _Writer:
-    """The state variables are those of `visible`, `hidden` and `world` that the problem needs."""
+    """The state variables are the visible parts, the hidden parts and, if it is needed, `world`."""
 
     def __init__(self, frame: Frame, export: Exported) -> None:
-        self.export, self.hidden = export, ranks(export.visible)
+        self.export, (self.visible, self.hidden) = export, state_parts(frame, export)
+        self.parts = [*self.visible, *self.hidden]
         self.actions = [to_name(action) for action in frame.actions]
         self.observations = [to_name(seen) for seen in frame.observations or ["none"]]
-        self.values: dict[str, list[str]] = {}
-        shows_state = frame.is_mdp or frame.visible is not None
-        self.shows_only_steps = frame.horizon is not None and not shows_state
-        if frame.horizon is not None:
-            staged = staged_labels(frame.visible_states, frame.horizon)
-            self.values["visible"] = [to_name(part) for part in staged]
-        elif shows_state:
-            self.values["visible"] = [to_name(part) for part in frame.visible_states]
-        if not frame.is_mdp:
-            numbered = [f"h{place}" for place in range(self.hidden.max() + 1)]
-            self.values["hidden"] = (
-                numbered if self.values else [to_name(state) for state in export.states]
-            )
-        self.parts = list(self.values)
+        self.shows_only_steps = frame.horizon is not None and frame.visible_states == (None,)
         self.world = ["world_0"] if export.start.shape[1] > 1 else []
-        if self.world:
-            self.values["world"] = [f"k{k}" for k in range(export.start.shape[1])]
+        self.action = "action"
+        if frame.variables and (name := frame.variables.action):
+            is_free = name not in ("observation", "reward", "null") and name[-2:] not in (
+                "_0",
+                "_1",
+            )
+            self.action = identifier(name if is_free else f"{name}_")
+        self.parents = [self.action, *(f"{part.name}_0" for part in self.parts), *self.world]
 
     def variables(self) -> Iterator[str]:
-        for name, values in self.values.items():
-            shown = str(name == "visible").lower()
+        worlds = [("world", [f"k{k}" for k in range(self.export.start.shape[1])])] * len(self.world)
+        for at, (name, values) in enumerate([*(part[:2] for part in self.parts), *worlds]):
+            shown = str(at < len(self.visible)).lower()
             yield f'<StateVar vnamePrev="{name}_0" vnameCurr="{name}_1" fullyObs="{shown}">'
             yield f"{_enumeration(values)}</StateVar>"
         yield f'<ObsVar vname="observation">{_enumeration(self.observations)}</ObsVar>'
-        yield f'<ActionVar vname="action">{_enumeration(self.actions)}</ActionVar>'
+        yield f'<ActionVar vname="{self.action}">{_enumeration(self.actions)}</ActionVar>'
         yield '<RewardVar vname="reward"/>'
 
     def start(self) -> Iterator[str]:
-        export = self.export
-        joint = np.zeros((export.visible.max() + 1, self.hidden.max() + 1, export.start.shape[1]))
-        joint[export.visible, self.hidden] = export.start
-        marginal = joint.sum(axis=(1, 2))
-        if "visible" in self.values:
-            yield from _function("visible_0", [], [(["-"], _numbers(marginal))])
-        for name, other_axis in (("hidden", 2), ("world", 1)):
-            if name not in self.values:
-                continue
-            given = joint.sum(axis=other_axis)
+        export, chance = self.export, self.export.start.sum(axis=1)
+        for part in self.visible:
+            marginal: Any = np.bincount(part.place, chance, len(part.values))
+            yield from _function(f"{part.name}_0", [], [(["-"], _numbers(marginal))])
+        marginal = np.bincount(export.visible, chance)
+        unseen = {
+            p.name: chance[:, None] * (p.place[:, None] == np.arange(len(p.values)))
+            for p in self.hidden
+        }
+        for name, joint in (unseen | ({"world": export.start} if self.world else {})).items():
+            given = np.zeros((len(marginal), joint.shape[1]))
+            np.add.at(given, export.visible, joint)
             mean = given.sum(axis=0)
             if np.allclose(given, np.outer(marginal, mean), 0, 1e-15):
                 yield from _function(f"{name}_0", [], [(["-"], _numbers(mean))])
-            else:
-                rows = [row / row.sum() if row.any() else mean for row in given]
-                entries = [
-                    ([part, "-"], _numbers(row))
-                    for part, row in zip(self.values["visible"], rows, strict=True)
-                ]
-                yield from _function(f"{name}_0", ["visible_0"], entries)
+                continue
+            entries = [
+                (
+                    [*_words(self.visible, state), "-"],
+                    _numbers(row / row.sum() if row.any() else mean),
+                )
+                for state, row in zip(first_members(export.visible), given, strict=True)
+            ]
+            yield from _function(f"{name}_0", [f"{part.name}_0" for part in self.visible], entries)
 
     def transition(self) -> Iterator[str]:
-        moves = self.export.transition
-        parents = ["action", *(f"{part}_0" for part in self.parts), *self.world]
-        if len(self.parts) == 1:
-            names = self.values[self.parts[0]]
-            yield from _function(
-                f"{self.parts[0]}_1",
-                parents,
-                self._entries(moves, [[names[at]] for at in moves.column]),
-            )
-        else:
-            yield from self._split_transition(parents)
+        """P(x', y' | …) = P(x' | …) P(y' | …, x')"""
+        # Where only the steps are seen x' is certain, and as a parent would square the size.
+        is_given = bool(self.visible) and not self.shows_only_steps
+        for part in self.visible if is_given else self.parts:
+            moves = self.export.transition
+            if len(self.parts) > 1:
+                moves, _ = moves._replace(column=part.place[moves.column]).summed()
+            entries = self._entries(moves, [[part.values[at]] for at in moves.column])
+            unused = self._unused_rows(part.values[0])
+            yield from _function(f"{part.name}_1", self.parents, [*unused, *entries])
+        for part in self.hidden if is_given else ():
+            yield from self._given_visible(part)
         if self.world:
             yield from _function("world_1", self.world, [(["-", "-"], "identity")])
 
-    def _split_transition(self, parents: list[str]) -> Iterator[str]:
-        """P(x', y' | …) = P(x' | …) P(y' | …, x')"""
-        moves, (seen, hidden) = self.export.transition, (self.values[part] for part in self.parts)
-        part = self.export.visible[moves.column]
-        grouped, group = moves._replace(column=part).summed()
-        entries = self._entries(grouped, [[seen[at]] for at in grouped.column])
-        yield from _function("visible_1", parents, [*self._unused_rows(seen[0]), *entries])
-        if self.shows_only_steps:  # x' is certain, and as a parent would square the table's size
-            entries = self._entries(moves, [[hidden[y]] for y in self.hidden[moves.column]])
-            yield from _function("hidden_1", parents, [*self._unused_rows(hidden[0]), *entries])
-            return
+    def _given_visible(self, part: Part) -> Iterator[str]:
+        moves, size = self.export.transition, len(part.values)
+        seen = [_words(self.visible, state) for state in first_members(self.export.visible)]
+        column = self.export.visible[moves.column] * size + part.place[moves.column]
+        moves, _ = moves._replace(column=column).summed()
+        grouped, group = moves._replace(column=moves.column // size).summed()
         totals = grouped.value[group]
         shares = np.where(
             totals > 0,
@@ -133,24 +131,21 @@ class _Writer:
             1 / np.bincount(group)[group, None],
         )
         # Every row needs a distribution: first all lead to one value, which the real rows undo.
-        default = (["*"] * (len(parents) + 1) + [hidden[0]], "1")
+        parents = [*self.parents, *(f"{shown.name}_1" for shown in self.visible)]
+        default = (["*"] * len(parents) + part.values[:1], "1")
         undone = self._entries(
             grouped._replace(value=0 * grouped.value),
-            [[seen[at], hidden[0]] for at in grouped.column],
+            [[*seen[at], part.values[0]] for at in grouped.column],
         )
-        ends = [[seen[x], hidden[y]] for x, y in zip(part, self.hidden[moves.column], strict=True)]
+        ends = [[*seen[at // size], part.values[at % size]] for at in moves.column]
         entries = self._entries(moves._replace(value=shares), ends)
-        yield from _function("hidden_1", [*parents, "visible_1"], [default, *undone, *entries])
+        yield from _function(f"{part.name}_1", parents, [default, *undone, *entries])
 
     def observation(self) -> Iterator[str]:
         seen = self.export.observation
         if len(self.observations) == 1:
-            return _function("observation", ["action"], [(["*", "-"], "1")])
-        parents = [
-            "action",
-            *(f"{part}_1" for part in self.parts),
-            *(["world_1"] if self.world else []),
-        ]
+            return _function("observation", [self.action], [(["*", "-"], "1")])
+        parents = [self.action, *(f"{name[:-1]}1" for name in self.parents[1:])]
         entries = self._entries(seen, [[self.observations[at]] for at in seen.column])
         return _function(
             "observation", parents, [*self._unused_rows(self.observations[0]), *entries]
@@ -161,30 +156,33 @@ class _Writer:
         moves = self.export.transition
         earned = moves.value * self.export.reward.value
         mean, _ = moves._replace(column=0 * moves.column, value=earned).summed()
-        parents = ["action", *(f"{part}_0" for part in self.parts), *self.world]
-        return _function("reward", parents, self._entries(mean, [[]] * len(mean.state)))
+        return _function("reward", self.parents, self._entries(mean, [[]] * len(mean.state)))
 
     def _entries(self, cells: Cells, ends: Sequence[Sequence[str]]) -> Iterator[_Entry]:
-        places = {"visible": self.export.visible, "hidden": self.hidden}
         for state, action, end, values in zip(
             cells.state, cells.action, ends, cells.value, strict=True
         ):
-            row = [
-                self.actions[action],
-                *(self.values[part][places[part][state]] for part in self.parts),
-            ]
+            row = [self.actions[action], *_words(self.parts, state)]
             shared = (values == values[0]).all()
             world = ["*" if shared else "-"] * len(self.world)
             yield [*row, *world, *end], _numbers(values[:1] if shared else values)
 
     def _unused_rows(self, value: str) -> Iterator[_Entry]:
         """A visible state with fewer hidden states than others has rows that nothing reaches."""
-        for part, size in enumerate(np.bincount(self.export.visible)):
-            for hidden in self.values["hidden"][size:]:
+        visible = self.export.visible
+        if not (self.visible and self.hidden):
+            return
+        combinations = list(product(*(part.values for part in self.hidden)))
+        for state, size in zip(first_members(visible), np.bincount(visible), strict=True):
+            for hidden in combinations[size:]:
                 yield (
-                    ["*", self.values["visible"][part], hidden, *["*"] * len(self.world), value],
+                    ["*", *_words(self.visible, state), *hidden, *["*"] * len(self.world), value],
                     "1",
                 )
+
+
+def _words(parts: Sequence[Part], state: int) -> list[str]:
+    return [part.values[part.place[state]] for part in parts]
 
 
 def _enumeration(values: Sequence[str]) -> str:

@@ -5,6 +5,7 @@ from mcbrl_ppl._files.pomdp_reader import read_pomdp
 from mcbrl_ppl._files.pomdp_writer import pomdp_lines
 from mcbrl_ppl._files.pomdpx_reader import read_pomdpx
 from mcbrl_ppl._files.pomdpx_writer import pomdpx_lines
+from mcbrl_ppl._files.separating import separated
 from mcbrl_ppl._files.xml_tree import is_xml
 from mcbrl_ppl._problem.face import MOMDP, record_of
 from mcbrl_ppl._support.disk import PathLike, suffix_of, write_lines
@@ -18,8 +19,8 @@ def load_world(
 ) -> World:
     """Read an MDP or a POMDP from a `.pomdp` or POMDPX file, whichever its content is.
 
-    Costs become negative rewards. A POMDPX state with several variables is labelled by the tuple
-    of their values. `world.replace(...)` makes a table uncertain in a prior.
+    Costs become negative rewards. A POMDPX state with several variables is labelled by the named
+    tuple of their values. `world.replace(...)` makes a table uncertain in a prior.
 
     Args:
         discount: replaces the file's. Needed if that is missing.
@@ -34,7 +35,8 @@ def export_problem(problem: MOMDP | World, path: PathLike) -> None:
     """Write a problem for other solvers, as `.pomdpx` or as a flat `.pomdp`.
 
     The file has the same optimal value. An unavailable action gets a penalty, and a horizon
-    becomes the states (state, steps left) and one end.
+    becomes the states (state, steps left) and one end. A `Dynamics` gets a hidden copy of a state
+    for each observation that can come with it, and one for an ending there.
     """
     lines = pomdp_lines if suffix_of(path, (".pomdp", ".pomdpx")) == ".pomdp" else pomdpx_lines
-    write_lines(path, lines(record_of(problem)))
+    write_lines(path, lines(separated(record_of(problem)).problem))

@@ -117,7 +117,7 @@ def mark_use(graph: Graph, frame: Frame, use: Use) -> None:
     number = {node: index for index, node in enumerate(graph)}
     for (_, data), share in zip(graph.nodes(data=True), (visits / total).tolist(), strict=True):
         data["use"] = share
-    if frame.terminal or frame.horizon:
+    if frame.can_end or frame.horizon:
         for (_, data), share in zip(graph.nodes(data=True), _ending(use) / total, strict=True):
             data["ending"] = float(share)
     keys, edge = np.unique(use.tail * len(signals) + use.signal, return_inverse=True)

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
+from itertools import islice
 from typing import Any, TypeAlias
 
 import networkx as nx
@@ -11,6 +12,7 @@ from mcbrl_ppl._problem.record import Problem
 from mcbrl_ppl._support.errors import MCBRLError, expect, listing
 from mcbrl_ppl._worlds.frame import Frame
 from mcbrl_ppl._worlds.labels import Label, Names
+from mcbrl_ppl._worlds.named import template_of
 from mcbrl_solver.graphs.automaton import Automaton, MissingEdge, Unavailable
 
 Graph: TypeAlias = nx.MultiDiGraph
@@ -30,6 +32,8 @@ def to_networkx(automaton: Automaton, frame: Frame) -> Graph:
     graph.graph["start"] = min(starts.values())
     if len(starts) > 1:
         graph.graph["start_nodes"] = starts
+    if frame.variables and frame.variables.action:
+        graph.graph["action_name"] = frame.variables.action
     if fallback:
         graph.graph["fallback"] = fallback
     return graph
@@ -68,6 +72,25 @@ def labelled_edges(graph: Graph) -> Iterator[tuple[Hashable, Hashable, Label, di
         yield tail, head, data["observation"], data
 
 
+def label_templates(graph: Graph) -> dict[str, Any]:
+    """The names within its labels, by their role."""
+    roles = graph.graph
+    parts = (
+        part
+        for role in ("start_nodes", "fallback", "planned_starts")
+        for part in roles.get(role, ())
+    )
+    labels = {
+        "observation": (label for _, _, label, _ in labelled_edges(graph)),
+        "action": (action for _, action in graph.nodes(data="action")),
+        "start": parts,
+    }
+    return {
+        role: next(filter(None, map(template_of, islice(found, 100))), None)
+        for role, found in labels.items()
+    }
+
+
 def check_structure(graph: Graph) -> None:
     """All that can be checked without knowing the problem."""
     expect("The graph", graph, nx.DiGraph, "a networkx.MultiDiGraph")
@@ -104,6 +127,7 @@ def to_automaton(graph: Graph, frame: Frame) -> Automaton:
     edges = [
         (number[tail], look_up(signals, label, tail), number[head])
         for tail, head, label, _ in labelled_edges(graph)
+        if not _cannot_occur(label, signals, frame)
     ]
     tail, signal, head = np.array(edges, np.int64).reshape(-1, 3).T
     start, fallback = np.full(
@@ -111,7 +135,8 @@ def to_automaton(graph: Graph, frame: Frame) -> Automaton:
     )
     for role, nodes in (("start_nodes", start), ("fallback", fallback)):
         for part, node in graph.graph.get(role, {}).items():
-            nodes[look_up(frame.visible_states, part, node)] = number[node]
+            if not _cannot_occur(part, frame.visible_states, frame):
+                nodes[look_up(frame.visible_states, part, node)] = number[node]
     for part in np.flatnonzero(fallback >= 0):
         start[part] = number[start_node(graph, frame.visible_states[part])]
     automaton = Automaton.sorted(
@@ -120,6 +145,15 @@ def to_automaton(graph: Graph, frame: Frame) -> Automaton:
     for at in np.flatnonzero(automaton.head[automaton.edges_for(tail, signal)] != head)[:1]:
         raise two_edges(list(graph)[tail[at]], signals[signal[at]])
     return automaton
+
+
+def _cannot_occur(label: Label, labels: Names, frame: Frame) -> bool:
+    """A graph for a prior has edges for what one of its step function's worlds never shows."""
+    if frame.variables is None or label in labels.numbers:
+        return False
+    if template := template_of(labels[0]):
+        return bool(template_of(label) == template)
+    return not isinstance(label, tuple) or isinstance(labels[0], tuple)
 
 
 def two_edges(node: Hashable, observation: Label) -> MCBRLError:

@@ -17,7 +17,8 @@ from mcbrl_ppl._support.disk import PathLike, replacing, suffix_of
 from mcbrl_ppl._support.errors import whole_number
 from mcbrl_ppl._support.escaping import dot_string, shortened
 from mcbrl_ppl._support.fontconfig import without_fontconfig_warnings
-from mcbrl_ppl._worlds.labels import label_text, natural_order
+from mcbrl_ppl._worlds.labels import Label, label_text, natural_order
+from mcbrl_ppl._worlds.named import names_of, template_of
 
 _FILLS = ("#cfe3f5", "#fbdcb8", "#cdebc9", "#f6cfd3", "#e0d5ee", "#f3eeb5", "#c9ecec", "#e4d6cb")
 _MOST_LABELS = 4  # on one arrow
@@ -65,6 +66,7 @@ def draw(graph: Graph, *, max_nodes: int = 25) -> Drawing:
     names = {node: f"n{at}" for at, node in enumerate(shown)} | {_ELSEWHERE: "elsewhere"}
     actions = sorted({label_text(action) for _, action in graph.nodes(data="action")})
     marks_settled = not all(settled for _, settled in graph.nodes(data="settled"))
+    prefix = f"{graph.graph['action_name']}=" if "action_name" in graph.graph else ""
     arrows, hidden = _arrows(graph, shown)
     lines = [
         "digraph policy {",
@@ -79,7 +81,7 @@ def draw(graph: Graph, *, max_nodes: int = 25) -> Drawing:
         note = label_text(node) + (f" · {_percent(data['use'])}" if "use" in data else "")
         chances = [" ".join(f"{p:.0%}" for p in choice[2])] if (choice := _choice(data)) else []
         lines.append(
-            f"{names[node]} [label={_label(action, note, *chances)}, "
+            f"{names[node]} [label={_label(prefix + action, note, *chances)}, "
             f"penwidth={_width(data.get('use', 0.0))}, "
             f'fillcolor="{_FILLS[actions.index(action) % len(_FILLS)]}", '
             f"peripheries={1 + (marks_settled and bool(data.get('settled')))}];"
@@ -89,7 +91,7 @@ def draw(graph: Graph, *, max_nodes: int = 25) -> Drawing:
             lines.append(f"{names[node]} -> end_{names[node]} [penwidth={_width(ending)}];")
     starts = defaultdict(list)
     for part, node in graph.graph.get("start_nodes", {}).items():
-        starts[node].append(label_text(part))
+        starts[node].append(part)
     for node, parts in (starts or {graph.graph["start"]: []}).items():
         if node in shown:
             text = _label(f"start in {_joined(parts)}" if parts else "start")
@@ -139,9 +141,9 @@ def _busiest_part(graph: Graph, most: int) -> list[Hashable]:
 
 def _arrows(
     graph: Graph, shown: list[Hashable]
-) -> tuple[dict[tuple[Hashable, Hashable], tuple[list[str], float]], int]:
+) -> tuple[dict[tuple[Hashable, Hashable], tuple[list[Label], float]], int]:
     """Edges with the same ends become one arrow. Also returns how many arrows are left out."""
-    arrows: dict[tuple[Hashable, Hashable], tuple[list[str], float]] = {}
+    arrows: dict[tuple[Hashable, Hashable], tuple[list[Label], float]] = {}
     inside = set(shown)
     edges = [
         edge for edge in labelled_edges(graph) if edge[0] in inside and edge[3].get("use") != 0
@@ -149,7 +151,7 @@ def _arrows(
     for tail, head, label, data in sorted(edges, key=lambda edge: -edge[3].get("use", 0)):
         ends = tail, head if head in inside else _ELSEWHERE
         labels, use = arrows.get(ends, ([], 0.0))
-        arrows[ends] = [*labels, label_text(label)], use + data.get("use", 0.0)
+        arrows[ends] = [*labels, label], use + data.get("use", 0.0)
     kept = sorted(arrows, key=lambda ends: -arrows[ends][1])[: _ARROWS_PER_NODE * len(shown) + 10]
     return {ends: arrows[ends] for ends in kept}, len(arrows) - len(kept)
 
@@ -183,14 +185,19 @@ def _choice(data: dict[str, Any]) -> tuple[str, list[Hashable], list[float]] | N
     return None
 
 
-def _joined(labels: list[str]) -> str:
+def _joined(labels: list[Label]) -> str:
     """All of them if they are few, or else the first, which are the most used."""
-    short = _as_ranges(sorted(labels, key=natural_order))
+    names = {names_of(label) for label in labels}
+    if len(names) == 1 and len(only := names.pop() or ()) == 1:
+        return f"{only[0]}={_joined([label[0] for label in labels])}"  # type: ignore[index]
+    between = "; " if any(map(template_of, labels)) else ", "
+    texts = list(map(label_text, labels))
+    short = _as_ranges(sorted(texts, key=natural_order))
     if len(short) <= _MOST_LABELS + 1 and sum(map(len, short)) <= 40:
-        return ", ".join(short)
-    kept = labels[: _MOST_LABELS if len(labels[0]) <= 8 else 1]
-    return ", ".join(kept) + (
-        f" and {len(labels) - len(kept)} more" if len(kept) < len(labels) else ""
+        return between.join(short)
+    kept = texts[: _MOST_LABELS if len(texts[0]) <= 8 else 1]
+    return between.join(kept) + (
+        f" and {len(texts) - len(kept)} more" if len(kept) < len(texts) else ""
     )
 
 

@@ -170,11 +170,11 @@ def _settling_section(graph: Graph, problem: Problem) -> Iterable[str]:
 
 def _state_table(graph: Graph, problem: MOMDP) -> str:
     shares, rows = state_action_use(graph, record_of(problem)), []
-    use = shares.sum(axis=1)
+    use, frame = shares.sum(axis=1), record_of(problem).frame
     for state in sorted(np.argsort(-use)[: min(_MOST_ROWS, np.count_nonzero(use))]):
         mix = shares[state] / use[state]
         taken = ", ".join(
-            f"{label_text(problem.actions[action])} {mix[action]:.0%}"
+            f"{frame.action_text(frame.actions[action])} {mix[action]:.0%}"
             for action in np.argsort(-mix)[:4]
             if mix[action] >= 0.005
         )
@@ -192,7 +192,7 @@ def _node_table(graph: Graph, parameters: list[str]) -> str:
         role = "settled" if data["settled"] else "passing"
         believed = (row.get(column, "") for column in columns)
         rows.append([node, data["action"], f"{data['use']:.1%}", role, *believed])
-    return _table(["node", "action", "use", "role", *columns], rows)
+    return _table(["node", graph.graph.get("action_name", "action"), "use", "role", *columns], rows)
 
 
 def _belief_cells(belief: dict[str, Any], parameters: list[str]) -> dict[str, str]:

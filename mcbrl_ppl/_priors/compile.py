@@ -7,6 +7,8 @@ from functools import partial
 from typing import Any
 
 from mcbrl_ppl._problem.face import MOMDP
+from mcbrl_ppl._problem.provenance import Provenance
+from mcbrl_ppl._problem.record import Problem
 from mcbrl_ppl._support.errors import MCBRLError, seed_number, unknown, warn, whole_number
 
 _WORLDS_TO_CHECK_A_LOG = 500
@@ -23,7 +25,7 @@ def compile_prior(
     samples: Any = None,
     sampling: str = "independent",
 ) -> MOMDP:
-    """Draw K worlds from a NumPyro model that returns an `MDP` or a `POMDP`, and compile them.
+    """Draw K worlds from a NumPyro model that returns a world, and compile them.
 
     With one seed, a smaller K gives the first draws of a larger one. A model with `obs=` or
     `factor` sites means its posterior, which is sampled by sequential Monte Carlo; that keeps the
@@ -50,7 +52,7 @@ def compile_prior(
     if is_exact and samples is not None:
         raise MCBRLError('samples gives the draws, and sampling="exact" lists them. Choose one.')
     if isinstance(model, Conditioned):
-        unconditioned = bind(model.model, model_args, model_kwargs)
+        unconditioned = bind(model.model, model_args, model_kwargs, like=prior.model)
         with suppress(HasEvidence):
             if is_exact:
                 worlds = compile_exact(unconditioned)
@@ -69,7 +71,9 @@ def compile_prior(
             problem = ModelSource(prior, streams).draw(count, "plan")
         except HasEvidence:
             problem = ModelSource(prior, streams).with_data().draw(count, "plan")
-    if problem.rewards.vary:
+    if problem.frame.variables is not None:
+        _ask_for_reward_range(problem)
+    elif problem.rewards.vary:
         warn(
             "The rewards depend on a draw, and the agent does not observe rewards. That is fine if "
             "what it does observe tells it enough. To let it learn from a payoff, put the outcome "
@@ -79,6 +83,19 @@ def compile_prior(
     return MOMDP(problem)
 
 
+def _ask_for_reward_range(problem: Problem) -> None:
+    """Now, and not after a long solve."""
+    frame, vary = problem.frame, problem.rewards.vary
+    is_stated = frame.reward_range is not None or frame.value_range is not None
+    if problem.provenance is Provenance.INDEPENDENT and vary is not False and not is_stated:
+        cause = (
+            "A reward uses a draw"
+            if vary
+            else "JAX cannot trace the draws, so a reward may use one"
+        )
+        warn(f"{cause}. For a regret bound, give Dynamics reward_range=(least, most).")
+
+
 def checked_sampling(sampling: str) -> str:
     if not isinstance(sampling, str) or sampling not in _SAMPLINGS:
         raise unknown("kind of sampling", sampling, _SAMPLINGS)
@@ -86,8 +103,15 @@ def checked_sampling(sampling: str) -> str:
 
 
 def bind(
-    model: Callable[..., Any], args: Sequence[Any], kwargs: Mapping[str, Any] | None
+    model: Callable[..., Any],
+    args: Sequence[Any],
+    kwargs: Mapping[str, Any] | None,
+    like: Any = None,
 ) -> Callable[[], Any]:
+    from mcbrl_ppl._priors.programs import BoundModel
+
+    if isinstance(model, BoundModel) and not args and not kwargs:
+        return model
     if not callable(model):
         raise MCBRLError(
             f"The model must be a function that returns a world, not a {type(model).__name__}. "
@@ -101,4 +125,4 @@ def bind(
             f"The model cannot be called: {error}. Give its arguments as model_args or "
             "model_kwargs (--arg NAME=VALUE in a command), or give them defaults."
         ) from None
-    return partial(model, *args, **(kwargs or {}))
+    return BoundModel(partial(model, *args, **(kwargs or {})), like)

@@ -10,14 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro import distributions as dist
 
-from mcbrl_ppl._priors.densities import Site, core, log_tilt
 from mcbrl_ppl._priors.draws import join_draws
 from mcbrl_ppl._priors.finite_sites import MOST_WORLDS, options_of, too_many_worlds
 from mcbrl_ppl._priors.posterior.sites import log_terms
 from mcbrl_ppl._priors.probing import PLAIN_CALLS, contents_of, require_own_keys, require_repeat
-from mcbrl_ppl._priors.running import Run, model_settings, run_model
+from mcbrl_ppl._priors.running import Run, run_model
 from mcbrl_ppl._problem.provenance import Provenance
 from mcbrl_ppl._problem.record import Problem
+from mcbrl_ppl._sites.densities import Site, core, log_tilt
+from mcbrl_ppl._sites.settings import model_settings
 from mcbrl_ppl._support.errors import MCBRLError, listing, warn
 from mcbrl_ppl._support.machine import require_memory
 from mcbrl_ppl._support.progress import progress_bar

@@ -1,13 +1,11 @@
 """The values that a finite site can take, with their chances."""
 
-import math
-from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpyro.distributions import constraints
 
-from mcbrl_ppl._priors.densities import Site, core, log_prior, parameter_rules
+from mcbrl_ppl._sites.densities import Site, core, log_prior, parameter_rules
+from mcbrl_ppl._sites.supports import TooManyValues, finite_support
 from mcbrl_ppl._support.errors import MCBRLError
 from mcbrl_solver.base.arrays import Floats
 
@@ -49,31 +47,13 @@ def too_many_worlds(most: int) -> MCBRLError:
 
 
 def _support(name: str, distribution: Any) -> np.ndarray[Any, Any]:
-    """Every value that some part can take, and perhaps others."""
-    support = distribution.support
-    if support is constraints.boolean:
-        return np.arange(2)
-    if isinstance(support, constraints.integer_interval):
-        least, most = np.min(support.lower_bound), np.max(support.upper_bound)
-        if most - least >= MOST_WORLDS:
-            raise too_many_worlds(MOST_WORLDS)
-        return np.arange(int(least), int(most) + 1)
-    if isinstance(support, constraints.multinomial):
-        totals = np.unique(np.asarray(support.upper_bound))
-        return np.concatenate([_splits(int(n), distribution.event_shape[0]) for n in totals])
-    if distribution.has_enumerate_support:
-        values = np.asarray(distribution.enumerate_support(expand=False))
-        return np.unique(values.reshape(-1, *distribution.event_shape), axis=0)
+    try:
+        if (values := finite_support(distribution, MOST_WORLDS)) is not None:
+            return values
+    except TooManyValues:
+        raise too_many_worlds(MOST_WORLDS) from None
     raise MCBRLError(
         f'sampling="exact" needs every site to have finitely many values, but {name!r} is a '
         f"{type(distribution).__name__}. Leave that out, or choose among a few values with a "
-        "Categorical."
+        "Categorical or mcbrl_ppl.binned."
     )
-
-
-def _splits(total: int, bins: int) -> np.ndarray[Any, Any]:
-    """[way, bin], every way to share out a total: bins − 1 bars among total + bins − 1 places."""
-    places = total + bins - 1
-    if math.comb(places, bins - 1) > MOST_WORLDS:
-        raise too_many_worlds(MOST_WORLDS)
-    return np.diff([(-1, *bars, places) for bars in combinations(range(places), bins - 1)]) - 1

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from mcbrl_ppl._priors.draws import Draws, Streams
-from mcbrl_ppl._priors.running import Run, model_settings
+from mcbrl_ppl._priors.running import Run
 from mcbrl_ppl._priors.sampling import Prior
 from mcbrl_ppl._problem.provenance import Provenance
 from mcbrl_ppl._problem.record import Problem
+from mcbrl_ppl._sites.settings import model_settings
 from mcbrl_ppl._support.errors import MCBRLError, expect, listing, unknown, warn, whole_number
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -11,19 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 
+from mcbrl_ppl._priors.listed_likelihood import listed_log_likelihood
+from mcbrl_ppl._priors.log_rows import SET_BY_HAND, START, encode, log_total
 from mcbrl_ppl._priors.logs import Records
+from mcbrl_ppl._priors.programs import resolved
 from mcbrl_ppl._problem.record import Problem
 from mcbrl_ppl._support.errors import MCBRLError, warn
 from mcbrl_ppl._worlds.frame import Frame
+from mcbrl_ppl._worlds.listed import Listed
 from mcbrl_ppl._worlds.world import World, arrays_of, frame_of
 from mcbrl_solver.acting.filtering import surprises
 from mcbrl_solver.base.arrays import Ints
-
-_START, _PADDING = -1, -2  # in place of an action
-_SMALLEST_LOG = 64
-# The chance of a logged start in a world that cannot produce it. Worlds that can, if there are any,
-# so get all the weight. If there are none, the start was set by hand and tells nothing.
-_SET_BY_HAND = 1e-30
 
 
 class Conditioned:
@@ -36,7 +34,7 @@ class Conditioned:
         self._encoded: tuple[Frame, Any] | None = None
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        world = self.model(*args, **kwargs)
+        world = resolved(self.model(*args, **kwargs))
         if isinstance(world, World):
             if self._encoded is None or self._encoded[0] != frame_of(world):
                 marks = [-1 if row.ended is None else int(row.ended) for row in self.log.rows]
@@ -49,7 +47,7 @@ class Conditioned:
         """Name the first step that none of these worlds of the prior allows."""
         tables, rows = worlds.tables, self.log.rows
         action, signal = self._numbered(worlds.frame).T
-        is_start, possible = action == _START, worlds.space.start_visible
+        is_start, possible = action == START, worlds.space.start_visible
         # After a start that was not stated, and might be any of several, a surprise proves nothing.
         is_unseen = (is_start & (signal < 0) & (len(possible) != 1))[is_start][
             is_start.cumsum() - 1
@@ -84,32 +82,10 @@ class Conditioned:
             )
 
 
-def encode(
-    steps: Sequence[tuple[int, int]] | Ints, frame: Frame, ended: Sequence[int] | int = -1
-) -> Any:
-    """[5, row]: action, signal, previous state, count, and whether it ended (-1 if unstated).
-
-    Rows are padded, so that shapes seldom change.
-    """
-    action, signal = np.array(steps, np.int64).reshape(-1, 2).T
-    marks = np.broadcast_to(-1 if frame.is_mdp else np.array(ended, np.int64), action.shape)
-    rows = np.stack([action, signal, np.roll(signal, 1), np.ones_like(action), marks])
-    room = np.inf
-    if frame.is_mdp:
-        # An unstated start is a previous state of -1, which stands for the start distribution.
-        rows[2, action == _START] = 0
-        rows = rows[:, (action != _START) | (signal >= 0)]
-        key = np.ravel_multi_index(tuple(rows[:3] + 1), rows[:3].max(axis=1, initial=0) + 2)
-        _, first, counts = np.unique(key, return_index=True, return_counts=True)
-        rows = rows[:, first]
-        rows[3] = counts
-        room = (len(frame.states) + 1) * len(frame.states) * (len(frame.actions) + 1)
-    length = int(min(max(_SMALLEST_LOG, 1 << (rows.shape[1] - 1).bit_length()), room))
-    padding = np.tile([[_PADDING], [0], [0], [0], [-1]], length - rows.shape[1])
-    return np.concatenate([rows, padding], axis=1)
-
-
 def observe_log(world: World, rows: Any, name: str = "log") -> None:
+    if isinstance(world, Listed):
+        numpyro.factor(name, listed_log_likelihood(world, rows))
+        return
     frame, arrays = frame_of(world), arrays_of(world)
     start, moves = arrays["start"], (arrays.get("transition index"), arrays["transition"])
     if frame.is_mdp:
@@ -133,11 +109,6 @@ def _columns(table: tuple[Any, Any], rows: tuple[int, ...] = ()) -> tuple[Any, A
     return jnp.broadcast_to(index, shape), value / jnp.where(sums > 0, sums, 1.0)
 
 
-def _total(chance: Any, counts: Any) -> Any:
-    logs = jnp.log(jnp.where(chance > 0, chance, 1.0))
-    return jnp.sum(jnp.where((chance > 0) | (counts == 0), logs * counts, -jnp.inf))
-
-
 @jax.jit
 def _mdp_log_likelihood(start: Any, moves: Any, is_pair: Any, rows: Any) -> Any:
     action, arrival, state, counts, _ = rows
@@ -147,7 +118,7 @@ def _mdp_log_likelihood(start: Any, moves: Any, is_pair: Any, rows: Any) -> Any:
     first = jnp.zeros((index.shape[1], len(start)))
     first = first.at[jnp.arange(len(first))[:, None], index].add(start[:, None, None] * value)
     moved = jnp.where(state < 0, first[taken, arrival], known)
-    return _total(jnp.where(action == _START, start[arrival] + _SET_BY_HAND, moved), counts)
+    return log_total(jnp.where(action == START, start[arrival] + SET_BY_HAND, moved), counts)
 
 
 @partial(jax.jit, static_argnums=6)
@@ -167,10 +138,10 @@ def _pomdp_log_likelihood(
         moved *= jnp.where(signal < 0, 1, noticed * (visible == signal // num_seen))
         moved *= (row[4] < 0) | (ended == (row[4] == 1))
         inside = (signal < 0) | (visible == signal)
-        by_hand = _SET_BY_HAND * inside / inside.sum().clip(1)
+        by_hand = SET_BY_HAND * inside / inside.sum().clip(1)
         started = jnp.where(jnp.sum(start * inside) > 0, start * inside, by_hand)
-        joint = jnp.where(row[0] == _START, started, moved)
+        joint = jnp.where(row[0] == START, started, moved)
         chance = joint.sum()
         return joint / jnp.where(chance > 0, chance, 1.0), chance
 
-    return _total(jax.lax.scan(step, start.astype(float), rows.T)[1], rows[3])
+    return log_total(jax.lax.scan(step, start.astype(float), rows.T)[1], rows[3])

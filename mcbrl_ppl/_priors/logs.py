@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from mcbrl_ppl._support.errors import MCBRLError
 from mcbrl_ppl._worlds.frame import Frame
 from mcbrl_ppl._worlds.labels import Label, Names, label_text, plain
+from mcbrl_ppl._worlds.named import unnamed
 
 
 class Row(NamedTuple):
@@ -62,7 +63,8 @@ class Records(NamedTuple):
                 elif is_over:
                     raise MCBRLError("this step follows one that ended its episode.")
                 else:
-                    unseen = row.ended and row.observation is None and not frame.is_mdp
+                    unseen = row.ended and row.observation is None
+                    unseen = unseen and (frame.may_end or not frame.is_mdp)
                     numbers.append((action(row.action), -1 if unseen else signal(row.observation)))
                     _check_ending(row, numbers[-1][1], frame)
                     if frame.available is not None:
@@ -74,9 +76,9 @@ class Records(NamedTuple):
 
 
 def _check_ending(row: Row, signal: int, frame: Frame) -> None:
-    if row.ended and not frame.terminal:
+    if row.ended and not frame.can_end:
         raise MCBRLError("this step is marked as ended, but the world has no terminal state.")
-    if frame.is_mdp and row.ended not in (None, frame.is_terminal[signal]):
+    if frame.is_mdp and not frame.may_end and row.ended not in (None, frame.is_terminal[signal]):
         marked, truth = ("ended", "not terminal") if row.ended else ("not ended", "terminal")
         raise MCBRLError(f"this step is marked as {marked}, but {row.observation!r} is {truth}.")
 
@@ -96,18 +98,23 @@ def _by_text(names: Names) -> Callable[[Any], int]:
         except ValueError:
             return "".join(text.replace("'", "").split())
 
-    exact = {label_text(label): number for number, label in enumerate(names)}
-    loose: dict[Any, list[int]] = {}
+    exact = {text: number for number, label in enumerate(names) for text in _texts(label)}
+    loose: dict[Any, set[int]] = {}
     for text, number in exact.items():
-        loose.setdefault(loosely(text), []).append(number)
+        loose.setdefault(loosely(text), set()).add(number)
 
     def look_up(text: str) -> int:
         if text in exact:
             return exact[text]
-        found = loose.get(loosely(text), [])
-        return found[0] if len(found) == 1 else names.number(text)
+        found = loose.get(loosely(text), set())
+        return min(found) if len(found) == 1 else names.number(text)
 
     return look_up
+
+
+def _texts(label: Label) -> set[str]:
+    """A label with names may be written without them."""
+    return {label_text(label), label_text(unnamed(label)), label_text(unnamed(label, True))}
 
 
 def records_of(episodes: Log | Iterable[Iterable[Sequence[Label]]]) -> Records:

@@ -9,8 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from mcbrl_ppl._priors.densities import log_density
 from mcbrl_ppl._priors.running import Run
+from mcbrl_ppl._sites.densities import log_density
 from mcbrl_ppl._support.errors import AssumptionError, MCBRLError
 from mcbrl_ppl._worlds.world import arrays_of
 

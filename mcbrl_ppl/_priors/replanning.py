@@ -4,12 +4,13 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from mcbrl_ppl._priors.draws import Streams
-from mcbrl_ppl._priors.likelihood import encode, observe_log
+from mcbrl_ppl._priors.likelihood import observe_log
+from mcbrl_ppl._priors.log_rows import encode
 from mcbrl_ppl._priors.posterior.sampler import Sampler
-from mcbrl_ppl._priors.running import model_settings
 from mcbrl_ppl._priors.sampling import Prior
 from mcbrl_ppl._problem.provenance import Provenance
 from mcbrl_ppl._problem.record import Problem
+from mcbrl_ppl._sites.settings import model_settings
 from mcbrl_ppl._worlds.frame import Frame
 from mcbrl_ppl._worlds.world import World
 

@@ -1,9 +1,8 @@
 """Running a user's model for one random key."""
 
 import re
-import threading
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
+from contextvars import ContextVar
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -13,14 +12,12 @@ from numpyro import distributions as dist
 from numpyro import handlers
 from numpyro.primitives import Messenger
 
-from mcbrl_ppl._priors.densities import Site, is_number, layers, parameter_rules
+from mcbrl_ppl._sites.densities import Site, is_number, layers, parameter_rules
 from mcbrl_ppl._support.errors import MCBRLError
 from mcbrl_ppl._worlds.world import World
 
 Choose: TypeAlias = Callable[[Site], Any]  # a value for a site, or None to draw one
 
-# NumPyro keeps its handlers and its validation flag in globals, which all threads share.
-_NUMPYRO = threading.RLock()
 _INVALID_PARAMETER = re.compile(r"distribution got invalid")
 
 
@@ -43,21 +40,15 @@ class Run(NamedTuple):
         return bool(self.latent) or self.takes_key
 
 
-@contextmanager
-def model_settings() -> Iterator[None]:
-    """One thread at a time, in float64, with no density outside a distribution's support."""
-    with _NUMPYRO, jax.enable_x64(True), numpyro.validation_enabled(True):
-        usual = dist.Distribution._validate_sample  # noqa: SLF001
-        dist.Distribution._validate_sample = _in_own_support  # noqa: SLF001
-        try:
-            yield
-        finally:
-            dist.Distribution._validate_sample = usual  # noqa: SLF001
+class Call(NamedTuple):
+    """What a model that is running has been given so far."""
+
+    key: Any
+    free_values: Callable[[], dict[str, Any]]  # of the sites that it does not set itself
+    takes_key: Callable[[], bool]
 
 
-def _in_own_support(distribution: Any, value: Any) -> Any:
-    """NumPyro's own check warns at every miss, and fails on a plain number between traced ends."""
-    return distribution.support(jnp.asarray(value))
+CALL: ContextVar[Call] = ContextVar("call")
 
 
 def run_model(model: Callable[[], Any], key: Any, given: Mapping[str, Any] | Choose) -> Run:
@@ -90,6 +81,10 @@ def _run(model: Callable[[], Any], key: Any, given: Mapping[str, Any] | Choose) 
             pinned.add(site["name"])
         return given(site) if callable(given) else given.get(site["name"])
 
+    def free_values() -> dict[str, Any]:
+        latent = (s for s in trace.values() if s["type"] == "sample" and not s["is_observed"])
+        return {s["name"]: jnp.asarray(s["value"]) for s in latent if s["name"] not in pinned}
+
     watcher = _Watcher()
     with (
         handlers.block(),
@@ -98,10 +93,16 @@ def _run(model: Callable[[], Any], key: Any, given: Mapping[str, Any] | Choose) 
         handlers.substitute(substitute_fn=choose),
         handlers.seed(rng_seed=key),
     ):
-        world = model()
+        token = CALL.set(Call(key, free_values, lambda: watcher.takes_key))
+        try:
+            world = model()
+        finally:
+            CALL.reset(token)
     if not isinstance(world, World):
         found = "nothing" if world is None else f"a {type(world).__name__}"
-        raise MCBRLError(f"The model returned {found}. It must return an mcbrl_ppl.MDP or POMDP.")
+        raise MCBRLError(
+            f"The model returned {found}. It must return an mcbrl_ppl.MDP, POMDP or Dynamics."
+        )
     run = Run(world, {}, {}, {}, {}, pinned, watcher.takes_key, watcher.subsampled)
     for name, site in trace.items():
         if site["type"] == "sample" and site["is_observed"]:

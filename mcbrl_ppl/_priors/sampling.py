@@ -8,7 +8,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from mcbrl_ppl._priors.densities import Site, in_support, log_density
 from mcbrl_ppl._priors.draws import KEYS, Draws, join_draws, row_of
 from mcbrl_ppl._priors.probing import (
     PLAIN_CALLS,
@@ -22,10 +21,11 @@ from mcbrl_ppl._priors.probing import (
 from mcbrl_ppl._priors.running import HasEvidence, Run, run_model
 from mcbrl_ppl._problem.provenance import Provenance
 from mcbrl_ppl._problem.record import Problem, Source
+from mcbrl_ppl._sites.densities import Site, in_support, log_density
 from mcbrl_ppl._support.errors import MCBRLError
 from mcbrl_ppl._support.machine import require_memory
 from mcbrl_ppl._support.progress import progress_bar
-from mcbrl_ppl._worlds.batch import BATCH_ENTRIES, Batch, stack_worlds
+from mcbrl_ppl._worlds.batch import BATCH_ENTRIES, Batch, pattern_of, stack_worlds
 from mcbrl_ppl._worlds.framing import is_traced
 from mcbrl_ppl._worlds.tabulate import tabulate
 from mcbrl_ppl._worlds.world import arrays_of, frame_of
@@ -180,7 +180,7 @@ class Prior:
                 name: np.broadcast_to(found["site", name], (size, *value.shape))
                 for name, value in run.sites.items()
             }
-            return [Batch(frame_of(run.world), size, arrays)], draws
+            return [Batch(frame_of(run.world), size, arrays, pattern_of(run.world))], draws
         runs = [self.run(key, number, given) for number in numbers]
         for number, run in zip(numbers, runs, strict=True):
             _check(run, run.checks, number, given is not None)

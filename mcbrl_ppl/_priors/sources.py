@@ -8,10 +8,10 @@ from typing import Any
 from mcbrl_ppl._priors.draws import Draws, Streams
 from mcbrl_ppl._priors.enumeration import is_finite
 from mcbrl_ppl._priors.posterior.sampler import Sampler
-from mcbrl_ppl._priors.running import model_settings
 from mcbrl_ppl._priors.sampling import Prior
 from mcbrl_ppl._problem.provenance import Provenance
 from mcbrl_ppl._problem.record import Problem, Purpose
+from mcbrl_ppl._sites.settings import model_settings
 
 
 @dataclass(frozen=True)

@@ -141,13 +141,13 @@ def compile_worlds(worlds: Iterable[World] | Mapping[Any, World], *, weights: An
     """
     if isinstance(worlds, World):
         worlds = [worlds]
-    expect("worlds", worlds, Iterable, "a list or a dict of MDPs or POMDPs")
+    expect("worlds", worlds, Iterable, "a list or a dict of worlds")
     names = label_list("The worlds' names", worlds) if isinstance(worlds, Mapping) else None
     listed = list(worlds.values() if isinstance(worlds, Mapping) else worlds)
     if not listed:
         raise MCBRLError("compile_worlds needs at least one world.")
     for name, world in zip(names or range(len(listed)), listed, strict=True):
-        expect(f"World {name!r}", world, World, "an MDP or a POMDP")
+        expect(f"World {name!r}", world, World, "an MDP, a POMDP or a Dynamics")
     shares = None if weights is None else checked_weights(weights, len(listed), names)
     if any(world.value_range is None for world in listed):  # such as a mean world among its own
         listed = [w if w.value_range is None else w.replace(value_range=None) for w in listed]

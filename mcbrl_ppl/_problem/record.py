@@ -11,6 +11,7 @@ from typing import Any, Literal, Protocol, TypeAlias
 import numpy as np
 
 from mcbrl_ppl._problem.provenance import Provenance
+from mcbrl_ppl._steps.dynamics import on_one_frame
 from mcbrl_ppl._support.machine import require_memory
 from mcbrl_ppl._worlds.batch import Noun, stack_worlds
 from mcbrl_ppl._worlds.frame import Frame
@@ -61,7 +62,7 @@ class Problem:
 
     @staticmethod
     def of_worlds(worlds: Sequence[World], noun: Noun, weights: Floats | None = None) -> Problem:
-        found = tabulate(stack_worlds(worlds, noun), len(worlds), noun, weights)
+        found = tabulate(stack_worlds(on_one_frame(worlds), noun), len(worlds), noun, weights)
         return Problem(*found, Provenance.GIVEN_WORLDS)
 
     @staticmethod

@@ -12,6 +12,7 @@ import numpy as np
 from mcbrl_ppl._support.errors import MCBRLError
 from mcbrl_ppl._worlds.frame import Frame
 from mcbrl_ppl._worlds.labels import Label
+from mcbrl_ppl._worlds.listed import Listed, Pattern
 from mcbrl_ppl._worlds.world import World, arrays_of, frame_of
 
 BATCH_ENTRIES = 1 << 22  # table entries in a batch
@@ -29,6 +30,7 @@ class Batch(NamedTuple):
     frame: Frame
     size: int
     arrays: dict[str, Any]
+    pattern: Pattern | None = None  # of listed worlds, whose arrays are their pools
 
 
 def called(noun: Noun, number: int) -> str:
@@ -39,15 +41,19 @@ def stack_worlds(worlds: Sequence[World], noun: Noun, first: int = 0) -> Iterato
     """Neighbours whose arrays have the same shapes go into one batch."""
     for number, world in enumerate(worlds):
         require_same_frame(frame_of(worlds[0]), frame_of(world), called(noun, first + number))
-    parts = (arrays_of(world) for world in worlds)
-    for _, alike in groupby(parts, key=lambda part: {name: part[name].shape for name in part}):
-        group = list(alike)
+    parts = ((pattern_of(world), arrays_of(world)) for world in worlds)
+    for (pattern, _), alike in groupby(parts, lambda p: (p[0], {k: p[1][k].shape for k in p[1]})):
+        group = [arrays for _, arrays in alike]
         step = max(1, BATCH_ENTRIES // sum(array.size for array in group[0].values()))
         for begin in range(0, len(group), step):
             chunk = group[begin : begin + step]
             stacks = {name: np.stack([part[name] for part in chunk]) for name in chunk[0]}
             arrays = {name: a[:1] if _is_shared(a) else a for name, a in stacks.items()}
-            yield Batch(frame_of(worlds[0]), len(chunk), arrays)
+            yield Batch(frame_of(worlds[0]), len(chunk), arrays, pattern)
+
+
+def pattern_of(world: World) -> Pattern | None:
+    return world.pattern if isinstance(world, Listed) else None
 
 
 def _is_shared(stack: Any) -> bool:
@@ -56,6 +62,10 @@ def _is_shared(stack: Any) -> bool:
 
 
 def require_same_frame(first: Frame, other: Frame, where: str) -> None:
+    if (first.variables is None) != (other.variables is None):
+        raise MCBRLError(
+            f"Either every world or none must be a Dynamics, but {where} differs from the first."
+        )
     for field in fields(Frame):
         mine, theirs = getattr(first, field.name), getattr(other, field.name)
         if mine != theirs and field.name == "available":

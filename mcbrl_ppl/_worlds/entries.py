@@ -15,8 +15,8 @@ from mcbrl_ppl._worlds.cells import Shape, any_over_shared, shared_axes
 from mcbrl_solver.base.arrays import Bools, Floats, Ints
 
 SUM_TOLERANCE = 1.001e-4
-_ROUNDED_BELOW_ZERO = -2e-7  # what 1 - p - q can come to in float32
-_NEGLIGIBLE = 1e-40  # smaller chances are dropped, since their products are slow subnormals
+ROUNDED_BELOW_ZERO = -2e-7  # what 1 - p - q can come to in float32
+NEGLIGIBLE = 1e-40  # smaller chances are dropped, since their products are slow subnormals
 _FORBIDDING = "To forbid an action in a state, give available=, a mask [state, action]."
 
 
@@ -43,7 +43,7 @@ class Reader:
         rows, first = np.unique(row, return_index=True)
         with np.errstate(invalid="ignore", over="ignore"):
             sums[rows] = np.add.reduceat(value, first) if len(key) else 0
-        invalid = ~(np.isfinite(value) & (value >= _ROUNDED_BELOW_ZERO))
+        invalid = ~(np.isfinite(value) & (value >= ROUNDED_BELOW_ZERO))
         faulty = ~(np.abs(sums - 1) <= SUM_TOLERANCE)
         faulty[row[np.nonzero(invalid)[0]], np.nonzero(invalid)[1]] = True
         if (faulty & needed[:, None]).any():
@@ -54,7 +54,7 @@ class Reader:
 
         kept = needed | (~faulty.any(axis=1) & (name == "observation"))
         key, value = key[kept[row]], value[kept[row]]
-        value = np.where(value > _NEGLIGIBLE, value, 0.0)
+        value = np.where(value > NEGLIGIBLE, value, 0.0)
         _, first, row = np.unique(key // num_columns, return_index=True, return_inverse=True)
         if len(key):
             # A row that is right to rounding stays as it is, so that shared entries stay shared.

@@ -8,9 +8,12 @@ from functools import cached_property
 import numpy as np
 
 from mcbrl_ppl._support.errors import MCBRLError, listing
-from mcbrl_ppl._worlds.labels import Label, Names
+from mcbrl_ppl._worlds.labels import Label, Names, label_text
+from mcbrl_ppl._worlds.variables import Variables
 from mcbrl_solver.base.arrays import Bools, Ints
 from mcbrl_solver.problem.objective import Objective
+
+_NOTHING = Names([None], "observation")
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,8 @@ class Frame:
     value_range: tuple[float, float] | None
     horizon: int | None = None
     available: bytes | None = None  # those of `mask`, so that frames compare; None if all are
+    variables: Variables | None = None  # of a step function
+    may_end: bool = False  # whether, in some world of the prior, a step function ends a run
 
     @property
     def objective(self) -> Objective:
@@ -66,6 +71,15 @@ class Frame:
                 raise MCBRLError(f"The agent took {self.unavailable(visible[at], action[at])}")
 
     @property
+    def can_end(self) -> bool:
+        """Before the horizon."""
+        return bool(self.terminal) or self.may_end
+
+    def action_text(self, action: Label) -> str:
+        name = self.variables and self.variables.action
+        return f"{name}={label_text(action)}" if name else label_text(action)
+
+    @property
     def is_mdp(self) -> bool:
         return self.observations is None
 
@@ -101,11 +115,36 @@ class Frame:
             return self.states
         if self.visible is None:
             return self.observations
+        if self.variables is not None and self.observations == (None,):
+            return self.visible_states
         pairs = ((part, seen) for part in self.visible_states for seen in self.observations)
         return Names(pairs, "(visible state, observation) pair")
 
-    def require_same_labels(self, other: Frame, what: str) -> None:
-        for name in ("actions", "states", "signals"):
+    def numbers_of(self, other: Frame, what: str) -> tuple[Ints, Ints]:
+        """Ours for the other's visible states and signals, or -1.
+
+        Step functions with the same variables may differ in what they reach and show.
+        """
+        is_alike = self.variables is not None and other.variables is not None
+        self.require_same_labels(
+            other, what, ("actions",) if is_alike else ("actions", "states", "signals")
+        )
+        if not is_alike:
+            return np.arange(len(other.visible_states)), np.arange(len(other.signals))
+        visible, seen = (
+            np.array([mine.numbers.get(label, -1) for label in theirs])
+            for mine, theirs in (
+                (self.visible_states, other.visible_states),
+                (self.observations or _NOTHING, other.observations or _NOTHING),
+            )
+        )
+        is_known = (visible[:, None] >= 0) & (seen >= 0)
+        return visible, np.where(
+            is_known, visible[:, None] * self.num_observations + seen, -1
+        ).ravel()
+
+    def require_same_labels(self, other: Frame, what: str, kinds: tuple[str, ...]) -> None:
+        for name in kinds:
             mine, theirs = getattr(self, name), getattr(other, name)
             # Hidden states need not agree: the agent never meets them.
             if mine != theirs and (name != "states" or self.is_mdp):

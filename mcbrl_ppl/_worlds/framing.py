@@ -10,6 +10,7 @@ import numpy as np
 from mcbrl_ppl._support.errors import MCBRLError, discount_factor, horizon_steps
 from mcbrl_ppl._worlds.frame import Frame
 from mcbrl_ppl._worlds.labels import Label, Names, label_list, plain
+from mcbrl_solver.base.arrays import Bools
 
 
 def is_traced(value: Any) -> bool:
@@ -27,6 +28,7 @@ def make_frame(
     **fixed: Any,
 ) -> Frame:
     """`fixed` has the user's terminal, discount, horizon, available and both ranges."""
+    fixed = {"terminal": None, "available": None, **fixed}
     for name, value in fixed.items():
         if is_traced(value):
             raise MCBRLError(f"{name} depends on a draw, but must be the same in every world.")
@@ -59,9 +61,13 @@ def _with_available(frame: Frame, available: Any) -> Frame:
             f"available has shape {mask.shape}, but its axes must be [state, action] = "
             f"{shape}.{hint}"
         )
+    return with_mask(frame, np.broadcast_to(mask, shape).astype(bool))
+
+
+def with_mask(frame: Frame, mask: Bools) -> Frame:
     if mask.all():
         return frame
-    frame = replace(frame, available=np.broadcast_to(mask, shape).astype(bool).tobytes())
+    frame = replace(frame, available=mask.tobytes())
     live = np.flatnonzero(~frame.is_terminal)
     for state in live[~frame.mask[live].any(axis=1)][:1]:
         raise MCBRLError(
@@ -71,10 +77,14 @@ def _with_available(frame: Frame, available: Any) -> Frame:
     part = frame.visible_of_state
     for state in live[(frame.mask != frame.visible_mask[part]).any(axis=1)[live]][:1]:
         other = live[part[live] == part[state]][-1]
+        advice = (
+            "The function available may not depend on a hidden variable"
+            if frame.variables
+            else "Give them the same actions, or different parts in visible="
+        )
         raise MCBRLError(
             f"The states {frame.states[state]!r} and {frame.states[other]!r} have different "
-            "actions available, but the agent cannot tell them apart. Give them the same actions, "
-            "or different parts in visible=."
+            f"actions available, but the agent cannot tell them apart. {advice}."
         )
     return frame
 

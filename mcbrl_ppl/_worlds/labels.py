@@ -9,21 +9,37 @@ from functools import cached_property
 from typing import Any, TypeAlias
 
 from mcbrl_ppl._support.errors import MCBRLError, listing, unknown
+from mcbrl_ppl._worlds.named import Named, template_of, with_names
 
 Label: TypeAlias = Hashable
 
 
 def plain(label: Any) -> Label:
     """NumPy and JAX scalars become Python's, and lists tuples, so that labels compare by value."""
+    if isinstance(label, Named):
+        return label
     if hasattr(label, "tolist"):
         label = label.tolist()
+    if isinstance(label, dict):
+        return {name: plain(part) for name, part in label.items()}  # type: ignore[return-value]
     return tuple(map(plain, label)) if isinstance(label, list | tuple) else label
 
 
+def hashable_label(given: Any, template: Any) -> Label:
+    label = with_names(plain(given), template)
+    try:
+        hash(label)
+    except TypeError:
+        raise MCBRLError(f"{given!r} does not name exactly the variables that are seen.") from None
+    return label
+
+
 def label_text(label: Label) -> str:
-    if isinstance(label, tuple):
-        return "(" + ", ".join(map(label_text, label)) + ")"
-    return str(label)
+    if not isinstance(label, tuple) or isinstance(label, Named):
+        return str(label) or "()" * isinstance(label, Named)
+    if len(label) == 2 and isinstance(label[0], Named):  # (visible part, observation)
+        return str(label[0]) + ("" if label[1] is None else f", saw {label_text(label[1])}")
+    return "(" + ", ".join(map(label_text, label)) + ")"
 
 
 def natural_order(label: Label) -> list[Any]:
@@ -69,7 +85,8 @@ class Names(tuple[Label, ...]):
         try:
             return self.numbers[label]
         except (KeyError, TypeError):
-            label = plain(label)
-        if isinstance(label, Hashable) and label in self.numbers:
+            label = with_names(plain(label), template_of(self[0]) if self else None)
+        try:
             return self.numbers[label]
-        raise unknown(self.kind, label, self)
+        except (KeyError, TypeError):
+            raise unknown(self.kind, label, self) from None

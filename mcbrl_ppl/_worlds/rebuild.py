@@ -1,6 +1,8 @@
 """From sparse entries back to the arrays that users write."""
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,9 +10,10 @@ import numpy as np
 from mcbrl_ppl._worlds.caveats import Caveats
 from mcbrl_ppl._worlds.cells import Shape, any_over_shared, copies, narrowed, values_at, widened
 from mcbrl_ppl._worlds.frame import Frame
+from mcbrl_ppl._worlds.listed import Listed, Pattern, Scaled
 from mcbrl_ppl._worlds.world import MDP, POMDP, Sparse, World, with_caveats
 from mcbrl_ppl._worlds.written import RewardFacts, WrittenRewards
-from mcbrl_solver.base.arrays import Floats, Ints, distinct, owners, ranks
+from mcbrl_solver.base.arrays import Floats, Ints, distinct, members, owners, ranks
 from mcbrl_solver.problem.table import Table
 from mcbrl_solver.problem.tables import Tables
 
@@ -48,6 +51,8 @@ def mixed_world(
     used = np.flatnonzero(weights)
     tables, weights = tables.select(used), weights[used]
     outcomes = tables.outcomes
+    # A mean of several worlds is no world of the prior, and can be worth more than any.
+    frame = frame if len(used) == 1 else replace(frame, value_range=None)
 
     def mean(table: Table) -> Floats:
         return table.scale * (table.pool @ weights)[table.source]
@@ -57,6 +62,8 @@ def mixed_world(
     varying = np.flatnonzero((outcomes.reward.source > 0) & (chance > 0))
     earned = (outcomes.chance.values(varying) * outcomes.reward.values(varying)) @ weights
     reward[varying] = earned / chance[varying] if len(used) > 1 else reward[varying]
+    if frame.variables is not None:
+        return _listed_world(frame, tables, chance, _in_range(frame, reward), mean)
     possible, pair = chance > 0, outcomes.pair
     places = tables.pairs.state[pair], tables.pairs.action[pair], outcomes.next_state
     every_move = np.ravel_multi_index(places, frame.move_shape)
@@ -82,8 +89,7 @@ def mixed_world(
         "states": frame.states,
         "actions": frame.actions,
         "reward_range": frame.reward_range,
-        # A mean of several worlds is no world of the prior, and can be worth more than any.
-        "value_range": frame.value_range if len(used) == 1 else None,
+        "value_range": frame.value_range,
     }
     if frame.is_mdp:
         return with_caveats(MDP(**common), caveats)
@@ -93,6 +99,32 @@ def mixed_world(
         observation=observation, observations=frame.observations, visible=frame.visible, **common
     )
     return with_caveats(world, caveats)
+
+
+def _listed_world(
+    frame: Frame, tables: Tables, chance: Floats, reward: Floats, mean: Callable[[Table], Floats]
+) -> Listed:
+    """From the mean chance and reward of each of the tables' outcomes."""
+    outcomes, pairs, start = tables.outcomes, tables.pairs, tables.start
+    seen = outcomes.arrivals.observation
+    sighting, outcome = members(seen.start, outcomes.chance.column)
+    row = (pairs.state * tables.num_actions + pairs.action)[outcomes.pair]
+    nothing = np.zeros_like(start.column)
+    place = np.stack([
+        np.append(row[outcome], nothing + frame.mask.size),
+        np.append(outcomes.next_state[outcome], start.column),
+        np.append(seen.column[sighting], nothing),
+        np.append(outcomes.ends[outcome], nothing),
+    ])  # fmt: skip
+    limits = float(reward[chance > 0].min()), float(reward[chance > 0].max())
+    chance = np.append(chance[outcome] * mean(seen)[sighting], mean(start))
+    reward = np.append(reward[outcome], nothing + limits[0])
+    order = np.lexsort((reward, *place[::-1]))
+    order = order[chance[order] > 0]
+    row, state, observation, ends = place[:, order]
+    numbers = Scaled(0 * row, chance[order]), Scaled(0 * row, reward[order])
+    pattern = Pattern(row, state, observation, ends > 0, ends < 0, *numbers, limits)
+    return Listed(frame, pattern, {"chance": np.ones(1), "reward": np.ones(1)})
 
 
 def _in_range(frame: Frame, means: Floats) -> Floats:

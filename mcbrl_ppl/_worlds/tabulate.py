@@ -1,33 +1,58 @@
 """From batches of worlds to the solver's tables, with one pattern for all of them."""
 
 from collections.abc import Iterable
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
-from mcbrl_ppl._support.errors import warn
+from mcbrl_ppl._support.errors import MCBRLError, warn
 from mcbrl_ppl._support.machine import require_memory
-from mcbrl_ppl._worlds.batch import Batch, Noun, called, require_same_frame
+from mcbrl_ppl._worlds.batch import Batch, Noun, called, require_same_frame, stack_worlds
 from mcbrl_ppl._worlds.entries import Reader
 from mcbrl_ppl._worlds.frame import Frame
+from mcbrl_ppl._worlds.inspecting import Outcome, OutcomeList
+from mcbrl_ppl._worlds.joining import join_listed
+from mcbrl_ppl._worlds.labels import Label
 from mcbrl_ppl._worlds.merging import Merger, Part
+from mcbrl_ppl._worlds.telling import is_blind
 from mcbrl_ppl._worlds.traps import TRAPS
+from mcbrl_ppl._worlds.world import World
 from mcbrl_ppl._worlds.written import RewardCollector, RewardFacts
-from mcbrl_solver.base.arrays import Floats
+from mcbrl_solver.base.arrays import Floats, members
 from mcbrl_solver.problem.outcomes import Outcomes
 from mcbrl_solver.problem.pairs import Pairs
 from mcbrl_solver.problem.tables import Tables
-
-_USERS_OWN = ("draw", "world")  # worlds under any other noun follow some that were warned about
 
 
 def tabulate(
     batches: Iterable[Batch], count: int, noun: Noun, weights: Floats | None = None
 ) -> tuple[Frame, Tables, RewardFacts]:
+    weights, batches = np.full(count, 1 / count) if weights is None else weights, iter(batches)
+    first = next(batches)
+    if first.pattern is None:
+        return _join_tables(chain([first], batches), count, noun, weights)
+    frame, tables, rewards = join_listed(chain([first], batches), count, noun, weights)
+    if _is_users_own(noun) and is_blind(tables):
+        warn(
+            "The worlds differ, but nothing that the agent sees can tell them apart, so it cannot "
+            "learn. It does not see rewards, or the sites in a step. Return what it should see as "
+            "Step(…, observation=outcome)."
+        )
+    return frame, tables, rewards
+
+
+def _is_users_own(noun: Noun) -> bool:
+    """Worlds under any other noun follow some that were warned about."""
+    return not isinstance(noun, str) or noun in ("draw", "world")
+
+
+def _join_tables(
+    batches: Iterable[Batch], count: int, noun: Noun, weights: Floats
+) -> tuple[Frame, Tables, RewardFacts]:
     parts: dict[str, list[Part]] = {"transition": [], "reward": [], "observation": [], "start": []}
     low, high, done, rewards_differ = np.inf, -np.inf, 0, False
-    is_users_own = not isinstance(noun, str) or noun in _USERS_OWN
-    written, traps = RewardCollector(count), list(TRAPS) if is_users_own else []
+    written, traps = RewardCollector(count), list(TRAPS) if _is_users_own(noun) else []
     for batch in batches:
         if not done:
             first = batch
@@ -68,9 +93,34 @@ def tabulate(
         frame.num_observations,
         Merger(parts["start"]).table(1, num_states),
         frame.visible_of_state,
-        np.full(count, 1 / count) if weights is None else weights,
+        weights,
     )
     return frame, tables, RewardFacts((float(low), float(high)), rewards_differ, written.result())
+
+
+def outcomes_of(world: World, state: Label, action: Label) -> OutcomeList:
+    frame, tables, _ = tabulate(stack_worlds([world], "this world"), 1, "this world")
+    state, action = frame.states.number(state), frame.actions.number(action)
+    if not frame.mask[state, action] and not frame.is_terminal[state]:
+        raise MCBRLError(
+            f"There is no step with {frame.unavailable(tables.visible[state], action)}"
+        )
+    if (pair := tables.pairs.number[state, action]) < 0:
+        return OutcomeList()
+    chance, reward, arrivals = tables.outcomes
+    own, seen = np.arange(*chance.start[pair : pair + 2]), arrivals.observation
+    sighting, at = members(seen.start, chance.column[own])
+    arrival, labels = chance.column[own[at]], frame.observations or (None,)
+    return OutcomeList.of(
+        map(
+            Outcome,
+            (chance.values(own[at]) * seen.values(sighting))[:, 0].tolist(),
+            (frame.states[state] for state in arrivals.state[arrival]),
+            (labels[column] for column in seen.column[sighting]),
+            reward.values(own[at])[:, 0].tolist(),
+            arrivals.ends[arrival].tolist(),
+        )
+    )
 
 
 def _shares(first: Batch, other: Batch, table: str) -> bool:

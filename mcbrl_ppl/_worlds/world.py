@@ -13,6 +13,7 @@ from mcbrl_ppl._support.errors import MCBRLError
 from mcbrl_ppl._worlds.caveats import Caveats
 from mcbrl_ppl._worlds.frame import Frame
 from mcbrl_ppl._worlds.framing import is_traced, make_frame
+from mcbrl_ppl._worlds.inspecting import OutcomeList
 from mcbrl_ppl._worlds.labels import Label, Names, label_list
 from mcbrl_solver.base.arrays import Bools
 
@@ -50,9 +51,9 @@ class Sparse:
 
 
 class World:
-    """An `MDP` or a `POMDP`, as `load_world` and `MOMDP.world` return. Make one of those instead.
+    """What `load_world` and `MOMDP.world` return. Make an `MDP`, `POMDP` or `Dynamics` instead.
 
-    Its attributes are the arguments that it was made with.
+    The attributes of a world of tables are the arguments that it was made with.
 
     Example:
         >>> import mcbrl_ppl as mc
@@ -68,12 +69,17 @@ class World:
     _caveats = Caveats()
 
     @property
+    def _stated(self) -> Frame:
+        """The part of the frame that is known without listing a step function."""
+        return self._frame
+
+    @property
     def discount(self) -> float:
-        return self._frame.discount
+        return self._stated.discount
 
     @property
     def horizon(self) -> int | None:
-        return self._frame.horizon
+        return self._stated.horizon
 
     @property
     def available(self) -> Bools:
@@ -85,7 +91,7 @@ class World:
 
     @property
     def actions(self) -> tuple[Label, ...]:
-        return tuple(self._frame.actions)
+        return tuple(self._stated.actions)
 
     @property
     def terminal(self) -> tuple[Label, ...]:
@@ -93,11 +99,11 @@ class World:
 
     @property
     def reward_range(self) -> tuple[float, float] | None:
-        return self._frame.reward_range
+        return self._stated.reward_range
 
     @property
     def value_range(self) -> tuple[float, float] | None:
-        return self._frame.value_range
+        return self._stated.value_range
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some arguments changed: `world.replace(observation=drawn_table)`."""
@@ -110,6 +116,28 @@ class World:
         replaced = [name for name, new in changes.items() if new is not arguments.get(name)]
         return with_caveats(world, self._caveats.after(replaced))
 
+    def outcomes(self, state: Label, action: Label) -> OutcomeList:
+        """All that one step can lead to.
+
+        Args:
+            state: its label. For named variables a dict will do, or a bare value if there is one.
+            action: its label.
+
+        Returns:
+            A list, likeliest first, that prints as a table. Each item has a `chance`, the next
+            `state`, the `observation`, the `reward`, and whether the run is `done`.
+
+        Example:
+            >>> import mcbrl_ppl as mc
+            >>> mc.MDP([[[0.25, 0.75]], [[0, 1]]], [[2], [0]], 0.9).outcomes(0, 0)
+            chance  next state  reward
+              0.75           1       2
+              0.25           0       2
+        """
+        from mcbrl_ppl._worlds.tabulate import outcomes_of
+
+        return outcomes_of(self, state, action)
+
     def __repr__(self) -> str:
         frame = self._frame
         seen = "" if frame.is_mdp else f"{frame.num_observations} observations, "
@@ -118,6 +146,17 @@ class World:
             f"<{type(self).__name__}: {len(frame.states)} states, {len(frame.actions)} actions, "
             f"{seen}discount {frame.discount:g}{steps}>"
         )
+
+    def _arrays(self) -> dict[str, Any]:
+        """Each table under its name, a `Sparse` one's index under "<name> index", and caveats."""
+        arrays = self._caveats.arrays()
+        for name in ("transition", "reward", "start", "observation")[: 3 + isinstance(self, POMDP)]:
+            table = getattr(self, name)
+            if isinstance(table, Sparse):
+                arrays[name], arrays[f"{name} index"] = table.value, table.index
+            else:
+                arrays[name] = table
+        return arrays
 
     def _set_dynamics(
         self, transition: Any, reward: Any, start: Any, states: Any, actions: Any
@@ -263,15 +302,7 @@ def frame_of(world: World) -> Frame:
 
 
 def arrays_of(world: World) -> dict[str, Any]:
-    """Each table under its name, a `Sparse` one's index under "<name> index", and the caveats."""
-    arrays = world._caveats.arrays()  # noqa: SLF001
-    for name in ("transition", "reward", "start", "observation")[: 3 + isinstance(world, POMDP)]:
-        table = getattr(world, name)
-        if isinstance(table, Sparse):
-            arrays[name], arrays[f"{name} index"] = table.value, table.index
-        else:
-            arrays[name] = table
-    return arrays
+    return world._arrays()  # noqa: SLF001
 
 
 def with_caveats(world: Kind, caveats: Caveats) -> Kind:

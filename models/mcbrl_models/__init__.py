@@ -1,5 +1,6 @@
-"""The paper's tasks as NumPyro priors, their true worlds, and hand-made strategies."""
+"""Built-in priors: the paper's tasks, with true worlds and baselines, and five real problems."""
 
+from mcbrl_models._applied import bus_engines, finch, perishable, ricker, trial
 from mcbrl_models._chain import chain, chain_full, chain_tied, chain_world
 from mcbrl_models._intersection import GapAcceptance, intersection, intersection_world
 from mcbrl_models._ipd import ipd, ipd_world
@@ -21,16 +22,21 @@ __all__ = [
     "PosteriorSampling",
     "QLearning",
     "always_defect",
+    "bus_engines",
     "chain",
     "chain_full",
     "chain_tied",
     "chain_world",
+    "finch",
     "intersection",
     "intersection_world",
     "ipd",
     "ipd_world",
     "pavlov",
+    "perishable",
+    "ricker",
     "tiger",
     "tiger_world",
     "tit_for_tat",
+    "trial",
 ]

@@ -97,13 +97,13 @@ def _backward_induction(earned: Any, onward: Any, steps: int) -> Any:
 class _TableLearner(mc.Agent):
     """Keeps a posterior over transitions, and acts as if one table were the truth."""
 
-    def __init__(self, prior: mc.MOMDP | mc.MDP, *, counts: Any = None) -> None:
+    def __init__(self, prior: mc.MOMDP | mc.World, *, counts: Any = None) -> None:
         worlds = (
             [prior.world(k) for k in range(prior.num_samples)]
             if isinstance(prior, mc.MOMDP)
             else [prior]
         )
-        if not isinstance(worlds[0], mc.MDP) or isinstance(worlds[0].transition, mc.Sparse):
+        if isinstance(worlds[0], mc.POMDP) or isinstance(worlds[0].transition, mc.Sparse):
             raise mc.MCBRLError(
                 f"{type(self).__name__} needs MDPs that are small enough to be dense."
             )

@@ -11,7 +11,7 @@ from scipy import stats
 import mcbrl_models
 import mcbrl_ppl as mc
 from mcbrl_ppl._priors.posterior import sampler
-from mcbrl_ppl._priors.running import model_settings
+from mcbrl_ppl._sites.settings import model_settings
 from tests import oracles
 from tests.priors_for_tests import bandit, bandit_world
 

@@ -58,13 +58,20 @@ class Lists(NamedTuple):
     item: Ints  # [entry]
 
     @staticmethod
-    def read(arrays: Arrays, prefix: str, item_name: str, count: int | None, stop: int) -> "Lists":
+    def read(
+        arrays: Arrays,
+        prefix: str,
+        item_name: str,
+        count: int | None,
+        stop: int,
+        may_repeat: bool = False,
+    ) -> "Lists":
         item = indices(arrays, f"{prefix}/{item_name}", None, stop)
         length = None if count is None else count + 1
         start = indices(arrays, f"{prefix}/offsets", length, len(item) + 1)
         spans_all = len(start) and start[0] == 0 and start[-1] == len(item)
         require(spans_all and (np.diff(start) >= 0).all(), f"{prefix}/offsets")
-        rises = (np.diff(item) > 0) | (np.diff(owners(start)) > 0)
+        rises = (np.diff(item) + may_repeat > 0) | (np.diff(owners(start)) > 0)
         require(rises.all(), f"{prefix}/{item_name}")
         return Lists(start, item)
 

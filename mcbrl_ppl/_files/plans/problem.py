@@ -1,5 +1,6 @@
 """The K worlds of a saved plan."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,9 @@ from mcbrl_ppl._problem.record import Problem
 from mcbrl_ppl._worlds.caveats import STALE
 from mcbrl_ppl._worlds.frame import Frame
 from mcbrl_ppl._worlds.framing import make_frame
-from mcbrl_ppl._worlds.labels import Names, label_list
+from mcbrl_ppl._worlds.labels import Label, Names, label_list
+from mcbrl_ppl._worlds.named import names_of, template_of, with_names
+from mcbrl_ppl._worlds.variables import Variables
 from mcbrl_ppl._worlds.written import RewardFacts, WrittenRewards
 from mcbrl_solver.problem.outcomes import Arrivals, Outcomes
 from mcbrl_solver.problem.pairs import Pairs
@@ -28,6 +31,7 @@ from mcbrl_solver.problem.table import Table
 from mcbrl_solver.problem.tables import Tables
 
 _SUM_TOLERANCE = 1e-9  # chances were normalised before they were saved
+_LABELS = "states", "actions", "observations", "visible"
 
 
 def problem_header(problem: Problem) -> Header:
@@ -37,7 +41,15 @@ def problem_header(problem: Problem) -> Header:
         "actions": frame.actions,
         "observations": frame.observations,
         "visible": frame.visible,
-        "variables": None,
+        "variables": frame.variables
+        and {
+            "names": frame.variables.names,
+            "values": frame.variables.values,
+            "hidden": frame.variables.hidden,
+            "action": frame.variables.action,
+            "may_end": frame.may_end,
+        },
+        "names": {key: template_of((getattr(frame, key) or [None])[0]) for key in _LABELS},
         "world_names": problem.world_names,
         "discount": frame.discount,
         "horizon": frame.horizon,
@@ -110,19 +122,20 @@ def read_problem(header: Header, arrays: Arrays) -> Problem:
 
 
 def _frame(header: Header, arrays: Arrays) -> Frame:
-    def names(key: str) -> Names:
+    def labels(key: str) -> tuple[Label, ...]:
         require(typed(header[key], key, list), key)
-        return Names(label_list(key, header[key]), key[:-1])
+        template = header.get("names", {}).get(key)
+        return tuple(with_names(label, template) for label in label_list(key, header[key]))
 
-    states, actions = names("states"), names("actions")
-    observations = None if header["observations"] is None else names("observations")
-    visible = typed(header["visible"], "visible", list, or_null=True)
-    require(visible is None or (observations and len(visible) == len(states)), "visible")
-    return make_frame(
+    states, actions = Names(labels("states"), "state"), Names(labels("actions"), "action")
+    seen = None if header["observations"] is None else Names(labels("observations"), "observation")
+    visible = None if header["visible"] is None else labels("visible")
+    require(visible is None or (seen and len(visible) == len(states)), "visible")
+    frame = make_frame(
         states,
         actions,
-        observations,
-        None if visible is None else label_list("visible", visible),
+        seen,
+        visible,
         terminal=flags(arrays, "terminal", (len(states),)),
         available=flags(arrays, "available", (len(states), len(actions))),
         discount=header["discount"],
@@ -130,6 +143,16 @@ def _frame(header: Header, arrays: Arrays) -> Frame:
         reward_range=header["reward_range"],
         value_range=header["value_range"],
     )
+    if (saved := typed(header.get("variables"), "variables", dict, or_null=True)) is None:
+        return frame
+    variables = Variables.checked(
+        dict(zip(saved["names"], saved["values"], strict=True)),
+        saved["hidden"],
+        typed(saved["action"], "variables", str, or_null=True),
+    )
+    require(all(variables.label(variables.code(state)) == state for state in states), "variables")
+    require(all(names_of(state) == variables.names for state in states), "names")
+    return replace(frame, variables=variables, may_end=typed(saved["may_end"], "may_end", bool))
 
 
 def _outcomes(arrays: Arrays, frame: Frame, pairs: Pairs, num_worlds: int) -> Outcomes:
@@ -140,7 +163,10 @@ def _outcomes(arrays: Arrays, frame: Frame, pairs: Pairs, num_worlds: int) -> Ou
     require(ends[frame.is_terminal[state]].all(), "arrivals/ends")
     shape = len(state), frame.num_observations
     observation = _chances(arrays, "observations", "observation", shape, num_worlds)
-    chance = _chances(arrays, "outcomes", "arrival", (pairs.size, len(state)), num_worlds)
+    shape, is_joint = (pairs.size, len(state)), frame.variables is not None
+    chance = _chances(arrays, "outcomes", "arrival", shape, num_worlds, may_repeat=is_joint)
+    require(not is_joint or (chance.scale > 0).all(), "outcomes/chance")
+    require(frame.can_end or not ends.any(), "arrivals/ends")
     reward = _table(arrays, "outcomes/reward", Lists(chance.start, chance.column), num_worlds)
     outcomes = Outcomes(chance, reward, Arrivals(state, action, ends, observation))
     require(np.array_equal(action[chance.column], pairs.action[outcomes.pair]), "arrivals/action")
@@ -173,10 +199,15 @@ def _table(arrays: Arrays, name: str, rows: Lists, num_worlds: int, finite: bool
 
 
 def _chances(
-    arrays: Arrays, prefix: str, column: str, shape: tuple[int, int], num_worlds: int
+    arrays: Arrays,
+    prefix: str,
+    column: str,
+    shape: tuple[int, int],
+    num_worlds: int,
+    may_repeat: bool = False,
 ) -> Table:
     """Each row is a distribution in every world, or values would not converge."""
-    rows = Lists.read(arrays, prefix, column, *shape)
+    rows = Lists.read(arrays, prefix, column, *shape, may_repeat)
     table = _table(arrays, f"{prefix}/chance", rows, num_worlds)
     shares = sparse.csr_array((table.scale, table.source, table.start), (shape[0], len(table.pool)))
     none_negative = (table.scale >= 0).all() and (table.pool >= 0).all()

@@ -6,7 +6,7 @@ from mcbrl_ppl._bounds.certificate import Certificate
 from mcbrl_ppl._bounds.theorem import PacBound
 from mcbrl_ppl._files.node_link import from_node_link, to_node_link
 from mcbrl_ppl._files.plans.checked import Header, require, typed
-from mcbrl_ppl._graphs.convert import Graph
+from mcbrl_ppl._graphs.convert import Graph, labelled_edges
 from mcbrl_ppl._plan import Plan
 from mcbrl_ppl._problem.face import MOMDP
 from mcbrl_ppl._solving import Solution
@@ -83,7 +83,7 @@ def _graph(saved: Header, problem: MOMDP) -> Graph:
     require(
         graph.graph["start"] in graph
         and {data["action"] for _, data in graph.nodes(data=True)} <= set(problem.actions)
-        and {label for _, _, label in graph.edges(keys=True)} <= set(problem.observations),
+        and {label for _, _, label, _ in labelled_edges(graph)} <= set(problem.observations),
         "graph",
     )
     return graph

@@ -15,12 +15,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcbrl_ppl._priors.densities import Site, core, log_prior
 from mcbrl_ppl._priors.draws import KEYS, Draws, join_draws
 from mcbrl_ppl._priors.posterior import sites
 from mcbrl_ppl._priors.posterior.swarm import random_keys
 from mcbrl_ppl._priors.posterior.tempering import Target
 from mcbrl_ppl._priors.running import run_model
+from mcbrl_ppl._sites.densities import Site, core, log_prior
 from mcbrl_solver.base.arrays import Floats, Ints
 
 _WANTED_ACCEPTANCE = 0.35

@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from mcbrl_ppl._priors.densities import core, log_chances, log_density
 from mcbrl_ppl._priors.draws import KEYS, Draws
 from mcbrl_ppl._priors.posterior.plain import Crowd
 from mcbrl_ppl._priors.posterior.swarm import Kernels, Swarm, random_keys
@@ -15,6 +14,7 @@ from mcbrl_ppl._priors.posterior.tempering import Effort, Impossible, Population
 from mcbrl_ppl._priors.posterior.traced import TracedModel
 from mcbrl_ppl._priors.running import run_model
 from mcbrl_ppl._priors.sampling import Prior
+from mcbrl_ppl._sites.densities import core, log_chances, log_density
 from mcbrl_ppl._support.errors import MCBRLError, warn
 from mcbrl_ppl._support.progress import progress_bar
 from mcbrl_ppl._worlds.world import World

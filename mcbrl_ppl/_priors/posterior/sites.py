@@ -9,8 +9,8 @@ import numpy as np
 from numpyro import distributions as dist
 from numpyro.distributions import constraints, transforms
 
-from mcbrl_ppl._priors.densities import Site, core, log_density, log_prior, log_tilt
 from mcbrl_ppl._priors.running import Run
+from mcbrl_ppl._sites.densities import Site, core, log_density, log_prior, log_tilt
 from mcbrl_ppl._worlds.framing import is_traced
 
 # A "keyed" site has no usable density, so it stays a function of the draw's random key.

@@ -14,10 +14,10 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from numpyro.distributions import constraints
 
-from mcbrl_ppl._priors.densities import core
 from mcbrl_ppl._priors.posterior import sites
 from mcbrl_ppl._priors.posterior.tempering import Target
 from mcbrl_ppl._priors.running import Run, run_model
+from mcbrl_ppl._sites.densities import core
 
 _WARY_SHARE = 0.15  # of trajectories, which take far smaller steps, for funnels and walls
 

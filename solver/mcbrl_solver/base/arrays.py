@@ -66,3 +66,22 @@ def sample_members(weights: Floats, starts: Ints, uniform: Floats) -> Ints:
     before, after = running[starts[:-1]], running[starts[1:]]
     target = np.minimum(before + uniform * (after - before), np.nextafter(after, -1))
     return np.where(totals > 0, np.searchsorted(running, target, side="right") - 1, -1)
+
+
+def group_numbers(*columns: Ints | Bools) -> Ints:
+    """Numbers the distinct rows of these columns, none negative, in their dictionary order."""
+    key, span = np.zeros(len(columns[0]), np.int64), 1
+    for column in columns:
+        size = int(column.max(initial=0)) + 1
+        if span * size >= 1 << 63:
+            key = np.unique(key, return_inverse=True)[1]
+            span = int(key.max()) + 1
+        key, span = key * size + column, span * size
+    return np.unique(key, return_inverse=True)[1]
+
+
+def first_members(group: Ints) -> Ints:
+    """[group], its first item. No group may be empty."""
+    first = np.full(group.max(initial=-1) + 1, len(group))
+    np.minimum.at(first, group, np.arange(len(group)))
+    return first

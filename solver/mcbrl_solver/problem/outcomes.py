@@ -27,7 +27,7 @@ class Arrivals(NamedTuple):
 
 
 class Outcomes(NamedTuple):
-    chance: Table  # row pair, column arrival; an entry is an outcome
+    chance: Table  # row pair, column arrival; an entry is an outcome. Its reward may split one
     reward: Table  # the same entries
     arrivals: Arrivals
 

@@ -5,8 +5,11 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from mcbrl_solver.base.arrays import Floats, Ints, offsets
+from mcbrl_solver.base.arrays import Floats, Ints, offsets, owners
+
+_SAME_SHARE = 2.0**-44  # shares that are closer differ only by rounding
 
 
 class Table(NamedTuple):
@@ -17,7 +20,7 @@ class Table(NamedTuple):
     """
 
     start: Ints  # [row + 1], where each row's entries begin
-    column: Ints  # [entry], rising within a row
+    column: Ints  # [entry], never falling within a row
     source: Ints  # [entry]
     scale: Floats  # [entry]
     pool: Floats  # [source, hypothesis]
@@ -41,6 +44,21 @@ class Table(NamedTuple):
         """[entry, hypothesis]"""
         return self.scale[entries, None] * self.pool[self.source[entries]]
 
+    def summed(self) -> Table:
+        """With a row's neighbouring entries of one column added up. They must be positive."""
+        is_first = np.append(True, (np.diff(self.column) != 0) | (np.diff(owners(self.start)) != 0))
+        if is_first.all():
+            return self
+        joined = is_first.cumsum() - 1
+        shape = joined[-1] + 1, len(self.pool)
+        kinds, kind, total = proportional_rows(
+            sparse.csr_array((self.scale, (joined, self.source)), shape)
+        )
+        rows = np.arange(kinds.shape[0])
+        shared = Table.from_entries(len(rows), rows, rows, kinds @ self.pool)
+        start, scale = np.append(joined, shape[0])[self.start], total * shared.scale[kind]
+        return Table(start, self.column[is_first], shared.source[kind], scale, shared.pool)
+
     def select(self, hypotheses: Ints | slice) -> Table:
         return self._replace(pool=np.ascontiguousarray(self.pool[:, hypotheses]))
 
@@ -50,3 +68,29 @@ def distinct_rows(matrix: Floats) -> tuple[Floats, Ints]:
     seen: dict[bytes, int] = {}
     which = np.array([seen.setdefault(row.tobytes(), len(seen)) for row in matrix], np.int64)
     return matrix[np.unique(which, return_index=True)[1]], which
+
+
+def proportional_rows(matrix: sparse.csr_array) -> tuple[sparse.csr_array, Ints, Floats]:
+    """Rows that sum to 1, and for each of the matrix's own, which one it is and what multiple.
+
+    Entries must be positive, and no row empty.
+    """
+    matrix.sum_duplicates()
+    start, row = matrix.indptr.astype(np.int64), owners(matrix.indptr.astype(np.int64))
+    total = np.add.reduceat(matrix.data, start[:-1])
+    share = matrix.data / total[row]
+    mantissa, exponent = np.frexp(share)
+    mark = np.ldexp(np.round(mantissa / _SAME_SHARE), exponent).view(np.uint64)
+    for part in (matrix.indices.astype(np.uint64), np.uint64(0)):  # two rounds of SplitMix64's mix
+        mark = (mark ^ (mark >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9) + part
+        mark = (mark ^ (mark >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    _, first, which = np.unique(np.add.reduceat(mark, start[:-1]), True, True)
+    # The hash only proposes a twin.
+    twin, sizes = first[which], np.diff(start)
+    other = np.minimum(np.arange(len(row)) + (start[twin] - start[:-1])[row], len(row) - 1)
+    is_same = (matrix.indices == matrix.indices[other]) & (
+        np.abs(share - share[other]) <= 2 * _SAME_SHARE * share
+    )
+    confirmed = np.logical_and.reduceat(is_same, start[:-1]) & (sizes == sizes[twin])
+    kept, which = np.unique(np.where(confirmed, twin, np.arange(len(twin))), return_inverse=True)
+    return sparse.csr_array((share, matrix.indices, start), matrix.shape)[kept], which, total

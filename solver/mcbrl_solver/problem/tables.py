@@ -83,6 +83,11 @@ class Tables:
         return arrival, part * self.num_observations + arrivals.observation.column
 
     @cached_property
+    def moves(self) -> Table:
+        """The outcomes' chances, without regard to their rewards."""
+        return self.outcomes.chance.summed()
+
+    @cached_property
     def mean_reward(self) -> Table:
         return self.outcomes.mean_reward()
 

@@ -48,11 +48,11 @@ def informed_values(
     # States that no run reaches keep a valid value, but are not worth sweeping.
     active = tables.reachable() if is_hidden else ~tables.terminal
     onward = np.where(arrivals.ends, tables.num_states, arrivals.state)
-    tolerance = max(tolerance, tables.rounding)
+    moves, tolerance = tables.moves, max(tolerance, tables.rounding)
 
     def solve_block(block: slice) -> float:
         bellman = _Bellman(
-            tables.outcomes.chance.select(block), arrivals.observation.select(block),
+            moves.select(block), arrivals.observation.select(block),
             reward.select(block).values(), onward, pairs.start,
             tables.visible * tables.num_observations, active, tables.num_signals,
             int(pairs.counts.max()), float(objective.discount),

@@ -1,0 +1,49 @@
+"""A log as the array that its likelihood takes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from mcbrl_ppl._worlds.frame import Frame
+from mcbrl_solver.base.arrays import Ints, first_members, group_numbers
+
+START, _PADDING = -1, -2  # in place of an action
+# The chance of a logged start in a world that cannot produce it. Worlds that can, if there are any,
+# so get all the weight. If there are none, the start was set by hand and tells nothing.
+SET_BY_HAND = 1e-30
+_SMALLEST_LOG = 64
+
+
+def encode(
+    steps: Sequence[tuple[int, int]] | Ints, frame: Frame, ended: Sequence[int] | int = -1
+) -> Any:
+    """[5, row]: action, signal, visible state before, count, and whether it ended.
+
+    What is not stated is -1. Where the state is seen, equal rows are counted as one. Rows are
+    padded, so that shapes seldom change.
+    """
+    action, signal = np.array(steps, np.int64).reshape(-1, 2).T
+    is_start = action == START
+    before = np.roll(np.where(is_start, signal, signal // frame.num_observations), 1) * ~is_start
+    marks = np.broadcast_to(np.array(ended, np.int64), action.shape)
+    marks = np.where(np.append(~is_start[1:], False)[: len(action)] & ~is_start, 0, marks)
+    if frame.is_mdp and not frame.may_end:  # the state itself tells
+        marks = np.full_like(marks, -1)
+    rows, room = np.stack([action, signal, before, np.ones_like(action), marks]), np.inf
+    if frame.is_mdp or (frame.variables and len(frame.visible_states) == len(frame.states)):
+        rows = rows[:, ~is_start | (signal >= 0)]
+        kind = group_numbers(*(rows + 1))
+        rows = rows[:, first_members(kind)]
+        rows[3] = np.bincount(kind)
+        room = (len(frame.states) + 1) * len(frame.signals) * (len(frame.actions) + 1)
+        room *= 1 if frame.variables is None else 6  # marks, and endings that are not seen
+    length = int(min(max(_SMALLEST_LOG, 1 << (rows.shape[1] - 1).bit_length()), room))
+    padding = np.tile([[_PADDING], [0], [0], [0], [-1]], length - rows.shape[1])
+    return np.concatenate([rows, padding], axis=1)
+
+
+def log_total(chance: Any, counts: Any) -> Any:
+    logs = jnp.log(jnp.where(chance > 0, chance, 1.0))
+    return jnp.sum(jnp.where((chance > 0) | (counts == 0), logs * counts, -jnp.inf))

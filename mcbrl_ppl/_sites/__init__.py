@@ -1,0 +1,1 @@
+"""NumPyro sites: their settings, supports and densities, and distributions on a grid."""

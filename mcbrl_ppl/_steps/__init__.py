@@ -1,0 +1,1 @@
+"""From a step function to a list of its outcomes."""

@@ -1,0 +1,155 @@
+"""`Dynamics`. Making one lists nothing, and importing it does not load JAX."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cached_property
+from types import MappingProxyType, SimpleNamespace
+from typing import Any, Self
+
+from mcbrl_ppl._steps.rules import Rules
+from mcbrl_ppl._worlds.frame import Frame
+from mcbrl_ppl._worlds.framing import is_traced
+from mcbrl_ppl._worlds.inspecting import OutcomeList
+from mcbrl_ppl._worlds.labels import Label
+from mcbrl_ppl._worlds.listed import Listed, described
+from mcbrl_ppl._worlds.world import World, frame_of
+
+
+class Dynamics(World):
+    """A world written as a step function over named variables. It serves wherever an `MDP` does.
+
+    The agent sees the variables that are not hidden, each step's `observation`, and whether the
+    run is done. Printing a world shows its variables, and `outcomes` what one step can do.
+
+    Args:
+        step: `step(state, action)` returns a `Step`. `state` is a named tuple, and `action` one of
+            your labels. Its `numpyro.sample` sites are luck, drawn anew at every step, and each
+            must have finitely many values: see `binned` and `rounded`. Any Python will do, and
+            `jax.numpy` is quicker for a large world.
+        variables: each name with its values, which are numbers, booleans or words. May be empty.
+        actions: a list, or a dict of one entry that also names them.
+        discount: at least 0 and below 1; with a horizon, at most 1.
+        start: a dict of variables, or a function with sites that returns one. A variable that is
+            left out starts at its first value.
+        horizon: the number of steps in a run, at most 100,000. By default there is no limit.
+        hidden: the names of the variables that the agent does not see.
+        available: `available(state, action)`, whether the action may be taken. `step` need not
+            make sense where it may not.
+        observations: all that a step can give as its `observation`. Needed only if that depends
+            on a draw, other than through the chances of sites.
+        reward_range: (least, most) of any reward in any world of the prior. Regret bounds need it
+            only if a reward itself uses a draw, or if JAX cannot trace the draws.
+        value_range: as for `MDP`.
+
+    Example:
+        >>> import numpyro, numpyro.distributions as dist, mcbrl_ppl as mc
+        >>> def step(state, order):
+        ...     sold = min(state.stock + order, numpyro.sample("demand", dist.Bernoulli(0.75)))
+        ...     return mc.Step({"stock": min(state.stock + order - sold, 2)}, 3 * sold - order)
+        >>> shop = mc.Dynamics(step, {"stock": range(3)}, {"order": [0, 1]}, discount=0.9)
+        >>> shop.outcomes({"stock": 0}, 1)
+        chance  next state  reward
+          0.75     stock=0       2
+          0.25     stock=1      -1
+    """
+
+    def __init__(
+        self,
+        step: Callable[[Any, Any], Any],
+        variables: Mapping[str, Iterable[Label]],
+        actions: Iterable[Label] | Mapping[str, Iterable[Label]],
+        *,
+        discount: float,
+        start: Mapping[str, Any] | Callable[[], Any] = MappingProxyType({}),
+        horizon: int | None = None,
+        hidden: Iterable[str] = (),
+        available: Callable[[Any, Any], Any] | None = None,
+        observations: Iterable[Label] | None = None,
+        reward_range: tuple[float, float] | None = None,
+        value_range: tuple[float, float] | None = None,
+    ) -> None:
+        self._arguments: dict[str, Any] = {
+            "step": step, "variables": _kept(variables), "actions": _kept(actions),
+            "discount": discount, "start": _kept(start), "horizon": horizon,
+            "hidden": _kept(hidden), "available": available, "observations": _kept(observations),
+            "reward_range": reward_range, "value_range": value_range,
+        }  # fmt: skip
+        # Under `jax.jit` even `jnp.arange(7)` is traced. Such a call only stands for a plain one.
+        lists = [self._arguments[name] for name in ("variables", "actions")]
+        if not any(is_traced([*v.values()] if isinstance(v, dict) else v) for v in lists):
+            _ = self._rules
+
+    @cached_property
+    def _rules(self) -> Rules:
+        return Rules.checked(**self._arguments)
+
+    @cached_property
+    def _listed(self) -> Listed:
+        from mcbrl_ppl._steps.listing import list_world
+        from mcbrl_ppl._steps.walking import Scope
+
+        return list_world(self._rules, Scope())[0]
+
+    @property
+    def _frame(self) -> Frame:  # type: ignore[override]
+        return frame_of(self._listed)
+
+    @property
+    def _stated(self) -> Frame:
+        return self._rules.frame
+
+    @property
+    def transition(self) -> Any:
+        return self._listed.transition
+
+    @property
+    def reward(self) -> Any:
+        return self._listed.reward
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some arguments changed: `world.replace(horizon=20)`."""
+        return type(self)(**self._arguments | changes)
+
+    def outcomes(self, state: Label, action: Label) -> OutcomeList:
+        from mcbrl_ppl._steps.listing import step_outcomes
+
+        return step_outcomes(self._rules, state, action)
+
+    def __repr__(self) -> str:
+        rules = self._rules
+        about = SimpleNamespace(**vars(rules.frame) | {"variables": rules.variables})
+        return described("Dynamics", about, f"up to {rules.variables.size:,} states")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_arguments": self._arguments}
+
+
+def rules_of(dynamics: Dynamics) -> Rules:
+    return dynamics._rules  # noqa: SLF001
+
+
+def listed(world: World) -> World:
+    """A `Dynamics` as its list of outcomes, and any other world as it is."""
+    return world._listed if isinstance(world, Dynamics) else world  # noqa: SLF001
+
+
+def on_one_frame(worlds: Sequence[World]) -> list[World]:
+    """Each `Dynamics` is listed over every state and observation that any of the worlds has."""
+    found = list(map(listed, worlds))
+    frames = list(map(frame_of, found))
+    if frames[0].variables is None or any(f.variables != frames[0].variables for f in frames):
+        return found
+    if all(frame == frames[0] for frame in frames):
+        return found
+    from mcbrl_ppl._steps.listing import widened
+
+    rules = [rules_of(world) if isinstance(world, Dynamics) else None for world in worlds]
+    return widened(found, rules)
+
+
+def _kept(given: Any) -> Any:
+    """Safe from later changes, and from the end of an iterator."""
+    if isinstance(given, Mapping):
+        return {name: _kept(part) for name, part in given.items()}
+    return list(given) if isinstance(given, list) or hasattr(given, "__next__") else given

@@ -1,0 +1,216 @@
+"""Listing a step's paths by calling it once for each. Any Python may stand in it."""
+
+from __future__ import annotations
+
+import math
+import traceback
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from mcbrl_ppl._sites.densities import core, parameter_rules
+from mcbrl_ppl._sites.grids import Binned, Rounded
+from mcbrl_ppl._steps import sites
+from mcbrl_ppl._steps.paths import FAULTY, Notes, Paths, called_step, place_of
+from mcbrl_ppl._steps.rules import Rules
+from mcbrl_ppl._steps.sites import Chooser, Refusal, is_tracer
+from mcbrl_ppl._support.errors import MCBRLError
+from mcbrl_ppl._worlds.labels import Names, label_text, plain
+from mcbrl_solver.base.arrays import Ints
+
+_STEP_FAULTS = (MCBRLError, LookupError, ArithmeticError, ValueError, AssertionError)
+_TRACING_FAULTS = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
+
+
+class Branch(NamedTuple):
+    """A path so far."""
+
+    values: tuple[Any, ...] = ()
+    chance: float = 1.0
+    terms: tuple[int, ...] = ()
+
+
+class End(NamedTuple):
+    branch: Branch
+    state: int = FAULTY
+    observation: int = 0
+    done: bool = False
+    reward: float = 0.0
+    reward_term: int = 0
+    fault: str | None = None
+
+
+class Walker:
+    """
+    Args:
+        has_draws: whether the step's closure may hold traced draws.
+        keeps_all: also list the paths that have no chance in this world.
+        rng: takes the paths in a random order.
+    """
+
+    def __init__(
+        self,
+        rules: Rules,
+        notes: Notes,
+        *,
+        has_draws: bool = False,
+        keeps_all: bool = False,
+        rng: np.random.Generator | None = None,
+    ) -> None:
+        self._rules, self._notes, self._rng = rules, notes, rng
+        self._has_draws, self._keeps_all = has_draws, keeps_all
+        self._chooser = Chooser(self._choose)
+        self._waiting: list[Branch] = []
+        self._invalid: list[End] = []
+        self._branch, self._names = Branch(), [""]
+
+    def paths(self, rows: Ints) -> Paths:
+        found = [(row, end) for row in rows.tolist() for end in self.ends(row)]
+        width = max(len(end.branch.terms) for _, end in found)
+        terms = [end.branch.terms + (0,) * (width - len(end.branch.terms)) for _, end in found]
+        table = [(row, *end[1:6], end.branch.chance) for row, end in found]
+        kinds = np.int64, np.int64, np.int64, bool, float, np.int64, float
+        columns = map(np.array, zip(*table, strict=True), kinds)
+        return Paths._make([*columns, np.array(terms, np.int64).reshape(len(found), width)])
+
+    def ends(self, row: int) -> Iterator[End]:
+        code, action = divmod(row, len(self._rules.actions))
+        state = None if row == self._rules.start_row else self._rules.variables.label(code)
+        self._waiting, self._invalid, count = [Branch()], [], 0
+        while self._waiting:
+            at = -1 if self._rng is None else self._rng.integers(len(self._waiting))
+            self._branch, self._names = self._waiting.pop(at), []
+            try:
+                with self._chooser:
+                    end = self._end(state, code * (state is not None), action)
+            except Refusal as error:
+                raise Refusal(f"In {self._place(state, action)}: {error}") from None
+            except Exception as error:
+                if self._has_draws and not _is_own_fault(error):
+                    raise
+                end = End(self._branch, fault=self._explained(state, action, error))
+            yield end
+            yield from self._invalid
+            count, self._invalid = count + 1, []
+            if count + len(self._waiting) > sites.MOST_OUTCOMES:
+                raise Refusal(f"In {self._place(state, action)}: {sites.too_many_outcomes()}")
+
+    def _end(self, state: Any, code: int, action: int) -> End:
+        variables, notes = self._rules.variables, self._notes
+        step = called_step(self._rules, state, self._rules.actions[action])
+        for name, value in step.state.items():
+            at = variables.names.index(name)
+            values, stride = variables.values[at], variables.strides[at]
+            place = place_of(name, values, self._settled(name, value, values))
+            code += (place - code // stride % len(values)) * stride
+        if state is None:
+            return End(self._branch, code)
+        seen = step.observation
+        if any(map(is_tracer, seen if isinstance(seen, tuple) else (seen,))):
+            seen = self._settled("observation", seen, stated_observations(self._rules))
+        done = plain(self._settled("done", step.done, Names((False, True))))
+        if done not in (False, True):
+            raise MCBRLError(f"done is {done!r:.60}, but must be True or False.")
+        if is_tracer(step.reward):
+            reward, term = 1.0, notes.add_terms(step.reward)
+        elif isinstance(paid := plain(step.reward), int | float) and math.isfinite(paid):
+            reward, term = paid, 0
+        else:
+            raise MCBRLError(
+                f"the reward is {paid!r:.60}, but must be a finite number."
+                + " To forbid an action, give available=." * (paid == -math.inf)
+            )
+        return End(self._branch, code, notes.number(seen), bool(done), reward, term)
+
+    def _settled(self, name: str, value: Any, labels: Names) -> Any:
+        """A value that depends on a draw is like a site, whose chances are all 0 or 1."""
+        if not (is_tracer(value) or isinstance(value, tuple)):
+            return value
+        return self._pick(name, lambda: (list(labels), sites.matches(value, labels)))
+
+    def _choose(self, name: str, distribution: Any) -> Any:
+        def options() -> tuple[list[Any], Any]:
+            values = sites.values_of(name, distribution)
+            chances = sites.chances_of(distribution, values)
+            if not is_tracer(chances) and (chances := np.asarray(chances))[-1]:
+                raise MCBRLError(f"site {name!r} is invalid: {_why_invalid(distribution)}.")
+            return values.tolist() if values.ndim == 1 else list(values), chances
+
+        value = self._pick(name, options)
+        return value.copy() if isinstance(value, np.ndarray) else value
+
+    def _pick(self, name: str, options: Callable[[], tuple[list[Any], Any]]) -> Any:
+        given, chance, terms = self._branch
+        if (depth := len(self._names)) < len(given):
+            self._names.append(name)
+            return given[depth]
+        if depth == sites.MOST_SITES:
+            raise Refusal(
+                f"One call met more than {sites.MOST_SITES} sites, up to {name!r}. A loop that "
+                "need not end cannot be listed: bound it, or draw its count from mcbrl_ppl.binned."
+            )
+        values, chances = options()
+        if is_tracer(chances):
+            first = self._notes.add_terms(chances)
+            branches = [
+                Branch((*given, value), chance, (*terms, first + at))
+                for at, value in enumerate(values)
+            ]
+            self._invalid.append(End(Branch(given, chance, (*terms, first + chances.size - 1))))
+        else:
+            kept = range(len(values)) if self._keeps_all else np.flatnonzero(chances).tolist()
+            shares = chances.tolist()
+            branches = [Branch((*given, values[at]), chance * shares[at], terms) for at in kept]
+        self._branch = branches.pop(-1 if self._rng is None else self._rng.integers(len(branches)))
+        self._waiting += branches
+        self._names.append(name)
+        return self._branch.values[-1]
+
+    def _place(self, state: Any, action: int) -> str:
+        if state is None:
+            return "the start"
+        name, label = self._rules.variables.action, self._rules.actions[action]
+        taken = f"{name}={label!r}" if name else f"the action {label!r}"
+        return f"the step from {state!r} with {taken}" if state else f"the step with {taken}"
+
+    def _explained(self, state: Any, action: int, error: Exception) -> str:
+        chosen = zip(self._names, self._branch.values, strict=False)
+        luck = ", ".join(f"{name}={label_text(plain(value))}" for name, value in chosen)
+        cause = str(error) if isinstance(error, MCBRLError) else raised(error)
+        return f"{self._place(state, action)}{f' and {luck}' if luck else ''} fails: {cause}"
+
+
+def stated_observations(rules: Rules) -> Names:
+    if rules.frame.observations is None:
+        raise Refusal(
+            "The observation depends on a draw, so the draws at hand do not show all that can be "
+            "seen. Give Dynamics observations=, a list of them."
+        )
+    return rules.frame.observations
+
+
+def raised(error: Exception) -> str:
+    """With the last line of the user's own that led to it."""
+    frames = traceback.extract_tb(error.__traceback__)
+    own = [f for f in frames if not {"site-packages", "mcbrl_ppl"} & set(Path(f.filename).parts)]
+    line = f" ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own else ""
+    return f"it raises {type(error).__name__}: {error}{line}."
+
+
+def _is_own_fault(error: BaseException) -> bool:
+    """As opposed to one of using a traced draw as a plain number."""
+    causes = (error, error.__cause__, error.__context__)
+    return isinstance(error, _STEP_FAULTS) and not any(
+        isinstance(cause, _TRACING_FAULTS) for cause in causes
+    )
+
+
+def _why_invalid(distribution: Any) -> str:
+    inner = core(distribution)
+    if isinstance(inner, Rounded):
+        return "what it rounds is NaN"
+    rules = parameter_rules(inner.whole if isinstance(inner, Binned) else inner)
+    return next((rule for rule, holds in rules if not holds), "its chances do not sum to 1")

@@ -1,0 +1,292 @@
+"""Listing a step's paths for many states at once, where JAX can trace it.
+
+The step is traced once, with single numbers for the variables, the action and each site's value.
+Those are its *axes*. Each result is then worked out over only the axes that it depends on.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mcbrl_ppl._steps import sites
+from mcbrl_ppl._steps.paths import FAULTY, Notes, Paths, called_step
+from mcbrl_ppl._steps.plain import stated_observations
+from mcbrl_ppl._steps.rules import Rules
+from mcbrl_ppl._steps.sites import Chooser, is_tracer
+from mcbrl_ppl._steps.slicing import Slice
+from mcbrl_ppl._support.errors import MCBRLError
+from mcbrl_ppl._worlds.labels import Names, plain
+from mcbrl_ppl._worlds.named import named
+from mcbrl_ppl._worlds.variables import places_among
+from mcbrl_solver.base.arrays import Ints, group_numbers
+
+FEWEST_PATHS = 400  # fewer are listed by plain calls sooner than JAX compiles
+_MOST_PATHS = 100_000_000  # before those of no chance are dropped
+_PATHS_AT_ONCE = 1 << 20
+_ANY_SEED = np.zeros((), np.int64)
+
+
+class NotWorthTracing(Exception):
+    pass
+
+
+class _Quantity(NamedTuple):
+    """`table[*axes, …]`, with length 1 along an axis that makes no difference."""
+
+    table: Any  # numbers or, if they depend on a draw, their terms
+    is_drawn: bool = False
+
+    def at(self, places: Sequence[Ints]) -> Any:
+        """[path, …], from each path's place along the first axes."""
+        index = [p if size > 1 else 0 for p, size in zip(places, self.table.shape, strict=False)]
+        found = self.table[tuple(index)]
+        shape = self.table.shape[len(places) :]
+        return np.broadcast_to(found, (len(places[0]), *shape))
+
+
+class Sheet:
+    """The step for every value of its inputs, which are the variables and then the action.
+
+    Args:
+        fixed: for each input, the position of its one value, or None if it is traced.
+    """
+
+    def __init__(self, rules: Rules, notes: Notes, fixed: Sequence[int | None]) -> None:
+        self._rules, self._notes, self._fixed = rules, notes, fixed
+        self._domains = (*rules.variables.values, rules.actions)
+        self._axes: list[Any] = [
+            np.array(values if place is None else [0])
+            for values, place in zip(self._domains, fixed, strict=True)
+        ]
+        self._limits: list[tuple[int, int] | None] = []  # of each site, if they were traced
+        self._drawn: set[str] = set()  # the results that depend on a draw, and so become sites
+        self._constants: dict[str, Any] = {}
+        results = self._results()
+        count = math.prod(map(len, self._axes))
+        # `~True` is −2 in plain Python. Only the comparison of both ways can show that slip.
+        negates = any(result.negates for result in results.values())
+        if count > _MOST_PATHS or (count < FEWEST_PATHS and not negates):
+            raise NotWorthTracing
+        self._tabulate(self._quantities(results))
+
+    def paths(self, rows: Ints) -> Paths:
+        each = math.prod(map(len, self._axes[len(self._domains) :]))
+        step = max(1, _PATHS_AT_ONCE // each)
+        return Paths.joined(
+            [part for at in range(0, len(rows), step) for part in self._paths(rows[at : at + step])]
+        )
+
+    def _paths(self, row: Ints) -> list[Paths]:
+        variables, found = self._rules.variables, []
+        code, action = np.divmod(row, len(self._rules.actions))
+        places, chance = [*variables.places(code), action], np.ones(len(row))
+        terms = np.zeros((len(row), 0), np.int64)
+        for quantity, count in self._chances:
+            numbers = quantity.at(places)  # [path, value + 1], perhaps with padding between
+            is_kept = np.ones(numbers.shape, bool) if quantity.is_drawn else numbers > 0
+            is_kept[:, count:-1] = False
+            path, value = np.nonzero(is_kept)
+            row, chance, terms = row[path], chance[path], terms[path]
+            if quantity.is_drawn:
+                terms = np.column_stack([terms, numbers[path, value]])
+            else:
+                chance = chance * numbers[path, value]
+            is_valid = value < count
+            if not is_valid.all():
+                found.append(faulty_paths(row[~is_valid], chance[~is_valid], terms[~is_valid]))
+                row, chance, terms = row[is_valid], chance[is_valid], terms[is_valid]
+            places = [*(place[path[is_valid]] for place in places), value[is_valid]]
+
+        state, is_faulty = np.zeros(len(row), np.int64), np.zeros(len(row), bool)
+        for quantity, stride in zip(self._next, variables.strides, strict=True):
+            place = quantity.at(places)
+            state, is_faulty = state + place * stride, is_faulty | (place < 0)
+        seen, done, paid = (q.at(places) for q in (self._seen, self._done, self._reward))
+        is_faulty |= (seen < 0) | ((done != 0) & (done != 1)) | ~np.isfinite(paid)
+        reward, term = (1.0, paid) if self._reward.is_drawn else (paid, 0)
+        ends = (np.where(is_faulty, 0, field) for field in (seen, done == 1, reward, term))
+        seen, done, reward, term = ends
+        state[is_faulty] = FAULTY
+        return [*found, Paths(row, state, seen, done > 0, 1.0 * reward, term, chance, terms)]
+
+    def _results(self) -> dict[str, Slice]:
+        """Traces again for as long as each trace shows a further site."""
+        while True:
+            results = Slice.of_each(self._call, [_ANY_SEED, *(axis[0] for axis in self._axes)])
+            results = {name: result.without_first_input() for name, result in results.items()}
+            if "least" in results:
+                if results["least"].is_drawn or results["most"].is_drawn:
+                    raise NotWorthTracing
+                least, most = self._quantities({k: results[k] for k in ("least", "most")}).values()
+                self._limits.append((int(least.table.min()), int(most.table.max())))
+            elif len(self._found) > len(self._axes) - len(self._domains):
+                self._axes[len(self._domains) :] = self._found
+            elif drawn := {
+                name.partition(" part ")[0]
+                for name, result in results.items()
+                if result.is_drawn and name.startswith(("next", "observation", "done"))
+            }:
+                self._drawn |= drawn
+            else:
+                return results
+            if math.prod(map(len, self._axes)) > _MOST_PATHS:
+                raise NotWorthTracing
+
+    def _call(self, seed: Any, *inputs: Any) -> dict[str, Any]:
+        results: dict[str, Any] = {}
+        self._found: list[Any] = []
+
+        def pick(values: Any, chances: Any) -> Any:
+            at = len(self._domains) + len(self._found)
+            results[f"chances {len(self._found)}"] = chances
+            self._found.append(values)
+            # A site that this trace has only just found has no input yet.
+            return inputs[at] if at < len(inputs) else jnp.asarray(values)[seed]
+
+        def choose(name: str, distribution: Any) -> Any:
+            at = len(self._found)
+            if at == sites.MOST_SITES // 10:
+                raise NotWorthTracing
+            if at == len(self._limits):
+                if limits := sites.count_limits(distribution):
+                    raise _LimitsNeeded(*limits)
+                self._limits.append(None)
+            values = sites.values_of(name, distribution, self._limits[at])
+            return pick(values, sites.chances_of(distribution, values))
+
+        *state, action = (
+            traced if place is None else values[place]
+            for traced, values, place in zip(inputs, self._domains, self._fixed, strict=False)
+        )
+        variables = self._rules.variables
+        try:
+            with Chooser(choose):
+                step = called_step(self._rules, named(variables.names, state), action)
+        except _LimitsNeeded as needed:
+            if len(self._found) > len(inputs) - len(self._domains):
+                return results
+            return dict(zip(("least", "most"), needed.args, strict=True))
+        ends = {"reward": step.reward, "done": step.done, "observation": step.observation}
+        for name, old in zip(variables.names, state, strict=True):
+            ends[f"next {name}"] = step.state.get(name, old)
+        for name in sorted(self._drawn):
+            labels = self._labels(name)
+            ends[name] = pick(np.arange(len(labels)), sites.matches(ends[name], labels))
+        seen = ends.pop("observation")
+        self._is_tuple = isinstance(seen, tuple)
+        parts = seen if self._is_tuple else (seen,)
+        ends |= {f"observation part {at}": part for at, part in enumerate(parts)}
+        self._constants = {k: plain(v) for k, v in ends.items() if not is_tracer(v)}
+        self._parts = [name for name in ends if name.startswith("observation")]
+        return results | {name: value for name, value in ends.items() if is_tracer(value)}
+
+    def _labels(self, name: str) -> Names:
+        if name == "observation":
+            return stated_observations(self._rules)
+        if name == "done":
+            return Names((False, True))
+        return self._domains[self._rules.variables.names.index(name.removeprefix("next "))]
+
+    def _quantities(self, results: dict[str, Slice]) -> dict[str, _Quantity]:
+        def known(meshes: dict[str, list[Any]]) -> dict[str, list[Any]]:
+            return {name: _mapped(results[name].known, mesh) for name, mesh in meshes.items()}
+
+        meshes, shapes = {}, {}
+        for name, result in results.items():
+            used = [self._axes[at] for at in result.inputs]
+            places = np.indices([len(axis) for axis in used]).reshape(len(used), -1 if used else 0)
+            meshes[name] = [axis[place] for axis, place in zip(used, places, strict=True)]
+            shapes[name] = [len(a) if at in result.inputs else 1 for at, a in enumerate(self._axes)]
+        quantities = {}
+        with jax.core.eval_context():
+            found = jax.tree.map(np.asarray, jax.jit(known)(meshes))
+        for name, result in results.items():
+            table = self._terms(result, found[name]) if result.is_drawn else found[name][0]
+            # A site's chances are looked up before it and the later sites have values.
+            before = (
+                int(name.split()[1]) + len(self._domains) if name.startswith("chances") else None
+            )
+            size = math.prod(shapes[name])
+            table = np.broadcast_to(table, (size, *table.shape[1:]))
+            table = table.reshape((*shapes[name][:before], *table.shape[1:]))
+            quantities[name] = _Quantity(table, result.is_drawn)
+        return quantities
+
+    def _terms(self, result: Slice, known: list[Any]) -> Ints:
+        """What depends on a draw is worked out once for each distinct set of its other inputs."""
+        columns = [
+            np.unique(column, return_inverse=True)[1]
+            for values in known
+            for column in values.reshape(len(values), -1).T
+        ]
+        kind = group_numbers(*columns) if columns else np.zeros(1, np.int64)
+        first = np.unique(kind, return_index=True)[1]
+        (numbers,) = _mapped(result.rest, [values[first] for values in known])
+        return self._notes.add_terms(numbers) + np.arange(numbers.size).reshape(numbers.shape)[kind]
+
+    def _tabulate(self, quantities: dict[str, _Quantity]) -> None:
+        ones = (1,) * len(self._axes)
+
+        def table(name: str) -> Any:
+            if name in quantities:
+                return quantities[name].table
+            return np.full(ones, np.array(self._constants[name], float))
+
+        self._chances = [
+            (quantities[f"chances {at}"], len(values))
+            for at, values in enumerate(self._axes[len(self._domains) :])
+        ]
+        self._reward = quantities.get("reward") or _Quantity(table("reward"))
+        self._done = _Quantity(table("done"))
+        self._next = []
+        for variable, values in zip(self._rules.variables.names, self._domains, strict=False):
+            name = f"next {variable}"
+            if isinstance(word := self._constants.get(name, 0), str | None):
+                self._next.append(_Quantity(np.full(ones, values.numbers.get(word, -1))))
+            else:
+                is_place = name in self._drawn
+                self._next.append(
+                    _Quantity(table(name) if is_place else places_among(values, table(name)))
+                )
+        self._seen = _Quantity(self._observations(quantities, ones))
+
+    def _observations(self, quantities: dict[str, _Quantity], ones: tuple[int, ...]) -> Ints:
+        """Their numbers in the notes, or -1 for one that is not valid."""
+        names = [name for name in self._parts if name in quantities]
+        tables = np.broadcast_arrays(np.zeros(ones), *(quantities[name].table for name in names))
+        kind = group_numbers(*(np.unique(t.ravel(), return_inverse=True)[1] for t in tables))
+        numbers = []
+        for at in np.unique(kind, return_index=True)[1]:
+            own = self._constants | {n: t.flat[at] for n, t in zip(names, tables[1:], strict=True)}
+            parts = tuple(own[name] for name in self._parts)
+            label = parts if self._is_tuple else parts[0]
+            if "observation" in self._drawn:
+                label = stated_observations(self._rules)[parts[0]]
+            try:
+                numbers.append(self._notes.number(label))
+            except MCBRLError:
+                numbers.append(-1)
+        return np.array(numbers)[kind].reshape(tables[0].shape)
+
+
+class _LimitsNeeded(Exception):
+    """A count's least and most depend on the axes, as in Binomial(state.stock, p)."""
+
+
+def faulty_paths(row: Ints, chance: Any, terms: Ints) -> Paths:
+    zeros = np.zeros_like(row)
+    return Paths(row, zeros + FAULTY, zeros, zeros > 0, 0.0 * zeros, zeros, chance, terms)
+
+
+def _mapped(function: Callable[..., list[Any]], inputs: list[Any]) -> list[Any]:
+    """Over the first axis of the inputs, which has length 1 if there are none."""
+    if inputs:
+        return jax.vmap(function)(*inputs)
+    return list(map(partial(jnp.expand_dims, axis=0), function()))

@@ -1,0 +1,184 @@
+"""Finding the states that a step function can reach, with all their paths."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import numpyro
+
+from mcbrl_ppl._steps.paths import FAULTY, Notes, Paths
+from mcbrl_ppl._steps.plain import Walker, raised
+from mcbrl_ppl._steps.rules import Rules
+from mcbrl_ppl._steps.sites import Refusal, is_tracer
+from mcbrl_ppl._steps.traced import Sheet, faulty_paths
+from mcbrl_ppl._support.errors import MCBRLError
+from mcbrl_ppl._support.progress import progress_bar
+from mcbrl_ppl._worlds.labels import Names
+from mcbrl_ppl._worlds.variables import is_numeric
+from mcbrl_solver.base.arrays import Bools, Ints, distinct, group_numbers
+
+MOST_PATHS = 50_000_000
+MOST_CALLS = 2_000_000
+_ROWS_AT_ONCE = 256  # of plain calls, between reports of progress
+
+
+class Scope(NamedTuple):
+    """What a listing covers beyond what its own start leads to, so that worlds share a frame."""
+
+    live: Ints = np.zeros(0, np.int64)  # codes of states to step from
+    named: Ints = np.zeros(0, np.int64)  # and of those to have a label for
+    observations: Names | None = None
+    may_end: bool = False
+
+
+class Way(NamedTuple):
+    may_trace: bool = True
+    has_draws: bool = False  # traced ones, in the step's closure
+    keeps_all: bool = False  # paths of no chance too
+
+
+class Walk(NamedTuple):
+    paths: Paths
+    notes: Notes
+    live: Ints  # [state], rising codes
+    mask: Bools  # [state, action]
+    was_traced: bool  # in some part
+
+
+@contextmanager
+def step_settings() -> Iterator[None]:
+    """Within a trace, only what depends on a draw is then traced. Sites get our own checks."""
+    with jax.ensure_compile_time_eval(), numpyro.validation_enabled(False):
+        yield
+
+
+def walk(rules: Rules, scope: Scope, way: Way) -> Walk:
+    notes = Notes(rules.frame.observations or scope.observations)
+    lister, count = _Lister(rules, notes, way), len(rules.actions)
+    with progress_bar("Listing the step's outcomes") as update:
+        parts = [lister.walker.paths(np.array([rules.start_row]))]
+        is_live, frontier = (
+            np.zeros(rules.variables.size, bool),
+            np.append(parts[0].state, scope.live),
+        )
+        levels, masks, total = [frontier[:0]], [np.zeros((0, count), bool)], 0
+        while len(frontier := distinct(frontier[(frontier != FAULTY) & ~is_live[frontier]])):
+            is_live[frontier], mask = True, _available(rules, frontier)
+            stuck = np.flatnonzero(~mask.any(axis=1))
+            state, action = np.nonzero(mask)
+            found = [
+                faulty_paths(frontier[stuck] * count, np.ones(len(stuck)), stuck[:, None][:, :0])
+            ]
+            for part in lister.paths(frontier[state] * count + action):
+                found.append(part)
+                if (total := total + len(part.row)) > MOST_PATHS:
+                    raise _too_many_paths()
+                update(description=f"Listing the step's outcomes: {total:,}")
+            mask[stuck, 0] = True  # to hold the fault
+            levels.append(frontier)
+            masks.append(mask)
+            parts += found
+            frontier = np.concatenate([distinct(part.state[~part.done]) for part in found])
+    live = np.concatenate(levels)
+    order = np.argsort(live)
+    return Walk(
+        Paths.joined(parts), notes, live[order], np.concatenate(masks)[order], lister.was_traced
+    )
+
+
+def explained(rules: Rules, scope: Scope, row: int) -> str | None:
+    """The first fault of a row, in a world whose draws are plain numbers."""
+    with step_settings():
+        code = row // len(rules.actions)
+        if row != rules.start_row and not _available(rules, np.array([code])).any():
+            return (
+                f"no action is available in the state {rules.variables.label(code)!r}. Allow one, "
+                "or end the run on the way there, with Step(done=True)."
+            )
+        walker = Walker(rules, Notes(rules.frame.observations or scope.observations))
+        return next((end.fault for end in walker.ends(row) if end.fault), None)
+
+
+def _available(rules: Rules, codes: Ints) -> Bools:
+    """[state, action]"""
+    mask = np.ones((len(codes), len(rules.actions)), bool)
+    for row, code in zip(mask, codes.tolist() if rules.available else (), strict=False):
+        state = rules.variables.label(code)
+        row[:] = [is_available(rules, state, action) for action in rules.actions]
+    return mask
+
+
+def is_available(rules: Rules, state: Any, action: Any) -> bool:
+    try:
+        answer = rules.available is None or rules.available(state, action)
+    except jax.errors.JAXTypeError:
+        raise _drawn_availability() from None
+    except Exception as error:
+        raise MCBRLError(f"available({state!r}, {action!r}) fails: {raised(error)}") from error
+    if is_tracer(answer):
+        raise _drawn_availability()
+    if answer is None or np.ndim(answer):
+        raise MCBRLError(f"available({state!r}, {action!r}) gives {answer!r}, not True or False.")
+    return bool(answer)
+
+
+class _Lister:
+    """Traces the step where it can: with the action as a number, or else for each action."""
+
+    def __init__(self, rules: Rules, notes: Notes, way: Way) -> None:
+        self._rules, self._notes, self._way = rules, notes, way
+        self.walker = Walker(rules, notes, has_draws=way.has_draws, keeps_all=way.keeps_all)
+        self._sheets: dict[tuple[int | None, ...], Sheet | None] = {}
+        self._is_word = [not is_numeric(v) for v in (*rules.variables.values, rules.actions)]
+        self._calls = 0
+
+    @property
+    def was_traced(self) -> bool:
+        return any(self._sheets.values())
+
+    def paths(self, rows: Ints) -> Iterator[Paths]:
+        for is_fixed in dict.fromkeys(
+            [(*self._is_word[:-1], self._is_word[-1]), (*self._is_word[:-1], True)]
+        ):
+            if not self._way.may_trace or not len(rows):
+                break
+            code, action = np.divmod(rows, len(self._rules.actions))
+            places = [*self._rules.variables.places(code), action]
+            kind = group_numbers(0 * rows, *(p for p, f in zip(places, is_fixed, strict=True) if f))
+            is_left = np.ones(len(rows), bool)
+            for first in np.unique(kind, return_index=True)[1]:
+                fixed = (
+                    int(p[first]) if f else None for p, f in zip(places, is_fixed, strict=True)
+                )
+                if sheet := self._sheet(tuple(fixed)):
+                    is_left[kind == kind[first]] = False
+                    yield sheet.paths(rows[kind == kind[first]])
+            rows = rows[is_left]
+        for first in range(0, len(rows), _ROWS_AT_ONCE):
+            yield (part := self.walker.paths(rows[first : first + _ROWS_AT_ONCE]))
+            self._calls += len(part.row)
+            if self._calls > MOST_CALLS:
+                raise _too_many_paths()
+
+    def _sheet(self, fixed: tuple[int | None, ...]) -> Sheet | None:
+        if fixed not in self._sheets:
+            try:
+                self._sheets[fixed] = Sheet(self._rules, self._notes, fixed)
+            except Exception:  # Tracing fails in many ways. A true fault shows in a plain call.
+                self._sheets[fixed] = None
+        return self._sheets[fixed]
+
+
+def _drawn_availability() -> MCBRLError:
+    return Refusal("available depends on a draw, but must be the same in every world.")
+
+
+def _too_many_paths() -> MCBRLError:
+    return Refusal(
+        f"The step function has too many outcomes over all states and actions. The limit is "
+        f"{MOST_PATHS:,} in jax.numpy, and {MOST_CALLS:,} in plain Python. Use coarser values."
+    )

@@ -1,0 +1,95 @@
+"""From a batch of listed worlds to the checked numbers of their possible outcomes."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
+
+from mcbrl_ppl._support.errors import AssumptionError, MCBRLError
+from mcbrl_ppl._worlds.batch import Batch, Noun, called
+from mcbrl_ppl._worlds.entries import NEGLIGIBLE
+from mcbrl_ppl._worlds.frame import Frame
+from mcbrl_ppl._worlds.listed import Pattern, Scaled
+from mcbrl_solver.base.arrays import Bools, Floats, Ints
+from mcbrl_solver.problem.table import Table
+
+
+class Pools(NamedTuple):
+    chance: Floats  # [source, world]
+    reward: Floats  # [source, world]
+
+
+def checked_pools(batch: Batch, pattern: Pattern, noun: Noun, first: int) -> Pools:
+    """A fault counts only in a world where some actions can lead to it."""
+    frame = batch.frame
+    chance, reward = (
+        np.broadcast_to(batch.arrays[name], (batch.size, batch.arrays[name].shape[1])).T
+        for name in Pools._fields
+    )
+    chance = np.where(chance > NEGLIGIBLE, chance, 0.0)
+    low, high = frame.reward_range or (-np.inf, np.inf)
+    is_odd = ~np.isfinite(reward) | (reward < low) | (reward > high)
+    is_odd[0] = False
+    paid = pattern.reward
+    is_wrong = pattern.is_faulty | (paid.source == 0) & ((paid.scale < low) | (paid.scale > high))
+    is_wrong &= pattern.is_faulty | (pattern.row < frame.mask.size)  # the start pays nothing
+    is_possible = (chance.max(axis=1) > 0)[pattern.chance.source]
+    suspects = np.flatnonzero(is_possible & (is_wrong | is_odd.any(axis=1)[paid.source]))
+    for world in range(batch.size if len(suspects) else 0):
+        taken = suspects[chance[pattern.chance.source[suspects], world] > 0]
+        taken = taken[is_wrong[taken] | is_odd[paid.source[taken], world]]
+        if len(taken):
+            steps = _steps_before(frame, pattern, chance[pattern.chance.source, world] > 0)[taken]
+            if steps.min() < (frame.horizon or np.inf):
+                outcome, place = taken[steps.argmin()], called(noun, first + world)
+                raise _error(batch, pattern, world, outcome, place)
+    filling = np.clip(0.0, *(frame.reward_range or pattern.limits))
+    return Pools(chance, np.where(is_odd, filling, reward))
+
+
+def possible_outcomes(frame: Frame, pattern: Pattern, pools: Pools) -> tuple[Ints, Table, Table]:
+    """Those that one of these worlds has, and their chances and rewards, in a single row."""
+    largest = pattern.chance.of(pools.chance.max(axis=1))
+    kept = np.flatnonzero(largest > NEGLIGIBLE)
+    chance = _shared(pattern.chance, kept, pools.chance)
+    reward = _shared(pattern.reward, kept, pools.reward)
+    if frame.reward_range:  # one that lies outside is in a state that no run reaches
+        scale = np.where(reward.source > 0, 1.0, np.clip(reward.scale, *frame.reward_range))
+        reward = reward._replace(scale=scale)
+    return kept, chance, reward
+
+
+def _shared(numbers: Scaled, kept: Ints, pool: Floats) -> Table:
+    used, source = np.unique(numbers.source[kept], return_inverse=True)
+    rows = Table.from_entries(1, 0 * used, used, pool[used])
+    scale = numbers.scale[kept] * rows.scale[source]
+    return Table(np.array([0, len(kept)]), kept, rows.source[source], scale, rows.pool)
+
+
+def _steps_before(frame: Frame, pattern: Pattern, is_possible: Bools) -> Floats:
+    """[outcome], the fewest steps that a run takes before it; -1 for a start."""
+    origin, tail = len(frame.states), pattern.row // len(frame.actions)
+    onward = is_possible & ~pattern.ends
+    arcs = np.ones(onward.sum()), (tail[onward], pattern.state[onward])
+    graph = sparse.csr_array(arcs, shape=(origin + 1,) * 2)
+    return dijkstra(graph, indices=origin, unweighted=True)[tail] - 1
+
+
+def _error(batch: Batch, pattern: Pattern, world: int, outcome: int, place: str) -> MCBRLError:
+    frame, row = batch.frame, int(pattern.row[outcome])
+    arrays = {name: values[world % len(values)] for name, values in batch.arrays.items()}
+    reward = pattern.reward.of(arrays["reward"])[outcome]
+    where = step_text(frame, *divmod(row, len(frame.actions))) if row < frame.mask.size else "start"
+    if frame.reward_range and np.isfinite(reward) and not pattern.is_faulty[outcome]:
+        return AssumptionError(
+            f"In {place}, {where} pays {reward:.9g}, outside reward_range "
+            f"({frame.reward_range[0]:g}, {frame.reward_range[1]:g}). Widen the range or, if the "
+            "prior has no limit, truncate it."
+        )
+    cause = pattern.explain and pattern.explain(arrays, row)
+    return MCBRLError(f"In {place}, {cause or f'{where} gives no valid outcome.'}")
+
+
+def step_text(frame: Frame, state: int, action: int) -> str:
+    return f"the step from {frame.states[state]!r} with {frame.action_text(frame.actions[action])}"

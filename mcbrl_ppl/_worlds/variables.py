@@ -1,0 +1,123 @@
+"""`Variables`: the named parts of a state, and the numbering of their combinations."""
+
+from __future__ import annotations
+
+import keyword
+import math
+from collections.abc import Mapping, Sized
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from mcbrl_ppl._support.errors import MCBRLError, expect, unknown
+from mcbrl_ppl._worlds.labels import Label, Names, label_list
+from mcbrl_ppl._worlds.named import named_type
+from mcbrl_solver.base.arrays import Floats, Ints
+
+MOST_COMBINATIONS = 1_000_000
+_SAME_NUMBER = 1e-6, 1e-3  # of the largest value, for float32; but at most so much of the least gap
+
+
+@dataclass(frozen=True)
+class Variables:
+    """A state's *code* is its number among all combinations, where the last changes fastest."""
+
+    names: tuple[str, ...]
+    values: tuple[Names, ...]
+    hidden: tuple[str, ...]
+    action: str | None  # the actions' own name, if they have one
+
+    @staticmethod
+    def checked(variables: Any, hidden: Any, action: str | None) -> Variables:
+        expect("variables", variables, Mapping, "a dict from each name to its values")
+        for name in variables:
+            is_word = isinstance(name, str) and name.isidentifier()
+            if not is_word or keyword.iskeyword(name) or name.startswith("_"):
+                raise MCBRLError(
+                    f"A variable is read as state.name, so it cannot be called {name!r}. Use "
+                    "letters, digits and _, with a letter first, and no keyword of Python."
+                )
+        _require_few([values for values in variables.values() if isinstance(values, Sized)])
+        domains = tuple(_domain(name, values) for name, values in variables.items())
+        _require_few(domains)
+        hidden = [hidden] if isinstance(hidden, str) else list(hidden)
+        for name in hidden:
+            if name not in variables:
+                raise unknown("variable", name, variables)
+        return Variables(
+            tuple(variables), domains, tuple(n for n in variables if n in hidden), action
+        )
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.values))
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @cached_property
+    def strides(self) -> tuple[int, ...]:
+        return tuple(math.prod(self.shape[at + 1 :]) for at in range(len(self.shape)))
+
+    @cached_property
+    def visible(self) -> tuple[str, ...]:
+        return tuple(name for name in self.names if name not in self.hidden)
+
+    def places(self, code: Any) -> list[Any]:
+        """For each variable, the position of its value."""
+        return [code // s % size for s, size in zip(self.strides, self.shape, strict=True)]
+
+    def label(self, code: int) -> Any:
+        return named_type(self.names)._make(map(tuple.__getitem__, self.values, self.places(code)))
+
+    def code(self, label: Any) -> int:
+        parts = zip(self.values, label, self.strides, strict=True)
+        return sum(values.number(value) * stride for values, value, stride in parts)
+
+    def visible_part(self, label: Any) -> Label:
+        return named_type(self.visible)._make(getattr(label, name) for name in self.visible)
+
+
+def is_numeric(values: Names) -> bool:
+    return all(isinstance(value, Real) for value in values)
+
+
+def tolerance_of(values: Floats) -> float:
+    """How far a computed number may lie from one of these, and still be it."""
+    gap = np.diff(np.sort(values)).min(initial=np.inf)
+    return float(min(_SAME_NUMBER[0] * np.abs(values).max(), _SAME_NUMBER[1] * gap))
+
+
+def places_among(values: Names, numbers: Any) -> Ints:
+    """The position of each number, or -1."""
+    known = np.flatnonzero([isinstance(value, Real) for value in values])
+    if not len(known):
+        return np.full(np.shape(numbers), -1)
+    grid, numbers = np.array([values[at] for at in known], float), np.asarray(numbers, float)
+    order = np.argsort(grid)
+    nearest = order[np.searchsorted((grid[order][1:] + grid[order][:-1]) / 2, numbers)]
+    return np.where(np.abs(grid[nearest] - numbers) <= tolerance_of(grid), known[nearest], -1)
+
+
+def _domain(name: str, values: Any) -> Names:
+    listed = label_list(f"The values of {name!r}", values)
+    odd = [v for v in listed if not isinstance(v, str | int | float) or v != v]
+    if odd or not listed:
+        found = f"{odd[0]!r}" if odd else "none"
+        raise MCBRLError(
+            f"The variable {name!r} needs values that are numbers, booleans or words, but has "
+            f"{found}."
+        )
+    return Names(listed, f"value of {name}")
+
+
+def _require_few(domains: Any) -> None:
+    if (count := math.prod(map(len, domains))) > MOST_COMBINATIONS:
+        raise MCBRLError(
+            f"The variables have {count:,} combinations of values, and the limit is "
+            f"{MOST_COMBINATIONS:,} states. Use coarser values, as with mcbrl_ppl.rounded."
+        )
