@@ -23,7 +23,10 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
-_PRIORS = "chain, chain-tied, chain-full, tiger, ipd, intersection, or FILE.py:MODEL"
+_PRIORS = (
+    "finch, trial, perishable, ricker, bus-engines, chain, chain-tied, chain-full, tiger, ipd, "
+    "intersection, or FILE.py:MODEL"
+)
 Samples = Annotated[int, Option(help="K, the number of worlds to draw.")]
 Sampling = Annotated[
     str, Option(help="independent, or exact to list every world of a finite prior.")

@@ -151,7 +151,7 @@ def _summed(whole: Any, at: Any) -> Any:
     if at.max(initial=0) > _MOST_COUNTS:
         raise MCBRLError(f"binned adds up a {kind} count by count, to at most {_MOST_COUNTS:,}.")
     first = 0 if is_traced(first) else min(int(np.min(first)), 0)
-    counts = np.arange(first, int(at.max(initial=0)) + 1).reshape(-1, *at.shape[1:])
+    counts = jnp.arange(first, int(at.max(initial=0)) + 1).reshape(-1, *at.shape[1:])
     chances = jnp.where(whole.support(counts), jnp.exp(whole.log_prob(counts)), 0.0)
     return chances.cumsum(axis=0)[np.maximum(at.ravel().astype(int) - first, 0)]
 
@@ -163,6 +163,7 @@ def _is_nearly_valid(whole: Any) -> Any:
         for name, constraint in layer.arg_constraints.items():
             if name in vars(layer) and not constraints.is_dependent(constraint):
                 value = jnp.asarray(vars(layer)[name], float)
-                near = jnp.clip(value, -1e300, 1e300) + _JUST_INSIDE
+                limits = jnp.finfo(value.dtype)
+                near = jnp.clip(value, limits.min, limits.max) + _JUST_INSIDE
                 holds &= (satisfies(constraint, value) | satisfies(constraint, near)).all()
     return holds

@@ -28,6 +28,7 @@ from mcbrl_solver.problem.tables import Tables
 def tabulate(
     batches: Iterable[Batch], count: int, noun: Noun, weights: Floats | None = None
 ) -> tuple[Frame, Tables, RewardFacts]:
+    require_memory(8.0 * count, f"A problem of {count:,} worlds", "Use fewer samples.")
     weights, batches = np.full(count, 1 / count) if weights is None else weights, iter(batches)
     first = next(batches)
     if first.pattern is None:

@@ -1,4 +1,4 @@
-"""Five problems from the literature, as step functions. docs/priors.md names their sources."""
+"""Five problems from the literature, as step functions. docs/step-functions.md has their sources."""
 
 from typing import Any
 

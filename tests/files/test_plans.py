@@ -29,7 +29,7 @@ from tests import oracles
 
 SAMPLES = Path(__file__).parent / "samples"
 PAGE = Path(__file__).parents[2] / "docs" / "plan-format.md"
-NAMES = ["version-1", "version-1-contexts", "version-2"]
+NAMES = ["version-1", "version-1-contexts", "version-2", "version-2-variables"]
 
 
 def sparse_plan(limited):
@@ -206,6 +206,16 @@ def test_version_1_opens_whole_on_other_contexts(monkeypatch):
     plan = sample("version-1-contexts")
     keep_visible_states_whole(monkeypatch)
     assert_same_policy_on_other_contexts(sample("version-1-contexts"), plan)
+
+
+def test_a_saved_step_function_still_opens():
+    plan = sample("version-2-variables")
+    assert plan.problem.world_names == ("slow", "brisk")
+    assert str(plan.problem.world(1).outcomes({"stock": 1, "is_open": True}, 0)[0].state) == (
+        "stock=0, is_open=True"
+    )
+    # One unit, and two tries at a sale, which pays 4 with chance 0.2 or 0.8.
+    assert value_of(plan.graph, plan.problem) == pytest.approx(2 * (2 - 0.8**2 - 0.2**2))
 
 
 def test_the_file_of_format_version_2_still_opens():
