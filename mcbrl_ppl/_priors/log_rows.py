@@ -41,7 +41,8 @@ def encode(
         room *= 1 if frame.variables is None else 6  # marks, and endings that are not seen
     length = int(min(max(_SMALLEST_LOG, 1 << (rows.shape[1] - 1).bit_length()), room))
     padding = np.tile([[_PADDING], [0], [0], [0], [-1]], length - rows.shape[1])
-    return np.concatenate([rows, padding], axis=1)
+    # JAX remembers an int64 constant's width, and fails if it meets it under the other precision.
+    return np.concatenate([rows, padding], axis=1).astype(np.int32)
 
 
 def log_total(chance: Any, counts: Any) -> Any:

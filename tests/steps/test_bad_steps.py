@@ -42,7 +42,9 @@ FAULTS = {
     r"reward is -inf.*available=": lambda s, a: mc.Step(reward=-math.inf),
     r"stock would be nan": lambda s, a: mc.Step({"stock": math.nan}),
     r"observation is nan": lambda s, a: mc.Step(observation=math.nan),
-    r"'demand' is a Poisson.*binned": lambda s, a: mc.Step(reward=sample("demand", dist.Poisson(1))),
+    r"'demand' is a Poisson.*binned": lambda s, a: mc.Step(
+        reward=sample("demand", dist.Poisson(1))
+    ),
     r"'noise' is a Normal.*binned": lambda s, a: mc.Step(reward=sample("noise", dist.Normal())),
     r"'seen' has obs=": lambda s, a: mc.Step(reward=sample("seen", dist.Bernoulli(0.5), obs=1)),
     r"order=1.*'coin' is invalid": lambda s, a: mc.Step(reward=coin(chance=0.5 + a)),

@@ -93,7 +93,7 @@ def test_agents_take_a_dict_or_a_bare_value(plan):
             agent.observe(agent.act(), (age, "rattle"))
             actions.add(agent.act())
         assert len(actions) == 1
-        with pytest.raises(mc.MCBRLError, match="age=1"):
+        with pytest.raises(mc.MCBRLError, match="age=7"):
             agent.observe(agent.act(), ({"age": 7}, "rattle"))
 
 
