@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 from mcbrl_ppl._support.errors import MCBRLError
 from mcbrl_ppl._worlds.frame import Frame
-from mcbrl_ppl._worlds.labels import Label, Names, label_text, plain
-from mcbrl_ppl._worlds.named import unnamed
+from mcbrl_ppl._worlds.labels import Label, Names, label_text, plain, to_twelve_digits
+from mcbrl_ppl._worlds.named import template_of, unnamed
 
 
 class Row(NamedTuple):
@@ -114,7 +114,9 @@ def _by_text(names: Names) -> Callable[[Any], int]:
 
 def _texts(label: Label) -> set[str]:
     """A label with names may be written without them."""
-    return {label_text(label), label_text(unnamed(label)), label_text(unnamed(label, True))}
+    forms = label, unnamed(label), unnamed(label, True)
+    texts = {label_text(form) for form in (*forms, *map(to_twelve_digits, forms))}
+    return texts | ({repr(label)} if template_of(label) else set())
 
 
 def records_of(episodes: Log | Iterable[Iterable[Sequence[Label]]]) -> Records:
@@ -126,7 +128,7 @@ def records_of(episodes: Log | Iterable[Iterable[Sequence[Label]]]) -> Records:
             for step, pair in enumerate(episode, 1):
                 if isinstance(pair, str):
                     raise TypeError
-                action, observation, *mark = map(plain, pair)
+                action, observation, *mark = (plain(part, keeps_names=True) for part in pair)
                 if mark not in ([], [True], [False]):
                     raise ValueError
                 place = f"Episode {number}, step {step}"

@@ -120,7 +120,7 @@ def _bin(binned: Binned) -> Any:
     """NaN where the parameters are not valid."""
     whole, grid = core(binned.whole), np.array(binned.values, float)
     edges = ((grid[1:] + grid[:-1]) / 2).reshape(-1, *(1,) * len(binned.batch_shape))
-    below = jnp.broadcast_to(_cdf(whole, edges), (len(edges), *binned.batch_shape))
+    below = jnp.broadcast_to(jnp.clip(_cdf(whole, edges), 0, 1), (len(edges), *binned.batch_shape))
     ends = jnp.zeros((1, *binned.batch_shape))
     probs = jnp.maximum(jnp.diff(jnp.concatenate([ends, below, ends + 1]), axis=0), 0)
     return jnp.where(_is_nearly_valid(whole), jnp.moveaxis(probs, 0, -1), jnp.nan)
@@ -131,6 +131,15 @@ _binned_probs = jax.jit(_bin)
 
 def _cdf(whole: Any, edges: Any) -> Any:
     """NumPyro's own is wrong or NaN outside the support, and missing for most counts."""
+    if type(whole) is dist.TransformedDistribution:  # whose `support` may be too wide
+        rises = True
+        for transform in reversed(whole.transforms):
+            limits = (
+                getattr(transform.codomain, f"{end}_bound", None) for end in ("lower", "upper")
+            )
+            edges, rises = transform.inv(jnp.clip(edges, *limits)), rises ^ (transform.sign < 0)
+        below = _cdf(core(whole.base_dist), edges)
+        return jnp.where(rises, below, 1 - below)
     support = whole.support
     low, high = getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
     if support.is_discrete and isinstance(whole, OnGrid):

@@ -86,7 +86,7 @@ def traced_or_plain(attempt: Callable[[bool], Result], may_trace: bool = True) -
         result = attempt(False)
         warn(
             f"Traced by JAX, {place} differs from a plain call, so plain calls are used. In plain "
-            "Python ~True is -2 and True + True is 2: write jnp.logical_not and | for the logic."
+            "Python ~True is -2: write jnp.logical_not."
         )
         return result
 
@@ -103,7 +103,8 @@ def probe(rules: Rules, world: Listed, count: int, rng: np.random.Generator) -> 
     pairs, alphabet = np.flatnonzero(frame.is_pair), frame.observations or Names([None])
     notes = Notes(alphabet, {label: at for at, label in enumerate(alphabet)})
     walker = Walker(rules, notes, rng=rng)
-    for row in [frame.mask.size, *rng.choice(pairs, min(count, len(pairs)), replace=False)]:
+    ends_too = np.append(pairs[: count // 10], pairs[::-1][: count // 10])  # where slips gather
+    for row in [frame.mask.size, *ends_too, *rng.choice(pairs, min(count, len(pairs)), False)]:
         own = slice(*np.searchsorted(pattern.row, [row, row + 1]))
         chance = pattern.chance.scale[own] * chances[pattern.chance.source[own]]
         reward = pattern.reward.scale[own] * rewards[pattern.reward.source[own]]
@@ -126,7 +127,7 @@ def probe(rules: Rules, world: Listed, count: int, rng: np.random.Generator) -> 
 def step_outcomes(rules: Rules, state: Label, action: Label) -> OutcomeList:
     """Of any state, reachable or not, and with no need for the other states to be sound."""
     variables, notes = rules.variables, Notes(rules.frame.observations)
-    label = with_names(plain(state), template_of(variables.label(0)))
+    label = with_names(plain(state, keeps_names=True), template_of(variables.label(0)))
     if names_of(label) != variables.names:
         raise MCBRLError(
             f"A state needs a value for each of {listing(variables.names)}, not {state!r}."

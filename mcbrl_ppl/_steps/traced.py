@@ -20,7 +20,7 @@ from mcbrl_ppl._steps.paths import FAULTY, Notes, Paths, called_step
 from mcbrl_ppl._steps.plain import stated_observations
 from mcbrl_ppl._steps.rules import Rules
 from mcbrl_ppl._steps.sites import Chooser, is_tracer
-from mcbrl_ppl._steps.slicing import Slice
+from mcbrl_ppl._steps.slicing import Slice, adds_truth_values
 from mcbrl_ppl._support.errors import MCBRLError
 from mcbrl_ppl._worlds.labels import Names, plain
 from mcbrl_ppl._worlds.named import named
@@ -71,8 +71,10 @@ class Sheet:
         results = self._results()
         count = math.prod(map(len, self._axes))
         # `~True` is −2 in plain Python. Only the comparison of both ways can show that slip.
-        negates = any(result.negates for result in results.values())
-        if count > _MOST_PATHS or (count < FEWEST_PATHS and not negates):
+        primitives = set().union(*(result.primitives for result in results.values()))
+        if count > _MOST_PATHS or (count < FEWEST_PATHS and "not" not in primitives):
+            raise NotWorthTracing
+        if "or" in primitives and adds_truth_values(self._call, self._examples):
             raise NotWorthTracing
         self._tabulate(self._quantities(results))
 
@@ -116,10 +118,14 @@ class Sheet:
         state[is_faulty] = FAULTY
         return [*found, Paths(row, state, seen, done > 0, 1.0 * reward, term, chance, terms)]
 
+    @property
+    def _examples(self) -> list[Any]:
+        return [_ANY_SEED, *(axis[0] for axis in self._axes)]
+
     def _results(self) -> dict[str, Slice]:
         """Traces again for as long as each trace shows a further site."""
         while True:
-            results = Slice.of_each(self._call, [_ANY_SEED, *(axis[0] for axis in self._axes)])
+            results = Slice.of_each(self._call, self._examples)
             results = {name: result.without_first_input() for name, result in results.items()}
             if "least" in results:
                 if results["least"].is_drawn or results["most"].is_drawn:

@@ -5,16 +5,17 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Hashable, Iterable
+from contextlib import suppress
 from functools import cached_property
 from typing import Any, TypeAlias
 
 from mcbrl_ppl._support.errors import MCBRLError, listing, unknown
-from mcbrl_ppl._worlds.named import Named, template_of, with_names
+from mcbrl_ppl._worlds.named import Named, named, template_of, with_names
 
 Label: TypeAlias = Hashable
 
 
-def plain(label: Any) -> Label:
+def plain(label: Any, keeps_names: bool = False) -> Label:
     """NumPy and JAX scalars become Python's, and lists tuples, so that labels compare by value."""
     if isinstance(label, Named):
         return label
@@ -22,11 +23,14 @@ def plain(label: Any) -> Label:
         label = label.tolist()
     if isinstance(label, dict):
         return {name: plain(part) for name, part in label.items()}  # type: ignore[return-value]
-    return tuple(map(plain, label)) if isinstance(label, list | tuple) else label
+    if not isinstance(label, list | tuple):
+        return label
+    parts = tuple(plain(part, keeps_names) for part in label)
+    return named(label._fields, parts) if keeps_names and hasattr(label, "_fields") else parts
 
 
 def hashable_label(given: Any, template: Any) -> Label:
-    label = with_names(plain(given), template)
+    label = with_names(plain(given, keeps_names=template is not None), template)
     try:
         hash(label)
     except TypeError:
@@ -81,12 +85,32 @@ class Names(tuple[Label, ...]):
     def numbers(self) -> dict[Label, int]:
         return {label: number for number, label in enumerate(self)}
 
+    @cached_property
+    def template(self) -> Any:
+        return template_of(self[0]) if self else None
+
+    @cached_property
+    def _rounded_numbers(self) -> dict[Label, int]:
+        found = {to_twelve_digits(label): number for number, label in enumerate(self)}
+        return found if len(found) == len(self) else {}
+
     def number(self, label: Any) -> int:
-        try:
-            return self.numbers[label]
-        except (KeyError, TypeError):
-            label = with_names(plain(label), template_of(self[0]) if self else None)
-        try:
-            return self.numbers[label]
-        except (KeyError, TypeError):
-            raise unknown(self.kind, label, self) from None
+        """A named tuple of the user's own is read by its names, and 0.3 will do for 0.1 + 0.2."""
+        with suppress(KeyError, TypeError):
+            if self.template is None:
+                return self.numbers[label]
+        label = with_names(plain(label, keeps_names=self.template is not None), self.template)
+        for numbers, key in (
+            (self.numbers, label),
+            (self._rounded_numbers, to_twelve_digits(label)),
+        ):
+            with suppress(KeyError, TypeError):
+                return numbers[key]
+        raise unknown(self.kind, label, self)
+
+
+def to_twelve_digits(label: Any) -> Any:
+    if isinstance(label, tuple):
+        parts = tuple(map(to_twelve_digits, label))
+        return label._make(parts) if isinstance(label, Named) else parts  # type: ignore[attr-defined]
+    return float(f"{label:.12g}") if isinstance(label, float) else label

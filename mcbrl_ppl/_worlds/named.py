@@ -56,6 +56,8 @@ def with_names(label: Any, template: Any) -> Any:
     if template is None:
         return label
     names = tuple(template["names"])
+    if (own := names_of(label)) and set(own) == set(names):
+        label = dict(zip(own, label, strict=True))
     if isinstance(label, Mapping):
         return named(names, map(label.get, names)) if label.keys() == set(names) else label
     parts = label if isinstance(label, tuple) else (label,)

@@ -10,9 +10,11 @@ from functools import partial
 import numpy as np
 
 from mcbrl_solver.base.workers import Workers
+from mcbrl_solver.beliefs.building import with_endings_found
 from mcbrl_solver.beliefs.space import Space
+from mcbrl_solver.lower.choosing import lower_bound
 from mcbrl_solver.lower.iteration import LowerBound
-from mcbrl_solver.lower.long_horizon import LongHorizonBound, lower_bound
+from mcbrl_solver.lower.long_horizon import LongHorizonBound
 from mcbrl_solver.upper.best_first import UpperBound
 from mcbrl_solver.upper.revealed import leaf_values
 
@@ -22,6 +24,7 @@ def search(
 ) -> Iterator[tuple[LowerBound | LongHorizonBound, UpperBound]]:
     """Yields both bounds before each round, for as long as the caller asks. They always hold."""
     lower_rng, upper_rng = np.random.default_rng(seed).spawn(2)
+    space = with_endings_found(space)
     # Begin with the best simple policy below, and the value with the world revealed above.
     lower = lower_bound(space, precision, memory / 2, lower_rng, workers)
     revealed = leaf_values(space, precision, workers)

@@ -1,5 +1,6 @@
 """What a faulty step function is told, and the unusual ones that must work."""
 
+import collections
 import math
 import random
 
@@ -64,10 +65,7 @@ def test_a_fault_is_told_in_the_users_labels(form, message, monkeypatch):
     if form == "traced world":
         monkeypatch.setattr(traced, "FEWEST_PATHS", 0)
     with pytest.raises(mc.MCBRLError, match=message):
-        if form == "prior":
-            mc.compile_prior(model, 3)
-        else:
-            mc.compile_worlds([world_of(FAULTS[message])])
+        mc.compile_prior(model, 3) if form == "prior" else mc.solve(world_of(FAULTS[message]))
 
 
 @pytest.mark.parametrize(
@@ -129,7 +127,8 @@ def test_fresh_worlds_reach_states_that_the_first_did_not(is_traceable):
     problem = mc.compile_prior(model, 1)
     fresh = problem.fresh(40)
     is_high = fresh.draws["level"] > 0.9
-    assert problem.draws["level"] < 0.9 and is_high.any()
+    assert problem.draws["level"] < 0.9
+    assert is_high.any()
     values = mc.evaluate(mc.policy_graph(mc.solve(problem)), fresh)
     assert values == pytest.approx(np.where(is_high, 18, 9))
 
@@ -153,7 +152,7 @@ def test_a_reward_that_uses_a_draw_asks_for_its_range():
 
     with pytest.warns(mc.MCBRLWarning, match="reward_range"):
         mc.compile_prior(model, 4)
-    with pytest.raises(mc.MCBRLError, match="order=1 pays.*outside reward_range"):
+    with pytest.raises(mc.MCBRLError, match=r"order=1 pays.*outside reward_range"):
         mc.compile_prior(model, 50, model_kwargs={"reward_range": (0, 0.5)})
 
 
@@ -186,3 +185,19 @@ def test_luck_is_not_among_the_draws():
     assert list(problem.draws) == ["chance"]
     p = problem.draws["chance"][1]
     assert problem.world(1).transition[0, 0] == pytest.approx([(1 - p) ** 2, 2 * p * (1 - p), p**2])
+
+
+def test_true_and_true_add_up_to_two_in_a_large_world():
+    def step(state, order):
+        return mc.Step({"x": (state.x + 1) % 60}, (state.x == 30) + (state.x + order == 30))
+
+    world = mc.compile_worlds([mc.Dynamics(step, {"x": range(60)}, range(40), discount=0)]).world(0)
+    assert world.outcomes(30, 0)[0].reward == 2
+
+
+def test_labels_are_read_by_name_and_to_twelve_digits():
+    variables = {"fresh": range(2), "price": np.arange(0, 0.45, 0.1)}
+    start = {"fresh": 1, "price": 0.3}
+    world = mc.compile_worlds([world_of(lambda s, a: mc.Step(), variables, start=start)]).world(0)
+    row = collections.namedtuple("Row", "price fresh")(0.3, 1)
+    assert world.outcomes(row, 0)[0].state == (1, 3 * 0.1)

@@ -11,6 +11,11 @@ from scipy import stats
 
 import mcbrl_ppl as mc
 
+
+def moved(distribution, shift, scale):
+    return dist.TransformedDistribution(distribution, dist.transforms.AffineTransform(shift, scale))
+
+
 PAIRS = [
     (lambda: dist.Normal(2.2, 1.5), stats.norm(2.2, 1.5)),
     (lambda: dist.Gamma(4, 1.5), stats.gamma(4, scale=1 / 1.5)),
@@ -19,6 +24,9 @@ PAIRS = [
     (lambda: dist.Exponential(0.5), stats.expon(scale=2)),
     (lambda: dist.Beta(2, 3), stats.beta(2, 3)),
     (lambda: dist.Weibull(3, 2), stats.weibull_min(2, scale=3)),
+    (lambda: moved(dist.Exponential(1), 2, 1), stats.expon(2)),
+    (lambda: moved(dist.Exponential(1), 4, -1), stats.weibull_max(1, 4)),
+    (lambda: moved(dist.LogNormal(0, 1), 2, 1), stats.lognorm(1, 2)),
     (lambda: dist.Poisson(2.5), stats.poisson(2.5)),
     (lambda: dist.Geometric(0.3), stats.geom(0.3, loc=-1)),
     (lambda: dist.Binomial(9, 0.4), stats.binom(9, 0.4)),
@@ -41,7 +49,8 @@ def test_rounding_keeps_the_mean(x, values):
     site = mc.rounded(x, values)
     chances = np.asarray(site.probs)
     assert chances @ site.values == pytest.approx(np.clip(x, min(values), max(values)), abs=1e-9)
-    assert chances.sum() == pytest.approx(1) and np.ptp(np.flatnonzero(chances)) <= 1
+    assert chances.sum() == pytest.approx(1)
+    assert np.ptp(np.flatnonzero(chances)) <= 1
 
 
 def test_as_a_prior_it_is_drawn_and_listed():

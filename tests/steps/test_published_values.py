@@ -67,11 +67,12 @@ def test_the_finch(is_named):
     given = {"model": worlds} if is_named else {"model": mcbrl_models.finch, "sampling": "exact"}
     plan = mc.plan(**given, max_iterations=25, time_limit=60)
     assert 95.87 <= plan.solution.lower <= plan.solution.upper <= 96.05
-    assert plan.certificate.is_certain and plan.certificate.regret < 0.4
+    assert plan.certificate.is_certain
+    assert plan.certificate.regret < 0.4
     for _, belief in mc.annotate(plan.graph, plan.problem).nodes(data="belief"):
         (experts,) = belief.values()
         assert experts["values"] == (list(EXPERTS) if is_named else [1, 2, 3, 4])
-        assert experts["probabilities"].sum() == pytest.approx(1)
+        assert sum(experts["probabilities"]) == pytest.approx(1)
 
 
 def test_the_trial_with_ten_patients():

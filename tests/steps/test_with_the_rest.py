@@ -22,7 +22,7 @@ def shop(price=3):
 
     def step(state, order):
         sold = min(state.stock + order, numpyro.sample("buyer", dist.Bernoulli(appeal)))
-        return mc.Step({"stock": state.stock + order - sold}, price * sold - order - state.stock / 2)
+        return mc.Step({"stock": state.stock + order - sold}, price * sold - order)
 
     return mc.Dynamics(step, {"stock": range(3)}, {"order": [0, 1]}, discount=0.8,
                        available=lambda state, order: state.stock + order <= 2)
@@ -61,7 +61,9 @@ def test_a_world_can_be_looked_at():
     world = numpyro.handlers.substitute(pump, {"wear": 0.5})()
     assert "is_worn (hidden)  False, True" in repr(world)
     table = str(world.outcomes({"is_worn": True, "age": 0}, "run")).splitlines()
-    assert len(table) == 4 and "is_worn=True, age=1" in table[1] and "rattle" in table[1]
+    assert len(table) == 4
+    assert "is_worn=True, age=1" in table[1]
+    assert "rattle" in table[1]
 
 
 def test_what_is_seen_does_not_multiply_the_states(plan):
@@ -133,6 +135,7 @@ def test_pictures_name_the_variables(plan, tmp_path):
     assert "age=1" in mc.draw(mc.policy_graph(plan.solution, max_nodes=3)).dot
 
 
+@pytest.mark.filterwarnings("ignore:Explicitly requested dtype")  # NUTS runs in float32 here
 def test_posteriors(shop):
     """Three sales in four offers make a Beta(4, 2)."""
     model = mc.condition_on(shop, [[(1, 0), (1, {"stock": 0}), (1, 1), (0, 0)]])

@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from mcbrl_solver.base.arrays import Ints, members, offsets, owners
+from mcbrl_solver.base.arrays import Bools, Ints, members, offsets, owners
 from mcbrl_solver.beliefs.contexts import find_contexts
 from mcbrl_solver.beliefs.space import Links, Space, Wiring
+from mcbrl_solver.problem.endings import ending_at, idle_states
 from mcbrl_solver.problem.table import Table
 from mcbrl_solver.problem.tables import Tables
 
@@ -20,7 +21,21 @@ def without_stages(tables: Tables, reach: float | None = None) -> Space:
     return one_stage(replace(tables, objective=tables.objective.endless(reach)))
 
 
-def one_stage(tables: Tables) -> Space:
+def with_endings_found(space: Space) -> Space:
+    """The same contexts, branches and values, but no mass goes on to where nothing is earned.
+
+    Beliefs that differ only in that mass then become equal, and the upper bound can merge them.
+    """
+    is_idle = idle_states(space.tables)
+    tables = ending_at(space.tables, is_idle)
+    if tables is space.tables:
+        return space
+    space = staged(one_stage(space.tables, is_idle)) if is_idle.any() else space
+    wiring = space.wiring._replace(leak=float(tables.objective.per_step(1.0)))
+    return replace(space, tables=tables, wiring=wiring, is_idle=is_idle)
+
+
+def one_stage(tables: Tables, is_idle: Bools | None = None) -> Space:
     """Its branches lead back to its own contexts, as they do without a horizon."""
     contexts, pairs, reward = find_contexts(tables), tables.pairs, tables.mean_reward
     chance, arrivals = tables.moves, tables.outcomes.arrivals
@@ -42,6 +57,8 @@ def one_stage(tables: Tables) -> Space:
     reached_choice, arrival = np.divmod(reached, max(len(arrivals.state), 1))
     num_arrivals = np.bincount(reached_choice, minlength=num_choices)
     place = np.arange(len(reached)) - offsets(num_arrivals)[reached_choice]
+    if is_idle is not None:
+        chance = chance._replace(scale=chance.scale * ~is_idle[arrivals.state[chance.column]])
     moves = _links(num_choices, choice, cell - cell_start[choice], place[which], chance, move, 0)
 
     observation, shift = arrivals.observation, len(chance.pool)
@@ -73,9 +90,44 @@ def one_stage(tables: Tables) -> Space:
         widest=int(max(np.diff(contexts.start).max(initial=1), num_arrivals.max(initial=1))),
         most_choices=int(np.diff(choice_start).max(initial=1)),
         most_branches=int(num_branches.max(initial=1)),
+        is_direct=False,
+        is_plain=False,
     )
+    wiring = _shortened(wiring)
     choice_action = pairs.action[cell_pair[cell_start[:-1]]]
     return Space(tables, contexts, wiring, choice_context, choice_action, cell_pair, branch_signal)
+
+
+def _shortened(wiring: Wiring) -> Wiring:
+    """Direct, unless that takes many more links, or one that weighs by two rows of the pool."""
+    moves, sightings = wiring.moves, wiring.sightings
+    first_arrival, branch = offsets(wiring.num_arrivals), owners(sightings.start)
+    arrival = first_arrival[owners(moves.start)] + moves.head
+    seen = first_arrival[owners(wiring.branch_start)[branch]] + sightings.tail
+    counts = np.bincount(arrival, minlength=first_arrival[-1])
+    if counts[seen].sum() > len(arrival) + len(seen) + first_arrival[-1]:
+        return wiring
+    place, sighting = members(offsets(counts), seen)
+    move = np.argsort(arrival, kind="stable")[place]
+    if ((moves.source[move] > 0) & (sightings.source[sighting] > 0)).any():
+        return wiring
+    links = Links(
+        offsets(np.bincount(branch[sighting], minlength=len(wiring.branch_context))),
+        moves.tail[move],
+        sightings.head[sighting],
+        moves.source[move] + sightings.source[sighting],
+        moves.scale[move] * sightings.scale[sighting],
+    )
+    cells, sizes = wiring.cell_start, np.diff(wiring.cell_start)
+    slot = (np.arange(cells[-1]) - cells[owners(cells)]).astype(np.uint32)
+    return wiring._replace(
+        moves=Links(cells, slot, slot, 0 * slot, np.ones(len(slot))),
+        num_arrivals=sizes,
+        sightings=links,
+        widest=int(sizes.max(initial=1)),
+        is_direct=True,
+        is_plain=bool((sizes == 1).all() and (np.diff(links.start) == 1).all()),
+    )
 
 
 def staged(space: Space) -> Space:

@@ -5,6 +5,9 @@ states. Its *moves* lead from those states to its *arrivals*. Each of its *branc
 that can follow, whose *sightings* lead from the arrivals to the signal's context. Outcomes that
 end the run are left out: nothing is earned or decided after them.
 
+Where it saves work the wiring is *direct*: its arrivals are the context's own states, so that moves
+change nothing, and a sighting is a move and an observation in one.
+
 With a horizon, contexts, choices and branches come once for each *stage*, or step, in that order.
 Branches lead to the next stage, and the last has none. Moves and sightings are stored only for the
 first stage, and serve all. So the rest of the solver needs to know nothing of time.
@@ -18,7 +21,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcbrl_solver.base.arrays import Floats, Ints, members, offsets
+from mcbrl_solver.base.arrays import Bools, Floats, Ints, members, offsets
 from mcbrl_solver.beliefs import costs
 from mcbrl_solver.beliefs.contexts import Contexts
 from mcbrl_solver.problem.tables import Tables
@@ -51,6 +54,8 @@ class Wiring(NamedTuple):
     widest: int  # the most states in a context, or arrivals of a choice
     most_choices: int
     most_branches: int
+    is_direct: bool
+    is_plain: bool  # direct, with one state to a context and one sighting to a branch
 
     def select(self, hypotheses: Ints | slice) -> Wiring:
         return self._replace(pool=np.ascontiguousarray(self.pool[:, hypotheses]))
@@ -94,6 +99,7 @@ class Space:
     choice_action: Ints  # [choice]
     cell_pair: Ints  # [cell of one stage]
     branch_signal: Ints  # [branch of one stage]
+    is_idle: Bools | None = None  # [state], once endings have been found
 
     @cached_property
     def sizes(self) -> Ints:
@@ -110,7 +116,8 @@ class Space:
         wiring, stages = self.wiring, self.tables.objective.num_stages
         sightings = np.diff(wiring.sightings.start[wiring.branch_start[: len(wiring.moves.start)]])
         rows = np.diff(wiring.cell_start[: len(wiring.moves.start)]) * 2 + wiring.num_arrivals
-        operations = np.diff(wiring.moves.start) + sightings + rows
+        operations = sightings + (rows // 3 * 2 if wiring.is_direct else rows)
+        operations += 0 if wiring.is_direct else np.diff(wiring.moves.start)
         return np.tile(costs.step(operations, self.tables.num_hypotheses), stages)
 
     @cached_property
@@ -181,7 +188,12 @@ class Space:
     def choice_or_first(self, context: Ints, action: Ints) -> Ints:
         return np.maximum(self.choice_of(context, action), self.wiring.choice_start[context])
 
-    def select(self, hypotheses: Ints) -> Space:
+    def mean_world(self) -> Space:
+        """With the same contexts."""
+        pool = self.wiring.pool @ self.tables.weights[:, None]
+        return replace(self, tables=self.tables.mean(), wiring=self.wiring._replace(pool=pool))
+
+    def select(self, hypotheses: Ints | slice) -> Space:
         """Some of the worlds, with the same contexts."""
         tables, wiring = self.tables.select(hypotheses), self.wiring.select(hypotheses)
         return replace(self, tables=tables, wiring=wiring)

@@ -86,7 +86,11 @@ def _in_first_stage(links: Links, group: int) -> int:
 def predict(wiring: Wiring, choice: int, belief: Floats, arrivals: Floats) -> None:
     """arrivals(s', k) = Σ_s b(s, k) T_k(s, a, s')"""
     moves, choice = wiring.moves, _in_first_stage(wiring.moves, choice)
-    fill(arrivals[: wiring.num_arrivals[choice] * wiring.pool.shape[1]], 0.0)
+    size = wiring.num_arrivals[choice] * wiring.pool.shape[1]
+    if wiring.is_direct:
+        scale_into(arrivals, belief[:size], 1.0)
+        return
+    fill(arrivals[:size], 0.0)
     _add_along(moves, choice, moves.tail, moves.head, wiring.pool, belief, arrivals)
 
 
@@ -97,12 +101,23 @@ def add_observed(wiring: Wiring, branch: int, arrivals: Floats, child: Floats) -
     _add_along(sightings, branch, sightings.tail, sightings.head, wiring.pool, arrivals, child)
 
 
+@inline
+def _set_observed(wiring: Wiring, branch: int, arrivals: Floats, child: Floats) -> None:
+    if wiring.is_plain:
+        link = _in_first_stage(wiring.sightings, branch)
+        scale, chance = wiring.sightings.scale[link], wiring.pool[wiring.sightings.source[link]]
+        for k in range(len(child)):
+            child[k] = scale * chance[k] * arrivals[k]
+    else:
+        fill(child, 0.0)
+        add_observed(wiring, branch, arrivals, child)
+
+
 @view
 def observe(wiring: Wiring, branch: int, arrivals: Floats, buffer: Floats) -> Floats:
     """The next belief times the probability of the branch's signal, as a view of `buffer`."""
     child = buffer[: size_of(wiring, wiring.branch_context[branch])]
-    fill(child, 0.0)
-    add_observed(wiring, branch, arrivals, child)
+    _set_observed(wiring, branch, arrivals, child)
     return child
 
 
@@ -132,19 +147,54 @@ def step_back(
     pool, moves, sightings = wiring.pool, wiring.moves, wiring.sightings
     num_branches = wiring.branch_start[choice + 1] - wiring.branch_start[choice]
     width, choice = pool.shape[1], _in_first_stage(moves, choice)
-    fill(arrivals[: wiring.num_arrivals[choice] * width], 0.0)
+    if wiring.is_plain and num_branches:
+        _step_back_plainly(wiring, choice, children, row_start, values, vector)
+        return
+    ahead = vector if wiring.is_direct else arrivals[: wiring.num_arrivals[choice] * width]
+    fill(ahead, 0.0)
     first = wiring.branch_start[choice]
     for edge in range(num_branches):
         child = values[row_start[children[edge]] * width :]
-        _add_along(sightings, first + edge, sightings.head, sightings.tail, pool, child, arrivals)
-    fill(vector, 0.0)
-    _add_along(moves, choice, moves.head, moves.tail, pool, arrivals, vector)
+        _add_along(sightings, first + edge, sightings.head, sightings.tail, pool, child, ahead)
+    if not wiring.is_direct:
+        fill(vector, 0.0)
+        _add_along(moves, choice, moves.head, moves.tail, pool, arrivals, vector)
     first = wiring.cell_start[choice]
     for cell in range(first, wiring.cell_start[choice + 1]):
         source, scale = uint64(wiring.reward_source[cell]), wiring.reward_scale[cell]
         at = uint64((cell - first) * width)
         for k in range(uint64(width)):
             vector[at + k] = scale * pool[source, k] + wiring.discount * vector[at + k]
+
+
+@inline
+def _step_back_plainly(
+    wiring: Wiring, choice: int, children: Ints, row_start: Ints, values: Floats, vector: Floats
+) -> None:
+    """Two branches to a pass, since memory sets the pace. An odd one is paired with nothing."""
+    pool, links, width = wiring.pool, wiring.sightings, uint64(wiring.pool.shape[1])
+    first, last = wiring.branch_start[choice], wiring.branch_start[choice + 1] - 1
+    paid, reward = uint64(wiring.reward_source[choice]), wiring.reward_scale[choice]
+    for one in range(first, last + 1, 2):
+        two = min(one + 1, last)
+        row, other_row = links.source[one], links.source[two]
+        scale = wiring.discount * links.scale[one]
+        other_scale = wiring.discount * links.scale[two] * (two > one)
+        at = uint64(row_start[children[one - first]]) * width
+        other_at = uint64(row_start[children[two - first]]) * width
+        if one == first:
+            for k in range(width):
+                vector[k] = (
+                    reward * pool[paid, k]
+                    + scale * pool[row, k] * values[at + k]
+                    + other_scale * pool[other_row, k] * values[other_at + k]
+                )
+        else:
+            for k in range(width):
+                vector[k] += (
+                    scale * pool[row, k] * values[at + k]
+                    + other_scale * pool[other_row, k] * values[other_at + k]
+                )
 
 
 @inline

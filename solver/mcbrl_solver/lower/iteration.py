@@ -36,7 +36,7 @@ class LowerBound:
         memory_limit: float,
         rng: np.random.Generator,
         workers: Workers,
-        opening: Policy | None = None,
+        opening: tuple[Controller, Ints, Values] | None = None,
     ) -> None:
         self.space, self.rng, self.workers = space, rng, workers
         self.entries = entry_beliefs(space)
@@ -52,8 +52,7 @@ class LowerBound:
         self._thin_at = float(tuning.FIRST_THINNING)
         self._was_undone = False  # whether the last round rewired nodes, and gained next to nothing
 
-        controller, entry_nodes = opening[:2] if opening else first_controller(space, workers)
-        values = solve_values(space, controller, rough, workers)
+        controller, entry_nodes, values = opening or first_controller(space, workers)
         occupancy = self._occupancy(controller, entry_nodes)
         self.policy = self.best = Policy(controller, entry_nodes, values, occupancy)
 
@@ -97,6 +96,12 @@ class LowerBound:
         wants_more = gain < tuning.SLOW_GAIN * gap and exploring_cost < affordable
         factor = tuning.MORE_TRIALS if wants_more else tuning.FEWER_TRIALS
         self.num_trials = int(np.clip(self.num_trials * factor, *tuning.TRIALS))
+
+    def improve_alone(self, informed: Floats, gap: float) -> None:
+        """One round, with no upper bound to suggest routes."""
+        mass = self.space.roots.totals()
+        roots = self.rng.choice(len(mass), self.num_trials, p=mass / mass.sum())
+        self.improve(informed, (roots, np.full((len(roots), self.trial_length), -1)), gap)
 
     def _explore(self, informed: Floats, roots: Ints, routes: Ints) -> Draft:
         """Back up along trials, last step first, and offer the nodes that beat all others."""

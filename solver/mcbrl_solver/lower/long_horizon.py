@@ -14,16 +14,10 @@ from mcbrl_solver.beliefs.building import without_stages
 from mcbrl_solver.beliefs.space import Space
 from mcbrl_solver.lower import tuning
 from mcbrl_solver.lower.iteration import LowerBound
+from mcbrl_solver.policies.evaluation import solve_values
 from mcbrl_solver.policies.policy import Policy
 from mcbrl_solver.policies.rolling import rolled_values
 from mcbrl_solver.policies.vectors import Vectors
-
-
-def lower_bound(
-    space: Space, precision: float, memory: float, rng: np.random.Generator, workers: Workers
-) -> "LowerBound | LongHorizonBound":
-    is_long = space.tables.objective.num_stages > tuning.LONG_HORIZON
-    return (LongHorizonBound if is_long else LowerBound)(space, precision, memory, rng, workers)
 
 
 class LongHorizonBound:
@@ -108,5 +102,9 @@ class LongHorizonBound:
         tables = self._space.tables
         self._reach = max(self._reach * tuning.REACH_GROWTH, tuning.FIRST_REACH)
         space = without_stages(tables, min(self._reach, tables.objective.num_stages))
-        self._clockless, self._rounds = LowerBound(space, *self._settings, opening), 0
+        start = None
+        if opening:
+            rough = tuning.ROUGH_TOLERANCE * space.tables.tolerance_scale
+            start = *opening[:2], solve_values(space, opening.controller, rough, self._workers)
+        self._clockless, self._rounds = LowerBound(space, *self._settings, start), 0
         return self._clockless

@@ -2,34 +2,56 @@
 
 import numpy as np
 
-from mcbrl_solver.base.arrays import Floats, Ints, first_largest, members
+from mcbrl_solver.base.arrays import Ints
 from mcbrl_solver.base.workers import Workers
 from mcbrl_solver.beliefs.space import Space
 from mcbrl_solver.lower import tuning
 from mcbrl_solver.policies.backup import best_vectors
 from mcbrl_solver.policies.controller import Controller
-from mcbrl_solver.policies.evaluation import solve_values
+from mcbrl_solver.policies.evaluation import Values, solve_values
 from mcbrl_solver.policies.policy import entry_beliefs
+from mcbrl_solver.policies.reactive import best_choices, improved_rule, reactive
 from mcbrl_solver.policies.vectors import Vectors
 from mcbrl_solver.upper.informed import informed_values
 
 
-def first_controller(space: Space, workers: Workers) -> tuple[Controller, Ints]:
-    """And its entry nodes: the best, in a few worlds, of constant actions and a reactive policy."""
-    few = space.select(np.argsort(-space.tables.weights, kind="stable")[: tuning.JUDGING_WORLDS])
-    tolerance, nodes = tuning.ROUGH_TOLERANCE * space.tables.tolerance_scale, Controller.blind(few)
-    if space.sizes.max() == 1:  # with hidden states, a policy without memory is seldom any good
-        q = informed_values(few.tables, tolerance, workers).q @ few.tables.weights
-        nodes = nodes.join(few, _reactive(few, q[:, few.cell_pair].ravel(), nodes.size))
-    vectors = Vectors(nodes, solve_values(few, nodes, tolerance, workers).vectors)
-    entry_nodes, _ = best_vectors(few, vectors.searchable(few), entry_beliefs(few))
-    controller, _, entry_nodes = nodes.pruned(few, entry_nodes)
-    return controller, entry_nodes
+def first_controller(
+    space: Space, workers: Workers, rival: Controller | None = None
+) -> tuple[Controller, Ints, Values]:
+    """With its entry nodes and values: the best of a few simple policies, and of the `rival`.
+
+    They are a constant action, the mean world's policy if it needs no memory, and the best rule
+    without memory that we find. A few worlds serve to find them, and all to choose among them.
+    """
+    tables = space.tables
+    tolerance = tuning.ROUGH_TOLERANCE * tables.tolerance_scale
+    cost = float(space.step_cost.sum()) * (1 if tables.objective.horizon else _sweeps(space))
+    count = max(tuning.JUDGING_WORLDS, int(tables.num_hypotheses * tuning.RULE_BUDGET / cost))
+    few = space.select(np.argsort(-tables.weights, kind="stable")[:count])
+    parts = [_best_part(few, Controller.blind(few), tolerance, workers)[0]]
+    # With hidden states, a policy without memory is seldom worth a long search.
+    if not workers.stopped and (space.sizes.max() == 1 or cost < tuning.RULE_BUDGET):
+        mean = space.mean_world()
+        q = informed_values(mean.tables, tuning.MEAN_WORLD_SHARE * tolerance, workers).q
+        rules = [best_choices(mean, q[..., 0])]
+        if tables.num_hypotheses > 1 or space.sizes.max() > 1:
+            rules.append(improved_rule(few, rules[0], tolerance, workers))
+        parts += [reactive(space, rule) for rule in np.unique(rules, axis=0)]
+    nodes = parts[0]
+    for part in parts[1:] + ([rival] if rival else []):
+        nodes = nodes.join(space, part._replace(child=part.child + nodes.size))
+    return _best_part(space, nodes, tolerance, workers)
 
 
-def _reactive(space: Space, worth: Floats, first_node: int) -> Controller:
-    """A node for each context, numbered from `first_node`, with its choice of most `worth`."""
-    wiring = space.wiring
-    choice = first_largest(worth, wiring.choice_start)
-    branch, _ = members(wiring.branch_start, choice)
-    return Controller.build(space, choice, first_node + wiring.branch_context[branch])
+def _sweeps(space: Space) -> float:
+    return min(space.tables.objective.total(1.0), tuning.LONGEST_TRIAL)
+
+
+def _best_part(
+    space: Space, nodes: Controller, tolerance: float, workers: Workers
+) -> tuple[Controller, Ints, Values]:
+    values = solve_values(space, nodes, tolerance, workers)
+    vectors = Vectors(nodes, values.vectors).searchable(space)
+    entry_nodes, _ = best_vectors(space, vectors, entry_beliefs(space))
+    controller, kept, entry_nodes = nodes.pruned(space, entry_nodes)
+    return controller, entry_nodes, values._replace(vectors=values.vectors[nodes.rows(kept)])

@@ -46,6 +46,9 @@ class Controller(NamedTuple):
         """[edge]"""
         return members(space.wiring.branch_start, self.choice)[0]
 
+    def rows(self, nodes: Ints) -> Ints:
+        return members(self.row_start, nodes)[0]
+
     def step_cost(self, space: Space) -> float:
         """Of one sweep over the nodes."""
         return float(space.step_cost[self.choice].sum())

@@ -1,11 +1,14 @@
 """A controller's values and occupancy: two linear systems, solved for each hypothesis."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np
 
-from mcbrl_solver.base.arrays import Floats, Ints, members
-from mcbrl_solver.base.jit import kernel
+from mcbrl_solver.base.arrays import Floats, Ints, members, owners
+from mcbrl_solver.base.elimination import SLOW_SWEEPS, Elimination
+from mcbrl_solver.base.jit import inline, kernel
 from mcbrl_solver.base.workers import Workers, hypothesis_blocks
 from mcbrl_solver.beliefs.space import Beliefs, Space, Wiring
 from mcbrl_solver.beliefs.steps import add_observed, most_sweeps, predict, rows_of, step_back, total
@@ -22,6 +25,28 @@ class Values(NamedTuple):
 class Occupancy(NamedTuple):
     beliefs: Beliefs  # d(n, s, k) = Σ_t γ^t P(n_t = n, s_t = s, k)
     sweeps: float
+
+
+class _System(NamedTuple):
+    elimination: Elimination
+    links: Ints  # among the wiring's sightings
+
+    @staticmethod
+    def if_quicker(space: Space, controller: Controller) -> _System | None:
+        sightings, objective = space.wiring.sightings, space.tables.objective
+        if not space.wiring.is_direct or objective.horizon or objective.total(1.0) < SLOW_SWEEPS:
+            return None
+        link, edge = members(sightings.start, controller.branches(space))
+        row = controller.row_start[owners(controller.edge_start)[edge]] + sightings.tail[link]
+        column = controller.row_start[controller.child[edge]] + sightings.head[link]
+        found = Elimination.within(objective.total(1.0), int(controller.row_start[-1]), row, column)
+        return found and _System(found, link)
+
+    def solve(self, wiring: Wiring, sides: Floats, *, forwards: bool) -> Floats:
+        links = wiring.sightings
+        chances = wiring.pool[links.source[self.links]]
+        chances *= wiring.discount * links.scale[self.links, None]
+        return self.elimination.solve(chances, sides, is_transposed=forwards)
 
 
 def solve_values(
@@ -44,13 +69,18 @@ def solve_values(
     rewarded, _ = space.pairs_of(controller.choice)
     noise = tolerances.SWEEP_NOISE * tables.tolerance_scale
     residual = max(tables.objective.per_step(tolerance), noise)
+    system = _System.if_quicker(space, controller)
 
     def solve_block(block: slice) -> tuple[float, int]:
         wiring = space.wiring.select(block)
-        if guess is None:
+        if guess is not None:
+            workers.raise_if_stopped()
+        if system:  # the sweeps then only measure its error
+            rewards = tables.mean_reward.select(block).values(rewarded)
+            local = system.solve(wiring, rewards, forwards=False)
+        elif guess is None:
             local = tables.objective.total(tables.mean_reward.select(block).values(rewarded))
         else:
-            workers.raise_if_stopped()
             local = guess[:, block].copy()
         result = _sweep_values(wiring, controller, local.ravel(), residual, workers.stop_flag)
         vectors[:, block] = local[kept]
@@ -59,7 +89,8 @@ def solve_values(
     residuals, updates = zip(*workers.map(solve_block, _blocks(space, controller)), strict=True)
     # ‖v − v*‖ ≤ ‖Tv − v‖ Σ_t γ^t
     error = tables.objective.total(max(residuals)) + tables.rounding
-    return Values(vectors, error, float(np.mean(updates)) / max(controller.size, 1))
+    sweeps = float(np.mean(updates)) / max(controller.size, 1)
+    return Values(vectors, error, sweeps + (system.elimination.sweeps if system else 0))
 
 
 def solve_occupancy(
@@ -74,12 +105,16 @@ def solve_occupancy(
     occupancy = space.empty_beliefs(controller.context)
     np.add.at(occupancy.mass, members(controller.row_start, entry_nodes)[0], entries.mass)
     cutoff = space.tables.objective.per_step(tolerance)
+    system = _System.if_quicker(space, controller)
 
-    def solve_block(block: slice) -> int:
+    def solve_block(block: slice) -> float:
         if workers.stopped:
             return 0
         wiring = space.wiring.select(block)
         pending = occupancy.mass[:, block].copy()
+        if system:
+            occupancy.mass[:, block] = system.solve(wiring, pending, forwards=True)
+            return system.elimination.sweeps * controller.size
         local = np.zeros_like(pending)
         updates = _push_mass(
             wiring, controller, pending.ravel(), local.ravel(), cutoff, workers.stop_flag
@@ -157,18 +192,15 @@ def _sweep_values(
         first_sweep = False
 
 
-@kernel
+@inline
 def _replace(old: Floats, new: Floats) -> float:
-    """Overwrite `old`, and return the largest change. `new` is used up."""
-    for i in range(len(old)):
-        old[i], new[i] = new[i], abs(new[i] - old[i])
+    """Overwrite `old`, and return the largest change."""
     # Non-negative floats are ordered as their bits are, and only an integer maximum vectorises.
-    bits = new.view(np.int64)
-    most = 0
-    for i in range(len(bits)):
-        most = max(most, bits[i])
-    bits[0] = most
-    return float(new[0])
+    most = np.int64(0)
+    for i in range(len(old)):
+        most = max(most, np.float64(abs(new[i] - old[i])).view(np.int64))
+        old[i] = new[i]
+    return float(np.int64(most).view(np.float64))
 
 
 @kernel
@@ -182,6 +214,7 @@ def _push_mass(
 ) -> int:
     width, size = wiring.pool.shape[1], len(controller.context)
     arrivals, buffer = np.empty(wiring.widest * width), np.empty(wiring.widest * width)
+    arrivals = buffer if wiring.is_direct else arrivals
     held, received = np.zeros(size), np.ones(size, np.bool_)
     updates, updates_before = 0, -1
     while updates > updates_before and not stop_flag[0]:
@@ -201,7 +234,8 @@ def _push_mass(
                 buffer[i] = wiring.discount * incoming[i]
                 incoming[i] = 0.0
             choice = controller.choice[node]
-            predict(wiring, choice, buffer, arrivals)
+            if not wiring.is_direct:
+                predict(wiring, choice, buffer, arrivals)
             to_branch = wiring.branch_start[choice] - controller.edge_start[node]
             for edge in range(controller.edge_start[node], controller.edge_start[node + 1]):
                 child = controller.child[edge]

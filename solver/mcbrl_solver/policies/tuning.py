@@ -5,3 +5,6 @@ BATCH_BELIEFS = 16, 128  # the fewest that make a matrix product pay, and the mo
 TASK_COST = 2e6  # nanoseconds of work that are worth handing to a thread
 FEWEST_IN_A_TASK = 8  # beliefs
 ANCHOR_WEIGHT = 1e-6  # of all anchors together, beside the 1 of the true start
+
+RULE_TRIES = 12  # evaluations in the search for a rule without memory
+RULE_OCCUPANCY = 0.1  # its tolerance

@@ -15,6 +15,7 @@ Amount = TypeVar("Amount", float, Floats)
 class Objective:
     discount: float
     horizon: int | None = None  # steps; with one, the discount may be 1
+    longest_run: float = math.inf  # steps that no policy can expect a run to outlast
 
     @property
     def num_stages(self) -> int:
@@ -28,7 +29,7 @@ class Objective:
     def per_step(self, value: float) -> float:
         """The reward at every step that is worth this value."""
         if self.horizon is None or self.discount == 0:
-            return value * (1 - self.discount)
+            return value * max(1 - self.discount, 1 / self.longest_run)
         if self.discount == 1:
             return value / self.horizon
         return value * (1 - self.discount) / -math.expm1(self.horizon * math.log(self.discount))

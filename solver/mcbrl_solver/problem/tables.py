@@ -144,6 +144,19 @@ class Tables:
         found[breadth_first_order(arcs, origin, return_predecessors=False)] = True
         return found[:origin] & ~self.terminal
 
+    def mean(self) -> Tables:
+        """One world, with the mean of each chance, and the mean reward of each pair."""
+
+        def averaged(table: Table) -> Table:
+            return table._replace(pool=table.pool @ self.weights[:, None])
+
+        chance, _, arrivals = self.outcomes
+        paid = averaged(self.mean_reward).values()[self.outcomes.pair, 0]
+        reward = chance._replace(source=0 * chance.source, scale=paid, pool=np.ones((1, 1)))
+        arrivals = arrivals._replace(observation=averaged(arrivals.observation))
+        outcomes = Outcomes(averaged(chance), reward, arrivals)
+        return replace(self, outcomes=outcomes, start=averaged(self.start), weights=np.ones(1))
+
     def select(self, hypotheses: Ints | slice) -> Tables:
         """Some of the worlds, on the same pattern."""
         weights = self.weights[hypotheses]

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from mcbrl_solver.base.elimination import SLOW_SWEEPS, Elimination
 from mcbrl_solver.base.interrupts import cleaning_up, uninterrupted
 from mcbrl_solver.base.workers import Workers, available_cores
 from mcbrl_solver.beliefs.building import build_space
@@ -39,6 +40,10 @@ def load_kernels(space: Space) -> None:
     """Those that this space needs."""
     is_hidden = bool(space.sizes.max() > 1)
     _load(is_hidden, space.tables.num_hypotheses > FEW_HYPOTHESES)
+    if not space.tables.objective.horizon and space.tables.objective.total(1.0) >= SLOW_SWEEPS:
+        loop, half = np.zeros(1, np.int64), np.full((1, 1), 0.5)
+        if system := Elimination.within(SLOW_SWEEPS, 1, loop, loop):
+            system.solve(half, half)
 
 
 @cache

@@ -82,13 +82,20 @@ class BeliefGraph(NamedTuple):
         spare = max(memory_limit - held @ item_bytes, 0)
         sizes = held + (extra * min(1, spare / max(extra @ item_bytes, 1))).astype(np.int64)
         for array, size in zip(arrays, sizes, strict=True):
-            array.resize(size, refcheck=False)
-        self.actions.resize(sizes[NODES] * most_choices, refcheck=False)
+            _grow(array, size)
+        _grow(self.actions, sizes[NODES] * most_choices)
         if 2 * len(self.nodes) <= len(self.slots):
             return self
         graph = self._replace(slots=np.full(2 << len(self.nodes).bit_length(), -1, np.int32))
         _rehash(graph)
         return graph
+
+
+def _grow(array: Records, size: int) -> None:
+    """NumPy does not clear a read-only array's new part, so it takes no memory until it is used."""
+    array.flags.writeable = False
+    array.resize(size, refcheck=False)
+    array.flags.writeable = True
 
 
 @inline

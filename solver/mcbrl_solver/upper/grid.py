@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcbrl_solver.base.arrays import Floats, Ints, offsets
+from mcbrl_solver.base.arrays import Floats, Ints, offsets, owners, ranks
 from mcbrl_solver.base.jit import helper, inline, kernel
 from mcbrl_solver.base.workers import Workers, hypothesis_blocks
 from mcbrl_solver.beliefs.contexts import SMALL_CLASS
 from mcbrl_solver.beliefs.space import Space, Wiring
-from mcbrl_solver.beliefs.steps import expected_reward, most_sweeps, observe, predict, size_of
+from mcbrl_solver.beliefs.steps import expected_reward, most_sweeps, observe, predict
 from mcbrl_solver.problem import tolerances
 from mcbrl_solver.upper import tuning
 
@@ -26,6 +26,7 @@ class Grid(NamedTuple):
 
     resolution: Ints  # [context]
     point_start: Ints  # [context + 1]
+    slots: Ints  # [context, place], of its states that are not idle; then -1
     binomial: Ints  # [n, r]
     values: Floats  # [hypothesis, point], never below the fixed point
     error: float  # and no further than this above it
@@ -34,18 +35,21 @@ class Grid(NamedTuple):
 def solve_grid(space: Space, tolerance: float, workers: Workers, fineness: int) -> Grid:
     """`fineness` multiplies the number of points."""
     tables = space.tables
-    resolution = _resolutions(space, fineness)
+    slots = _slots(space)
+    sizes = (slots >= 0).sum(axis=1)
+    resolution = _resolutions(space, sizes, fineness)
     rows = range(tuning.FINEST_GRID + SMALL_CLASS + 1)
     binomial = np.array([[comb(n, r) for r in range(SMALL_CLASS + 1)] for n in rows])
     if resolution.max(initial=0) < 2:
-        return Grid(resolution, offsets(0 * resolution), binomial, np.empty((0, 0)), 0.0)
+        return Grid(resolution, offsets(0 * resolution), slots, binomial, np.empty((0, 0)), 0.0)
     points_of = cache(_points)
-    points = [points_of(*pair) for pair in zip(space.sizes, resolution, strict=True)]
+    points = [points_of(*pair) for pair in zip(sizes, resolution, strict=True)]
     point_start = offsets(np.array([len(part) for part in points]))
     low, high = tables.value_limits
     values = np.full((tables.num_hypotheses, point_start[-1]), high)
-    grid = Grid(resolution, point_start, binomial, values, 0.0)
-    beliefs = np.concatenate(points)
+    grid = Grid(resolution, point_start, slots, binomial, values, 0.0)
+    beliefs = np.zeros((point_start[-1], SMALL_CLASS + 1))
+    np.put_along_axis(beliefs, slots[owners(point_start)], np.concatenate(points), axis=1)
 
     def solve_block(block: slice) -> float:
         wiring = space.wiring.select(block)
@@ -64,17 +68,29 @@ def solve_grid(space: Space, tolerance: float, workers: Workers, fineness: int) 
     return grid._replace(error=error + 2 * tables.rounding)
 
 
-def _resolutions(space: Space, fineness: int) -> Ints:
+def _slots(space: Space) -> Ints:
+    """An idle state is worth 0 whatever is done, so it needs no axis."""
+    if space.tables.class_sizes.max() > SMALL_CLASS:
+        return np.zeros((0, SMALL_CLASS), np.int64)
+    slots = np.full((space.num_contexts, SMALL_CLASS), -1)
+    slots[:, 0] = 0  # if all are idle
+    state, context = space.states_of(np.arange(space.num_contexts))
+    kept = np.ones(len(state), bool) if space.is_idle is None else ~space.is_idle[state]
+    slots[context[kept], ranks(context[kept])] = ranks(context)[kept]
+    return slots
+
+
+def _resolutions(space: Space, sizes: Ints, fineness: int) -> Ints:
     tables = space.tables
     resolution = np.ones(space.num_contexts, np.int64)
     if tables.class_sizes.max() <= SMALL_CLASS:
         branches = max(len(space.choice_action), 1) * tables.num_signals
         budget = fineness * min(tuning.MOST_GRID_POINTS, tuning.MOST_GRID_BRANCHES // branches)
-        for size in set(space.sizes.tolist()) - {1}:
+        for size in set(sizes.tolist()) - {1}:
             fitting = (
                 m for m in range(1, tuning.FINEST_GRID + 1) if comb(m + size - 1, m) <= budget
             )
-            resolution[space.sizes == size] = max(fitting, default=1)
+            resolution[sizes == size] = max(fitting, default=1)
     return resolution
 
 
@@ -117,17 +133,25 @@ def _corners(
             points[i] += points[i - 1]
 
 
+@inline
+def _locate(
+    grid: Grid, context: int, belief: Floats, k: int, width: int, points: Ints, weights: Floats
+) -> int:
+    """`_corners` for one column of the flat `belief`. Returns their number."""
+    size, column = 0, weights[2 * SMALL_CLASS :]
+    while size < SMALL_CLASS and grid.slots[context, size] >= 0:
+        column[size] = belief[grid.slots[context, size] * width + k]
+        size += 1
+    _corners(grid, context, column, size, points, weights)
+    return size
+
+
 @helper
 def grid_value(
     grid: Grid, context: int, belief: Floats, hypothesis: int, points: Ints, weights: Floats
 ) -> float:
     """The bound in one world, at its column of the flat `belief`."""
-    width = grid.values.shape[0]
-    size = len(belief) // width
-    column = weights[2 * size :]
-    for i in range(size):
-        column[i] = belief[i * width + hypothesis]
-    _corners(grid, context, column, size, points, weights)
+    size = _locate(grid, context, belief, hypothesis, grid.values.shape[0], points, weights)
     result = 0.0
     for i in range(size):
         result += weights[i] * grid.values[hypothesis, points[i]]
@@ -152,7 +176,7 @@ def _solve_world(
     capacity = len(rewards) * world.most_branches * world.widest
     heads, chances = np.empty(capacity, np.uint32), np.empty(capacity)
     arrivals, buffer = np.empty(world.widest), np.empty(world.widest)
-    points, weights = np.empty(2 * SMALL_CLASS, np.int64), np.empty(2 * SMALL_CLASS)
+    points, weights = np.empty(2 * SMALL_CLASS, np.int64), np.empty(3 * SMALL_CLASS)
     row, count, ends = 0, 0, False
     for context in range(len(grid.resolution)):
         for point in range(grid.point_start[context], grid.point_start[context + 1]):
@@ -163,8 +187,7 @@ def _solve_world(
                 for branch in range(world.branch_start[choice], world.branch_start[choice + 1]):
                     following = world.branch_context[branch]
                     child = observe(world, branch, arrivals, buffer)
-                    _corners(grid, following, child, size_of(world, following), points, weights)
-                    for i in range(len(child)):
+                    for i in range(_locate(grid, following, child, 0, 1, points, weights)):
                         if weights[i] > 0:
                             heads[count], chances[count] = points[i], weights[i]
                             mass += weights[i]

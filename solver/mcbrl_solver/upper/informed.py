@@ -9,12 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcbrl_solver.base.arrays import Bools, Floats, Ints
+from mcbrl_solver.base.arrays import Bools, Floats, Ints, owners
+from mcbrl_solver.base.elimination import SLOW_SWEEPS, Elimination
 from mcbrl_solver.base.jit import helper, kernel
 from mcbrl_solver.base.workers import Workers, hypothesis_blocks
 from mcbrl_solver.beliefs.steps import most_sweeps
 from mcbrl_solver.problem.table import Table
 from mcbrl_solver.problem.tables import Tables
+from mcbrl_solver.upper import tuning
 
 
 class InformedValues(NamedTuple):
@@ -35,6 +37,7 @@ class _Bellman(NamedTuple):
     num_signals: int
     most_pairs: int  # of one state
     discount: float
+    leak: float
 
 
 def informed_values(
@@ -49,19 +52,22 @@ def informed_values(
     active = tables.reachable() if is_hidden else ~tables.terminal
     onward = np.where(arrivals.ends, tables.num_states, arrivals.state)
     moves, tolerance = tables.moves, max(tolerance, tables.rounding)
+    system = _elimination(tables, onward)
 
     def solve_block(block: slice) -> float:
         bellman = _Bellman(
             moves.select(block), arrivals.observation.select(block),
             reward.select(block).values(), onward, pairs.start,
             tables.visible * tables.num_observations, active, tables.num_signals,
-            int(pairs.counts.max()), float(objective.discount),
+            int(pairs.counts.max()), float(objective.discount), float(objective.per_step(1.0)),
         )  # fmt: skip
         local, error = np.zeros_like(bellman.rewards), 0.0
         if objective.horizon is not None:
             for stage in reversed(range(objective.horizon)):
                 q[stage, :, block] = local = _backed_up(bellman, is_hidden, local)
             return error
+        if system:
+            local = _iterate_policies(tables, bellman, system, tolerance, workers)
         # The MDP's values are cheap, and a good start for the informed bound.
         for hidden in (False, True)[: 1 + is_hidden]:
             error = _iterate(bellman, hidden, tables.can_end, local, tolerance, workers.stop_flag)
@@ -77,6 +83,36 @@ def informed_values(
     return InformedValues(q, error + 2 * tables.rounding)
 
 
+def _elimination(tables: Tables, onward: Ints) -> Elimination | None:
+    """With a link for every move of every action, and a last row for the end."""
+    steps, moves = tables.objective.total(1.0), tables.moves
+    if tables.objective.horizon or steps < tuning.SLOW_INFORMED * SLOW_SWEEPS:
+        return None
+    row = tables.pairs.state[owners(moves.start)]
+    sweeps = steps / tuning.POLICY_ITERATIONS
+    return Elimination.within(sweeps, tables.num_states + 1, row, onward[moves.column])
+
+
+def _iterate_policies(
+    tables: Tables, bellman: _Bellman, system: Elimination, tolerance: float, workers: Workers
+) -> Floats:
+    """Howard's policy iteration, as a start for `_iterate`, which alone vouches for the result."""
+    state, moves, q = tables.pairs.state, bellman.chance, bellman.rewards
+    pair, chances = owners(moves.start), bellman.discount * moves.values()
+    for _ in range(tuning.POLICY_ITERATIONS):
+        best = tables.best_of_states(q)
+        number = np.where(q == best[state], np.arange(len(q))[:, None], -1)
+        is_taken = np.arange(len(q))[:, None] == tables.best_of_states(number)[state]
+        rewards = np.zeros((tables.num_states + 1, q.shape[1]))
+        np.add.at(rewards, state, bellman.rewards * is_taken)
+        values = system.solve(chances * is_taken[pair], rewards)
+        ahead = chances * values[bellman.onward[moves.column]]
+        q = bellman.rewards + np.add.reduceat(ahead, moves.start[:-1])
+        if workers.stopped or (q - values[state]).max() < bellman.leak * tolerance:
+            break
+    return q
+
+
 @kernel
 def _iterate(
     bellman: _Bellman, hidden: bool, can_end: bool, q: Floats, tolerance: float, stop_flag: Ints
@@ -87,8 +123,7 @@ def _iterate(
     """
     width, pair_start = q.shape[1], bellman.pair_start
     least, most = np.empty(width), np.empty(width)
-    ahead = bellman.discount / (1 - bellman.discount)
-    sweeps_left = most_sweeps(1 - bellman.discount)
+    ahead, sweeps_left = bellman.discount / bellman.leak, most_sweeps(bellman.leak)
     while True:
         sweeps_left -= 1
         fresh = _backed_up(bellman, hidden, q)

@@ -2,6 +2,8 @@
 
 # Leaves. Tolerances are shares of the tables' `tolerance_scale`, or of the precision asked for.
 LEAF_TOLERANCE, LEAF_PRECISION_SHARE = 1e-5, 0.1
+SLOW_INFORMED = 5  # MacQueen's bounds keep sweeps quick for this much longer than in evaluation
+POLICY_ITERATIONS = 20
 FINEST_GRID = 64  # divisions of a chance
 MOST_GRID_POINTS = 170  # in one context
 MOST_GRID_BRANCHES = 30_000  # over all points, actions and signals

@@ -1,0 +1,55 @@
+"""Rules without memory: one choice for each context."""
+
+import numpy as np
+
+from mcbrl_solver.base.arrays import Floats, Ints, first_largest, largest, members
+from mcbrl_solver.base.workers import Workers
+from mcbrl_solver.beliefs.space import Space
+from mcbrl_solver.policies import tuning
+from mcbrl_solver.policies.controller import Controller
+from mcbrl_solver.policies.evaluation import one_step_values, solve_occupancy, solve_values
+from mcbrl_solver.policies.policy import entry_beliefs
+
+
+def reactive(space: Space, choice: Ints) -> Controller:
+    """Each choice leads to the node that has its next context's number."""
+    branch, _ = members(space.wiring.branch_start, choice)
+    return Controller.build(space, choice, space.wiring.branch_context[branch])
+
+
+def best_choices(space: Space, q: Floats) -> Ints:
+    """[context], by `q[stage, pair]`, with each of a context's states counting alike."""
+    worth = np.add.reduceat(q[:, space.cell_pair].ravel(), space.wiring.cell_start[:-1])
+    return first_largest(worth, space.wiring.choice_start)
+
+
+def improved_rule(space: Space, choice: Ints, tolerance: float, workers: Workers) -> Ints:
+    """Policy iteration, with each context's worlds weighed by their occupancy.
+
+    The changes move that occupancy, so fewer are made if all together do not gain.
+    """
+    wiring, entries = space.wiring, entry_beliefs(space)
+    options = reactive(space, np.arange(len(space.choice_action)))
+    roots, _ = members(wiring.context_start, space.roots.context)
+    vectors = solve_values(space, reactive(space, choice), tolerance, workers).vectors
+    changed, better = choice[:0], choice
+    for _ in range(tuning.RULE_TRIES):
+        if not len(changed):
+            occupancy = solve_occupancy(
+                space, reactive(space, choice), entries, entries.context, tuning.RULE_OCCUPANCY,
+                workers,
+            ).beliefs  # fmt: skip
+            ahead = one_step_values(wiring, options, wiring.context_start, vectors)
+            worth = occupancy.take(options.context).dot(ahead)
+            better = first_largest(worth, wiring.choice_start)
+            changed = largest(worth[better] - worth[choice], len(choice))
+        if not len(changed) or workers.stopped:
+            break
+        tried = choice.copy()
+        tried[changed] = better[changed]
+        found = solve_values(space, reactive(space, tried), tolerance, workers).vectors
+        if np.sum(space.roots.mass * (found - vectors)[roots]) > 0:
+            choice, vectors, changed = tried, found, changed[:0]
+        elif not len(changed := changed[: len(changed) // 3]):
+            break
+    return choice
