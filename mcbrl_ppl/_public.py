@@ -23,6 +23,7 @@ from mcbrl_ppl._graphs.building import policy_graph
 from mcbrl_ppl._graphs.drawing import Drawing, draw
 from mcbrl_ppl._graphs.evaluation import evaluate, total_reward
 from mcbrl_ppl._graphs.losses import WorldLosses, world_losses
+from mcbrl_ppl._graphs.refining import refine
 from mcbrl_ppl._pictures.plot import plot
 from mcbrl_ppl._pictures.report import write_report
 from mcbrl_ppl._plan import Plan, plan
@@ -90,6 +91,7 @@ __all__ = [
     "plot",
     "policy_graph",
     "read_log",
+    "refine",
     "rounded",
     "run_in_gym",
     "save_plan",

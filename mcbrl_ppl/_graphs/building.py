@@ -6,7 +6,7 @@ from collections import deque
 import numpy as np
 
 from mcbrl_ppl._graphs.analysis import mark_use
-from mcbrl_ppl._graphs.convert import Graph, mark_planned_starts, to_networkx
+from mcbrl_ppl._graphs.convert import Graph, mark_planned_starts, to_automaton, to_networkx
 from mcbrl_ppl._problem.face import record_of
 from mcbrl_ppl._problem.record import Problem
 from mcbrl_ppl._solving import Solution
@@ -73,12 +73,21 @@ class GraphMaker:
             partial = fit_graph(
                 space, self._policy_space, self._closed, max_nodes, rng, self._workers
             )
-        total = closing.total_graph(space, partial, max_nodes or math.inf)
-        automaton = total.renamed(_reading_order(partial, total.size))
-        graph = to_networkx(automaton, self.problem.frame)
-        mark_planned_starts(graph, self.problem)
-        mark_use(graph, self.problem.frame, measure_use(space, automaton, self._workers, 1e-3))
-        return graph
+        graph = total_graph(partial, self.problem, max_nodes)
+        return with_use(graph, self.problem, self._workers)
+
+
+def total_graph(partial: Automaton, problem: Problem, max_nodes: int | None = None) -> Graph:
+    total = closing.total_graph(problem.space, partial, max_nodes or math.inf)
+    graph = to_networkx(total.renamed(_reading_order(partial, total.size)), problem.frame)
+    mark_planned_starts(graph, problem)
+    return graph
+
+
+def with_use(graph: Graph, problem: Problem, workers: Workers) -> Graph:
+    automaton = to_automaton(graph, problem.frame)
+    mark_use(graph, problem.frame, measure_use(problem.space, automaton, workers, 1e-3))
+    return graph
 
 
 def needed_actions(problem: Problem) -> list[Label]:

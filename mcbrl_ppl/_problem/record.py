@@ -12,6 +12,7 @@ import numpy as np
 
 from mcbrl_ppl._problem.provenance import Provenance
 from mcbrl_ppl._steps.dynamics import on_one_frame
+from mcbrl_ppl._support.errors import MCBRLError
 from mcbrl_ppl._support.machine import require_memory
 from mcbrl_ppl._worlds.batch import Noun, stack_worlds
 from mcbrl_ppl._worlds.frame import Frame
@@ -28,7 +29,7 @@ from mcbrl_solver.policies.vectors import Vectors
 from mcbrl_solver.problem.tables import Tables
 
 # Draws for different purposes never share a random key.
-Purpose: TypeAlias = Literal["plan", "explore", "certify", "pool"]
+Purpose: TypeAlias = Literal["plan", "explore", "certify", "pool", "refine", "act"]
 
 _COPIES_OF_A_STAGE = 4  # of its indices while they are built, and of its first bounds
 
@@ -74,6 +75,18 @@ class Problem:
     @property
     def is_whole_prior(self) -> bool:
         return self.provenance.is_whole_prior(self.num_worlds)
+
+    def source_for(self, user: str) -> Source:
+        if self.is_whole_prior:
+            raise MCBRLError(
+                f"{user} draws more worlds, but this problem is its whole prior. Solve for longer."
+            )
+        if self.source is None:
+            raise MCBRLError(
+                f"{user} draws more worlds, but this problem has no model to draw them from. "
+                "Make it with compile_prior."
+            )
+        return self.source
 
     @property
     def num_worlds(self) -> int:

@@ -85,3 +85,9 @@ def first_members(group: Ints) -> Ints:
     first = np.full(group.max(initial=-1) + 1, len(group))
     np.minimum.at(first, group, np.arange(len(group)))
     return first
+
+
+def by_group(group: Ints, count: int) -> list[Ints]:
+    """[group], its items in order."""
+    ends = np.cumsum(np.bincount(group, minlength=count))
+    return np.split(np.argsort(group, kind="stable"), ends[:-1])

@@ -2,26 +2,32 @@
 
 import numpy as np
 
-from mcbrl_solver.base.arrays import Floats, Ints, members
+from mcbrl_solver.base.arrays import Floats, Ints
 from mcbrl_solver.base.workers import Workers
 from mcbrl_solver.beliefs.space import Beliefs, Space
 from mcbrl_solver.policies.backup import Backups, VectorSet, add_vectors, back_up, backup_costs
 from mcbrl_solver.policies.controller import Controller
-from mcbrl_solver.policies.evaluation import one_step_values
+from mcbrl_solver.policies.evaluation import one_step_values, one_step_worth
 from mcbrl_solver.policies.policy import Policy
 
 
 class Draft:
     """A policy's nodes, and new ones built on them, each with its exact vector."""
 
-    def __init__(self, space: Space, policy: Policy, room: Ints, workers: Workers) -> None:
-        """`room` lists a context for each node that `add` may have to offer to later backups."""
+    def __init__(self, space: Space, policy: Policy, room: Ints | None, workers: Workers) -> None:
+        """`room` lists a context for each node that `add` may have to offer to later backups.
+
+        Without it there can be no backups.
+        """
         workers.raise_if_stopped()
         self.space, self.workers = space, workers
         controller = policy.controller
         self._parts = [controller]
         self.size = controller.size
         self.cost = 0.0
+        self._row_start, self._vectors = controller.row_start, policy.values.vectors
+        if room is None:
+            return
         rows = controller.row_start[-1]
         self._row_start = np.concatenate([controller.row_start, np.zeros_like(room)])
         self._vectors = np.empty((rows + space.sizes[room].sum(), space.tables.num_hypotheses))
@@ -43,6 +49,12 @@ class Draft:
         self.cost += 2 * nodes.step_cost(self.space)  # the step, and its use
         return one_step_values(self.space.wiring, nodes, self._row_start, self._vectors)
 
+    def worth(self, nodes: Controller, beliefs: Beliefs) -> Floats:
+        """[node], what its vector would be worth at its own belief."""
+        self.workers.raise_if_stopped()
+        self.cost += 2 * nodes.step_cost(self.space)
+        return one_step_worth(self.space.wiring, nodes, self._row_start, self._vectors, beliefs)
+
     def add(self, nodes: Controller, *, offer: bool = False) -> Ints:
         """Returns the nodes' numbers. With `offer`, later backups may choose them as children."""
         numbers = self.size + np.arange(nodes.size)
@@ -61,6 +73,3 @@ class Draft:
 
     def nodes(self) -> Controller:
         return self._parts[0].join(self.space, *self._parts[1:])
-
-    def vectors_of(self, nodes: Ints) -> Floats:
-        return self._vectors[members(self._row_start, nodes)[0]]

@@ -29,6 +29,8 @@ class Proposal(NamedTuple):
 
 
 class LowerBound:
+    revisions = tuning.REVISIONS
+
     def __init__(
         self,
         space: Space,
@@ -48,7 +50,7 @@ class LowerBound:
         row_bytes = 8 * (space.tables.num_hypotheses + tuning.ROW_OVERHEAD)
         self._most_rows = memory_limit / (tuning.COPIES * row_bytes)
         self._noise = tuning.NOISE * space.tables.tolerance_scale
-        self._recent_gain = self._total_cost = 0.0
+        self.recent_gain = self._total_cost = 0.0
         self._thin_at = float(tuning.FIRST_THINNING)
         self._was_undone = False  # whether the last round rewired nodes, and gained next to nothing
 
@@ -85,9 +87,9 @@ class LowerBound:
             self.best = self.policy
         self.cost += draft.cost
         gain = self.policy.guaranteed(self.entries) - before
-        is_stalled = gain < tuning.STALLED * self._recent_gain + self._noise
+        is_stalled = gain < tuning.STALLED * self.recent_gain + self._noise
         self._was_undone = is_stalled and not self._was_undone
-        self._recent_gain = max(gain, tuning.GAIN_MEMORY * self._recent_gain)
+        self.recent_gain = max(gain, tuning.GAIN_MEMORY * self.recent_gain)
         # Trials swell the controller, so there are many only while little else works.
         self._total_cost += self.cost
         affordable = max(
@@ -123,7 +125,7 @@ class LowerBound:
             backups = draft.back_up(beliefs)
             gain = backups.values - best_vectors(space, draft.offered, beliefs)[1]
             better = backups.nodes.take(
-                space, np.flatnonzero(gain > self._noise + tuning.WORTHY_GAIN * self._recent_gain)
+                space, np.flatnonzero(gain > self._noise + tuning.WORTHY_GAIN * self.recent_gain)
             )
             draft.add(better.distinct(space)[0], offer=True)
         draft.cost = tuning.SMALL_BATCH_FACTOR * draft.cost + tuning.TRIAL_STEP_COST * len(steps)
@@ -136,7 +138,7 @@ class LowerBound:
             nobody = policy.entry_nodes[:0]
             return Proposal(nobody, policy.controller.take(self.space, nobody))
         backups = draft.back_up(policy.occupancy)
-        gain = backups.values - policy.occupancy.dot(draft.step_back(policy.controller))
+        gain = backups.values - draft.worth(policy.controller, policy.occupancy)
         targets = np.flatnonzero(gain > self._noise * policy.occupancy.totals())
         return Proposal(targets, backups.nodes.take(self.space, targets))
 
@@ -164,7 +166,7 @@ class LowerBound:
         present = rewired.join(space, policy.controller).take(
             space, children + is_entry * rewired.size
         )
-        gain = backups.values - beliefs.dot(draft.step_back(present))
+        gain = backups.values - draft.worth(present, beliefs)
         gain[gain <= self._noise * beliefs.totals()] = 0
         room = (self._most_rows - policy.controller.row_start[-1]) / space.sizes.mean()
         self.is_full = room < 1
@@ -187,21 +189,28 @@ class LowerBound:
         d' tells exactly which do: V' − V = Σ_n d'(n)·(α'_n − α_n), with α' the one-step vectors.
         """
         space, nodes = self.space, draft.nodes()
-        for attempts_left in range(tuning.REVISIONS, -1, -1):
+        for attempts_left in range(self.revisions, -1, -1):
             candidate = _substitute(space, nodes, proposal)
             controller, kept, entries = candidate.pruned(space, entry_nodes)
             occupancy = self._occupancy(controller, entries)
             self.workers.raise_if_stopped()
-            guess = draft.step_back(candidate.take(space, kept))
-            gains = np.zeros(nodes.size)
-            gains[kept] = occupancy.dot(guess - draft.vectors_of(kept))
-            gains = gains[proposal.targets]
+            # Only the nodes that were changed differ from their old vectors.
+            place = np.full(nodes.size, -1)
+            place[kept] = np.arange(len(kept))
+            used = np.flatnonzero(place[proposal.targets] >= 0)
+            own, gains = (
+                occupancy.take(place[proposal.targets[used]]),
+                np.zeros(len(proposal.targets)),
+            )
+            gains[used] = draft.worth(proposal.nodes.take(space, used), own)
+            gains[used] -= draft.worth(nodes.take(space, proposal.targets[used]), own)
             harm = -gains[gains < 0].sum()
             if harm <= tuning.TOLERATED_HARM * gains[gains > 0].sum() or not attempts_left:
                 break
             harmless = np.flatnonzero(gains >= 0)
             proposal = Proposal(proposal.targets[harmless], proposal.nodes.take(space, harmless))
 
+        guess = draft.step_back(candidate.take(space, kept))
         values = self._values(controller, tuning.GAIN_SHARE * gains.sum(), guess)
         policy = Policy(controller, entries, values, occupancy)
         if policy.guaranteed(self.entries) > self.policy.guaranteed(self.entries):
@@ -211,7 +220,7 @@ class LowerBound:
         """Give up a little of the latest gain for a smaller controller."""
         space, policy = self.space, self.policy
         stand_in, loss = find_stand_ins(policy)
-        for budget in np.array(tuning.THINNING_BUDGETS) * self._recent_gain:
+        for budget in np.array(tuning.THINNING_BUDGETS) * self.recent_gain:
             replacement = replacements(stand_in, loss, budget)
             merged = policy.controller._replace(child=replacement[policy.controller.child])
             controller, kept, entries = merged.pruned(space, replacement[policy.entry_nodes])

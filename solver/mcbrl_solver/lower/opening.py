@@ -16,19 +16,21 @@ from mcbrl_solver.upper.informed import informed_values
 
 
 def first_controller(
-    space: Space, workers: Workers, rival: Controller | None = None
+    space: Space, workers: Workers, rival: Controller | None = None, known: Values | None = None
 ) -> tuple[Controller, Ints, Values]:
     """With its entry nodes and values: the best of a few simple policies, and of the `rival`.
 
     They are a constant action, the mean world's policy if it needs no memory, and the best rule
     without memory that we find. A few worlds serve to find them, and all to choose among them.
+    The rival's values may be `known`.
     """
     tables = space.tables
     tolerance = tuning.ROUGH_TOLERANCE * tables.tolerance_scale
     cost = float(space.step_cost.sum()) * (1 if tables.objective.horizon else _sweeps(space))
     count = max(tuning.JUDGING_WORLDS, int(tables.num_hypotheses * tuning.RULE_BUDGET / cost))
     few = space.select(np.argsort(-tables.weights, kind="stable")[:count])
-    parts = [_best_part(few, Controller.blind(few), tolerance, workers)[0]]
+    blind = Controller.blind(few)
+    parts = [_best_part(few, blind, solve_values(few, blind, tolerance, workers))[0]]
     # With hidden states, a policy without memory is seldom worth a long search.
     if not workers.stopped and (space.sizes.max() == 1 or cost < tuning.RULE_BUDGET):
         mean = space.mean_world()
@@ -38,19 +40,25 @@ def first_controller(
             rules.append(improved_rule(few, rules[0], tolerance, workers))
         parts += [reactive(space, rule) for rule in np.unique(rules, axis=0)]
     nodes = parts[0]
-    for part in parts[1:] + ([rival] if rival else []):
-        nodes = nodes.join(space, part._replace(child=part.child + nodes.size))
-    return _best_part(space, nodes, tolerance, workers)
+    for part in parts[1:]:
+        nodes = _beside(space, nodes, part)
+    values = solve_values(space, nodes, tolerance, workers)
+    if rival:
+        known = known or solve_values(space, rival, tolerance, workers)
+        nodes, vectors = _beside(space, nodes, rival), np.vstack([values.vectors, known.vectors])
+        values = Values(vectors, max(values.error, known.error), 0.0)
+    return _best_part(space, nodes, values)
+
+
+def _beside(space: Space, nodes: Controller, more: Controller) -> Controller:
+    return nodes.join(space, more._replace(child=more.child + nodes.size))
 
 
 def _sweeps(space: Space) -> float:
     return min(space.tables.objective.total(1.0), tuning.LONGEST_TRIAL)
 
 
-def _best_part(
-    space: Space, nodes: Controller, tolerance: float, workers: Workers
-) -> tuple[Controller, Ints, Values]:
-    values = solve_values(space, nodes, tolerance, workers)
+def _best_part(space: Space, nodes: Controller, values: Values) -> tuple[Controller, Ints, Values]:
     vectors = Vectors(nodes, values.vectors).searchable(space)
     entry_nodes, _ = best_vectors(space, vectors, entry_beliefs(space))
     controller, kept, entry_nodes = nodes.pruned(space, entry_nodes)

@@ -56,3 +56,8 @@ FIRST_REACH, REACH_GROWTH = 20, 2  # steps that the endless task looks ahead; fe
 FEWEST_ROUNDS = 4  # at one reach
 SPENT_REACH = 0.02  # of the gap; once a round gains less, it is time to look further
 TRAILING_SHARE = 0.1  # of the effort, for whichever controller is behind
+
+# Refining.
+REFINING_RANK = 48  # of the sketch
+REFINING_REVISIONS = 4
+REFINING_TOLERANCE = 2e-4  # of values; what sweeps leave undone is much alike in two graphs

@@ -11,7 +11,16 @@ from mcbrl_solver.base.elimination import SLOW_SWEEPS, Elimination
 from mcbrl_solver.base.jit import inline, kernel
 from mcbrl_solver.base.workers import Workers, hypothesis_blocks
 from mcbrl_solver.beliefs.space import Beliefs, Space, Wiring
-from mcbrl_solver.beliefs.steps import add_observed, most_sweeps, predict, rows_of, step_back, total
+from mcbrl_solver.beliefs.steps import (
+    add_observed,
+    dot,
+    most_sweeps,
+    predict,
+    rows_of,
+    size_of,
+    step_back,
+    total,
+)
 from mcbrl_solver.policies.controller import Controller
 from mcbrl_solver.problem import tolerances
 
@@ -133,6 +142,22 @@ def one_step_values(wiring: Wiring, nodes: Controller, row_start: Ints, vectors:
     return result
 
 
+@kernel
+def one_step_worth(
+    wiring: Wiring, nodes: Controller, row_start: Ints, vectors: Floats, beliefs: Beliefs
+) -> Floats:
+    """[node], the product of those vectors with each node's belief."""
+    width, values, mass = wiring.pool.shape[1], vectors.reshape(-1), beliefs.mass.reshape(-1)
+    arrivals, buffer = np.empty(wiring.widest * width), np.empty(wiring.widest * width)
+    worth = np.empty(len(nodes.context))
+    for node in range(len(worth)):
+        children = nodes.child[nodes.edge_start[node] :]
+        vector = buffer[: size_of(wiring, nodes.context[node])]
+        step_back(wiring, nodes.choice[node], children, row_start, values, arrivals, vector)
+        worth[node] = dot(vector, rows_of(mass, beliefs.row_start, node, width))
+    return worth
+
+
 def _blocks(space: Space, controller: Controller) -> list[slice]:
     return hypothesis_blocks(space.tables.num_hypotheses, controller.row_start[-1])
 
@@ -162,6 +187,7 @@ def _sweep_values(
     row_start, edge_start, child = controller.row_start, controller.edge_start, controller.child
     arrivals, buffer = np.empty(wiring.widest * width), np.empty(wiring.widest * width)
     travelled, seen = np.zeros(size), np.zeros(len(child))
+    loop, stays = _self_loops(wiring, controller)
     updates, first_sweep, sweeps_left = 0, True, most_sweeps(wiring.leak)
     while True:
         stopping = (stop_flag[0] != 0 or sweeps_left < 0) and not first_sweep
@@ -185,11 +211,42 @@ def _sweep_values(
             new = buffer[: len(old)]
             children = child[edge_start[node] :]
             step_back(wiring, controller.choice[node], children, row_start, values, arrivals, new)
+            if loop[node] >= 0:
+                for k in range(width):
+                    new[k] = old[k] + stays[loop[node], k] * (new[k] - old[k])
             travelled[node] += _replace(old, new)
+            for edge in range(edge_start[node], edge_start[node + (loop[node] >= 0)]):
+                seen[edge] = travelled[node] if child[edge] == node else seen[edge]
             updates += 1
         if updates == updates_before:
             return wiring.discount * worst, updates
         first_sweep = False
+
+
+@kernel
+def _self_loops(wiring: Wiring, controller: Controller) -> tuple[Ints, Floats]:
+    """For a node that can lead to itself its row, or -1, and in that row 1 / (1 − γp).
+
+    Solving for such loops at once halves the sweeps. Only a plain wiring is so simple.
+    """
+    links, size = wiring.sightings, len(controller.context)
+    loop, count = np.full(size, -1), 0
+    for node in range(size if wiring.is_plain else 0):
+        for edge in range(controller.edge_start[node], controller.edge_start[node + 1]):
+            if controller.child[edge] == node and loop[node] < 0:
+                loop[node], count = count, count + 1
+    stays = np.ones((count, wiring.pool.shape[1]))
+    for node in range(size):
+        to_branch = wiring.branch_start[controller.choice[node]] - controller.edge_start[node]
+        for edge in range(controller.edge_start[node], controller.edge_start[node + 1]):
+            if controller.child[edge] == node and loop[node] >= 0:
+                scale, row = links.scale[edge + to_branch], links.source[edge + to_branch]
+                for k in range(stays.shape[1]):
+                    stays[loop[node], k] -= wiring.discount * scale * wiring.pool[row, k]
+    for row in range(count):
+        for k in range(stays.shape[1]):
+            stays[row, k] = 1 / stays[row, k]
+    return loop, stays
 
 
 @inline
@@ -215,6 +272,7 @@ def _push_mass(
     width, size = wiring.pool.shape[1], len(controller.context)
     arrivals, buffer = np.empty(wiring.widest * width), np.empty(wiring.widest * width)
     arrivals = buffer if wiring.is_direct else arrivals
+    loop, stays = _self_loops(wiring, controller)
     held, received = np.zeros(size), np.ones(size, np.bool_)
     updates, updates_before = 0, -1
     while updates > updates_before and not stop_flag[0]:
@@ -229,6 +287,9 @@ def _push_mass(
                 continue
             held[node] += mass
             settled = rows_of(occupancy, controller.row_start, node, width)
+            if loop[node] >= 0:
+                for k in range(width):
+                    incoming[k] *= stays[loop[node], k]
             for i in range(len(incoming)):
                 settled[i] += incoming[i]
                 buffer[i] = wiring.discount * incoming[i]
@@ -239,6 +300,8 @@ def _push_mass(
             to_branch = wiring.branch_start[choice] - controller.edge_start[node]
             for edge in range(controller.edge_start[node], controller.edge_start[node + 1]):
                 child = controller.child[edge]
+                if child == node and loop[node] >= 0:
+                    continue
                 target = pending[controller.row_start[child] * width :]
                 add_observed(wiring, edge + to_branch, arrivals, target)
                 received[child] = True

@@ -8,3 +8,6 @@ ANCHOR_WEIGHT = 1e-6  # of all anchors together, beside the 1 of the true start
 
 RULE_TRIES = 12  # evaluations in the search for a rule without memory
 RULE_OCCUPANCY = 0.1  # its tolerance
+
+SKETCH_CHUNK, SKETCH_BATCH = 256, 64  # worlds and beliefs at a time
+FAINT_DIRECTION = 1e-10  # of the strongest one's square; below it there is only float32's noise

@@ -18,7 +18,9 @@ _FEW_SURVIVE = 0.1  # following further would shorten the result by less than th
 def idle_states(tables: Tables) -> Bools:
     """[state], those from which no world ever pays or charges again. Terminal ones are not."""
     origin, outcomes, reward = tables.num_states, tables.outcomes, tables.mean_reward
-    paying = tables.pairs.state[(reward.scale != 0) & (np.abs(reward.pool).max(axis=1) > 0)[reward.source]]
+    paying = tables.pairs.state[
+        (reward.scale != 0) & (np.abs(reward.pool).max(axis=1) > 0)[reward.source]
+    ]
     goes_on = ~outcomes.ends
     tails = np.append(outcomes.next_state[goes_on], np.full(len(paying), origin))
     heads = np.append(tables.pairs.state[outcomes.pair[goes_on]], paying)

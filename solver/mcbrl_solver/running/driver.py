@@ -4,8 +4,9 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import nullcontext
+from contextvars import copy_context
 from dataclasses import dataclass
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias, TypeVar
 
 from mcbrl_solver.base.interrupts import listening
 from mcbrl_solver.base.workers import Workers
@@ -14,6 +15,7 @@ from mcbrl_solver.policies.vectors import Vectors
 from mcbrl_solver.search import search
 
 StopReason: TypeAlias = Literal["precision", "time", "iterations", "memory", "interrupted"]
+Result = TypeVar("Result")
 
 _GRACE = 0.1  # seconds that the first bounds get, however short the time limit
 _POLL = 0.1  # seconds between looks at the clock and at Ctrl-C
@@ -64,19 +66,9 @@ def run_search(
     *,
     listens: bool = True,
 ) -> Solved:
-    """The search runs in another thread, so that this one is free for the clock and Ctrl-C.
-
-    If it `listens`, the first Ctrl-C ends the search and not the program.
-    """
     started = time.perf_counter()
-    cause: StopReason = "time"
 
-    def interrupt() -> None:
-        nonlocal cause
-        cause = "interrupted"
-        workers.stop()
-
-    def rounds() -> Solved:
+    def rounds(workers: Workers) -> tuple[Vectors, list[Snapshot], StopReason | None]:
         history: list[Snapshot] = []
         bounds = search(space, limits.precision, limits.memory, seed, workers)
         while True:
@@ -86,17 +78,36 @@ def run_search(
             report(history[-1])
             reason = _stop_reason(history[-1], limits, lower.is_full and upper.is_full)
             if reason or workers.stopped:
-                return Solved(lower.vectors(), history, reason or cause)
+                return lower.vectors(), history, reason
+
+    (vectors, history, reason), cause = run_for(limits.seconds, rounds, threads, listens=listens)
+    return Solved(vectors, history, reason or cause)
+
+
+def run_for(
+    seconds: float, work: Callable[[Workers], Result], threads: int | None, *, listens: bool = True
+) -> tuple[Result, StopReason]:
+    """The work runs in another thread, so that this one is free to stop its workers in time.
+
+    If it `listens`, the first Ctrl-C stops them too, and does not end the program.
+    """
+    deadline = time.perf_counter() + max(seconds, _GRACE)
+    cause: StopReason = "time"
+
+    def interrupt() -> None:
+        nonlocal cause
+        cause = "interrupted"
+        workers.stop()
 
     with (
         ThreadPoolExecutor(1) as runner,
         Workers(threads) as workers,
         listening(interrupt) if listens else nullcontext(),
     ):
-        running = runner.submit(rounds)
+        running = runner.submit(copy_context().run, work, workers)
         while not running.done():
             try:
-                left = started + max(limits.seconds, _GRACE) - time.perf_counter()
+                left = deadline - time.perf_counter()
                 if left <= 0:
                     workers.stop()
                 wait([running], timeout=min(left, _POLL) if left > 0 else _POLL)
@@ -104,7 +115,7 @@ def run_search(
                 if not listens or cause != "time":
                     raise
                 interrupt()
-    return running.result()
+    return running.result(), cause
 
 
 def _stop_reason(latest: Snapshot, limits: Limits, is_full: bool) -> StopReason | None:

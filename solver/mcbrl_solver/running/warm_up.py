@@ -23,6 +23,7 @@ from mcbrl_solver.lower.iteration import LowerBound
 from mcbrl_solver.policies.controller import Controller, postorder
 from mcbrl_solver.policies.evaluation import Values
 from mcbrl_solver.policies.policy import Policy
+from mcbrl_solver.policies.sketch import Sketch
 from mcbrl_solver.problem.objective import Objective
 from mcbrl_solver.problem.outcomes import Outcomes
 from mcbrl_solver.problem.pairs import Pairs
@@ -44,6 +45,15 @@ def load_kernels(space: Space) -> None:
         loop, half = np.zeros(1, np.int64), np.full((1, 1), 0.5)
         if system := Elimination.within(SLOW_SWEEPS, 1, loop, loop):
             system.solve(half, half)
+
+
+@cache
+def load_sketch_kernels() -> None:
+    toy = _toy(False, 2)
+    blind = Controller.blind(toy)
+    with Workers(1) as workers:
+        sketch = Sketch.of(toy, blind, toy.empty_beliefs(blind.context).mass, 2, workers)
+        sketch.back_up(toy.roots, workers)
 
 
 @cache
