@@ -10,6 +10,7 @@ from mcbrl_ppl._bounds.assumptions import Cause, Fault
 from mcbrl_ppl._bounds.certificate import Certificate
 from mcbrl_ppl._bounds.certify import Settings, certified
 from mcbrl_ppl._bounds.theorem import PacBound, theorem_for
+from mcbrl_ppl._graphs import refining
 from mcbrl_ppl._graphs.building import policy_graph, require_enough_nodes
 from mcbrl_ppl._graphs.convert import Graph
 from mcbrl_ppl._graphs.drawing import notebook_html
@@ -115,11 +116,13 @@ def plan(
     progress: bool | None = None,
     sampling: str = "independent",
     weights: Any = None,
+    refine: float = 0,
 ) -> Plan:
     """`compile_prior`, `solve`, `policy_graph`, Theorem 1 and `certify`, in that order.
 
     The arguments are theirs, but `num_samples` is 1,000 by default. In place of a model it takes a
     problem, or what `compile_worlds` does: a world, or a dict or a list of them with `weights`.
+    `refine` gives that many seconds to the function of that name, before the bounds.
     """
     settings: dict[str, Any] = {
         "seed": seed, "time_limit": time_limit, "precision": precision,
@@ -129,6 +132,11 @@ def plan(
     certifying = Settings(tau, num_fresh, pooled_samples or 0, seed=seed).checked()
     if max_nodes is not None:
         whole_number("max_nodes", max_nodes)
+    if refining.refining_seconds("refine", refine) and max_nodes is not None:
+        raise MCBRLError(
+            "refine may grow the graph beyond max_nodes, so give only one of them. A small graph "
+            "has little room to learn its worlds by heart."
+        )
     with progress_setting(progress):
         if isinstance(model, MOMDP | World | Mapping | list | tuple) and not callable(model):
             problem = _given(model, num_samples, checked_sampling(sampling), weights)
@@ -140,8 +148,12 @@ def plan(
                 model_args=model_args, model_kwargs=model_kwargs, sampling=sampling,
             )  # fmt: skip
         require_enough_nodes(record_of(problem), max_nodes)
+        if refine:
+            record_of(problem).source_for("refine")
         solution = solve(problem, **settings)
         graph = policy_graph(solution, max_nodes=max_nodes, seed=seed)
+        if refine:
+            graph = refining.refine(graph, solution, time_limit=refine, seed=seed)
         certificate, fault = certified(graph, solution, certifying)
     theorem = theorem_for(len(graph), certificate.delta, record_of(problem), tau)
     if fault and fault.cause is Cause.FAILED_CHECK:
@@ -152,6 +164,7 @@ def plan(
         "num_fresh": num_fresh,
         "pooled_samples": pooled_samples,
         "sampling": sampling,
+        "refine": refine,
     }
     if isinstance(theorem, Fault):
         return Plan(solution, graph, certificate, None, theorem.text, settings)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mcbrl_ppl._agents.base import Agent
+from mcbrl_ppl._agents.scoring import ExactScorer
 from mcbrl_ppl._agents.tracking import ONLY_RUN, Trackers, visible_start
 from mcbrl_ppl._graphs.losses import ceilings
 from mcbrl_ppl._priors.compile import bind, compile_prior
@@ -67,7 +68,7 @@ class AdaptiveAgent(Agent):
     @property
     def problem(self) -> MOMDP:
         """The hypotheses now in use."""
-        return self._agent.vectors.problem
+        return self._agent.scorer.problem
 
     @property
     def weights(self) -> Floats:
@@ -89,30 +90,42 @@ class AdaptiveAgent(Agent):
         self._seed, self.replans = seed_number(seed), 0
         self._worlds = record_of(compile_prior(self._prior, self._count, seed=seed))
         self._steps: list[tuple[int, int]] = []
+        self._endings: dict[int, bool] = {}  # of the steps that were marked
+        self._is_worn = False
         self._plan(self._worlds, self._visible(start))
         self._steps.append((-1, int(self._agent.visible[0])))
         self._steps_taken = 0
 
     def next_episode(self, start: Label = None) -> None:
         agent, visible = self._agent, self._visible(start)
+        agent.warn_of_unmarked_ending()
         self._steps.append((-1, int(visible[0])))
         self._steps_taken = 0
-        if agent.problem.frame.horizon == self._worlds.frame.horizon:
+        if agent.problem.frame.horizon == self._worlds.frame.horizon and not self._is_worn:
             agent.begin(visible)
-        else:  # the plan was for the rest of the last episode
+        else:  # the plan wore out as the last episode ended, or was only for the rest of it
             self._replan(visible)
 
     def act(self) -> Label:
         return self._agent.problem.frame.actions[self._agent.act(ONLY_RUN)[0]]
 
-    def observe(self, action: Label, observation: Label, reward: float = 0.0) -> None:
+    def observe(
+        self, action: Label, observation: Label, reward: float = 0.0, *, done: bool | None = None
+    ) -> None:
+        """Take in one step. `done` says whether it ended the run, if the observation does not."""
         agent = self._agent
         surprises = int(agent.filters.surprises[0])
-        self._steps.append(agent.observe_labels(action, observation))
+        self._steps.append(agent.observe_labels(action, observation, done))
         self._steps_taken += 1
-        is_worn = agent.filters.surprises[0] > surprises
-        is_worn |= self.effective_hypotheses < self._threshold
-        if is_worn and self._steps_taken < (self._worlds.frame.horizon or np.inf):
+        if done is not None and self._worlds.frame.can_end:
+            self._endings[len(self._steps) - 1] = bool(done)
+        self._is_worn = bool(agent.filters.surprises[0] > surprises)
+        self._is_worn |= self.effective_hypotheses < self._threshold
+        if (
+            self._is_worn
+            and not done
+            and self._steps_taken < (self._worlds.frame.horizon or np.inf)
+        ):
             self._replan(agent.visible)
 
     @property
@@ -128,14 +141,16 @@ class AdaptiveAgent(Agent):
         if self._optimism:
             problem = problem.reweighted(_leaning(problem, self._optimism))
         solution = solve(MOMDP(problem), seed=self._seed, **self._limits)
-        self._planned = Trackers(solution.alpha_vectors, True, visible)
+        self._planned = Trackers(ExactScorer(solution.alpha_vectors), True, visible)
 
     def _replan(self, visible: Ints) -> None:
         from mcbrl_ppl._priors.replanning import Replanner
 
         if self._inference.replanner is None:
             self._inference.replanner = Replanner(self._prior, self._worlds.frame)
-        self._worlds = worlds = self._inference.replanner.draw(self._steps, self._count, self._seed)
+        ended = [int(self._endings.get(at, -1)) for at in range(len(self._steps))]
+        worlds = self._inference.replanner.draw(self._steps, ended, self._count, self._seed)
+        self._worlds, self._is_worn = worlds, False
         # The draws already weigh the past, so each counts equally, and only states are worked out.
         present, horizon = state_beliefs(worlds.tables, self._steps), worlds.frame.horizon
         self._plan(worlds.resumed(present, horizon and horizon - self._steps_taken), visible)

@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from mcbrl_ppl._agents.base import Agent, Batch, Setting
+from mcbrl_ppl._agents.scoring import ExactScorer, Scorer, SketchedScorer
 from mcbrl_ppl._agents.tracking import ONLY_RUN, Trackers, visible_start
 from mcbrl_ppl._problem.face import MOMDP, record_of
 from mcbrl_ppl._problem.record import Problem
 from mcbrl_ppl._problem.sites import beliefs
 from mcbrl_ppl._solving import Solution
-from mcbrl_ppl._support.errors import MCBRLError, expect
+from mcbrl_ppl._support.errors import MCBRLError, expect, seed_number, whole_number
 from mcbrl_ppl._vectors import AlphaVectors
+from mcbrl_ppl._worlds.entries import SUM_TOLERANCE
 from mcbrl_ppl._worlds.labels import Label, Names
 from mcbrl_solver.acting.filtering import support_size
 from mcbrl_solver.base.arrays import Floats, Ints
 
 _BATCH_ENTRIES = 1 << 22
+_SKETCHED_ENTRIES = 1 << 25  # each batch reads the whole sketch, so it has to be large
 
 
 class BeliefAgent(Agent):
@@ -32,32 +36,66 @@ class BeliefAgent(Agent):
     Args:
         lookahead: take the action with the largest `action_values` instead. That is slower, and
             often a little better.
+        num_worlds: keep the posterior over this many new draws instead, such as 40,000 for a prior
+            with many unknowns. The policy's graph is evaluated in them, and its nodes' values
+            serve as the vectors, compressed. `problem` is then those worlds.
+        seed: picks them.
     """
 
-    def __init__(self, policy: Solution | AlphaVectors, *, lookahead: bool = False) -> None:
+    def __init__(
+        self,
+        policy: Solution | AlphaVectors,
+        *,
+        lookahead: bool = False,
+        num_worlds: int | None = None,
+        seed: int = 0,
+    ) -> None:
         expect("The policy", policy, (Solution, AlphaVectors), "a Solution or AlphaVectors")
-        self._vectors = policy.alpha_vectors if isinstance(policy, Solution) else policy
+        self._scorer: Scorer = (
+            ExactScorer(policy.alpha_vectors if isinstance(policy, Solution) else policy)
+            if num_worlds is None
+            else SketchedScorer(policy, whole_number("num_worlds", num_worlds), seed_number(seed))
+        )
         self._lookahead = lookahead
         self._own: Trackers | None = None
 
     @property
     def problem(self) -> MOMDP:
-        return self._vectors.problem
+        return self._scorer.problem
 
-    def reset(self, start: Label = None, *, seed: int = 0) -> None:
-        self._own = Trackers(self._vectors, self._lookahead, self._visible(start))
+    def reset(self, start: Label = None, *, seed: int = 0, belief: Any = None) -> None:
+        """Forget everything, and begin a run.
+
+        Args:
+            start: what the agent sees of its first state.
+            belief: in place of that, chances over `[state]` or `[state, world]`, or a dict from
+                state to chance. Without a world axis, the worlds keep their prior weights.
+        """
+        if belief is None:
+            self._own = Trackers(self._scorer, self._lookahead, self._visible(start))
+            return
+        if start is not None:
+            raise MCBRLError("Give reset a start or a belief, not both.")
+        joint = _joint_belief(self._record, belief)
+        own = Trackers(self._scorer, self._lookahead, self._record.space.start_visible[:1])
+        own.believe(joint)
+        self._own = own
 
     def next_episode(self, start: Label = None) -> None:
         if self._own is None:
             self.reset(start)
         else:
+            self._own.warn_of_unmarked_ending()
             self._own.begin(self._visible(start))
 
     def act(self) -> Label:
         return self._record.frame.actions[self._running.act(ONLY_RUN)[0]]
 
-    def observe(self, action: Label, observation: Label, reward: float = 0.0) -> None:
-        self._running.observe_labels(action, observation)
+    def observe(
+        self, action: Label, observation: Label, reward: float = 0.0, *, done: bool | None = None
+    ) -> None:
+        """Take in one step. `done` says whether it ended the run, if the observation does not."""
+        self._running.observe_labels(action, observation, done)
 
     @property
     def weights(self) -> Floats:
@@ -95,7 +133,7 @@ class BeliefAgent(Agent):
     @property
     def _running(self) -> Trackers:
         if self._own is None:
-            self._own = Trackers(self._vectors, self._lookahead, self._visible(None))
+            self._own = Trackers(self._scorer, self._lookahead, self._visible(None))
         return self._own
 
     @property
@@ -107,20 +145,40 @@ class BeliefAgent(Agent):
 
     def _batch_size(self) -> int:
         tables = self._record.tables
-        return max(1, _BATCH_ENTRIES // ((support_size(tables) + 2) * tables.num_hypotheses))
+        entries = _SKETCHED_ENTRIES if isinstance(self._scorer, SketchedScorer) else _BATCH_ENTRIES
+        return max(1, entries // ((support_size(tables) + 2) * tables.num_hypotheses))
 
     def _batch(self, setting: Setting) -> Batch:
-        return _InWorld(self._vectors, self._lookahead, setting)
+        return _InWorld(self._scorer, self._lookahead, setting)
+
+
+def _joint_belief(problem: Problem, belief: Any) -> Floats:
+    """[state, world]"""
+    states, shape = problem.frame.states, (len(problem.frame.states), problem.num_worlds)
+    if isinstance(belief, Mapping):
+        given = {states.number(state): chance for state, chance in belief.items()}
+        belief = [given.get(state, 0) for state in range(len(states))]
+    try:
+        joint = np.array(belief, float)
+    except (TypeError, ValueError):
+        joint = np.zeros(0)
+    if joint.shape not in (shape, shape[:1]):
+        raise MCBRLError(
+            f"belief must be numbers over [state] or [state, world], which are {shape}, or a dict."
+        )
+    if not (joint >= 0).all() or not abs(joint.sum() - 1) <= SUM_TOLERANCE:
+        raise MCBRLError(f"belief must be chances that sum to 1, but they sum to {joint.sum():g}.")
+    return joint if joint.ndim == 2 else np.outer(joint, problem.weights)
 
 
 class _InWorld:
     """Trackers in a world that may number what is seen in its own way."""
 
-    def __init__(self, vectors: AlphaVectors, lookahead: bool, setting: Setting) -> None:
+    def __init__(self, scorer: Scorer, lookahead: bool, setting: Setting) -> None:
         self._frame = frame = setting.worlds.frame
-        visible, self._signal = record_of(vectors.problem).frame.numbers_of(frame, "The world")
+        visible, self._signal = record_of(scorer.problem).frame.numbers_of(frame, "The world")
         start = _known(visible, setting.start, frame.visible_states)
-        self._trackers = Trackers(vectors, lookahead, start)
+        self._trackers = Trackers(scorer, lookahead, start)
 
     def act(self, runs: Ints) -> Ints:
         return self._trackers.act(runs)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from importlib.util import find_spec
 from typing import Any
 
@@ -39,7 +40,8 @@ def run_in_gym(
 
     In an environment that others wrote, the agent's labels must be the environment's own numbers
     (or tuples of them), and the first observation must be the start state. The labels of an agent's
-    graph or problem are checked against the environment's spaces.
+    graph or problem are checked against the environment's spaces. If `observe` takes `done`, it is
+    told whether each step terminated the episode.
     """
     expect("agent", agent, Agent, "an Agent")
     require_interface(agent)
@@ -49,7 +51,7 @@ def run_in_gym(
 
     frame = getattr(env.unwrapped, "_mcbrl_frame", None)  # only our own environments have labels
     totals = np.zeros(whole_number("episodes", episodes))
-    has_warned = False
+    has_warned, takes_done = False, "done" in inspect.signature(agent.observe).parameters
     for episode in range(episodes):
         seen, info = env.reset(seed=seed_number(seed) if episode == 0 else None)
         start = plain(info.get("label") if frame else seen)
@@ -76,7 +78,8 @@ def run_in_gym(
             seen, reward, terminated, truncated, info = env.step(
                 frame.actions.number(action) if frame else action
             )
-            agent.observe(action, plain(info["label"] if frame else seen), float(reward))
+            ending = {"done": bool(terminated)} if takes_done else {}
+            agent.observe(action, plain(info["label"] if frame else seen), float(reward), **ending)
             totals[episode] += reward
             if terminated or truncated:
                 break

@@ -4,17 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
+from mcbrl_ppl._agents.scoring import Scorer
 from mcbrl_ppl._problem.face import record_of
 from mcbrl_ppl._problem.record import Problem
-from mcbrl_ppl._support.errors import MCBRLError, listing
-from mcbrl_ppl._vectors import AlphaVectors, nodes_of, searchable
+from mcbrl_ppl._support.errors import MCBRLError, listing, warn
 from mcbrl_ppl._worlds.frame import Frame
 from mcbrl_ppl._worlds.labels import Label
 from mcbrl_solver.acting.filtering import Filters, advance, context_beliefs
-from mcbrl_solver.base.arrays import Floats, Ints, members
-from mcbrl_solver.base.workers import Workers
-from mcbrl_solver.beliefs.space import Space
-from mcbrl_solver.policies.backup import back_up, backup_costs, best_vectors
+from mcbrl_solver.base.arrays import Floats, Ints, members, owners
 from mcbrl_solver.problem.tables import Tables
 
 ONLY_RUN = np.zeros(1, np.int64)
@@ -34,8 +31,8 @@ def visible_start(frame: Frame, tables: Tables, start: Label) -> Ints:
 
 
 class Trackers:
-    def __init__(self, vectors: AlphaVectors, lookahead: bool, start: Ints) -> None:
-        self.vectors, self._lookahead = vectors, lookahead
+    def __init__(self, scorer: Scorer, lookahead: bool, start: Ints) -> None:
+        self.scorer, self._lookahead = scorer, lookahead
         self.tables = self.problem.tables  # episodes start as these say
         self.filters = Filters.of_prior(self.tables, len(start))
         self._last_action = np.zeros(len(start), np.int64)
@@ -43,14 +40,10 @@ class Trackers:
 
     @property
     def problem(self) -> Problem:
-        return record_of(self.vectors.problem)
-
-    @property
-    def _space(self) -> Space:
-        return self.problem.space_of(nodes_of(self.vectors))
+        return record_of(self.scorer.problem)
 
     def begin(self, start: Ints) -> None:
-        tables, contexts, runs = self.tables, self._space.contexts, np.arange(len(start))
+        tables, contexts, runs = self.tables, self.scorer.space.contexts, np.arange(len(start))
         signal = start * tables.num_observations
         advance(tables, self.filters, runs, np.full(len(start), -1), signal)
         by_signal = contexts.of_signal.reshape(tables.num_visible, -1).max(axis=1)
@@ -58,7 +51,7 @@ class Trackers:
         self.visible, self.steps = start.copy(), np.zeros(len(start), np.int64)
 
     def act(self, runs: Ints) -> Ints:
-        space, horizon = self._space, self.problem.frame.horizon
+        space, horizon = self.scorer.space, self.problem.frame.horizon
         if horizon is not None and (self.steps[runs] >= horizon).any():
             raise MCBRLError(
                 f"The agent has taken all {horizon:,} steps of the horizon that it planned for. "
@@ -69,38 +62,64 @@ class Trackers:
             self._last_action[placed] = self.action_values(placed).argmax(axis=1)
         else:
             beliefs = context_beliefs(space, self.filters, placed, self._context[placed])
-            best, _ = best_vectors(space, searchable(self.vectors), beliefs)
-            choice = nodes_of(self.vectors).nodes.choice[best]
-            self._last_action[placed] = space.choice_action[choice]
+            self._last_action[placed] = space.choice_action[self.scorer.best_choices(beliefs)]
         barred = lost[~self.tables.available[self.visible[lost], self._last_action[lost]]]
         self._last_action[barred] = self.tables.available[self.visible[barred]].argmax(axis=1)
         return self._last_action[runs]
 
     def action_values(self, runs: Ints) -> Floats:
         """[run, action], minus infinity where it is not available."""
-        space, vectors = self._space, searchable(self.vectors)
+        space = self.scorer.space
         values = np.where(self.tables.available[self.visible[runs]], 0.0, -np.inf)
         placed = np.flatnonzero(self._context[runs] >= 0)
         context = self._context[runs[placed]]
         beliefs = context_beliefs(space, self.filters, runs[placed], context)
-        with Workers(1) as workers:
-            found = back_up(space, vectors, beliefs, workers, backup_costs(space, vectors))
+        found = self.scorer.choice_values(beliefs)
         choice, owner = members(space.wiring.choice_start, context)
         option = choice - space.wiring.choice_start[context[owner]]
-        values[placed[owner], space.choice_action[choice]] = found.action_values[owner, option]
+        values[placed[owner], space.choice_action[choice]] = found[owner, option]
         return values
 
     def observe(self, runs: Ints, action: Ints, signal: Ints, reward: Floats) -> None:
-        space = self._space
+        space = self.scorer.space
         self.problem.frame.require_available(self.visible[runs], action)
         advance(self.tables, self.filters, runs, action, signal)
         self.steps[runs] += 1
         self._context[runs] = space.at_stage(space.contexts.of_signal[signal], self.steps[runs])
         self.visible[runs], self._last_action[runs] = signal // self.tables.num_observations, action
 
-    def observe_labels(self, action: Label, observation: Label) -> tuple[int, int]:
-        """In the only run. Returns their numbers."""
+    def observe_labels(
+        self, action: Label, observation: Label, done: bool | None
+    ) -> tuple[int, int]:
+        """In the only run, as are the methods below. Returns their numbers."""
         frame = self.problem.frame
         taken, seen = frame.actions.number(action), frame.signals.number(observation)
+        if done not in (None, False, True):
+            raise MCBRLError(f"done must be True, False or None, not {done!r}.")
         self.observe(ONLY_RUN, np.array([taken]), np.array([seen]), np.zeros(1))
+        if done is not None and frame.can_end:
+            self.filters.see_ending(self.tables, 0, bool(done))
         return taken, seen
+
+    def warn_of_unmarked_ending(self) -> None:
+        has_ended, mass = self.filters.chances_of_ending(self.tables, 0)
+        if mass[has_ended].any() and mass[~has_ended].any():
+            warn(
+                "The last observation does not show whether that episode ended, which is evidence "
+                "about the world. Say so with observe(…, done=True), or done=False if it was cut "
+                "short."
+            )
+
+    def believe(self, belief: Floats) -> None:
+        """`belief[state, world]` must lie within one context."""
+        space, states = self.scorer.space, np.flatnonzero(belief.any(axis=1))
+        contexts = space.contexts
+        held = np.bincount(owners(contexts.start), np.isin(contexts.state, states))
+        if held.max() < len(states):
+            names = listing(self.problem.frame.states[state] for state in states)
+            raise MCBRLError(
+                f"The policy has no vectors for a belief over {names}. They must be states in which "
+                "a run can be going on, and which one observation can leave possible together."
+            )
+        self.filters, self._context = Filters.of_belief(self.tables, belief), held.argmax()[None]
+        self.visible = self.tables.visible[states[:1]]

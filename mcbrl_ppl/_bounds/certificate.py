@@ -8,7 +8,7 @@ from mcbrl_ppl._support.rounding import confidence, round_down, round_up
 
 _REMEDIES = {
     "solver": "solve for longer, or allow the graph more nodes",
-    "generalisation": "plan with more samples",
+    "generalisation": "refine the graph, or plan with more samples",
     "fresh_draws": "raise num_fresh, or state a narrower value_range",
     "planning_draws": "raise pooled_samples, or plan with more samples",
 }

@@ -234,7 +234,7 @@ def _with_estimates(known: Certificate, own: _Measures, fresh: _Measures) -> Cer
             f"K = {len(own.value):,} is too small for this prior. The graph is worth "
             f"{known.sample_value:.4g} on its own worlds and {fresh.value.mean():.4g} on fresh "
             f"ones, where it loses {fresh_loss.mean():.3g} against knowing the world instead of "
-            f"{own_loss.mean():.3g}. Use more samples, or a smaller graph."
+            f"{own_loss.mean():.3g}. Give plan some seconds of refine=, or use more samples."
         )
         warn(warning)
     return replace(

@@ -79,6 +79,7 @@ def run(
     as_json: AsJson = False,
     sampling: Sampling = "independent",
     args: ModelArgs = None,
+    refine: Annotated[float, Option(help="Seconds to improve the graph on new draws.")] = 0,
 ) -> None:
     """Plan for a prior: value bounds, a policy graph and regret bounds."""
     model, out = find_prior(prior, log, args or []), out and make_folder(out)
@@ -86,7 +87,7 @@ def run(
         model, samples if callable(model) else None, seed=seed, sampling=sampling,
         time_limit=time_limit, precision=precision,
         max_iterations=max_iterations, memory_limit=memory_limit, max_nodes=max_nodes, tau=tau,
-        num_fresh=num_fresh, pooled_samples=pooled_samples,
+        num_fresh=num_fresh, pooled_samples=pooled_samples, refine=refine,
     )  # fmt: skip
     _show(plan, as_json, out, Path(prior).name)
 

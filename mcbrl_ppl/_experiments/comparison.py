@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -16,12 +17,33 @@ from mcbrl_ppl._agents.simulation import (
     units_of,
     world_shares,
 )
-from mcbrl_ppl._support.errors import unknown, whole_number
-from mcbrl_solver.base.arrays import Floats
+from mcbrl_ppl._problem.face import MOMDP, record_of
+from mcbrl_ppl._support.errors import MCBRLError, unknown, whole_number
+from mcbrl_ppl._support.machine import all_cores, require_memory
+from mcbrl_solver.base.arrays import Floats, Ints
+from mcbrl_solver.problem.tables import Tables
+from mcbrl_solver.upper.informed import informed_values
+
+_TOLERANCE = 1e-8  # of the tables' `tolerance_scale`
 
 
 def _totals(runs: Runs) -> Floats:
     return runs.totals
+
+
+def shared_out(num_worlds: int, repeat: int, repeats: int) -> Ints:
+    """The worlds of one repeat."""
+    return np.arange(repeat % num_worlds, num_worlds, repeats)
+
+
+def _losses(tables: Tables, regrets: Floats, world: Ints, runs: Runs) -> Floats:
+    """[world, run]"""
+    step, pair = (
+        np.arange(runs.actions.shape[2]),
+        tables.pairs.number[runs.states[..., :-1], runs.actions],
+    )
+    charged = regrets[np.minimum(step, len(regrets) - 1), pair, world[:, None, None]]
+    return np.where(runs.actions >= 0, charged, 0) @ runs.discount**step
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,6 +57,7 @@ class Comparison:
     """
 
     runs: Mapping[str, Sequence[Runs]]
+    worlds: MOMDP | None = None
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -53,6 +76,47 @@ class Comparison:
         """`name` less `other`, pair by pair."""
         mine, theirs = self._units(name, score), self._units(other, score)
         return estimate(Units(mine.scores - theirs.scores, mine.weights))
+
+    def loss(self, name: str, other: str | None = None) -> Estimate:
+        """What an agent's discounted return falls short of knowing the world and its state.
+
+        Each step is charged γᵗ·(V*(s) − Q*(s, a)) in the true world. That has the same mean as
+        the difference of returns, without most of its luck. Steps beyond the run's count as perfect.
+
+        Args:
+            name: the agent.
+            other: subtract this agent's loss, pair by pair.
+
+        Example:
+            >>> import mcbrl_ppl as mc
+            >>> world = mc.MDP([[[1], [1]]], [[1, 3]], 0.5)
+            >>> mc.compare({"known": mc.KnownWorldAgent()}, world, steps=5, runs=2).loss("known")
+            0.00 ± 0.00
+        """
+        if self.worlds is None:
+            raise MCBRLError("Losses need the true worlds, which this Comparison was not given.")
+        scores = {}
+        for repeats in (self.runs.get(agent, ()) for agent in (name, other or name)):
+            for repeat, runs in enumerate(repeats):
+                world = shared_out(self._regrets.shape[2], repeat, len(repeats))
+                scores[id(runs)] = _losses(
+                    record_of(self.worlds).tables, self._regrets, world, runs
+                )
+        if other is None:
+            return self.mean(name, lambda runs: scores[id(runs)])
+        return self.difference(name, other, lambda runs: scores[id(runs)])
+
+    @cached_property
+    def _regrets(self) -> Floats:
+        """[stage, pair, world], V* − Q* with the state in sight."""
+        assert self.worlds is not None
+        tables = record_of(self.worlds).tables
+        tables = replace(tables, visible=np.arange(tables.num_states))
+        size = tables.objective.num_stages * tables.pairs.size * tables.num_hypotheses
+        require_memory(16.0 * size, "The losses in these worlds", "Compare in fewer.")
+        with all_cores() as workers:
+            q = informed_values(tables, _TOLERANCE * tables.tolerance_scale, workers).q
+        return np.array([tables.best_of_states(own)[tables.pairs.state] - own for own in q])
 
     def curve(self, name: str, *, window: int = 1) -> tuple[Floats, Floats]:
         """The mean reward for a step, and its standard error, in each `window` of steps."""

@@ -13,7 +13,7 @@ import numpy as np
 
 from mcbrl_ppl._agents.base import Agent
 from mcbrl_ppl._agents.simulation import Runs, simulate
-from mcbrl_ppl._experiments.comparison import Comparison
+from mcbrl_ppl._experiments.comparison import Comparison, shared_out
 from mcbrl_ppl._files.archive import opened_archive, write_archive
 from mcbrl_ppl._problem.face import MOMDP, record_of
 from mcbrl_ppl._support.disk import PathLike, make_folder, require_version
@@ -77,7 +77,7 @@ def compare(
         return (store or Path()) / f"{digest}-{repeat}.runs"
 
     def share(repeat: int) -> Ints:
-        return np.arange(repeat % problem.num_worlds, problem.num_worlds, count)
+        return shared_out(problem.num_worlds, repeat, count)
 
     def job(name: str, repeat: int) -> partial[Runs]:
         seeds = np.random.SeedSequence([seed, repeat]).generate_state(2).tolist()
@@ -103,7 +103,8 @@ def compare(
     weights = problem.weights
     weighted = {task: replace(results[task], weights=weights[share(task[1])]) for task in wanted}
     return Comparison(
-        {name: [weighted[name, repeat] for repeat in range(count)] for name in agents}
+        {name: [weighted[name, repeat] for repeat in range(count)] for name in agents},
+        MOMDP(problem.without_source()),
     )
 
 

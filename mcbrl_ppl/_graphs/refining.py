@@ -31,10 +31,10 @@ from mcbrl_solver.policies.policy import Policy
 from mcbrl_solver.running.driver import run_for
 from mcbrl_solver.running.warm_up import load_kernels, load_sketch_kernels
 
-_SAMPLES = 10  # that the time is meant to suffice for
-_SAMPLE_COST = 500  # sweeps of the graph that one sample takes
+_SAMPLES = 3  # that the time is meant to suffice for; a few large ones gain more than many small
+_SAMPLE_COST = 2000  # sweeps of the graph that take as long as one sample
 _FEWEST_WORLDS, _MOST_WORLDS = 256, 32_768
-_ROUNDS = 2  # on one sample; more would learn it by heart
+_ROUNDS = 4  # on one sample
 _MORE_WORLDS = 1.5  # once a sample's changes have failed on the next
 _MEMORY = 3e9
 
@@ -70,7 +70,9 @@ def refine(graph: Graph, solution: Solution, *, time_limit: float, seed: int = 0
     load_sketch_kernels()
     stream = _Stream(graph, source, seed_number(seed), seconds)
     cost = _SAMPLES * _SAMPLE_COST * unfolded.controller.step_cost(space) / problem.num_worlds
-    wanted = max(1e9 * seconds * (default_threads() or available_cores()) / cost, problem.num_worlds)
+    wanted = max(
+        1e9 * seconds * (default_threads() or available_cores()) / cost, problem.num_worlds
+    )
     with progress_bar("Refining", seconds or None) as update, single_threaded_blas():
 
         def work(workers: Workers) -> None:

@@ -20,11 +20,13 @@ class Replanner:
         self._prior, self._frame = Prior(model), frame
         self._sampler = Sampler(self._prior, _observe_experience, is_hurried=True)
 
-    def draw(self, steps: Sequence[tuple[int, int]], count: int, seed: int) -> Problem:
-        """`steps` are numbered as by `Log.numbered`."""
+    def draw(
+        self, steps: Sequence[tuple[int, int]], ended: Sequence[int], count: int, seed: int
+    ) -> Problem:
+        """`steps` are numbered as by `Log.numbered`, and `ended` is as for `encode`."""
         with model_settings():
             key = Streams(seed).key("explore", len(steps))
-            draws = self._sampler.draws(count, key, encode(steps, self._frame))
+            draws = self._sampler.draws(count, key, encode(steps, self._frame, ended))
             return self._prior.compile(count, key, draws, Provenance.POSTERIOR, None, "fresh draw")
 
 

@@ -29,13 +29,13 @@ class Filters(NamedTuple):
     counts: Ints  # [run], the states in its support
     state: Ints  # [run, place]; past the last state, one in which the run has ended
     mass: Floats  # [run, place, hypothesis]
-    log_scale: Floats  # [run, hypothesis], at most 0
+    log_scale: Floats  # [run, hypothesis]
     scale: Floats  # its exponential
     surprises: Ints  # [run], signals that no hypothesis allowed
 
     @staticmethod
-    def of_prior(tables: Tables, runs: int) -> Filters:
-        shape = runs, support_size(tables), tables.num_hypotheses
+    def of_prior(tables: Tables, runs: int, room: int = 0) -> Filters:
+        shape = runs, max(support_size(tables), room), tables.num_hypotheses
         filters = Filters(
             np.ones(runs, np.int64), np.zeros(shape[:2], np.int64), np.zeros(shape),
             np.zeros(shape[::2]), np.ones(shape[::2]), np.zeros(runs, np.int64),
@@ -46,7 +46,8 @@ class Filters(NamedTuple):
     @staticmethod
     def of_belief(tables: Tables, belief: Floats) -> Filters:
         """One run, at the joint `belief[state, hypothesis]`, which need not be normalised."""
-        filters, states = Filters.of_prior(tables, 1), np.flatnonzero(belief.any(axis=1))
+        states = np.flatnonzero(belief.any(axis=1))
+        filters = Filters.of_prior(tables, 1, len(states))
         filters.counts[0] = len(states)
         filters.state[0, : len(states)], filters.mass[0, : len(states)] = states, belief[states]
         return filters
@@ -56,6 +57,22 @@ class Filters(NamedTuple):
         joint, count = np.zeros((tables.num_states, tables.num_hypotheses)), self.counts[run]
         np.add.at(joint, self.state[run, :count] % tables.num_states, self.mass[run, :count])
         return joint
+
+    def chances_of_ending(self, tables: Tables, run: int) -> tuple[Bools, Floats]:
+        """[place], whether the run has ended there, and the place's mass."""
+        count, has_ended = self.counts[run], np.append(tables.terminal, True)
+        places = np.minimum(self.state[run, :count], tables.num_states)
+        return has_ended[places], self.mass[run, :count] @ self.scale[run]
+
+    def see_ending(self, tables: Tables, run: int, done: bool) -> None:
+        """Bayes' rule for whether the last step ended the run, unless no hypothesis allows it."""
+        has_ended, mass = self.chances_of_ending(tables, run)
+        if (kept := mass[has_ended == done].sum()) > 0:
+            self.mass[run, : len(mass)] *= (has_ended == done)[:, None]
+            self.scale[run] *= mass.sum() / kept
+            self.log_scale[run] += np.log(mass.sum() / kept)
+        else:
+            self.surprises[run] += 1
 
     def weights(self, runs: Ints) -> Floats:
         """[run, hypothesis], the posterior."""

@@ -41,17 +41,13 @@ def first_controller(
         parts += [reactive(space, rule) for rule in np.unique(rules, axis=0)]
     nodes = parts[0]
     for part in parts[1:]:
-        nodes = _beside(space, nodes, part)
+        nodes = nodes.beside(space, part)
     values = solve_values(space, nodes, tolerance, workers)
     if rival:
         known = known or solve_values(space, rival, tolerance, workers)
-        nodes, vectors = _beside(space, nodes, rival), np.vstack([values.vectors, known.vectors])
+        nodes, vectors = nodes.beside(space, rival), np.vstack([values.vectors, known.vectors])
         values = Values(vectors, max(values.error, known.error), 0.0)
     return _best_part(space, nodes, values)
-
-
-def _beside(space: Space, nodes: Controller, more: Controller) -> Controller:
-    return nodes.join(space, more._replace(child=more.child + nodes.size))
 
 
 def _sweeps(space: Space) -> float:

@@ -62,6 +62,10 @@ class Controller(NamedTuple):
             np.concatenate([part.child for part in parts]),
         )
 
+    def beside(self, space: Space, other: Controller) -> Controller:
+        """With the nodes of another closed controller."""
+        return self.join(space, other._replace(child=other.child + self.size))
+
     def take(self, space: Space, nodes: Ints) -> Controller:
         """Some of the nodes; their children keep their numbers."""
         edges, _ = members(self.edge_start, nodes)

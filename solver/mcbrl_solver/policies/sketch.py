@@ -53,6 +53,25 @@ class Sketch(NamedTuple):
         chunks = [_Chunk(b.start, space.wiring.select(b), whole[:, b].flatten()) for b in blocks]
         return Sketch(space, groups, list(coordinates), chunks)
 
+    def best_nodes(self, beliefs: Beliefs) -> Ints:
+        """[belief], the node whose vector is worth most there."""
+        ranks, best = self._ranks, np.empty(len(beliefs.context), np.int64)
+        start, shares = offsets(ranks * self.space.sizes), _shares(beliefs.mass)
+        for context in np.unique(beliefs.context):
+            own = np.flatnonzero(beliefs.context == context)
+            mass, products = beliefs._replace(mass=shares).take(own).mass, np.zeros(1, np.float32)
+            for first, wiring, bases in self.chunks:
+                width = wiring.pool.shape[1]
+                basis = bases[start[context] * width : start[context + 1] * width]
+                part = mass[:, first : first + width].reshape(len(own), -1)
+                products = products + part @ basis.reshape(ranks[context], -1).T
+            best[own] = self.nodes[context][(products @ self.coordinates[context].T).argmax(axis=1)]
+        return best
+
+    @property
+    def _ranks(self) -> Ints:
+        return np.array([own.shape[1] for own in self.coordinates])
+
     def back_up(self, beliefs: Beliefs, workers: Workers) -> tuple[Controller, Floats]:
         """The best node for each belief, and `[belief, its context's choice]`, as in `Backups`."""
         space, wiring = self.space, self.space.wiring
@@ -60,7 +79,7 @@ class Sketch(NamedTuple):
         branch, option = members(wiring.branch_start, choice)
         choice_start = offsets(np.bincount(belief, minlength=len(beliefs.context)))
         option_start = offsets(np.bincount(option, minlength=len(choice)))
-        ranks = np.array([own.shape[1] for own in self.coordinates])
+        ranks = self._ranks
         totals, order = beliefs.totals(), np.argsort(beliefs.context, kind="stable")
         layout = _Layout(
             offsets(ranks * space.sizes), choice_start, option_start[choice_start],
@@ -98,6 +117,13 @@ def _low_rank(vectors: Floats, rank: int) -> tuple[Floats, Floats]:
     basis = ((directions[:, kept] / np.sqrt(sizes[kept])).T @ mixes).astype(np.float32)
     ones = np.ones(len(vectors), np.float32)
     return np.column_stack([ones, vectors @ basis.T]), np.vstack([mean, basis])
+
+
+def _shares(mass: Floats) -> Floats:
+    """Of normalised beliefs."""
+    shares = mass.astype(np.float32)
+    shares *= mass > tolerances.FLOAT32_SHARE
+    return shares
 
 
 @kernel
