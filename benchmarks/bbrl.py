@@ -27,7 +27,7 @@ def graphs(model, truth, options) -> None:
         losses = mc.world_losses(plan.graph, fresh)
         print(
             f"  {60 * share:.0f} s: {len(plan.graph):,} nodes earn {losses.value.mean():.3f} ± "
-            f"{2 * losses.value.std() / 20_000**0.5:.3f}; knowing the world {losses.best.mean():.3f}"
+            f"{2 * losses.value.std() / 20_000**0.5:.3f}; known world {losses.best.mean():.3f}"
         )
 
 

@@ -118,8 +118,8 @@ class Trackers:
         if held.max() < len(states):
             names = listing(self.problem.frame.states[state] for state in states)
             raise MCBRLError(
-                f"The policy has no vectors for a belief over {names}. They must be states in which "
-                "a run can be going on, and which one observation can leave possible together."
+                f"The policy has no vectors for a belief over {names}. A run must be able to go on "
+                "in each, and one observation to leave them all possible."
             )
         self.filters, self._context = Filters.of_belief(self.tables, belief), held.argmax()[None]
         self.visible = self.tables.visible[states[:1]]

@@ -81,7 +81,7 @@ class Comparison:
         """What an agent's discounted return falls short of knowing the world and its state.
 
         Each step is charged γᵗ·(V*(s) − Q*(s, a)) in the true world. That has the same mean as
-        the difference of returns, without most of its luck. Steps beyond the run's count as perfect.
+        the difference of returns, without most of its luck. Later steps count as perfect.
 
         Args:
             name: the agent.

@@ -77,7 +77,7 @@ def _add_along(
 
 
 @inline
-def _in_first_stage(links: Links, group: int) -> int:
+def in_first_stage(links: Links, group: int) -> int:
     count: int = len(links.start) - 1
     return group if group < count else group % count
 
@@ -85,7 +85,7 @@ def _in_first_stage(links: Links, group: int) -> int:
 @inline
 def predict(wiring: Wiring, choice: int, belief: Floats, arrivals: Floats) -> None:
     """arrivals(s', k) = Σ_s b(s, k) T_k(s, a, s')"""
-    moves, choice = wiring.moves, _in_first_stage(wiring.moves, choice)
+    moves, choice = wiring.moves, in_first_stage(wiring.moves, choice)
     size = wiring.num_arrivals[choice] * wiring.pool.shape[1]
     if wiring.is_direct:
         scale_into(arrivals, belief[:size], 1.0)
@@ -97,14 +97,14 @@ def predict(wiring: Wiring, choice: int, belief: Floats, arrivals: Floats) -> No
 @inline
 def add_observed(wiring: Wiring, branch: int, arrivals: Floats, child: Floats) -> None:
     """child(s', k) += arrivals(s', k) O_k(s', a, o)"""
-    sightings, branch = wiring.sightings, _in_first_stage(wiring.sightings, branch)
+    sightings, branch = wiring.sightings, in_first_stage(wiring.sightings, branch)
     _add_along(sightings, branch, sightings.tail, sightings.head, wiring.pool, arrivals, child)
 
 
 @inline
 def _set_observed(wiring: Wiring, branch: int, arrivals: Floats, child: Floats) -> None:
     if wiring.is_plain:
-        link = _in_first_stage(wiring.sightings, branch)
+        link = in_first_stage(wiring.sightings, branch)
         scale, chance = wiring.sightings.scale[link], wiring.pool[wiring.sightings.source[link]]
         for k in range(len(child)):
             child[k] = scale * chance[k] * arrivals[k]
@@ -124,7 +124,7 @@ def observe(wiring: Wiring, branch: int, arrivals: Floats, buffer: Floats) -> Fl
 @inline
 def expected_reward(wiring: Wiring, choice: int, belief: Floats) -> float:
     """Σ b(s, k) R_k(s, a)"""
-    width, choice = wiring.pool.shape[1], _in_first_stage(wiring.moves, choice)
+    width, choice = wiring.pool.shape[1], in_first_stage(wiring.moves, choice)
     first, result = wiring.cell_start[choice], 0.0
     for cell in range(first, wiring.cell_start[choice + 1]):
         if wiring.reward_scale[cell] != 0:
@@ -146,7 +146,7 @@ def step_back(
     """α(s, k) = R_k(s, a) + γ Σ_s' T_k(s, a, s') Σ_o O_k(s', a, o) α_child(o)(s', k)"""
     pool, moves, sightings = wiring.pool, wiring.moves, wiring.sightings
     num_branches = wiring.branch_start[choice + 1] - wiring.branch_start[choice]
-    width, choice = pool.shape[1], _in_first_stage(moves, choice)
+    width, choice = pool.shape[1], in_first_stage(moves, choice)
     if wiring.is_plain and num_branches:
         _step_back_plainly(wiring, choice, children, row_start, values, vector)
         return

@@ -3,9 +3,21 @@
 import numpy as np
 
 from mcbrl_solver.base.arrays import Floats, Ints
+from mcbrl_solver.base.jit import kernel
 from mcbrl_solver.base.workers import Workers
-from mcbrl_solver.beliefs.space import Beliefs, Space
-from mcbrl_solver.policies.backup import Backups, VectorSet, add_vectors, back_up, backup_costs
+from mcbrl_solver.beliefs.space import Beliefs, Space, Wiring
+from mcbrl_solver.beliefs.steps import rows_of, step_back
+from mcbrl_solver.lower import tuning
+from mcbrl_solver.lower.exploration import Trials
+from mcbrl_solver.policies.backup import (
+    Backups,
+    VectorSet,
+    add_vectors,
+    back_up,
+    back_up_part,
+    backup_costs,
+    best_of,
+)
 from mcbrl_solver.policies.controller import Controller
 from mcbrl_solver.policies.evaluation import one_step_values, one_step_worth
 from mcbrl_solver.policies.policy import Policy
@@ -15,7 +27,7 @@ class Draft:
     """A policy's nodes, and new ones built on them, each with its exact vector."""
 
     def __init__(self, space: Space, policy: Policy, room: Ints | None, workers: Workers) -> None:
-        """`room` lists a context for each node that `add` may have to offer to later backups.
+        """`room` lists a context for each node that `learn_from` may add.
 
         Without it there can be no backups.
         """
@@ -55,21 +67,76 @@ class Draft:
         self.cost += 2 * nodes.step_cost(self.space)
         return one_step_worth(self.space.wiring, nodes, self._row_start, self._vectors, beliefs)
 
-    def add(self, nodes: Controller, *, offer: bool = False) -> Ints:
-        """Returns the nodes' numbers. With `offer`, later backups may choose them as children."""
-        numbers = self.size + np.arange(nodes.size)
+    def learn_from(self, trials: Trials, least_gain: float) -> None:
+        """Back up their last step first, and offer later backups each node that gains so much."""
+        wiring, count = self.space.wiring, len(trials.beliefs.context)
+        found = np.full(count, -1), np.empty((count, wiring.most_branches), np.int64)
+        _learn(wiring, self.offered, trials, least_gain, self.size, *found, self.workers.stop_flag)
+        self.workers.raise_if_stopped()
+        nodes = Controller.build(self.space, found[0][found[0] >= 0])
+        used = np.arange(wiring.most_branches) < np.diff(nodes.edge_start)[:, None]
+        self._append(nodes._replace(child=found[1][: nodes.size][used]))
+        self.backup_costs = backup_costs(self.space, self.offered)
+        self.cost += tuning.SMALL_BATCH_FACTOR * self.backup_costs[trials.beliefs.context].sum()
+
+    def add(self, nodes: Controller) -> Ints:
+        """Returns their numbers. Backups do not choose them as children."""
         vectors, first_row = self.step_back(nodes), self._row_start[self.size]
-        row_start = first_row + nodes.row_start
-        if offer:
-            self._row_start[self.size : self.size + nodes.size + 1] = row_start
-            self._vectors[first_row : row_start[-1]] = vectors
-            add_vectors(self.space.wiring, self.offered, numbers, nodes.context)
-        else:
-            self._row_start = np.concatenate([self._row_start[: self.size], row_start])
-            self._vectors = np.concatenate([self._vectors[:first_row], vectors])
+        self._row_start = np.concatenate(
+            [self._row_start[: self.size], first_row + nodes.row_start]
+        )
+        self._vectors = np.concatenate([self._vectors[:first_row], vectors])
+        return self._append(nodes)
+
+    def _append(self, nodes: Controller) -> Ints:
         self._parts.append(nodes)
         self.size += nodes.size
-        return numbers
+        return np.arange(self.size - nodes.size, self.size)
 
     def nodes(self) -> Controller:
         return self._parts[0].join(self.space, *self._parts[1:])
+
+
+@kernel
+def _learn(
+    wiring: Wiring,
+    offered: VectorSet,
+    trials: Trials,
+    least_gain: float,
+    first_node: int,
+    choices: Ints,
+    children: Ints,
+    stop_flag: Ints,
+) -> None:
+    """The new nodes go into `choices` and `children`, and their vectors into `offered`."""
+    beliefs, width, count = trials.beliefs, wiring.pool.shape[1], len(choices)
+    action_values = np.full((count, wiring.most_choices), -np.inf)
+    picks, free = np.zeros((count, wiring.most_branches), np.int64), np.full(count, -1)
+    arrivals, added, row_start = np.empty(wiring.widest * width), 0, offered.row_start
+    for step in range(len(trials.step_start) - 2, -1, -1):
+        own = np.arange(trials.step_start[step], trials.step_start[step + 1])
+        for at in range(1, len(own)):  # by context
+            while at and beliefs.context[own[at]] < beliefs.context[own[at - 1]]:
+                own[at], own[at - 1], at = own[at - 1], own[at], at - 1
+        batch = max(tuning.TRIAL_BATCH_ENTRIES // len(arrivals), 1)
+        back_up_part(wiring, offered, beliefs, free, own, batch, action_values, picks, stop_flag)
+        for index in own:
+            if stop_flag[0]:
+                return
+            context, best = beliefs.context[index], 0
+            for option, value in enumerate(action_values[index]):
+                best = option if value > action_values[index, best] else best
+            belief = rows_of(beliefs.mass.reshape(-1), beliefs.row_start, index, width)
+            _, before = best_of(offered, context, belief.reshape((1, -1)), width)
+            if action_values[index, best] - before[0] <= least_gain:
+                continue
+            node, choices[added] = first_node + added, wiring.choice_start[context] + best
+            for edge, child in enumerate(picks[index]):
+                children[added, edge] = child
+            row_start[node + 1] = row_start[node] + len(belief) // width
+            vector = rows_of(offered.exact, row_start, node, width)
+            step_back(
+                wiring, choices[added], picks[index], row_start, offered.exact, arrivals, vector
+            )
+            add_vectors(wiring, offered, np.full(1, node), beliefs.context[index : index + 1])
+            added += 1

@@ -1,6 +1,5 @@
 """Point-based policy iteration. The bound is always the value of a controller that exists."""
 
-from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +13,6 @@ from mcbrl_solver.lower.draft import Draft
 from mcbrl_solver.lower.exploration import sample_trials, trial_length
 from mcbrl_solver.lower.opening import first_controller
 from mcbrl_solver.lower.thinning import find_stand_ins, replacements
-from mcbrl_solver.policies.backup import best_vectors
 from mcbrl_solver.policies.controller import Controller
 from mcbrl_solver.policies.evaluation import Values, solve_occupancy, solve_values
 from mcbrl_solver.policies.policy import Policy, entry_beliefs
@@ -74,7 +72,7 @@ class LowerBound:
 
     def improve(self, informed: Floats, routes: tuple[Ints, Ints], gap: float) -> None:
         """One round. `routes` are promising runs from the start: a root and branches for each."""
-        before, self.cost = self.policy.guaranteed(self.entries), 0.0
+        before, self.cost = self.policy.guaranteed(self.entries), tuning.ROUND_COST
         if self.policy.controller.size > self._thin_at:
             self._thin()
         draft = self._explore(informed, *routes)
@@ -116,19 +114,9 @@ class LowerBound:
         mass = policy.occupancy.totals()
         leaving = self.rng.choice(len(mass), len(roots) - num_guided, p=mass / mass.sum())
         origins = space.roots.take(roots[:num_guided]).join(policy.occupancy.take(leaving))
-        trials = sample_trials(space, informed, origins, routes, self.rng)
-        steps = list(takewhile(lambda _: not self.workers.stopped, trials))
-
-        room = np.concatenate([origins.context[:0], *(step.context for step in steps)])
-        draft = Draft(space, policy, room, self.workers)
-        for beliefs in reversed(steps):
-            backups = draft.back_up(beliefs)
-            gain = backups.values - best_vectors(space, draft.offered, beliefs)[1]
-            better = backups.nodes.take(
-                space, np.flatnonzero(gain > self._noise + tuning.WORTHY_GAIN * self.recent_gain)
-            )
-            draft.add(better.distinct(space)[0], offer=True)
-        draft.cost = tuning.SMALL_BATCH_FACTOR * draft.cost + tuning.TRIAL_STEP_COST * len(steps)
+        trials = sample_trials(space, informed, origins, routes, self.rng, self.workers.stop_flag)
+        draft = Draft(space, policy, trials.beliefs.context, self.workers)
+        draft.learn_from(trials, self._noise + tuning.WORTHY_GAIN * self.recent_gain)
         return draft
 
     def _rewire(self, draft: Draft) -> Proposal:

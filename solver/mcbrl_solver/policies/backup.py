@@ -108,7 +108,7 @@ def back_up(
     forced = np.full(count, -1) if choice is None else choice
 
     def run(part: Ints) -> None:
-        _back_up(
+        back_up_part(
             wiring, vectors, beliefs, forced, part, batch, action_values, children,
             workers.stop_flag,
         )  # fmt: skip
@@ -129,7 +129,7 @@ def best_vectors(space: Space, vectors: VectorSet, beliefs: Beliefs) -> tuple[In
     for group in np.split(order, np.flatnonzero(np.diff(beliefs.context[order])) + 1):
         if len(group):
             exact = beliefs.take(group).mass.reshape(len(group), -1)
-            nodes[group], values[group] = _best_of(
+            nodes[group], values[group] = best_of(
                 vectors, beliefs.context[group[0]], exact, beliefs.mass.shape[1]
             )
     return nodes, values
@@ -161,7 +161,7 @@ def round_belief(belief: Floats, rounded: Floats) -> None:
 
 
 @kernel
-def _best_of(vectors: VectorSet, context: int, beliefs: Floats, width: int) -> tuple[Ints, Floats]:
+def best_of(vectors: VectorSet, context: int, beliefs: Floats, width: int) -> tuple[Ints, Floats]:
     """`beliefs` is [belief, flat (state, hypothesis)], all in one context."""
     count, size = beliefs.shape
     slots = np.zeros(count, np.int64)
@@ -186,7 +186,7 @@ def _best_of(vectors: VectorSet, context: int, beliefs: Floats, width: int) -> t
 
 
 @kernel
-def _back_up(
+def back_up_part(
     wiring: Wiring,
     vectors: VectorSet,
     beliefs: Beliefs,
@@ -222,7 +222,7 @@ def _back_up(
                 after = buffer[: len(group) * size].reshape((len(group), size))
                 for at in range(len(group)):
                     observe(wiring, branch, arrivals[at], after[at])
-                nodes, values = _best_of(vectors, following, after, width)
+                nodes, values = best_of(vectors, following, after, width)
                 for at, index in enumerate(group):
                     picks[at, branch - first] = nodes[at]
                     action_values[index, option] += wiring.discount * values[at]

@@ -148,9 +148,9 @@ def _replay(wiring: Wiring, graph: BeliefGraph, node: int, buffer: Floats, arriv
         else:
             predict(wiring, int64(record["parent_choice"]), belief, arrivals)
             belief = observe(wiring, int64(record["parent_branch"]), arrivals, buffer)
-    if steps:
-        normalise(belief, belief, total(belief))
-    graph.used[COST] += (1 + steps) * (tuning.REPLAY_COST + len(belief))
+            if remaining % tuning.UNNORMALISED_STEPS == 0:
+                normalise(belief, belief, total(belief))
+    graph.used[COST] += (1 + steps) * (tuning.REPLAY_COST + len(belief) // 2)
     return len(belief)
 
 
