@@ -8,7 +8,6 @@ while the worlds still come from the true one.
 
 import argparse
 import time
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -20,8 +19,8 @@ STEPS = 90  # γ to this power is 1%
 BONUSES = 0, 0.25, 1, 2.5
 
 
-def graphs(model, truth, options) -> None:
-    fresh = truth.fresh(20_000)
+def graphs(model, true, options) -> None:
+    fresh = mc.compile_prior(true, 1).fresh(20_000)
     for share in (0.25, 1):
         plan = mc.plan(model, time_limit=20 * share, refine=40 * share, num_fresh=1000)
         losses = mc.world_losses(plan.graph, fresh)
@@ -31,20 +30,21 @@ def graphs(model, truth, options) -> None:
         )
 
 
-def agents(model, truth, options) -> None:
+def agents(model, true, options) -> None:
     solution = mc.solve(mc.compile_prior(model, 1000), time_limit=20)
     ours = mc.BeliefAgent(solution, lookahead=True, num_worlds=options.num_worlds)
     rivals = {f"bonus {bonus}": bbrl_tasks.Bonus(*model.args, bonus) for bonus in BONUSES}
-    worlds = truth.fresh(options.runs)
-    began = time.perf_counter()
-    with ThreadPoolExecutor(1) as here:  # the agent has threads of its own
-        runs = mc.compare({"ours": ours}, worlds, steps=STEPS, executor=here).runs
-    step = (time.perf_counter() - began) / (STEPS * options.runs)
-    result = mc.Comparison({**runs, **mc.compare(rivals, worlds, steps=STEPS).runs}, worlds)
-    print(f"  ours loses {result.loss('ours').mean:.3f}, and takes {1000 * step:.2f} ms a step")
-    for name in rivals:
-        lead, error = result.loss(name, "ours")
-        print(f"  {name} loses {lead:.3f} ± {2 * error:.3f} more")
+    worlds, began = mc.compile_prior(true, 1).fresh(options.runs), time.perf_counter()
+    runs = {"ours": mc.simulate(ours, worlds, steps=STEPS)}
+    print(f"  {1000 * (time.perf_counter() - began) / (STEPS * options.runs):.2f} ms a step")
+    runs |= {name: mc.simulate(rival, worlds, steps=STEPS) for name, rival in rivals.items()}
+    scores = {name: bbrl_tasks.quiet_returns(own, *true.args) for name, own in runs.items()}
+    for name, own in scores.items():
+        mean, lead = (
+            f"{s.mean():.3f} ± {2 * s.std() / len(s) ** 0.5:.3f}"
+            for s in (own, scores["ours"] - own)
+        )
+        print(f"  {name} earns {mean}; we lead by {lead}", flush=True)
 
 
 if __name__ == "__main__":
@@ -53,7 +53,7 @@ if __name__ == "__main__":
     parser.add_argument("part", choices=["graphs", "agents"])
     parser.add_argument("--flat", action="store_true")
     parser.add_argument("--only", nargs="+", choices=bbrl_tasks.TASKS, default=bbrl_tasks.TASKS)
-    parser.add_argument("--runs", type=int, default=2000)
+    parser.add_argument("--runs", type=int, default=1000)
     parser.add_argument("--num-worlds", type=int, default=40_000)
     options = parser.parse_args()
     for task in options.only:
@@ -62,4 +62,4 @@ if __name__ == "__main__":
             partial(bbrl_tasks.prior, *bbrl_tasks.load(options.data, task, is_flat))
             for is_flat in (False, options.flat)
         )
-        globals()[options.part](planned, mc.compile_prior(true, 1), options)
+        globals()[options.part](planned, true, options)

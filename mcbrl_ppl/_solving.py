@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+import time
+from dataclasses import dataclass, replace
 
 from mcbrl_ppl._problem.face import MOMDP, as_momdp, record_of
 from mcbrl_ppl._support.errors import MCBRLError, not_negative, seed_number, whole_number
@@ -18,7 +19,7 @@ from mcbrl_solver.running.warm_up import load_kernels
 DEFAULT_SECONDS = 10.0
 _DEFAULT_MEMORY = 4e9
 _ADVICE = {
-    "precision": "the gap is within the precision asked for",
+    "precision": "the gap is within the precision asked for, or as small as rounding allows",
     "time": "a longer time_limit would narrow the gap",
     "iterations": "more iterations would narrow the gap",
     "memory": "a larger memory_limit would narrow the gap",
@@ -84,7 +85,7 @@ def solve(
     Args:
         time_limit: seconds, not counting the loading of compiled kernels. By default 10, or no
             limit if `max_iterations` is given.
-        precision: stop once upper − lower is this small.
+        precision: stop once upper − lower is this small, or is no more than rounding.
         memory_limit: bytes for the search. By default 4 GB, or half the machine's if that is less.
         progress: by default it shows on a terminal only.
         threads: by default, all the cores that this process may use.
@@ -104,7 +105,9 @@ def solve(
     )
     seed = seed_number(seed)
     threads = default_threads() if threads is None else whole_number("threads", threads)
+    began = time.perf_counter()
     space = record_of(problem).space
+    limits = replace(limits, seconds=max(limits.seconds - (time.perf_counter() - began), 0))
     if not len(space.start_visible):
         raise MCBRLError("Every start state is terminal, so there is nothing to decide.")
 

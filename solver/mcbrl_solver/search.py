@@ -10,13 +10,13 @@ from functools import partial
 import numpy as np
 
 from mcbrl_solver.base.workers import Workers
-from mcbrl_solver.beliefs.building import with_endings_found
 from mcbrl_solver.beliefs.space import Space
 from mcbrl_solver.lower.choosing import lower_bound
 from mcbrl_solver.lower.iteration import LowerBound
 from mcbrl_solver.lower.long_horizon import LongHorizonBound
 from mcbrl_solver.upper.best_first import UpperBound
 from mcbrl_solver.upper.revealed import leaf_values
+from mcbrl_solver.upper.sharing import Sharing
 
 
 def search(
@@ -24,18 +24,20 @@ def search(
 ) -> Iterator[tuple[LowerBound | LongHorizonBound, UpperBound]]:
     """Yields both bounds before each round, for as long as the caller asks. They always hold."""
     lower_rng, upper_rng = np.random.default_rng(seed).spawn(2)
-    space = with_endings_found(space)
     # Begin with the best simple policy below, and the value with the world revealed above.
     lower = lower_bound(space, precision, memory / 2, lower_rng, workers)
     revealed = leaf_values(space, precision, workers)
     upper = UpperBound(space, revealed, lower.policy, memory / 2, upper_rng, workers)
+    sharing = Sharing(space.wiring.widest * space.tables.num_hypotheses)
     while True:
         yield lower, upper
+        sharing.note(lower.value, upper.value)
+        effort = sharing.upper_share * lower.cost
         # Sample: follow the optimistic policy to where the gap is widest.
         routes = upper.routes(lower.num_trials, lower.trial_length)
         workers.side_by_side(
-            # Expand the graph of beliefs there, with as much effort as the lower bound last took.
-            partial(upper.improve, lower.policy, lower.cost, goal=lower.value + precision),
+            # Expand the graph of beliefs there, for as long as that narrows the gap.
+            partial(upper.improve, lower.policy, effort, goal=lower.value + precision),
             # Prune idle vectors, back up along the routes and at every node, and evaluate.
             partial(lower.improve, revealed.q, routes, gap=upper.value - lower.value),
         )

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mcbrl_solver.base.arrays import Bools, Ints, members, offsets, owners
+from mcbrl_solver.base.arrays import Ints, members, offsets, owners
 from mcbrl_solver.beliefs.contexts import find_contexts
 from mcbrl_solver.beliefs.space import Links, Space, Wiring
 from mcbrl_solver.problem.endings import ending_at, idle_states
@@ -30,12 +30,17 @@ def with_endings_found(space: Space) -> Space:
     tables = ending_at(space.tables, is_idle)
     if tables is space.tables:
         return space
-    space = staged(one_stage(space.tables, is_idle)) if is_idle.any() else space
-    wiring = space.wiring._replace(leak=float(tables.objective.per_step(1.0)))
+    contexts, sightings = space.contexts, space.wiring.sightings
+    context = contexts.of_signal[space.branch_signal][owners(sightings.start)]
+    goes_on = ~is_idle[contexts.state[contexts.start[context] + sightings.head]]
+    wiring = space.wiring._replace(
+        leak=float(tables.objective.per_step(1.0)),
+        sightings=sightings._replace(scale=sightings.scale * goes_on),
+    )
     return replace(space, tables=tables, wiring=wiring, is_idle=is_idle)
 
 
-def one_stage(tables: Tables, is_idle: Bools | None = None) -> Space:
+def one_stage(tables: Tables) -> Space:
     """Its branches lead back to its own contexts, as they do without a horizon."""
     contexts, pairs, reward = find_contexts(tables), tables.pairs, tables.mean_reward
     chance, arrivals = tables.moves, tables.outcomes.arrivals
@@ -57,8 +62,6 @@ def one_stage(tables: Tables, is_idle: Bools | None = None) -> Space:
     reached_choice, arrival = np.divmod(reached, max(len(arrivals.state), 1))
     num_arrivals = np.bincount(reached_choice, minlength=num_choices)
     place = np.arange(len(reached)) - offsets(num_arrivals)[reached_choice]
-    if is_idle is not None:
-        chance = chance._replace(scale=chance.scale * ~is_idle[arrivals.state[chance.column]])
     moves = _links(num_choices, choice, cell - cell_start[choice], place[which], chance, move, 0)
 
     observation, shift = arrivals.observation, len(chance.pool)

@@ -42,7 +42,8 @@ class Draft:
             return
         rows = controller.row_start[-1]
         self._row_start = np.concatenate([controller.row_start, np.zeros_like(room)])
-        self._vectors = np.empty((rows + space.sizes[room].sum(), space.tables.num_hypotheses))
+        spare = space.sizes[room].sum() + rows // 2  # takes no memory until it is used
+        self._vectors = np.empty((rows + spare, space.tables.num_hypotheses))
         self._vectors[:rows] = policy.values.vectors
         capacity = np.bincount(np.concatenate([controller.context, room]))
         self.offered = VectorSet.empty(space, self._row_start, self._vectors, capacity)
@@ -85,7 +86,10 @@ class Draft:
         self._row_start = np.concatenate(
             [self._row_start[: self.size], first_row + nodes.row_start]
         )
-        self._vectors = np.concatenate([self._vectors[:first_row], vectors])
+        if first_row + len(vectors) > len(self._vectors):
+            self._vectors = np.concatenate([self._vectors[:first_row], vectors])
+        else:
+            self._vectors[first_row : first_row + len(vectors)] = vectors
         return self._append(nodes)
 
     def _append(self, nodes: Controller) -> Ints:

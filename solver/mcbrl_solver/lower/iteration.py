@@ -144,24 +144,24 @@ class LowerBound:
         count = tuning.EDGES_PER_NODE * size + tuning.FEWEST_EDGES
         edges = np.sort(largest(flow * shared * luck, count))
         parent = owners(own.edge_start)[edges]
-        beliefs = follow(space, occupancy, parent, own.choice[parent], own.branches(space)[edges])
-        beliefs = self.entries.join(beliefs)
         children = np.concatenate([policy.entry_nodes, own.child[edges]])
-
-        backups = draft.back_up(beliefs)
         # A child's rewiring may yet be undone, so an entry does not count on it.
-        is_entry = np.arange(len(children)) < len(policy.entry_nodes)
-        present = rewired.join(space, policy.controller).take(
-            space, children + is_entry * rewired.size
-        )
-        gain = backups.values - draft.worth(present, beliefs)
-        gain[gain <= self._noise * beliefs.totals()] = 0
+        present = rewired.join(space, policy.controller)
+        found = [self._gains(draft, self.entries, present, rewired.size + policy.entry_nodes)]
+        branch, batches = own.branches(space)[edges], 1 + len(edges) // tuning.EDGES_AT_ONCE
+        by_context = np.argsort(space.wiring.branch_context[branch], kind="stable")
+        for part in np.array_split(by_context, batches):
+            beliefs = follow(space, occupancy, parent[part], own.choice[parent[part]], branch[part])
+            found.append(self._gains(draft, beliefs, present, own.child[edges[part]]))
+        order = np.append(np.arange(len(found[0][1])), len(found[0][1]) + np.argsort(by_context))
+        backups = found[0][0].join(space, *(nodes for nodes, _ in found[1:])).take(space, order)
+        gain = np.concatenate([gains for _, gains in found])[order]
         room = (self._most_rows - policy.controller.row_start[-1]) / space.sizes.mean()
         self.is_full = room < 1
         chosen = largest(
             gain, int(np.clip(room, 0, tuning.GROWTH * size + tuning.FEWEST_NEW_NODES))
         )
-        nodes, which = backups.nodes.take(space, chosen).distinct(space)
+        nodes, which = backups.take(space, chosen).distinct(space)
         children[chosen] = draft.add(nodes)[which]
 
         entry_nodes, edge_children = np.split(children, [len(policy.entry_nodes)])
@@ -169,6 +169,14 @@ class LowerBound:
         own.child[edges] = edge_children
         targets = np.union1d(proposal.targets, redirected)
         return Proposal(targets, own.take(space, targets)), entry_nodes
+
+    def _gains(
+        self, draft: Draft, beliefs: Beliefs, nodes: Controller, present: Ints
+    ) -> tuple[Controller, Floats]:
+        """The best node at each belief, and its gain over the present one."""
+        backups = draft.back_up(beliefs)
+        gain = backups.values - draft.worth(nodes.take(self.space, present), beliefs)
+        return backups.nodes, np.where(gain > self._noise * beliefs.totals(), gain, 0)
 
     def _adopt(self, draft: Draft, proposal: Proposal, entry_nodes: Ints) -> None:
         """Make the changes that help, evaluate the result, and keep it if it is worth more.
@@ -180,6 +188,7 @@ class LowerBound:
         for attempts_left in range(self.revisions, -1, -1):
             candidate = _substitute(space, nodes, proposal)
             controller, kept, entries = candidate.pruned(space, entry_nodes)
+            occupancy = own = self.entries  # lets go of the last attempt's
             occupancy = self._occupancy(controller, entries)
             self.workers.raise_if_stopped()
             # Only the nodes that were changed differ from their old vectors.

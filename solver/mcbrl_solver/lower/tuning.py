@@ -15,13 +15,14 @@ NOISE = 1e-11  # a smaller gain may be rounding
 PRECISION_SHARE = 0.02  # of the precision asked for, that evaluation may use up
 GAIN_SHARE = 0.02  # of the gain that a round expects, likewise
 OCCUPANCY_TOLERANCE = 0.2  # occupancy only says where to look, so it may be rough
-COPIES = 12  # arrays the size of the policy's vectors that a round holds at its peak
+COPIES = 9  # arrays the size of the policy's vectors that a round holds at its peak
 ROW_OVERHEAD = 4  # numbers of bookkeeping beside each row of K values
 
 # Growing.
 GROWTH = 0.3  # new nodes in a round, as a share of the old; faster growth adds idle ones
 FEWEST_NEW_NODES = 16
 EDGES_PER_NODE, FEWEST_EDGES = 2, 64  # whose beliefs are backed up in a round
+EDGES_AT_ONCE = 1024
 SOLE_FEEDER = 0.999  # the share of a node's inflow above which an edge has it to itself
 REVISIONS = 10  # times that a proposal may be cut back
 TOLERATED_HARM = 0.3  # of a proposal's gains; cutting back further costs more than it saves

@@ -5,11 +5,12 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import nullcontext
 from contextvars import copy_context
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple, TypeAlias, TypeVar
 
 from mcbrl_solver.base.interrupts import listening
 from mcbrl_solver.base.workers import Workers
+from mcbrl_solver.beliefs.building import with_endings_found
 from mcbrl_solver.beliefs.space import Space
 from mcbrl_solver.policies.vectors import Vectors
 from mcbrl_solver.search import search
@@ -18,6 +19,7 @@ StopReason: TypeAlias = Literal["precision", "time", "iterations", "memory", "in
 Result = TypeVar("Result")
 
 _GRACE = 0.1  # seconds that the first bounds get, however short the time limit
+_ROUNDINGS = 4  # allowances that the two bounds hold between them, however long the search
 _POLL = 0.1  # seconds between looks at the clock and at Ctrl-C
 
 
@@ -66,7 +68,8 @@ def run_search(
     *,
     listens: bool = True,
 ) -> Solved:
-    started = time.perf_counter()
+    started, space = time.perf_counter(), with_endings_found(space)
+    limits = replace(limits, precision=max(limits.precision, _ROUNDINGS * space.tables.rounding))
 
     def rounds(workers: Workers) -> tuple[Vectors, list[Snapshot], StopReason | None]:
         history: list[Snapshot] = []
@@ -80,7 +83,8 @@ def run_search(
             if reason or workers.stopped:
                 return lower.vectors(), history, reason
 
-    (vectors, history, reason), cause = run_for(limits.seconds, rounds, threads, listens=listens)
+    left = started + limits.seconds - time.perf_counter()
+    (vectors, history, reason), cause = run_for(left, rounds, threads, listens=listens)
     return Solved(vectors, history, reason or cause)
 
 

@@ -52,7 +52,7 @@ def informed_values(
     active = tables.reachable() if is_hidden else ~tables.terminal
     onward = np.where(arrivals.ends, tables.num_states, arrivals.state)
     moves, tolerance = tables.moves, max(tolerance, tables.rounding)
-    system = _elimination(tables, onward)
+    system, never = _elimination(tables, onward), np.zeros(1, np.int64)
 
     def solve_block(block: slice) -> float:
         bellman = _Bellman(
@@ -64,7 +64,7 @@ def informed_values(
         local, error = np.zeros_like(bellman.rewards), 0.0
         if objective.horizon is not None:
             for stage in reversed(range(objective.horizon)):
-                q[stage, :, block] = local = _backed_up(bellman, is_hidden, local)
+                q[stage, :, block] = local = _backed_up(bellman, is_hidden, local, never)
             return error
         if system:
             local = _iterate_policies(tables, bellman, system, tolerance, workers)
@@ -122,11 +122,13 @@ def _iterate(
     min(Tq − q) ≤ (q* − Tq)(1 − γ)/γ ≤ max(Tq − q)
     """
     width, pair_start = q.shape[1], bellman.pair_start
-    least, most = np.empty(width), np.empty(width)
+    least, most, error = np.zeros(width), np.zeros(width), np.inf
     ahead, sweeps_left = bellman.discount / bellman.leak, most_sweeps(bellman.leak)
-    while True:
+    while error > tolerance and sweeps_left >= 0:
         sweeps_left -= 1
-        fresh = _backed_up(bellman, hidden, q)
+        fresh = _backed_up(bellman, hidden, q, stop_flag)
+        if stop_flag[0] and (hidden or error < np.inf):  # a hidden pass starts above its goal
+            break
         for k in range(width):
             least[k], most[k] = (0.0, 0.0) if can_end else (np.inf, -np.inf)
         for state in range(len(bellman.active)):
@@ -138,16 +140,15 @@ def _iterate(
         error = 0.0
         for k in range(width):
             error = max(error, ahead * (most[k] - least[k]))
-        if error <= tolerance or stop_flag[0] != 0 or sweeps_left < 0:
-            for pair in range(len(q)):
-                for k in range(width):
-                    q[pair, k] += ahead * most[k]
-            return error
+    for pair in range(len(q)):
+        for k in range(width):
+            q[pair, k] += ahead * most[k]
+    return error
 
 
 @kernel
-def _backed_up(bellman: _Bellman, hidden: bool, q: Floats) -> Floats:
-    """Tq, for the active states."""
+def _backed_up(bellman: _Bellman, hidden: bool, q: Floats, stop_flag: Ints) -> Floats:
+    """Tq, for the active states. If they are hidden, a stop leaves it unfinished."""
     width, pair_start, active = q.shape[1], bellman.pair_start, bellman.active
     fresh, best = np.zeros_like(q), np.zeros((0 if hidden else len(active) + 1, width))
     num_signals = bellman.num_signals if hidden else 0
@@ -160,6 +161,8 @@ def _backed_up(bellman: _Bellman, hidden: bool, q: Floats) -> Floats:
             for k in range(width):
                 best[state, k] = q[pair, k] if is_first else max(best[state, k], q[pair, k])
     for state in range(len(active)):
+        if hidden and stop_flag[0]:
+            break
         for pair in range(pair_start[state], pair_start[state + active[state]]):
             future = fresh[pair]
             if hidden:

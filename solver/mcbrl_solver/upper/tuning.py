@@ -30,7 +30,7 @@ FLUSHED_SHARE = 1e-120  # of a belief; avoids subnormal numbers, and is far with
 # Storing beliefs.
 STORED_FREELY = 1 << 22  # belief entries, after which most beliefs are replayed instead
 STORED_BYTES_SHARE = 1 / 8  # of the memory limit, likewise
-LONGEST_REPLAY = 16
+LONGEST_REPLAY = 24
 UNNORMALISED_STEPS = 4  # of a replay; so few cannot underflow
 MOST_RESERVED = 1 << 22  # belief entries set aside for a batch in a small graph
 NODE_BOOKKEEPING = 64  # bytes for a node's slot in the hash table, its reach and its priority
