@@ -4,7 +4,8 @@
 
 `--data` is a folder with `reference/*.npz` (sampled worlds) and `corpus/` (model files). Without
 it, the paper's priors are sampled afresh and the model files are left out. Each run of ours has a
-process of its own, so that its peak memory is its own.
+process of its own, so that its peak memory is its own. In place of the path, `recorded` takes
+SARSOP's final bounds on the first six problems from `reference/sarsop.tsv`.
 """
 
 import argparse
@@ -15,11 +16,8 @@ import sys
 import time
 from pathlib import Path
 
-import hard_priors
 import numpy as np
-from matplotlib.figure import Figure
 
-import mcbrl_models
 import mcbrl_ppl as mc
 
 SAMPLED = ["chain-100", "chain-1000", "ipd-250", "ipd-1000", "tiger-100", "chain-full-100"]
@@ -38,6 +36,10 @@ def load_problem(name: str, data: Path | None) -> mc.MOMDP:
             pairs = zip(saved["transition"], saved["observation"], strict=True)
             return mc.compile_worlds([mc.POMDP(*pair, **shared) for pair in pairs])
         return mc.compile_worlds([mc.MDP(table, **shared) for table in saved["transition"]])
+    import hard_priors  # loads JAX, which would count towards the other problems' memory
+
+    import mcbrl_models
+
     prior, count = name.replace("-", "_").rsplit("_", 1)
     return mc.compile_prior(
         getattr(hard_priors, prior, None) or getattr(mcbrl_models, prior), int(count)
@@ -64,6 +66,10 @@ def run(command: list, log: Path) -> float:
 
 def run_sarsop(name: str, options: argparse.Namespace) -> dict:
     result, log = options.out / f"{name}.sarsop.json", options.out / f"{name}.sarsop.log"
+    if options.pomdpsol == "recorded":
+        table = (options.data / "reference" / "sarsop.tsv").read_text().splitlines()
+        (row,) = (line.split()[1:4] for line in table if line.split()[0] == name)
+        return {"history": [list(map(float, row))], "memory": np.nan}
     if not (options.reuse and result.exists()):
         model, policy = options.out / f"{name}.pomdpx", options.out / "sarsop.policy"
         if name in FILES:
@@ -113,6 +119,8 @@ def table_row(name: str, sarsop: dict, ours: dict, one_core: dict) -> str:
 
 
 def plot(results: dict, path: Path) -> None:
+    from matplotlib.figure import Figure
+
     rows = -(-len(results) // 3)
     figure = Figure(figsize=(11, 2.6 * rows), layout="constrained")
     for at, (name, (sarsop, ours, _)) in enumerate(results.items(), 1):
@@ -140,6 +148,7 @@ def main() -> None:
     parser.add_argument("--sarsop-seconds", type=float, default=180)
     parser.add_argument("--file-seconds", type=float, default=60, help="both, on a model file")
     parser.add_argument("--reuse", action="store_true", help="keep SARSOP's runs that are in --out")
+    parser.add_argument("--one-core", action="store_true", help="also run ours on one core")
     parser.add_argument("--child-threads", type=int, help=argparse.SUPPRESS)
     options = parser.parse_args()
     names = options.only or SAMPLED + (FILES if options.data else [])
@@ -161,8 +170,8 @@ def main() -> None:
     for name in names:
         results[name] = (
             run_sarsop(name, options),
-            run_ours(name, 0, options),
-            run_ours(name, 1, options),
+            ours := run_ours(name, 0, options),
+            run_ours(name, 1, options) if options.one_core else ours,
         )
         print(table_row(name, *results[name]), flush=True)
     plot(results, options.out / "bounds.png")

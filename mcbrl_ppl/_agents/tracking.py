@@ -121,5 +121,8 @@ class Trackers:
                 f"The policy has no vectors for a belief over {names}. A run must be able to go on "
                 "in each, and one observation to leave them all possible."
             )
-        self.filters, self._context = Filters.of_belief(self.tables, belief), held.argmax()[None]
+        self.filters, self._context = (
+            Filters.of_belief(self.tables, belief),
+            np.array([held.argmax()]),
+        )
         self.visible = self.tables.visible[states[:1]]

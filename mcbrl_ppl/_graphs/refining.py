@@ -124,7 +124,7 @@ class _Stream:
             )
             for _ in range(_ROUNDS):
                 began = self._spent
-                refiner.improve_alone(np.zeros(0), 0.0)
+                refiner.refine()
                 round_time = self._spent - began
                 if self._spent + round_time + 1.5 * judging_time > self._seconds:
                     break

@@ -8,6 +8,7 @@ from dataclasses import replace
 from itertools import islice
 from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -41,10 +42,14 @@ def list_world(
     rules: Rules, scope: Scope, may_trace: bool = True, probes: int | None = None
 ) -> tuple[Listed, bool]:
     """Also returns whether JAX traced any of it."""
+    is_float64 = jax.config.jax_enable_x64
 
     def attempt(traces: bool) -> tuple[Listed, bool]:
         with step_settings():
             found = walk(rules, scope, Way(traces, has_draws=False))
+        if found.notes.terms and jax.config.jax_enable_x64 != is_float64:
+            with jax.enable_x64(is_float64):  # the caller's trace has a precision of its own
+                return attempt(traces)
         made = assemble(rules, scope, found)
         pattern = replace(
             made.pattern, explain=lambda _, row: explained(rules, scope, made.rows[row])

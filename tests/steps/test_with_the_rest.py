@@ -135,7 +135,6 @@ def test_pictures_name_the_variables(plan, tmp_path):
     assert "age=1" in mc.draw(mc.policy_graph(plan.solution, max_nodes=3)).dot
 
 
-@pytest.mark.filterwarnings("ignore:Explicitly requested dtype")  # NUTS runs in float32 here
 def test_posteriors(shop):
     """Three sales in four offers make a Beta(4, 2)."""
     model = mc.condition_on(shop, [[(1, 0), (1, {"stock": 0}), (1, 1), (0, 0)]])

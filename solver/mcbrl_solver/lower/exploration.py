@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numba import int64
 
 from mcbrl_solver.base.arrays import Floats, Ints, offsets
 from mcbrl_solver.base.jit import helper, inline, kernel
@@ -37,7 +38,7 @@ def sample_trials(
     values of `Revealed`), or by a random habit.
     """
     wiring, (count, length) = space.wiring, routes.shape
-    changes = np.cumsum(rng.random((count, length)) < tuning.HABIT_CHANGE, axis=1)
+    changes = np.cumsum(rng.random((count, length)) < tuning.HABIT_CHANGE, axis=1).astype(np.int64)
     habits = rng.integers(space.tables.num_actions, size=(count, length + 1))
     at_random = rng.random((count, length)) < rng.choice(tuning.RANDOM_ACTION_RATES, (count, 1))
     habit, routes = np.where(at_random, np.take_along_axis(habits, changes, 1), -1), routes.copy()
@@ -116,7 +117,7 @@ def _finish_routes(
             )
             count = wiring.branch_start[choice + 1] - wiring.branch_start[choice]
             starts = sightings.start[wiring.branch_start[own] :]
-            arrival = np.int64(moves.head[move]) if move >= 0 else -1
+            arrival = int64(moves.head[move]) if move >= 0 else -1
             seen = _draw_link(
                 sightings, starts[0], starts[count], arrival, chances, uniform[trial, step, 1]
             )
@@ -126,7 +127,7 @@ def _finish_routes(
             while starts[edge + 1] <= seen:
                 edge += 1
             route[step] = wiring.branch_start[choice] + edge
-            context, slot = wiring.branch_context[route[step]], np.int64(sightings.head[seen])
+            context, slot = wiring.branch_context[route[step]], int64(sightings.head[seen])
 
 
 @kernel

@@ -1,5 +1,7 @@
 """Rounds of improvement on one large sample of worlds, for a controller that came from others."""
 
+from functools import cached_property
+
 import numpy as np
 
 from mcbrl_solver.base.arrays import Floats, Ints
@@ -14,10 +16,11 @@ from mcbrl_solver.policies.controller import Controller
 from mcbrl_solver.policies.evaluation import Values
 from mcbrl_solver.policies.policy import Policy
 from mcbrl_solver.policies.sketch import Sketch
+from mcbrl_solver.upper.informed import informed_values
 
 
 class Refiner(LowerBound):
-    """It runs no trials, whose narrow beliefs would only learn these worlds by heart."""
+    """Only a small controller gets trials. A large one would learn their narrow beliefs by heart."""
 
     revisions = tuning.REFINING_REVISIONS
 
@@ -36,7 +39,22 @@ class Refiner(LowerBound):
         self.recent_gain = recent_gain
         self._tolerance = tuning.REFINING_TOLERANCE * space.tables.tolerance_scale
 
+    def refine(self) -> None:
+        """One round."""
+        self.improve_alone(self._informed if self._is_small else np.zeros(0), 0.0)
+
+    @property
+    def _is_small(self) -> bool:
+        return self.policy.controller.size <= tuning.REFINING_WITH_TRIALS
+
+    @cached_property
+    def _informed(self) -> Floats:
+        q = informed_values(self.space.tables, self._tolerance, self.workers).q
+        return q[:, self.space.cell_pair].ravel()
+
     def _explore(self, informed: Floats, roots: Ints, routes: Ints) -> Draft:
+        if len(informed):
+            return super()._explore(informed, roots, routes)
         return _SketchedDraft(self.space, self.policy, self.workers)
 
 

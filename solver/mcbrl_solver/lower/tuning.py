@@ -63,3 +63,4 @@ TRAILING_SHARE = 0.1  # of the effort, for whichever controller is behind
 REFINING_RANK = 48  # of the sketch
 REFINING_REVISIONS = 4
 REFINING_TOLERANCE = 2e-4  # of values; what sweeps leave undone is much alike in two graphs
+REFINING_WITH_TRIALS = 200  # nodes, at the most

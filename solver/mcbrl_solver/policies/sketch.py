@@ -59,12 +59,13 @@ class Sketch(NamedTuple):
         start, shares = offsets(ranks * self.space.sizes), _shares(beliefs.mass)
         for context in np.unique(beliefs.context):
             own = np.flatnonzero(beliefs.context == context)
-            mass, products = beliefs._replace(mass=shares).take(own).mass, np.zeros(1, np.float32)
+            mass = beliefs._replace(mass=shares).take(own).mass
+            products = np.zeros((len(own), ranks[context]))
             for first, wiring, bases in self.chunks:
                 width = wiring.pool.shape[1]
                 basis = bases[start[context] * width : start[context + 1] * width]
                 part = mass[:, first : first + width].reshape(len(own), -1)
-                products = products + part @ basis.reshape(ranks[context], -1).T
+                products += part @ basis.reshape(ranks[context], -1).T
             best[own] = self.nodes[context][(products @ self.coordinates[context].T).argmax(axis=1)]
         return best
 
