@@ -24,6 +24,8 @@ from mcbrl_ppl._graphs.drawing import Drawing, draw
 from mcbrl_ppl._graphs.evaluation import evaluate, total_reward
 from mcbrl_ppl._graphs.losses import WorldLosses, world_losses
 from mcbrl_ppl._graphs.refining import refine
+from mcbrl_ppl._graphs.rules.rulebook import Rulebook
+from mcbrl_ppl._graphs.rules.writing import rulebook
 from mcbrl_ppl._pictures.plot import plot
 from mcbrl_ppl._pictures.report import write_report
 from mcbrl_ppl._plan import Plan, plan
@@ -60,6 +62,7 @@ __all__ = [
     "MCBRLWarning",
     "PacBound",
     "Plan",
+    "Rulebook",
     "Runs",
     "Settling",
     "SizeRow",
@@ -93,6 +96,7 @@ __all__ = [
     "read_log",
     "refine",
     "rounded",
+    "rulebook",
     "run_in_gym",
     "save_plan",
     "settling",

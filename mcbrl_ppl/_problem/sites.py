@@ -7,9 +7,11 @@ import numpy as np
 from scipy import sparse
 
 from mcbrl_ppl._problem.record import Problem
+from mcbrl_ppl._worlds.labels import label_text
 from mcbrl_solver.base.arrays import Floats
 
 NAMED_WORLDS = "world"  # stands for a site, in a belief about named worlds
+_MOST_SPELT = 12  # values of a site that is a choice rather than a count
 _MOST_LISTED = 32  # values of a discrete site
 
 
@@ -30,6 +32,42 @@ def beliefs(problem: Problem, weights: Floats) -> list[dict[str, dict[str, Any]]
         for row, own in zip(rows, chances, strict=True):
             row.setdefault(name, {}).update(values=list(values), probabilities=own)
     return rows
+
+
+def belief_texts(problem: Problem, weights: Floats, most: int) -> list[list[str]]:
+    """For each row of `weights[row, world]`, words on the unknowns about which rows differ most."""
+    rows, found = beliefs(problem, weights), {}
+    for site, about in rows[0].items():
+        if "probabilities" in about and (
+            len(about["values"]) <= _MOST_SPELT or "mean" not in about
+        ):
+            chances = np.nan_to_num([row[site]["probabilities"] for row in rows])
+            likeliest = np.argsort(-chances, axis=1, kind="stable")[:, :2]
+            texts = [
+                f"{site} "
+                + " or ".join(f"{label_text(about['values'][at])} {own[at]:.0%}" for at in top)
+                for own, top in zip(chances, likeliest, strict=True)
+            ]
+            found[site] = 2 * np.ptp(chances, axis=0).max(), texts
+            continue
+        means, sds = (
+            site_columns({site: np.array([row[site][k] for row in rows])}) for k in ("mean", "sd")
+        )
+        for name, mean in means.items():
+            texts = [f"{name} {_about(m, sd)}" for m, sd in zip(mean, sds[name], strict=True)]
+            spread = np.ptp(np.nan_to_num(mean, nan=mean[0])) / (sds[name][0] or np.inf)
+            found[name] = np.nan_to_num(spread), texts
+    shown = sorted(found, key=lambda name: -found[name][0])[:most]
+    return [
+        [found[name][1][at] for name in found if name in shown and own.any()]
+        for at, own in enumerate(weights)
+    ]
+
+
+def _about(mean: float, sd: float) -> str:
+    """To the second digit of the deviation."""
+    digits = max(1 - int(np.floor(np.log10(sd))), 0) if sd > 1e-9 * abs(mean) else 3
+    return f"{mean:.{digits}f} ± {sd:.{digits}f}"
 
 
 def _choices(problem: Problem) -> dict[str, tuple[list[Any], Any]]:

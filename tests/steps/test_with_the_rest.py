@@ -143,7 +143,7 @@ def test_posteriors(shop):
     mcmc.run(jax.random.PRNGKey(0))
     for draws, effective in ((ours, 500), (mcmc.get_samples()["appeal"], 150)):
         assert abs(draws.mean() - 2 / 3) < 4 * 0.178 / np.sqrt(effective)
-    with pytest.raises(mc.MCBRLError, match="stock=2"):
+    with pytest.raises(mc.MCBRLError, match="cannot follow"):
         mc.compile_prior(mc.condition_on(shop, [[(1, 2)]]), 10)
 
 

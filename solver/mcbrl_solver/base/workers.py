@@ -13,6 +13,7 @@ Result = TypeVar("Result")
 
 _NARROWEST_BLOCK = 64  # hypotheses; narrower loops vectorise poorly
 _BLOCK_ENTRIES = 1 << 15  # numbers that stay in cache
+_LEAST_ENTRIES = 1 << 14  # with fewer, a block's time goes to Python
 _FEWEST_BLOCKS = 16  # so that threads share the work evenly
 _LARGEST_BLOCK = 1 << 24  # numbers; beyond them a block gets narrow after all, to save memory
 
@@ -30,6 +31,7 @@ def available_cores() -> int:
 def hypothesis_blocks(num_hypotheses: int, rows: int) -> list[slice]:
     """Few enough hypotheses at a time that sweeps over this many rows stay in cache."""
     wanted = min(_BLOCK_ENTRIES // max(rows, 1), num_hypotheses // _FEWEST_BLOCKS)
+    wanted = max(wanted, _LEAST_ENTRIES // max(rows, 1))
     width = _NARROWEST_BLOCK * max(wanted // _NARROWEST_BLOCK, 1)
     width = min(width, max(_LARGEST_BLOCK // max(rows, 1), 1))
     return [slice(first, first + width) for first in range(0, num_hypotheses, width)]

@@ -16,7 +16,9 @@ def merged_names(automaton: Automaton, is_staged: bool) -> Ints:
     """
     # Nodes of different stages are never equivalent, and Moore would take a pass a stage to see it.
     name = (
-        np.arange(automaton.size) if is_staged else _in_order_of_appearance(_equivalent(automaton))
+        np.arange(automaton.size)
+        if is_staged
+        else _in_order_of_appearance(equivalent(automaton, automaton.action))
     )
     reduced = automaton.renamed(name)
     if reduced.size * reduced.num_signals > tuning.MOST_MERGING_CELLS:
@@ -31,9 +33,9 @@ def _in_order_of_appearance(label: Ints) -> Ints:
     return np.argsort(np.argsort(first))[inverse]
 
 
-def _equivalent(automaton: Automaton) -> Ints:
-    """Moore's algorithm: split the nodes by action, then by the classes of their successors."""
-    label, ends = automaton.action, automaton.edge_start.tolist()
+def equivalent(automaton: Automaton, label: Ints) -> Ints:
+    """Moore's algorithm: split the nodes by label, then by the classes of their successors."""
+    ends = automaton.edge_start.tolist()
     while True:
         edges = automaton.signal * (label.max() + 1) + label[automaton.head]
         seen: dict[tuple[int, bytes], int] = {}

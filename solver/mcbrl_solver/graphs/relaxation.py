@@ -7,7 +7,6 @@ tracked by a few sweeps after each step rather than solved for.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import softmax
 
 from mcbrl_solver.base.arrays import Floats, Ints, offsets
 from mcbrl_solver.base.jit import kernel
@@ -15,10 +14,10 @@ from mcbrl_solver.base.workers import Workers
 from mcbrl_solver.beliefs.space import Space, Wiring
 from mcbrl_solver.beliefs.steps import add_observed, fill, predict, rows_of, size_of, step_back
 from mcbrl_solver.graphs import tuning
+from mcbrl_solver.graphs.annealing import Annealing, sweeps_per_step
 from mcbrl_solver.graphs.automaton import Automaton
 from mcbrl_solver.policies.controller import Controller
 from mcbrl_solver.problem import tolerances
-from mcbrl_solver.problem.objective import Objective
 
 
 class Layout(NamedTuple):
@@ -35,10 +34,6 @@ def _num_steps(size: int) -> int:
     return min(tuning.STEPS + tuning.STEPS_PER_NODE * size, tuning.MOST_STEPS)
 
 
-def _sweeps_per_step(objective: Objective) -> int:
-    return int(np.clip(objective.total(tuning.TRACKING), *tuning.SWEEPS))
-
-
 def ascent_cost(space: Space, size: int) -> float:
     """Roughly the nanoseconds that one ascent takes."""
     live = space.contexts.of_signal[np.unique(space.branch_signal)]
@@ -49,7 +44,7 @@ def ascent_cost(space: Space, size: int) -> float:
     return float(
         _num_steps(size)
         * (
-            2 * _sweeps_per_step(space.tables.objective) * sweep
+            2 * sweeps_per_step(space.tables.objective) * sweep
             + tuning.LOGIT_COST * len(live) * size**2
         )
     )
@@ -87,7 +82,8 @@ def ascend(
         ] += tuning.SEED_LEAD
     values, occupancy, entering = np.zeros((3, pairs.row_start[-1] * tables.num_hypotheses))
     mixtures = np.zeros(mixture_start[-1] * tables.num_hypotheses)
-    gradient, mean, square = np.zeros((3, *logits.shape))
+    gradient, steps = np.zeros_like(logits), _num_steps(size)
+    edges = Annealing(logits, barred, steps, tables.tolerance_scale, tuning.HEAT)
 
     def block(flat: Floats, root: int) -> Floats:
         first = pairs.row_start[roots.context[root] * size] * tables.num_hypotheses
@@ -95,33 +91,20 @@ def ascend(
         return flat[first : first + size * length].reshape(size, length)
 
     starts = [mass.ravel() for mass in np.split(roots.mass, roots.row_start[1:-1])]
-    steps = _num_steps(size)
-    for step in range(1, steps + 1):
+    for step in range(steps):
         if workers.stopped:
             break
-        chances = softmax(logits + barred, axis=1)
+        chances = edges.chances()
         for root, belief in enumerate(starts):
             np.outer(chances[num_edges + root], belief, out=block(entering, root))
-        sweeps = _sweeps_per_step(tables.objective) * (tuning.FIRST_SWEEPS if step == 1 else 1)
+        sweeps = sweeps_per_step(tables.objective, is_first=not step)
         _track(
             space.wiring, layout, chances, entering, sweeps, values, occupancy, mixtures, gradient
         )
         for root, belief in enumerate(starts):
             gradient[num_edges + root] = block(values, root) @ belief
-        slope = chances * (gradient - (chances * gradient).sum(axis=1, keepdims=True))
-        mean += tuning.SLOPE_UPDATE * (slope - mean)
-        square += tuning.SQUARE_UPDATE * (slope**2 - square)
-        logits += (
-            tuning.LEARNING_RATE
-            * mean
-            / (np.sqrt(square) + tuning.FLAT_SLOPE * tables.tolerance_scale)
-        )
-        # Without annealing the nodes would collapse to a constant action.
-        cooled = step / (tuning.COOLING_SHARE * steps)
-        factor = 1 - tuning.HEAT * (1 - cooled) if cooled < 1 else tuning.FREEZING
-        logits -= (logits + barred).max(axis=1, keepdims=True)
-        logits = np.maximum(logits * factor, tuning.LEAST_LOGIT)
-    return _round(space, action, signals, (logits + barred).argmax(axis=1))
+        edges.climb(chances, gradient)
+    return _round(space, action, signals, edges.best())
 
 
 def _round(space: Space, action: Ints, signals: Ints, head: Ints) -> Automaton:

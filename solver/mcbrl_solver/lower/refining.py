@@ -20,7 +20,7 @@ from mcbrl_solver.upper.informed import informed_values
 
 
 class Refiner(LowerBound):
-    """Only a small controller gets trials. A large one would learn their narrow beliefs by heart."""
+    """Only a small controller gets trials. A large one would learn them by heart."""
 
     revisions = tuning.REFINING_REVISIONS
 

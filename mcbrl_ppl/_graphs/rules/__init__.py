@@ -1,0 +1,1 @@
+"""Rulebooks in the user's labels."""

@@ -1,0 +1,1 @@
+"""Rulebooks: a few modes, each with short lists of rules."""

@@ -1,0 +1,188 @@
+"""Local search over books. First-order gains propose an edit, and exact values decide."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from mcbrl_solver.rules import tuning
+from mcbrl_solver.rules.judging import Judge, Judged
+from mcbrl_solver.rules.language import Book, Mode, book_length, num_rules
+from mcbrl_solver.rules.lists import Rules, Worth, edits, fitted, length_of, nudges
+
+
+class Entry(NamedTuple):
+    book: Book
+    judged: Judged
+    score: float  # its value, less the price of its length
+
+
+class Edit(NamedTuple):
+    gain: float  # in score, to first order
+    mode: int
+    kind: int  # a field of `Mode`
+    rules: Rules
+
+    def of(self, book: Book) -> Book:
+        mode = Mode._make(
+            self.rules if at == self.kind else old for at, old in enumerate(book[self.mode])
+        )
+        return (*book[: self.mode], mode, *book[self.mode + 1 :])
+
+
+class Editor:
+    """`price` is the value that a rule has to add."""
+
+    def __init__(self, judge: Judge, price: float, most_rules: int) -> None:
+        self.judge, self.price, self.most_rules = judge, price, most_rules
+
+    def entry(self, book: Book, like: Entry | None = None) -> Entry | None:
+        """None for a book that can come to an unavailable action."""
+        if (tabled := self.judge.tabled(book)) is None:
+            return None
+        judged = self.judge.judged(tabled, like and like.judged)
+        return Entry(book, judged, judged.value - self.price * book_length(book))
+
+    def written(self, judged: Judged) -> Entry | None:
+        """Rules that do much as these tables do. They may be too many."""
+        worths, most = self.judge.worths(judged), min(self.most_rules, tuning.LONGEST_LIST)
+        modes = (
+            Mode(
+                self.actions_for(actions),
+                fitted(switches, self.price, np.array([number]), most + 1),
+            )
+            for number, (actions, switches) in enumerate(worths)
+        )
+        return self.entry(tuple(modes))
+
+    def actions_for(self, worth: Worth) -> Rules:
+        # A last rule need not be good, or available, where an earlier one can take over.
+        promise = np.maximum(
+            worth.table,
+            np.where(worth.table > worth.table.min(), worth.table, 0).min(axis=1, keepdims=True),
+        )
+        order = np.argsort(-promise.sum(axis=0), kind="stable")
+        defaults = worth.outcomes[order[: tuning.DEFAULTS_TRIED]]
+        self.judge.cost += tuning.FITTING_EDITS * self._editing_cost(worth)
+        return fitted(worth, self.price, defaults, min(self.most_rules, tuning.LONGEST_LIST))
+
+    def improved(self, entry: Entry, budget: float, *, newcomer: int | None = None) -> Entry:
+        """Until no edit gains, or this much work is done. A `newcomer` is left as it is."""
+        limit, tried = self.judge.cost + budget, {entry.book}
+        is_thorough = False
+        while self.judge.cost < limit:
+            before, changed, began = entry, set(), self.judge.cost
+            found = sorted(self._edits(entry, is_thorough), key=lambda edit: -edit.gain)
+            found = [edit for edit in found if edit.mode != newcomer]
+            patience = self.judge.cost + max(self.judge.cost - began, budget / tuning.PASSES)
+            for edit in found:
+                is_tired = self.judge.cost > (patience if changed else limit)
+                if is_tired or (edit.gain <= 0 and not is_thorough):
+                    break
+                if (edit.mode, edit.kind) in changed:
+                    continue
+                book = self._with_room(edit, entry.book, found, changed)
+                if book is not None and book not in tried:
+                    tried.add(book)
+                    new = self.entry(book, entry)
+                    if new and new.score > entry.score + self.price * tuning.LEAST_GAIN:
+                        changed |= {
+                            (at, kind) for at, mode in enumerate(book) for kind in (0, 1)
+                            if mode[kind] != entry.book[at][kind]
+                        }  # fmt: skip
+                        entry = new
+            if entry is before and is_thorough:
+                break
+            is_thorough = entry is before
+            entry = self.tidied(entry) if newcomer is None else entry
+        return entry
+
+    def shortened(self, entry: Entry, budget: float) -> Entry | None:
+        """To the number of rules allowed, by dropping those that are missed least."""
+        while (surplus := num_rules(entry.book) - self.most_rules) > 0:
+            limit, options = self.judge.cost + budget / surplus, []
+            worths = self.judge.worths(entry.judged, entry.book)
+            for edit in sorted(self._cuts(entry.book, worths), key=lambda edit: -edit.gain):
+                if options and self.judge.cost > limit:
+                    break
+                options += filter(None, [self.entry(edit.of(entry.book), entry)])
+            if not options:
+                return None
+            budget -= budget / surplus
+            entry = self.tidied(max(options, key=lambda option: option.score))
+        return entry
+
+    def tidied(self, entry: Entry) -> Entry:
+        """Without the modes that no rule leads to."""
+        book, kept = entry.book, [0]
+        for mode in kept:
+            kept += [
+                m for m in dict.fromkeys(r.outcome for r in book[mode].switches) if m not in kept
+            ]
+        if len(kept) == len(book):
+            return entry
+        return self.entry(renumbered(book, kept)) or entry
+
+    def _edits(self, entry: Entry, is_thorough: bool) -> Iterator[Edit]:
+        for number, worths in enumerate(self.judge.worths(entry.judged, entry.book)):
+            for kind, (rules, worth) in enumerate(zip(entry.book[number], worths, strict=True)):
+                if kind and len(entry.book) == 1:
+                    continue
+                found = [*edits(rules, worth, self.price)]
+                if is_thorough:
+                    found += nudges(rules, worth.cases, worth.outcomes[: tuning.OUTCOMES_NUDGED])
+                    found += [] if kind else [self.actions_for(worth)]
+                self.judge.cost += len(rules) * self._editing_cost(worth)
+                yield from self._rated(number, kind, rules, worth, found)
+
+    def _cuts(self, book: Book, worths: list[tuple[Worth, Worth]]) -> Iterator[Edit]:
+        for number, mode in enumerate(book):
+            for kind, rules in enumerate(mode):
+                found = [rules[:at] + rules[at + 1 :] for at in range(len(rules) - 1)]
+                found += [(*rules[:-2], rules[-2]._replace(conditions=()))] if found else []
+                found += [(*rules[:-1], rules[-1]._replace(outcome=number))] * kind
+                for edit in self._rated(number, kind, rules, worths[number][kind], found):
+                    if num_rules(edit.of(book)) < num_rules(book):
+                        yield edit
+
+    def _rated(
+        self, mode: int, kind: int, rules: Rules, worth: Worth, found: list[Rules]
+    ) -> Iterator[Edit]:
+        def score(own: Rules) -> float:
+            unprinted = kind and own[-1].outcome == mode
+            return float(worth.of(own).sum()) - self.price * (length_of(own) - unprinted)
+
+        present = score(rules)
+        for new in dict.fromkeys(found):
+            if new != rules and all(rule.outcome in worth.outcomes for rule in new):
+                yield Edit(score(new) - present, mode, kind, new)
+
+    def _with_room(
+        self, edit: Edit, book: Book, others: list[Edit], changed: set[tuple[int, int]]
+    ) -> Book | None:
+        """A book that is full gives up a rule of another list."""
+        if num_rules(longer := edit.of(book)) <= max(self.most_rules, num_rules(book)):
+            return longer
+        for other in others:
+            is_apart = other[1:3] != edit[1:3] and other[1:3] not in changed
+            if is_apart and len(other.rules) < len(book[other.mode][other.kind]):
+                shorter = other.of(longer)
+                return shorter if num_rules(shorter) <= self.most_rules else None
+        return None
+
+    def _editing_cost(self, worth: Worth) -> float:
+        return (
+            tuning.PYTHON_COST
+            + tuning.CASE_COST * worth.cases.codes.size * worth.cases.codes.shape[1]
+        )
+
+
+def renumbered(book: Book, kept: list[int]) -> Book:
+    return tuple(
+        book[mode]._replace(
+            switches=tuple(r._replace(outcome=kept.index(r.outcome)) for r in book[mode].switches)
+        )
+        for mode in kept
+    )

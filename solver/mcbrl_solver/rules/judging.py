@@ -1,0 +1,179 @@
+"""A book's exact value in some worlds, and what each change to it would be worth to first order."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mcbrl_solver.base.arrays import Floats, Ints, largest, members, offsets, owners
+from mcbrl_solver.base.jit import kernel
+from mcbrl_solver.base.workers import Workers
+from mcbrl_solver.beliefs.space import Beliefs, Space, Wiring
+from mcbrl_solver.beliefs.steps import dot, observe, predict, rows_of
+from mcbrl_solver.policies.controller import Controller
+from mcbrl_solver.policies.evaluation import one_step_worth, solve_occupancy, solve_values
+from mcbrl_solver.rules import tuning
+from mcbrl_solver.rules.language import Book, Language
+from mcbrl_solver.rules.lists import Cases, Worth
+
+
+class Situations(NamedTuple):
+    """The cases that these worlds can come to. Node `situation * modes + mode` has its values.
+
+    An *option* is a situation and one of its choices, and a *link* an option and one of its branches.
+    """
+
+    case: Ints  # [situation]
+    context: Ints  # [situation]
+    roots: Ints  # [root], situations
+    option_start: Ints  # [situation + 1]
+    choice: Ints  # [option]
+    link_start: Ints  # [option + 1]
+    target: Ints  # [link], a situation
+
+    @staticmethod
+    def of(space: Space, language: Language) -> tuple[Situations, Cases]:
+        """And the links, as rules for switches see them."""
+        wiring, count = space.wiring, space.num_contexts
+        signal = space.signals_of(np.arange(len(wiring.branch_context)))
+        stage = space.stage_of(wiring.branch_context)[0]
+        starts = language.case_of(0, space.tables.num_signals + space.start_visible)
+        cases = np.append(starts, language.case_of(stage, signal))
+        contexts = np.append(space.starts.context, wiring.branch_context)
+        keys, place = np.unique(cases * count + contexts, return_inverse=True)
+        case, context = np.divmod(keys, count)
+        choice, situation = members(wiring.choice_start, context)
+        branch, option = members(wiring.branch_start, choice)
+        situations = Situations(
+            case, context, place[: len(starts)], offsets(np.bincount(situation)), choice,
+            offsets(np.bincount(option, minlength=len(choice))), place[len(starts) :][branch],
+        )  # fmt: skip
+        taken = space.choice_action[choice[option]]
+        return situations, language.steps(case[situation[option]], taken, signal[branch])
+
+
+class Tabled(NamedTuple):
+    """A book's decisions, or any others."""
+
+    option: Ints  # [situation, mode]
+    following: Ints  # [link, mode], the next mode
+
+
+class Judged(NamedTuple):
+    tabled: Tabled
+    controller: Controller
+    vectors: Floats
+    value: float
+
+
+class Judge:
+    """
+    Attributes:
+        cost: of all its work so far, in rough nanoseconds.
+    """
+
+    def __init__(self, space: Space, language: Language, workers: Workers) -> None:
+        self.space, self.language, self._workers = space, language, workers
+        self.situations, self.links = Situations.of(space, language)
+        self.cost, self._tolerance = 0.0, tuning.TOLERANCE * space.tables.tolerance_scale
+
+    def options(self, choice: Ints) -> Ints:
+        """[situation], from a choice for each."""
+        first = self.situations.option_start[:-1]
+        return first + choice - self.situations.choice[first]
+
+    def tabled(self, book: Book) -> Tabled | None:
+        """None if some rule gives an action where that is not available."""
+        actions = [self.language.actions(mode.actions) for mode in book]
+        if min(action.min() for action in actions) < 0:
+            return None
+        case, context = self.situations[:2]
+        options = [self.options(self.space.choice_of(context, own[case])) for own in actions]
+        following = [self.links.outcomes(mode.switches) for mode in book]
+        return Tabled(np.column_stack(options), np.column_stack(following))
+
+    def judged(self, tabled: Tabled, like: Judged | None = None) -> Judged:
+        """`like` may spare sweeps."""
+        space, modes = self.space, tabled.option.shape[1]
+        controller = self._nodes(
+            tabled, tabled.option.ravel(), np.arange(tabled.option.size) % modes
+        )
+        guess = like.vectors if like and like.controller.size == controller.size else None
+        values = solve_values(space, controller, self._tolerance, self._workers, guess)
+        self.cost += tuning.PYTHON_COST + (values.sweeps + 2) * controller.step_cost(space)
+        starts = values.vectors[controller.rows(self.situations.roots * modes)]
+        return Judged(tabled, controller, values.vectors, float(np.sum(space.roots.mass * starts)))
+
+    def occupancy(self, judged: Judged) -> Beliefs:
+        """With a faint start in every node, so that rules make sense where runs seldom go."""
+        space, controller = self.space, judged.controller
+        faint = space.empty_beliefs(controller.context)
+        faint.mass[:] = space.tables.weights * tuning.FAINT_STARTS / len(faint.mass)
+        roots = self.situations.roots * judged.tabled.option.shape[1]
+        entries = space.roots.join(faint), np.append(roots, np.arange(controller.size))
+        found = solve_occupancy(space, controller, *entries, tuning.OCCUPANCY, self._workers)
+        self.cost += found.sweeps * controller.step_cost(space)
+        return found.beliefs
+
+    def worths(self, judged: Judged, book: Book = ()) -> list[tuple[Worth, Worth]]:
+        """For each mode, of its actions and of its switches. The book's outcomes are among them."""
+        space, (tabled, controller, vectors, _) = self.space, judged
+        situations, modes = self.situations, tabled.option.shape[1]
+        occupancy, situation = self.occupancy(judged), owners(situations.option_start)
+        by_edge = _switch_worth(space.wiring, controller, modes, occupancy, vectors)
+        link, node = members(situations.link_start, tabled.option.ravel())
+        found = []
+        for mode in range(modes):
+            options = self._nodes(tabled, np.arange(len(situation)), 0 * situation + mode)
+            beliefs = occupancy.take(situation * modes + mode)
+            worth = one_step_worth(space.wiring, options, controller.row_start, vectors, beliefs)
+            worth -= np.maximum.reduceat(worth, situations.option_start[:-1])[situation]
+            used = [rule.outcome for rule in book[mode].actions] if book else []
+            edges = np.flatnonzero(node % modes == mode)
+            edges = edges[largest(np.ptp(by_edge[edges], axis=1), tuning.MOST_CASES)]
+            switches = Worth(self.links.take(link[edges]), by_edge[edges], np.arange(modes))
+            found.append((self.action_worth(worth, used), switches))
+            self.cost += tuning.PYTHON_COST + 3 * options.step_cost(space)
+        return found
+
+    def action_worth(self, by_option: Floats, used: list[int]) -> Worth:
+        """From what each option falls short of its situation's best."""
+        language, count = self.language, self.space.tables.num_actions
+        case = self.situations.case[owners(self.situations.option_start)]
+        table = np.zeros((len(language.cases), count + 1))
+        np.add.at(table, (case, self.space.choice_action[self.situations.choice]), by_option)
+        stakes = -table.min(axis=1)
+        table[:, count] = -2 * stakes.sum() - self.space.tables.tolerance_scale  # not available
+        busiest = largest(stakes, tuning.CASES_FOR_SUMS)
+        visible = language.case_visible[busiest]
+        best = np.where(self.space.tables.available[visible], table[busiest, :count], -np.inf)
+        outcomes = np.unique([*range(count), *used, *language.sums_giving(visible, best.argmax(1))])
+        actions = np.array([language.actions_of(outcome) for outcome in outcomes.tolist()]).T
+        columns = np.take_along_axis(table, actions[language.case_visible] % (count + 1), axis=1)
+        return Worth(language.cases, columns, outcomes)
+
+    def _nodes(self, tabled: Tabled, option: Ints, mode: Ints) -> Controller:
+        link, owner = members(self.situations.link_start, option)
+        child = self.situations.target[link] * tabled.option.shape[1]
+        child += tabled.following[link, mode[owner]]
+        return Controller.build(self.space, self.situations.choice[option], child)
+
+
+@kernel
+def _switch_worth(
+    wiring: Wiring, nodes: Controller, modes: int, occupancy: Beliefs, vectors: Floats
+) -> Floats:
+    """[edge, next mode], γ (the flow along the edge) · (that mode's vector)"""
+    width, mass, values = wiring.pool.shape[1], occupancy.mass.reshape(-1), vectors.reshape(-1)
+    arrivals, buffer = np.empty(wiring.widest * width), np.empty(wiring.widest * width)
+    worth = np.empty((len(nodes.child), modes))
+    for node, choice in enumerate(nodes.choice):
+        predict(wiring, choice, rows_of(mass, nodes.row_start, node, width), arrivals)
+        to_branch = wiring.branch_start[choice] - nodes.edge_start[node]
+        for edge in range(nodes.edge_start[node], nodes.edge_start[node + 1]):
+            flow, first = observe(wiring, edge + to_branch, arrivals, buffer), nodes.child[edge]
+            for mode in range(modes):
+                vector = rows_of(values, nodes.row_start, first - first % modes + mode, width)
+                worth[edge, mode] = wiring.discount * dot(flow, vector)
+    return worth

@@ -1,0 +1,140 @@
+"""Gradient ascent on tables of actions and switches that are relaxed to probabilities.
+
+As for a graph's edges, the exact gradient is occupancy × value, and a few sweeps track both.
+"""
+
+import numpy as np
+
+from mcbrl_solver.base.arrays import Floats, Ints, offsets, owners
+from mcbrl_solver.base.jit import kernel
+from mcbrl_solver.beliefs.space import Space, Wiring
+from mcbrl_solver.beliefs.steps import dot, fill, observe, predict, size_of, step_back
+from mcbrl_solver.graphs.annealing import Annealing, sweeps_per_step
+from mcbrl_solver.problem import tolerances
+from mcbrl_solver.rules import tuning
+from mcbrl_solver.rules.judging import Situations, Tabled
+
+
+def relaxing_cost(space: Space, situations: Situations, modes: int) -> float:
+    entries = space.sizes[situations.context[situations.target]].sum() * space.tables.num_hypotheses
+    sweep = modes * (space.step_cost[situations.choice].sum() + entries * (0.3 + 0.08 * modes))
+    sweep += tuning.LINK_COST * len(situations.target)
+    return float(_num_steps(modes) * 2 * sweeps_per_step(space.tables.objective) * sweep)
+
+
+def _num_steps(modes: int) -> int:
+    return min(tuning.STEPS + tuning.STEPS_PER_MODE * modes, tuning.MOST_STEPS)
+
+
+def relaxed(
+    space: Space, situations: Situations, options: Ints, rng: np.random.Generator
+) -> Tabled:
+    """From `options[situation, mode]`, and switches at random."""
+    (count, modes), width = options.shape, space.tables.num_hypotheses
+    situation = owners(situations.option_start)
+    place = np.arange(len(situation)) - situations.option_start[situation]
+    acting = tuning.ACTION_NOISE * rng.normal(size=(count, modes, place.max() + 1))
+    is_barred = np.arange(acting.shape[2]) >= np.diff(situations.option_start)[:, None, None]
+    np.put_along_axis(acting, place[options][..., None], tuning.ACTION_LEAD, axis=2)
+    switching = rng.normal(size=(len(situations.target), modes, modes))
+    steps, scale = _num_steps(modes), space.tables.tolerance_scale
+    actions = Annealing(acting, np.where(is_barred, -np.inf, 0), steps, scale, tuning.ACTION_HEAT)
+    switches = Annealing(switching, tuning.STAYING * np.eye(modes), steps, scale, tuning.HEAT)
+
+    start = offsets(space.sizes[situations.context] * modes * width)
+    values, occupancy, entering = np.zeros((3, start[-1]))
+    for root, mass in enumerate(np.split(space.roots.mass, space.roots.row_start[1:-1])):
+        entering[start[situations.roots[root]] :][: mass.size] = mass.ravel()
+    slopes = np.zeros_like(acting), np.zeros_like(switching)
+    for step in range(steps):
+        sweeps = sweeps_per_step(space.tables.objective, is_first=not step)
+        chances = actions.chances(), switches.chances()
+        _track(
+            space.wiring, situations, start, *chances, entering, sweeps, values, occupancy, *slopes
+        )
+        actions.climb(chances[0], slopes[0])
+        switches.climb(chances[1], slopes[1])
+    return Tabled(situations.option_start[:-1, None] + actions.best(), switches.best())
+
+
+@kernel
+def _track(
+    wiring: Wiring,
+    situations: Situations,
+    start: Ints,
+    acting: Floats,
+    switching: Floats,
+    entering: Floats,
+    sweeps: int,
+    values: Floats,
+    occupancy: Floats,
+    by_action: Floats,
+    by_switch: Floats,
+) -> None:
+    """Both flat arrays hold a block `[mode, state, hypothesis]` for each situation."""
+    width, modes = wiring.pool.shape[1], acting.shape[1]
+    most = wiring.widest * width
+    arrivals, vector = np.empty((modes, most)), np.empty(most)
+    mixtures, summed = np.empty(wiring.most_branches * modes * most), np.empty(modes * most)
+    rows, children = np.empty(wiring.most_branches, np.int64), np.arange(wiring.most_branches)
+
+    def block(flat: Floats, first: int, size: int) -> Floats:
+        return flat[first : first + modes * size].reshape((modes, size))
+
+    for _ in range(sweeps):
+        moved = entering.copy()
+        for here, context in enumerate(situations.context):
+            own = block(occupancy, start[here], size_of(wiring, context))
+            for option in range(situations.option_start[here], situations.option_start[here + 1]):
+                choice, first = situations.choice[option], situations.link_start[option]
+                for mode in range(modes):
+                    predict(wiring, choice, own[mode], arrivals[mode])
+                for link in range(first, situations.link_start[option + 1]):
+                    there, branch = (
+                        situations.target[link],
+                        wiring.branch_start[choice] + link - first,
+                    )
+                    size = size_of(wiring, situations.context[there])
+                    flow = block(mixtures, 0, size)
+                    for mode in range(modes):
+                        chance = acting[here, mode, option - situations.option_start[here]]
+                        seen, row = observe(wiring, branch, arrivals[mode], vector), flow[mode]
+                        for i in range(size):
+                            row[i] = chance * seen[i] if seen[i] > tolerances.NO_MASS else 0.0
+                    np.dot(flow, block(values, start[there], size).T, by_switch[link])
+                    np.dot(switching[link].T, flow, block(summed, 0, size))
+                    target = moved[start[there] :]
+                    for i in range(modes * size):
+                        target[i] += wiring.discount * summed[i]
+        for i in range(len(moved)):
+            occupancy[i] = moved[i]
+
+        for here in range(len(situations.context) - 1, -1, -1):
+            size = size_of(wiring, situations.context[here])
+            own, total = block(occupancy, start[here], size), block(summed, 0, size)
+            fill(summed[: modes * size], 0.0)
+            for option in range(situations.option_start[here], situations.option_start[here + 1]):
+                first, place = situations.link_start[option], option - situations.option_start[here]
+                count = situations.link_start[option + 1] - first
+                for edge in range(count):
+                    there = situations.target[first + edge]
+                    ahead = size_of(wiring, situations.context[there])
+                    mixture = block(mixtures, edge * modes * most, ahead)
+                    np.dot(switching[first + edge], block(values, start[there], ahead), mixture)
+                for mode in range(modes):
+                    for edge in range(count):
+                        ahead = size_of(wiring, situations.context[situations.target[first + edge]])
+                        rows[edge] = (edge * modes * most + mode * ahead) // width
+                    q, row = vector[:size], total[mode]
+                    step_back(
+                        wiring, situations.choice[option], children, rows, mixtures, arrivals[0], q
+                    )
+                    by_action[here, mode, place], chance = (
+                        dot(q, own[mode]),
+                        acting[here, mode, place],
+                    )
+                    for i in range(size):
+                        row[i] += chance * q[i]
+            target = values[start[here] :]
+            for i in range(modes * size):
+                target[i] = summed[i]

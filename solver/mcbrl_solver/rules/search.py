@@ -1,0 +1,157 @@
+"""The best books that we can find, with one mode and then with more."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mcbrl_solver.base.arrays import Floats, Ints, first_largest, owners
+from mcbrl_solver.base.workers import Workers
+from mcbrl_solver.beliefs.building import without_stages
+from mcbrl_solver.beliefs.space import Space
+from mcbrl_solver.policies.reactive import best_choices, improved_rule
+from mcbrl_solver.rules import tuning
+from mcbrl_solver.rules.editing import Editor, Entry
+from mcbrl_solver.rules.judging import Judge, Situations, Tabled
+from mcbrl_solver.rules.language import Book, Language, Mode
+from mcbrl_solver.rules.lists import Rule
+from mcbrl_solver.rules.relaxing import relaxed, relaxing_cost
+from mcbrl_solver.upper.informed import informed_values
+
+
+class Author:
+    """`goal` is what the best known policy is worth. Counted work limits every step."""
+
+    def __init__(
+        self, space: Space, language: Language, most_rules: int, goal: float, seed: int,
+        workers: Workers,
+    ) -> None:  # fmt: skip
+        if language.num_stages < space.tables.objective.num_stages:
+            space, goal = without_stages(space.tables), np.nan
+        self._workers, self._rng = workers, np.random.default_rng(seed)
+        sweeps = (
+            1 if space.tables.objective.horizon else min(space.tables.objective.total(2.0), 200)
+        )
+        situations, _ = Situations.of(space, language)
+        cost = sweeps * space.step_cost[space.wiring.choice_start[situations.context]].sum()
+        self._whole, self._space = space, _affordable(space, tuning.JUDGING_BUDGET / cost)
+        self._judge = Judge(self._space, language, workers)
+        self._tolerance = tuning.ROUGH_TOLERANCE * space.tables.tolerance_scale
+        self._editor = Editor(self._judge, tuning.PRICE * space.tables.tolerance_scale, most_rules)
+        self._goal, self._budget = goal, tuning.BUDGET * max(
+            1, cost * self._space.tables.num_hypotheses / space.tables.num_hypotheses / tuning.COSTLY
+        )  # fmt: skip
+        self._q = informed_values(self._space.tables, self._tolerance, workers).q
+
+    def first(self) -> Entry | None:
+        """With one mode; None if no rules within the limit give an available action everywhere."""
+        space, judge, editor = self._space, self._judge, self._editor
+        mean = informed_values(space.mean_world().tables, self._tolerance, self._workers).q[..., 0]
+        rule = improved_rule(space, best_choices(space, mean), self._tolerance, self._workers)
+        judged = judge.judged(self._one_mode(judge.options(rule[judge.situations.context])))
+        starts = [editor.written(judged)]
+        for action in np.flatnonzero(space.tables.available.all(axis=0))[: tuning.CONSTANTS_TRIED]:
+            starts.append(editor.entry((Mode((Rule((), int(action)),), (Rule((), 0),)),)))
+        return self._best(starts, self._budget / 2)
+
+    def grown(self, entry: Entry, modes: int) -> Entry:
+        """With up to so many modes."""
+        if self._goal - entry.judged.value < self._editor.price and self._space is self._whole:
+            return entry
+        starts, best = list(self._relaxed(entry, modes)), entry
+        for _ in range(0 if starts and modes > len(entry.book) + 1 else modes - len(entry.book)):
+            grown = self._best(
+                list(self._with_another_mode(best)), self._budget / (2 if starts else 1)
+            )
+            if grown is None or grown.score <= best.score:
+                break
+            best = grown
+        found = self._best(starts, self._budget * (1 + modes / 4))
+        return found if found and found.score > best.score else best
+
+    def _best(self, starts: list[Entry | None], budget: float) -> Entry | None:
+        """Successive halving: a little work on each, and more on the better ones."""
+        editor, entries = self._editor, sorted(filter(None, starts), key=lambda e: -e.score)
+        share = budget / 4 / min(max(len(entries), 1), tuning.STARTS_EDITED)
+        shortened = (editor.shortened(entry, share) for entry in entries[: tuning.STARTS_EDITED])
+        entries = list(filter(None, shortened))
+        for count in (len(entries), 2, 1):
+            entries = sorted(entries, key=lambda entry: -entry.score)[:count]
+            entries = [editor.improved(entry, budget / 4 / len(entries)) for entry in entries]
+        return editor.tidied(entries[0]) if entries else None
+
+    def _relaxed(self, entry: Entry, modes: int) -> Iterator[Entry | None]:
+        """Tables that climbed from the best rules of clusters of worlds, put into words."""
+        judge = self._judge
+        cost = relaxing_cost(self._space, judge.situations, modes)
+        budget = tuning.RELAXING_BUDGET * modes
+        space = _affordable(self._space, budget / tuning.FEWEST_RELAXED / cost)
+        cost = relaxing_cost(space, judge.situations, modes) + tuning.RELAXING_PYTHON_COST
+        count = min(int(budget / cost), tuning.MOST_RELAXED)
+        if count < 2 or len(judge.situations.target) > tuning.MOST_RELAXED_LINKS:
+            return
+        starts = [(self._cluster_options(entry, modes), rng) for rng in self._rng.spawn(count)]
+        tables = self._workers.map(lambda start: relaxed(space, judge.situations, *start), starts)
+        found = sorted(map(judge.judged, tables), key=lambda judged: -judged.value)
+        for judged in found[: tuning.STARTS_EDITED]:
+            if judged.value > entry.judged.value + self._editor.price:
+                written = self._editor.written(judged)
+                yield written and self._editor.tidied(written)
+
+    def _cluster_options(self, entry: Entry, modes: int) -> Ints:
+        """[situation, mode]: the first mode's, and then the best ones of a few worlds each."""
+        q, start = self._option_values(), self._judge.situations.option_start
+        columns = [entry.judged.tabled.option[:, 0]]
+        for world in self._rng.choice(q.shape[1], modes - 1, p=self._space.tables.weights):
+            noise = self._rng.gumbel(size=len(q)) * q.std() * (q.shape[1] == 1)
+            columns.append(first_largest(q[:, world] + noise, start))
+        return np.column_stack(columns)
+
+    def _with_another_mode(self, entry: Entry) -> Iterator[Entry | None]:
+        """Modes for the worlds at either end of the directions in which their needs differ most."""
+        judge, editor, book = self._judge, self._editor, entry.book
+        situation = owners(judge.situations.option_start)
+        use = judge.occupancy(entry.judged).totals().reshape(-1, len(book)).sum(axis=1)
+        losses = use[situation, None] * self._option_values()
+        weights = self._space.tables.weights
+        centred = np.maximum(losses, np.quantile(losses, tuning.LOSSES_THAT_MATTER))
+        centred = centred - centred @ weights[:, None]
+        directions = np.linalg.svd(centred, full_matrices=False)[2][: tuning.DIRECTIONS]
+        for direction in np.vstack([directions, -directions]):
+            is_far = direction >= np.quantile(direction, 1 - tuning.CLUSTER_SHARE)
+            worth = judge.action_worth(losses @ (weights * is_far) / tuning.CLUSTER_SHARE, [])
+            worth = worth._replace(table=worth.table - worth.table.max(axis=1, keepdims=True))
+            mode = Mode(editor.actions_for(worth), (Rule((), len(book)),))
+            if new := editor.entry((*book, mode)):
+                yield editor.improved(new, self._budget / tuning.JOINING, newcomer=len(book))
+
+    def _option_values(self) -> Floats:
+        """[option, hypothesis], what it falls short of the best with the world revealed."""
+        space, situations = self._space, self._judge.situations
+        cells = self._q[:, space.cell_pair].reshape(-1, space.tables.num_hypotheses)
+        sizes = np.diff(space.wiring.cell_start)[:, None]
+        q = (np.add.reduceat(cells, space.wiring.cell_start[:-1]) / sizes)[situations.choice]
+        best = np.maximum.reduceat(q, situations.option_start[:-1])
+        return q - best[owners(situations.option_start)]
+
+    def _one_mode(self, option: Ints) -> Tabled:
+        return Tabled(option[:, None], np.zeros((len(self._judge.links), 1), np.int64))
+
+
+def books(author: Author, most_modes: int) -> Iterator[Book]:
+    """Ever better ones. The first few are the same whatever the limit."""
+    if (entry := author.first()) is None:
+        return
+    yield entry.book
+    for modes in sorted({min(modes, most_modes) for modes in (2, 3, most_modes)} - {1}):
+        entry = author.grown(entry, modes)
+        yield entry.book
+
+
+def _affordable(space: Space, share: float) -> Space:
+    tables = space.tables
+    count = max(int(share * tables.num_hypotheses), tuning.FEWEST_WORLDS)
+    if count >= tables.num_hypotheses:
+        return space
+    return space.select(np.sort(np.argsort(-tables.weights, kind="stable")[:count]))
