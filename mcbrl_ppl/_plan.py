@@ -10,10 +10,13 @@ from mcbrl_ppl._bounds.assumptions import Cause, Fault
 from mcbrl_ppl._bounds.certificate import Certificate
 from mcbrl_ppl._bounds.certify import Settings, certified
 from mcbrl_ppl._bounds.theorem import PacBound, theorem_for
+from mcbrl_ppl._bounds.worth import Yardstick, yardstick_lines, yardsticks
 from mcbrl_ppl._graphs import refining
 from mcbrl_ppl._graphs.building import policy_graph, require_enough_nodes
 from mcbrl_ppl._graphs.convert import Graph
 from mcbrl_ppl._graphs.drawing import notebook_html
+from mcbrl_ppl._graphs.rules.rulebook import Rulebook
+from mcbrl_ppl._graphs.rules.writing import checked_limits, rulebook
 from mcbrl_ppl._priors.compile import checked_sampling, compile_prior
 from mcbrl_ppl._problem.face import MOMDP, compile_worlds, record_of
 from mcbrl_ppl._solving import Solution, solve
@@ -32,6 +35,9 @@ class Plan:
     Attributes:
         theorem: Theorem 1 with its parts, or None, with the cause in `pac_reason`.
         settings: the arguments that made the plan.
+        yardsticks: five values on the K worlds, each with a `name`, its `difference` from the one
+            before and that difference's `standard_error`. Empty in a plan of format version 1.
+        rulebook: with `max_modes`, the `Rulebook` whose graph is the plan's.
     """
 
     solution: Solution
@@ -40,6 +46,8 @@ class Plan:
     theorem: PacBound | None
     pac_reason: str | None
     settings: Mapping[str, Any]
+    yardsticks: tuple[Yardstick, ...] = ()
+    rulebook: Rulebook | None = None
 
     @property
     def problem(self) -> MOMDP:
@@ -69,6 +77,11 @@ class Plan:
             "pac_reason": self.pac_reason,
             "theorem": terms,
             "certificate": {**asdict(self.certificate), "advice": self.certificate.advice},
+            "yardsticks": [row._asdict() for row in self.yardsticks],
+            "expected_value_of_perfect_information": self.yardsticks[-1].difference
+            if self.yardsticks
+            else None,
+            "rulebook": self.rulebook and repr(self.rulebook).splitlines(),
             "settings": dict(self.settings),
         }
 
@@ -90,12 +103,16 @@ class Plan:
             else repr(self.theorem),
             "Certificate": repr(certificate),
         }
+        if self.yardsticks:
+            rows["Learning"] = "\n".join(yardstick_lines(self.yardsticks))
+        if self.rulebook:
+            rows["Rulebook"] = repr(self.rulebook)
         return "\n".join(
             f"{name:<15}" + text.replace("\n", "\n" + " " * 15) for name, text in rows.items()
         )
 
     def _repr_html_(self) -> str:
-        return notebook_html(repr(self), self.graph)
+        return notebook_html(repr(self), self.rulebook or self.graph)
 
 
 def plan(
@@ -117,12 +134,15 @@ def plan(
     sampling: str = "independent",
     weights: Any = None,
     refine: float = 0,
+    max_modes: int | None = None,
+    max_rules: int | None = None,
 ) -> Plan:
     """`compile_prior`, `solve`, `policy_graph`, Theorem 1 and `certify`, in that order.
 
     The arguments are theirs, but `num_samples` is 1,000 by default. In place of a model it takes a
     problem, or what `compile_worlds` does: a world, or a dict or a list of them with `weights`.
-    `refine` gives that many seconds to the function of that name, before the bounds.
+    `refine` gives that many seconds to the function of that name, before the bounds. With
+    `max_modes` or `max_rules` the policy is a `rulebook`, and the bounds are about that.
     """
     settings: dict[str, Any] = {
         "seed": seed, "time_limit": time_limit, "precision": precision,
@@ -137,6 +157,14 @@ def plan(
             "refine may grow the graph beyond max_nodes, so give only one of them. A small graph "
             "has little room to learn its worlds by heart."
         )
+    limits = {"max_modes": max_modes, "max_rules": max_rules}
+    if given := {name: limit for name, limit in limits.items() if limit is not None}:
+        checked_limits(given.get("max_modes", 1), given.get("max_rules", 1))
+        if refine or max_nodes is not None:
+            raise MCBRLError(
+                "max_modes and max_rules make the policy a rulebook, while max_nodes and refine "
+                "are for a graph. Give only one kind."
+            )
     with progress_setting(progress):
         if isinstance(model, MOMDP | World | Mapping | list | tuple) and not callable(model):
             problem = _given(model, num_samples, checked_sampling(sampling), weights)
@@ -151,10 +179,12 @@ def plan(
         if refine:
             record_of(problem).source_for("refine")
         solution = solve(problem, **settings)
-        graph = policy_graph(solution, max_nodes=max_nodes, seed=seed)
+        rules = rulebook(solution, **given, seed=seed) if given else None
+        graph = rules.graph if rules else policy_graph(solution, max_nodes=max_nodes, seed=seed)
         if refine:
             graph = refining.refine(graph, solution, time_limit=refine, seed=seed)
         certificate, fault = certified(graph, solution, certifying)
+        compared = yardsticks(graph, solution)
     theorem = theorem_for(len(graph), certificate.delta, record_of(problem), tau)
     if fault and fault.cause is Cause.FAILED_CHECK:
         theorem = fault
@@ -165,10 +195,11 @@ def plan(
         "pooled_samples": pooled_samples,
         "sampling": sampling,
         "refine": refine,
+        **limits,
     }
     if isinstance(theorem, Fault):
-        return Plan(solution, graph, certificate, None, theorem.text, settings)
-    return Plan(solution, graph, certificate, theorem, None, settings)
+        return Plan(solution, graph, certificate, None, theorem.text, settings, compared, rules)
+    return Plan(solution, graph, certificate, theorem, None, settings, compared, rules)
 
 
 def _given(worlds: Any, num_samples: int | None, sampling: str, weights: Any) -> MOMDP:

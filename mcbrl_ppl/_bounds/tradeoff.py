@@ -91,9 +91,9 @@ def size_tradeoff(
     )
     rows: dict[int, SizeRow] = {}
     with progress_bar("Fitting graphs", len(limits) + 1) as update, all_cores() as workers:
-        maker = GraphMaker(solution, workers)
+        maker = GraphMaker(solution, seed, workers)
         for done, limit in enumerate([None, *limits]):
-            graph = maker.within(limit, seed)
+            graph = maker.within(limit)
             values = evaluated(graph, problem)
             mean = error = None
             if fresh is not None:

@@ -47,6 +47,8 @@ Precision = Annotated[float, Option(help="Stop once the bounds are this close.")
 MaxIterations = Annotated[int | None, Option(help="Stop after this many rounds, repeatably.")]
 MemoryLimit = Annotated[float | None, Option(help="Bytes for the solver, such as 2e9.")]
 MaxNodes = Annotated[int | None, Option(help="Fit a graph of at most this many nodes.")]
+MaxModes = Annotated[int | None, Option(help="Make the policy a rulebook with so many modes.")]
+MaxRules = Annotated[int | None, Option(help="And with so many rules.  [default: 20]")]
 Tau = Annotated[float, Option(help="The chance that a bound fails.")]
 Discount = Annotated[float | None, Option(help="Replaces a model file's discount.")]
 Horizon = Annotated[
@@ -80,6 +82,8 @@ def run(
     sampling: Sampling = "independent",
     args: ModelArgs = None,
     refine: Annotated[float, Option(help="Seconds to improve the graph on new draws.")] = 0,
+    max_modes: MaxModes = None,
+    max_rules: MaxRules = None,
 ) -> None:
     """Plan for a prior: value bounds, a policy graph and regret bounds."""
     model, out = find_prior(prior, log, args or []), out and make_folder(out)
@@ -87,7 +91,8 @@ def run(
         model, samples if callable(model) else None, seed=seed, sampling=sampling,
         time_limit=time_limit, precision=precision,
         max_iterations=max_iterations, memory_limit=memory_limit, max_nodes=max_nodes, tau=tau,
-        num_fresh=num_fresh, pooled_samples=pooled_samples, refine=refine,
+        num_fresh=num_fresh, pooled_samples=pooled_samples, refine=refine, max_modes=max_modes,
+        max_rules=max_rules,
     )  # fmt: skip
     _show(plan, as_json, out, Path(prior).name)
 
@@ -108,6 +113,8 @@ def solve(
     ] = None,
     out: Out = None,
     as_json: AsJson = False,
+    max_modes: MaxModes = None,
+    max_rules: MaxRules = None,
 ) -> None:
     """Solve a model file."""
     world = mc.load_world(file, discount=discount, horizon=horizon)
@@ -117,6 +124,7 @@ def solve(
     plan = mc.plan(
         world, seed=seed, time_limit=time_limit, precision=precision,
         max_iterations=max_iterations, memory_limit=memory_limit, max_nodes=max_nodes,
+        max_modes=max_modes, max_rules=max_rules,
     )  # fmt: skip
     _show(plan, as_json, out, file.name)
     if policy:
@@ -157,9 +165,10 @@ def draw(
     file: Annotated[Path, Argument(help="The .svg, .png or .pdf file to write.")],
     max_nodes: Annotated[int, Option(help="Show no more than this many nodes.")] = 25,
 ) -> None:
-    """Draw a saved plan's graph."""
+    """Draw a saved plan's rulebook or, if it has none, its graph."""
     saved = _load(plan)
-    mc.draw(mc.annotate(saved.graph, saved.problem), max_nodes=max_nodes).save(file)
+    policy = saved.rulebook or mc.annotate(saved.graph, saved.problem)
+    mc.draw(policy, max_nodes=max_nodes).save(file)
 
 
 @app.command()

@@ -2,15 +2,18 @@
 
 import math
 from collections import deque
+from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from mcbrl_ppl._graphs.analysis import mark_use
 from mcbrl_ppl._graphs.convert import Graph, mark_planned_starts, to_automaton, to_networkx
+from mcbrl_ppl._graphs.rules.writing import DEFAULT_MODES, DEFAULT_RULES, written_books
 from mcbrl_ppl._problem.face import record_of
 from mcbrl_ppl._problem.record import Problem
 from mcbrl_ppl._solving import Solution
-from mcbrl_ppl._support.errors import MCBRLError, expect, listing, seed_number, whole_number
+from mcbrl_ppl._support.errors import MCBRLError, expect, listing, seed_number, warn, whole_number
 from mcbrl_ppl._support.machine import all_cores
 from mcbrl_ppl._support.progress import progress_bar
 from mcbrl_ppl._vectors import AlphaVectors, nodes_of
@@ -19,8 +22,12 @@ from mcbrl_solver.base.workers import Workers
 from mcbrl_solver.graphs import closing
 from mcbrl_solver.graphs.automaton import Automaton
 from mcbrl_solver.graphs.availability import fewest_actions
-from mcbrl_solver.graphs.fitting import fit_graph
+from mcbrl_solver.graphs.fitting import Candidate, Fitter
 from mcbrl_solver.graphs.measures import measure_use
+from mcbrl_solver.graphs.obvious import Obvious, obvious_graphs
+
+_NEGLIGIBLE, _NOTICEABLE = 1e-5, 1e-4  # of the tables' `tolerance_scale`
+_OBVIOUS: WeakKeyDictionary[AlphaVectors, Obvious] = WeakKeyDictionary()
 
 
 def policy_graph(
@@ -40,18 +47,23 @@ def policy_graph(
 
     Args:
         max_nodes: find the best graph that we can within this size. It must allow an available
-            action in every state.
+            action in every state. A larger limit never gives a worse graph on the K worlds. A
+            warning says if the limit costs over a tenth of what learning gains.
         seed: for the random starts of that search.
     """
     size = None if max_nodes is None else whole_number("max_nodes", max_nodes)
     with progress_bar("Building the policy graph"), all_cores() as workers:
-        return GraphMaker(policy, workers).within(size, seed_number(seed))
+        maker = GraphMaker(policy, seed_number(seed), workers)
+        graph = maker.within(size)
+        if size is not None:
+            maker.warn_if_costly(size)
+        return graph
 
 
 class GraphMaker:
     """Graphs of any size for one policy."""
 
-    def __init__(self, policy: Solution | AlphaVectors, workers: Workers) -> None:
+    def __init__(self, policy: Solution | AlphaVectors, seed: int, workers: Workers) -> None:
         expect("The policy", policy, (Solution, AlphaVectors), "a Solution or AlphaVectors")
         self.problem, self._workers = record_of(policy.problem), workers
         vectors = nodes_of(policy.alpha_vectors if isinstance(policy, Solution) else policy)
@@ -63,18 +75,67 @@ class GraphMaker:
             closed = closing.wire_vectors(space, vectors, workers)
         self._closed = closing.without_idle_nodes(space, closed, workers)
         self._full = closing.partial_graph(space, self._closed)
+        self._policy, self._seed = policy, seed
+        tables = self.problem.tables
+        self._full_size = self._full.size + len(fewest_actions(tables.available, self._full.action))
+        self._slack = _NEGLIGIBLE * tables.tolerance_scale
+        self._goal = policy.upper - self._slack if isinstance(policy, Solution) else math.inf
 
-    def within(self, max_nodes: int | None, seed: int) -> Graph:
-        space, partial = self.problem.space, self._full
+    def within(self, max_nodes: int | None) -> Graph:
         require_enough_nodes(self.problem, max_nodes)
-        needed = fewest_actions(space.tables.available, partial.action)
-        if max_nodes is not None and partial.size + len(needed) > max_nodes:
-            rng = np.random.default_rng(seed)
-            partial = fit_graph(
-                space, self._policy_space, self._closed, max_nodes, rng, self._workers
+        is_whole = max_nodes is None or self._needs_no_fit(max_nodes)
+        partial = self._full if is_whole else self._best(max_nodes or 0).graph
+        return with_use(total_graph(partial, self.problem, max_nodes), self.problem, self._workers)
+
+    def warn_if_costly(self, max_nodes: int) -> None:
+        if self._needs_no_fit(max_nodes):
+            return
+        candidates, kept = self._fitter.candidates, self._best(max_nodes).value
+        top = max(own.value for own in candidates)
+        gain = top - self._fitter.candidate(self._obvious.without_memory).value
+        allowed = max(gain / 10, _NOTICEABLE * self.problem.tables.tolerance_scale)
+        if top - kept > allowed:
+            enough = min(own.size for own in candidates if top - own.value <= allowed)
+            warn(
+                f"max_nodes={max_nodes} costs {top - kept:.3g} of a value of {top:.5g}, where "
+                f"learning gains {max(gain, 0):.3g}. With max_nodes={enough} the cost would be at "
+                f"most {allowed:.2g}."
             )
-        graph = total_graph(partial, self.problem, max_nodes)
-        return with_use(graph, self.problem, self._workers)
+
+    def _needs_no_fit(self, max_nodes: int) -> bool:
+        is_optimal = isinstance(self._policy, Solution) and self._policy.lower >= self._goal
+        return is_optimal and self._full_size <= max_nodes
+
+    @property
+    def _obvious(self) -> Obvious:
+        policy = self._policy
+        return obvious_for(
+            policy.alpha_vectors if isinstance(policy, Solution) else policy, self._workers
+        )
+
+    @cached_property
+    def _fitter(self) -> Fitter:
+        return Fitter(
+            self.problem.space, self._policy_space, self._closed, self._obvious, self._goal,
+            self._seed, self._workers,
+        )  # fmt: skip
+
+    def _best(self, size: int) -> Candidate:
+        """A rulebook has at least a node for each mode."""
+        best = self._fitter.best(size)
+        if best.value >= self._goal:
+            return best
+        books = written_books(
+            self._policy, min(size, DEFAULT_MODES), DEFAULT_RULES, self._seed, self._workers
+        )
+        rivals = [self._fitter.candidate(book.automaton, book.value) for book in books]
+        return max([best, *(own for own in rivals if own.size <= size)], key=lambda own: own.value)
+
+
+def obvious_for(vectors: AlphaVectors, workers: Workers) -> Obvious:
+    if vectors not in _OBVIOUS:
+        _OBVIOUS[vectors] = obvious_graphs(record_of(vectors.problem).space, workers)
+    return _OBVIOUS[vectors]
 
 
 def total_graph(partial: Automaton, problem: Problem, max_nodes: int | None = None) -> Graph:

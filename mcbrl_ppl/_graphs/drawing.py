@@ -13,6 +13,8 @@ from itertools import count, groupby
 from typing import Any
 
 from mcbrl_ppl._graphs.convert import Graph, check_structure, labelled_edges
+from mcbrl_ppl._graphs.rules.drawing import modes_dot
+from mcbrl_ppl._graphs.rules.rulebook import Rulebook, pages_in
 from mcbrl_ppl._support.disk import PathLike, replacing, suffix_of
 from mcbrl_ppl._support.errors import whole_number
 from mcbrl_ppl._support.escaping import dot_string, shortened
@@ -53,14 +55,17 @@ class Drawing:
             return bytes(pygraphviz.AGraph(string=self.dot).draw(format=kind, prog="dot"))
 
 
-def draw(graph: Graph, *, max_nodes: int = 25) -> Drawing:
+def draw(graph: Graph | Rulebook, *, max_nodes: int = 25) -> Drawing:
     """Draw a graph, or the most used part of a large one, with a caption for what is left out.
 
     Where nodes and edges have a `use` (from `policy_graph` or `annotate`), it sets their weight,
     and edges that are never used are hidden. Nodes marked `settled` get a double border, unless
     all are. An arrow to "end" leaves each node where at least one step in a hundred ends the run.
     If the only unknown is one of up to six choices, a box with a `belief` shows their chances.
+    A `Rulebook` is drawn as its modes, with the conditions for a switch on the arrows.
     """
+    if isinstance(graph, Rulebook):
+        return Drawing(modes_dot(pages_in(graph), _FILLS))
     check_structure(graph)
     shown = _busiest_part(graph, whole_number("max_nodes", max_nodes))
     names = {node: f"n{at}" for at, node in enumerate(shown)} | {_ELSEWHERE: "elsewhere"}
@@ -110,7 +115,7 @@ def draw(graph: Graph, *, max_nodes: int = 25) -> Drawing:
     return Drawing("\n".join([*lines, "}"]))
 
 
-def notebook_html(summary: str, graph: Graph) -> str:
+def notebook_html(summary: str, graph: Graph | Rulebook) -> str:
     return (
         f"<pre>{html.escape(summary)}</pre>"
         f'<div style="overflow:auto">{draw(graph, max_nodes=12).svg()}</div>'

@@ -53,7 +53,11 @@ class WorldLosses:
         columns: dict[str, Any] = {"loss": self.loss, "value": self.value, "best": self.best}
         columns, names = {**self.parameters, **columns}, self.names or range(len(self.value))
         order = np.argsort(-self.loss, kind="stable")
-        order = order[world_shares(self)[order] > 0][: whole_number("count", count)]
+        order = order[world_shares(self)[order] > 0]
+        if self.parameters:  # draws that are equal are one world
+            rows = np.column_stack([*self.parameters.values(), self.value.round(9)])[order]
+            order = order[np.sort(np.unique(np.nan_to_num(rows), True, axis=0)[1])]
+        order = order[: whole_number("count", count)]
         return [
             {name: values[world].item() for name, values in columns.items()}
             | {"world": names[world]}

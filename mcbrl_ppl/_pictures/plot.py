@@ -8,6 +8,7 @@ from mcbrl_ppl._bounds.theorem import PacBound
 from mcbrl_ppl._bounds.tradeoff import Tradeoff
 from mcbrl_ppl._experiments.comparison import Comparison
 from mcbrl_ppl._graphs.losses import WorldLosses
+from mcbrl_ppl._graphs.rules.rulebook import Rulebook
 from mcbrl_ppl._solving import Solution
 from mcbrl_ppl._support.errors import expect
 
@@ -15,14 +16,17 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def plot(result: Solution | Tradeoff | WorldLosses | PacBound | Comparison) -> Figure:
+def plot(result: Solution | Tradeoff | WorldLosses | PacBound | Comparison | Rulebook) -> Figure:
     """A Matplotlib figure, to show in a notebook or to `savefig`.
 
     A `Solution` gives its bounds over time; a `Tradeoff`, value against size; `WorldLosses`, loss
-    against parameters; a `PacBound`, the bound against K and |π̂|; a `Comparison`, learning curves.
+    against parameters; a `PacBound`, the bound against K and |π̂|; a `Comparison`, learning curves;
+    a `Rulebook`, each mode's action against the one or two variables that matter most.
     """
     from mcbrl_ppl._pictures import plots
 
+    if isinstance(result, Rulebook):
+        return plots.actions_of_modes(result)
     if isinstance(result, Solution):
         return plots.bounds_over_time(result)
     if isinstance(result, Tradeoff):
@@ -35,6 +39,6 @@ def plot(result: Solution | Tradeoff | WorldLosses | PacBound | Comparison) -> F
         "What to plot",
         result,
         Comparison,
-        "a Solution, Tradeoff, WorldLosses, PacBound or Comparison (for a graph, use draw)",
+        "a Solution, Tradeoff, WorldLosses, PacBound, Comparison or Rulebook (for a graph, use draw)",
     )
     return plots.learning_curves(result)

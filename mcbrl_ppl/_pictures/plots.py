@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
@@ -15,11 +16,14 @@ from mcbrl_ppl._bounds.theorem import PacBound, widest_regret
 from mcbrl_ppl._bounds.tradeoff import Tradeoff
 from mcbrl_ppl._experiments.comparison import Comparison
 from mcbrl_ppl._graphs.losses import WorldLosses, world_shares
+from mcbrl_ppl._graphs.rules.rulebook import Rulebook, chart_of, pages_in
 from mcbrl_ppl._solving import Solution
 from mcbrl_ppl._support.escaping import printable, shortened
 from mcbrl_ppl._worlds.labels import label_text
 
 _MOST_NAMED_TICKS = 20
+_MOST_BARS = 12
+_LONGEST_TICK = 16
 
 
 class _Figure(Figure):
@@ -45,8 +49,73 @@ def _panels(count: int = 1, columns: int = 2, **shared: Any) -> tuple[Figure, An
     return figure, panels
 
 
-def _literal(text: str) -> str:
+def literal(text: str) -> str:
     return printable(text).replace("$", r"\$")
+
+
+def stacked_panels(count: int) -> tuple[Figure, Any]:
+    """Narrow enough for a phone, over one axis of time."""
+    figure = _Figure(figsize=(3.6, 0.6 + 1.05 * count), layout="constrained")
+    FigureCanvasAgg(figure)
+    panels = figure.subplots(count, sharex=True, squeeze=False).ravel()
+    for axes in panels:
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.tick_params(labelsize="small")
+    return figure, panels
+
+
+def label_axis(axis: Any, labels: list[str], most: int) -> None:
+    places = range(0, len(labels), -(-len(labels) // most))
+    texts = [
+        text if len(text := labels[at]) <= _LONGEST_TICK else text[: _LONGEST_TICK - 1] + "…"
+        for at in places
+    ]
+    axis.set_ticks(places, list(map(literal, texts)))
+
+
+def actions_of_modes(rules: Rulebook) -> Figure:
+    chart, names = chart_of(rules), [f"Mode {page.name}" for page in pages_in(rules)]
+    cells = np.ma.masked_less(chart.cells, 0)
+    used = np.unique(cells.compressed())
+    actions, cells = (
+        [chart.actions[at] for at in used],
+        np.ma.array(np.searchsorted(used, cells.data), mask=cells.mask),
+    )
+    if len(chart.axes) < 2:
+        figure, (axes,) = _panels()
+        name, values = chart.axes[0] if chart.axes else ("", ["always"])
+        for at, (label, row) in enumerate(zip(names, cells, strict=True)):
+            apart = (at - (len(names) - 1) / 2) * min(
+                0.012 * len(actions), 0.3 / len(names)
+            )  # so that none hides another
+            axes.plot(row + apart, "o-", markersize=4, drawstyle="steps-mid", label=label)
+        label_axis(axes.xaxis, values, 11)
+        label_axis(axes.yaxis, actions, 11)
+        axes.set(
+            xlabel=literal(name), ylabel=literal(chart.action), ylim=(-0.5, len(actions) - 0.5)
+        )
+        axes.legend()
+    else:
+        figure, panels = _panels(len(names), 3)
+        (down, rows), (across, columns) = chart.axes
+        for axes, label, row in zip(panels, names, cells, strict=False):
+            colours = colormaps["viridis"].resampled(len(actions))
+            picture = axes.imshow(
+                row.reshape(len(rows), -1),
+                colours,
+                vmin=-0.5,
+                vmax=len(actions) - 0.5,
+                aspect="auto",
+                origin="lower",
+            )
+            label_axis(axes.xaxis, columns, 10)
+            label_axis(axes.yaxis, rows, 10)
+            axes.set(xlabel=literal(across), ylabel=literal(down), title=label)
+        bar = figure.colorbar(picture, ax=list(panels[: len(names)]), label=literal(chart.action))
+        label_axis(bar.ax.yaxis, actions, 11)
+    if chart.note:
+        figure.suptitle(literal(f"Where {chart.note}"), fontsize="medium")
+    return figure
 
 
 def bounds_over_time(solution: Solution) -> Figure:
@@ -94,7 +163,10 @@ def loss_against_parameters(losses: WorldLosses) -> Figure:
     )
     area = np.clip(area, 0.1, 20)  # a point's area shows its world's weight
     if not names:
-        panels[0].scatter(shown, loss, s=36 * area)
+        if len(shown) <= _MOST_NAMED_TICKS:
+            panels[0].bar(shown, loss)
+        else:
+            panels[0].scatter(shown, loss, s=36 * area)
         panels[0].set(xlabel="world")
         if losses.names is not None and len(shown) <= _MOST_NAMED_TICKS:
             ticks = [shortened(printable(label_text(losses.names[k]))) for k in shown]
@@ -102,6 +174,17 @@ def loss_against_parameters(losses: WorldLosses) -> Figure:
     for axes, name in zip(
         panels, (name for name in losses.parameters if name in names), strict=False
     ):
+        axes.set(xlabel=literal(name))
+        values, which = np.unique(losses.parameters[name][shown], return_inverse=True)
+        if len(values) <= _MOST_BARS and (values % 1 == 0).all():
+            shares = np.bincount(which, weights := world_shares(losses)[shown])
+            ticks = [
+                f"{v:g}\n{share / shares.sum():.0%}"
+                for v, share in zip(values, shares, strict=True)
+            ]
+            axes.bar(ticks, np.bincount(which, weights * loss) / shares, label="mean")
+            axes.set(xlabel=f"{literal(name)}, and its chance")
+            continue
         axes.scatter(
             losses.parameters[name][shown],
             loss,
@@ -115,7 +198,6 @@ def loss_against_parameters(losses: WorldLosses) -> Figure:
         axes.plot(
             middles, [row["loss"] for row in bins], "o-", color="C1", markersize=4, label="mean"
         )
-        axes.set(xlabel=_literal(name))
     if names:
         panels[0].legend()
     figure.supylabel("loss against knowing the world", fontsize="medium")
@@ -153,6 +235,6 @@ def learning_curves(comparison: Comparison) -> Figure:
         lines += axes.plot(steps, mean)
         axes.fill_between(steps, mean - 2 * error, mean + 2 * error, alpha=0.2, linewidth=0)
     axes.set(xlabel="step", ylabel="reward for a step, ± two standard errors")
-    labels = [f" {_literal(name)}\n {comparison.mean(name)}" for name in comparison.names]
+    labels = [f" {literal(name)}\n {comparison.mean(name)}" for name in comparison.names]
     figure.legend(lines, labels, loc="outside right upper", title="total")
     return figure

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import base64
 import html
-import io
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -14,12 +13,17 @@ from typing import Any
 import numpy as np
 
 from mcbrl_ppl._bounds.tradeoff import size_tradeoff
+from mcbrl_ppl._bounds.worth import yardsticks
 from mcbrl_ppl._files.graphs import export_graph
 from mcbrl_ppl._files.plans import save_plan
 from mcbrl_ppl._graphs.analysis import annotate, settling, state_action_use
 from mcbrl_ppl._graphs.convert import Graph
 from mcbrl_ppl._graphs.drawing import draw
 from mcbrl_ppl._graphs.losses import world_losses
+from mcbrl_ppl._graphs.rules.rulebook import chart_of
+from mcbrl_ppl._graphs.rules.writing import rulebook
+from mcbrl_ppl._pictures.decision import rule_section, worth_section
+from mcbrl_ppl._pictures.page import STYLE, Chance, image, table, tag
 from mcbrl_ppl._pictures.plot import plot
 from mcbrl_ppl._plan import Plan
 from mcbrl_ppl._problem.face import MOMDP, record_of
@@ -28,12 +32,10 @@ from mcbrl_ppl._problem.sites import site_columns
 from mcbrl_ppl._support.disk import (
     PathLike,
     make_folder,
-    replacing,
     replacing_together,
     write_lines,
 )
-from mcbrl_ppl._support.errors import expect
-from mcbrl_ppl._support.escaping import printable
+from mcbrl_ppl._support.errors import MCBRLError, expect
 from mcbrl_ppl._support.progress import progress_bar
 from mcbrl_ppl._worlds.labels import label_text
 
@@ -41,24 +43,13 @@ _MOST_ROWS = 25
 _MOST_CHANCES = 12  # columns for one site
 _SETTLING_ROWS = 2_000_000  # nodes × states of a context × worlds; beyond it, fewer worlds are used
 _LARGEST_FITTED = 200  # states; beyond it the trade-off takes minutes, so it is left to the user
-_OPTIONAL_FIGURES = ("size.png", "theorem.png")
-_STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #222 }
-body { max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
-h2 { margin-top: 2.2rem; border-bottom: 1px solid #ddd }
-pre { background: #f5f6f8; padding: 1rem; overflow: auto; font-size: 14px }
-img { max-width: 100% } .wide { overflow: auto } .wide svg { max-width: 100%; height: auto }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums }
-th, td { padding: .2rem .8rem; text-align: right; white-space: nowrap }
-tr { border-bottom: 1px solid #eee }
-.warning { background: #fff3cd; padding: .7rem 1rem }
-"""
+_OPTIONAL_FIGURES = ("size.png", "theorem.png", "loss.png", "rules.png")
 
 
 def write_report(plan: Plan, folder: PathLike, *, title: str = "Plan") -> Path:
     """Write a self-contained `report.html`, and return its path.
 
-    Beside it go its figures, `summary.json`, the graph as SVG, DOT, GraphML and JSON, and
+    Beside it go its figures, `summary.json`, `rules.md`, the graph as SVG, DOT, GraphML and JSON, and
     `plan.mcbrl` for `load_plan`. They replace an earlier report together, once all are written.
     """
     expect("plan", plan, Plan, "the result of plan")
@@ -72,14 +63,14 @@ def write_report(plan: Plan, folder: PathLike, *, title: str = "Plan") -> Path:
         page = [
             '<!doctype html><html lang="en"><meta charset="utf-8">',
             '<meta name="viewport" content="width=device-width, initial-scale=1">',
-            f"{_tag('title', title)}<style>{_STYLE}</style>{_tag('h1', title)}",
-            f"<pre>{html.escape(repr(plan))}</pre>",
+            f"{tag('title', title)}<style>{STYLE}</style>{tag('h1', title)}",
             *(
                 [f'<p class="warning">{html.escape(plan.certificate.warning)}</p>']
                 if plan.certificate.warning
                 else []
             ),
-            *_sections(plan, graph, folder),
+            *_for_deciding(plan, graph, folder),
+            *_in_detail(plan, graph, folder),
             "</html>",
         ]
         write_lines(folder / "report.html", page)
@@ -98,73 +89,96 @@ def _earlier_figures(folder: Path) -> Iterable[Path]:
                 yield folder / name
 
 
-def _sections(plan: Plan, graph: Graph, folder: Path) -> Iterable[str]:
-    problem = plan.problem
-    drawing = draw(graph, max_nodes=16 if len(graph) > _MOST_ROWS else _MOST_ROWS)
-    drawing.save(folder / "graph.svg")
-    yield _tag("h2", "The policy graph")
-    yield _tag(
-        "p",
-        "The agent takes its box's action, then follows the arrow of what it observes. A double "
-        "border marks nodes that runs settle in.",
-    )
-    yield f'<div class="wide">{drawing.svg()}</div>'
-    if record_of(problem).frame.is_mdp:
-        yield _tag("h2", "What it does in the busiest states")
-        yield _state_table(graph, problem)
+def _for_deciding(plan: Plan, graph: Graph, folder: Path) -> Iterable[str]:
+    from mcbrl_ppl._pictures.runs import run_figures  # which loads Matplotlib
+
+    problem, rules = plan.problem, plan.rulebook
+    with suppress(MCBRLError):
+        rules = rules or rulebook(plan.solution, seed=plan.settings.get("seed") or 0)
+    write_lines(folder / "rules.md", [rules.to_markdown() if rules else "No rules were found."])
+    yield from rule_section(plan, rules)
+    if rules and chart_of(rules).axes:
+        yield image(plot(rules), "The action in each mode", folder / "rules.png")
+    yield from worth_section(plan.yardsticks or yardsticks(plan.graph, plan.solution))
 
     losses = world_losses(graph, problem)
     telling = losses.telling_parameters(4)
-    parameters = [name for name in losses.parameters if name in telling]
-    yield _tag("h2", "What the busiest nodes believe")
-    yield _tag(
+    yield tag("h2", "Three simulated runs")
+    yield tag(
+        "p",
+        "Beside what happens is what could be believed from it. A band holds 90% of the belief "
+        "about a number, shading is the belief about a hidden state, and orange is the truth.",
+    )
+    for figure in run_figures(plan.graph, record_of(problem), telling):
+        yield image(figure, "A simulated run")
+    if problem.num_samples == 1:
+        return
+    yield tag("h2", "Where it loses")
+    yield tag(
+        "p",
+        "Loss is what the policy gives up in a world, against a bound on the best policy for that "
+        "world alone.",
+    )
+    yield image(plot(losses), "Loss against parameters", folder / "loss.png")
+    columns = ["world", "loss", "value", "best", *(n for n in losses.parameters if n in telling)]
+    yield tag("p", "The worst worlds:")
+    rows = (
+        [row[n] if n == "world" else f"{row[n]:.4g}" for n in columns] for row in losses.worst()
+    )
+    yield table(columns, rows)
+
+
+def _in_detail(plan: Plan, graph: Graph, folder: Path) -> Iterable[str]:
+    problem = plan.problem
+    if plan.theorem is not None:
+        yield tag("h2", "Theorem 1")
+        yield tag("p", f"The paper's own bound: {plan.theorem!r}.")
+        yield image(
+            plot(plan.theorem), "The bound against samples and nodes", folder / "theorem.png"
+        )
+    yield tag("h2", "The solver's bounds")
+    yield image(plot(plan.solution), "Lower and upper bound over time", folder / "bounds.png")
+
+    drawing = draw(graph, max_nodes=16 if len(graph) > _MOST_ROWS else _MOST_ROWS)
+    drawing.save(folder / "graph.svg")
+    yield tag("h2", "The policy graph")
+    if plan.rulebook is None:
+        yield tag(
+            "p",
+            "The agent takes its box's action, then follows the arrow of what it observes. A "
+            "double border marks nodes that runs settle in.",
+        )
+    yield f'<div class="wide">{(draw(plan.rulebook) if plan.rulebook else drawing).svg()}</div>'
+    if record_of(problem).frame.is_mdp:
+        yield tag("h2", "What it does in the busiest states")
+        yield _state_table(graph, problem)
+    yield tag("h2", "What the busiest nodes believe")
+    yield tag(
         "p",
         "Given that the agent is there: the chance of each choice, or a parameter's mean and "
         "standard deviation.",
     )
-    yield _node_table(graph, parameters)
-
+    telling = world_losses(graph, problem).telling_parameters(4)
+    yield _node_table(graph, telling)
     if problem.horizon is None:
         yield from _settling_section(graph, record_of(problem))
 
-    yield _tag("h2", "Where it loses")
-    yield _tag(
-        "p",
-        "Loss is what the graph gives up in a world, against a bound on the best policy for that "
-        "world alone.",
-    )
-    yield _figure(losses, folder / "loss.png", "Loss against parameters")
-    columns = ["world", "loss", "value", "best", *parameters]
-    yield _tag("p", "The worst worlds:")
-    yield _table(
-        columns,
-        (
-            [f"{row[name]:.4g}" if name != "world" else row[name] for name in columns]
-            for row in losses.worst()
-        ),
-    )
-
-    yield _tag("h2", "Value against size")
-    if len(problem.states) > _LARGEST_FITTED:
-        yield _tag("p", "Left out, as it is slow with so many states. size_tradeoff computes it.")
+    yield tag("h2", "Value against size")
+    if len(problem.states) > _LARGEST_FITTED or plan.rulebook:
+        yield tag("p", "Left out. size_tradeoff computes it.")
     else:
-        tradeoff = size_tradeoff(
-            plan.solution, (1, 2, 4, 8, 16), num_fresh=2000, tau=plan.certificate.tau
-        )
-        yield _figure(tradeoff, folder / "size.png", "Value against the number of nodes")
-    if plan.theorem is not None:
-        yield _tag("h2", "Theorem 1")
-        yield _figure(plan.theorem, folder / "theorem.png", "The bound against samples and nodes")
-    yield _tag("h2", "The solver's bounds")
-    yield _figure(plan.solution, folder / "bounds.png", "Lower and upper bound over time")
+        sizes = size_tradeoff(plan.solution, (1, 2, 4, 8), num_fresh=2000, tau=plan.certificate.tau)
+        yield image(plot(sizes), "Value against the number of nodes", folder / "size.png")
+    yield tag("h2", "All the figures")
+    yield f"<pre>{html.escape(repr(plan))}</pre>"
 
 
 def _settling_section(graph: Graph, problem: Problem) -> Iterable[str]:
-    yield _tag("h2", "Where runs settle")
+    yield tag("h2", "Where runs settle")
     count = max(1, _SETTLING_ROWS // (len(graph) * int(problem.space.sizes.sum())))
     if count < problem.num_worlds:
         problem = problem.select(np.arange(count))
-        yield _tag("p", f"Over the first {count:,} of the worlds.")
+        yield tag("p", f"Over the first {count:,} of the worlds.")
     yield f"<pre>{html.escape(repr(settling(graph, MOMDP(problem))))}</pre>"
 
 
@@ -179,7 +193,7 @@ def _state_table(graph: Graph, problem: MOMDP) -> str:
             if mix[action] >= 0.005
         )
         rows.append([problem.states[state], f"{use[state]:.1%}", taken])
-    return _table(["state", "use", "actions"], rows)
+    return table(["state", "use", "actions"], rows)
 
 
 def _node_table(graph: Graph, parameters: list[str]) -> str:
@@ -192,16 +206,16 @@ def _node_table(graph: Graph, parameters: list[str]) -> str:
         role = "settled" if data["settled"] else "passing"
         believed = (row.get(column, "") for column in columns)
         rows.append([node, data["action"], f"{data['use']:.1%}", role, *believed])
-    return _table(["node", graph.graph.get("action_name", "action"), "use", "role", *columns], rows)
+    return table(["node", graph.graph.get("action_name", "action"), "use", "role", *columns], rows)
 
 
-def _belief_cells(belief: dict[str, Any], parameters: list[str]) -> dict[str, str]:
-    cells = {}
+def _belief_cells(belief: dict[str, Any], parameters: list[str]) -> dict[str, Any]:
+    cells: dict[str, Any] = {}
     for site, about in belief.items():
         is_named = "mean" not in about
         if 0 < len(about.get("values", ())) <= _MOST_CHANCES and (is_named or site in parameters):
             for value, chance in zip(about["values"], about["probabilities"], strict=True):
-                cells[f"{site} = {label_text(value)}"] = f"{chance:.0%}"
+                cells[f"{site} = {label_text(value)}"] = Chance(chance)
         elif is_named:
             at = int(np.argmax(about["probabilities"]))
             likeliest = label_text(about["values"][at])
@@ -211,25 +225,3 @@ def _belief_cells(belief: dict[str, Any], parameters: list[str]) -> dict[str, st
             for name in filter(mean.__contains__, parameters):
                 cells[name] = f"{mean[name][0]:.3g} ± {sd[name][0]:.2g}"
     return cells
-
-
-def _tag(name: str, text: Any) -> str:
-    return f"<{name}>{html.escape(printable(label_text(text)))}</{name}>"
-
-
-def _table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
-    lines = ["".join(_tag("th", cell) for cell in header)]
-    lines += ["".join(_tag("td", cell) for cell in row) for row in rows]
-    return f'<div class="wide"><table>{"".join(f"<tr>{line}</tr>" for line in lines)}</table></div>'
-
-
-def _figure(result: Any, path: Path, description: str) -> str:
-    figure, picture = plot(result), io.BytesIO()
-    figure.savefig(picture, format="png", dpi=150)
-    with replacing(path) as file:
-        file.write(picture.getvalue())
-    data = base64.b64encode(picture.getvalue()).decode()
-    return (
-        f'<img alt="{description}" width="{figure.get_figwidth() * 100:.0f}" '
-        f'src="data:image/png;base64,{data}">'
-    )

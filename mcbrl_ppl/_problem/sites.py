@@ -25,7 +25,7 @@ def beliefs(problem: Problem, weights: Floats) -> list[dict[str, dict[str, Any]]
     for name, draws in problem.draws.items():
         for row, mean, sd in zip(rows, *_moments(weights, draws), strict=True):
             row[name] = {"mean": mean, "sd": sd}
-    for name, (values, is_value) in _choices(problem).items():
+    for name, (values, is_value) in choices(problem).items():
         mass = weights @ is_value
         with np.errstate(invalid="ignore"):
             chances = mass / mass.sum(axis=1, keepdims=True)
@@ -70,7 +70,7 @@ def _about(mean: float, sd: float) -> str:
     return f"{mean:.{digits}f} ± {sd:.{digits}f}"
 
 
-def _choices(problem: Problem) -> dict[str, tuple[list[Any], Any]]:
+def choices(problem: Problem) -> dict[str, tuple[list[Any], Any]]:
     """Each discrete site's values, and `[world, value]`, whether the world has it."""
     if problem.world_names is not None:
         return {NAMED_WORLDS: (list(problem.world_names), sparse.eye_array(problem.num_worlds))}

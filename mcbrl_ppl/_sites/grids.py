@@ -16,6 +16,7 @@ from mcbrl_ppl._support.errors import MCBRLError
 from mcbrl_ppl._worlds.framing import is_traced
 
 _MOST_COUNTS = 100_000  # that are added up, for a count distribution without a CDF
+_FEW_COUNTS = 200
 _JUST_INSIDE = 1e-12
 
 
@@ -147,6 +148,8 @@ def _cdf(whole: Any, edges: Any) -> Any:
     at = np.floor(edges) if support.is_discrete else edges
     is_under = at < low if support.is_discrete else at <= low
     try:
+        if isinstance(whole, dist.Poisson) and at.max(initial=0) < _FEW_COUNTS:
+            raise NotImplementedError  # its CDF is an iteration, and far slower than the sum
         inside = whole.cdf(jnp.where(is_under | (at >= high), support.feasible_like(at), at))
     except NotImplementedError:
         inside = _summed(whole, at)

@@ -13,11 +13,13 @@ def printable(text: str) -> str:
     )
 
 
-def dot_string(*lines: str) -> str:
+def dot_string(*lines: str, left: bool = False) -> str:
     """Quoted so that Graphviz reads these lines as they are, in pieces if they are long."""
-    text = "\n".join(map(printable, lines))
+    text = "\n".join(map(printable, lines)) + "\n" * left
     pieces = (text[at : at + _DOT_PIECE] for at in range(0, len(text) or 1, _DOT_PIECE))
-    escapes = str.maketrans({"\\": "\\\\", '"': '\\"', "&": "&amp;", "\n": "\\n"})
+    escapes = str.maketrans(
+        {"\\": "\\\\", '"': '\\"', "&": "&amp;", "\n": "\\l" if left else "\\n"}
+    )
     return " + ".join(f'"{piece.translate(escapes)}"' for piece in pieces)
 
 

@@ -4,8 +4,10 @@ from typing import Any
 
 from mcbrl_ppl._bounds.certificate import Certificate
 from mcbrl_ppl._bounds.theorem import PacBound
+from mcbrl_ppl._bounds.worth import TITLES, Yardstick
 from mcbrl_ppl._files.node_link import from_node_link, to_node_link
 from mcbrl_ppl._files.plans.checked import Header, require, typed
+from mcbrl_ppl._files.plans.rulebook import read_rulebook, rulebook_header
 from mcbrl_ppl._graphs.convert import Graph, labelled_edges
 from mcbrl_ppl._plan import Plan
 from mcbrl_ppl._problem.face import MOMDP
@@ -29,11 +31,12 @@ THEOREM_KEYS = {
     "max_reward": float, "discount": float, "delta": float, "tau": float, "value_span": float,
     "horizon": int,
 }  # fmt: skip
+YARDSTICK_KEYS = {"name": str, "value": float, "difference": float, "standard_error": float}
 _PART_KEYS = dict.fromkeys(("solver", "generalisation", "fresh_draws", "planning_draws"), float)
 _MAY_BE_NULL = {
     "regret", "value_lower", "value_upper", "reason", "warning", "fresh_value",
     "fresh_standard_error", "loss_upper", "optimal_loss_lower", "parts", "value_span",
-    "horizon",
+    "horizon", "difference", "standard_error",
 }  # fmt: skip
 _STOP_REASONS = ("precision", "time", "iterations", "memory", "interrupted")
 
@@ -47,6 +50,8 @@ def results_header(plan: Plan) -> Header:
         "theorem": None if plan.theorem is None else _written(plan.theorem, THEOREM_KEYS),
         "pac_reason": plan.pac_reason,
         "settings": dict(plan.settings),
+        "yardsticks": [_written(row, YARDSTICK_KEYS) for row in plan.yardsticks],
+        "rulebook": plan.rulebook and rulebook_header(plan.rulebook),
     }
 
 
@@ -58,13 +63,18 @@ def read_results(header: Header, vectors: AlphaVectors) -> Plan:
     theorem = header["theorem"]
     if certificate["parts"] is not None:
         certificate["parts"] = _read(certificate["parts"], _PART_KEYS)
+    yardsticks = [Yardstick(**_read(row, YARDSTICK_KEYS)) for row in header.get("yardsticks", ())]
+    require([row.name for row in yardsticks] in ([], list(TITLES)), "yardsticks")
+    graph, rules = _graph(header["graph"], vectors.problem), header.get("rulebook")
     return Plan(
         Solution(vectors, header["stop_reason"], history),
-        _graph(header["graph"], vectors.problem),
+        graph,
         Certificate(**certificate),
         None if theorem is None else PacBound(**_read(theorem, THEOREM_KEYS)),
         typed(header["pac_reason"], "pac_reason", str, or_null=True),
         typed(header["settings"], "settings", dict),
+        tuple(yardsticks),
+        None if rules is None else read_rulebook(rules, graph),
     )
 
 

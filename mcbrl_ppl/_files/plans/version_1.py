@@ -52,6 +52,8 @@ def _header(old: Header) -> Header:
         **{key: old["frame"][key] for key in _FRAME_KEYS},
         **{key: old[key] for key in _KEPT_KEYS},
         "variables": None,
+        "yardsticks": [],
+        "rulebook": None,
         "names": dict.fromkeys(("states", "actions", "observations", "visible")),
         "world_names": None,
         "horizon": None,

@@ -36,8 +36,8 @@ class Vocabulary(NamedTuple):
     @staticmethod
     def of(problem: Problem) -> Vocabulary:
         frame, tables = problem.frame, problem.tables
-        visible = _columns("state", frame.visible_states)
-        seen = _columns("observation", frame.observations or [None])
+        visible = columns_of("state", frame.visible_states)
+        seen = columns_of("observation", frame.observations or [None])
         action = (frame.variables and frame.variables.action) or "action"
         action, clock = (_apart(name, visible) for name in (action, CLOCK))
         seen = {_apart(name, {**visible, action: ()}): column for name, column in seen.items()}
@@ -76,7 +76,7 @@ class Vocabulary(NamedTuple):
         )
 
 
-def _columns(name: str, labels: Sequence[Any]) -> dict[str, list[Any]]:
+def columns_of(name: str, labels: Sequence[Any]) -> dict[str, list[Any]]:
     """Tuples of one length are taken apart. What never changes is left out."""
     if len(set(labels)) < 2:
         return {}
@@ -85,7 +85,7 @@ def _columns(name: str, labels: Sequence[Any]) -> dict[str, list[Any]]:
     names = names_of(labels[0]) or [f"{name}[{at}]" for at in range(len(labels[0]))]
     columns: dict[str, list[Any]] = {}
     for own, column in zip(names, zip(*labels, strict=True), strict=True):
-        columns |= _columns(own, column)
+        columns |= columns_of(own, column)
     return columns
 
 

@@ -193,6 +193,14 @@ class Space:
         pool = self.wiring.pool @ self.tables.weights[:, None]
         return replace(self, tables=self.tables.mean(), wiring=self.wiring._replace(pool=pool))
 
+    def heaviest(self, share: float, fewest: int) -> Space:
+        """About this share of the worlds, those of most weight."""
+        weights = self.tables.weights
+        count = max(int(min(share, 1) * len(weights)), fewest)
+        if count >= len(weights):
+            return self
+        return self.select(np.sort(np.argsort(-weights, kind="stable")[:count]))
+
     def select(self, hypotheses: Ints | slice) -> Space:
         """Some of the worlds, with the same contexts."""
         tables, wiring = self.tables.select(hypotheses), self.wiring.select(hypotheses)

@@ -1,71 +1,162 @@
-"""The best graph that we can find within a given number of nodes."""
+"""The best graph that we can find within a given number of nodes.
 
-from collections.abc import Iterator
+What is tried never depends on the limit, which only says how far up a ladder of sizes to go and
+which of the results may be chosen. So a larger limit cannot give a worse graph.
+"""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from mcbrl_solver.base.arrays import Bools, Floats, Ints, sample_members
 from mcbrl_solver.base.workers import Workers
-from mcbrl_solver.beliefs.building import build_space, without_stages
+from mcbrl_solver.beliefs.building import without_stages
 from mcbrl_solver.beliefs.space import Space
 from mcbrl_solver.graphs import tuning
 from mcbrl_solver.graphs.automaton import Automaton
 from mcbrl_solver.graphs.availability import fewest_actions, lawful
 from mcbrl_solver.graphs.closing import measured, partial_graph, thinned
 from mcbrl_solver.graphs.measures import Use, compactly_unfolded, mean_value, measure_use
+from mcbrl_solver.graphs.polishing import Polisher
 from mcbrl_solver.graphs.relaxation import ascend, ascent_cost
 from mcbrl_solver.lower.thinning import find_stand_ins
 from mcbrl_solver.policies.policy import Policy
 
 
-def fit_graph(
-    space: Space,
-    policy_space: Space,
-    policy: Policy,
-    size: int,
-    rng: np.random.Generator,
-    workers: Workers,
-) -> Automaton:
-    """The best of: constant actions, cut-down copies of `policy`, and gradient ascents.
+class Candidate(NamedTuple):
+    graph: Automaton  # perhaps with edges for the possible signals only
+    size: int  # with the nodes that other visible states need
+    value: float
 
-    The result has edges for the possible signals only, and leaves room for the nodes that other
-    visible states need. `size` must be enough for an action in each. `policy_space` is the
-    policy's own, which may be `space` without its stages.
+
+class Fitter:
+    """`policy_space` is the policy's own, which may be `space` without its stages.
+
+    Attributes:
+        candidates: constant actions, the `others`, cut-down copies of the policy, and the rungs'.
     """
-    full = partial_graph(policy_space, policy)
-    use = measure_use(space, full, workers, tuning.USE_TOLERANCE)
-    visits = use.visits.sum(axis=1)
-    shares = np.bincount(full.action, visits, minlength=space.tables.num_actions) / visits.sum()
 
-    candidates = [constant_graph(space, action) for action in range(space.tables.num_actions)]
-    for graph in _cut_down(policy_space, policy, size, workers):
-        candidates.append(_lumped(space, graph, size, workers))
-    candidates = [graph for graph in candidates if graph.size <= size]
-    values = [mean_value(space, graph, workers) for graph in candidates]
-    seed_graph = candidates[int(np.argmax(values))]
+    def __init__(
+        self, space: Space, policy_space: Space, policy: Policy, others: Iterable[Automaton],
+        goal: float, seed: int, workers: Workers,
+    ) -> None:  # fmt: skip
+        self._space, self._workers, self._rng = space, workers, np.random.default_rng(seed)
+        # An ascent and a polish know no horizon, so they get an endless task that looks as far.
+        self._endless = without_stages(space.tables) if space.tables.objective.horizon else space
+        self._cut = list(_cut_down(policy_space, policy, workers))
+        self._others, self._size, self._goal = list(others), 0, goal
+        constants = [constant_graph(space, action) for action in range(space.tables.num_actions)]
+        self.candidates = [self.candidate(graph) for graph in [*constants, *self._others]]
+        for graph, value in self._cut:
+            self.candidates.append(self.candidate(graph, value if policy_space is space else None))
+        visits = measure_use(
+            self._few(0), self._cut[0][0], workers, tuning.USE_TOLERANCE
+        ).visits.sum(axis=1)
+        self._shares = (
+            np.bincount(self._cut[0][0].action, visits, space.tables.num_actions) / visits.sum()
+        )
 
-    sample = _affordable(space, size, rng)
-    if sample is not None and size > 1:
+    def candidate(self, graph: Automaton, value: float | None = None) -> Candidate:
+        size = graph.size + len(fewest_actions(self._space.tables.available, graph.action))
+        return Candidate(
+            graph, size, mean_value(self._space, graph, self._workers) if value is None else value
+        )
+
+    def best(self, size: int) -> Candidate:
+        """`size` must be enough for an available action in every state."""
+        while self._size < min(size, tuning.LARGEST_RUNG):
+            self._size += 1
+            self._climb(self._size)
+        needed = fewest_actions(self._space.tables.available, np.zeros(0, np.int64))
+        return self._best_within(size) or self.candidate(constant_graph(self._space, needed[0]))
+
+    def _best_within(self, size: int) -> Candidate | None:
+        fitting = (own for own in self.candidates if own.size <= size)
+        return max(fitting, key=lambda own: (own.value, -own.size), default=None)
+
+    def _climb(self, size: int) -> None:
+        space, best = self._space, self._best_within(size)
+        needed = fewest_actions(space.tables.available, np.zeros(0, np.int64))
+        if size < len(needed) or (best and best.value >= self._goal):
+            return
+        found, starts = [best] if best else [], tuning.STARTS.get(size, 0)
+        if starts or not best:
+            larger = [graph for graph, _ in self._cut if graph.size > size][-1:]
+            for graph in larger + [graph for graph in self._others if graph.size > size]:
+                found.append(self.candidate(self._lumped(graph, size)))
+        found = [own for own in found if own.size <= size] or [
+            self.candidate(constant_graph(space, needed[0]))
+        ]
+        found.sort(key=lambda own: -own.value)
+        graphs = [own.graph for own in found[:1]]
+        ascended = sorted(
+            map(self.candidate, self._ascents(graphs[0], size, starts)), key=lambda own: -own.value
+        )
+        graphs += [own.graph for own in ascended[:1]]
+        cost = (
+            size
+            * self._endless.step_cost.mean()
+            * self._endless.num_contexts
+            * tuning.POLISH_SWEEPS
+        )
+        few = self._few(tuning.POLISH_BUDGET / tuning.POLISH_VALUES / cost, self._endless)
+        if cost * few.tables.num_hypotheses / space.tables.num_hypotheses < tuning.COSTLIEST_POLISH:
+            budget = max(
+                tuning.POLISH_BUDGET,
+                cost
+                * few.tables.num_hypotheses
+                / space.tables.num_hypotheses
+                * tuning.FEWEST_VALUES
+                * bool(starts),
+            )
+            signals = np.unique(space.branch_signal)
+            for graph in graphs:
+                whole = lawful(graph, space.tables.available, signals)
+                found.append(
+                    self.candidate(Polisher(few, self._workers).polished(whole, size, budget))
+                )
+        winner = max(
+            (own for own in found + ascended if own.size <= size), key=lambda own: own.value
+        )
+        if winner is not best:
+            self.candidates.append(self.candidate(self._cleaned(winner.graph), winner.value))
+
+    def _few(self, share: float, space: Space | None = None) -> Space:
+        return (space or self._space).heaviest(share, tuning.FEWEST_HYPOTHESES)
+
+    def _lumped(self, graph: Automaton, size: int) -> Automaton:
+        return _lumped(self._few(0), graph, size, self._workers)
+
+    def _ascents(self, seed_graph: Automaton, size: int, count: int) -> list[Automaton]:
+        sample = self._few(tuning.ASCENT_BUDGET / ascent_cost(self._endless, size), self._endless)
+        if (
+            not count
+            or size == 1
+            or ascent_cost(sample, size) > tuning.ASCENT_OVERRUN * tuning.ASCENT_BUDGET
+        ):
+            return []
+        available = sample.tables.available
+        seed_graph = lawful(seed_graph, available, np.unique(sample.branch_signal))
 
         def run(start: tuple[int, np.random.Generator]) -> Automaton:
-            number, own_rng = start
-            action = _allot_actions(shares, size, own_rng)
-            action = _with_needed(action, space.tables.available)
-            if number == 0:
+            number, rng = start
+            action = _with_needed(_allot_actions(self._shares, size, rng), available)
+            if is_seeded := number < tuning.SEEDED_STARTS:
                 action[: seed_graph.size] = seed_graph.action
-            return ascend(sample, action, None if number else seed_graph, own_rng, workers)
+            return ascend(sample, action, seed_graph if is_seeded else None, rng, self._workers)
 
-        for graph in workers.map(run, list(enumerate(rng.spawn(tuning.STARTS)))):
-            candidates.append(graph)
-            values.append(mean_value(space, graph, workers))
-    own_space, unfolded = compactly_unfolded(space, candidates[int(np.argmax(values))])
-    controller, root_nodes, graph_node = unfolded
-    used = Automaton.of_controller(own_space, controller, root_nodes)
-    own = used.renamed(np.unique(graph_node, return_inverse=True)[1])
-    if controller.size > tuning.UNFOLDED_GROWTH * own.size and own_space.tables.objective.horizon:
-        return own  # merging so many stages would only find its loops again
-    merged = partial_graph(own_space, measured(own_space, controller, root_nodes, workers))
-    return merged if merged.size < own.size else own
+        return self._workers.map(run, list(enumerate(self._rng.spawn(count))))
+
+    def _cleaned(self, graph: Automaton) -> Automaton:
+        """Only the nodes that are used, merged where they can be."""
+        space, (controller, root_nodes, graph_node) = compactly_unfolded(self._few(0), graph)
+        used = Automaton.of_controller(space, controller, root_nodes)
+        own = used.renamed(np.unique(graph_node, return_inverse=True)[1])
+        if controller.size > tuning.UNFOLDED_GROWTH * own.size and space.tables.objective.horizon:
+            return own  # merging so many stages would only find its loops again
+        merged = partial_graph(space, measured(space, controller, root_nodes, self._workers))
+        return merged if merged.size < own.size else own
 
 
 def constant_graph(space: Space, action: int) -> Automaton:
@@ -76,19 +167,15 @@ def constant_graph(space: Space, action: int) -> Automaton:
     return lawful(graph, space.tables.available, signals)
 
 
-def _cut_down(space: Space, policy: Policy, size: int, workers: Workers) -> Iterator[Automaton]:
-    """The full graph, and what is left once the nodes that matter least are thinned out."""
-    graph = partial_graph(space, policy)
-    yield graph
-    while graph.size > size:
+def _cut_down(space: Space, policy: Policy, workers: Workers) -> Iterator[tuple[Automaton, float]]:
+    """The full graph and its value, and so on as the nodes that matter least are thinned out."""
+    while True:
+        yield partial_graph(space, policy), policy.guaranteed(space.roots)
         loss = np.sort(find_stand_ins(policy)[1])
-        surplus = 1 - size / graph.size
-        dropped = loss[: max(1, int(min(surplus, tuning.MOST_CUT) * len(loss)))]
-        if not np.isfinite(dropped).all():
-            break
+        dropped = loss[np.isfinite(loss)][: max(1, int(tuning.MOST_CUT * len(loss)))]
+        if not len(dropped):
+            return
         policy = thinned(space, policy, dropped.sum() * (1 + 1e-9), workers)
-        graph = partial_graph(space, policy)
-    yield graph
 
 
 def _lumped(space: Space, graph: Automaton, size: int, workers: Workers) -> Automaton:
@@ -136,25 +223,6 @@ def _lumps(space: Space, graph: Automaton, use: Use, size: int) -> Automaton:
         np.append(name, -1)[graph.start],
         graph.fallback,
     )
-
-
-def _affordable(space: Space, size: int, rng: np.random.Generator) -> Space | None:
-    """The space with as many of its worlds as an ascent can afford, if that is enough.
-
-    An ascent knows no horizon, so it gets an endless task that looks as far ahead.
-    """
-    tables, total = space.tables, space.tables.num_hypotheses
-    if tables.objective.horizon is not None:
-        space = without_stages(tables)
-        tables = space.tables
-    count = int(total * tuning.ASCENT_BUDGET / ascent_cost(space, size))
-    if count >= total:
-        return space
-    fewest = min(total, tuning.FEWEST_HYPOTHESES)
-    chosen = np.sort(rng.permutation(total)[: max(count, fewest)])
-    sample = build_space(tables.select(chosen))
-    is_affordable = ascent_cost(sample, size) < tuning.ASCENT_OVERRUN * tuning.ASCENT_BUDGET
-    return sample if is_affordable else None
 
 
 def _with_needed(action: Ints, available: Bools) -> Ints:

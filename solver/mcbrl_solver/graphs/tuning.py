@@ -19,12 +19,22 @@ MERGING_STEP_COST = 20
 
 # Fitting.
 RANKING_DIGITS = 7  # of the values that candidates are compared by
-MOST_CUT = 0.3  # of the nodes, in one pass of thinning; stand-ins go stale in a larger one
-STARTS = 8
-ASCENT_BUDGET = 2e9  # nanoseconds for each start
+MOST_CUT = 0.25  # of the nodes, in one pass of thinning; stand-ins go stale in a larger one
+LARGEST_RUNG = 32  # nodes; beyond it, only copies of the full graph are cut down
+STARTS = {1: 1, 2: 4, 3: 4, 4: 6, 6: 6, 8: 4, 12: 4, 16: 2, 24: 4, 32: 2}  # ascents at some sizes
+SEEDED_STARTS = 1  # from the best graph so far
+ASCENT_BUDGET = 1e9  # nanoseconds for each start
 ASCENT_OVERRUN = 4  # times the budget, to have the fewest worlds
 FEWEST_HYPOTHESES = 48  # with fewer, a graph learns them by heart
 ALLOTMENT_POWER = 0.65  # nodes go to actions a little more evenly than the actions are used
+
+# Polishing, at every size.
+POLISH_BUDGET, PYTHON_COST = 1e8, 5e5  # nanoseconds
+POLISH_SWEEPS = 50  # that one value takes
+POLISH_VALUES, FEWEST_VALUES = 15, 20  # within the budget, by fewer worlds; where ascents are due
+COSTLIEST_POLISH = 1e8  # for one value
+POLISH_TOLERANCE, POLISH_OCCUPANCY = 1e-6, 0.05
+TRIES = 3  # changes of each kind
 
 # An ascent.
 STEPS, STEPS_PER_NODE, MOST_STEPS = 200, 50, 1100

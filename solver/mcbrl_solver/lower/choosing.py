@@ -10,7 +10,7 @@ from mcbrl_solver.lower import tuning
 from mcbrl_solver.lower.iteration import LowerBound
 from mcbrl_solver.lower.long_horizon import LongHorizonBound
 from mcbrl_solver.lower.opening import first_controller
-from mcbrl_solver.policies.controller import Controller
+from mcbrl_solver.policies.policy import Policy
 from mcbrl_solver.upper.informed import informed_values
 
 
@@ -21,15 +21,16 @@ def lower_bound(
         return LongHorizonBound(space, precision, memory, rng, workers)
     rival = None
     if space.sizes.max() > 1 and space.tables.num_hypotheses > 1:
-        rival = mean_world_controller(space, memory / space.tables.num_hypotheses, rng, workers)
+        own = memory / space.tables.num_hypotheses
+        rival = mean_world_policy(space, own, rng, workers).controller
     return LowerBound(
         space, precision, memory, rng, workers, first_controller(space, workers, rival)
     )
 
 
-def mean_world_controller(
+def mean_world_policy(
     space: Space, memory: float, rng: np.random.Generator, workers: Workers
-) -> Controller:
+) -> Policy:
     """Where states are hidden even the mean world needs a search, which is kept short."""
     mean = space.mean_world()
     tolerance = tuning.ROUGH_TOLERANCE * mean.tables.tolerance_scale
@@ -42,4 +43,4 @@ def mean_world_controller(
             values, spent = [*values, lower.value], spent + lower.cost
             if values[-1] - values[-3] < tolerance:
                 break
-    return lower.best.controller
+    return lower.best

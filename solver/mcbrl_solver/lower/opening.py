@@ -27,8 +27,7 @@ def first_controller(
     tables = space.tables
     tolerance = tuning.ROUGH_TOLERANCE * tables.tolerance_scale
     cost = float(space.step_cost.sum()) * (1 if tables.objective.horizon else _sweeps(space))
-    count = max(tuning.JUDGING_WORLDS, int(tables.num_hypotheses * tuning.RULE_BUDGET / cost))
-    few = space.select(np.argsort(-tables.weights, kind="stable")[:count])
+    few = space.heaviest(tuning.RULE_BUDGET / cost, tuning.JUDGING_WORLDS)
     blind = Controller.blind(few)
     parts = [_best_part(few, blind, solve_values(few, blind, tolerance, workers))[0]]
     # With hidden states, a policy without memory is seldom worth a long search.

@@ -15,6 +15,7 @@ from mcbrl_solver.beliefs.steps import (
     add_observed,
     dot,
     most_sweeps,
+    observe,
     predict,
     rows_of,
     size_of,
@@ -155,6 +156,25 @@ def one_step_worth(
         vector = buffer[: size_of(wiring, nodes.context[node])]
         step_back(wiring, nodes.choice[node], children, row_start, values, arrivals, vector)
         worth[node] = dot(vector, rows_of(mass, beliefs.row_start, node, width))
+    return worth
+
+
+@kernel
+def edge_worth(
+    wiring: Wiring, nodes: Controller, twins: int, occupancy: Beliefs, vectors: Floats
+) -> Floats:
+    """[edge, twin], γ (its flow) · (the twin's vector). Nodes come in runs of so many twins."""
+    width, mass, values = wiring.pool.shape[1], occupancy.mass.reshape(-1), vectors.reshape(-1)
+    arrivals, buffer = np.empty(wiring.widest * width), np.empty(wiring.widest * width)
+    worth = np.empty((len(nodes.child), twins))
+    for node, choice in enumerate(nodes.choice):
+        predict(wiring, choice, rows_of(mass, nodes.row_start, node, width), arrivals)
+        to_branch = wiring.branch_start[choice] - nodes.edge_start[node]
+        for edge in range(nodes.edge_start[node], nodes.edge_start[node + 1]):
+            flow, first = observe(wiring, edge + to_branch, arrivals, buffer), nodes.child[edge]
+            for twin in range(twins):
+                vector = rows_of(values, nodes.row_start, first - first % twins + twin, width)
+                worth[edge, twin] = wiring.discount * dot(flow, vector)
     return worth
 
 

@@ -7,12 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from mcbrl_solver.base.arrays import Floats, Ints, largest, members, offsets, owners
-from mcbrl_solver.base.jit import kernel
 from mcbrl_solver.base.workers import Workers
-from mcbrl_solver.beliefs.space import Beliefs, Space, Wiring
-from mcbrl_solver.beliefs.steps import dot, observe, predict, rows_of
+from mcbrl_solver.beliefs.space import Beliefs, Space
 from mcbrl_solver.policies.controller import Controller
-from mcbrl_solver.policies.evaluation import one_step_worth, solve_occupancy, solve_values
+from mcbrl_solver.policies.evaluation import (
+    edge_worth,
+    one_step_worth,
+    solve_occupancy,
+    solve_values,
+)
 from mcbrl_solver.rules import tuning
 from mcbrl_solver.rules.language import Book, Language
 from mcbrl_solver.rules.lists import Cases, Worth
@@ -121,7 +124,7 @@ class Judge:
         space, (tabled, controller, vectors, _) = self.space, judged
         situations, modes = self.situations, tabled.option.shape[1]
         occupancy, situation = self.occupancy(judged), owners(situations.option_start)
-        by_edge = _switch_worth(space.wiring, controller, modes, occupancy, vectors)
+        by_edge = edge_worth(space.wiring, controller, modes, occupancy, vectors)
         link, node = members(situations.link_start, tabled.option.ravel())
         found = []
         for mode in range(modes):
@@ -158,22 +161,3 @@ class Judge:
         child = self.situations.target[link] * tabled.option.shape[1]
         child += tabled.following[link, mode[owner]]
         return Controller.build(self.space, self.situations.choice[option], child)
-
-
-@kernel
-def _switch_worth(
-    wiring: Wiring, nodes: Controller, modes: int, occupancy: Beliefs, vectors: Floats
-) -> Floats:
-    """[edge, next mode], γ (the flow along the edge) · (that mode's vector)"""
-    width, mass, values = wiring.pool.shape[1], occupancy.mass.reshape(-1), vectors.reshape(-1)
-    arrivals, buffer = np.empty(wiring.widest * width), np.empty(wiring.widest * width)
-    worth = np.empty((len(nodes.child), modes))
-    for node, choice in enumerate(nodes.choice):
-        predict(wiring, choice, rows_of(mass, nodes.row_start, node, width), arrivals)
-        to_branch = wiring.branch_start[choice] - nodes.edge_start[node]
-        for edge in range(nodes.edge_start[node], nodes.edge_start[node + 1]):
-            flow, first = observe(wiring, edge + to_branch, arrivals, buffer), nodes.child[edge]
-            for mode in range(modes):
-                vector = rows_of(values, nodes.row_start, first - first % modes + mode, width)
-                worth[edge, mode] = wiring.discount * dot(flow, vector)
-    return worth

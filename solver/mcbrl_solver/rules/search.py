@@ -35,7 +35,10 @@ class Author:
         )
         situations, _ = Situations.of(space, language)
         cost = sweeps * space.step_cost[space.wiring.choice_start[situations.context]].sum()
-        self._whole, self._space = space, _affordable(space, tuning.JUDGING_BUDGET / cost)
+        self._whole, self._space = (
+            space,
+            space.heaviest(tuning.JUDGING_BUDGET / cost, tuning.FEWEST_WORLDS),
+        )
         self._judge = Judge(self._space, language, workers)
         self._tolerance = tuning.ROUGH_TOLERANCE * space.tables.tolerance_scale
         self._editor = Editor(self._judge, tuning.PRICE * space.tables.tolerance_scale, most_rules)
@@ -86,7 +89,7 @@ class Author:
         judge = self._judge
         cost = relaxing_cost(self._space, judge.situations, modes)
         budget = tuning.RELAXING_BUDGET * modes
-        space = _affordable(self._space, budget / tuning.FEWEST_RELAXED / cost)
+        space = self._space.heaviest(budget / tuning.FEWEST_RELAXED / cost, tuning.FEWEST_WORLDS)
         cost = relaxing_cost(space, judge.situations, modes) + tuning.RELAXING_PYTHON_COST
         count = min(int(budget / cost), tuning.MOST_RELAXED)
         if count < 2 or len(judge.situations.target) > tuning.MOST_RELAXED_LINKS:
@@ -147,11 +150,3 @@ def books(author: Author, most_modes: int) -> Iterator[Book]:
     for modes in sorted({min(modes, most_modes) for modes in (2, 3, most_modes)} - {1}):
         entry = author.grown(entry, modes)
         yield entry.book
-
-
-def _affordable(space: Space, share: float) -> Space:
-    tables = space.tables
-    count = max(int(share * tables.num_hypotheses), tuning.FEWEST_WORLDS)
-    if count >= tables.num_hypotheses:
-        return space
-    return space.select(np.sort(np.argsort(-tables.weights, kind="stable")[:count]))

@@ -1,0 +1,92 @@
+"""The report's first part, for someone who decides: the rule, what it earns, and how sure that is."""
+
+from collections.abc import Iterator
+
+from mcbrl_ppl._bounds.worth import PERFECT_INFORMATION, TITLES, Yardstick
+from mcbrl_ppl._graphs.evaluation import evaluated
+from mcbrl_ppl._graphs.rules.rulebook import Rulebook, pages_in
+from mcbrl_ppl._pictures.page import table, tag
+from mcbrl_ppl._plan import Plan
+from mcbrl_ppl._problem.face import record_of
+from mcbrl_ppl._support.rounding import round_down, round_up
+
+
+def rule_section(plan: Plan, rules: Rulebook | None) -> Iterator[str]:
+    yield tag("h2", "What to do")
+    if rules is None:
+        yield tag("p", "No short list of rules was found. The policy is the graph further down.")
+    else:
+        pages = pages_in(rules)
+        yield tag("p", "At each step, take the action of the first line that holds." + (len(pages) > 1) * (
+            " Start in mode A, and after each step follow the first switch that holds, if any does."
+        ))  # fmt: skip
+        for page in pages:
+            lines = table([], (line[:2] for line in page.actions + page.switches))
+            yield f'<div class="rules">{tag("b", page.title) * (len(pages) > 1)}{lines}</div>'
+    yield tag("p", " ".join(_earnings(plan, rules)))
+    yield tag("p", _sureness(plan))
+
+
+def _earnings(plan: Plan, rules: Rulebook | None) -> Iterator[str]:
+    problem, certificate = record_of(plan.problem), plan.certificate
+    frame, count = problem.frame, problem.num_worlds
+    span = f"over {frame.horizon:,} steps" if frame.horizon else "in all"
+    span += f", discounted by {frame.discount:g} a step" * (frame.discount < 1)
+    worlds = "" if count == 1 else f" on average over {count:,} {problem.provenance.noun}"
+    if rules is None or rules is plan.rulebook:
+        yield f"This earns {certificate.sample_value:,.5g} {span},{worlds}".rstrip(",") + "."
+    else:
+        value = evaluated(rules.graph, problem).values @ problem.weights
+        yield f"These rules earn {value:,.5g} {span},{worlds}".rstrip(",") + "."
+        yield (
+            f"The plan's own policy, a graph of {len(plan.graph):,} nodes, earns "
+            f"{certificate.sample_value:,.5g}, and the rest of this page is about that graph. For "
+            "the same about the rules, plan with max_modes."
+        )
+    if certificate.fresh_value is not None:
+        yield (
+            f"In {certificate.num_fresh:,} new worlds, which it was not planned for, it earns "
+            f"{certificate.fresh_value:,.5g}."
+        )
+
+
+def _sureness(plan: Plan) -> str:
+    certificate = plan.certificate
+    if (
+        certificate.regret is None
+        or certificate.value_lower is None
+        or certificate.value_upper is None
+    ):
+        return (
+            f"In the worlds that it was planned for, no policy earns over {round_up(certificate.delta, 3)} "
+            f"more. Nothing is guaranteed beyond them, because {certificate.reason}."
+        )
+    claim = f"no policy earns over {round_up(certificate.regret, 3)} more"
+    if certificate.is_certain:
+        return f"It is certain that {claim}, if the prior is right."
+    return (
+        f"If the prior is right, then with {100 * (1 - certificate.tau):g}% confidence {claim}. With "
+        f"the same confidence its true value lies between {round_down(certificate.value_lower)} and "
+        f"{round_up(certificate.value_upper)}."
+    )
+
+
+def worth_section(rows: tuple[Yardstick, ...]) -> Iterator[str]:
+    mean, rule, policy, bound, known = (row.value for row in rows)
+    simple = max(mean, rule)
+    gain, most = policy - simple, max(bound - simple, 0)
+    share = f" ({gain / abs(simple):.1%})" if 0.0005 < gain / (abs(simple) or 1e-300) < 10 else ""
+    verdict = (
+        f"earns {gain:,.3g}{share} more than" if gain > 1e-6 * abs(simple) else "earns no more than"
+    )
+    yield tag("h2", "Is learning worth it?")
+    yield tag(
+        "p",
+        f"This policy {verdict} the better of the two simple ones below, and no policy could add over "
+        f"{round_up(most, 3)}. Being told the true world would add {max(known - bound, 0):,.3g} to the "
+        f"bound: that is {PERFECT_INFORMATION}.",
+    )
+    header = ["", "value", "step up" + " ± 2 s.e." * any(row.standard_error for row in rows)]
+    yield table(
+        header, ([TITLES[r.name], f"{r.value:,.3f}", r.difference_text] for r in rows), "words"
+    )

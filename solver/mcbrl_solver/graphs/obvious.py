@@ -1,0 +1,39 @@
+"""Two policies that take no planning for the prior, as yardsticks."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mcbrl_solver.base.workers import Workers
+from mcbrl_solver.beliefs.space import Space
+from mcbrl_solver.graphs import tuning
+from mcbrl_solver.graphs.automaton import Automaton
+from mcbrl_solver.graphs.closing import measured, partial_graph, without_idle_nodes
+from mcbrl_solver.lower.choosing import mean_world_policy
+from mcbrl_solver.lower.opening import first_controller
+from mcbrl_solver.policies.reactive import best_choices, reactive
+from mcbrl_solver.upper.informed import informed_values
+
+_MEMORY = 1e8  # bytes, for the search of one world
+
+
+class Obvious(NamedTuple):
+    mean_world: Automaton
+    without_memory: Automaton
+
+
+def obvious_graphs(space: Space, workers: Workers) -> Obvious:
+    mean, count = space.mean_world(), len(space.start_visible)
+    if space.sizes.max() > 1:
+        nodes, entries, *_ = mean_world_policy(space, _MEMORY, np.random.default_rng(0), workers)
+    else:
+        tolerance = tuning.VALUE_TOLERANCE * mean.tables.tolerance_scale
+        q = informed_values(mean.tables, tolerance, workers).q[..., 0]
+        nodes, entries = reactive(space, best_choices(mean, q)), space.roots.context
+    planned = without_idle_nodes(mean, measured(mean, nodes, entries[:count], workers), workers)
+    # One world is enough to order the nodes, which is all that the occupancy is needed for.
+    nodes, entries, _ = first_controller(space, workers)
+    return Obvious(
+        partial_graph(mean, planned),
+        partial_graph(mean, measured(mean, nodes, entries[:count], workers)),
+    )
