@@ -31,7 +31,7 @@ def graphs(model, true, options) -> None:
 
 
 def agents(model, true, options) -> None:
-    solution = mc.solve(mc.compile_prior(model, 1000), time_limit=20)
+    solution = mc.solve(mc.compile_prior(model, 1000), max_iterations=25)
     ours = mc.BeliefAgent(solution, lookahead=True, num_worlds=options.num_worlds)
     rivals = {f"bonus {bonus}": bbrl_tasks.Bonus(*model.args, bonus) for bonus in BONUSES}
     worlds, began = mc.compile_prior(true, 1).fresh(options.runs), time.perf_counter()

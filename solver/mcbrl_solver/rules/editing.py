@@ -47,7 +47,9 @@ class Editor:
 
     def written(self, judged: Judged) -> Entry | None:
         """Rules that do much as these tables do. They may be too many."""
-        worths, most = self.judge.worths(judged), min(self.most_rules, tuning.LONGEST_LIST)
+        # First-order losses miss what a run of small departures adds up to.
+        loyalty = tuning.LOYALTY * self.judge.space.tables.tolerance_scale
+        worths, most = self.judge.worths(judged, (), loyalty), min(self.most_rules, tuning.LONGEST_LIST)
         modes = (
             Mode(
                 self.actions_for(actions),
@@ -68,14 +70,31 @@ class Editor:
         self.judge.cost += tuning.FITTING_EDITS * self._editing_cost(worth)
         return fitted(worth, self.price, defaults, min(self.most_rules, tuning.LONGEST_LIST))
 
-    def improved(self, entry: Entry, budget: float, *, newcomer: int | None = None) -> Entry:
-        """Until no edit gains, or this much work is done. A `newcomer` is left as it is."""
+    def joined(self, entry: Entry, share: float) -> Book | None:
+        """With the switch that suits the last mode best, for about this share of a mode's steps."""
+        book, found = entry.book, []
+        for number, (_, worth) in enumerate(self.judge.worths(entry.judged, book)[:-1]):
+            assert worth.flow is not None
+            rules, table = book[number].switches, worth.table.copy()
+            lead = (table[:, -1] - worth.of(rules)) / worth.flow
+            order = np.argsort(-lead, kind="stable")
+            if not len(order):
+                continue
+            level = lead[order][np.searchsorted(np.cumsum(worth.flow[order]), share * worth.flow.sum())]
+            gains = np.column_stack([0 * lead, (lead - level) * worth.flow])
+            best = fitted(Worth(worth.cases, gains, np.arange(2)), self.price, np.zeros(1, np.int64), 2)
+            if len(best) == 2 and best[0].outcome:
+                gain = gains[worth.cases.holds(best[0].conditions), 1].sum()
+                found.append(Edit(gain, number, 1, (best[0]._replace(outcome=len(book) - 1), *rules)))
+        return max(found).of(book) if found else None
+
+    def improved(self, entry: Entry, budget: float) -> Entry:
+        """Until no edit gains, or this much work is done."""
         limit, tried = self.judge.cost + budget, {entry.book}
         is_thorough = False
         while self.judge.cost < limit:
             before, changed, began = entry, set(), self.judge.cost
             found = sorted(self._edits(entry, is_thorough), key=lambda edit: -edit.gain)
-            found = [edit for edit in found if edit.mode != newcomer]
             patience = self.judge.cost + max(self.judge.cost - began, budget / tuning.PASSES)
             for edit in found:
                 is_tired = self.judge.cost > (patience if changed else limit)
@@ -96,8 +115,14 @@ class Editor:
             if entry is before and is_thorough:
                 break
             is_thorough = entry is before
-            entry = self.tidied(entry) if newcomer is None else entry
+            entry = self.tidied(entry)
         return entry
+
+    def acting_better(self, entry: Entry, mode: int) -> Entry:
+        """With one mode's actions written anew for the runs that come to it, if that gains."""
+        actions = self.actions_for(self.judge.worths(entry.judged, entry.book)[mode][0])
+        new = self.entry(Edit(0.0, mode, 0, actions).of(entry.book), entry)
+        return new if new and new.score > entry.score else entry
 
     def shortened(self, entry: Entry, budget: float) -> Entry | None:
         """To the number of rules allowed, by dropping those that are missed least."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from mcbrl_solver.base.arrays import Floats, Ints, largest, members, offsets, owners
 from mcbrl_solver.base.workers import Workers
+from mcbrl_solver.beliefs.flow import branch_masses
 from mcbrl_solver.beliefs.space import Beliefs, Space
 from mcbrl_solver.policies.controller import Controller
 from mcbrl_solver.policies.evaluation import (
@@ -119,23 +120,30 @@ class Judge:
         self.cost += found.sweeps * controller.step_cost(space)
         return found.beliefs
 
-    def worths(self, judged: Judged, book: Book = ()) -> list[tuple[Worth, Worth]]:
-        """For each mode, of its actions and of its switches. The book's outcomes are among them."""
+    def worths(self, judged: Judged, book: Book = (), loyalty: float = 0.0) -> list[tuple[Worth, Worth]]:
+        """For each mode, of its actions and of its switches. The book's outcomes are among them.
+
+        Each step that departs from the judged tables is charged `loyalty`.
+        """
         space, (tabled, controller, vectors, _) = self.space, judged
         situations, modes = self.situations, tabled.option.shape[1]
         occupancy, situation = self.occupancy(judged), owners(situations.option_start)
         by_edge = edge_worth(space.wiring, controller, modes, occupancy, vectors)
         link, node = members(situations.link_start, tabled.option.ravel())
+        flow = branch_masses(space, occupancy, controller.choice, controller.edge_start)
+        by_edge -= loyalty * flow[:, None] * (controller.child[:, None] % modes != np.arange(modes))
         found = []
         for mode in range(modes):
             options = self._nodes(tabled, np.arange(len(situation)), 0 * situation + mode)
             beliefs = occupancy.take(situation * modes + mode)
             worth = one_step_worth(space.wiring, options, controller.row_start, vectors, beliefs)
+            departs = np.arange(len(worth)) != tabled.option[situation, mode]
+            worth -= loyalty * beliefs.totals() * departs if loyalty else 0
             worth -= np.maximum.reduceat(worth, situations.option_start[:-1])[situation]
             used = [rule.outcome for rule in book[mode].actions] if book else []
             edges = np.flatnonzero(node % modes == mode)
-            edges = edges[largest(np.ptp(by_edge[edges], axis=1), tuning.MOST_CASES)]
-            switches = Worth(self.links.take(link[edges]), by_edge[edges], np.arange(modes))
+            edges = edges[largest(flow[edges] * (modes > 1), tuning.MOST_CASES)]
+            switches = Worth(self.links.take(link[edges]), by_edge[edges], np.arange(modes), flow[edges])
             found.append((self.action_worth(worth, used), switches))
             self.cost += tuning.PYTHON_COST + 3 * options.step_cost(space)
         return found

@@ -61,6 +61,7 @@ class Worth(NamedTuple):
     cases: Cases
     table: Floats  # [case, column]
     outcomes: Ints  # [column], rising
+    flow: Floats | None = None  # [case], its discounted count
 
     def of(self, rules: Rules) -> Floats:
         """[case]"""

@@ -126,8 +126,13 @@ class Author:
             worth = judge.action_worth(losses @ (weights * is_far) / tuning.CLUSTER_SHARE, [])
             worth = worth._replace(table=worth.table - worth.table.max(axis=1, keepdims=True))
             mode = Mode(editor.actions_for(worth), (Rule((), len(book)),))
-            if new := editor.entry((*book, mode)):
-                yield editor.improved(new, self._budget / tuning.JOINING, newcomer=len(book))
+            apart = editor.entry((*book, mode))
+            for share in tuning.SWITCHING_SHARES if apart else ():
+                if apart and (joined := editor.joined(apart, share)):
+                    # As a twin of the first it loses nothing, and can then find its own actions.
+                    twin = (*joined[:-1], mode._replace(actions=book[0].actions))
+                    for own in filter(None, (editor.entry(b, apart) for b in (joined, twin))):
+                        yield editor.acting_better(own, len(book))
 
     def _option_values(self) -> Floats:
         """[option, hypothesis], what it falls short of the best with the world revealed."""

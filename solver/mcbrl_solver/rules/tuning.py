@@ -11,7 +11,7 @@ MOST_EDGES = 3_000_000  # of a book's graph
 DIGITS = 9  # after the point, within which a sum is an action
 
 # What a rule has to earn.
-PRICE = 3e-5
+PRICE = 2e-5
 CONDITION_LENGTH = 0.15  # in rules
 LEAST_GAIN = 0.01  # of the price; less may be the error of evaluation
 
@@ -29,6 +29,7 @@ OUTCOMES_TRIED, RULES_OFFERED = 6, 2  # for one place in a list
 OUTCOMES_NUDGED = 12
 CASES_FOR_SUMS = 6  # the busiest, whose best actions suggest sums
 DEFAULTS_TRIED, CONSTANTS_TRIED = 3, 12
+LOYALTY = 2e-3  # for a step that departs from a table which is being put into words
 LONGEST_LIST = 10  # when written from a table
 FITTING_EDITS = 15  # what writing one costs
 PASSES = 12  # over fresh gains that a budget should allow
@@ -37,7 +38,7 @@ STARTS_EDITED = 4
 # A further mode.
 DIRECTIONS, CLUSTER_SHARE = 2, 0.25
 LOSSES_THAT_MATTER = 0.5  # worlds are compared by their smaller losses, up to this quantile
-JOINING = 12  # the budget is this many times what a new mode gets to find a way in
+SWITCHING_SHARES = (0.15,)  # of a mode's steps, that a first switch to it is for
 
 # Relaxing.
 RELAXING_BUDGET, RELAXING_PYTHON_COST, LINK_COST = 1e9, 1e8, 800  # the first for each mode
