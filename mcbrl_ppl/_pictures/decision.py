@@ -1,4 +1,4 @@
-"""The report's first part, for someone who decides: the rule, what it earns, and how sure that is."""
+"""The report's opening: the rule, what it earns, and how sure that is."""
 
 from collections.abc import Iterator
 
@@ -17,9 +17,10 @@ def rule_section(plan: Plan, rules: Rulebook | None) -> Iterator[str]:
         yield tag("p", "No short list of rules was found. The policy is the graph further down.")
     else:
         pages = pages_in(rules)
-        yield tag("p", "At each step, take the action of the first line that holds." + (len(pages) > 1) * (
-            " Start in mode A, and after each step follow the first switch that holds, if any does."
-        ))  # fmt: skip
+        how = "At each step, take the action of the first line that holds."
+        if len(pages) > 1:
+            how += " Start in mode A. After each step, follow the first switch that holds, if any."
+        yield tag("p", how)
         for page in pages:
             lines = table([], (line[:2] for line in page.actions + page.switches))
             yield f'<div class="rules">{tag("b", page.title) * (len(pages) > 1)}{lines}</div>'
@@ -51,23 +52,19 @@ def _earnings(plan: Plan, rules: Rulebook | None) -> Iterator[str]:
 
 
 def _sureness(plan: Plan) -> str:
-    certificate = plan.certificate
-    if (
-        certificate.regret is None
-        or certificate.value_lower is None
-        or certificate.value_upper is None
-    ):
+    own = plan.certificate
+    if own.regret is None or own.value_lower is None or own.value_upper is None:
         return (
-            f"In the worlds that it was planned for, no policy earns over {round_up(certificate.delta, 3)} "
-            f"more. Nothing is guaranteed beyond them, because {certificate.reason}."
+            "In the worlds that it was planned for, no policy beats it by more than "
+            f"{round_up(own.delta, 3)}. Nothing is guaranteed beyond them, because {own.reason}."
         )
-    claim = f"no policy earns over {round_up(certificate.regret, 3)} more"
-    if certificate.is_certain:
-        return f"It is certain that {claim}, if the prior is right."
+    claim = f"no policy beats it by more than {round_up(own.regret, 3)}"
+    if own.is_certain:
+        return f"If the prior is right, it is certain that {claim}."
     return (
-        f"If the prior is right, then with {100 * (1 - certificate.tau):g}% confidence {claim}. With "
-        f"the same confidence its true value lies between {round_down(certificate.value_lower)} and "
-        f"{round_up(certificate.value_upper)}."
+        f"If the prior is right, then with {100 * (1 - own.tau):g}% confidence {claim}. With the "
+        f"same confidence its true value lies between {round_down(own.value_lower)} and "
+        f"{round_up(own.value_upper)}."
     )
 
 
@@ -82,9 +79,9 @@ def worth_section(rows: tuple[Yardstick, ...]) -> Iterator[str]:
     yield tag("h2", "Is learning worth it?")
     yield tag(
         "p",
-        f"This policy {verdict} the better of the two simple ones below, and no policy could add over "
-        f"{round_up(most, 3)}. Being told the true world would add {max(known - bound, 0):,.3g} to the "
-        f"bound: that is {PERFECT_INFORMATION}.",
+        f"This policy {verdict} the better of the two simple ones below, and no policy could add "
+        f"more than {round_up(most, 3)}. Being told the true world would add "
+        f"{max(known - bound, 0):,.3g} to the bound: that is {PERFECT_INFORMATION}.",
     )
     header = ["", "value", "step up" + " ± 2 s.e." * any(row.standard_error for row in rows)]
     yield table(

@@ -39,6 +39,7 @@ def plot(result: Solution | Tradeoff | WorldLosses | PacBound | Comparison | Rul
         "What to plot",
         result,
         Comparison,
-        "a Solution, Tradeoff, WorldLosses, PacBound, Comparison or Rulebook (for a graph, use draw)",
+        "a Solution, Tradeoff, WorldLosses, PacBound, Comparison or Rulebook "
+        "(for a graph, use draw)",
     )
     return plots.learning_curves(result)

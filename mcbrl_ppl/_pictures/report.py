@@ -49,8 +49,8 @@ _OPTIONAL_FIGURES = ("size.png", "theorem.png", "loss.png", "rules.png")
 def write_report(plan: Plan, folder: PathLike, *, title: str = "Plan") -> Path:
     """Write a self-contained `report.html`, and return its path.
 
-    Beside it go its figures, `summary.json`, `rules.md`, the graph as SVG, DOT, GraphML and JSON, and
-    `plan.mcbrl` for `load_plan`. They replace an earlier report together, once all are written.
+    Beside it go its figures, `summary.json`, `rules.md`, the graph as SVG, DOT, GraphML and JSON,
+    and `plan.mcbrl` for `load_plan`. They replace an earlier report together, once all are written.
     """
     expect("plan", plan, Plan, "the result of plan")
     folder = make_folder(folder)

@@ -42,12 +42,12 @@ def list_world(
     rules: Rules, scope: Scope, may_trace: bool = True, probes: int | None = None
 ) -> tuple[Listed, bool]:
     """Also returns whether JAX traced any of it."""
-    is_float64 = jax.config.jax_enable_x64
+    is_float64 = _is_float64()
 
     def attempt(traces: bool) -> tuple[Listed, bool]:
         with step_settings():
             found = walk(rules, scope, Way(traces, has_draws=False))
-        if found.notes.terms and jax.config.jax_enable_x64 != is_float64:
+        if found.notes.terms and _is_float64() != is_float64:
             with jax.enable_x64(is_float64):  # the caller's trace has a precision of its own
                 return attempt(traces)
         made = assemble(rules, scope, found)
@@ -79,6 +79,10 @@ def list_world(
                 f"When run again, {place} gave another result. Take all its randomness from "
                 "numpyro.sample, and none from numpy.random or random."
             ) from None
+
+
+def _is_float64() -> bool:
+    return bool(jnp.result_type(float) == np.float64)
 
 
 def traced_or_plain(attempt: Callable[[bool], Result], may_trace: bool = True) -> Result:

@@ -38,7 +38,8 @@ class Rulebook:
 
     Example:
         >>> import mcbrl_ppl as mc
-        >>> print(mc.rulebook(mc.solve(mc.MDP([[[1], [1]]], [[1, 3]], 0.5, actions=["rest", "go"]))))
+        >>> world = mc.MDP([[[1], [1]]], [[1, 3]], 0.5, actions=["rest", "go"])
+        >>> print(mc.rulebook(mc.solve(world)))
         Mode A (start)
           always: action = go
     """
@@ -84,7 +85,7 @@ class Rulebook:
         return "\n\n".join(parts)
 
     def to_csv(self) -> str:
-        """A row for each rule, with its `mode`, its `kind` (action or switch), `when` and `then`."""
+        """A row for each rule: its `mode`, its `kind` (action or switch), `when` and `then`."""
         writer = csv.writer(text := io.StringIO(), lineterminator="\n")
         writer.writerow(["mode", "kind", "when", "then"])
         for page in self._pages:
@@ -98,7 +99,7 @@ class Rulebook:
         return text.getvalue()
 
     def save(self, path: PathLike) -> None:
-        """As `.md`, `.csv` or `.txt`, for people to read. `save_plan` keeps one that can be loaded."""
+        """As `.md`, `.csv` or `.txt`, to be read. `save_plan` keeps one that can be loaded."""
         forms = {".md": self.to_markdown, ".csv": self.to_csv, ".txt": self.__repr__}
         write_lines(path, [forms[suffix_of(path, tuple(forms))]().rstrip("\n")])
 

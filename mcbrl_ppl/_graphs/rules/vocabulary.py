@@ -67,9 +67,7 @@ class Vocabulary(NamedTuple):
         now, observed = features[: len(visible)], features[len(visible) :]
         later = [f._replace(name="next " + f.name.replace(" + ", " + next ")) for f in now]
         steps = Feature(clock, tuple(range(1, language.num_stages + 1)), True)
-        taken = Feature(
-            action, tuple(sorted(frame.actions) if has_sums else frame.actions), has_sums
-        )  # type: ignore[type-var]
+        taken = _feature(action, list(frame.actions))
         for_actions = [*now, *observed * language.reads_observation, steps]
         return Vocabulary(
             language, for_actions, [*now, taken, *later, *observed, steps], action, summed

@@ -67,7 +67,8 @@ def rulebook(
 
     Example:
         >>> import mcbrl_ppl as mc
-        >>> step = lambda state, order: mc.Step({"stock": (state.stock + 1) % 4}, -abs(3 - state.stock - order))
+        >>> def step(state, order):
+        ...     return mc.Step({"stock": (state.stock + 1) % 4}, -abs(3 - state.stock - order))
         >>> shop = mc.Dynamics(step, {"stock": range(4)}, {"order": range(4)}, discount=0.9)
         >>> print(mc.rulebook(mc.solve(shop)))
         Mode A (start)
@@ -79,8 +80,8 @@ def rulebook(
         found = written_books(solution, *limits, seed_number(seed), workers)
         if not found:
             raise MCBRLError(
-                f"We found no {max_rules} rules that give an available action in every state, within "
-                f"a graph of {tuning.MOST_EDGES:,} edges. Raise max_rules, or use policy_graph."
+                f"We found no {max_rules} rules that give an available action in every state, "
+                f"within a graph of {tuning.MOST_EDGES:,} edges. Raise max_rules, or use policy_graph."
             )
         problem = record_of(solution.problem)
         price = tuning.PRICE * problem.tables.tolerance_scale

@@ -40,8 +40,8 @@ class Polisher:
         table, limit = self._table(graph), self.cost + budget
         value, pairs, vectors = self._valued(table, None)
         while self.cost < limit:
-            for other in self._changes(table, pairs, vectors, size):
-                if self.cost > limit or (other := self._lawful(other)) is None:
+            for change in self._changes(table, pairs, vectors, size):
+                if self.cost > limit or (other := self._lawful(change)) is None:
                     continue
                 found = self._valued(
                     other, vectors if len(other.action) == len(table.action) else None

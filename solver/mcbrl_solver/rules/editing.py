@@ -49,7 +49,10 @@ class Editor:
         """Rules that do much as these tables do. They may be too many."""
         # First-order losses miss what a run of small departures adds up to.
         loyalty = tuning.LOYALTY * self.judge.space.tables.tolerance_scale
-        worths, most = self.judge.worths(judged, (), loyalty), min(self.most_rules, tuning.LONGEST_LIST)
+        worths, most = (
+            self.judge.worths(judged, (), loyalty),
+            min(self.most_rules, tuning.LONGEST_LIST),
+        )
         modes = (
             Mode(
                 self.actions_for(actions),
@@ -80,12 +83,18 @@ class Editor:
             order = np.argsort(-lead, kind="stable")
             if not len(order):
                 continue
-            level = lead[order][np.searchsorted(np.cumsum(worth.flow[order]), share * worth.flow.sum())]
+            level = lead[order][
+                np.searchsorted(np.cumsum(worth.flow[order]), share * worth.flow.sum())
+            ]
             gains = np.column_stack([0 * lead, (lead - level) * worth.flow])
-            best = fitted(Worth(worth.cases, gains, np.arange(2)), self.price, np.zeros(1, np.int64), 2)
+            best = fitted(
+                Worth(worth.cases, gains, np.arange(2)), self.price, np.zeros(1, np.int64), 2
+            )
             if len(best) == 2 and best[0].outcome:
                 gain = gains[worth.cases.holds(best[0].conditions), 1].sum()
-                found.append(Edit(gain, number, 1, (best[0]._replace(outcome=len(book) - 1), *rules)))
+                found.append(
+                    Edit(gain, number, 1, (best[0]._replace(outcome=len(book) - 1), *rules))
+                )
         return max(found).of(book) if found else None
 
     def improved(self, entry: Entry, budget: float) -> Entry:
@@ -93,7 +102,8 @@ class Editor:
         limit, tried = self.judge.cost + budget, {entry.book}
         is_thorough = False
         while self.judge.cost < limit:
-            before, changed, began = entry, set(), self.judge.cost
+            before, began = entry, self.judge.cost
+            changed: set[tuple[int, int]] = set()
             found = sorted(self._edits(entry, is_thorough), key=lambda edit: -edit.gain)
             patience = self.judge.cost + max(self.judge.cost - began, budget / tuning.PASSES)
             for edit in found:
@@ -127,7 +137,8 @@ class Editor:
     def shortened(self, entry: Entry, budget: float) -> Entry | None:
         """To the number of rules allowed, by dropping those that are missed least."""
         while (surplus := num_rules(entry.book) - self.most_rules) > 0:
-            limit, options = self.judge.cost + budget / surplus, []
+            limit = self.judge.cost + budget / surplus
+            options: list[Entry] = []
             worths = self.judge.worths(entry.judged, entry.book)
             for edit in sorted(self._cuts(entry.book, worths), key=lambda edit: -edit.gain):
                 if options and self.judge.cost > limit:

@@ -25,7 +25,7 @@ from mcbrl_solver.rules.lists import Cases, Worth
 class Situations(NamedTuple):
     """The cases that these worlds can come to. Node `situation * modes + mode` has its values.
 
-    An *option* is a situation and one of its choices, and a *link* an option and one of its branches.
+    An *option* is a situation and one of its choices, and a *link* adds one of its branches.
     """
 
     case: Ints  # [situation]
@@ -120,7 +120,9 @@ class Judge:
         self.cost += found.sweeps * controller.step_cost(space)
         return found.beliefs
 
-    def worths(self, judged: Judged, book: Book = (), loyalty: float = 0.0) -> list[tuple[Worth, Worth]]:
+    def worths(
+        self, judged: Judged, book: Book = (), loyalty: float = 0.0
+    ) -> list[tuple[Worth, Worth]]:
         """For each mode, of its actions and of its switches. The book's outcomes are among them.
 
         Each step that departs from the judged tables is charged `loyalty`.
@@ -143,7 +145,9 @@ class Judge:
             used = [rule.outcome for rule in book[mode].actions] if book else []
             edges = np.flatnonzero(node % modes == mode)
             edges = edges[largest(flow[edges] * (modes > 1), tuning.MOST_CASES)]
-            switches = Worth(self.links.take(link[edges]), by_edge[edges], np.arange(modes), flow[edges])
+            switches = Worth(
+                self.links.take(link[edges]), by_edge[edges], np.arange(modes), flow[edges]
+            )
             found.append((self.action_worth(worth, used), switches))
             self.cost += tuning.PYTHON_COST + 3 * options.step_cost(space)
         return found

@@ -2,7 +2,7 @@
 
 A *sight* is what the agent has just seen: a signal or, numbered after those, a visible state alone.
 Rules for actions read the sight's features, and then the steps left. Rules for switches read the
-visible features before the step, the action, the features of the signal after it, and the steps left.
+visible features before the step, the action, the signal's features after it, and the steps left.
 """
 
 from __future__ import annotations
@@ -176,14 +176,14 @@ class Language:
             for condition in rule.conditions
         )
         cases = cases if has_clock else cases[: len(self.sights)]
-        stage, node_of, nodes = cases // len(self.sights), [], []
+        stage, node_of = cases // len(self.sights), []
+        nodes: list[Ints] = []
         for number, mode in enumerate(book):
             action = self.actions(mode.actions)[cases]
             before = self.steps(cases, action, 0 * cases)
-            halves = (
-                before.holds(tuple(c for c in rule.conditions if c.feature <= self.num_visible_features))
-                for rule in mode.switches
-            )  # fmt: skip
+            known = self.num_visible_features  # the action's feature, which comes after those
+            firsts = ([c for c in rule.conditions if c.feature <= known] for rule in mode.switches)
+            halves = (before.holds(tuple(own)) for own in firsts)
             kind = group_numbers(stage, action, *halves)
             first = np.unique(kind, return_index=True)[1]
             node_of.append(sum(part.shape[1] for part in nodes) + kind)

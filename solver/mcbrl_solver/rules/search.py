@@ -21,7 +21,7 @@ from mcbrl_solver.upper.informed import informed_values
 
 
 class Author:
-    """`goal` is what the best known policy is worth. Counted work limits every step."""
+    """No policy is worth more than `goal`. Counted work limits every step."""
 
     def __init__(
         self, space: Space, language: Language, most_rules: int, goal: float, seed: int,
@@ -42,9 +42,9 @@ class Author:
         self._judge = Judge(self._space, language, workers)
         self._tolerance = tuning.ROUGH_TOLERANCE * space.tables.tolerance_scale
         self._editor = Editor(self._judge, tuning.PRICE * space.tables.tolerance_scale, most_rules)
-        self._goal, self._budget = goal, tuning.BUDGET * max(
-            1, cost * self._space.tables.num_hypotheses / space.tables.num_hypotheses / tuning.COSTLY
-        )  # fmt: skip
+        cost *= self._space.tables.num_hypotheses / space.tables.num_hypotheses
+        self._goal, self._budget = goal, tuning.BUDGET * max(1, cost / tuning.COSTLY)
+        self._outgrown: set[Book] = set()  # those that a further mode has been tried on
         self._q = informed_values(self._space.tables, self._tolerance, workers).q
 
     def first(self) -> Entry | None:
@@ -64,9 +64,11 @@ class Author:
             return entry
         starts, best = list(self._relaxed(entry, modes)), entry
         for _ in range(0 if starts and modes > len(entry.book) + 1 else modes - len(entry.book)):
-            grown = self._best(
-                list(self._with_another_mode(best)), self._budget / (2 if starts else 1)
-            )
+            if best.book in self._outgrown:
+                break
+            self._outgrown.add(best.book)
+            budget = self._budget / (2 if starts else 1)
+            grown = self._best(list(self._with_another_mode(best)), budget)
             if grown is None or grown.score <= best.score:
                 break
             best = grown

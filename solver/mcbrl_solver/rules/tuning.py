@@ -11,7 +11,7 @@ MOST_EDGES = 3_000_000  # of a book's graph
 DIGITS = 9  # after the point, within which a sum is an action
 
 # What a rule has to earn.
-PRICE = 2e-5
+PRICE = 8e-6
 CONDITION_LENGTH = 0.15  # in rules
 LEAST_GAIN = 0.01  # of the price; less may be the error of evaluation
 
@@ -23,7 +23,7 @@ FEWEST_WORLDS = 48
 PYTHON_COST, CASE_COST = 5e5, 60
 
 # Editing.
-BUDGET = 1.5e9  # for each number of modes
+BUDGET = 2e9  # for each number of modes
 COSTLY = 8e6  # beyond this cost of one value, the budget grows with it
 OUTCOMES_TRIED, RULES_OFFERED = 6, 2  # for one place in a list
 OUTCOMES_NUDGED = 12
@@ -36,9 +36,9 @@ PASSES = 12  # over fresh gains that a budget should allow
 STARTS_EDITED = 4
 
 # A further mode.
-DIRECTIONS, CLUSTER_SHARE = 2, 0.25
+DIRECTIONS, CLUSTER_SHARE = 2, 0.35
 LOSSES_THAT_MATTER = 0.5  # worlds are compared by their smaller losses, up to this quantile
-SWITCHING_SHARES = (0.15,)  # of a mode's steps, that a first switch to it is for
+SWITCHING_SHARES = 0.05, 0.3  # of a mode's steps, that a first switch to it is for
 
 # Relaxing.
 RELAXING_BUDGET, RELAXING_PYTHON_COST, LINK_COST = 1e9, 1e8, 800  # the first for each mode
