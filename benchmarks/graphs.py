@@ -56,6 +56,8 @@ def intersection() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", mc.MCBRLWarning)
-    mc.policy_graph(mc.solve(mc.compile_prior(mcbrl_models.chain, 20), max_iterations=4), max_nodes=2)
+    mc.policy_graph(
+        mc.solve(mc.compile_prior(mcbrl_models.chain, 20), max_iterations=4), max_nodes=2
+    )
     for part in sys.argv[1:] or [*BOOKS, "perishable", "intersection"]:
         shares(part) if part in BOOKS else globals()[part]()

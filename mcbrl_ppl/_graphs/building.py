@@ -2,7 +2,6 @@
 
 import math
 from collections import deque
-from functools import cached_property
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -27,6 +26,7 @@ from mcbrl_solver.graphs.measures import measure_use
 from mcbrl_solver.graphs.obvious import Obvious, obvious_graphs
 
 _NEGLIGIBLE, _NOTICEABLE = 1e-5, 1e-4  # of the tables' `tolerance_scale`
+_FITTERS: WeakKeyDictionary[AlphaVectors, dict[tuple[int, float], Fitter]] = WeakKeyDictionary()
 _OBVIOUS: WeakKeyDictionary[AlphaVectors, Obvious] = WeakKeyDictionary()
 
 
@@ -66,7 +66,8 @@ class GraphMaker:
     def __init__(self, policy: Solution | AlphaVectors, seed: int, workers: Workers) -> None:
         expect("The policy", policy, (Solution, AlphaVectors), "a Solution or AlphaVectors")
         self.problem, self._workers = record_of(policy.problem), workers
-        vectors = nodes_of(policy.alpha_vectors if isinstance(policy, Solution) else policy)
+        self._vectors = policy.alpha_vectors if isinstance(policy, Solution) else policy
+        vectors = nodes_of(self._vectors)
         self._policy_space = space = self.problem.space_of(vectors)
         if isinstance(policy, Solution) and vectors.entry_nodes is not None:
             roots = vectors.entry_nodes[: len(space.start_visible)]
@@ -92,7 +93,8 @@ class GraphMaker:
             return
         candidates, kept = self._fitter.candidates, self._best(max_nodes).value
         top = max(own.value for own in candidates)
-        gain = top - self._fitter.candidate(self._obvious.without_memory).value
+        simple = obvious_for(self._vectors, self._workers).without_memory
+        gain = top - self._fitter.candidate(simple).value
         allowed = max(gain / 10, _NOTICEABLE * self.problem.tables.tolerance_scale)
         if top - kept > allowed:
             enough = min(own.size for own in candidates if top - own.value <= allowed)
@@ -107,18 +109,16 @@ class GraphMaker:
         return is_optimal and self._full_size <= max_nodes
 
     @property
-    def _obvious(self) -> Obvious:
-        policy = self._policy
-        return obvious_for(
-            policy.alpha_vectors if isinstance(policy, Solution) else policy, self._workers
-        )
-
-    @cached_property
     def _fitter(self) -> Fitter:
-        return Fitter(
-            self.problem.space, self._policy_space, self._closed, self._obvious, self._goal,
-            self._seed, self._workers,
-        )  # fmt: skip
+        """Kept with the policy, so that a larger limit goes on from a smaller one."""
+        known, workers = _FITTERS.setdefault(self._vectors, {}), self._workers
+        if (key := (self._seed, self._goal)) not in known:
+            known[key] = Fitter(
+                self.problem.space, self._policy_space, self._closed,
+                obvious_for(self._vectors, workers), self._goal, self._seed, workers,
+            )  # fmt: skip
+        known[key].workers = workers
+        return known[key]
 
     def _best(self, size: int) -> Candidate:
         """A rulebook has at least a node for each mode."""

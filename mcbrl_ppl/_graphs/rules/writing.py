@@ -81,7 +81,7 @@ def rulebook(
         if not found:
             raise MCBRLError(
                 f"We found no {max_rules} rules that give an available action in every state, "
-                f"within a graph of {tuning.MOST_EDGES:,} edges. Raise max_rules, or use policy_graph."
+                f"within a graph of {tuning.MOST_EDGES:,} edges. Raise max_rules."
             )
         problem = record_of(solution.problem)
         price = tuning.PRICE * problem.tables.tolerance_scale

@@ -33,6 +33,8 @@ class Candidate(NamedTuple):
 class Fitter:
     """`policy_space` is the policy's own, which may be `space` without its stages.
 
+    No graph is sought beyond one that is worth `goal`.
+
     Attributes:
         candidates: constant actions, the `others`, cut-down copies of the policy, and the rungs'.
     """
@@ -41,100 +43,78 @@ class Fitter:
         self, space: Space, policy_space: Space, policy: Policy, others: Iterable[Automaton],
         goal: float, seed: int, workers: Workers,
     ) -> None:  # fmt: skip
-        self._space, self._workers, self._rng = space, workers, np.random.default_rng(seed)
+        tables = space.tables
+        self.workers, self._rng, self._goal = workers, np.random.default_rng(seed), goal
+        self._space, self._few = space, space.heaviest(0, tuning.FEWEST_HYPOTHESES)
         # An ascent and a polish know no horizon, so they get an endless task that looks as far.
-        self._endless = without_stages(space.tables) if space.tables.objective.horizon else space
-        self._cut = list(_cut_down(policy_space, policy, workers))
-        self._others, self._size, self._goal = list(others), 0, goal
-        constants = [constant_graph(space, action) for action in range(space.tables.num_actions)]
+        self._endless = without_stages(tables) if tables.objective.horizon else space
+        self._needed = fewest_actions(tables.available, np.zeros(0, np.int64))
+        self._others, self._size, self._vain_ascents = list(others), 0, 0
+        self._cut, values = zip(*_cut_down(policy_space, policy, workers), strict=True)
+        constants = [constant_graph(space, action) for action in range(tables.num_actions)]
         self.candidates = [self.candidate(graph) for graph in [*constants, *self._others]]
-        for graph, value in self._cut:
+        for graph, value in zip(self._cut, values, strict=True):
             self.candidates.append(self.candidate(graph, value if policy_space is space else None))
-        visits = measure_use(
-            self._few(0), self._cut[0][0], workers, tuning.USE_TOLERANCE
-        ).visits.sum(axis=1)
-        self._shares = (
-            np.bincount(self._cut[0][0].action, visits, space.tables.num_actions) / visits.sum()
-        )
+        visits = measure_use(self._few, self._cut[0], workers, tuning.USE_TOLERANCE).visits
+        by_action = np.bincount(self._cut[0].action, visits.sum(axis=1), tables.num_actions)
+        self._shares = by_action / by_action.sum()
 
     def candidate(self, graph: Automaton, value: float | None = None) -> Candidate:
         size = graph.size + len(fewest_actions(self._space.tables.available, graph.action))
-        return Candidate(
-            graph, size, mean_value(self._space, graph, self._workers) if value is None else value
-        )
+        value = mean_value(self._space, graph, self.workers) if value is None else value
+        return Candidate(graph, size, value)
 
     def best(self, size: int) -> Candidate:
         """`size` must be enough for an available action in every state."""
         while self._size < min(size, tuning.LARGEST_RUNG):
+            if self._size + 1 >= len(self._needed):
+                self._climb(self._size + 1)
             self._size += 1
-            self._climb(self._size)
-        needed = fewest_actions(self._space.tables.available, np.zeros(0, np.int64))
-        return self._best_within(size) or self.candidate(constant_graph(self._space, needed[0]))
+        return self._best_within(size, self.candidates)
 
-    def _best_within(self, size: int) -> Candidate | None:
-        fitting = (own for own in self.candidates if own.size <= size)
-        return max(fitting, key=lambda own: (own.value, -own.size), default=None)
+    def _best_within(self, size: int, candidates: list[Candidate]) -> Candidate:
+        if fitting := [own for own in candidates if own.size <= size]:
+            return max(fitting, key=lambda own: (own.value, -own.size))
+        return self.candidate(constant_graph(self._space, self._needed[0]))
 
     def _climb(self, size: int) -> None:
-        space, best = self._space, self._best_within(size)
-        needed = fewest_actions(space.tables.available, np.zeros(0, np.int64))
-        if size < len(needed) or (best and best.value >= self._goal):
-            return
-        found, starts = [best] if best else [], tuning.STARTS.get(size, 0)
-        if starts or not best:
-            larger = [graph for graph, _ in self._cut if graph.size > size][-1:]
-            for graph in larger + [graph for graph in self._others if graph.size > size]:
-                found.append(self.candidate(self._lumped(graph, size)))
-        found = [own for own in found if own.size <= size] or [
-            self.candidate(constant_graph(space, needed[0]))
-        ]
-        found.sort(key=lambda own: -own.value)
-        graphs = [own.graph for own in found[:1]]
-        ascended = sorted(
-            map(self.candidate, self._ascents(graphs[0], size, starts)), key=lambda own: -own.value
-        )
-        graphs += [own.graph for own in ascended[:1]]
-        cost = (
-            size
-            * self._endless.step_cost.mean()
-            * self._endless.num_contexts
-            * tuning.POLISH_SWEEPS
-        )
-        few = self._few(tuning.POLISH_BUDGET / tuning.POLISH_VALUES / cost, self._endless)
-        if cost * few.tables.num_hypotheses / space.tables.num_hypotheses < tuning.COSTLIEST_POLISH:
-            budget = max(
-                tuning.POLISH_BUDGET,
-                cost
-                * few.tables.num_hypotheses
-                / space.tables.num_hypotheses
-                * tuning.FEWEST_VALUES
-                * bool(starts),
-            )
-            signals = np.unique(space.branch_signal)
-            for graph in graphs:
-                whole = lawful(graph, space.tables.available, signals)
-                found.append(
-                    self.candidate(Polisher(few, self._workers).polished(whole, size, budget))
-                )
-        winner = max(
-            (own for own in found + ascended if own.size <= size), key=lambda own: own.value
-        )
-        if winner is not best:
+        best, starts = self._best_within(size, self.candidates), tuning.STARTS.get(size, 0)
+        found = [best]
+        if best.value < self._goal:
+            larger = [graph for graph in self._cut if graph.size > size][-1:]
+            larger += [graph for graph in self._others if graph.size > size]
+            for graph in larger * bool(starts):
+                found.append(self.candidate(_lumped(self._few, graph, size, self.workers)))
+            seed = self._best_within(size, found)
+            found += self._polished(seed.graph, size, bool(starts))
+            if ascended := list(map(self.candidate, self._ascents(seed.graph, size, starts))):
+                top, before = (self._best_within(size, own) for own in (ascended, found))
+                loses = top.value < before.value - tuning.VAIN * self._space.tables.tolerance_scale
+                self._vain_ascents = (self._vain_ascents + 1) * loses
+                found += [top, *self._polished(top.graph, size, True)]
+        winner = self._best_within(size, found)
+        if all(winner is not own for own in self.candidates):
             self.candidates.append(self.candidate(self._cleaned(winner.graph), winner.value))
 
-    def _few(self, share: float, space: Space | None = None) -> Space:
-        return (space or self._space).heaviest(share, tuning.FEWEST_HYPOTHESES)
-
-    def _lumped(self, graph: Automaton, size: int) -> Automaton:
-        return _lumped(self._few(0), graph, size, self._workers)
+    def _polished(self, graph: Automaton, size: int, is_thorough: bool) -> list[Candidate]:
+        space = self._endless
+        cost = size * space.step_cost.mean() * space.num_contexts * tuning.POLISH_SWEEPS
+        share = tuning.POLISH_BUDGET / tuning.POLISH_VALUES / cost
+        few = space.heaviest(share, tuning.FEWEST_HYPOTHESES)
+        cost *= few.tables.num_hypotheses / space.tables.num_hypotheses
+        if cost > (tuning.COSTLIEST_POLISH if is_thorough else tuning.POLISH_BUDGET / 3):
+            return []
+        budget = max(tuning.POLISH_BUDGET, cost * tuning.FEWEST_VALUES * is_thorough)
+        whole = lawful(graph, space.tables.available, np.unique(space.branch_signal))
+        return [self.candidate(Polisher(few, self.workers).polished(whole, size, budget))]
 
     def _ascents(self, seed_graph: Automaton, size: int, count: int) -> list[Automaton]:
-        sample = self._few(tuning.ASCENT_BUDGET / ascent_cost(self._endless, size), self._endless)
-        if (
-            not count
-            or size == 1
-            or ascent_cost(sample, size) > tuning.ASCENT_OVERRUN * tuning.ASCENT_BUDGET
-        ):
+        budget = tuning.ASCENT_BUDGET * size
+        sample = self._endless.heaviest(
+            budget / ascent_cost(self._endless, size), tuning.FEWEST_HYPOTHESES
+        )
+        is_affordable = ascent_cost(sample, size) < tuning.ASCENT_OVERRUN * budget
+        if size == 1 or not is_affordable or self._vain_ascents >= tuning.MOST_VAIN_ASCENTS:
             return []
         available = sample.tables.available
         seed_graph = lawful(seed_graph, available, np.unique(sample.branch_signal))
@@ -142,20 +122,20 @@ class Fitter:
         def run(start: tuple[int, np.random.Generator]) -> Automaton:
             number, rng = start
             action = _with_needed(_allot_actions(self._shares, size, rng), available)
-            if is_seeded := number < tuning.SEEDED_STARTS:
+            if is_seeded := number == 0 and seed_graph.size <= size:
                 action[: seed_graph.size] = seed_graph.action
-            return ascend(sample, action, seed_graph if is_seeded else None, rng, self._workers)
+            return ascend(sample, action, seed_graph if is_seeded else None, rng, self.workers)
 
-        return self._workers.map(run, list(enumerate(self._rng.spawn(count))))
+        return self.workers.map(run, list(enumerate(self._rng.spawn(count))))
 
     def _cleaned(self, graph: Automaton) -> Automaton:
         """Only the nodes that are used, merged where they can be."""
-        space, (controller, root_nodes, graph_node) = compactly_unfolded(self._few(0), graph)
+        space, (controller, root_nodes, graph_node) = compactly_unfolded(self._few, graph)
         used = Automaton.of_controller(space, controller, root_nodes)
         own = used.renamed(np.unique(graph_node, return_inverse=True)[1])
         if controller.size > tuning.UNFOLDED_GROWTH * own.size and space.tables.objective.horizon:
             return own  # merging so many stages would only find its loops again
-        merged = partial_graph(space, measured(space, controller, root_nodes, self._workers))
+        merged = partial_graph(space, measured(space, controller, root_nodes, self.workers))
         return merged if merged.size < own.size else own
 
 

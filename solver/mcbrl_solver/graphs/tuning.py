@@ -22,9 +22,9 @@ RANKING_DIGITS = 7  # of the values that candidates are compared by
 MOST_CUT = 0.25  # of the nodes, in one pass of thinning; stand-ins go stale in a larger one
 LARGEST_RUNG = 32  # nodes; beyond it, only copies of the full graph are cut down
 STARTS = {1: 1, 2: 4, 3: 4, 4: 6, 6: 6, 8: 4, 12: 4, 16: 2, 24: 4, 32: 2}  # ascents at some sizes
-SEEDED_STARTS = 1  # from the best graph so far
-ASCENT_BUDGET = 1e9  # nanoseconds for each start
-ASCENT_OVERRUN = 4  # times the budget, to have the fewest worlds
+ASCENT_BUDGET = 1e8  # nanoseconds for each start and node
+MOST_VAIN_ASCENTS, VAIN = 3, 1e-4  # sizes in a row at which they lose by so much, and then no more
+ASCENT_OVERRUN = 2  # times the budget, to have the fewest worlds
 FEWEST_HYPOTHESES = 48  # with fewer, a graph learns them by heart
 ALLOTMENT_POWER = 0.65  # nodes go to actions a little more evenly than the actions are used
 
