@@ -42,8 +42,8 @@ def policy_graph(
     With very many observations, those that cannot follow a node have no edge there, and lead to
     `graph.graph["fallback"][visible state]`.
 
-    A solution's graph is worth its lower bound. A graph of bare vectors need not be worth what
-    they claim, so `evaluate` it.
+    A solution's graph is worth its lower bound, to within 10⁻⁷ of the largest possible value. A
+    graph of bare vectors need not be worth what they claim, so `evaluate` it.
 
     Args:
         max_nodes: find the best graph that we can within this size. It must allow an available

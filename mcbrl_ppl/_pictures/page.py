@@ -20,9 +20,10 @@ img { max-width: 100% } .wide { overflow: auto } .wide svg { max-width: 100%; he
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .2rem .6rem; text-align: right; white-space: nowrap }
 .words th:first-child, .words td:first-child, .rules td { text-align: left; white-space: normal }
+.words td:first-child { min-width: 7em } .words th { white-space: normal }
 tr { border-bottom: 1px solid #eee }
 .rules { background: #f5f6f8; padding: .6rem .8rem; margin: .6rem 0; border-radius: 6px }
-.rules td:last-child { font-weight: 600 } .rules tr { border: 0 }
+.rules td:last-child { font-weight: 600; min-width: 9.5em } .rules tr { border: 0 }
 .warning { background: #fff3cd; padding: .7rem 1rem }
 .bar { background: linear-gradient(90deg, #a9cdee var(--share), transparent 0); min-width: 3rem }
 """

@@ -109,7 +109,7 @@ def _for_deciding(plan: Plan, graph: Graph, folder: Path) -> Iterable[str]:
         "Beside what happens is what could be believed from it. A band holds 90% of the belief "
         "about a number, shading is the belief about a hidden state, and orange is the truth.",
     )
-    for figure in run_figures(plan.graph, record_of(problem), telling):
+    for figure in run_figures(plan.graph, record_of(problem), telling, losses.best):
         yield image(figure, "A simulated run")
     if problem.num_samples == 1:
         return
@@ -132,7 +132,7 @@ def _in_detail(plan: Plan, graph: Graph, folder: Path) -> Iterable[str]:
     problem = plan.problem
     if plan.theorem is not None:
         yield tag("h2", "Theorem 1")
-        yield tag("p", f"The paper's own bound: {plan.theorem!r}.")
+        yield tag("p", f"The paper's own bound: {plan.theorem!r}".replace("\n", ". "))
         yield image(
             plot(plan.theorem), "The bound against samples and nodes", folder / "theorem.png"
         )

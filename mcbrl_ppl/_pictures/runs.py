@@ -20,7 +20,7 @@ from mcbrl_ppl._worlds.labels import label_text
 from mcbrl_solver.acting.filtering import Filters, advance
 from mcbrl_solver.base.arrays import Floats, Ints
 
-_LEVELS = 0.15, 0.5, 0.85  # of the leading unknown, in the worlds that are shown
+_LEVELS = 0.15, 0.5, 0.85  # a poor world, a middling one and a rich one
 _STEPS = 10, 120
 _MOST_PANELS = 2  # of each kind
 _MOST_VALUES = 12  # of an unknown that is shown as a choice
@@ -33,13 +33,15 @@ class _Run(NamedTuple):
     hidden: Floats  # [step + 1, state]
 
 
-def run_figures(graph: Graph, problem: Problem, parameters: list[str]) -> Iterator[Figure]:
-    """`parameters` are the numbers to show, the leading one first."""
+def run_figures(
+    graph: Graph, problem: Problem, parameters: list[str], best: Floats
+) -> Iterator[Figure]:
+    """`parameters` are the numbers to show, and `best[world]` says how kind each world is."""
     numbers, discrete = site_columns(problem.draws), {
         name: found for name, found in choices(problem).items() if len(found[0]) <= _MOST_VALUES
     }  # fmt: skip
     shown = [*discrete, *(name for name in parameters if name not in discrete)][:_MOST_PANELS]
-    order = np.argsort(numbers[parameters[0]]) if parameters else np.arange(problem.num_worlds)
+    order = np.argsort(best, kind="stable")
     worlds = order[np.searchsorted(np.cumsum(problem.weights[order]), _LEVELS)]
     frame = problem.frame
     states, visible = (columns_of("state", own) for own in (frame.states, frame.visible_states))

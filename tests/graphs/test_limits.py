@@ -19,13 +19,9 @@ def test_a_larger_limit_is_never_worse_nor_a_graph_than_the_obvious_ones(kind, s
         return mc.evaluate(graph, problem).mean()
 
     # A solution of its own for each order, so that nothing that is remembered can help.
-    rising, falling = (
-        [value(mc.policy_graph(solution, max_nodes=size)) for size in sizes]
-        for solution, sizes in (
-            (mc.solve(problem, max_iterations=1), (1, 2, 3, 5)),
-            (last := mc.solve(problem, max_iterations=1), (5, 3, 2, 1)),
-        )
-    )
+    first, last = (mc.solve(problem, max_iterations=1) for _ in range(2))
+    rising = [value(mc.policy_graph(first, max_nodes=size)) for size in (1, 2, 3, 5)]
+    falling = [value(mc.policy_graph(last, max_nodes=size)) for size in (5, 3, 2, 1)]
     assert np.diff(rising).min() > -1e-6
     assert rising == pytest.approx(falling[::-1], abs=1e-9)
     for other in (

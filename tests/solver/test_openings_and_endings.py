@@ -90,3 +90,15 @@ def test_the_opening_finds_a_rule_that_the_mean_world_lacks():
 
     problem = mc.compile_worlds([world(1), world(0)])
     assert mc.solve(problem, max_iterations=0).lower == pytest.approx(5.5, abs=0.01)
+
+
+@pytest.mark.parametrize("horizon", [20, 150])
+def test_an_idle_state_under_a_horizon(horizon):
+    def world(risk):
+        moves = [[[1 - risk, risk], [0.99, 0.01]], [[0, 1]] * 2]
+        return mc.MDP(moves, [[1, 0.5], [0, 0]], 1, horizon=horizon)
+
+    problem = mc.compile_worlds([world(0.001), world(0.1)])
+    solution = mc.solve(problem, max_iterations=6)
+    value = mc.evaluate(mc.policy_graph(solution), problem).mean()
+    assert solution.lower - 1e-4 <= value <= solution.upper

@@ -9,9 +9,10 @@ from mcbrl_solver.beliefs.space import Space
 from mcbrl_solver.graphs import tuning
 from mcbrl_solver.graphs.automaton import Automaton
 from mcbrl_solver.graphs.closing import measured, partial_graph, without_idle_nodes
+from mcbrl_solver.graphs.measures import mean_value
 from mcbrl_solver.lower.choosing import mean_world_policy
 from mcbrl_solver.lower.opening import first_controller
-from mcbrl_solver.policies.reactive import best_choices, reactive
+from mcbrl_solver.policies.reactive import best_choices, nudged_rule, reactive
 from mcbrl_solver.upper.informed import informed_values
 
 _MEMORY = 1e8  # bytes, for the search of one world
@@ -33,7 +34,10 @@ def obvious_graphs(space: Space, workers: Workers) -> Obvious:
     planned = without_idle_nodes(mean, measured(mean, nodes, entries[:count], workers), workers)
     # One world is enough to order the nodes, which is all that the occupancy is needed for.
     nodes, entries, _ = first_controller(space, workers)
-    return Obvious(
-        partial_graph(mean, planned),
-        partial_graph(mean, measured(mean, nodes, entries[:count], workers)),
-    )
+    found = [(nodes, entries[:count])]
+    tolerance = tuning.POLISH_TOLERANCE * space.tables.tolerance_scale
+    rule = nudged_rule(space, nodes.choice[entries[count:]], tolerance, workers)
+    found.append((reactive(space, rule), space.roots.context))
+    graphs = [partial_graph(mean, measured(mean, *own, workers)) for own in found]
+    best = max(graphs, key=lambda graph: mean_value(space, graph, workers))
+    return Obvious(partial_graph(mean, planned), best)

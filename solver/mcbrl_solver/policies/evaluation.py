@@ -85,7 +85,7 @@ def solve_values(
         wiring = space.wiring.select(block)
         if guess is not None:
             workers.raise_if_stopped()
-        if system:  # the sweeps then only measure its error
+        if system and not workers.stopped:  # the sweeps then only measure its error
             rewards = tables.mean_reward.select(block).values(rewarded)
             local = system.solve(wiring, rewards, forwards=False)
         elif guess is None:

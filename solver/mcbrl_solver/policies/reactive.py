@@ -53,3 +53,22 @@ def improved_rule(space: Space, choice: Ints, tolerance: float, workers: Workers
         elif not len(changed := changed[: len(changed) // 3]):
             break
     return choice
+
+
+def nudged_rule(space: Space, choice: Ints, tolerance: float, workers: Workers) -> Ints:
+    """Try single changes at random. One that is met again and again may gain at second order."""
+    roots, _ = members(space.wiring.context_start, space.roots.context)
+    rng, best, spent = np.random.default_rng(0), -np.inf, 0.0
+    tried, waiting = choice, rng.permutation(len(space.choice_action)).tolist()
+    while spent < tuning.NUDGING_BUDGET:
+        rule = reactive(space, tried)
+        vectors, _, sweeps = solve_values(space, rule, tolerance, workers)
+        spent += tuning.PYTHON_COST + (2 + sweeps) * rule.step_cost(space)
+        if (value := float(np.sum(space.roots.mass * vectors[roots]))) > best + tolerance:
+            best, choice, waiting = value, tried, rng.permutation(len(space.choice_action)).tolist()
+        if not waiting:
+            break
+        tried = choice.copy()
+        tried[space.choice_context[waiting[-1]]] = waiting[-1]
+        waiting.pop()
+    return choice

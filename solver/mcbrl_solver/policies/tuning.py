@@ -7,6 +7,7 @@ FEWEST_IN_A_TASK = 8  # beliefs
 ANCHOR_WEIGHT = 1e-6  # of all anchors together, beside the 1 of the true start
 
 RULE_TRIES = 12  # evaluations in the search for a rule without memory
+NUDGING_BUDGET, PYTHON_COST = 1e8, 3e5  # nanoseconds
 RULE_OCCUPANCY = 0.1  # its tolerance
 
 SKETCH_CHUNK, SKETCH_BATCH = 256, 64  # worlds and beliefs at a time

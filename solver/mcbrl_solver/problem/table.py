@@ -9,7 +9,7 @@ from scipy import sparse
 
 from mcbrl_solver.base.arrays import Floats, Ints, offsets, owners
 
-_SAME_SHARE = 2.0**-44  # shares that are closer differ only by rounding
+_SAME_SHARE = 2.0**-48  # shares that are closer differ only by rounding
 
 
 class Table(NamedTuple):

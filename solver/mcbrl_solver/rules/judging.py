@@ -125,7 +125,7 @@ class Judge:
     ) -> list[tuple[Worth, Worth]]:
         """For each mode, of its actions and of its switches. The book's outcomes are among them.
 
-        Each step that departs from the judged tables is charged `loyalty`.
+        With `loyalty`, a step that departs from the judged tables never gains, and pays that much.
         """
         space, (tabled, controller, vectors, _) = self.space, judged
         situations, modes = self.situations, tabled.option.shape[1]
@@ -133,14 +133,19 @@ class Judge:
         by_edge = edge_worth(space.wiring, controller, modes, occupancy, vectors)
         link, node = members(situations.link_start, tabled.option.ravel())
         flow = branch_masses(space, occupancy, controller.choice, controller.edge_start)
-        by_edge -= loyalty * flow[:, None] * (controller.child[:, None] % modes != np.arange(modes))
+        if loyalty:
+            is_own = controller.child[:, None] % modes == np.arange(modes)
+            lead = np.minimum(by_edge - by_edge[is_own][:, None], 0)
+            by_edge = lead - loyalty * flow[:, None] * ~is_own
         found = []
         for mode in range(modes):
             options = self._nodes(tabled, np.arange(len(situation)), 0 * situation + mode)
             beliefs = occupancy.take(situation * modes + mode)
             worth = one_step_worth(space.wiring, options, controller.row_start, vectors, beliefs)
-            departs = np.arange(len(worth)) != tabled.option[situation, mode]
-            worth -= loyalty * beliefs.totals() * departs if loyalty else 0
+            if loyalty:
+                own = tabled.option[situation, mode]
+                worth = np.minimum(worth - worth[own], 0)
+                worth -= loyalty * beliefs.totals() * (np.arange(len(own)) != own)
             worth -= np.maximum.reduceat(worth, situations.option_start[:-1])[situation]
             used = [rule.outcome for rule in book[mode].actions] if book else []
             edges = np.flatnonzero(node % modes == mode)

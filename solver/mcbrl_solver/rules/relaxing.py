@@ -3,9 +3,11 @@
 As for a graph's edges, the exact gradient is occupancy × value, and a few sweeps track both.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from mcbrl_solver.base.arrays import Floats, Ints, offsets, owners
+from mcbrl_solver.base.arrays import Floats, Ints, first_members, offsets
 from mcbrl_solver.base.jit import kernel
 from mcbrl_solver.beliefs.space import Space, Wiring
 from mcbrl_solver.beliefs.steps import dot, fill, observe, predict, size_of, step_back
@@ -13,6 +15,13 @@ from mcbrl_solver.graphs.annealing import Annealing, sweeps_per_step
 from mcbrl_solver.problem import tolerances
 from mcbrl_solver.rules import tuning
 from mcbrl_solver.rules.judging import Situations, Tabled
+
+
+class Ties(NamedTuple):
+    """Equal numbers share their probabilities, as what no rule can tell apart must."""
+
+    situation: Ints
+    link: Ints
 
 
 def relaxing_cost(space: Space, situations: Situations, modes: int) -> float:
@@ -27,16 +36,19 @@ def _num_steps(modes: int) -> int:
 
 
 def relaxed(
-    space: Space, situations: Situations, options: Ints, rng: np.random.Generator
+    space: Space, situations: Situations, ties: Ties, options: Ints, rng: np.random.Generator
 ) -> Tabled:
-    """From `options[situation, mode]`, and switches at random."""
-    (count, modes), width = options.shape, space.tables.num_hypotheses
-    situation = owners(situations.option_start)
-    place = np.arange(len(situation)) - situations.option_start[situation]
-    acting = tuning.ACTION_NOISE * rng.normal(size=(count, modes, place.max() + 1))
-    is_barred = np.arange(acting.shape[2]) >= np.diff(situations.option_start)[:, None, None]
-    np.put_along_axis(acting, place[options][..., None], tuning.ACTION_LEAD, axis=2)
-    switching = rng.normal(size=(len(situations.target), modes, modes))
+    """From `options[situation, mode]`, and switches at random.
+
+    Half of all ascents hold their actions at first, or every mode would soon take the safest.
+    """
+    modes, width, first = options.shape[1], space.tables.num_hypotheses, situations.option_start
+    example = first_members(ties.situation)
+    acting = tuning.ACTION_NOISE * rng.normal(size=(len(example), modes, np.diff(first).max()))
+    is_barred = np.arange(acting.shape[2]) >= np.diff(first)[example, None, None]
+    place = (options - first[:-1, None])[example, :, None]
+    np.put_along_axis(acting, place, tuning.ACTION_LEAD, axis=2)
+    switching = rng.normal(size=(ties.link.max(initial=0) + 1, modes, modes))
     steps, scale = _num_steps(modes), space.tables.tolerance_scale
     actions = Annealing(acting, np.where(is_barred, -np.inf, 0), steps, scale, tuning.ACTION_HEAT)
     switches = Annealing(switching, tuning.STAYING * np.eye(modes), steps, scale, tuning.HEAT)
@@ -45,16 +57,20 @@ def relaxed(
     values, occupancy, entering = np.zeros((3, start[-1]))
     for root, mass in enumerate(np.split(space.roots.mass, space.roots.row_start[1:-1])):
         entering[start[situations.roots[root]] :][: mass.size] = mass.ravel()
-    slopes = np.zeros_like(acting), np.zeros_like(switching)
+    slopes = np.zeros_like(acting[ties.situation]), np.zeros_like(switching[ties.link])
+    held = tuning.HELD_SHARE * steps * rng.integers(2)
     for step in range(steps):
         sweeps = sweeps_per_step(space.tables.objective, is_first=not step)
         chances = actions.chances(), switches.chances()
         _track(
-            space.wiring, situations, start, *chances, entering, sweeps, values, occupancy, *slopes
-        )
-        actions.climb(chances[0], slopes[0])
-        switches.climb(chances[1], slopes[1])
-    return Tabled(situations.option_start[:-1, None] + actions.best(), switches.best())
+            space.wiring, situations, start, chances[0][ties.situation], chances[1][ties.link],
+            entering, sweeps, values, occupancy, *slopes,
+        )  # fmt: skip
+        for at, annealing in list(enumerate((actions, switches)))[step < held :]:
+            pooled = np.zeros_like(chances[at])
+            np.add.at(pooled, ties[at], slopes[at])
+            annealing.climb(chances[at], pooled)
+    return Tabled(first[:-1, None] + actions.best()[ties.situation], switches.best()[ties.link])
 
 
 @kernel

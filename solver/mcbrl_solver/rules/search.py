@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
-from mcbrl_solver.base.arrays import Floats, Ints, first_largest, owners
+from mcbrl_solver.base.arrays import Floats, Ints, first_largest, group_numbers, owners
 from mcbrl_solver.base.workers import Workers
 from mcbrl_solver.beliefs.building import without_stages
 from mcbrl_solver.beliefs.space import Space
@@ -16,7 +17,7 @@ from mcbrl_solver.rules.editing import Editor, Entry
 from mcbrl_solver.rules.judging import Judge, Situations, Tabled
 from mcbrl_solver.rules.language import Book, Language, Mode
 from mcbrl_solver.rules.lists import Rule
-from mcbrl_solver.rules.relaxing import relaxed, relaxing_cost
+from mcbrl_solver.rules.relaxing import Ties, relaxed, relaxing_cost
 from mcbrl_solver.upper.informed import informed_values
 
 
@@ -62,6 +63,10 @@ class Author:
         """With up to so many modes."""
         if self._goal - entry.judged.value < self._editor.price and self._space is self._whole:
             return entry
+        if len(entry.book) == 1 and np.isfinite(self._goal):
+            share = tuning.PRICE_OF_LEARNING * (self._goal - entry.judged.value)
+            self._editor.price = max(self._editor.price, share)
+            entry = self._editor.entry(entry.book, entry) or entry
         starts, best = list(self._relaxed(entry, modes)), entry
         for _ in range(0 if starts and modes > len(entry.book) + 1 else modes - len(entry.book)):
             if best.book in self._outgrown:
@@ -96,22 +101,42 @@ class Author:
         count = min(int(budget / cost), tuning.MOST_RELAXED)
         if count < 2 or len(judge.situations.target) > tuning.MOST_RELAXED_LINKS:
             return
-        starts = [(self._cluster_options(entry, modes), rng) for rng in self._rng.spawn(count)]
-        tables = self._workers.map(lambda start: relaxed(space, judge.situations, *start), starts)
-        found = sorted(map(judge.judged, tables), key=lambda judged: -judged.value)
-        for judged in found[: tuning.STARTS_EDITED]:
+        # Tables that read the clock are better, but seldom by enough to pay for their rules.
+        families, found = {True, judge.language.num_stages == 1}, []
+        for has_clock in sorted(families):
+            ascend = partial(relaxed, space, judge.situations, self._ties(has_clock))
+            rngs = self._rng.spawn(count // len(families))
+            jobs = [partial(ascend, self._cluster_options(entry, modes), rng) for rng in rngs]
+            tables = map(judge.judged, self._workers.map(lambda job: job(), jobs))
+            found += sorted(tables, key=lambda j: -j.value)[: tuning.STARTS_EDITED // len(families)]
+        for judged in found:
             if judged.value > entry.judged.value + self._editor.price:
                 written = self._editor.written(judged)
                 yield written and self._editor.tidied(written)
 
+    def _ties(self, has_clock: bool) -> Ties:
+        judge, features = self._judge, None if has_clock else -1
+        cases = judge.language.cases.codes[judge.situations.case]
+        visible = judge.language.case_visible[judge.situations.case]
+        return Ties(
+            group_numbers(visible, *(cases.T[:features] + 1)),
+            group_numbers(*(judge.links.codes.T[:features] + 1)),
+        )
+
     def _cluster_options(self, entry: Entry, modes: int) -> Ints:
-        """[situation, mode]: the first mode's, and then the best ones of a few worlds each."""
+        """[situation, mode]: the first mode's, and the best ones of worlds that want others."""
         q, start = self._option_values(), self._judge.situations.option_start
-        columns = [entry.judged.tabled.option[:, 0]]
-        for world in self._rng.choice(q.shape[1], modes - 1, p=self._space.tables.weights):
-            noise = self._rng.gumbel(size=len(q)) * q.std() * (q.shape[1] == 1)
-            columns.append(first_largest(q[:, world] + noise, start))
-        return np.column_stack(columns)
+        columns, weights = [entry.judged.tabled.option[:, 0]], self._space.tables.weights
+        for _ in range(modes - 1):
+            wanting = -weights * q[columns[self._rng.integers(len(columns))]].sum(axis=0)
+            if self._judge.language.reads_observation or wanting.sum() <= 0:
+                action = self._rng.integers(self._space.tables.num_actions)
+                context = self._judge.situations.context
+                columns.append(self._judge.options(self._space.choice_or_first(context, action)))
+            else:
+                world = self._rng.choice(len(weights), p=wanting / wanting.sum())
+                columns.append(first_largest(q[:, world], start))
+        return np.column_stack(columns)[:, self._rng.permutation(modes)]
 
     def _with_another_mode(self, entry: Entry) -> Iterator[Entry | None]:
         """Modes for the worlds at either end of the directions in which their needs differ most."""

@@ -12,6 +12,7 @@ DIGITS = 9  # after the point, within which a sum is an action
 
 # What a rule has to earn.
 PRICE = 8e-6
+PRICE_OF_LEARNING = 4e-3  # with several modes, at least this share of all that they could add
 CONDITION_LENGTH = 0.15  # in rules
 LEAST_GAIN = 0.01  # of the price; less may be the error of evaluation
 
@@ -44,6 +45,6 @@ SWITCHING_SHARES = 0.05, 0.3  # of a mode's steps, that a first switch to it is 
 RELAXING_BUDGET, RELAXING_PYTHON_COST, LINK_COST = 1e9, 1e8, 800  # the first for each mode
 FEWEST_RELAXED, MOST_RELAXED, MOST_RELAXED_LINKS = 8, 12, 1500
 STEPS, STEPS_PER_MODE, MOST_STEPS = 150, 50, 600
-ACTION_LEAD, ACTION_NOISE = 4.0, 0.3
+ACTION_LEAD, ACTION_NOISE, HELD_SHARE = 6.0, 0.3, 0.6
 HEAT, ACTION_HEAT = 0.06, 0.02
 STAYING = 1.0  # a bias of the logits, since staying in a mode takes no rule

@@ -66,7 +66,7 @@ def informed_values(
             for stage in reversed(range(objective.horizon)):
                 q[stage, :, block] = local = _backed_up(bellman, is_hidden, local, never)
             return error
-        if system:
+        if system and not workers.stopped:
             local = _iterate_policies(tables, bellman, system, tolerance, workers)
         # The MDP's values are cheap, and a good start for the informed bound.
         for hidden in (False, True)[: 1 + is_hidden]:
