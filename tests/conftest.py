@@ -32,6 +32,15 @@ def few_plain_calls(request, monkeypatch):
             monkeypatch.setattr(f"mcbrl_ppl._priors.{module}.PLAIN_CALLS", 4)
 
 
+@pytest.fixture(autouse=True, scope="session")
+def short_searches():
+    """Every `max_nodes` and every report looks for rulebooks too."""
+    with pytest.MonkeyPatch.context() as patch:
+        for name, value in {"BUDGET": 3e8, "MOST_RELAXED": 4, "FEWEST_RELAXED": 16}.items():
+            patch.setattr(f"mcbrl_solver.rules.tuning.{name}", value)
+        yield
+
+
 @pytest.fixture(scope="session")
 def public_data():
     """A folder with `reference/` and `corpus/`, which the project does not ship."""

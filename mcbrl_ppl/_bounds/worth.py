@@ -38,6 +38,7 @@ class Yardstick(NamedTuple):
         if self.difference is None:
             return ""
         error = f" ± {2 * self.standard_error:,.3f}" if self.standard_error else ""
+        error = error.removesuffix(" ± 0.000")
         return f"{round(self.difference, 3) + 0.0:+,.3f}{error}"
 
 

@@ -22,7 +22,9 @@ def rule_section(plan: Plan, rules: Rulebook | None) -> Iterator[str]:
             how += " Start in mode A. After each step, follow the first switch that holds, if any."
         yield tag("p", how)
         for page in pages:
-            lines = table([], (line[:2] for line in page.actions + page.switches))
+            lines = table([], (line[:2] for line in page.actions))
+            if page.switches:
+                lines += tag("i", "After the step:") + table([], (s[:2] for s in page.switches))
             yield f'<div class="rules">{tag("b", page.title) * (len(pages) > 1)}{lines}</div>'
     yield tag("p", " ".join(_earnings(plan, rules)))
     yield tag("p", _sureness(plan))
@@ -34,21 +36,23 @@ def _earnings(plan: Plan, rules: Rulebook | None) -> Iterator[str]:
     span = f"over {frame.horizon:,} steps" if frame.horizon else "in all"
     span += f", discounted by {frame.discount:g} a step" * (frame.discount < 1)
     worlds = "" if count == 1 else f" on average over {count:,} {problem.provenance.noun}"
-    if rules is None or rules is plan.rulebook:
+    is_own = rules is None or rules is plan.rulebook
+    if rules is None or is_own:
         yield f"This earns {certificate.sample_value:,.5g} {span},{worlds}".rstrip(",") + "."
     else:
         value = evaluated(rules.graph, problem).values @ problem.weights
         yield f"These rules earn {value:,.5g} {span},{worlds}".rstrip(",") + "."
         yield (
             f"The plan's own policy, a graph of {len(plan.graph):,} nodes, earns "
-            f"{certificate.sample_value:,.5g}, and the rest of this page is about that graph. For "
-            "the same about the rules, plan with max_modes."
+            f"{certificate.sample_value:,.5g}, and the rest of this page is about that graph."
         )
     if certificate.fresh_value is not None:
         yield (
             f"In {certificate.num_fresh:,} new worlds, which it was not planned for, it earns "
             f"{certificate.fresh_value:,.5g}."
         )
+    if not is_own:
+        yield "To get the guarantees for the rules instead, plan with max_modes."
 
 
 def _sureness(plan: Plan) -> str:
@@ -81,7 +85,8 @@ def worth_section(rows: tuple[Yardstick, ...]) -> Iterator[str]:
         "p",
         f"This policy {verdict} the better of the two simple ones below, and no policy could add "
         f"more than {round_up(most, 3)}. Being told the true world would add "
-        f"{max(known - bound, 0):,.3g} to the bound: that is {PERFECT_INFORMATION}.",
+        f"{max(known - bound, 0):,.3g} to the bound, and {max(known - policy, 0):,.3g} to this "
+        f"policy: {PERFECT_INFORMATION} lies between those.",
     )
     header = ["", "value", "step up" + " ± 2 s.e." * any(row.standard_error for row in rows)]
     yield table(

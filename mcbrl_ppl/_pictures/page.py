@@ -3,6 +3,7 @@
 import base64
 import html
 import io
+import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -19,8 +20,9 @@ pre { background: #f5f6f8; padding: .8rem; overflow: auto; font-size: 14px }
 img { max-width: 100% } .wide { overflow: auto } .wide svg { max-width: 100%; height: auto }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .2rem .6rem; text-align: right; white-space: nowrap }
+@media (max-width: 30rem) { th, td { padding: .2rem .3rem; font-size: 14px } }
 .words th:first-child, .words td:first-child, .rules td { text-align: left; white-space: normal }
-.words td:first-child { min-width: 7em } .words th { white-space: normal }
+.words td:first-child { min-width: 7em } .words th, .words td:last-child { white-space: normal }
 tr { border-bottom: 1px solid #eee }
 .rules { background: #f5f6f8; padding: .6rem .8rem; margin: .6rem 0; border-radius: 6px }
 .rules td:last-child { font-weight: 600; min-width: 9.5em } .rules tr { border: 0 }
@@ -50,13 +52,18 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]], kind: str = "") 
 
 
 def image(figure: Any, description: str, path: Path | None = None) -> str:
-    """With a `path`, the picture is saved there too."""
-    figure.savefig(picture := io.BytesIO(), format="png", dpi=150)
+    """With a `path`, it is saved there too. Only a .png is not SVG, whose text a browser sets."""
+    from matplotlib import rc_context
+
+    kind = "png" if path and path.suffix == ".png" else "svg+xml"
+    with rc_context({"svg.fonttype": "none"}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from" if kind != "png" else "$^")
+        figure.savefig(picture := io.BytesIO(), format=kind[:3], dpi=150)
     if path:
         with replacing(path) as file:
             file.write(picture.getvalue())
     data = base64.b64encode(picture.getvalue()).decode()
     return (
         f'<img alt="{description}" width="{figure.get_figwidth() * 90:.0f}" '
-        f'src="data:image/png;base64,{data}">'
+        f'src="data:image/{kind};base64,{data}">'
     )

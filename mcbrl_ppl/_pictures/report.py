@@ -43,7 +43,7 @@ _MOST_ROWS = 25
 _MOST_CHANCES = 12  # columns for one site
 _SETTLING_ROWS = 2_000_000  # nodes × states of a context × worlds; beyond it, fewer worlds are used
 _LARGEST_FITTED = 200  # states; beyond it the trade-off takes minutes, so it is left to the user
-_OPTIONAL_FIGURES = ("size.png", "theorem.png", "loss.png", "rules.png")
+_OPTIONAL_FIGURES = ("size.png", "theorem.png", "loss.png", "rules.svg")
 
 
 def write_report(plan: Plan, folder: PathLike, *, title: str = "Plan") -> Path:
@@ -97,8 +97,8 @@ def _for_deciding(plan: Plan, graph: Graph, folder: Path) -> Iterable[str]:
         rules = rules or rulebook(plan.solution, seed=plan.settings.get("seed") or 0)
     write_lines(folder / "rules.md", [rules.to_markdown() if rules else "No rules were found."])
     yield from rule_section(plan, rules)
-    if rules and chart_of(rules).axes:
-        yield image(plot(rules), "The action in each mode", folder / "rules.png")
+    if rules and chart_of(rules).axes and np.ptp(chart_of(rules).cells):
+        yield image(plot(rules), "The action in each mode", folder / "rules.svg")
     yield from worth_section(plan.yardsticks or yardsticks(plan.graph, plan.solution))
 
     losses = world_losses(graph, problem)

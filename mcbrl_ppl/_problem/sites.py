@@ -45,7 +45,7 @@ def belief_texts(problem: Problem, weights: Floats, most: int) -> list[list[str]
             likeliest = np.argsort(-chances, axis=1, kind="stable")[:, :2]
             texts = [
                 f"{site} "
-                + " or ".join(f"{label_text(about['values'][at])} {own[at]:.0%}" for at in top)
+                + " or ".join(f"{label_text(about['values'][at])} ({own[at]:.0%})" for at in top)
                 for own, top in zip(chances, likeliest, strict=True)
             ]
             found[site] = 2 * np.ptp(chances, axis=0).max(), texts

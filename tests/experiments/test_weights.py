@@ -19,7 +19,7 @@ def test_losses_use_the_weights():
     losses = mc.world_losses(graph, PROBLEM)
     assert "and loss 6.6." in repr(losses)
     assert [row["world"] for row in losses.worst()] == [2, 1, 0]
-    assert len(mc.plot(losses).axes[0].collections[0].get_offsets()) == 3
+    assert len(mc.plot(losses).axes[0].patches) == 3
 
 
 def test_bins_use_the_weights():

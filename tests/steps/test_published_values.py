@@ -65,7 +65,7 @@ def test_perishable_stock_with_known_demand():
 def test_the_finch(is_named):
     worlds = {name: finch_world(opinion) for name, opinion in EXPERTS.items()}
     given = {"model": worlds} if is_named else {"model": mcbrl_models.finch, "sampling": "exact"}
-    plan = mc.plan(**given, max_iterations=40)
+    plan = mc.plan(**given, precision=0.165, max_iterations=40)
     assert 95.87 <= plan.solution.lower <= plan.solution.upper <= 96.05
     assert plan.certificate.is_certain
     assert plan.certificate.regret < 0.4

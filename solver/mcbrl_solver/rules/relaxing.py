@@ -66,7 +66,7 @@ def relaxed(
             space.wiring, situations, start, chances[0][ties.situation], chances[1][ties.link],
             entering, sweeps, values, occupancy, *slopes,
         )  # fmt: skip
-        for at, annealing in list(enumerate((actions, switches)))[step < held :]:
+        for at, annealing in list(enumerate((actions, switches)))[int(step < held) :]:
             pooled = np.zeros_like(chances[at])
             np.add.at(pooled, ties[at], slopes[at])
             annealing.climb(chances[at], pooled)
