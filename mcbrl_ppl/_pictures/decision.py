@@ -24,8 +24,8 @@ def rule_section(plan: Plan, rules: Rulebook | None) -> Iterator[str]:
         for page in pages:
             lines = table([], (line[:2] for line in page.actions))
             if page.switches:
-                lines += tag("i", "After the step:") + table([], (s[:2] for s in page.switches))
-            yield f'<div class="rules">{tag("b", page.title) * (len(pages) > 1)}{lines}</div>'
+                lines += tag("em", "After the step:") + table([], (s[:2] for s in page.switches))
+            yield f'<div class="rules">{tag("strong", page.title) * (len(pages) > 1)}{lines}</div>'
     yield tag("p", " ".join(_earnings(plan, rules)))
     yield tag("p", _sureness(plan))
 
