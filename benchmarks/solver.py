@@ -105,13 +105,12 @@ def gap_at(run: dict, seconds: float) -> float:
 
 
 def table_row(name: str, sarsop: dict, ours: dict, one_core: dict) -> str:
-    seconds = ours["history"][-1][0]
+    seconds, runs = ours["history"][-1][0], [ours] if one_core is ours else [ours, one_core]
     cells = [
         name,
         *("{:.3f} to {:.3f}".format(*run["history"][-1][1:]) for run in (sarsop, ours)),
-        f"{passing_time(ours, sarsop)} ({passing_time(one_core, sarsop)})",
-        " (".join(f"{gap_at(run, np.inf) / gap_at(sarsop, np.inf):.2f}" for run in (ours, one_core))
-        + ")",
+        ", ".join(passing_time(run, sarsop) for run in runs),
+        ", ".join(f"{gap_at(run, np.inf) / gap_at(sarsop, np.inf):.2f}" for run in runs),
         f"{gap_at(sarsop, seconds):.3g}, {gap_at(ours, seconds):.3g}",
         f"{sarsop['memory']:,.0f}, {ours['memory']:,.0f}",
     ]
@@ -161,10 +160,7 @@ def main() -> None:
         return
 
     options.out.mkdir(parents=True, exist_ok=True)
-    print(
-        "| Problem | SARSOP | Ours | Passes both (one core) | Gap ratio (one core) | Gaps at "
-        "equal time | Peak MB |"
-    )
+    print("| Problem | SARSOP | Ours | Passes both | Gap ratio | Gaps at equal time | Peak MB |")
     print("|---" * 7 + "|")
     results = {}
     for name in names:

@@ -111,7 +111,7 @@ def plain():
 
 def growth():
     mc.compile_prior(queue, 10, model_args=[30])
-    base = {"states": 500, "actions": 4, "outcomes": 10, "worlds": 1000}
+    base = {"states": 200, "actions": 4, "outcomes": 10, "worlds": 1000}
     for name, size in base.items():
         sizes = [base | {name: size * factor} for factor in (1, 2, 4)]
         times = [timed(mc.compile_prior, queue, s.pop("worlds"), model_kwargs=s)[1] for s in sizes]

@@ -218,6 +218,14 @@ def test_a_saved_step_function_still_opens():
     assert value_of(plan.graph, plan.problem) == pytest.approx(2 * (2 - 0.8**2 - 0.2**2))
 
 
+def test_a_saved_rulebook_still_opens():
+    plan = sample("version-2-rulebook")
+    assert (plan.rulebook.num_modes, str(plan.rulebook)[:13]) == (2, "Mode A (start")
+    # One try of a new arm that wins always or never, beside one that wins 60% of the time.
+    assert value_of(plan.rulebook.graph, plan.problem) == pytest.approx(0.5 * 10 + 0.5 * 0.9 * 6)
+    assert plan.yardsticks[-1].difference == pytest.approx(0.3, abs=1e-4)
+
+
 def test_the_file_of_format_version_2_still_opens():
     plan = sample("version-2")
     problem = plan.problem

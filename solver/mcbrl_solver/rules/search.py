@@ -130,7 +130,7 @@ class Author:
         for _ in range(modes - 1):
             wanting = -weights * q[columns[self._rng.integers(len(columns))]].sum(axis=0)
             if self._judge.language.reads_observation or wanting.sum() <= 0:
-                action = self._rng.integers(self._space.tables.num_actions)
+                action = self._rng.integers(self._space.tables.num_actions, size=1)
                 context = self._judge.situations.context
                 columns.append(self._judge.options(self._space.choice_or_first(context, action)))
             else:
