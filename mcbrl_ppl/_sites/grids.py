@@ -147,10 +147,11 @@ def _cdf(whole: Any, edges: Any) -> Any:
         return (whole.probs * (np.array(whole.values) <= edges[..., None])).sum(axis=-1)
     at = np.floor(edges) if support.is_discrete else edges
     is_under = at < low if support.is_discrete else at <= low
+    # Poisson's own is an iteration, and far slower than a short sum.
+    is_quick = isinstance(whole, dist.Poisson) and at.max(initial=0) < _FEW_COUNTS
     try:
-        if isinstance(whole, dist.Poisson) and at.max(initial=0) < _FEW_COUNTS:
-            raise NotImplementedError  # its CDF is an iteration, and far slower than the sum
-        inside = whole.cdf(jnp.where(is_under | (at >= high), support.feasible_like(at), at))
+        safe = jnp.where(is_under | (at >= high), support.feasible_like(at), at)
+        inside = _summed(whole, at) if is_quick else whole.cdf(safe)
     except NotImplementedError:
         inside = _summed(whole, at)
     return jnp.where(is_under, 0.0, jnp.where(at >= high, 1.0, inside))
