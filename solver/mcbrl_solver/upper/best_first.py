@@ -41,6 +41,7 @@ class UpperBound:
         )
         has_few = space.tables.num_hypotheses <= tuning.FEW_HYPOTHESES
         self._interpolating = tuning.FIRST_INTERPOLATING if has_few else 0.0
+        self._least_budget = tuning.LEAST_BUDGET * (tuning.FEW_BUDGETS if has_few else 1)
         self._owed_to_interpolation = 0.0
         self._fertility = tuning.FIRST_FERTILITY
         wanted = np.array([len(self._root_mass), 0, 0, space.roots.mass.size])
@@ -73,7 +74,7 @@ class UpperBound:
         """Work for about `budget` nanoseconds, or until the bound is down to `goal`."""
         wiring, stop_flag = self.space.wiring, self.workers.stop_flag
         self._search = self._search._replace(guides=_guides(self.space, policy))
-        cost_limit = self.cost + int(max(budget, tuning.LEAST_BUDGET))
+        cost_limit = self.cost + int(max(budget, self._least_budget))
         while self.cost < cost_limit and self.value > goal and not self.workers.stopped:
             cost = self.cost
             reach = find_reach(wiring, self.graph, self._root_mass)

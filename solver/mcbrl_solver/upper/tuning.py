@@ -10,7 +10,8 @@ MOST_GRID_BRANCHES = 30_000  # over all points, actions and signals
 GRID_WORLDS = 40  # with fewer worlds than this, each can afford a finer grid
 
 # Expanding.
-LEAST_BUDGET = 5e6  # nanoseconds in a round; otherwise it gets what the lower bound spent
+LEAST_BUDGET = 5e6  # nanoseconds in a round; otherwise a share of what the lower bound spent
+FEW_BUDGETS = 4  # times as much among few hypotheses, where so little often closes the gap
 GROWTH = 0.15  # nodes worked on in a batch, as a share of the graph
 SMALLEST_BATCH = 16
 CANDIDATES = 4  # leaves considered for each node of a batch
