@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
 from dataclasses import asdict, dataclass
 from typing import Any
 
 from mcbrl_ppl._bounds.assumptions import Cause, Fault
-from mcbrl_ppl._bounds.certificate import Certificate
-from mcbrl_ppl._bounds.certify import Settings, certified
+from mcbrl_ppl._bounds.certificate import Certificate, claim_lines, detail_lines, value_text
+from mcbrl_ppl._bounds.certify import certified
+from mcbrl_ppl._bounds.evidence import Settings
 from mcbrl_ppl._bounds.theorem import PacBound, theorem_for
 from mcbrl_ppl._bounds.worth import Yardstick, yardstick_lines, yardsticks
 from mcbrl_ppl._graphs import refining
@@ -87,21 +89,19 @@ class Plan:
 
     def __repr__(self) -> str:
         problem, solution, certificate = self.problem, self.solution, self.certificate
-        graph = f"|π̂| = {len(self.graph):,}, worth {certificate.sample_value:.3f} on these worlds"
-        if certificate.fresh_value is not None:
-            graph += f" and {certificate.fresh_value:.3f} on {certificate.num_fresh:,} fresh ones"
         stop = f"stopped by {solution.stop_reason}".replace("by interrupted", "by Ctrl-C")
         bounds = f"{round_down(solution.lower, 6)} to {round_up(solution.upper, 6)}"
         seconds = solution.history[-1].seconds
         worlds = f"{problem.num_samples:,} {record_of(problem).provenance.noun}"
         rows = {
+            "Certificate": "\n".join(claim_lines(certificate)),
+            "Value": "\n".join([value_text(certificate), *detail_lines(certificate)]),
             "Worlds": worlds if problem.num_samples > 1 else worlds.replace("s", "", 1),  # singular
             "Optimal value": f"{bounds} on these worlds ({stop} after {seconds:.1f} s)",
-            "Policy graph": graph,
+            "Policy graph": f"|π̂| = {len(self.graph):,}",
             "Theorem 1": f"none, because {self.pac_reason}"
             if self.theorem is None
             else repr(self.theorem),
-            "Certificate": repr(certificate),
         }
         if self.yardsticks:
             rows["Learning"] = "\n".join(yardstick_lines(self.yardsticks))
@@ -136,6 +136,8 @@ def plan(
     refine: float = 0,
     max_modes: int | None = None,
     max_rules: int | None = None,
+    effort: float = 1,
+    executor: Executor | None = None,
 ) -> Plan:
     """`compile_prior`, `solve`, `policy_graph`, Theorem 1 and `certify`, in that order.
 
@@ -149,7 +151,9 @@ def plan(
         "max_iterations": max_iterations, "memory_limit": memory_limit,
     }  # fmt: skip
     # What is used last is checked first, so that a slip does not waste a long solve.
-    certifying = Settings(tau, num_fresh, pooled_samples or 0, seed=seed).checked()
+    certifying = Settings(
+        tau, num_fresh, pooled_samples or 0, seed=seed, executor=executor, effort=effort
+    ).checked()
     if max_nodes is not None:
         whole_number("max_nodes", max_nodes)
     if refining.refining_seconds("refine", refine) and max_nodes is not None:
@@ -195,6 +199,7 @@ def plan(
         "pooled_samples": pooled_samples,
         "sampling": sampling,
         "refine": refine,
+        "effort": certifying.effort,
         **limits,
     }
     if isinstance(theorem, Fault):
@@ -210,6 +215,8 @@ def _given(worlds: Any, num_samples: int | None, sampling: str, weights: Any) ->
     if isinstance(worlds, MOMDP) and weights is not None:
         raise MCBRLError("This problem has its weights already. Give them to compile_worlds.")
     problem = worlds if isinstance(worlds, MOMDP) else compile_worlds(worlds, weights=weights)
+    if sampling == "balanced" and problem.origin != sampling:
+        raise MCBRLError(f'sampling="balanced" needs a model to draw from, not {problem!r}.')
     if sampling == "exact" and not record_of(problem).is_whole_prior:
         raise MCBRLError(
             f'sampling="exact" needs a model, or a dict of named worlds, not {problem!r}.'

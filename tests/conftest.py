@@ -41,6 +41,16 @@ def short_searches():
         yield
 
 
+@pytest.fixture(autouse=True, scope="session")
+def short_certificates():
+    """Every `plan` certifies, and few tests need that to be tight."""
+    with pytest.MonkeyPatch.context() as patch:
+        short = {"BUDGET": 3e8, "_AFFORDED_WORLDS": 500, "_AFFORDED_CALLS": 50, "_PILOTS": 2}
+        for name, value in (short | {"_FEWEST_REPLICATES": 4}).items():
+            patch.setattr(f"mcbrl_ppl._bounds.effort.{name}", value)
+        yield
+
+
 @pytest.fixture(scope="session")
 def public_data():
     """A folder with `reference/` and `corpus/`, which the project does not ship."""

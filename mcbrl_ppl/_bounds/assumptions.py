@@ -17,6 +17,7 @@ class Cause(Enum):
     NOT_INDEPENDENT = auto()
     NO_MODEL = auto()
     UNKNOWN_REWARDS = auto()
+    INTERRUPTED = auto()
     FAILED_CHECK = auto()  # a draw has refuted what the model states, so neither bound holds
 
 

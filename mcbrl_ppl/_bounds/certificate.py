@@ -4,14 +4,23 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from mcbrl_ppl._support.rounding import confidence, round_down, round_up
+from mcbrl_ppl._support.rounding import percent_confidence, round_down, round_up, short_bound
 
-_REMEDIES = {
-    "solver": "solve for longer, or allow the graph more nodes",
-    "generalisation": "refine the graph, or plan with more samples",
-    "fresh_draws": "raise num_fresh, or state a narrower value_range",
-    "planning_draws": "raise pooled_samples, or plan with more samples",
+REMEDIES = {
+    "effort": "raise effort",
+    "num_fresh": "raise num_fresh, or leave it out",
+    "num_samples": "raise num_samples",
+    "size": "allow a larger policy, by max_nodes or max_modes",
+    "time_limit": "raise time_limit",
+    "max_iterations": "raise max_iterations",
+    "memory_limit": "raise memory_limit",
+    "precision": "lower precision",
+    "none": "no setting would shrink it much",
 }
+_OF_PARTS = {  # for a saved certificate that names no remedy
+    "solver": "time_limit", "generalisation": "num_samples", "fresh_draws": "effort",
+    "planning_draws": "effort",
+}  # fmt: skip
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -24,7 +33,11 @@ class Certificate:
 
     Attributes:
         regret: the Bayes-optimal policy is worth no more than this above the graph.
+        relative_regret: the same as a share of the graph's value, where that means something.
+        estimate, estimate_standard_error: the same without its margins. It tends to lie above the
+            true regret, but is no bound. A sampled posterior gets only this.
         value_lower, value_upper: an interval for the graph's value.
+        tau: the chance that the bound fails, and likewise the interval.
         reason: why a guarantee is missing.
         warning: says so if the graph has fitted its K worlds rather than the prior.
         sample_value: the graph's value on the K worlds.
@@ -33,10 +46,18 @@ class Certificate:
         loss_upper: above the graph's mean loss, with confidence 1 − `tau`/2.
         optimal_loss_lower: below the Bayes-optimal policy's, likewise. `regret` is the difference.
         num_pooled: the draws behind `optimal_loss_lower`.
-        parts: `regret` as a sum. "solver": δ. "generalisation": the graph's extra loss on fresh
-            worlds, which luck can make negative. "fresh_draws" and "planning_draws": the margins
-            for the finite number of each.
+        parts: `regret` as a sum. "solver": δ. "fresh_draws" and "planning_draws": the margins of
+            `loss_upper` and of `optimal_loss_lower`. "generalisation": the rest, which may be
+            negative.
+        remedy: the setting that `advice` is about, "size" for that of the policy, or "none".
         could_be_exact: whether the prior is finite, so that `sampling="exact"` would serve.
+        was_interrupted: whether Ctrl-C cut the work short. The bounds hold all the same.
+
+    Example:
+        >>> import mcbrl_ppl as mc
+        >>> certificate = mc.plan(mc.MDP([[[1]]], [[2]], 0.5)).certificate
+        >>> certificate.regret < 1e-3, certificate.advice
+        (True, 'no setting would shrink it much')
     """
 
     tau: float
@@ -55,6 +76,11 @@ class Certificate:
     num_pooled: int = 0
     parts: dict[str, float] | None = None
     could_be_exact: bool = False
+    estimate: float | None = None
+    estimate_standard_error: float | None = None
+    relative_regret: float | None = None
+    remedy: str | None = None
+    was_interrupted: bool = False
 
     @property
     def is_certain(self) -> bool:
@@ -72,29 +98,63 @@ class Certificate:
         """The setting that would shrink the bound most."""
         if self.could_be_exact:
             return 'list the prior\'s few worlds, with sampling="exact"'
-        parts = self.parts
-        return None if parts is None else _REMEDIES[max(parts, key=lambda name: parts[name])]
+        if (parts := self.parts) is None:
+            return None
+        return REMEDIES[self.remedy or _OF_PARTS[max(parts, key=lambda name: parts[name])]]
 
     def __repr__(self) -> str:
-        if self.regret is None or self.value_lower is None or self.value_upper is None:
-            lines = [f"none, because {self.reason}"]
+        return "\n".join([*claim_lines(self), f"worth {value_text(self)}", *detail_lines(self)])
+
+
+def claim_lines(own: Certificate) -> list[str]:
+    if own.regret is None:
+        lines = [f"none, because {own.reason}"]
+        if own.estimate is not None and own.estimate_standard_error is not None:
             lines.append(
-                "On the problem's own worlds, no policy beats the graph by more than "
-                f"{round_up(self.delta, 3)}."
+                f"An estimate, which is not a bound: within {own.estimate:.2g} of the best possible "
+                f"policy, with a standard error of {own.estimate_standard_error:.2g}."
             )
-            lines += [f"To get one, {self.advice}."] if self.could_be_exact else []
-        elif self.is_certain:
-            lines = [f"regret ≤ {round_up(self.regret, 3)}, with certainty"]
-        else:
-            parts = ", ".join(
-                f"{name.replace('_', ' ')} {size:.2g}" for name, size in (self.parts or {}).items()
-            )
-            lines = [
-                f"regret ≤ {round_up(self.regret, 3)}, with confidence {confidence(self.tau)}",
-                f"value in [{round_down(self.value_lower)}, {round_up(self.value_upper)}], with "
-                f"confidence {confidence(self.tau)}",
-                f"The bound's parts: {parts}.",
-                f"To shrink it, {self.advice}.",
-                "To keep the best of several tries, split tau among them.",
-            ]
-        return "\n".join(lines)
+        return lines
+    share = ""
+    if own.relative_regret is not None:
+        is_tiny = own.relative_regret < 1e-4
+        share = " (under 0.01%)" if is_tiny else f" ({round_up(100 * own.relative_regret, 2)}%)"
+    sureness = "certainty" if own.is_certain else percent_confidence(own.tau)
+    claim = f"within {short_bound(own.regret)}{share} of the best possible policy, with {sureness}"
+    return [claim + ("" if own.estimate is None else f"; probably within {_likely(own)}")]
+
+
+def _likely(own: Certificate) -> str:
+    """Noise can bring the estimate down to 0, which would promise too much."""
+    likely = max(own.estimate or 0.0, own.estimate_standard_error or 0.0)
+    return short_bound(min(likely, own.regret or 0.0))
+
+
+def value_text(own: Certificate) -> str:
+    if own.fresh_value is None:
+        return f"{own.sample_value:,.3f}" + " on the worlds planned for" * (not own.is_certain)
+    text = f"{own.fresh_value:,.3f} on {own.num_fresh:,} fresh worlds"
+    if own.value_lower is not None and own.value_upper is not None:
+        ends = f"{round_down(own.value_lower)} to {round_up(own.value_upper)}"
+        text += f" ({ends}, with {percent_confidence(own.tau)})"
+    return f"{text}; {own.sample_value:,.3f} on those planned for"
+
+
+def detail_lines(own: Certificate) -> list[str]:
+    lines = ["Ctrl-C cut it short."] if own.was_interrupted else []
+    if own.regret is None:
+        lines.append(
+            "On the problem's own worlds, no policy beats the graph by more than "
+            f"{round_up(own.delta, 3)}."
+        )
+        return lines + ([f"To get a bound, {own.advice}."] if own.could_be_exact else [])
+    is_final = own.advice == REMEDIES["none"]
+    if not own.is_certain:
+        parts = (f"{name.replace('_', ' ')} {size:.2g}" for name, size in (own.parts or {}).items())
+        lines.append(f"The bound's parts: {', '.join(parts)}.")
+    elif is_final:
+        return lines
+    advice = (
+        "No setting would shrink the bound much." if is_final else f"To shrink it, {own.advice}."
+    )
+    return [*lines, advice]

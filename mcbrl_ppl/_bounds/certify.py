@@ -2,56 +2,30 @@
 
 from __future__ import annotations
 
+import math
 from concurrent.futures import Executor
 from dataclasses import replace
-from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
-from mcbrl_ppl._bounds import assumptions
+from mcbrl_ppl._bounds import advice, assumptions, terms
 from mcbrl_ppl._bounds.assumptions import Cause, Fault
 from mcbrl_ppl._bounds.certificate import Certificate
-from mcbrl_ppl._bounds.concentration import bernstein_margin, chernoff_floor
+from mcbrl_ppl._bounds.evidence import Evidence, Settings, gather_estimate, gather_evidence
+from mcbrl_ppl._bounds.scores import Measures, optimal_loss
 from mcbrl_ppl._bounds.theorem import shortfall
 from mcbrl_ppl._graphs.convert import Graph, naming_faults, to_automaton
 from mcbrl_ppl._graphs.losses import ceilings
-from mcbrl_ppl._problem.face import MOMDP, record_of
+from mcbrl_ppl._problem.face import record_of
 from mcbrl_ppl._problem.provenance import Provenance
-from mcbrl_ppl._problem.record import Problem, Source
-from mcbrl_ppl._solving import Solution, solve
-from mcbrl_ppl._support.errors import (
-    AssumptionError,
-    MCBRLError,
-    expect,
-    failure_chance,
-    not_negative,
-    seed_number,
-    warn,
-    whole_number,
-)
-from mcbrl_ppl._support.executors import run_jobs
-from mcbrl_ppl._support.machine import all_cores, require_memory
-from mcbrl_ppl._support.progress import progress_bar
-from mcbrl_solver.base.arrays import Floats
-from mcbrl_solver.graphs.automaton import Automaton
-from mcbrl_solver.graphs.measures import WorldValues, world_values
+from mcbrl_ppl._problem.record import Problem
+from mcbrl_ppl._solving import Solution
+from mcbrl_ppl._support.errors import AssumptionError, expect, warn
+from mcbrl_ppl._support.machine import all_cores
+from mcbrl_solver.graphs.measures import world_values
 
-_FRESH_DRAWS = 1000, 20_000  # the fewest and the most by default
-_MOST_FRESH_DRAWS = 100_000_000  # hours of work, for the smallest world
-_SLOW_FRESH_DRAWS = 2000  # where each draw is a call of the model, or a step of MCMC
-_EVALUATION_BUDGET = 3e10  # roughly nanoseconds
-_OUTCOME_COST, _SWEEPS_IN_A_COMPILATION = 300, 100  # likewise, and how many sweeps take as long
-_CHUNK_ENTRIES = 1 << 22
 _DIGITS = 7
-
-
-class _Measures(NamedTuple):
-    """Arrays over worlds; each entry is within `error` of the exact one."""
-
-    value: Floats  # v(θ)
-    ceiling: Floats  # u(θ), not yet clipped
-    error: float
+_LARGEST_SHARE = 0.5  # of the value, beyond which a percentage says little
 
 
 def certify(
@@ -64,45 +38,43 @@ def certify(
     pool_time_limit: float = 5.0,
     seed: int = 0,
     executor: Executor | None = None,
+    effort: float = 1,
 ) -> Certificate:
     """Bound a graph's regret against the Bayes-optimal policy of the true prior, and its value.
 
     Any graph will do, if it was chosen without seeing this certificate: to keep the best of
     several, split `tau` among them. The bounds are about the graph, not about `BeliefAgent`, and
     about the average over the prior, not about any one world. A problem that is its whole prior
-    needs no fresh worlds: the regret is at most δ, with certainty.
+    needs no fresh worlds: the regret is at most δ, with certainty. Ctrl-C gives the bound so far.
 
     Args:
+        graph: a policy graph, such as that of `policy_graph` or of a `Rulebook`.
+        solution: the result of `solve`, whose problem says what the prior is.
         tau: the chance that a bound fails.
-        num_fresh: new worlds to evaluate the graph in. By default 20,000, or fewer for a large
-            problem; the number is settled before any is drawn.
-        pooled_samples: further samples of K worlds, each solved for its upper bound, which
-            tighten the regret bound.
-        pool_time_limit: seconds for each of them.
-        seed: picks the fresh and the pooled worlds. They never share a key with those of
+        num_fresh: new worlds to evaluate the graph in. By default `effort` decides.
+        pooled_samples: each adds a quarter as many replicates again, which never loosens the
+            bound. `effort` usually gains more for the same time.
+        pool_time_limit: the most that each of those may add, in seconds of counted work.
+        seed: picks the fresh worlds and the replicates. They never share a key with the worlds of
             `compile_prior` or `MOMDP.fresh`.
-        executor: runs the pooled solves; by default, local processes.
+        executor: a `concurrent.futures` executor, such as Dask's, to solve the replicates on. By
+            default they run on this machine's cores. The result is the same.
+        effort: a multiple of the usual work, which is at most some 20 s on two cores unless the
+            worlds are large. It may be a fraction.
+
+    Returns:
+        A `Certificate`. Where no bound holds, its `regret` is None and its `reason` says why.
+
+    Example:
+        >>> import mcbrl_models, mcbrl_ppl as mc
+        >>> solution = mc.solve(mc.compile_prior(mcbrl_models.chain, 64), max_iterations=5)
+        >>> certificate = mc.certify(mc.policy_graph(solution), solution, effort=0.05)
+        >>> certificate.estimate < certificate.regret
+        True
     """
     expect("solution", solution, Solution, "the result of solve")
-    settings = Settings(tau, num_fresh, pooled_samples, pool_time_limit, seed, executor)
+    settings = Settings(tau, num_fresh, pooled_samples, pool_time_limit, seed, executor, effort)
     return certified(graph, solution, settings.checked())[0]
-
-
-class Settings(NamedTuple):
-    """The options of `certify`."""
-
-    tau: float
-    num_fresh: int | None
-    pooled_samples: int
-    pool_time_limit: float = 5.0
-    seed: int = 0
-    executor: Executor | None = None
-
-    def checked(self) -> Settings:
-        whole_number("pooled_samples", self.pooled_samples, 0)
-        not_negative("pool_time_limit", self.pool_time_limit)
-        _check_num_fresh(self.num_fresh)
-        return self._replace(tau=failure_chance(self.tau), seed=seed_number(self.seed))
 
 
 def certified(
@@ -112,7 +84,8 @@ def certified(
     problem = record_of(solution.problem)
     automaton, fault = to_automaton(graph, problem.frame), _fault(problem)
     with naming_faults(graph, problem.frame):
-        values = _values(automaton, problem)
+        with all_cores() as workers:
+            values = world_values(problem.space, automaton, workers, _DIGITS)
         known = Certificate(
             tau=settings.tau,
             sample_value=float(values.values @ problem.weights),
@@ -122,45 +95,29 @@ def certified(
         try:
             assumptions.check_value_range(problem, values)
             if problem.is_whole_prior:
-                return _certain(known, values.error), None
+                return _certain(known, solution, float(values.error)), None
             if problem.source is None:
                 return known, fault
             known = replace(known, could_be_exact=problem.source.is_finite())
-            count = settings.num_fresh or _affordable_draws(problem, problem.source, values)
-            own = _measures(problem, values)
-            fresh = _measure_fresh(automaton, problem, problem.source, count, settings.seed)
-            known = _with_estimates(known, own, fresh)
-            if fault:
-                return known, fault
-            optimal_losses = [_optimal_loss(problem, own.ceiling, own.error, solution.upper)]
-            optimal_losses += _pool(problem, problem.source, settings)
+            ceiling = ceilings(problem)
+            own = Measures(values.values, ceiling.values, max(values.error, ceiling.error))
+            gather = gather_estimate if fault else gather_evidence
+            evidence = gather(problem, automaton, own, values.cost / problem.num_worlds, settings)
         except AssumptionError as error:
             return replace(known, reason=Fault.of(error).text), Fault.of(error)
-    return _with_bounds(known, problem, fresh, optimal_losses), None
-
-
-def _certain(known: Certificate, error: float) -> Certificate:
-    """π* is a policy on these very worlds, so the solver's upper bound is above it."""
-    nothing_drawn = dict.fromkeys(("generalisation", "fresh_draws", "planning_draws"), 0.0)
-    return replace(
-        known,
-        reason=None,
-        regret=known.delta,
-        value_lower=known.sample_value - float(error),
-        value_upper=known.sample_value + float(error),
-        parts={"solver": known.delta, **nothing_drawn},
-    )
-
-
-def _check_num_fresh(num_fresh: int | None) -> None:
-    if num_fresh is not None and whole_number("num_fresh", num_fresh, 2) > _MOST_FRESH_DRAWS:
-        raise MCBRLError(f"num_fresh is {num_fresh:,}, and the limit is {_MOST_FRESH_DRAWS:,}.")
-    require_memory(64.0 * (num_fresh or 0), "So many fresh worlds", "Lower num_fresh.")
+    known = replace(known, was_interrupted=evidence.was_interrupted)
+    if evidence.fresh is None:
+        fault = fault or Fault(Cause.INTERRUPTED, "Ctrl-C came before the first fresh worlds")
+        return replace(known, reason=fault.text), fault
+    known = _with_fresh_value(known, own, evidence.fresh)
+    if fault:
+        return _with_estimate_alone(known, evidence), fault
+    return _with_bounds(known, solution, own, evidence.fresh, evidence), None
 
 
 def _fault(problem: Problem) -> Fault | None:
-    if fault := assumptions.provenance_fault(problem):
-        return fault
+    if not problem.provenance.is_of_prior:
+        return assumptions.provenance_fault(problem)
     if problem.source is None:
         return Fault(
             Cause.NO_MODEL, "a problem loaded from a file has no model to draw fresh worlds from"
@@ -168,137 +125,98 @@ def _fault(problem: Problem) -> Fault | None:
     return assumptions.reward_fault(problem) if problem.frame.value_range is None else None
 
 
-def _values(automaton: Automaton, problem: Problem) -> WorldValues:
-    with all_cores() as workers:
-        return world_values(problem.space, automaton, workers, _DIGITS)
-
-
-def _affordable_draws(problem: Problem, source: Source, values: WorldValues) -> int:
-    most = (
-        _FRESH_DRAWS[1]
-        if source.is_vectorised and problem.provenance is Provenance.INDEPENDENT
-        else _SLOW_FRESH_DRAWS
+def _certain(known: Certificate, solution: Solution, error: float) -> Certificate:
+    """π* is a policy on these very worlds, so the solver's upper bound is above it."""
+    nothing_drawn = dict.fromkeys(("generalisation", "fresh_draws", "planning_draws"), 0.0)
+    interval = known.sample_value - error, known.sample_value + error
+    gains = advice.policy_gains(solution, known.sample_value, is_certain=True)
+    return replace(
+        known,
+        reason=None,
+        regret=known.delta,
+        relative_regret=_relative(known.delta, interval, record_of(solution.problem)),
+        value_lower=interval[0],
+        value_upper=interval[1],
+        parts={"solver": known.delta, **nothing_drawn},
+        remedy=advice.remedy(gains, known.delta, known.sample_value),
     )
-    # Compiling a world and finding its ceiling go by the size of its table.
-    sweeps = 1 + (problem.frame.horizon or 0) / _SWEEPS_IN_A_COMPILATION
-    cost = values.cost / problem.num_worlds
-    cost += _OUTCOME_COST * sweeps * len(problem.tables.outcomes.chance.column)
-    affordable = _EVALUATION_BUDGET / max(cost, 1)
-    return int(np.clip(affordable // 1000 * 1000, _FRESH_DRAWS[0], most))
 
 
-def _measures(problem: Problem, values: WorldValues) -> _Measures:
-    ceiling = ceilings(problem)
-    return _Measures(values.values, ceiling.values, max(values.error, ceiling.error))
-
-
-def _measure_fresh(
-    automaton: Automaton, problem: Problem, source: Source, count: int, seed: int
-) -> _Measures:
-    tables = problem.tables
-    entries = (
-        len(problem.space.wiring.pool) + tables.mean_reward.scale.size * tables.objective.num_stages
-    )
-    size = int(np.clip(_CHUNK_ENTRIES // entries // 128 * 128, 128, 4096))
-    chunks = []
-    with progress_bar(f"Evaluating the graph in {count:,} fresh worlds", count) as update:
-        for first in range(0, count, size):
-            worlds = source.draw(min(size, count - first), "certify", seed, first)
-            _require_same_ranges(problem, worlds)
-            values = _values(automaton, worlds)
-            assumptions.check_value_range(worlds, values)
-            chunks.append(_measures(worlds, values))
-            update(completed=first + size)
-    value, ceiling, error = zip(*chunks, strict=True)
-    return _Measures(np.concatenate(value), np.concatenate(ceiling), max(error))
-
-
-def _require_same_ranges(problem: Problem, other: Problem) -> None:
-    """Python control flow can give a rare draw other labels or ranges than the K had."""
-    same_rewards = problem.rewards.vary is not False or (
-        not other.rewards.vary and problem.rewards.limits == other.rewards.limits
-    )
-    if problem.frame != other.frame or not same_rewards:
-        raise AssumptionError("the labels, discount or ranges differ between draws")
-
-
-def _with_estimates(known: Certificate, own: _Measures, fresh: _Measures) -> Certificate:
-    count = len(fresh.value)
-    own_loss, fresh_loss = own.ceiling - own.value, fresh.ceiling - fresh.value
+def _with_fresh_value(known: Certificate, own: Measures, fresh: Measures) -> Certificate:
     # Losses vary far less between worlds than values do, so they show overfitting sooner.
-    excess = fresh_loss.mean() - own_loss.mean()
-    noise = 4 * fresh_loss.std(ddof=1) / np.sqrt(count) + 10 * (own.error + fresh.error)
+    excess = fresh.loss.mean() - own.loss.mean()
+    noise = 4 * terms.standard_error(fresh.loss) + 10 * (own.error + fresh.error)
     warning = None
-    if excess > max(0.25 * fresh_loss.mean(), noise):
+    if excess > max(0.25 * fresh.loss.mean(), noise):
         warning = (
             f"K = {len(own.value):,} is too small for this prior. The graph is worth "
             f"{known.sample_value:.4g} on its own worlds and {fresh.value.mean():.4g} on fresh "
-            f"ones, where it loses {fresh_loss.mean():.3g} against knowing the world instead of "
-            f"{own_loss.mean():.3g}. Give plan some seconds of refine=, or use more samples."
+            f"ones, where it loses {fresh.loss.mean():.3g} against knowing the world instead of "
+            f"{own.loss.mean():.3g}. Give plan some seconds of refine=, or use more samples."
         )
         warn(warning)
     return replace(
         known,
-        num_fresh=count,
+        num_fresh=len(fresh.value),
         fresh_value=float(fresh.value.mean()),
-        fresh_standard_error=float(fresh.value.std(ddof=1) / np.sqrt(count)),
+        fresh_standard_error=terms.standard_error(fresh.value),
         warning=warning,
     )
 
 
-def _optimal_loss(problem: Problem, ceiling: Floats, error: float, upper: float) -> float:
-    """The mean loss of π* on these worlds is at least (mean u) − (the solver's upper bound)."""
-    return float(np.clip(ceiling, *assumptions.value_limits(problem)).mean() - error - upper)
-
-
-def _solve_pooled(problem: Problem, time_limit: float, seed: int) -> float:
-    assumptions.check_value_range(problem, None)
-    if not len(problem.space.start_visible):  # every run ends at once, so no policy loses
-        return 0.0
-    return _optimal_loss(
-        problem, *ceilings(problem), solve(MOMDP(problem), time_limit=time_limit, seed=seed).upper
-    )
-
-
-def _pool(problem: Problem, source: Source, settings: Settings) -> list[float]:
-    def job(number: int) -> partial[float]:
-        sample = source.draw(problem.num_worlds, "pool", settings.seed, number)
-        _require_same_ranges(problem, sample)
-        return partial(_solve_pooled, sample.without_source(), settings.pool_time_limit, number)
-
-    count = settings.pooled_samples
-    results = dict(
-        run_jobs(map(job, range(count)), count, settings.executor, "Solving pooled samples")
-    )
-    return [results[number] for number in range(count)]
+def _with_estimate_alone(known: Certificate, evidence: Evidence) -> Certificate:
+    """Both terms are taken in the same worlds, where most of their noise cancels."""
+    pairs = zip(evidence.paired, evidence.readings, strict=False)
+    shortfalls = np.array([m.loss.mean() - r.optimal_loss[-1] for m, r in pairs if m and r])
+    if len(shortfalls) < 2:
+        return known
+    estimate, error = max(float(shortfalls.mean()), 0.0), terms.standard_error(shortfalls)
+    return replace(known, estimate=estimate, estimate_standard_error=error)
 
 
 def _with_bounds(
-    known: Certificate, problem: Problem, fresh: _Measures, optimal_losses: list[float]
+    known: Certificate, solution: Solution, own: Measures, fresh: Measures, evidence: Evidence
 ) -> Certificate:
-    low, high = assumptions.value_limits(problem)
-    width, half = high - low, known.tau / 2
-    loss = np.clip(fresh.ceiling, low, high) - fresh.value
+    problem, half = record_of(solution.problem), known.tau / 2
+    limits = assumptions.value_limits(problem)
+    planning = None
+    if problem.provenance is Provenance.INDEPENDENT:
+        own_loss = optimal_loss(own.ceiling, own.error, limits, np.array(solution.upper))
+        planning = float(own_loss), problem.num_worlds
     # regret = E loss(π̂) − E loss(π*), and each term gets τ/2
-    loss_upper = min(
-        float(loss.mean()) + bernstein_margin(loss, 2 * fresh.error, width, half), width
+    graph_loss = terms.graph_loss(fresh, own, evidence.planned_fresh, limits, half)
+    best_loss = terms.best_loss(
+        evidence.rungs, evidence.readings, evidence.ends, planning, limits[1] - limits[0], half
     )
-    optimal_loss = float(np.mean(np.maximum(optimal_losses, 0)))
-    num_pooled = problem.num_worlds * len(optimal_losses)
-    optimal_loss_lower = chernoff_floor(optimal_loss, num_pooled, width, half)
-    margin = bernstein_margin(fresh.value, fresh.error, width, half)
+    regret = max(graph_loss.bound - best_loss.bound, 0.0)
+    difference = graph_loss.estimate - best_loss.estimate
+    error = best_loss.standard_error
+    error = terms.standard_error(own.loss) if math.isnan(error) else error
+    interval = terms.value_interval(fresh, own, evidence.planned_fresh, limits, half)
+    parts = {
+        "solver": known.delta,
+        "generalisation": difference - known.delta,
+        "fresh_draws": graph_loss.bound - graph_loss.estimate,
+        "planning_draws": best_loss.estimate - best_loss.bound,
+    }
     return replace(
         known,
-        regret=max(loss_upper - optimal_loss_lower, 0.0),
-        value_lower=max(float(fresh.value.mean()) - margin, low),
-        value_upper=min(float(fresh.value.mean()) + margin, high),
-        loss_upper=loss_upper,
-        optimal_loss_lower=optimal_loss_lower,
-        num_pooled=num_pooled,
-        parts={
-            "solver": known.delta,
-            "generalisation": float(loss.mean()) - optimal_loss - known.delta,
-            "fresh_draws": loss_upper - float(loss.mean()),
-            "planning_draws": optimal_loss - optimal_loss_lower,
-        },
+        regret=regret,
+        relative_regret=_relative(regret, interval, problem),
+        estimate=max(difference, 0.0),
+        estimate_standard_error=math.hypot(graph_loss.standard_error, error),
+        value_lower=interval[0],
+        value_upper=interval[1],
+        loss_upper=graph_loss.bound,
+        optimal_loss_lower=best_loss.bound,
+        num_pooled=evidence.num_solved + (planning[1] if planning else 0),
+        parts=parts,
+        remedy=advice.remedy(advice.gains(solution, own, evidence, parts), regret, interval[0]),
     )
+
+
+def _relative(regret: float, interval: tuple[float, float], problem: Problem) -> float | None:
+    """A share of a gain, or of a pure cost. That of a net loss, or of nearly 0, means nothing."""
+    is_cost = assumptions.value_limits(problem)[1] <= 0
+    size = -interval[1] if is_cost else interval[0]
+    return regret / size if regret < _LARGEST_SHARE * size else None

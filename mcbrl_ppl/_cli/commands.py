@@ -29,7 +29,8 @@ _PRIORS = (
 )
 Samples = Annotated[int, Option(help="K, the number of worlds to draw.")]
 Sampling = Annotated[
-    str, Option(help="independent, or exact to list every world of a finite prior.")
+    str,
+    Option(help="independent; balanced, to spread the draws evenly; or exact, for a finite prior."),
 ]
 ModelArgs = Annotated[
     list[str] | None,
@@ -72,10 +73,10 @@ def run(
     max_nodes: MaxNodes = None,
     tau: Tau = 0.05,
     num_fresh: Annotated[
-        int | None, Option(help="Fresh worlds for the certificate.  [default: up to 20000]")
+        int | None, Option(help="Fresh worlds for the certificate.  [default: by --effort]")
     ] = None,
     pooled_samples: Annotated[
-        int, Option(help="Further samples to solve, to tighten the certificate.")
+        int, Option(help="Each adds a quarter as many replicates to the certificate.")
     ] = 0,
     out: Out = None,
     as_json: AsJson = False,
@@ -84,6 +85,7 @@ def run(
     refine: Annotated[float, Option(help="Seconds to improve the graph on new draws.")] = 0,
     max_modes: MaxModes = None,
     max_rules: MaxRules = None,
+    effort: Annotated[float, Option(help="A multiple of the certificate's usual work.")] = 1,
 ) -> None:
     """Plan for a prior: value bounds, a policy graph and regret bounds."""
     model, out = find_prior(prior, log, args or []), out and make_folder(out)
@@ -92,7 +94,7 @@ def run(
         time_limit=time_limit, precision=precision,
         max_iterations=max_iterations, memory_limit=memory_limit, max_nodes=max_nodes, tau=tau,
         num_fresh=num_fresh, pooled_samples=pooled_samples, refine=refine, max_modes=max_modes,
-        max_rules=max_rules,
+        max_rules=max_rules, effort=effort,
     )  # fmt: skip
     _show(plan, as_json, out, Path(prior).name)
 

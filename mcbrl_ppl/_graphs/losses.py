@@ -18,7 +18,11 @@ from mcbrl_ppl._support.machine import all_cores
 from mcbrl_ppl._worlds.labels import Label
 from mcbrl_ppl._worlds.world import World
 from mcbrl_solver.base.arrays import Bools, Floats
-from mcbrl_solver.upper.revealed import solve_revealed, world_bounds
+from mcbrl_solver.base.workers import Workers
+from mcbrl_solver.beliefs.space import Space
+from mcbrl_solver.upper.revealed import Revealed, solve_revealed, world_bounds
+
+_DIGITS = 7
 
 
 class Ceilings(NamedTuple):
@@ -135,8 +139,11 @@ def world_losses(graph: Graph, problem: MOMDP | World) -> WorldLosses:
 
 
 def ceilings(problem: Problem) -> Ceilings:
-    """u(θ): a fixed function of the world, and at least what any policy is worth in it."""
-    space = problem.space
     with all_cores() as workers:
-        revealed = solve_revealed(space, 1e-7 * space.tables.tolerance_scale, workers)
-    return Ceilings(world_bounds(space, revealed), revealed.error)
+        return ceilings_with_leaves(problem.space, _DIGITS, workers)[0]
+
+
+def ceilings_with_leaves(space: Space, digits: int, workers: Workers) -> tuple[Ceilings, Revealed]:
+    """u(θ): a fixed function of the world, and at least what any policy is worth in it."""
+    revealed = solve_revealed(space, 10.0**-digits * space.tables.tolerance_scale, workers)
+    return Ceilings(world_bounds(space, revealed), revealed.error), revealed

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from mcbrl_ppl._bounds.certificate import claim_lines
 from mcbrl_ppl._bounds.worth import PERFECT_INFORMATION, TITLES, Yardstick
 from mcbrl_ppl._graphs.evaluation import evaluated
 from mcbrl_ppl._graphs.rules.rulebook import Rulebook, pages_in
@@ -37,20 +38,23 @@ def _earnings(plan: Plan, rules: Rulebook | None) -> Iterator[str]:
     span += f", discounted by {frame.discount:g} a step" * (frame.discount < 1)
     worlds = "" if count == 1 else f" on average over {count:,} {problem.provenance.noun}"
     is_own = rules is None or rules is plan.rulebook
-    if rules is None or is_own:
-        yield f"This earns {certificate.sample_value:,.5g} {span},{worlds}".rstrip(",") + "."
-    else:
+    own = f"{certificate.sample_value:,.5g}"
+    if rules is not None and not is_own:
         value = evaluated(rules.graph, problem).values @ problem.weights
         yield f"These rules earn {value:,.5g} {span},{worlds}".rstrip(",") + "."
         yield (
-            f"The plan's own policy, a graph of {len(plan.graph):,} nodes, earns "
-            f"{certificate.sample_value:,.5g}, and the rest of this page is about that graph."
+            f"The plan's own policy, a graph of {len(plan.graph):,} nodes, earns {own}, and the "
+            "rest of this page is about that graph."
         )
     if certificate.fresh_value is not None:
         yield (
-            f"In {certificate.num_fresh:,} new worlds, which it was not planned for, it earns "
-            f"{certificate.fresh_value:,.5g}."
+            f"{'This' if is_own else 'It'} earns {certificate.fresh_value:,.5g} {span}, on average "
+            f"over {certificate.num_fresh:,} new worlds, which it was not planned for."
         )
+        if is_own:
+            yield f"In the {count:,} that it was planned for, it earns {own}."
+    elif is_own:
+        yield f"This earns {own} {span},{worlds}".rstrip(",") + "."
     if not is_own:
         yield "To get the guarantees for the rules instead, plan with max_modes."
 
@@ -58,17 +62,18 @@ def _earnings(plan: Plan, rules: Rulebook | None) -> Iterator[str]:
 def _sureness(plan: Plan) -> str:
     own = plan.certificate
     if own.regret is None or own.value_lower is None or own.value_upper is None:
+        estimate = " ".join(claim_lines(own)[1:])
         return (
             "In the worlds that it was planned for, no policy beats it by more than "
-            f"{round_up(own.delta, 3)}. Nothing is guaranteed beyond them, because {own.reason}."
-        )
-    claim = f"no policy beats it by more than {round_up(own.regret, 3)}"
+            f"{round_up(own.delta, 3)}. Nothing is guaranteed beyond them, because {own.reason}. "
+            f"{estimate}"
+        ).rstrip()
+    claim = f"If the prior is right, it is {claim_lines(own)[0]}."
     if own.is_certain:
-        return f"If the prior is right, it is certain that {claim}."
+        return claim
     return (
-        f"If the prior is right, then with {100 * (1 - own.tau):g}% confidence {claim}. With the "
-        f"same confidence its true value lies between {round_down(own.value_lower)} and "
-        f"{round_up(own.value_upper)}."
+        f"{claim} With the same confidence its true value lies between "
+        f"{round_down(own.value_lower)} and {round_up(own.value_upper)}."
     )
 
 

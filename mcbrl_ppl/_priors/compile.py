@@ -7,12 +7,11 @@ from functools import partial
 from typing import Any
 
 from mcbrl_ppl._problem.face import MOMDP
-from mcbrl_ppl._problem.provenance import Provenance
 from mcbrl_ppl._problem.record import Problem
 from mcbrl_ppl._support.errors import MCBRLError, seed_number, unknown, warn, whole_number
 
 _WORLDS_TO_CHECK_A_LOG = 500
-_SAMPLINGS = "independent", "exact"
+_SAMPLINGS = "independent", "balanced", "exact"
 
 
 def compile_prior(
@@ -27,17 +26,19 @@ def compile_prior(
 ) -> MOMDP:
     """Draw K worlds from a NumPyro model that returns a world, and compile them.
 
-    With one seed, a smaller K gives the first draws of a larger one. A model with `obs=` or
-    `factor` sites means its posterior, which is sampled by sequential Monte Carlo; that keeps the
-    solver's bounds, but no regret bound holds, because the draws are not independent.
+    With one seed, a smaller K gives the first independent draws of a larger one. A model with
+    `obs=` or `factor` sites means its posterior, which is sampled by sequential Monte Carlo; that
+    keeps the solver's bounds, but no regret bound holds, because the draws are not exact.
 
     Args:
         num_samples: K. With `samples` it may be left out, to use them all.
         model_args, model_kwargs: passed to the model.
         samples: your own draws, as a dict from site to array with the draw as first axis, or as a
             finished `numpyro.infer.MCMC`. Sites that it lacks are drawn from the prior.
-        sampling: "exact" lists every world of a prior whose sites are all finite, up to 10,000,
-            with its exact chance, also after data. `num_samples` and `seed` then play no part.
+        sampling: "balanced" spreads the draws evenly over the prior, best at a K that is a power
+            of 2. Fewer worlds then plan as well, and the certificate holds, but not Theorem 1.
+            "exact" lists every world of a prior whose sites are all finite, up to 10,000, with
+            its exact chance, also after data. `num_samples` and `seed` then play no part.
     """
     from mcbrl_ppl._priors.draws import Streams
     from mcbrl_ppl._priors.enumeration import compile_exact
@@ -49,8 +50,11 @@ def compile_prior(
 
     prior, streams = Prior(bind(model, model_args, model_kwargs)), Streams(seed_number(seed))
     is_exact = checked_sampling(sampling) == "exact"
-    if is_exact and samples is not None:
-        raise MCBRLError('samples gives the draws, and sampling="exact" lists them. Choose one.')
+    if sampling != "independent" and samples is not None:
+        verb = "lists" if is_exact else "makes"
+        raise MCBRLError(
+            f'samples gives the draws, and sampling="{sampling}" {verb} them. Choose one.'
+        )
     if isinstance(model, Conditioned):
         unconditioned = bind(model.model, model_args, model_kwargs, like=prior.model)
         with suppress(HasEvidence):
@@ -66,11 +70,17 @@ def compile_prior(
     elif samples is not None:
         problem = compile_given(prior, streams, samples, num_samples)
     else:
-        count = whole_number("num_samples", num_samples)
+        count, source = whole_number("num_samples", num_samples), ModelSource(prior, streams)
+        is_balanced = sampling == "balanced"
         try:
-            problem = ModelSource(prior, streams).draw(count, "plan")
+            problem = source.draw_balanced(count) if is_balanced else source.draw(count, "plan")
         except HasEvidence:
-            problem = ModelSource(prior, streams).with_data().draw(count, "plan")
+            if is_balanced:
+                raise MCBRLError(
+                    'sampling="balanced" is for a prior, but this model has data, and a posterior '
+                    "is sampled in its own way. Leave sampling out."
+                ) from None
+            problem = source.with_data().draw(count, "plan")
     if problem.frame.variables is not None:
         _ask_for_reward_range(problem)
     elif problem.rewards.vary:
@@ -87,7 +97,7 @@ def _ask_for_reward_range(problem: Problem) -> None:
     """Now, and not after a long solve."""
     frame, vary = problem.frame, problem.rewards.vary
     is_stated = frame.reward_range is not None or frame.value_range is not None
-    if problem.provenance is Provenance.INDEPENDENT and vary is not False and not is_stated:
+    if problem.provenance.is_of_prior and vary is not False and not is_stated:
         cause = (
             "A reward uses a draw"
             if vary

@@ -34,6 +34,10 @@ class Streams(NamedTuple):
         return Streams(self.seed, (*self.lineage, (get_args(Purpose).index(purpose), *numbers)))
 
 
+def rng_of(key: Any) -> np.random.Generator:
+    return np.random.default_rng(np.asarray(key).tolist())
+
+
 def row_of(draws: Draws, number: int) -> dict[str, Any]:
     """One draw's values, without the padding of `join_draws`."""
     row = {}

@@ -19,6 +19,7 @@ from mcbrl_ppl._worlds.world import World
 Choose: TypeAlias = Callable[[Site], Any]  # a value for a site, or None to draw one
 
 _INVALID_PARAMETER = re.compile(r"distribution got invalid")
+_OUR_KEY = "mcbrl_our_key"
 
 
 class HasEvidence(Exception):
@@ -92,6 +93,7 @@ def _run(model: Callable[[], Any], key: Any, given: Mapping[str, Any] | Choose) 
         watcher,
         handlers.substitute(substitute_fn=choose),
         handlers.seed(rng_seed=key),
+        _KeyMarker(),
     ):
         token = CALL.set(Call(key, free_values, lambda: watcher.takes_key))
         try:
@@ -122,6 +124,17 @@ def _is_numeric(value: Any) -> bool:
         isinstance(value, int | float)
         or getattr(getattr(value, "dtype", None), "kind", "O") in "biuf"
     )
+
+
+def has_our_key(site: Site) -> bool:
+    """Whether we are to draw it: it has no value or key from the model, and is not in a scan."""
+    return bool(site.get(_OUR_KEY))
+
+
+class _KeyMarker(Messenger):
+    def process_message(self, msg: Site) -> None:
+        if msg["type"] == "sample":
+            msg[_OUR_KEY] = msg["value"] is None and msg["kwargs"]["rng_key"] is None
 
 
 class _Watcher(Messenger):

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from mcbrl_ppl._priors.balancing import Balancer
 from mcbrl_ppl._priors.draws import KEYS, Draws, join_draws, row_of
 from mcbrl_ppl._priors.probing import (
     PLAIN_CALLS,
@@ -25,10 +26,12 @@ from mcbrl_ppl._sites.densities import Site, in_support, log_density
 from mcbrl_ppl._support.errors import MCBRLError
 from mcbrl_ppl._support.machine import require_memory
 from mcbrl_ppl._support.progress import progress_bar
-from mcbrl_ppl._worlds.batch import BATCH_ENTRIES, Batch, pattern_of, stack_worlds
+from mcbrl_ppl._worlds.batch import BATCH_ENTRIES, Batch, in_samples, pattern_of, stack_worlds
 from mcbrl_ppl._worlds.framing import is_traced
 from mcbrl_ppl._worlds.tabulate import tabulate
 from mcbrl_ppl._worlds.world import arrays_of, frame_of
+from mcbrl_ppl._worlds.written import RewardFacts
+from mcbrl_solver.base.arrays import Floats
 
 _LARGEST_CHUNK = 1024
 _PROBES = 3
@@ -48,11 +51,15 @@ class Prior:
         self.chunk_size = 0  # draws that are traced together
         self._probes: list[tuple[Any, int, Draws | None, Draws]] = []
 
-    def draw(self, count: int, key: Any, source: Source | None, noun: str) -> Problem:
+    def draw(
+        self, count: int, key: Any, source: Source | None, noun: str, points: Floats | None = None
+    ) -> Problem:
+        """With `points`, one for each draw, the sample is balanced."""
         run = self.run(key, 0, None)
         if run.observed and run.is_random:
             raise HasEvidence
-        return self.compile(count, key, None, Provenance.INDEPENDENT, source, noun)
+        provenance = Provenance.INDEPENDENT if points is None else Provenance.BALANCED
+        return self.compile(count, key, None, provenance, source, noun, points)
 
     def compile(
         self,
@@ -62,35 +69,46 @@ class Prior:
         provenance: Provenance,
         source: Source | None,
         noun: str = "draw",
+        points: Floats | None = None,
     ) -> Problem:
         """With `given` draws, sites with data are allowed: the draws have taken them in."""
-        self._probe(key, given)
-        if not self._is_compared:
-            self.compare_with_plain_calls(key, given)
         chunks: list[tuple[int, Draws]] = []
         with progress_bar(f"Drawing {count:,} worlds", count) as update:
 
             def batches() -> Iterator[Batch]:
                 done = 0
-                while done < count:
-                    numbers = np.arange(done, min(done + self.chunk_size, count))
-                    found, draws = self._chunk(key, numbers, given)
+                for found, draws in self._chunks(count, key, given, points):
                     yield from found
-                    chunks.append((len(numbers), draws))
-                    done += len(numbers)
+                    chunks.append((sum(batch.size for batch in found), draws))
+                    done += chunks[-1][0]
                     update(completed=done)
 
             frame, tables, rewards = tabulate(batches(), count, noun)
-        vary = (
-            True
-            if rewards.vary or self._reward_is_traced
-            else False
-            if self.is_vectorised
-            else None
-        )
-        return Problem(
-            frame, tables, rewards._replace(vary=vary), provenance, join_draws(chunks), source
-        )
+        return Problem(frame, tables, self._marked(rewards), provenance, join_draws(chunks), source)
+
+    def balanced_samples(self, size: int, key: Any, points: Floats) -> list[Problem]:
+        """One for each `size` points. They are drawn together, but share nothing once compiled."""
+        batches = (b for found, _ in self._chunks(len(points), key, None, points) for b in found)
+        compiled = [tabulate(own, size, "fresh draw") for own in in_samples(batches, size)]
+        return [
+            Problem(frame, tables, self._marked(rewards), Provenance.BALANCED)
+            for frame, tables, rewards in compiled
+        ]
+
+    def _marked(self, rewards: RewardFacts) -> RewardFacts:
+        if rewards.vary or self._reward_is_traced:
+            return rewards._replace(vary=True)
+        return rewards._replace(vary=False if self.is_vectorised else None)
+
+    def _chunks(
+        self, count: int, key: Any, given: Draws | None, points: Floats | None
+    ) -> Iterator[tuple[list[Batch], Draws]]:
+        self._probe(key, given)
+        if not self._is_compared:
+            self.compare_with_plain_calls(key, given)
+        for first in range(0, count, self.chunk_size):
+            numbers = np.arange(first, min(first + self.chunk_size, count))
+            yield self._chunk(key, numbers, given, None if points is None else points[numbers])
 
     def require_room(self, count: int, key: Any) -> None:
         """For this many worlds at the least, before any time is spent on finding them."""
@@ -130,9 +148,12 @@ class Prior:
                     self.is_vectorised = False
                     return
 
-    def _run(self, key: Any, number: Any, values: Mapping[str, Any]) -> Run:
+    def _run(
+        self, key: Any, number: Any, values: Mapping[str, Any], balancer: Balancer | None = None
+    ) -> Run:
         own_key = values[KEYS] if KEYS in values else jax.random.fold_in(key, number)
-        run = run_model(self.model, own_key, lambda site: _as_drawn(site, values.get(site["name"])))
+        choose = balancer or (lambda site: _as_drawn(site, values.get(site["name"])))
+        run = run_model(self.model, own_key, choose)
         for name in run.latent.keys() & values.keys():
             run.checks[name, "its value must be one that its prior allows"] = in_support(
                 run.latent[name]
@@ -164,14 +185,16 @@ class Prior:
         for probe_key, number, values, before in self._probes:
             require_repeat(before, contents_of(self.run(probe_key, number, values)), is_first)
 
-    def _chunk(self, key: Any, numbers: Any, given: Draws | None) -> tuple[list[Batch], Draws]:
+    def _chunk(
+        self, key: Any, numbers: Any, given: Draws | None, points: Floats | None
+    ) -> tuple[list[Batch], Draws]:
         def parts(run: Run) -> dict[Any, Any]:
             sites = {("site", name): value for name, value in run.sites.items()}
             checks = {("check", *name): holds for name, holds in run.checks.items()}
             return {("array", k): v for k, v in arrays_of(run.world).items()} | sites | checks
 
         first, size = int(numbers[0]), len(numbers)
-        if traced := self._traced(key, numbers, given, parts):
+        if traced := self._traced(key, numbers, given, parts, points):
             run, found = traced
             checks = {name: found["check", *name] for name in run.checks}
             _check(run, checks, first, given is not None)
@@ -181,7 +204,11 @@ class Prior:
                 for name, value in run.sites.items()
             }
             return [Batch(frame_of(run.world), size, arrays, pattern_of(run.world))], draws
-        runs = [self.run(key, number, given) for number in numbers]
+        if points is None:
+            runs = [self.run(key, number, given) for number in numbers]
+        else:
+            own = zip(numbers, points[:, None], strict=True)
+            runs = [self._run(key, number, {}, Balancer(point, 0)) for number, point in own]
         for number, run in zip(numbers, runs, strict=True):
             _check(run, run.checks, number, given is not None)
         draws = join_draws(
@@ -190,7 +217,12 @@ class Prior:
         return list(stack_worlds([run.world for run in runs], "draw", first)), draws
 
     def _traced(
-        self, key: Any, numbers: Any, given: Draws | None, pick: Callable[[Run], dict[Any, Any]]
+        self,
+        key: Any,
+        numbers: Any,
+        given: Draws | None,
+        pick: Callable[[Run], dict[Any, Any]],
+        points: Floats | None = None,
     ) -> tuple[Run, dict[Any, Any]] | None:
         """What `pick` takes from each draw, stacked; with one row where no draw affects it."""
         if not self.is_vectorised:
@@ -199,7 +231,8 @@ class Prior:
         runs: list[Run] = []
 
         def one(number: Any, values: Mapping[str, Any]) -> Any:
-            runs.append(self._run(key, number, values))
+            balancer = None if points is None else Balancer(points, number - numbers[0])
+            runs.append(self._run(key, number, values, balancer))
             # Under vmap, exactly the arrays that depend on a draw are tracers.
             arrays = arrays_of(runs[0].world)
             self._reward_is_traced |= any(
@@ -211,6 +244,7 @@ class Prior:
 
         # Chunks are always full, so that JAX compiles once and a draw never depends on K.
         padded = np.pad(numbers, (0, self.chunk_size - len(numbers)), mode="edge")
+        points = None if points is None else points[padded - numbers[0]]
         try:
             varying = jax.vmap(one)(padded, {k: v[padded] for k, v in (given or {}).items()})
         except MCBRLError:

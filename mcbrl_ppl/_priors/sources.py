@@ -5,7 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Any
 
-from mcbrl_ppl._priors.draws import Draws, Streams
+import numpy as np
+
+from mcbrl_ppl._priors.balancing import balanced_points
+from mcbrl_ppl._priors.draws import Draws, Streams, rng_of
 from mcbrl_ppl._priors.enumeration import is_finite
 from mcbrl_ppl._priors.posterior.sampler import Sampler
 from mcbrl_ppl._priors.sampling import Prior
@@ -39,6 +42,19 @@ class ModelSource:
                 return self.prior.draw(count, key, onward, noun)
             draws = self._posterior_draws(self.sampler, count, key, purpose)
             return self.prior.compile(count, key, draws, Provenance.POSTERIOR, onward, noun)
+
+    def draw_balanced(self, count: int) -> Problem:
+        """To plan on."""
+        with model_settings():
+            key = self.streams.key("plan")
+            return self.prior.draw(count, key, self, "draw", balanced_points(count, rng_of(key)))
+
+    def replicates(self, count: int, size: int, *numbers: int) -> list[Problem]:
+        assert self.sampler is None
+        with model_settings():
+            key = self.streams.key("pool", *numbers)
+            points = [balanced_points(size, own) for own in rng_of(key).spawn(count)]
+            return self.prior.balanced_samples(size, key, np.concatenate(points))
 
     def _posterior_draws(self, sampler: Sampler, count: int, key: Any, purpose: Purpose) -> Draws:
         self.prior.require_room(count, key)

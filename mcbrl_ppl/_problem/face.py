@@ -33,9 +33,10 @@ class MOMDP:
 
     @property
     def origin(self) -> str:
-        """ "prior", "exact", "posterior", "given draws", "given worlds" or "reweighted".
+        """Where the worlds came from.
 
-        Regret bounds need "prior", "exact" or a single given world.
+        A certificate needs "prior", "balanced", "exact" or a single one of "given worlds". The
+        others are "posterior", "given draws" and "reweighted".
         """
         return self._record.provenance.value
 

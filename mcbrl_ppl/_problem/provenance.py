@@ -16,8 +16,13 @@ class Provenance(Enum):
 
     @property
     def why_not_independent(self) -> str | None:
-        """None for independent, equally weighted draws of the prior, which both bounds need."""
+        """None for independent, equally weighted draws of the prior, which Theorem 1 needs."""
         return _WHY_NOT_INDEPENDENT[self]
+
+    @property
+    def is_of_prior(self) -> bool:
+        """Whether each world has exactly the prior's distribution, as the certificate needs."""
+        return self in (Provenance.INDEPENDENT, Provenance.BALANCED)
 
     def is_whole_prior(self, num_worlds: int) -> bool:
         """A list of worlds may stand for a wider prior, but one known world is all there is."""
@@ -43,6 +48,7 @@ _WHY_NOT_INDEPENDENT = {
 _NOUNS = {
     Provenance.EXACT: "worlds, the whole prior",
     Provenance.INDEPENDENT: "draws of the prior",
+    Provenance.BALANCED: "balanced draws of the prior",
     Provenance.POSTERIOR: "draws of the posterior",
     Provenance.REWEIGHTED: "reweighted draws",
 }

@@ -44,6 +44,9 @@ class Source(Protocol):
 
     def draw(self, count: int, purpose: Purpose, *streams: int) -> Problem: ...
 
+    def replicates(self, count: int, size: int, *streams: int) -> list[Problem]:
+        """Balanced samples of the prior, each independent of the others."""
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Problem:
@@ -58,8 +61,8 @@ class Problem:
     world_names: tuple[Label, ...] | None = None
 
     def __post_init__(self) -> None:
-        if self.provenance is Provenance.INDEPENDENT and np.ptp(self.weights) > 0:
-            raise ValueError("independent draws must have equal weights")
+        if self.provenance.is_of_prior and np.ptp(self.weights) > 0:
+            raise ValueError("draws of the prior must have equal weights")
 
     @staticmethod
     def of_worlds(worlds: Sequence[World], noun: Noun, weights: Floats | None = None) -> Problem:

@@ -18,3 +18,13 @@ def round_down(bound: float, digits: int = 4) -> str:
 
 def confidence(tau: float) -> str:
     return f"{1 - tau:g}" if round(tau, 6) == tau else f"1 − {tau!r}"
+
+
+def percent_confidence(tau: float) -> str:
+    is_round = round(tau, 6) == tau
+    return f"{100 * (1 - tau):g}% confidence" if is_round else f"confidence {confidence(tau)}"
+
+
+def short_bound(bound: float) -> str:
+    """Two digits, or three where rounding up to two would give much away."""
+    return round_up(bound, 2 + (f"{bound:e}"[0] in "12"))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import fields
 from itertools import groupby
 from typing import Any, NamedTuple, TypeAlias
@@ -50,6 +50,22 @@ def stack_worlds(worlds: Sequence[World], noun: Noun, first: int = 0) -> Iterato
             stacks = {name: np.stack([part[name] for part in chunk]) for name in chunk[0]}
             arrays = {name: a[:1] if _is_shared(a) else a for name, a in stacks.items()}
             yield Batch(frame_of(worlds[0]), len(chunk), arrays, pattern)
+
+
+def in_samples(batches: Iterable[Batch], size: int) -> Iterator[list[Batch]]:
+    """The same worlds, so many at a time."""
+    sample: list[Batch] = []
+    for batch in batches:
+        first = 0
+        while first < batch.size:
+            count = min(size - sum(part.size for part in sample), batch.size - first)
+            own = slice(first, first + count)
+            arrays = {name: a if len(a) == 1 else a[own] for name, a in batch.arrays.items()}
+            sample.append(batch._replace(size=count, arrays=arrays))
+            first += count
+            if sum(part.size for part in sample) == size:
+                yield sample
+                sample = []
 
 
 def pattern_of(world: World) -> Pattern | None:

@@ -10,10 +10,12 @@ from functools import partial
 import numpy as np
 
 from mcbrl_solver.base.workers import Workers
+from mcbrl_solver.beliefs.building import with_endings_found
 from mcbrl_solver.beliefs.space import Space
 from mcbrl_solver.lower.choosing import lower_bound
 from mcbrl_solver.lower.iteration import LowerBound
 from mcbrl_solver.lower.long_horizon import LongHorizonBound
+from mcbrl_solver.lower.tuning import LONG_HORIZON
 from mcbrl_solver.upper.best_first import UpperBound
 from mcbrl_solver.upper.revealed import leaf_values
 from mcbrl_solver.upper.sharing import Sharing
@@ -41,3 +43,9 @@ def search(
             # Prune idle vectors, back up along the routes and at every node, and evaluate.
             partial(lower.improve, revealed.q, routes, gap=upper.value - lower.value),
         )
+
+
+def searched_space(space: Space) -> Space:
+    # A long horizon's other spaces are built from the tables, and must keep the same branches.
+    is_short = space.tables.objective.num_stages <= LONG_HORIZON
+    return with_endings_found(space) if is_short else space

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from mcbrl_ppl._bounds.certificate import Certificate
+from mcbrl_ppl._bounds.certificate import REMEDIES, Certificate
 from mcbrl_ppl._bounds.theorem import PacBound
 from mcbrl_ppl._bounds.worth import TITLES, Yardstick
 from mcbrl_ppl._files.node_link import from_node_link, to_node_link
@@ -24,7 +24,13 @@ CERTIFICATE_KEYS = {
     "tau": float, "sample_value": float, "delta": float, "regret": float, "value_lower": float,
     "value_upper": float, "reason": str, "warning": str, "num_fresh": int, "fresh_value": float,
     "fresh_standard_error": float, "loss_upper": float, "optimal_loss_lower": float,
-    "num_pooled": int, "parts": dict, "could_be_exact": bool,
+    "num_pooled": int, "parts": dict, "could_be_exact": bool, "estimate": float,
+    "estimate_standard_error": float, "relative_regret": float, "remedy": str,
+    "was_interrupted": bool,
+}  # fmt: skip
+CERTIFICATE_DEFAULTS = {
+    "could_be_exact": False, "estimate": None, "estimate_standard_error": None,
+    "relative_regret": None, "remedy": None, "was_interrupted": False,
 }  # fmt: skip
 THEOREM_KEYS = {
     "policy_size": int, "num_actions": int, "num_observations": int, "num_samples": int,
@@ -36,7 +42,8 @@ _PART_KEYS = dict.fromkeys(("solver", "generalisation", "fresh_draws", "planning
 _MAY_BE_NULL = {
     "regret", "value_lower", "value_upper", "reason", "warning", "fresh_value",
     "fresh_standard_error", "loss_upper", "optimal_loss_lower", "parts", "value_span",
-    "horizon", "difference", "standard_error",
+    "horizon", "difference", "standard_error", "estimate", "estimate_standard_error",
+    "relative_regret", "remedy",
 }  # fmt: skip
 _STOP_REASONS = ("precision", "time", "iterations", "memory", "interrupted")
 
@@ -59,7 +66,8 @@ def read_results(header: Header, vectors: AlphaVectors) -> Plan:
     history = tuple(Snapshot(**_read(saved, ROUND_KEYS)) for saved in header["history"])
     require(history, "history")
     require(header["stop_reason"] in _STOP_REASONS, "stop_reason")
-    certificate = _read({"could_be_exact": False} | header["certificate"], CERTIFICATE_KEYS)
+    certificate = _read(CERTIFICATE_DEFAULTS | header["certificate"], CERTIFICATE_KEYS)
+    require(certificate["remedy"] in (None, *REMEDIES), "remedy")
     theorem = header["theorem"]
     if certificate["parts"] is not None:
         certificate["parts"] = _read(certificate["parts"], _PART_KEYS)

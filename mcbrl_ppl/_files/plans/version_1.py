@@ -4,6 +4,7 @@ import numpy as np
 
 from mcbrl_ppl._files.plans.checked import Arrays, Header, Lists, indices, require
 from mcbrl_ppl._files.plans.problem import read_problem
+from mcbrl_ppl._files.plans.results import CERTIFICATE_DEFAULTS
 from mcbrl_ppl._files.plans.vectors import Sequels, read_choices, start_states
 from mcbrl_solver.base.arrays import distinct, offsets, owners
 from mcbrl_solver.problem.tables import Tables
@@ -58,7 +59,7 @@ def _header(old: Header) -> Header:
         "world_names": None,
         "horizon": None,
         "provenance": old["origin"],
-        "certificate": {**old["certificate"], "could_be_exact": False},
+        "certificate": CERTIFICATE_DEFAULTS | old["certificate"],
         "rewards": {
             "limits": old["reward_limits"],
             "vary": old["rewards_vary"],

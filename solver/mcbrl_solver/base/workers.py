@@ -8,6 +8,8 @@ from typing import Self, TypeVar
 
 import numpy as np
 
+from mcbrl_solver.base.arrays import Ints
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -20,6 +22,11 @@ _LARGEST_BLOCK = 1 << 24  # numbers; beyond them a block gets narrow after all, 
 
 class Stopped(Exception):
     """Raised inside a step of the search whose half-done work has to be thrown away."""
+
+
+def new_stop_flag() -> Ints:
+    """An array, so that kernels can poll it."""
+    return np.zeros(1, np.int64)
 
 
 def available_cores() -> int:
@@ -40,16 +47,18 @@ def hypothesis_blocks(num_hypotheses: int, rows: int) -> list[slice]:
 class Workers:
     """A thread pool. Work is split the same way whatever its size, so results never vary."""
 
-    def __init__(self, threads: int | None = None) -> None:
-        self.threads = threads or available_cores()
-        self.stop_flag = np.zeros(1, np.int64)  # an array, so that kernels can poll it
+    def __init__(self, threads: int | None = None, shared_flag: Ints | None = None) -> None:
+        """With a `shared_flag` they stop when its owner says so, and leave it alone at the end."""
+        self.threads, self._owns_flag = threads or available_cores(), shared_flag is None
+        self.stop_flag = new_stop_flag() if shared_flag is None else shared_flag
         self._pool, self._aside = ThreadPoolExecutor(self.threads), ThreadPoolExecutor(1)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self.stop()
+        if self._owns_flag:
+            self.stop()
         self._pool.shutdown(cancel_futures=True)
         self._aside.shutdown()
 

@@ -10,11 +10,9 @@ from typing import Literal, NamedTuple, TypeAlias, TypeVar
 
 from mcbrl_solver.base.interrupts import listening
 from mcbrl_solver.base.workers import Workers
-from mcbrl_solver.beliefs.building import with_endings_found
 from mcbrl_solver.beliefs.space import Space
-from mcbrl_solver.lower.tuning import LONG_HORIZON
 from mcbrl_solver.policies.vectors import Vectors
-from mcbrl_solver.search import search
+from mcbrl_solver.search import search, searched_space
 
 StopReason: TypeAlias = Literal["precision", "time", "iterations", "memory", "interrupted"]
 Result = TypeVar("Result")
@@ -70,9 +68,7 @@ def run_search(
     listens: bool = True,
 ) -> Solved:
     started = time.perf_counter()
-    # A long horizon's other spaces are built from the tables, and must keep the same branches.
-    if space.tables.objective.num_stages <= LONG_HORIZON:
-        space = with_endings_found(space)
+    space = searched_space(space)
     limits = replace(limits, precision=max(limits.precision, _ROUNDINGS * space.tables.rounding))
 
     def rounds(workers: Workers) -> tuple[Vectors, list[Snapshot], StopReason | None]:

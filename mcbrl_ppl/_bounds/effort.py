@@ -1,0 +1,192 @@
+"""How a certificate spends its work. Whatever is chosen here, the bound holds.
+
+Work is counted in rough nanoseconds, never read from a clock, so a certificate repeats exactly.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mcbrl_ppl._bounds.scores import Reading, Recipe
+from mcbrl_ppl._problem.record import Problem, Source
+from mcbrl_solver.base.arrays import Floats
+
+BUDGET = 1.9e10  # at an effort of 1
+_AFFORDED_WORLDS = 6000  # a large problem's budget is that of so many fresh worlds instead
+_AFFORDED_CALLS = 2000  # likewise, where each world is a call of the model, on one core
+_CHUNK_ENTRIES = 1 << 22  # numbers in the worlds that are drawn together
+
+_DRAW_COST, _PLAIN_DRAW_COST = 2e4, 4e6
+_OUTCOME_COST, _PLAIN_OUTCOME_COST, _SWEEPS_IN_A_COMPILATION = 120, 3000, 100
+_GRID_COST = 1e5  # of a world with a few hidden states
+_SAMPLE_COST, _SAMPLE_OUTCOME_COST = 1.2e7, 1500  # of compiling a replicate, whatever its size
+
+_USUAL_SIZE, _SIZES = 128, (4, 1024)  # worlds in a replicate; more reveal less by being few
+_SIZE_SHARE = 1 / 250  # of the budget, which setting one up may take
+_FIRST_MARK, _RUNG_FACTOR = 0.7, 3  # of what setting up costs, and of the mark before
+_PILOTS = 6  # on the first rung
+_LONG_PILOTS, _PILOT_SHARE = 2, 1 / 60  # those that climb on, and how much of the budget each has
+_TOP_SHARE = 1 / 6  # of the budget, for one replicate
+_FADING = 0.3, 0.75  # of a rung's gain, from the one before, where no pilot went
+_LEAST_SPREAD = 0.05, 0.2  # of a gain, on the first rung and later, whatever a few pilots show
+_RUNG_CHARGE = 0.7  # what splitting the stakes costs on each rung, in the logarithm of wealth
+_FEWEST_REPLICATES, _FEWEST_FRESH = 8, 200
+_WORTHWHILE = 0.35  # of the bound: work goes on while a whole budget would, at that rate, gain this
+_GOOD_ENOUGH = 0.005  # of the value, at an effort of 1: no work goes into a smaller bound
+_POOLED_SHARE = 1 / 4  # of the replicates, that a pooled sample adds again
+_CLOSED_GAP = 0.002  # of the mean loss
+
+
+class Costs(NamedTuple):
+    effort: float
+    usual_budget: float
+    world: float  # to draw, compile and bound one
+    fresh: float  # the same, and to evaluate the graph there
+    sample: float
+    chunk: int  # worlds to draw at once
+
+    @staticmethod
+    def of(problem: Problem, source: Source, evaluation: float, effort: float) -> Costs:
+        """`evaluation` is what the graph cost in one of the problem's own worlds."""
+        tables, is_plain = problem.tables, not source.is_vectorised
+        outcomes = len(tables.outcomes.chance.column)
+        sweeps = 1 + (problem.frame.horizon or 0) / _SWEEPS_IN_A_COMPILATION
+        world = _DRAW_COST + _OUTCOME_COST * sweeps * outcomes
+        world += _GRID_COST * (not problem.frame.is_mdp and tables.class_sizes.max() > 1)
+        is_listed = problem.frame.variables is not None
+        world += is_plain * (_PLAIN_DRAW_COST + is_listed * _PLAIN_OUTCOME_COST * outcomes)
+        afforded = (_AFFORDED_CALLS if is_plain else _AFFORDED_WORLDS) * (world + evaluation)
+        entries = len(problem.space.wiring.pool) + tables.pairs.size * tables.objective.num_stages
+        chunk = int(np.clip(_CHUNK_ENTRIES // entries // 128 * 128, 128, 128 if is_plain else 4096))
+        sample = _SAMPLE_COST + _SAMPLE_OUTCOME_COST * outcomes
+        return Costs(effort, max(BUDGET, afforded), world, world + evaluation, sample, chunk)
+
+    @property
+    def budget(self) -> float:
+        return self.effort * self.usual_budget
+
+    def setting_up(self, size: int) -> float:
+        return self.sample + size * self.world
+
+
+class Outlook(NamedTuple):
+    """What is known of the graph from its own worlds."""
+
+    loss: Floats  # [world]
+    value: float
+    width: float  # B
+    log_odds: float  # ln(2/τ)
+    num_fresh: int | None  # if the user has set it
+
+
+class Allocation(NamedTuple):
+    num_fresh: int
+    counts: tuple[int, ...]  # [rung], replicates that end there
+    work: float  # of the replicates
+    bound: float  # as foreseen
+
+
+def digits_for(problem: Problem, loss: float) -> int:
+    """Enough that numerical error is a thousandth of the mean loss."""
+    share = 1e-3 * loss / problem.tables.tolerance_scale
+    return int(np.clip(math.ceil(-math.log10(max(share, 1e-9))), 5, 7))
+
+
+def recipe_for(costs: Costs, loss: float, digits: int, limits: tuple[float, float]) -> Recipe:
+    wanted = _USUAL_SIZE * math.sqrt(max(costs.effort, 1))
+    affordable = _SIZE_SHARE * costs.budget / costs.world
+    size = 2 ** int(math.log2(np.clip(min(wanted, affordable), *_SIZES)))
+    return Recipe(size, marks_for(costs, size), _CLOSED_GAP * max(loss, 0.0), digits, limits)
+
+
+def marks_for(costs: Costs, size: int) -> tuple[float, ...]:
+    marks = [_FIRST_MARK * costs.setting_up(size)]
+    while marks[-1] * _RUNG_FACTOR <= _TOP_SHARE * costs.budget:
+        marks.append(marks[-1] * _RUNG_FACTOR)
+    return tuple(marks)
+
+
+def rung_within(recipe: Recipe, work: float) -> int:
+    return max(int(np.searchsorted(recipe.marks, work, "right")) - 1, 0)
+
+
+def pilot_rungs(recipe: Recipe, costs: Costs) -> list[int]:
+    """How high each replicate of the pilot climbs."""
+    top = rung_within(recipe, _PILOT_SHARE * costs.budget)
+    return [top] * _LONG_PILOTS + [min(top, 1)] * (_PILOTS - _LONG_PILOTS)
+
+
+def allocate(
+    recipe: Recipe, pilots: Sequence[Reading], costs: Costs, outlook: Outlook
+) -> Allocation:
+    """The counts that promise the least bound, of those that the budget allows.
+
+    With s as in `floor_of_sum`, a rung of mean g and spread d needs n ≥ sg replicates. The second
+    margin is then about ln(2/τ)/s + Σ sd²/2n, and the first σ√(2 ln(2/τ)/N) + B ln(2/τ)/N. Work
+    has one price everywhere, so it goes to where the bound is loosest.
+    """
+    gain, spread, cost = _foreseen(recipe, pilots, costs)
+    loss, odds, width = float(outlook.loss.mean()), outlook.log_odds, outlook.width
+    scale = max(loss, float(gain.sum()), 1e-6 * width) or 1.0
+    # Axes: [price, s, top rung, rung]
+    price = (scale / costs.budget * np.geomspace(1e-4, 1e3, 70))[:, None, None]
+    slope = (np.geomspace(1, 1e5, 70) / scale)[:, None]
+    is_used = np.tri(len(gain), dtype=bool)
+    steadied = spread * np.sqrt(slope / (2 * price * cost))
+    counts = np.maximum(np.round(np.maximum(slope * gain, steadied)), 1)
+    counts[..., 0] = np.maximum(counts[..., 0], _FEWEST_REPLICATES)
+    kept = gain - (slope * spread**2 / (2 * counts) + _RUNG_CHARGE / slope)
+    floor = np.maximum(kept @ is_used.T - odds / slope, 0)
+    work = (counts * cost) @ is_used.T
+
+    noise = float(outlook.loss.std()) * math.sqrt(2 * odds)
+    each = price * costs.fresh
+    fresh = np.maximum((noise / (2 * each)) ** (2 / 3), np.sqrt(width * odds / each))
+    fresh = np.maximum(np.round(fresh, -2), _FEWEST_FRESH)
+    fresh = fresh if outlook.num_fresh is None else np.full_like(fresh, outlook.num_fresh)
+    bound = scale - floor + noise / np.sqrt(fresh) + width * odds / fresh
+
+    spent = (work + (outlook.num_fresh is None) * fresh * costs.fresh) / costs.budget
+    enough = _GOOD_ENOUGH * min(abs(outlook.value), width) / costs.effort
+    score = np.log(np.maximum(bound, enough) + 1e-9 * scale) + _WORTHWHILE * spent
+    score[spent > max(1, spent.min())] = np.inf
+    best = np.unravel_index(score.argmin(), score.shape)
+    chosen = tuple(int(count) for count in counts[best[:2]][: best[2] + 1])
+    return Allocation(int(fresh[best[0], 0, 0]), chosen, float(work[best]), float(bound[best]))
+
+
+def _foreseen(recipe: Recipe, pilots: Sequence[Reading], costs: Costs) -> tuple[Floats, ...]:
+    """[rung], the mean and the spread of its gain, and the cost of a replicate that ends there."""
+    gain, spread, work = np.zeros((3, len(recipe.marks)))
+    left = float(np.mean([own.gap for own in pilots[:_LONG_PILOTS]])) if pilots else 0.0
+    for rung, mark in enumerate(recipe.marks):
+        if seen := [(own.gains[rung], own.work[rung]) for own in pilots if len(own.work) > rung]:
+            gain[rung], work[rung] = np.mean(seen, axis=0)
+            spread[rung] = np.std(seen, axis=0, ddof=int(len(seen) > 1))[0]
+        else:
+            before = gain[rung - 2] if rung > 2 else 0.0
+            fading = np.clip(gain[rung - 1] / before, *_FADING) if before else _FADING[1]
+            last = gain[rung - 1] * (1 if rung > 1 else 0.15)
+            gain[rung], work[rung] = min(fading * last, left / 2), mark
+            left -= gain[rung]
+        spread[rung] = max(spread[rung], _LEAST_SPREAD[rung > 0] * gain[rung])
+    return gain, spread, costs.setting_up(recipe.size) + work
+
+
+def schedule(counts: Sequence[int]) -> list[int]:
+    """Each replicate's rung. Any first part is a fair share, and the long ones do not come last."""
+    reach = np.linspace(1, 0.6, len(counts))
+    places = [(np.arange(n) + 0.5) / n * end for n, end in zip(counts, reach, strict=True)]
+    rungs = np.repeat(np.arange(len(counts)), counts)
+    return rungs[np.argsort(np.concatenate(places), kind="stable")].tolist()
+
+
+def pooled_schedule(allocation: Allocation, samples: int, seconds: float) -> list[int]:
+    """What `pooled_samples` adds: at least one replicate for each."""
+    again = samples * min(_POOLED_SHARE, 1e9 * seconds / allocation.work)
+    counts = [int(again * count) for count in allocation.counts]
+    return schedule([max(counts[0], samples), *counts[1:]])

@@ -1,0 +1,168 @@
+"""The order of a certificate's work: a pilot, then the counts, then the draws that are scored."""
+
+from __future__ import annotations
+
+import math
+from concurrent.futures import Executor
+from typing import NamedTuple
+
+import numpy as np
+
+from mcbrl_ppl._bounds import assumptions, effort
+from mcbrl_ppl._bounds.gathering import PILOT, SCORED, Gatherer, finished_part, gathering
+from mcbrl_ppl._bounds.scores import Measures, Reading
+from mcbrl_ppl._problem.record import Problem
+from mcbrl_ppl._support.errors import (
+    MCBRLError,
+    failure_chance,
+    not_negative,
+    seed_number,
+    warn,
+    whole_number,
+)
+from mcbrl_ppl._support.machine import require_memory
+from mcbrl_solver.graphs.automaton import Automaton
+
+MORE = 4  # times a setting, for the gain that is foreseen from raising it
+_MOST_FRESH_DRAWS, _MOST_EFFORT = 100_000_000, 10_000  # hours of work, for the smallest world
+_FIRST_FRESH = 200  # worlds that are evaluated beside the pilot, so that Ctrl-C finds some
+_ESTIMATE_FRESH = 2000  # where there is no bound; a posterior's draws are slow
+_ESTIMATE_SAMPLES, _ESTIMATE_SHARE = 6, 1 / 20  # and the share of the budget that solves each
+
+
+class Settings(NamedTuple):
+    """The options of `certify`."""
+
+    tau: float
+    num_fresh: int | None
+    pooled_samples: int
+    pool_time_limit: float = 5.0
+    seed: int = 0
+    executor: Executor | None = None
+    effort: float = 1
+
+    def checked(self) -> Settings:
+        whole_number("pooled_samples", self.pooled_samples, 0)
+        not_negative("pool_time_limit", self.pool_time_limit)
+        if not 0 < (multiple := not_negative("effort", self.effort)) <= _MOST_EFFORT:
+            raise MCBRLError(
+                f"effort must be above 0 and at most {_MOST_EFFORT:,}, not {self.effort!r}."
+            )
+        count = 0 if self.num_fresh is None else whole_number("num_fresh", self.num_fresh, 2)
+        if count > _MOST_FRESH_DRAWS:
+            raise MCBRLError(f"num_fresh is {count:,}, and the limit is {_MOST_FRESH_DRAWS:,}.")
+        require_memory(64.0 * count, "So many fresh worlds", "Lower num_fresh.")
+        if self.executor is not None and not isinstance(self.executor, Executor):
+            raise MCBRLError(
+                "executor must be a concurrent.futures executor, such as a Dask client's "
+                f"get_executor(), not a {type(self.executor).__name__}."
+            )
+        return self._replace(
+            tau=failure_chance(self.tau), seed=seed_number(self.seed), effort=multiple
+        )
+
+
+class Evidence(NamedTuple):
+    fresh: Measures | None  # the first of the fresh worlds, by their numbers
+    planned_fresh: int
+    readings: list[Reading | None]  # [replicate]
+    replicate_size: int
+    was_interrupted: bool
+    rungs: tuple[int, ...] = ()  # [replicate]
+    ends: tuple[int, ...] = ()  # numbers of replicates at which a bound is worth taking
+    paired: tuple[Measures | None, ...] = ()  # without a bound: the graph in each replicate
+    is_count_given: bool = False
+    gain_from_effort: float = 0.0
+
+    @property
+    def num_solved(self) -> int:
+        return self.replicate_size * sum(reading is not None for reading in self.readings)
+
+
+def gather_evidence(
+    problem: Problem, automaton: Automaton, own: Measures, evaluation: float, settings: Settings
+) -> Evidence:
+    """`evaluation` is the counted work of evaluating the graph in one world."""
+    source, loss = problem.source_for("certify"), float(own.loss.mean())
+    costs = effort.Costs.of(problem, source, evaluation, settings.effort)
+    limits, digits = assumptions.value_limits(problem), effort.digits_for(problem, loss)
+    recipe = effort.recipe_for(costs, loss, digits, limits)
+    outlook = effort.Outlook(
+        own.loss, float(own.value.mean()), limits[1] - limits[0], math.log(2 / settings.tau),
+        settings.num_fresh,
+    )  # fmt: skip
+    fresh: list[Measures | None] = []
+    pilots: list[Reading | None] = []
+    readings: list[Reading | None] = []
+    with gathering(
+        problem, source, automaton, settings.seed, costs.chunk, settings.executor
+    ) as run:
+        first = min(settings.num_fresh or _FIRST_FRESH, _FIRST_FRESH)
+        run.run(
+            "Certifying: a pilot",
+            run.fresh(0, first, digits, fresh),
+            run.replicates(recipe, effort.pilot_rungs(recipe, costs), PILOT, pilots),
+        )
+        # The pilot settles the counts, and is then thrown away. No fresh world has a say.
+        seen = [reading for reading in pilots if reading]
+        chosen = effort.allocate(recipe, seen, costs, outlook)
+        usual = effort.schedule(chosen.counts)
+        rungs = usual + effort.pooled_schedule(
+            chosen, settings.pooled_samples, settings.pool_time_limit
+        )
+        run.run(
+            f"Certifying: {chosen.num_fresh:,} fresh worlds and {len(rungs):,} replicates",
+            run.fresh(first, chosen.num_fresh, digits, fresh),
+            run.replicates(recipe, rungs, SCORED, readings),
+        )
+        was_interrupted = run.is_stopped
+    _warn_of_failures(run)
+    greater = costs._replace(effort=MORE * costs.effort)
+    taller = recipe._replace(marks=effort.marks_for(greater, recipe.size))
+    return Evidence(
+        _first_part(fresh), chosen.num_fresh, readings, recipe.size, was_interrupted,
+        rungs=tuple(rungs),
+        ends=(finished_part(readings), min(len(usual), len(readings)), len(readings)),
+        is_count_given=settings.num_fresh is not None,
+        gain_from_effort=chosen.bound - effort.allocate(taller, seen, greater, outlook).bound,
+    )  # fmt: skip
+
+
+def gather_estimate(
+    problem: Problem, automaton: Automaton, own: Measures, evaluation: float, settings: Settings
+) -> Evidence:
+    """Where no bound holds: a few ordinary samples, each solved and given to the graph."""
+    source, loss = problem.source_for("certify"), float(own.loss.mean())
+    costs = effort.Costs.of(problem, source, evaluation, settings.effort)
+    digits = effort.digits_for(problem, loss)
+    recipe = effort.recipe_for(costs, loss, digits, (-math.inf, math.inf))
+    recipe = recipe.up_to(effort.rung_within(recipe, _ESTIMATE_SHARE * costs.budget))
+    usual = min(_ESTIMATE_FRESH * max(settings.effort, 0.1), costs.budget / costs.fresh / 2)
+    count = settings.num_fresh or max(int(usual), 2)
+    size = int(np.clip(count // _ESTIMATE_SAMPLES, 2, 2 * recipe.size))
+    fresh: list[Measures | None] = []
+    paired: list[Measures | None] = []
+    readings: list[Reading | None] = []
+    with gathering(
+        problem, source, automaton, settings.seed, costs.chunk, settings.executor
+    ) as run:
+        run.run("Evaluating the graph in fresh worlds", run.fresh(0, count, digits, fresh))
+        jobs = run.paired(recipe._replace(size=size), _ESTIMATE_SAMPLES, paired, readings)
+        run.run("Estimating the regret", jobs)
+        was_interrupted = run.is_stopped
+    _warn_of_failures(run)
+    return Evidence(_first_part(fresh), count, readings, size, was_interrupted, paired=(*paired,))
+
+
+def _first_part(fresh: list[Measures | None]) -> Measures | None:
+    """Never those that happened to finish, since a world's loss can go with its time."""
+    parts = [part for part in fresh[: finished_part(fresh)] if part]
+    return Measures.joined(parts) if parts else None
+
+
+def _warn_of_failures(run: Gatherer) -> None:
+    if run.failures:
+        warn(
+            f"{len(run.failures):,} of the certificate's replicates failed, the first with "
+            f"{run.failures[0]!r}. Each counts as 0, so a bound holds, but is looser."
+        )

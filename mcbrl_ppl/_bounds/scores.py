@@ -1,0 +1,111 @@
+"""What one set of drawn worlds adds to a certificate. Each function here runs as a job."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from mcbrl_ppl._bounds import assumptions
+from mcbrl_ppl._graphs.losses import ceilings_with_leaves
+from mcbrl_ppl._problem.record import Problem
+from mcbrl_ppl._support.errors import AssumptionError
+from mcbrl_ppl._support.machine import one_thread, single_threaded_blas
+from mcbrl_solver.base.arrays import Floats, Ints
+from mcbrl_solver.base.workers import Stopped, Workers
+from mcbrl_solver.graphs.automaton import Automaton
+from mcbrl_solver.graphs.measures import world_values
+from mcbrl_solver.ladder import climb
+
+_MEMORY = 1e9  # bytes for a replicate. The same on every machine, since it can change the result
+
+
+class Measures(NamedTuple):
+    """Arrays over worlds."""
+
+    value: Floats  # within `error` of v(θ)
+    ceiling: Floats  # never below u(θ), and not yet clipped
+    error: float
+
+    @property
+    def loss(self) -> Floats:
+        return self.ceiling - self.value
+
+    @staticmethod
+    def joined(parts: Sequence[Measures]) -> Measures:
+        value, ceiling, error = zip(*parts, strict=True)
+        return Measures(np.concatenate(value), np.concatenate(ceiling), max(error))
+
+
+class Recipe(NamedTuple):
+    """All that a replicate's solve depends on, besides its worlds."""
+
+    size: int  # worlds
+    marks: tuple[float, ...]  # [rung], counted work
+    precision: float
+    digits: int
+    limits: tuple[float, float]  # [L, H]
+
+    def up_to(self, rung: int) -> Recipe:
+        return self._replace(marks=self.marks[: rung + 1])
+
+
+class Reading(NamedTuple):
+    """One replicate, at each rung that it climbed."""
+
+    optimal_loss: Floats  # Y: never above the mean loss of π* in its worlds, and never falling
+    work: Floats
+    gap: float  # between the solver's bounds at the end
+
+    @property
+    def gains(self) -> Floats:
+        return np.diff(self.optimal_loss, prepend=0.0)
+
+
+def measure(
+    automaton: Automaton, worlds: Problem, digits: int, stop_flag: Ints | None
+) -> Measures | None:
+    """None if it was stopped."""
+    with one_thread(), single_threaded_blas(), Workers(1, stop_flag) as workers:
+        values = world_values(worlds.space, automaton, workers, digits)
+        ceiling, _ = ceilings_with_leaves(worlds.space, digits, workers)
+        if workers.stopped:
+            return None
+        assumptions.check_value_range(worlds, values)
+    return Measures(values.values, ceiling.values, values.error)
+
+
+def solve_replicate(sample: Problem, recipe: Recipe, stop_flag: Ints | None) -> Reading | None:
+    """None if it was stopped."""
+    if not len(sample.space.start_visible):  # every run ends at once, so no policy loses
+        return Reading(np.zeros(len(recipe.marks)), np.zeros(len(recipe.marks)), 0.0)
+    with one_thread(), single_threaded_blas(), Workers(1, stop_flag) as workers, suppress(Stopped):
+        assumptions.check_value_range(sample, None)
+        ceiling, leaves = ceilings_with_leaves(sample.space, recipe.digits, workers)
+        precision = max(recipe.precision, 4 * ceiling.error)
+        steps = list(climb(sample.space, leaves, recipe.marks, precision, _MEMORY, workers))
+        workers.raise_if_stopped()
+        lower, upper, work = np.array(steps).T
+        least_upper = np.minimum.accumulate(upper)
+        loss = optimal_loss(ceiling.values, ceiling.error, recipe.limits, least_upper)
+        return Reading(loss, work, float(upper[-1] - lower[-1]))
+    return None
+
+
+def optimal_loss(
+    ceiling: Floats, error: float, limits: tuple[float, float], upper: Floats
+) -> Floats:
+    """Y = max(0, mean u − the solver's upper bound), with u lowered by its numerical error."""
+    return np.maximum(np.clip(ceiling, *limits).mean() - error - upper, 0.0)
+
+
+def require_same_ranges(problem: Problem, other: Problem) -> Problem:
+    """Python control flow can give a rare draw other labels or ranges than the K had."""
+    same_rewards = problem.rewards.vary is not False or (
+        not other.rewards.vary and problem.rewards.limits == other.rewards.limits
+    )
+    if problem.frame != other.frame or not same_rewards:
+        raise AssumptionError("the labels, discount or ranges differ between draws")
+    return other.without_source()

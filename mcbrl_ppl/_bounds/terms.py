@@ -1,0 +1,82 @@
+"""The two terms of the certificate, as functions of numbers. Names follow docs/regret-bounds.md."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mcbrl_ppl._bounds.concentration import Bets, chernoff_floor, floor_of_mean, floor_of_sum
+from mcbrl_ppl._bounds.scores import Measures, Reading
+from mcbrl_solver.base.arrays import Floats
+
+_PLANNING_SHARE = 0.1  # of the second term's τ/2, for the planning worlds if they are independent
+
+
+class Term(NamedTuple):
+    bound: float
+    estimate: float
+    standard_error: float
+
+
+def standard_error(samples: Floats) -> float:
+    return float(np.std(samples, ddof=1) / math.sqrt(len(samples))) if len(samples) > 1 else 0.0
+
+
+def graph_loss(
+    fresh: Measures, own: Measures, planned: int, limits: tuple[float, float], failure: float
+) -> Term:
+    """Step 1, above E loss(π̂). The bets come from the `own` worlds and the `planned` count."""
+    width = limits[1] - limits[0]
+    loss, guess = (np.clip(part.ceiling, *limits) - part.value for part in (fresh, own))
+    floor = _floor(width - loss - fresh.error, width - guess, planned, failure)
+    return Term(width - floor, float(loss.mean()), standard_error(loss))
+
+
+def value_interval(
+    fresh: Measures, own: Measures, planned: int, limits: tuple[float, float], failure: float
+) -> tuple[float, float]:
+    """Each end fails with chance `failure`."""
+    low, high = limits
+    return (
+        low + _floor(fresh.value - fresh.error - low, own.value - low, planned, failure),
+        high - _floor(high - fresh.value - fresh.error, high - own.value, planned, failure),
+    )
+
+
+def _floor(samples: Floats, guess: Floats, planned: int, failure: float) -> float:
+    return floor_of_mean(np.maximum(samples, 0), Bets.suited_to(guess, planned, failure), failure)
+
+
+def best_loss(
+    rungs: Sequence[int],
+    readings: Sequence[Reading | None],
+    ends: Iterable[int],
+    planning: tuple[float, int] | None,
+    width: float,
+    failure: float,
+) -> Term:
+    """Step 2, below E loss(π*).
+
+    Args:
+        rungs, readings: [replicate], in the order that was fixed beforehand.
+        ends: how many replicates to count. Ville's inequality covers all such choices at once.
+        planning: Y and K of the planning worlds, if they are independent.
+    """
+    share = _PLANNING_SHARE if planning else 0.0
+    terms = [_of_replicates(rungs[:end], readings[:end], (1 - share) * failure) for end in {*ends}]
+    if planning:
+        terms.append(Term(chernoff_floor(*planning, width, share * failure), planning[0], math.nan))
+    # Where no bound is above 0, an estimate is still of use.
+    return max(terms, key=lambda term: (term.bound, math.isfinite(term.standard_error)))
+
+
+def _of_replicates(
+    rungs: Sequence[int], readings: Sequence[Reading | None], failure: float
+) -> Term:
+    # Each counts on its top rung only, which keeps the series independent. A missing one is a 0.
+    gains = np.array([0.0 if reading is None else reading.gains[-1] for reading in readings])
+    series = [gains[np.equal(rungs[: len(gains)], rung)] for rung in sorted(set(rungs))]
+    series = [samples for samples in series if len(samples)]
+    error = math.hypot(*map(standard_error, series))
+    return Term(floor_of_sum(series, failure), float(sum(map(np.mean, series))), error)
