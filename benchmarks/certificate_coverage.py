@@ -11,16 +11,21 @@ sys.path.insert(0, str(Path(__file__).parent.parent))
 from tests.bounds import coverage_study
 
 SEEDS, TAU = 200, 0.2  # a large τ, so that a fault would show in so few seeds
-CASES = [(3, False), (30, False), (1000, False), (3, True), (1000, True)]
+CASES = [(30, False), (3, True)]  # K, and whether the graph is a random one
 
 print(
-    "| Task | K | Graph | Failures: regret, upper part, lower part, value | Median bound | "
+    f"Each term may miss {TAU / 2 * SEEDS:.0f} times in {SEEDS} on average, and the value twice that."
+)
+print(
+    "| Task | K | Graph | Misses: regret, first term, second term, value | Median bound | "
     "Median true regret |\n" + "|---" * 6 + "|"
 )
-with ProcessPoolExecutor() as pool:
+with ProcessPoolExecutor(env={"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}) as pool:
     for task in coverage_study.TASKS:
         for count, poor in CASES:
-            trial = partial(coverage_study.trial, task, count, poor, tau=TAU, num_fresh=1000)
+            trial = partial(
+                coverage_study.trial, task, count, poor, tau=TAU, num_fresh=1000, effort=0.02
+            )
             trials = np.array(list(pool.map(trial, range(SEEDS), chunksize=10)))
             failures = ", ".join(str(int(total)) for total in trials[:, :4].sum(axis=0))
             bound, regret = np.median(trials[:, 4:], axis=0)

@@ -1,4 +1,4 @@
-"""Which one setting would shrink a certificate most. These are forecasts, and no bound uses them."""
+"""Which one setting would shrink a certificate most. No bound uses these forecasts."""
 
 import numpy as np
 
@@ -39,8 +39,7 @@ def gains(
     luck = np.hypot(loss.std() / np.sqrt(count), standard_error(loss))
     overfitting = loss.mean() - own.loss.mean() - 2 * luck
     if count < MORE * evidence.replicate_size:  # otherwise it is the replicates that are too small
-        gaps = [reading.gap for reading in evidence.readings if reading]
-        overfitting = max(overfitting, parts["generalisation"] - min(gaps, default=np.inf))
+        overfitting = max(overfitting, parts["generalisation"] - evidence.slack)
     return policy_gains(solution, float(own.value.mean()), is_certain=False) | {
         "num_samples": float(overfitting) / 2,
         "num_fresh": parts["fresh_draws"] * 0.6 * evidence.is_count_given,

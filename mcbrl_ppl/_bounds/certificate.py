@@ -111,14 +111,14 @@ def claim_lines(own: Certificate) -> list[str]:
         lines = [f"none, because {own.reason}"]
         if own.estimate is not None and own.estimate_standard_error is not None:
             lines.append(
-                f"An estimate, which is not a bound: within {own.estimate:.2g} of the best possible "
-                f"policy, with a standard error of {own.estimate_standard_error:.2g}."
+                f"An estimate, which is not a bound: within {own.estimate:.2g} of the best "
+                f"possible policy, with a standard error of {own.estimate_standard_error:.2g}."
             )
         return lines
     share = ""
     if own.relative_regret is not None:
-        is_tiny = own.relative_regret < 1e-4
-        share = " (under 0.01%)" if is_tiny else f" ({round_up(100 * own.relative_regret, 2)}%)"
+        percent = f"{float(round_up(100 * own.relative_regret, 2)):#.2g}".rstrip(".")
+        share = " (under 0.01%)" if own.relative_regret < 1e-4 else f" ({percent}%)"
     sureness = "certainty" if own.is_certain else percent_confidence(own.tau)
     claim = f"within {short_bound(own.regret)}{share} of the best possible policy, with {sureness}"
     return [claim + ("" if own.estimate is None else f"; probably within {_likely(own)}")]
@@ -127,7 +127,11 @@ def claim_lines(own: Certificate) -> list[str]:
 def _likely(own: Certificate) -> str:
     """Noise can bring the estimate down to 0, which would promise too much."""
     likely = max(own.estimate or 0.0, own.estimate_standard_error or 0.0)
-    return short_bound(min(likely, own.regret or 0.0))
+    return min(round_up(likely, 2), short_bound(own.regret or 0.0), key=_number)
+
+
+def _number(text: str) -> float:
+    return float(text.replace(",", ""))
 
 
 def value_text(own: Certificate) -> str:

@@ -25,6 +25,7 @@ from mcbrl_ppl._support.machine import all_cores
 from mcbrl_solver.graphs.measures import world_values
 
 _DIGITS = 7
+_LUCKY_SAMPLE = 100  # worlds; luck in a smaller sample is no excuse, but a reason for more
 _LARGEST_SHARE = 0.5  # of the value, beyond which a percentage says little
 
 
@@ -146,6 +147,7 @@ def _with_fresh_value(known: Certificate, own: Measures, fresh: Measures) -> Cer
     # Losses vary far less between worlds than values do, so they show overfitting sooner.
     excess = fresh.loss.mean() - own.loss.mean()
     noise = 4 * terms.standard_error(fresh.loss) + 10 * (own.error + fresh.error)
+    noise += 2 * fresh.loss.std() / math.sqrt(max(len(own.value), _LUCKY_SAMPLE))
     warning = None
     if excess > max(0.25 * fresh.loss.mean(), noise):
         warning = (

@@ -88,6 +88,7 @@ class Allocation(NamedTuple):
     counts: tuple[int, ...]  # [rung], replicates that end there
     work: float  # of the replicates
     bound: float  # as foreseen
+    slack: float  # likewise, what endless solves would add to the second term
 
 
 def digits_for(problem: Problem, loss: float) -> int:
@@ -156,7 +157,10 @@ def allocate(
     score[spent > max(1, spent.min())] = np.inf
     best = np.unravel_index(score.argmin(), score.shape)
     chosen = tuple(int(count) for count in counts[best[:2]][: best[2] + 1])
-    return Allocation(int(fresh[best[0], 0, 0]), chosen, float(work[best]), float(bound[best]))
+    slack = gain[len(chosen) :].sum() + gain[-1] * _FADING[1] / (1 - _FADING[1]) * (len(gain) > 1)
+    return Allocation(
+        int(fresh[best[0], 0, 0]), chosen, *map(float, (work[best], bound[best], slack))
+    )
 
 
 def _foreseen(recipe: Recipe, pilots: Sequence[Reading], costs: Costs) -> tuple[Floats, ...]:

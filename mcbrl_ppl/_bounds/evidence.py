@@ -73,6 +73,7 @@ class Evidence(NamedTuple):
     paired: tuple[Measures | None, ...] = ()  # without a bound: the graph in each replicate
     is_count_given: bool = False
     gain_from_effort: float = 0.0
+    slack: float = 0.0
 
     @property
     def num_solved(self) -> int:
@@ -123,6 +124,7 @@ def gather_evidence(
         _first_part(fresh), chosen.num_fresh, readings, recipe.size, was_interrupted,
         rungs=tuple(rungs),
         ends=(finished_part(readings), min(len(usual), len(readings)), len(readings)),
+        slack=chosen.slack,
         is_count_given=settings.num_fresh is not None,
         gain_from_effort=chosen.bound - effort.allocate(taller, seen, greater, outlook).bound,
     )  # fmt: skip

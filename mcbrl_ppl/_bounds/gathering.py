@@ -121,8 +121,11 @@ class Gatherer:
         except KeyboardInterrupt:
             self.stop_flag[0] = 1
         finally:
-            for future in pending:
+            unfinished = [future for future in pending if not future.done()]
+            for future in unfinished:
                 future.cancel()
+        for future in pending.keys() - unfinished:
+            self._keep(future, *pending[future])
 
     def _submit(self, job: Job) -> Future[Any]:
         if self.executor is None or not job.is_replicate:
@@ -137,13 +140,15 @@ class Gatherer:
     def _collect(self, pending: dict[Future[Any], tuple[Job, int]], left: int) -> None:
         while len(pending) > left and not self.is_stopped:
             for future in wait(pending, _POLL, FIRST_COMPLETED).done:
-                job, slot = pending.pop(future)
-                try:
-                    job.results[slot] = future.result()
-                except Exception as error:
-                    if isinstance(error, AssumptionError) or not job.is_replicate:
-                        raise
-                    self.failures.append(error)
+                self._keep(future, *pending.pop(future))
+
+    def _keep(self, future: Future[Any], job: Job, slot: int) -> None:
+        try:
+            job.results[slot] = future.result()
+        except Exception as error:
+            if isinstance(error, AssumptionError) or not job.is_replicate:
+                raise
+            self.failures.append(error)
 
 
 @contextmanager

@@ -5,12 +5,14 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 
 import mcbrl_models
 import mcbrl_ppl as mc
 from tests import oracles, priors_for_tests
 
-TASKS = ("bandit", "pomdp", "random start", "mask and horizon")
+TASKS = ("bandit", "pomdp", "random start", "mask and horizon", "rare world")
 
 
 class Trial(NamedTuple):
@@ -35,6 +37,14 @@ def _task(name):
         chances, weights = np.concatenate(pieces, axis=1)
         exact = mc.compile_worlds(map(priors_for_tests.bandit_world, chances), weights=weights)
         return priors_for_tests.bandit, exact, (priors_for_tests.bandit_optimum(),) * 2
+    if name == "rare world":  # knowing the world is worth something only in one world of 50
+        worlds, weights = [priors_for_tests.bandit_world(p) for p in (0.0, 1.0)], [0.98, 0.02]
+        exact = mc.compile_worlds(worlds, weights=weights)
+
+        def model():
+            return priors_for_tests.bandit_world(numpyro.sample("p", dist.Bernoulli(0.02)))
+
+        return model, exact, (6.0, 6.0)  # a try would earn 0.02 · 10 + 0.98 · 5.4
     if name == "pomdp":
         reward = [[-0.5, -9, 6], [-0.5, 6, -9]]
         worlds = [
@@ -60,7 +70,7 @@ def _prior(name):
     return mc.compile_prior(_task(name)[0], 1)
 
 
-def trial(task, num_samples, poor, seed, tau, num_fresh):
+def trial(task, num_samples, poor, seed, tau, num_fresh, effort):
     """Where the optimum is known only to 1e-4, the doubt counts against the certificate."""
     _, exact, (least, most) = _task(task)
     solution = mc.solve(_prior(task).fresh(num_samples, seed=seed), max_iterations=6, threads=1)
@@ -70,7 +80,7 @@ def trial(task, num_samples, poor, seed, tau, num_fresh):
         else mc.policy_graph(solution)
     )
     with warnings.catch_warnings(action="ignore", category=mc.MCBRLWarning):
-        certificate = mc.certify(graph, solution, tau=tau, num_fresh=num_fresh)
+        certificate = mc.certify(graph, solution, tau=tau, num_fresh=num_fresh, effort=effort)
     truth = mc.world_losses(graph, exact)
     value, ceiling = truth.value @ exact.weights, truth.best @ exact.weights
     return Trial(

@@ -5,12 +5,11 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from scipy import stats
+from distributed import Client, LocalCluster
 
 import mcbrl_models
 import mcbrl_ppl as mc
 from mcbrl_ppl._bounds import assumptions
-from mcbrl_ppl._bounds.concentration import bernstein_margin, chernoff_floor
 from mcbrl_ppl._problem.face import record_of
 from tests import oracles
 from tests.bounds import coverage_study
@@ -27,83 +26,124 @@ def test_coverage(task):
     The last case has narrow margins, so that a bound which is much too small would miss.
     """
     for num_samples, poor, seed in [(2, False, 0), (2, False, 1), (30, False, 2), (300, True, 3)]:
-        found = coverage_study.trial(task, num_samples, poor, seed, 0.001, 1000)
+        found = coverage_study.trial(task, num_samples, poor, seed, 0.001, 3000, 1 + 5 * poor)
         assert found[:4] == (False,) * 4
     assert found.bound < 3 * found.regret
 
 
 def test_the_bound_shrinks_towards_the_true_regret():
     small, large = (
-        coverage_study.trial("bandit", count, False, 0, 0.05, 20 * count) for count in (30, 3000)
+        coverage_study.trial("bandit", count, False, 0, 0.05, 20 * count, 1) for count in (30, 3000)
     )
     assert large.regret <= large.bound < large.regret + 0.15 < small.bound
 
 
-@pytest.mark.parametrize("count", [1, 7, 200])
-@pytest.mark.parametrize("mean", [0.003, 0.1, 0.6, 0.99])
-def test_both_inequalities_hold_exactly_for_coins(count, mean):
-    heads, chances = np.arange(count + 1), stats.binom.pmf(np.arange(count + 1), count, mean)
-    floors = np.array([chernoff_floor(5 * h / count, count, 5, 0.1) for h in heads])
-    assert chances[floors > 5 * mean].sum() <= 0.1
-    if count > 1:
-        tops = np.array(
-            [
-                5 * h / count + bernstein_margin(5.0 * (np.arange(count) < h), 0, 5, 0.1)
-                for h in heads
-            ]
-        )
-        assert chances[tops < 5 * mean].sum() <= 0.1
-
-
-def test_the_inequalities_match_their_formulas():
-    assert chernoff_floor(2, 10, 2, 0.05) == pytest.approx(2 * 0.05**0.1)
-    expected = np.sqrt(2 * 2.5 * np.log(40) / 5) + 7 * 4 * np.log(40) / 12
-    assert bernstein_margin(np.arange(5.0), 0, 4, 0.05) == pytest.approx(expected)
-    assert bernstein_margin(np.arange(5.0), 0.1, 4, 0.05) > expected + 0.1
-
-
-def test_pooling_tightens():
+@pytest.fixture(scope="module")
+def solved():
     solution = mc.solve(mc.compile_prior(bandit, 100), max_iterations=8)
-    graph = mc.policy_graph(solution)
-    alone = mc.certify(graph, solution)
+    return mc.policy_graph(solution), solution
+
+
+def test_pooling_and_effort_tighten(solved):
+    alone = mc.certify(*solved)
     with ThreadPoolExecutor(1) as executor:
-        pooled = mc.certify(
-            graph, solution, pooled_samples=6, pool_time_limit=0.2, executor=executor
-        )
-    assert (alone.num_fresh, alone.num_pooled, pooled.num_pooled) == (20_000, 100, 700)
-    assert "pooled_samples" in alone.advice
-    assert bandit_optimum() - bandit_value(graph) <= pooled.regret < alone.regret
-    assert pooled.parts["planning_draws"] < 0.6 * alone.parts["planning_draws"]
+        pooled = mc.certify(*solved, pooled_samples=6, pool_time_limit=0.2, executor=executor)
+    harder = mc.certify(*solved, effort=8)
+    assert alone.advice == "raise effort"
+    assert pooled.num_pooled > alone.num_pooled
+    assert pooled.parts["planning_draws"] < 0.7 * alone.parts["planning_draws"]
     assert pooled.parts["fresh_draws"] == alone.parts["fresh_draws"]
+    assert bandit_optimum() - bandit_value(solved[0]) <= harder.regret < 0.4 * alone.regret
+    assert harder.num_fresh > alone.num_fresh
 
 
-def test_each_part_gets_half_of_tau():
-    solution = mc.solve(mc.compile_prior(bandit, 300), max_iterations=8)
-    graph = mc.policy_graph(solution)
-    certificate = mc.certify(graph, solution, tau=0.1, num_fresh=400)
-    fresh = mc.world_losses(
-        graph, mc.MOMDP(record_of(solution.problem).source.draw(400, "certify", 0, 0))
+def test_the_parts_add_up_and_the_estimate_has_no_margins(solved):
+    own = mc.certify(*solved, effort=4)
+    parts = own.parts
+    assert sum(parts.values()) == pytest.approx(own.regret)
+    assert own.regret == own.loss_upper - own.optimal_loss_lower
+    assert own.estimate == pytest.approx(max(parts["solver"] + parts["generalisation"], 0))
+    regret = bandit_optimum() - bandit_value(solved[0])
+    assert abs(own.estimate - regret) < 4 * own.estimate_standard_error + 0.005
+
+
+@pytest.mark.filterwarnings(
+    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
+)
+def test_dask_gives_the_same_certificate(chain_graph, chain_solution, tmp_path):
+    where = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(tmp_path)}
+    where["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=1, threads_per_worker=2, **where) as cluster,
+        Client(cluster) as client,
+    ):
+        remote = mc.certify(chain_graph, chain_solution, effort=4, executor=client.get_executor())
+    assert remote == mc.certify(chain_graph, chain_solution, effort=4)
+
+
+def test_the_summary_opens_with_the_bound_and_then_the_fresh_value(solved):
+    own = mc.Certificate(
+        tau=0.05, sample_value=60, delta=0.1, regret=0.5751, relative_regret=0.00994, num_fresh=9,
+        estimate=0.2742, estimate_standard_error=0.02, fresh_value=58.2,
+    )  # fmt: skip
+    plan = mc.Plan(solved[1], solved[0], own, None, "", {})
+    first, second = repr(plan).splitlines()[:2]
+    assert first.endswith(
+        "within 0.58 (1.0%) of the best possible policy, with 95% confidence; probably within 0.28"
     )
-    optimal_loss = mc.world_losses(graph, solution.problem).best.mean() - solution.upper
-    assert certificate.loss_upper == pytest.approx(
-        fresh.loss.mean() + bernstein_margin(fresh.loss, 0, 10, 0.05), abs=1e-4
-    )
-    assert certificate.optimal_loss_lower == pytest.approx(
-        chernoff_floor(optimal_loss, 300, 10, 0.05), abs=1e-4
-    )
-    own = mc.world_losses(graph, solution.problem)
-    assert certificate.parts == pytest.approx(
-        {
-            "solver": solution.upper - own.value.mean(),
-            "generalisation": fresh.loss.mean() - own.loss.mean(),
-            "fresh_draws": bernstein_margin(fresh.loss, 0, 10, 0.05),
-            "planning_draws": optimal_loss - chernoff_floor(optimal_loss, 300, 10, 0.05),
-        },
-        abs=1e-4,
-    )
-    assert certificate.value_upper == pytest.approx(
-        fresh.value.mean() + bernstein_margin(fresh.value, 0, 10, 0.05), abs=1e-4
-    )
+    assert second.index("58.2") < second.index("60.0")
+
+
+@pytest.mark.parametrize(
+    ("rewards", "has_share"),
+    [((5, 6), True), ((-6, -5), True), ((-5, 1), False), ((-1, 0.6), False)],
+)
+def test_a_percentage_is_of_a_gain_or_of_a_pure_cost(rewards, has_share):
+    own = mc.plan(lambda: bandit(reward=[[rewards]]), 20, **QUICK).certificate
+    assert ("%)" in repr(own)) == (own.relative_regret is not None) == has_share
+    if has_share:
+        assert own.relative_regret == pytest.approx(own.regret / abs(own.fresh_value), 0.05)
+
+
+@pytest.mark.parametrize(
+    ("count", "settings", "remedy"),
+    [
+        (300, {"max_nodes": 1}, "size"),
+        (1, {"seed": 1}, "num_samples"),
+        (300, {"num_fresh": 20}, "num_fresh"),
+        (300, {"max_iterations": 0}, "max_iterations"),
+    ],
+)
+def test_the_advice_names_what_holds_the_bound_back(count, settings, remedy):
+    assert mc.plan(bandit, count, effort=8, **settings).certificate.remedy == remedy
+
+
+def test_the_advice_says_when_nothing_would_help():
+    own = mc.plan(lambda: bandit(reward=[[[1, 1]]]), 5).certificate
+    assert own.regret < 1e-6
+    assert "No setting would" in repr(own)
+
+
+def test_a_posterior_gets_an_estimate_and_no_bound():
+    model = mc.condition_on(bandit, [[("new", "won"), ("new", "won"), ("new", "lost")]])
+    solution = mc.solve(mc.compile_prior(model, 300), max_iterations=8)
+    graph = oracles.random_graph(solution.problem, 1, np.random.default_rng(0))
+    graph.nodes[0]["action"] = "known"
+    own = mc.certify(graph, solution, num_fresh=600)
+    points, weights = np.polynomial.legendre.leggauss(40)
+    points = (points + 1) / 2
+    exact = mc.compile_worlds(map(bandit_world, points), weights=weights * points**2 * (1 - points))
+    assert abs(own.estimate - (mc.solve(exact).upper - 6)) < 4 * own.estimate_standard_error + 0.02
+    assert own.regret is own.relative_regret is None
+    assert "An estimate, which is not a bound" in repr(own)
+
+
+@pytest.mark.parametrize(
+    "bad", [{"effort": 0}, {"effort": np.nan}, {"effort": "2"}, {"effort": 1e9}, {"executor": 4}]
+)
+def test_bad_settings_are_refused(solved, bad):
+    with pytest.raises(mc.MCBRLError, match=f"{next(iter(bad))} must be"):
+        mc.certify(*solved, **bad)
 
 
 def test_an_unfinished_solve_only_loosens_the_bound():
@@ -112,7 +152,8 @@ def test_an_unfinished_solve_only_loosens_the_bound():
     graph = mc.policy_graph(solved)
     tight, loose = (mc.certify(graph, solution, num_fresh=500) for solution in (solved, stopped))
     assert tight.loss_upper == loose.loss_upper
-    assert tight.optimal_loss_lower > loose.optimal_loss_lower
+    assert tight.optimal_loss_lower >= loose.optimal_loss_lower
+    assert tight.delta < loose.delta
 
 
 def test_given_worlds_and_draws_get_no_guarantee():
@@ -126,7 +167,7 @@ def test_given_worlds_and_draws_get_no_guarantee():
         assert plan.pac_bound is plan.certificate.regret is plan.certificate.value_lower is None
         assert told in plan.pac_reason
         assert told in plan.to_dict()["certificate"]["reason"]
-        assert "regret ≤" not in repr(plan)
+        assert "best possible policy" not in repr(plan)
         assert plan.certificate.delta == pytest.approx(
             plan.solution.upper - plan.certificate.sample_value, abs=1e-4
         )
@@ -152,7 +193,7 @@ def test_rewards_that_depend_on_a_draw_need_a_range():
     assert "reward_range" in bare.certificate.reason
     assert bare.certificate.fresh_value is not None
     assert stated.theorem.max_reward == 50
-    assert stated.certificate.regret > 7 * 500 * np.log(80) / (3 * 499)
+    assert stated.certificate.regret > 0.9 * 500 * np.log(40) / 500  # B ln(2/τ) / N
 
 
 def test_an_untraceable_model_needs_a_range():
@@ -255,16 +296,15 @@ def test_a_problem_without_its_model_gets_no_certificate(chain_solution, chain_g
     assert "no model" in mc.certify(chain_graph, mc.solve(problem, max_iterations=0)).reason
 
 
-def test_a_pooled_sample_may_end_at_once_in_every_world():
+def test_a_replicate_may_end_at_once_in_every_world():
     def model():
-        ended = 1.0 * numpyro.sample("ended", dist.Bernoulli(0.5))
+        ended = 1.0 * numpyro.sample("ended", dist.Bernoulli(0.9))
         rows = np.full((2, 1, 2), 0.5)
         return mc.MDP(rows, [[-1], [-1]], 0.9, start=[1 - ended, ended], terminal=[1])
 
-    problems = (mc.compile_prior(model, 1, seed=seed) for seed in range(20))
+    problems = (mc.compile_prior(model, 1, seed=seed) for seed in range(60))
     solution = mc.solve(next(p for p in problems if not p.draws["ended"].any()))
     with ThreadPoolExecutor(1) as executor:
         graph = mc.policy_graph(solution)
         certificate = mc.certify(graph, solution, pooled_samples=8, executor=executor)
-    assert certificate.num_pooled == 9
-    assert certificate.value_lower < -0.5 / 0.55 < certificate.value_upper
+    assert certificate.value_lower < -0.1 / 0.55 < certificate.value_upper

@@ -143,7 +143,7 @@ def test_an_unusual_prior_gets_its_value(run_prior, body, value):
 
 def test_equal_worlds_all_count_as_draws(run_prior):
     figures = run_prior("clinic(jnp.eye(2)[draw(dist.Bernoulli(0.5))])", "--samples", 50)
-    assert figures["theorem"]["num_samples"] == figures["certificate"]["num_pooled"] == 50
+    assert figures["theorem"]["num_samples"] == 50 < figures["certificate"]["num_pooled"]
 
 
 @pytest.mark.parametrize(
