@@ -13,9 +13,7 @@ from tests.bounds import coverage_study
 SEEDS, TAU = 200, 0.2  # a large τ, so that a fault would show in so few seeds
 CASES = [(30, False), (3, True)]  # K, and whether the graph is a random one
 
-print(
-    f"Each term may miss {TAU / 2 * SEEDS:.0f} times in {SEEDS} on average, and the value twice that."
-)
+print(f"Each term may miss {TAU / 2 * SEEDS:.0f} times in {SEEDS}, and the value twice that.")
 print(
     "| Task | K | Graph | Misses: regret, first term, second term, value | Median bound | "
     "Median true regret |\n" + "|---" * 6 + "|"

@@ -113,7 +113,10 @@ def certified(
     known = _with_fresh_value(known, own, evidence.fresh)
     if fault:
         return _with_estimate_alone(known, evidence), fault
-    return _with_bounds(known, solution, own, evidence.fresh, evidence), None
+    try:
+        return _with_bounds(known, solution, own, evidence.fresh, evidence), None
+    except AssumptionError as error:
+        return replace(known, reason=Fault.of(error).text), Fault.of(error)
 
 
 def _fault(problem: Problem) -> Fault | None:
@@ -190,6 +193,11 @@ def _with_bounds(
     best_loss = terms.best_loss(
         evidence.rungs, evidence.readings, evidence.ends, planning, limits[1] - limits[0], half
     )
+    if best_loss.bound > graph_loss.bound + 2 * own.error:
+        raise AssumptionError(
+            "the graph lost less in fresh worlds than any policy can in the replicates. That is bad "
+            "luck with chance at most tau; otherwise the model does not always draw from one prior"
+        )
     regret = max(graph_loss.bound - best_loss.bound, 0.0)
     difference = graph_loss.estimate - best_loss.estimate
     error = best_loss.standard_error

@@ -34,7 +34,8 @@ _TOP_SHARE = 1 / 6  # of the budget, for one replicate
 _FADING = 0.3, 0.75  # of a rung's gain, from the one before, where no pilot went
 _LEAST_SPREAD = 0.05, 0.2  # of a gain, on the first rung and later, whatever a few pilots show
 _RUNG_CHARGE = 0.7  # what splitting the stakes costs on each rung, in the logarithm of wealth
-_FEWEST_REPLICATES, _FEWEST_FRESH = 8, 200
+_FEWEST_REPLICATES = 8
+_FRESH = 200, 10_000_000  # worlds; the most take 640 MB
 _WORTHWHILE = 0.35  # of the bound: work goes on while a whole budget would, at that rate, gain this
 _GOOD_ENOUGH = 0.005  # of the value, at an effort of 1: no work goes into a smaller bound
 _POOLED_SHARE = 1 / 4  # of the replicates, that a pooled sample adds again
@@ -147,7 +148,7 @@ def allocate(
     noise = float(outlook.loss.std()) * math.sqrt(2 * odds)
     each = price * costs.fresh
     fresh = np.maximum((noise / (2 * each)) ** (2 / 3), np.sqrt(width * odds / each))
-    fresh = np.maximum(np.round(fresh, -2), _FEWEST_FRESH)
+    fresh = np.clip(np.round(fresh, -2), *_FRESH)
     fresh = fresh if outlook.num_fresh is None else np.full_like(fresh, outlook.num_fresh)
     bound = scale - floor + noise / np.sqrt(fresh) + width * odds / fresh
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import (
     FIRST_COMPLETED,
-    BrokenExecutor,
     Executor,
     Future,
     ThreadPoolExecutor,
@@ -132,14 +131,16 @@ class Gatherer:
             return self.threads.submit(job.work, self.stop_flag)
         try:
             return self.executor.submit(job.work, None)
-        except BrokenExecutor as error:
+        except RuntimeError as error:  # it is broken, or was shut down
             failed: Future[Any] = Future()
             failed.set_exception(error)
             return failed
 
     def _collect(self, pending: dict[Future[Any], tuple[Job, int]], left: int) -> None:
         while len(pending) > left and not self.is_stopped:
-            for future in wait(pending, _POLL, FIRST_COMPLETED).done:
+            done = wait(pending, _POLL, FIRST_COMPLETED).done
+            # A future that its executor has cancelled is never reported.
+            for future in [*done, *(own for own in pending if own.cancelled() and own not in done)]:
                 self._keep(future, *pending.pop(future))
 
     def _keep(self, future: Future[Any], job: Job, slot: int) -> None:

@@ -68,13 +68,13 @@ def measure(
     automaton: Automaton, worlds: Problem, digits: int, stop_flag: Ints | None
 ) -> Measures | None:
     """None if it was stopped."""
-    with one_thread(), single_threaded_blas(), Workers(1, stop_flag) as workers:
+    with one_thread(), single_threaded_blas(), Workers(1, stop_flag) as workers, suppress(Stopped):
         values = world_values(worlds.space, automaton, workers, digits)
         ceiling, _ = ceilings_with_leaves(worlds.space, digits, workers)
-        if workers.stopped:
-            return None
+        workers.raise_if_stopped()
         assumptions.check_value_range(worlds, values)
-    return Measures(values.values, ceiling.values, values.error)
+        return Measures(values.values, ceiling.values, values.error)
+    return None
 
 
 def solve_replicate(sample: Problem, recipe: Recipe, stop_flag: Ints | None) -> Reading | None:

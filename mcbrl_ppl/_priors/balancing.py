@@ -81,8 +81,12 @@ class Balancer:
 
 def _ranked(site: Site, levels: Any) -> Any:
     """One of many ordinary draws. Each is as likely to be picked as any other, so this is exact."""
-    shape = 2**_HALVINGS, *site["kwargs"]["sample_shape"]
-    values = site["fn"].sample(site["kwargs"]["rng_key"], shape)
+    distribution, shape = site["fn"], site["kwargs"]["sample_shape"]
+    keys = jax.random.split(site["kwargs"]["rng_key"], 2**_HALVINGS)
+    try:  # not as one larger sample, which a user's transform or component may get wrong
+        values = jax.vmap(lambda key: distribution.sample(key, shape))(keys)
+    except Exception:  # Tracing fails in many ways. A true fault shows again in the usual draw.
+        return None
     numbers = values.reshape(len(values), -1)
     return values[_pick(numbers[:, : len(levels)], levels)]
 

@@ -66,7 +66,7 @@ def not_negative(name: str, value: Any) -> float:
 
 
 def failure_chance(tau: Any) -> float:
-    if not isinstance(tau, numbers.Real) or not 0 < float(tau) < 1:
+    if not isinstance(tau, numbers.Real) or not 1e-300 <= float(tau) < 1:
         raise MCBRLError(
             f"tau is the chance that the bound fails, so it must lie strictly between 0 and 1, "
             f"not {tau!r}."

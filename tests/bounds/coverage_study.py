@@ -81,6 +81,8 @@ def trial(task, num_samples, poor, seed, tau, num_fresh, effort):
     )
     with warnings.catch_warnings(action="ignore", category=mc.MCBRLWarning):
         certificate = mc.certify(graph, solution, tau=tau, num_fresh=num_fresh, effort=effort)
+    if certificate.regret is None:  # its two terms crossed, so one of them has missed
+        return Trial(True, True, True, False, 0.0, 0.0)
     truth = mc.world_losses(graph, exact)
     value, ceiling = truth.value @ exact.weights, truth.best @ exact.weights
     return Trial(

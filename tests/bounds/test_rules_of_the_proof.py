@@ -139,6 +139,27 @@ def test_a_failed_replicate_counts_as_0(solution, graph, monkeypatch):
     assert failed.regret == zeroed.regret > spoilt(lambda reading: reading).regret + 0.05
 
 
+@pytest.mark.parametrize("is_closed_at_once", [True, False])
+def test_an_executor_that_closes_only_loosens_the_bound(solution, graph, is_closed_at_once):
+    class Closing(Executor):
+        def submit(self, *_):
+            if is_closed_at_once:
+                raise RuntimeError("cannot schedule new futures after shutdown")
+            future = Future()
+            future.cancel()
+            return future
+
+    with pytest.warns(mc.MCBRLWarning, match="replicates failed"):
+        assert mc.certify(graph, solution, executor=Closing()).regret > 0.4
+
+
+def test_terms_that_cross_give_no_bound(solution, graph):
+    spy = Spy(lambda _, reading: reading._replace(optimal_loss=reading.optimal_loss + 9))
+    own = mc.certify(graph, solution, executor=spy)
+    assert own.regret is None
+    assert "lost less in fresh worlds than any policy can" in own.reason
+
+
 def test_dropping_the_low_replicates_would_be_false_and_is_not_done():
     readings = [scores.Reading(np.ones(1), np.ones(1), 0.0), None] * 50
     term = terms.best_loss([0] * 100, readings, [1, 100], None, 1.0, 0.1)

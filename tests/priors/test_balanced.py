@@ -102,6 +102,25 @@ def test_a_users_own_class_samples_in_its_own_way():
     assert problem.draws["p"].max() < 0.5
 
 
+def test_a_users_transform_sees_one_draw_at_a_time():
+    class Share(dist.transforms.Transform):
+        domain = dist.constraints.independent(dist.constraints.positive, 1)
+        codomain = dist.constraints.simplex
+
+        def __call__(self, x):
+            return x / x.sum()
+
+        def tree_flatten(self):
+            return (), ((), {})
+
+    def model():
+        amounts = dist.Exponential(jnp.ones(2)).to_event(1)
+        return bandit_world(numpyro.sample("x", dist.TransformedDistribution(amounts, Share()))[0])
+
+    shares = mc.compile_prior(model, 256, sampling="balanced").draws["x"][:, 0]
+    assert stats.kstest(shares, "uniform").pvalue > 1e-3
+
+
 def test_python_branches_are_balanced_too():
     def model():
         if numpyro.sample("is_low", dist.Bernoulli(0.25)):
