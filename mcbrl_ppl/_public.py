@@ -1,6 +1,8 @@
 """The public names."""
 
 from mcbrl_ppl._agents.adaptive import AdaptiveAgent
+from mcbrl_ppl._agents.advice import Advice
+from mcbrl_ppl._agents.advising import advise
 from mcbrl_ppl._agents.base import Agent
 from mcbrl_ppl._agents.belief_agent import BeliefAgent
 from mcbrl_ppl._agents.graph_agent import GraphAgent
@@ -14,7 +16,6 @@ from mcbrl_ppl._bounds.tradeoff import SizeRow, Tradeoff, size_tradeoff
 from mcbrl_ppl._experiments.comparison import Comparison
 from mcbrl_ppl._experiments.running import compare
 from mcbrl_ppl._files.graphs import export_graph, load_graph
-from mcbrl_ppl._files.log_reader import read_log
 from mcbrl_ppl._files.plans import load_plan, save_plan
 from mcbrl_ppl._files.policies import export_policy, load_policy
 from mcbrl_ppl._files.worlds import export_problem, load_world
@@ -26,12 +27,13 @@ from mcbrl_ppl._graphs.losses import WorldLosses, world_losses
 from mcbrl_ppl._graphs.refining import refine
 from mcbrl_ppl._graphs.rules.rulebook import Rulebook
 from mcbrl_ppl._graphs.rules.writing import rulebook
+from mcbrl_ppl._logs.likelihood import log_likelihood
+from mcbrl_ppl._logs.log import Log, read_log
 from mcbrl_ppl._pictures.plot import plot
 from mcbrl_ppl._pictures.report import write_report
 from mcbrl_ppl._plan import Plan, plan
 from mcbrl_ppl._priors.compile import compile_prior
 from mcbrl_ppl._priors.conditioning import condition_on
-from mcbrl_ppl._priors.logs import Log
 from mcbrl_ppl._problem.face import MOMDP, compile_worlds
 from mcbrl_ppl._sites.discretising import binned, rounded
 from mcbrl_ppl._solving import Solution, solve
@@ -47,6 +49,7 @@ __all__ = [
     "MOMDP",
     "POMDP",
     "AdaptiveAgent",
+    "Advice",
     "Agent",
     "AlphaVectors",
     "BeliefAgent",
@@ -73,6 +76,7 @@ __all__ = [
     "Tradeoff",
     "World",
     "WorldLosses",
+    "advise",
     "annotate",
     "binned",
     "certify",
@@ -89,6 +93,7 @@ __all__ = [
     "load_plan",
     "load_policy",
     "load_world",
+    "log_likelihood",
     "pac_bound",
     "plan",
     "plot",

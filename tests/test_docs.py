@@ -33,9 +33,8 @@ def test_the_code_runs(path, tmp_path):
     )
     assert bool(code.strip()) == (path.name not in WITHOUT_CODE)
     (tmp_path / "script.py").write_text(code, encoding="utf-8")
-    run = subprocess.run(
-        [sys.executable, "script.py"], cwd=tmp_path, capture_output=True, check=False
-    )
+    script = path if path.suffix == ".py" else "script.py"
+    run = subprocess.run([sys.executable, script], cwd=tmp_path, capture_output=True, check=False)
     assert run.returncode == 0, run.stderr.decode()
     assert len(run.stdout.splitlines()) >= len(re.findall(r"^print\(", code, re.MULTILINE))
     for line in "".join(blocks(path, "sh")).splitlines():

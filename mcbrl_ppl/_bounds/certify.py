@@ -195,8 +195,9 @@ def _with_bounds(
     )
     if best_loss.bound > graph_loss.bound + 2 * own.error:
         raise AssumptionError(
-            "the graph lost less in fresh worlds than any policy can in the replicates. That is bad "
-            "luck with chance at most tau; otherwise the model does not always draw from one prior"
+            "the graph lost less in fresh worlds than any policy can in the replicates. That is "
+            "bad luck with chance at most tau; otherwise the model does not always draw from one "
+            "prior"
         )
     regret = max(graph_loss.bound - best_loss.bound, 0.0)
     difference = graph_loss.estimate - best_loss.estimate

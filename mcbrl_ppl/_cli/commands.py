@@ -10,10 +10,11 @@ import typer
 from typer import Argument, Option
 
 import mcbrl_ppl as mc
-from mcbrl_ppl._cli.targets import find_prior, find_prior_or_world
+from mcbrl_ppl._cli.targets import find_log, find_prior, find_prior_or_world
 from mcbrl_ppl._files.parsing import given_discount
 from mcbrl_ppl._priors.compile import checked_sampling
 from mcbrl_ppl._support.disk import make_folder, replacing, suffix_of
+from mcbrl_ppl._support.escaping import printable
 
 app = typer.Typer(
     help="Decide under model uncertainty, with Monte Carlo Bayesian reinforcement learning.",
@@ -37,8 +38,18 @@ ModelArgs = Annotated[
     Option("--arg", metavar="NAME=VALUE", help="An argument of the model. It may be repeated."),
 ]
 Seed = Annotated[int, Option(help="For all random choices.")]
-LogFile = Annotated[
-    Path | None, Option("--log", help="A CSV of episode, action and observation to condition on.")
+LogFile = Annotated[Path | None, Option("--log", help="The records so far: a CSV or a workbook.")]
+Columns = Annotated[
+    list[str] | None,
+    Option(
+        "--column",
+        metavar="ROLE=NAME",
+        help="Another name for a column of the log, as unit=Lake. NAME= leaves one out.",
+    ),
+]
+Sheet = Annotated[str | None, Option(help="The workbook's sheet that holds the log.")]
+DayFirst = Annotated[
+    bool | None, Option("--day-first/--month-first", help="How the log writes 01/02/2024.")
 ]
 TimeLimit = Annotated[
     float | None,
@@ -86,9 +97,13 @@ def run(
     max_modes: MaxModes = None,
     max_rules: MaxRules = None,
     effort: Annotated[float, Option(help="A multiple of the certificate's usual work.")] = 1,
+    columns: Columns = None,
+    sheet: Sheet = None,
+    day_first: DayFirst = None,
 ) -> None:
     """Plan for a prior: value bounds, a policy graph and regret bounds."""
-    model, out = find_prior(prior, log, args or []), out and make_folder(out)
+    records = find_log(log, columns, sheet, day_first)
+    model, out = find_prior(prior, records, args or []), out and make_folder(out)
     plan = mc.plan(
         model, samples if callable(model) else None, seed=seed, sampling=sampling,
         time_limit=time_limit, precision=precision,
@@ -96,7 +111,24 @@ def run(
         num_fresh=num_fresh, pooled_samples=pooled_samples, refine=refine, max_modes=max_modes,
         max_rules=max_rules, effort=effort,
     )  # fmt: skip
+    if records:
+        typer.echo(f"Read {printable(records.describe(plan.problem))}.", err=True)
     _show(plan, as_json, out, Path(prior).name)
+
+
+@app.command("next")
+def next_action(
+    plan: SavedPlan,
+    log: LogFile = None,
+    columns: Columns = None,
+    sheet: Sheet = None,
+    day_first: DayFirst = None,
+    as_json: AsJson = False,
+) -> None:
+    """Follow the records with a saved plan, and say what to do now."""
+    records = find_log(log, columns, sheet, day_first)
+    advice = mc.advise(_load(plan), records or [])
+    print(json.dumps(advice.to_dict(), indent=2) if as_json else advice)
 
 
 @app.command()
@@ -144,9 +176,13 @@ def export(
     horizon: Horizon = None,
     sampling: Sampling = "independent",
     args: ModelArgs = None,
+    columns: Columns = None,
+    sheet: Sheet = None,
+    day_first: DayFirst = None,
 ) -> None:
     """Draw worlds from a prior, and write them for another solver."""
-    found = find_prior_or_world(prior, log, args or [], discount, horizon)
+    records = find_log(log, columns, sheet, day_first)
+    found = find_prior_or_world(prior, records, args or [], discount, horizon)
     checked_sampling(sampling)
     if callable(found):
         problem = mc.compile_prior(found, samples, seed=seed, sampling=sampling)

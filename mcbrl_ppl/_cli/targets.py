@@ -10,8 +10,8 @@ from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from mcbrl_ppl._files.log_reader import read_log
 from mcbrl_ppl._files.worlds import load_world
+from mcbrl_ppl._logs.log import Log, read_log
 from mcbrl_ppl._priors.conditioning import condition_on
 from mcbrl_ppl._support.disk import file_error
 from mcbrl_ppl._support.errors import MCBRLError, unknown
@@ -22,7 +22,25 @@ _GROUP = "mcbrl_ppl.priors"
 Prior: TypeAlias = Callable[..., Any] | Mapping[Any, World]  # a model, or named worlds
 
 
-def find_prior(target: str, log: Path | None, args: list[str]) -> Prior:
+def find_log(
+    path: Path | None, columns: list[str] | None, sheet: str | None, day_first: bool | None
+) -> Log | None:
+    if path is None:
+        if columns or sheet is not None or day_first is not None:
+            raise MCBRLError(
+                "--column, --sheet and --day-first say how to read --log. Give it too."
+            )
+        return None
+    for text in columns or ():
+        if "=" not in text:
+            raise MCBRLError(f"--column takes ROLE=NAME, such as unit=Lake, not {text!r}.")
+    given = {
+        role: name or None for role, _, name in (text.partition("=") for text in columns or ())
+    }
+    return read_log(path, columns=given, sheet=sheet, day_first=day_first)
+
+
+def find_prior(target: str, log: Log | None, args: list[str]) -> Prior:
     built_in = entry_points(group=_GROUP)
     path, _, name = target.rpartition(":")
     if target in built_in.names:
@@ -45,11 +63,11 @@ def find_prior(target: str, log: Path | None, args: list[str]) -> Prior:
         return model
     if args:
         model = _with_arguments(model, args)
-    return model if log is None else condition_on(model, read_log(log))
+    return model if log is None else condition_on(model, log)
 
 
 def find_prior_or_world(
-    target: str, log: Path | None, args: list[str], discount: float | None, horizon: int | None
+    target: str, log: Log | None, args: list[str], discount: float | None, horizon: int | None
 ) -> Prior | World:
     is_world_file = Path(target).is_file() and not target.lower().endswith(".py")
     if is_world_file and log is not None:

@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -65,6 +66,7 @@ def compile_prior(
                 worlds = source.draw(_WORLDS_TO_CHECK_A_LOG, "explore")
             model.require_possible(worlds)
             model.warn_of_unmarked_endings(worlds)
+            model.warn_of_misfit(worlds)
     if is_exact:
         problem = compile_exact(prior.model)
     elif samples is not None:
@@ -90,6 +92,8 @@ def compile_prior(
             "in the state: have states such as 'lost' and 'won', draw the chance of reaching each, "
             "and pay a fixed reward on arrival."
         )
+    if isinstance(model, Conditioned):
+        problem = replace(problem, records=model.digests(problem.frame))
     return MOMDP(problem)
 
 

@@ -1,15 +1,12 @@
 """`condition_on`, kept apart so that importing the package does not load JAX."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable
 from typing import Any
 
-from mcbrl_ppl._priors.logs import Log, records_of
-from mcbrl_ppl._worlds.labels import Label
+from mcbrl_ppl._logs.log import AnyLog, records_of
 
 
-def condition_on(
-    model: Callable[..., Any], log: Log | Iterable[Iterable[Sequence[Label]]]
-) -> Callable[..., Any]:
+def condition_on(model: Callable[..., Any], log: AnyLog) -> Callable[..., Any]:
     """The model given logged experience. The world's own tables supply the likelihood.
 
     Args:

@@ -11,42 +11,47 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 
+from mcbrl_ppl._logs.likelihood import fit_of, misfit
+from mcbrl_ppl._logs.log import Records
+from mcbrl_ppl._logs.overlap import digests_of
+from mcbrl_ppl._logs.steps import Episodes, Steps
 from mcbrl_ppl._priors.listed_likelihood import listed_log_likelihood
 from mcbrl_ppl._priors.log_rows import SET_BY_HAND, START, encode, log_total
-from mcbrl_ppl._priors.logs import Records
 from mcbrl_ppl._priors.programs import resolved
-from mcbrl_ppl._problem.record import Problem
+from mcbrl_ppl._problem.record import Digests, Problem
 from mcbrl_ppl._support.errors import MCBRLError, warn
 from mcbrl_ppl._worlds.frame import Frame
 from mcbrl_ppl._worlds.listed import Listed
 from mcbrl_ppl._worlds.world import World, arrays_of, frame_of
 from mcbrl_solver.acting.filtering import surprises
-from mcbrl_solver.base.arrays import Ints
+
+_JUDGED_STEPS = 5000  # of a log with hidden states, each of which is a step of a Python loop
 
 
 class Conditioned:
     """A model with a log as its data."""
 
-    def __init__(self, model: Callable[..., Any], log: Records) -> None:
+    def __init__(self, model: Callable[..., Any], log: Records | Episodes) -> None:
         self.model, self.log = model, log
         self._site: str = f"{getattr(model, '_site', '')}_log"  # apart from that of an earlier log
-        self._steps: tuple[Frame, Ints] | None = None
+        self._steps: tuple[Frame, Steps] | None = None
         self._encoded: tuple[Frame, Any] | None = None
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         world = resolved(self.model(*args, **kwargs))
         if isinstance(world, World):
             if self._encoded is None or self._encoded[0] != frame_of(world):
-                marks = [-1 if row.ended is None else int(row.ended) for row in self.log.rows]
                 frame = frame_of(world)
-                self._encoded = frame, encode(self._numbered(frame), frame, marks)
+                steps = self._steps_in(frame)
+                pairs = np.stack([steps.action, steps.signal], axis=1)
+                self._encoded = frame, encode(pairs, frame, steps.ended, steps.is_evidence)
             observe_log(world, self._encoded[1], self._site)
         return world
 
     def require_possible(self, worlds: Problem) -> None:
         """Name the first step that none of these worlds of the prior allows."""
-        tables, rows = worlds.tables, self.log.rows
-        action, signal = self._numbered(worlds.frame).T
+        tables, frame, steps = worlds.tables, worlds.frame, self._steps_in(worlds.frame)
+        action, signal = steps.action, steps.signal
         is_start, possible = action == START, worlds.space.start_visible
         # After a start that was not stated, and might be any of several, a surprise proves nothing.
         is_unseen = (is_start & (signal < 0) & (len(possible) != 1))[is_start][
@@ -54,26 +59,37 @@ class Conditioned:
         ]
         first = np.where(signal >= 0, signal, possible[0] if len(possible) else 0)
         signal = np.where(is_start, first * tables.num_observations, signal)
-        taken = np.flatnonzero([not row.ended for row in rows])
+        taken = np.flatnonzero(steps.ended != 1)
         is_surprise = surprises(tables, action[taken], signal[taken])
         for at in taken[is_surprise & ~is_start[taken] & ~is_unseen[taken]][:1]:
             raise MCBRLError(
-                f"{rows[at].place}: {rows[at].observation!r} cannot follow the action "
-                f"{rows[at].action!r} here, in any of {worlds.num_worlds:,} worlds of the prior. "
-                "Check the log, or widen the prior."
+                f"{steps.place(at)}: {steps.quoted(frame.signals[signal[at]])} cannot follow the "
+                f"action {steps.quoted(frame.actions[action[at]])} here, in any of "
+                f"{worlds.num_worlds:,} worlds of the prior. Check the log, or widen the prior."
             )
 
-    def _numbered(self, frame: Frame) -> Ints:
-        """[row, 2], kept since a long log is slow to look up."""
+    def warn_of_misfit(self, worlds: Problem) -> None:
+        steps = self._steps_in(worlds.frame)
+        if worlds.tables.num_visible < worlds.tables.num_states:
+            steps = steps.first(_JUDGED_STEPS)
+        if text := misfit(steps, worlds, fit_of(steps, worlds)):
+            warn(text)
+
+    def digests(self, frame: Frame) -> Digests:
+        earlier = self.model.digests(frame) if isinstance(self.model, Conditioned) else ()
+        return (*earlier, *digests_of(self._steps_in(frame)))
+
+    def _steps_in(self, frame: Frame) -> Steps:
+        """Kept, since a long log is slow to look up."""
         if self._steps is None or self._steps[0] != frame:
-            self._steps = frame, np.array(self.log.numbered(frame), np.int64).reshape(-1, 2)
+            self._steps = frame, self.log.steps(frame)
         return self._steps[1]
 
     def warn_of_unmarked_endings(self, worlds: Problem) -> None:
         tables = worlds.tables
         arrival, signal = tables.sightings()
         ends = tables.outcomes.arrivals.ends[arrival]
-        unmarked = all(row.ended is None for row in self.log.rows)
+        unmarked = (self._steps_in(worlds.frame).ended < 0).all()
         if unmarked and np.isin(signal[ends], signal[~ends]).any():
             warn(
                 "Observations do not show whether this world has reached a terminal state, and the "

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcbrl_ppl._worlds.frame import Frame
-from mcbrl_solver.base.arrays import Ints, first_members, group_numbers
+from mcbrl_solver.base.arrays import Bools, Ints, first_members, group_numbers
 
 START, _PADDING = -1, -2  # in place of an action
 # The chance of a logged start in a world that cannot produce it. Worlds that can, if there are any,
@@ -17,7 +17,10 @@ _SMALLEST_LOG = 64
 
 
 def encode(
-    steps: Sequence[tuple[int, int]] | Ints, frame: Frame, ended: Sequence[int] | int = -1
+    steps: Sequence[tuple[int, int]] | Ints,
+    frame: Frame,
+    ended: Sequence[int] | Ints | int = -1,
+    is_evidence: Bools | bool = True,
 ) -> Any:
     """[5, row]: action, signal, visible state before, count, and whether it ended.
 
@@ -31,9 +34,12 @@ def encode(
     marks = np.where(np.append(~is_start[1:], False)[: len(action)] & ~is_start, 0, marks)
     if frame.is_mdp and not frame.may_end:  # the state itself tells
         marks = np.full_like(marks, -1)
-    rows, room = np.stack([action, signal, before, np.ones_like(action), marks]), np.inf
+    rows, room = (
+        np.stack([action, signal, before, np.ones_like(action) * is_evidence, marks]),
+        np.inf,
+    )
     if frame.is_mdp or (frame.variables and len(frame.visible_states) == len(frame.states)):
-        rows = rows[:, ~is_start | (signal >= 0)]
+        rows = rows[:, ~is_start | ((signal >= 0) & is_evidence)]
         kind = group_numbers(*(rows + 1))
         rows = rows[:, first_members(kind)]
         rows[3] = np.bincount(kind)

@@ -30,6 +30,8 @@ from mcbrl_solver.problem.tables import Tables
 
 # Draws for different purposes never share a random key.
 Purpose: TypeAlias = Literal["plan", "explore", "certify", "pool", "refine", "act"]
+# The episodes that a posterior took in: their length, a hash of their steps, and how many are so.
+Digests: TypeAlias = tuple[tuple[int, str, int], ...]
 
 _COPIES_OF_A_STAGE = 4  # of its indices while they are built, and of its first bounds
 
@@ -59,6 +61,7 @@ class Problem:
     draws: Mapping[str, np.ndarray[Any, Any]] = field(default_factory=dict)  # site: [world, ...]
     source: Source | None = None
     world_names: tuple[Label, ...] | None = None
+    records: Digests = ()
 
     def __post_init__(self) -> None:
         if self.provenance.is_of_prior and np.ptp(self.weights) > 0:

@@ -23,16 +23,28 @@ def file_error(path: PathLike, line: int | None, cause: object) -> MCBRLError:
     return MCBRLError(f"{os.fspath(path)}{'' if line is None else f', line {line}'}: {cause}")
 
 
-def read_text(path: PathLike) -> str:
-    """In UTF-8, -16 or -32, or else Windows Latin-1, with every line ending made a newline."""
+def too_large(path: PathLike) -> MCBRLError:
+    return file_error(path, None, f"is larger than the limit of {LARGEST_TEXT // 10**6} MB.")
+
+
+def read_bytes(path: PathLike) -> bytes:
     try:
         with Path(path).open("rb") as file:
-            too_large = os.fstat(file.fileno()).st_size > LARGEST_TEXT
-            data = b"" if too_large else file.read(LARGEST_TEXT + 1)
+            is_large = os.fstat(file.fileno()).st_size > LARGEST_TEXT
+            data = b"" if is_large else file.read(LARGEST_TEXT + 1)
     except OSError as error:
         raise file_error(path, None, f"cannot be read ({error.strerror}).") from None
-    if too_large or len(data) > LARGEST_TEXT:
-        raise file_error(path, None, f"is larger than the limit of {LARGEST_TEXT // 10**6} MB.")
+    if is_large or len(data) > LARGEST_TEXT:
+        raise too_large(path)
+    return data
+
+
+def read_text(path: PathLike) -> str:
+    return decoded(read_bytes(path))
+
+
+def decoded(data: bytes) -> str:
+    """From UTF-8, -16 or -32, or else Windows Latin-1, with every line ending made a newline."""
     encoding = "utf-8-sig"
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"

@@ -216,6 +216,7 @@ def test_options_that_would_be_ignored_are_refused(mcbrl):
     assert "--discount" in mcbrl("export", "chain", "c.pomdpx", "--discount", 0.5, fails=True)
     assert "--horizon is for" in mcbrl("export", "chain", "c.pomdpx", "--horizon", 5, fails=True)
     model = SAMPLES / "corners.pomdp"
+    Path("log.csv").write_text("action,observation\na,1")
     assert "--log" in mcbrl("export", model, "c.pomdpx", "--log", "log.csv", fails=True)
 
 

@@ -143,7 +143,8 @@ def test_a_log_that_only_a_rare_world_explains():
     def model():
         return coin(0.5 if numpyro.sample("rare", dist.Bernoulli(1e-9)) else 0)
 
-    assert chances_of(exact(mc.condition_on(model, [[(0, 1)]])), "rare") == {(1,): 1}
+    with pytest.warns(mc.MCBRLWarning, match="very unlikely under the prior"):
+        assert chances_of(exact(mc.condition_on(model, [[(0, 1)]])), "rare") == {(1,): 1}
     doubted = exact(mc.condition_on(model, [[(0, 0), (0, 0)]]))
     assert doubted.weights[1] / doubted.weights[0] == pytest.approx(0.25e-9, rel=1e-6)
     assert mc.plan(doubted).certificate.is_certain

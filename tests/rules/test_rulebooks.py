@@ -12,6 +12,7 @@ import pytest
 import mcbrl_models
 import mcbrl_ppl as mc
 from tests.cli.test_commands import invoke
+from tests.priors_for_tests import bandit
 from tests.rules import reading
 
 ODD = '<b>"go"|$x$ = 1'
@@ -188,3 +189,9 @@ def test_the_five_values_of_a_bandit():
     assert values == pytest.approx([6, best, learning, learning, 8], abs=1e-4)
     assert plan.yardsticks[4].standard_error == pytest.approx(0.3, abs=1e-4)  # of 0.6 and 0
     assert "expected value of perfect information" in repr(plan)
+
+
+def test_it_tries_the_new_arm_first_though_the_best_single_mode_never_does():
+    solution = mc.solve(mc.compile_prior(bandit, 300), max_iterations=8)
+    rules = mc.rulebook(solution, max_modes=2)
+    assert mc.evaluate(rules.graph, solution.problem).mean() > 6.2  # the known arm earns 6

@@ -51,6 +51,7 @@ def problem_header(problem: Problem) -> Header:
         },
         "names": {key: template_of((getattr(frame, key) or [None])[0]) for key in _LABELS},
         "world_names": problem.world_names,
+        "records": problem.records,
         "discount": frame.discount,
         "horizon": frame.horizon,
         "reward_range": frame.reward_range,
@@ -118,7 +119,12 @@ def read_problem(header: Header, arrays: Arrays) -> Problem:
     if names is not None:
         names = label_list("world_names", names)
         require(len(names) == len(set(names)) == num_worlds, "world_names")
-    return Problem(frame, tables, rewards, Provenance(header["provenance"]), draws, None, names)
+    records = tuple(
+        (typed(length, "records", int), typed(digest, "records", str), typed(count, "records", int))
+        for length, digest, count in header.get("records", ())
+    )
+    provenance = Provenance(header["provenance"])
+    return Problem(frame, tables, rewards, provenance, draws, None, names, records)
 
 
 def _frame(header: Header, arrays: Arrays) -> Frame:

@@ -57,6 +57,7 @@ def _header(old: Header) -> Header:
         "rulebook": None,
         "names": dict.fromkeys(("states", "actions", "observations", "visible")),
         "world_names": None,
+        "records": [],
         "horizon": None,
         "provenance": old["origin"],
         "certificate": CERTIFICATE_DEFAULTS | old["certificate"],

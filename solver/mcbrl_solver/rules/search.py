@@ -13,7 +13,7 @@ from mcbrl_solver.beliefs.building import without_stages
 from mcbrl_solver.beliefs.space import Space
 from mcbrl_solver.policies.reactive import best_choices, improved_rule
 from mcbrl_solver.rules import tuning
-from mcbrl_solver.rules.editing import Editor, Entry
+from mcbrl_solver.rules.editing import Editor, Entry, renumbered
 from mcbrl_solver.rules.judging import Judge, Situations, Tabled
 from mcbrl_solver.rules.language import Book, Language, Mode
 from mcbrl_solver.rules.lists import Rule
@@ -160,6 +160,10 @@ class Author:
                     twin = (*joined[:-1], mode._replace(actions=book[0].actions))
                     for own in filter(None, (editor.entry(b, apart) for b in (joined, twin))):
                         yield editor.acting_better(own, len(book))
+            # The new mode as the start: a safe old one may never see what would call for it.
+            if apart and len(book) == 1 and (first := editor.entry(renumbered(apart.book, [1, 0]))):
+                first = editor.improved(first, self._budget * tuning.OPENING_SHARE)
+                yield first if first.score > entry.score else None
 
     def _option_values(self) -> Floats:
         """[option, hypothesis], what it falls short of the best with the world revealed."""

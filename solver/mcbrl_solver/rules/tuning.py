@@ -40,6 +40,7 @@ STARTS_EDITED = 4
 DIRECTIONS, CLUSTER_SHARE = 2, 0.35
 LOSSES_THAT_MATTER = 0.5  # worlds are compared by their smaller losses, up to this quantile
 SWITCHING_SHARES = 0.05, 0.3  # of a mode's steps, that a first switch to it is for
+OPENING_SHARE = 0.02  # of the budget, for a book that starts in it
 
 # Relaxing.
 RELAXING_BUDGET, RELAXING_PYTHON_COST, LINK_COST = 1e9, 1e8, 800  # the first for each mode

@@ -1,0 +1,223 @@
+"""`advise`: from a plan and the records so far, to the next action."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mcbrl_ppl._agents.advice import Advice
+from mcbrl_ppl._agents.base import allowing_unplanned_starts
+from mcbrl_ppl._agents.graph_agent import GraphAgent
+from mcbrl_ppl._agents.scoring import ExactScorer
+from mcbrl_ppl._logs.likelihood import fit_of, followed, misfit
+from mcbrl_ppl._logs.log import AnyLog, Log, records_of
+from mcbrl_ppl._logs.overlap import already_used
+from mcbrl_ppl._logs.steps import UNSTATED, Episodes, Steps
+from mcbrl_ppl._plan import Plan
+from mcbrl_ppl._problem.face import record_of
+from mcbrl_ppl._problem.record import Problem
+from mcbrl_ppl._problem.sites import belief_texts, beliefs
+from mcbrl_ppl._support.errors import MCBRLError, expect
+from mcbrl_ppl._worlds.labels import Label
+from mcbrl_solver.acting.chances import Forward, Where
+from mcbrl_solver.base.arrays import Bools, Floats, owners
+
+_FEWEST_WORLDS, _LEAST_SHARE = 30, 0.2  # that still carry weight, whichever is less
+_SHOWN_PARAMETERS = 12
+_TIE = 1e-9  # of the values' scale
+
+
+def advise(plan: Plan, log: AnyLog = ()) -> Advice:
+    """Follow the records, and say what to do now. It needs neither the prior's code nor JAX.
+
+    All units share one world, so each learns from the others. The action is the best under the
+    posterior over the plan's worlds, whatever was done before. The plan's own policy is shown
+    beside it. Records that the plan was conditioned on are not counted again.
+
+    Args:
+        plan: the result of `plan` or of `load_plan`.
+        log: the result of `read_log`, or a list of episodes, as for `condition_on`.
+
+    Returns:
+        An `Advice`, which prints as a few lines.
+
+    Example:
+        >>> import mcbrl_ppl as mc
+        >>> def arms(p):
+        ...     rows = [[0.4, 0.6], [1 - p, p]]
+        ...     return mc.MDP([rows, rows], [[[0, 1]]], 0.9, actions=["known", "new"])
+        >>> plan = mc.plan({"poor": arms(0.2), "good": arms(0.9)})
+        >>> mc.advise(plan, []).action, mc.advise(plan, [[("new", 0), ("new", 0)]]).action
+        ('new', 'known')
+    """
+    expect("plan", plan, Plan, "the result of plan or load_plan")
+    problem = record_of(plan.problem)
+    steps = records_of(log).steps(problem.frame)
+    if not len(steps.action):
+        steps = Episodes([[(None, None)]]).steps(problem.frame)
+    is_new = ~already_used(steps, problem.records)
+    fit = fit_of(steps, problem, is_new)
+    weights = fit.posterior(problem.weights)
+    effective = float(1 / np.sum(weights**2))
+    least = min(_FEWEST_WORLDS, _LEAST_SHARE * problem.num_worlds)
+    faults = [misfit(steps, problem, fit, is_new)]
+    if effective < least and not problem.is_whole_prior:
+        faults.append(
+            f"Too few worlds are left: about {effective:.0f} of {problem.num_worlds:,} carry the "
+            "weight. It is time to plan again, with condition_on or mcbrl run --log."
+        )
+    shared: dict[str, Any] = {
+        "posterior": beliefs(problem, weights[None])[0], "weights": weights,
+        "effective_hypotheses": effective, "should_plan_again": any(faults),
+        "notes": (*filter(None, faults), *_about_earlier_records(problem, steps, is_new)),
+        "_words": _words(plan, log, weights, effective),
+        "_action_name": problem.frame.variables and problem.frame.variables.action,
+    }  # fmt: skip
+
+    adviser, units = _Adviser(plan, steps, is_new, weights), {}
+    starts = np.flatnonzero(steps.is_start)
+    episodes = map(range, starts, [*starts[1:], len(steps.action)])
+    for unit, entries in dict(zip(steps.unit[starts].tolist(), episodes, strict=True)).items():
+        name = steps.unit_names[unit] if steps.unit_names else None
+        units[name] = Advice(unit=name, **adviser.after(entries), **shared)
+    return replace(units[name], units=units)
+
+
+def _words(plan: Plan, log: AnyLog, weights: Floats, effective: float) -> dict[str, str]:
+    problem, words = record_of(plan.problem), {}
+    if believed := belief_texts(problem, weights[None], _SHOWN_PARAMETERS)[0]:
+        words["Believed"] = ", ".join(believed)
+    if not problem.is_whole_prior:
+        words["Worlds"] = f"about {effective:,.0f} of {problem.num_worlds:,} carry the weight"
+    return words | ({"Records": log.describe(plan.problem)} if isinstance(log, Log) else {})
+
+
+def _about_earlier_records(problem: Problem, steps: Steps, is_new: Bools) -> list[str]:
+    if count := (~is_new & ~steps.is_start).sum():
+        return [f"The plan was made from {count:,} of these steps, which were not counted again."]
+    if problem.records and not steps.is_start.all():
+        return [
+            "The plan was made from records that this log does not begin with, so all of it was "
+            "taken as new. If those records were corrected since, plan again."
+        ]
+    return []
+
+
+class _Adviser:
+    def __init__(self, plan: Plan, steps: Steps, is_new: Bools, weights: Floats) -> None:
+        self.problem, self.steps, self.is_new = record_of(plan.problem), steps, is_new
+        self.scorer, self.agent = ExactScorer(plan.solution.alpha_vectors), GraphAgent(plan.graph)
+        self.forward, self.weights = Forward(self.problem.tables), weights
+        self.has_modes = plan.rulebook is not None
+
+    def after(self, entries: range) -> dict[str, Any]:
+        """One unit's fields of `Advice`, from its last episode."""
+        frame, tables, steps = self.problem.frame, self.problem.tables, self.steps
+        joint = self._going_on(self._where(entries))
+        is_spent = frame.horizon is not None and len(entries) - 1 >= frame.horizon
+        has_ended = bool(is_spent or steps.is_cut[entries[-1]] or not joint.any())
+        if has_ended:
+            entries, joint = range(0), self._going_on(self.forward.start(UNSTATED)[0])
+        taken, states = max(len(entries) - 1, 0), np.flatnonzero(joint.any(axis=1))
+        found: dict[str, Any] = dict.fromkeys(
+            ("action", "state", "node", "mode", "policy_action", "left_path_at")
+        )
+        found |= {"action_values": {}, "hidden": {}, "has_ended": has_ended}
+        found["steps_left"] = frame.horizon and frame.horizon - taken
+        if len(visible := np.unique(tables.visible[states])) != 1:
+            return found
+        joint /= joint.sum()
+        found |= self._standing(entries, int(visible[0]))
+        values = self._values(joint, int(visible[0]), taken)
+        best = max(values, key=lambda action: values[action])
+        if values.get(found["policy_action"], -np.inf) >= values[best] - _TIE * tables.value_scale:
+            best = found["policy_action"]
+        state, hidden = frame.visible_states[visible[0]], self._hidden(joint.sum(axis=1))
+        return found | {"action": best, "action_values": values, "state": state, "hidden": hidden}
+
+    def _where(self, entries: range) -> Where:
+        tables, last = self.problem.tables, entries[-1]
+        is_seen = tables.num_visible == tables.num_states and not self.problem.frame.may_end
+        if is_seen and len(entries) > 1 and self.steps.signal[last] >= 0:
+            return self.forward.anywhere(self.steps.signal[last] // tables.num_observations)
+        for where, _ in followed(self.forward, self.steps, entries):  # noqa: B007
+            pass
+        return where
+
+    def _going_on(self, where: Where) -> Floats:
+        """[state, world], without the mass of runs that have ended."""
+        tables = self.problem.tables
+        joint = np.zeros((tables.num_states, tables.num_hypotheses))
+        is_live = ~np.append(tables.terminal, True)[np.minimum(where.state, tables.num_states)]
+        joint[where.state[is_live]] = where.mass[is_live] * self.weights
+        return joint
+
+    def _values(self, joint: Floats, visible: int, taken: int) -> dict[Label, float]:
+        space, frame = self.scorer.space, self.problem.frame
+        contexts = space.contexts
+        held = np.bincount(owners(contexts.start), joint.sum(axis=1)[contexts.state])
+        if not held.any():
+            raise MCBRLError(
+                f"The plan has no values for {frame.visible_states[visible]!r}, which no run from "
+                "its start reaches. Plan again, with that state as start=."
+            )
+        # Of the contexts that hold the belief, the smallest has the vectors that were made for it.
+        fitting = np.flatnonzero(held >= held.max() * (1 - _TIE))
+        context = space.at_stage(
+            fitting[[np.diff(contexts.start)[fitting].argmin()]], np.array([taken])
+        )
+        belief = space.empty_beliefs(context)
+        belief.mass[:] = joint[space.states_of(context)[0]] / held.max()
+        actions = space.choice_action[slice(*space.wiring.choice_start[context[0] :][:2])]
+        values = self.scorer.choice_values(belief)[0]
+        return {frame.actions[at]: float(value) for at, value in zip(actions, values, strict=False)}
+
+    def _hidden(self, chances: Floats) -> dict[str, dict[Label, float]]:
+        frame, states = self.problem.frame, np.flatnonzero(chances)
+        if len(frame.visible_states) == len(frame.states) and not (
+            frame.variables and frame.variables.hidden
+        ):
+            return {}
+        found: dict[str, dict[Label, float]] = {}
+        for name in frame.variables.hidden if frame.variables else ["state"]:
+            own = found[name] = {}
+            for state in states:
+                label = (
+                    getattr(frame.states[state], name) if frame.variables else frame.states[state]
+                )
+                own[label] = own.get(label, 0.0) + float(chances[state])
+        return found
+
+    def _visible_before(self, at: int) -> int:
+        """An unstated start is known if the worlds have only one."""
+        steps, tables = self.steps, self.problem.tables
+        if not steps.is_start[at - 1]:
+            return steps.signal[at - 1] // tables.num_observations
+        starts = np.unique(tables.visible[self.forward.start(steps.signal[at - 1])[0].state])
+        return starts[0] if len(starts) == 1 else UNSTATED
+
+    def _standing(self, entries: range, present: int) -> dict[str, Any]:
+        """The plan's own policy, after it has seen this episode."""
+        frame, steps, agent, left_at = self.problem.frame, self.steps, self.agent, None
+        # A policy that was planned from the earlier steps begins where they end, clock allowing.
+        own = [at for at in entries[1:] if self.is_new[at] or frame.horizon]
+        start = self._visible_before(own[0]) if own else present
+        try:
+            with allowing_unplanned_starts():
+                agent.reset(None if start < 0 else frame.visible_states[start])
+            for at in own:
+                action = frame.actions[steps.action[at]]
+                if left_at is None and action != agent.act():
+                    left_at = steps.place(at)
+                agent.observe(action, frame.signals[steps.signal[at]])
+        except MCBRLError:  # it has no edge for what another action led to
+            return {"left_path_at": left_at}
+        mode = agent.graph.nodes[agent.node].get("mode") if self.has_modes else None
+        return {
+            "node": agent.node,
+            "mode": mode,
+            "policy_action": agent.act(),
+            "left_path_at": left_at,
+        }

@@ -1,0 +1,1 @@
+"""Records of experience: reading them as people keep them, and their likelihood."""

@@ -1,0 +1,243 @@
+"""`read_log` and its result."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from mcbrl_ppl._logs.cells import BLANKS, loose
+from mcbrl_ppl._logs.episodes import Reading, read_episodes
+from mcbrl_ppl._logs.numbers import readings_of
+from mcbrl_ppl._logs.roles import Roles, key_of, require_known_roles, roles_of, unmatched
+from mcbrl_ppl._logs.sheets import Heading
+from mcbrl_ppl._logs.sources import headings_of
+from mcbrl_ppl._logs.steps import Episodes, Steps, checked
+from mcbrl_ppl._logs.table import Table
+from mcbrl_ppl._problem.face import MOMDP, record_of
+from mcbrl_ppl._support.errors import MCBRLError, expect, listing, warn
+from mcbrl_ppl._worlds.frame import Frame
+from mcbrl_ppl._worlds.labels import Label, Names
+from mcbrl_ppl._worlds.world import World
+
+_MOST_GUESSED = 5000  # labels, for a first reading without a world
+
+
+class Log:
+    """Records of experience, as `read_log` returns them.
+
+    It prints one line that says how it was read. Its labels, and any columns that are named after
+    a world's variables, are matched with a world only when it is used.
+
+    Example:
+        >>> import mcbrl_ppl as mc
+        >>> mc.read_log({"action": ["a", "b"], "obs": [1, 0]})
+        <Log: 2 steps in 1 episode, in the order of the rows; action 'action', outcome 'obs'>
+    """
+
+    def __init__(self, _records: Records) -> None:
+        self._records = _records
+
+    def describe(self, problem: MOMDP | World) -> str:
+        """How it is read for one problem.
+
+        Args:
+            problem: a compiled problem or a world, whose variables and labels it is matched with.
+
+        Returns:
+            One line: the columns, the units and episodes, their order, and what was not used.
+
+        Example:
+            >>> import mcbrl_models, mcbrl_ppl as mc
+            >>> log = mc.read_log({"state": [0, 1], "action": ["a", None]})
+            >>> log.describe(mcbrl_models.chain_world()).split(";")[1]
+            " action 'action', state 'state', outcome in the next row"
+        """
+        return self._records.reading(record_of(problem).frame).description
+
+    def __repr__(self) -> str:
+        return f"<Log: {self._records.description}>"
+
+
+AnyLog: TypeAlias = Log | Iterable[Iterable[Sequence[Label]]]
+
+
+def read_log(
+    path: Any,
+    *,
+    columns: Mapping[str, str | None] | None = None,
+    sheet: str | None = None,
+    day_first: bool | None = None,
+) -> Log:
+    """Read records of what was done and what came of it.
+
+    A row may hold `action, observation`; `state, action, next_state`; Gymnasium's `observation,
+    action, next_observation`; or one period's `state, action`. A state may be a column for each
+    variable, and the action may have its own name. Columns such as `unit`, `episode`, `date`,
+    `year`, `step` and `done` separate the rows and put them in order. docs/logs.md has the rules.
+
+    Args:
+        path: a CSV file, gzipped or not, or a workbook; or an open file, a data frame, or a dict
+            of columns.
+        columns: other names, as in `{"unit": "Lake", "stock": "Biomass"}`. `{"Day": None}` leaves
+            a column out.
+        sheet: which one, if several sheets of a workbook hold records.
+        day_first: whether 01/02/2024 is in February. Needed only if the order depends on it.
+
+    Returns:
+        A `Log`, for `condition_on`, `log_likelihood` and `advise`.
+
+    Example:
+        >>> import pathlib, mcbrl_ppl as mc
+        >>> _ = pathlib.Path("log.csv").write_text("Year;State;Action\\n2021;used;\\n2020;new;run")
+        >>> print(mc.read_log("log.csv"))  # doctest: +ELLIPSIS
+        <Log: 1 step in 1 episode, sorted by Year; action 'Action', state 'State', outcome in ...>
+    """
+    expect("columns", columns, (Mapping, type(None)), "a dict such as {'action': 'Treatment'}")
+    expect("day_first", day_first, (bool, type(None)), "True, False or None")
+    given = {
+        str(role): name if name is None else str(name) for role, name in (columns or {}).items()
+    }
+    return Log(Records(*headings_of(path, sheet), given, day_first))
+
+
+def records_of(log: AnyLog) -> Records | Episodes:
+    if isinstance(log, Log):
+        return log._records  # noqa: SLF001
+    return Episodes(log)
+
+
+class Records:
+    """A source's rows, which are read anew for each world that has other labels."""
+
+    def __init__(
+        self,
+        name: str,
+        headings: list[Heading],
+        columns: dict[str, str | None],
+        day_first: bool | None,
+    ) -> None:
+        self._name, self._columns, self._day_first = name, columns, day_first
+        self._headings = [own for own in headings if _may_be_header(own.cells)]
+        self._tables: dict[int, Table] = {}
+        self._latest: tuple[Frame, Reading] | None = None
+        self._said: set[str] = set()
+        self.description = self._first_reading()
+
+    def steps(self, frame: Frame) -> Steps:
+        return self.reading(frame).steps
+
+    def reading(self, frame: Frame) -> Reading:
+        if self._latest is None or self._latest[0] != frame:
+            require_known_roles(self._columns, frame)
+            if (found := self._table(frame)) is None:
+                raise self._no_header(frame)
+            reading = read_episodes(*found, frame, self._day_first)
+            checked(reading.steps, frame)
+            for text in reading.warnings:
+                if text not in self._said:
+                    self._said.add(text)
+                    warn(text)
+            self._latest, self.description = (frame, reading), reading.description
+        return self._latest[1]
+
+    def _first_reading(self) -> str:
+        """With the log's own texts for labels, so that most faults show at once."""
+        if not self._headings or all(unmatched(own.cells, self._columns) for own in self._headings):
+            raise self._no_header(None)
+        found = self._table(None)
+        frame = None if found is None else _own_frame(*found)
+        if found is not None and frame is not None:
+            try:
+                return read_episodes(*found, frame, self._day_first).description
+            except MCBRLError:
+                if not any({*own.texts} & BLANKS - {""} for own in found[0].columns):
+                    raise  # otherwise "NA" or "None" may yet prove to be a label
+        names = listing(filter(None, self._likeliest().cells))
+        return f"the columns {names}, which will be matched with a world's own names"
+
+    def _table(self, frame: Frame | None) -> tuple[Table, Roles] | None:
+        found: dict[str | None, tuple[int, Roles]] = {}
+        for at, (sheet, cells, _) in enumerate(self._headings):
+            if sheet not in found and not unmatched(cells, self._columns):
+                roles = roles_of(cells, self._columns, frame)
+                found |= {sheet: (at, roles)} if roles.is_complete else {}
+        if len(found) > 1:
+            raise MCBRLError(
+                f"{self._name}: the sheets {listing(found)} all hold records. Choose one with "
+                "sheet= or --sheet, or put them on one sheet, with a column 'unit'."
+            )
+        for at, roles in found.values():
+            if at not in self._tables:
+                self._tables[at] = _without_fillers(self._headings[at].table(), self._name)
+            keys = [key_of(cell) for cell in self._headings[at].cells]
+            for used in (*roles.of.values(), *roles.variables, *roles.next_variables):
+                if keys.count(keys[used]) > 1:
+                    name = self._headings[at].cells[used]
+                    raise MCBRLError(f"{self._name}: the column {name!r} is named twice.")
+            return self._tables[at], roles
+        return None
+
+    def _likeliest(self) -> Heading:
+        return max(self._headings, key=lambda own: sum(map(_is_word, own.cells)))
+
+    def _no_header(self, frame: Frame | None) -> MCBRLError:
+        wanted = "an 'action' and an 'observation' or a 'state'"
+        if frame and frame.variables and frame.variables.visible:
+            names = listing([*frame.variables.visible, frame.variables.action or "action"])
+            wanted = f"{names}, or with {wanted}"
+        text = f"{self._name}, line 1: found no header with {wanted}."
+        if self._headings:
+            cells = self._likeliest().cells
+            if missing := unmatched(cells, self._columns):
+                text = f"{self._name}: columns names {listing(missing)}, which the header lacks."
+            text += f" It has {listing(filter(None, cells))}."
+            text += " Give other names with columns= or --column."
+        return MCBRLError(text)
+
+
+def _is_word(cell: str) -> bool:
+    return bool(cell) and not cell[0].isdigit() and not readings_of(cell)
+
+
+def _may_be_header(cells: list[str]) -> bool:
+    return sum(map(_is_word, cells)) > 1
+
+
+def _without_fillers(table: Table, name: str) -> Table:
+    """Empty rows, and the header again, as where files were joined."""
+    is_empty, is_header = np.ones((2, len(table.lines)), bool)
+    for column in table.columns:
+        is_empty &= ~column.each(bool, bool)
+        if is_header.any():
+            is_header &= column.each(partial(_is_name, column.name.casefold()), bool)
+    if (is_empty | is_header).all():
+        raise MCBRLError(f"{name}, line 1: there is no step below the header.")
+    return table.take(~(is_empty | is_header))
+
+
+def _is_name(name: str, text: str) -> bool:
+    return text.lstrip("\ufeff").casefold() == name
+
+
+def _own_frame(table: Table, roles: Roles) -> Frame | None:
+    def labels(*names: str) -> dict[str, str]:
+        columns = [table.columns[roles.of[own]] for own in names if own in roles.of]
+        texts = [text for own in columns for text in own.texts[: _MOST_GUESSED + 1]]
+        return {loose(text): text for text in texts if text not in BLANKS}
+
+    outcomes = labels("observation", "next_observation", "next_state")
+    states, actions = labels("state"), labels("action")
+    if states.keys() & outcomes.keys() or "next_state" in roles.of or not outcomes:
+        outcomes |= states
+    sizes = [
+        len(table.columns[at].texts)
+        for own, at in roles.of.items()
+        if own.endswith(("tion", "state"))
+    ]
+    if max(sizes) > _MOST_GUESSED:
+        return None
+    kinds = Names([*outcomes.values(), "\0", "\1"], "state"), Names(actions.values(), "action")
+    return Frame(*kinds, None, None, (), 0.0, None, None, may_end=True)

@@ -1,0 +1,42 @@
+"""Which of a log's steps a posterior has already taken in, so that none counts twice."""
+
+import hashlib
+from collections import Counter
+from itertools import pairwise
+
+import numpy as np
+
+from mcbrl_ppl._logs.steps import Steps
+from mcbrl_ppl._problem.record import Digests
+from mcbrl_solver.base.arrays import Bools
+
+
+def digests_of(steps: Steps) -> Digests:
+    own = Counter((len(rows), _digest(rows)) for _, rows in _episodes(steps) if len(rows))
+    return tuple((length, digest, count) for (length, digest), count in own.items())
+
+
+def already_used(steps: Steps, digests: Digests) -> Bools:
+    """[entry]. None are, unless every earlier episode is the beginning of one of these."""
+    is_used = np.zeros(len(steps.action), bool)
+    wanted: Counter[tuple[int, str]] = Counter()
+    for length, digest, count in digests:
+        wanted[length, digest] += count
+    lengths = sorted({length for length, _ in wanted}, reverse=True)
+    for first, rows in _episodes(steps) if digests else ():
+        for length in (own for own in lengths if own <= len(rows)):
+            if wanted[key := (length, _digest(rows[:length]))]:
+                wanted[key] -= 1
+                is_used[first : first + 1 + length] = True
+                break
+    return is_used & (not wanted.total())
+
+
+def _episodes(steps: Steps) -> list[tuple[int, np.ndarray]]:
+    rows = np.stack([steps.action, steps.signal], axis=1).astype("<i8")
+    ends = [*np.flatnonzero(steps.is_start).tolist(), len(rows)]
+    return [(first, rows[first + 1 : last]) for first, last in pairwise(ends)]
+
+
+def _digest(rows: np.ndarray) -> str:
+    return hashlib.sha256(rows.tobytes()).hexdigest()[:16]

@@ -1,0 +1,135 @@
+"""What each column of a log is for, by its name."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from mcbrl_ppl._support.errors import MCBRLError
+from mcbrl_ppl._worlds.frame import Frame
+
+# Each role's names, the preferred one first. Case, spaces and punctuation are dropped.
+_NAMES = {
+    "action": "action actions act actiontaken decision",
+    "observation": "observation obs observations",
+    "next_observation": "nextobservation nextobs nextobservations newobs obsnext observationnext",
+    "state": "state states currentstate fromstate statebefore prevstate previousstate",
+    "next_state": "nextstate nextstates newstate tostate stateafter statenext",
+    "ended": "ended",
+    "terminated": "terminated terminal terminals isterminal",
+    "done": "done dones isdone",
+    "truncated": "truncated timeout timeouts",
+    "episode": "episode episodes ep trajectory traj rollout",
+    "unit": "unit",
+    "year": "year yr",
+    "date": "date datetime timestamp",
+    "step": "step timestep t period round",
+}
+# These often mean something else, so their cells have to bear the guess out.
+LIKELY_UNITS = "run machine device asset vehicle subject participant individual site env seed id"
+LIKELY_TIMES = "season", "quarter", "month", "week", "day", "time", "hour"
+_NUMBERED = re.compile(r"(?<=..)(id|no|nr|num|number|index|idx|name)$")
+_NEXT = "next{}", "{}next", "new{}", "{}after"
+ROLES = (*_NAMES, "time")
+
+
+class Roles(NamedTuple):
+    """Positions in the header."""
+
+    of: dict[str, int]  # a key of `_NAMES`, or one of `LIKELY_TIMES`
+    variables: list[int]  # of all the visible variables in their order, or none
+    next_variables: list[int]
+    likely_units: list[int]
+    has_reward: bool
+
+    @property
+    def is_complete(self) -> bool:
+        shows = self.of.keys() & {"observation", "next_observation", "state", "next_state"}
+        return "action" in self.of and bool(shows or self.variables or self.next_variables)
+
+
+def key_of(name: str) -> str:
+    return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def roles_of(
+    header: Sequence[str], columns: Mapping[str, str | None], frame: Frame | None
+) -> Roles:
+    """A world's own names come before ours."""
+    keys, chosen = _renamed(header, columns)
+    # A unit of measure, as in "Stock (t)", is dropped only if no column has the bare name.
+    bare = [key_of(re.sub(r"[(\[].*[)\]]\s*$", "", name)) for name in header]
+    free = dict.fromkeys(range(len(header)))
+
+    def find(*names: str, is_numbered: bool = False) -> int | None:
+        for pool in (chosen, free):
+            for name in names:
+                for own in (keys, bare):
+                    found = [
+                        at for at in pool
+                        if at in free and keys[at] and (own is keys or at not in chosen)
+                        and name in (own[at], is_numbered and _NUMBERED.sub("", own[at]))
+                    ]  # fmt: skip
+                    if found:
+                        free.pop(at := min(found, key=lambda at: own[at] != name))
+                        return at
+        return None
+
+    def find_all(forms: Sequence[str]) -> list[int]:
+        visible = frame.variables.visible if frame and frame.variables else ()
+        found = [find(*(form.format(key_of(name)) for form in forms)) for name in visible]
+        if None not in found:
+            return [at for at in found if at is not None]
+        free.update({at: None for at in found if at is not None})
+        return []
+
+    variables, next_variables = find_all(["{}"]), find_all(_NEXT)
+    own_name = frame.variables.action if frame and frame.variables else None
+    names = {role: words.split() for role, words in _NAMES.items()}
+    names["action"][1:1] = [key_of(own_name)] if own_name else []
+    numbered = "episode", "unit", "step"
+    found = {role: find(*own, is_numbered=role in numbered) for role, own in names.items()}
+    found |= {name: find(name) for name in LIKELY_TIMES}
+    units = [find(name, is_numbered=True) for name in LIKELY_UNITS.split()]
+    of = {role: at for role, at in found.items() if at is not None}
+    if of.get("time") in chosen:  # the user's word needs no bearing out
+        of["date"] = of.pop("time")
+    return Roles(
+        of, variables, next_variables, [at for at in units if at is not None], "reward" in keys
+    )
+
+
+def _renamed(
+    header: Sequence[str], columns: Mapping[str, str | None]
+) -> tuple[list[str], list[int]]:
+    """The header's keys once `columns` has had its say, and the columns that it named."""
+    keys, chosen = [key_of(name) for name in header], []
+    written = {key: at for at, key in reversed(list(enumerate(keys)))}
+    for role, name in columns.items():
+        if name is not None and key_of(name) not in written:  # given as pandas' rename takes it
+            role, name = name, role
+        if name is None and key_of(role) in written:
+            keys[written[key_of(role)]] = ""
+        elif name is not None and key_of(name) in written:
+            keys[written[key_of(name)]] = key_of(role)
+            chosen.append(written[key_of(name)])
+    return keys, chosen
+
+
+def unmatched(header: Sequence[str], columns: Mapping[str, str | None]) -> list[str]:
+    """The names in `columns` that this header lacks."""
+    keys = {key_of(name) for name in header}
+    pairs = ((role, role if name is None else name) for role, name in columns.items())
+    return [name for role, name in pairs if not keys & {key_of(role), key_of(name)}]
+
+
+def require_known_roles(columns: Mapping[str, str | None], frame: Frame) -> None:
+    names = [*frame.variables.visible, frame.variables.action or ""] if frame.variables else []
+    known = {key_of(role) for role in (*ROLES, *LIKELY_TIMES, *" ".join(_NAMES.values()).split())}
+    known |= {form.format(key_of(name)) for name in names for form in ("{}", *_NEXT)}
+    for role, name in columns.items():
+        if name is not None and not known & {key_of(role), key_of(name)}:
+            choices = ", ".join([*ROLES, *filter(None, names)])
+            raise MCBRLError(f"columns gives {name!r} the role {role!r}. The roles are: {choices}.")

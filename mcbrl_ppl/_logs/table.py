@@ -1,0 +1,88 @@
+"""A sheet of records as columns of text. Each distinct text is kept, and later read, only once."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from itertools import zip_longest
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mcbrl_ppl._support.errors import MCBRLError
+from mcbrl_solver.base.arrays import Bools, Ints
+
+MOST_ROWS, MOST_CELLS = 10_000_000, 100_000_000
+
+
+class Column(NamedTuple):
+    name: str  # as it was written
+    texts: list[str]
+    code: Ints  # [row], among the texts
+
+    def each(self, read: Callable[[str], Any], kind: type = np.int64) -> Any:
+        """[row]"""
+        return np.array([read(text) for text in self.texts], kind)[self.code]
+
+    def take(self, rows: Ints | Bools) -> Column:
+        """With only the texts of these rows."""
+        code = self.code[rows]
+        is_used = np.bincount(code, minlength=len(self.texts)) > 0
+        if is_used.all():
+            return self._replace(code=code)
+        texts = [self.texts[at] for at in np.flatnonzero(is_used).tolist()]
+        return Column(self.name, texts, (is_used.cumsum() - 1)[code])
+
+    def text(self, row: int) -> str:
+        return self.texts[self.code[row]]
+
+
+class Table(NamedTuple):
+    where: str  # as in "log.csv, line"
+    columns: list[Column]
+    lines: Ints  # [row]
+
+    @staticmethod
+    def of_rows(
+        where: str,
+        header: Sequence[str],
+        batches: Iterable[tuple[Sequence[Sequence[Any]], Ints]],
+        text_of: Callable[[Any], str],
+    ) -> Table:
+        """From batches of rows with their lines. Cells beyond the header are left out."""
+        seen: list[dict[Any, int]] = [{} for _ in header]
+        lines: list[Ints] = [np.zeros(0, np.int64)]
+        codes = [[*lines] for _ in header]
+        for rows, own_lines in batches:
+            lines.append(own_lines)
+            cells = zip_longest([""] * len(header), *rows, fillvalue="")
+            for known, parts, own in zip(seen, codes, cells, strict=False):
+                found = [known.setdefault(cell, len(known)) for cell in own[1:]]
+                parts.append(np.array(found, np.int64))
+        columns = [
+            Column(name, [text_of(cell) for cell in known], np.concatenate(parts))
+            for name, known, parts in zip(header, seen, codes, strict=True)
+        ]
+        return Table(where, columns, np.concatenate(lines))
+
+    def take(self, rows: Ints | Bools) -> Table:
+        return Table(self.where, [own.take(rows) for own in self.columns], self.lines[rows])
+
+    def place(self, row: int) -> str:
+        return f"{self.where} {self.lines[row]}"
+
+    def refuse(self, is_wrong: Bools, cause: str) -> None:
+        for row in np.flatnonzero(is_wrong)[:1]:
+            raise MCBRLError(f"{self.place(row)}: {cause}")
+
+
+def require_room(name: str, rows: int, columns: int) -> None:
+    if rows > MOST_ROWS or rows * columns > MOST_CELLS:
+        raise MCBRLError(
+            f"{name}: it spans {rows:,} rows and {columns:,} columns, and the limit for a log is "
+            f"{MOST_ROWS:,} rows and {MOST_CELLS:,} cells."
+        )
+
+
+def filled_down(values: Any, is_given: Bools) -> Any:
+    """As under a merged cell. Rows above the first that is given keep their own."""
+    return values[np.maximum.accumulate(np.where(is_given, np.arange(len(values)), 0))]

@@ -1,0 +1,103 @@
+"""Dates, years and steps, as ranks that put them in order."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from datetime import UTC, datetime
+from typing import Any
+
+import numpy as np
+
+from mcbrl_ppl._logs.numbers import column_readings
+from mcbrl_solver.base.arrays import Floats
+
+_DATE = re.compile(
+    r"(\d{1,4})([./-]) ?(\d{1,2})\2 ?(\d{1,4})\.?"
+    r"(?:,?[ T]+(\d{1,2})[:.](\d\d)(?:[:.](\d\d(?:[.,]\d+)?))?\s*([ap])?\.?m?\.?)?",
+    re.IGNORECASE,
+)
+_EPOCH = datetime(2000, 1, 1, tzinfo=UTC)
+_CENTURY_TURNS = 69  # a two-digit year below this is 20…, as in POSIX
+
+
+def times_of(texts: Sequence[str], day_first: bool | None) -> list[Floats]:
+    """[reading][text], numbers that rise with time.
+
+    None if they are not times. Two if the day and the month could be swapped: day first, and then
+    month first.
+    """
+    for read in (_numbers, _iso):
+        with suppress(ValueError, OverflowError):
+            return [read(texts)]
+    found = []
+    for is_first in (True, False) if day_first is None else (day_first,):
+        with suppress(ValueError, OverflowError):
+            found.append(np.array([_seconds(text, is_first, day_first is None) for text in texts]))
+    if found or any(_DATE.fullmatch(text) for text in texts):
+        return found
+    with suppress(ValueError):
+        return [_counted(texts)]
+    return []
+
+
+def _numbers(texts: Sequence[str]) -> Floats:
+    if all(map(str.isdecimal, texts)):
+        return np.array(list(map(float, texts)))
+    if not all(column_readings(texts[:1])) or not all(readings := column_readings(texts)):
+        raise ValueError
+    # 1,000 comes after 999; but 1.125 comes after 1.
+    is_grouped = max((own[0] for own in readings if len(own) == 1), default=100) >= 100
+    return np.array([own[-is_grouped] for own in readings])
+
+
+def _iso(texts: Sequence[str]) -> Floats:
+    return np.array([_since_epoch(datetime.fromisoformat(text)) for text in texts])
+
+
+def _since_epoch(moment: datetime) -> float:
+    return (moment.replace(tzinfo=moment.tzinfo or UTC) - _EPOCH).total_seconds()
+
+
+def _seconds(text: str, day_first: bool, is_guess: bool) -> float:
+    if not (match := _DATE.fullmatch(text)):
+        return _spelt_out(text)
+    first, mark, second, last, hour, minute, seconds, half = match.groups()
+    if len(first) > 2:
+        year, month, day = int(first), int(second), int(last)
+    else:
+        year = int(last) + (len(last) < 3) * (2000 if int(last) < _CENTURY_TURNS else 1900)
+        is_day_first = day_first or (is_guess and mark == ".")  # nobody writes month.day.year
+        day, month = (int(first), int(second)) if is_day_first else (int(second), int(first))
+    hours = int(hour or 0) % 12 + 12 * (half in "pP") if half else int(hour or 0)
+    moment = datetime(year, month, day, hours, int(minute or 0))
+    return _since_epoch(moment) + float((seconds or "0").replace(",", "."))
+
+
+def _spelt_out(text: str) -> float:
+    """Such as "3 March 2024", or a time of day."""
+    from dateutil import parser
+
+    with suppress(ValueError):
+        return _since_epoch(datetime.fromisoformat(text))
+    info: Any = parser.parserinfo()
+    if ":" not in text and not any(map(info.month, re.findall(r"[^\W\d]+", text))):
+        raise ValueError
+    if re.fullmatch(r"[^\W\d]+\W+\d\d", text):  # Excel's Mar-24
+        text = f"1 {text}"
+    with warnings.catch_warnings(action="ignore"):  # of a time zone that it does not know
+        return _since_epoch(parser.parse(text, default=_EPOCH, dayfirst=True))
+
+
+def _counted(texts: Sequence[str]) -> Floats:
+    """Texts that differ only in their numbers, such as "Q3 2024", "2019/20" or "week 9"."""
+    if len({re.sub(r"\d+", "#", text.casefold()) for text in texts}) > 1:
+        raise ValueError
+    by_year: Callable[[str], bool] = lambda digits: len(digits) != 4  # noqa: E731
+    parts = [sorted(re.findall(r"\d+", text), key=by_year) for text in texts]
+    if not parts[0] or len(parts[0]) > 2 or (len(parts[0]) == 2 and len(parts[0][0]) != 4):
+        raise ValueError
+    ranks = np.unique(np.array(parts, float), axis=0, return_inverse=True)[1]
+    return ranks.ravel().astype(float)
