@@ -71,14 +71,15 @@ def read_episodes(table: Table, roles: Roles, frame: Frame, day_first: bool | No
 
     row, is_own = np.nonzero(np.stack([begins, is_step], axis=1))
     signal = np.where(is_seen, rows.after * frame.num_observations + rows.observation, UNSTATED)
+    units, own_unit = np.unique(unit[row], return_inverse=True)
     steps = Steps(
         np.where(is_own, rows.action[row], START),
         np.where(is_own, signal[row], np.where(is_told, rows.after, rows.before)[row]),
         np.where(is_own, ended[row], UNSTATED),
         (is_own == 1) | is_told[row],
         (is_own == 1) & marks.is_cut[row],
-        unit[row],
-        groups.unit_names,
+        own_unit,
+        [groups.unit_names[at] for at in units] if groups.unit_names else [],
         partial(_place, table.where, table.lines[row]),
         is_text=True,
     )
@@ -163,6 +164,13 @@ def _doubts(table: Table, roles: Roles, layout: Layout, rows: Contents, order: O
             found.append(
                 f"{table.place(row)}: a period is missing before this row, so a new episode begins."
             )
+        is_blank = (rows.action < 0) & np.roll((rows.before >= 0) & ~order.is_first, -1)
+        if order.columns and not roles.of.keys() & _MARKS:
+            for row in np.flatnonzero(is_blank & ~np.roll(order.follows_gap, -1))[:1]:
+                found.append(
+                    f"{table.place(row)}: this period has no action, so a new episode begins after "
+                    "it. If nothing was done, write that action."
+                )
     is_plain = layout.signal is not None and layout.echo is None and not layout.before
     if (
         is_plain

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -39,7 +40,7 @@ def groups_of(table: Table, roles: Roles) -> Groups:
     def names(at: int, folds: bool) -> tuple[Ints, list[str]]:
         column, keys = table.columns[at], dict[str, int]()
         texts = (re.sub(r"(?<=^\d)[.,]0+$|(?<=\d\d)[.,]0{1,2}$", "", own) for own in column.texts)
-        codes = [keys.setdefault(own.casefold() if folds else own, len(keys)) for own in texts]
+        codes = [keys.setdefault(_folded(own) if folds else own, len(keys)) for own in texts]
         rows = filled_down(np.arange(len(table.lines)), column.each(bool, bool))
         number = group_numbers(np.array(codes)[column.code[rows]])
         first = first_members(number)
@@ -56,6 +57,10 @@ def groups_of(table: Table, roles: Roles) -> Groups:
         group_numbers(unit, names(roles.of["episode"], False)[0]) if "episode" in roles.of else unit
     )
     return Groups(unit, unit_names, episode, used)
+
+
+def _folded(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().rstrip(".").split())
 
 
 def order_of(table: Table, roles: Roles, groups: Groups, day_first: bool | None) -> Order:

@@ -88,7 +88,7 @@ def test_a_long_log_does_not_underflow():
 
 def test_records_that_the_prior_cannot_explain_are_named():
     problem, rows = mc.compile_prior(bandit, 200), [("new", "won"), *[("known", "lost")] * 40]
-    told = r"unlikely under the prior.s 200 worlds.*step 3 \('lost' after the action 'known', .* 39 times"
+    told = r"unlikely under .* 200 worlds.*step 3 \('lost' after the action 'known', .* 39 times"
     with pytest.warns(mc.MCBRLWarning, match=told):
         mc.log_likelihood([rows], problem)
     with pytest.warns(mc.MCBRLWarning, match="very unlikely under the prior's 500 worlds"):

@@ -195,6 +195,20 @@ def test_a_missing_year_is_not_one_step():
     assert list(map(len, found)) == [3, 1]
 
 
+def test_a_period_without_its_action_is_not_lost_in_silence():
+    with pytest.warns(mc.MCBRLWarning, match="line 3: this period has no action"):
+        found = episodes_in(
+            read("year,state,action / 1,new,run / 2,new, / 3,new,run / 4,used,"), PUMP
+        )
+    assert found == [[("run", "new")], [("run", "used")]]
+
+
+def test_a_unit_is_one_however_it_is_typed():
+    log = read("unit,action,obs / ,, / Süd,run,used / SU\u0308D.,run,used / Ｓüｄ,mend,new")
+    assert episodes_in(log, PUMP) == [EPISODE]
+    assert "of 1 unit" in repr(log)
+
+
 def test_thousands_and_clashing_labels_are_never_guessed():
     def seen(cell, states):
         return episodes_in(read(f"action;observation / run;{cell}"), pump(states=states))[0][0][1]
