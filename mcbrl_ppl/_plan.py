@@ -35,11 +35,20 @@ class Plan:
     """What `plan` found.
 
     Attributes:
-        theorem: Theorem 1 with its parts, or None, with the cause in `pac_reason`.
+        solution: the solver's result on the K worlds.
+        graph: the policy, as a finite-state controller; see `policy_graph`.
+        certificate: the bounds on its regret and its value under the prior.
+        theorem, pac_reason: Theorem 1 with its parts; or None, and why.
         settings: the arguments that made the plan.
         yardsticks: five values on the K worlds, each with a `name`, its `difference` from the one
             before and that difference's `standard_error`. Empty in a plan of format version 1.
         rulebook: with `max_modes`, the `Rulebook` whose graph is the plan's.
+
+    Example:
+        >>> import mcbrl_ppl as mc
+        >>> plan = mc.plan(mc.MDP([[[1]]], [[2]], 0.5))
+        >>> len(plan.graph), round(plan.certificate.value_lower, 3)
+        (1, 4.0)
     """
 
     solution: Solution
@@ -53,6 +62,7 @@ class Plan:
 
     @property
     def problem(self) -> MOMDP:
+        """The K worlds that were solved."""
         return self.solution.problem
 
     @property
@@ -61,7 +71,17 @@ class Plan:
         return None if self.theorem is None else self.theorem.regret
 
     def to_dict(self) -> dict[str, Any]:
-        """The figures, ready for JSON."""
+        """The figures, ready for JSON.
+
+        Returns:
+            What `mcbrl run --json` prints: the bounds, the certificate, the rulebook's lines and
+            the settings.
+
+        Example:
+            >>> import mcbrl_ppl as mc
+            >>> mc.plan(mc.MDP([[[1]]], [[2]], 0.5)).to_dict()["policy_size"]
+            1
+        """
         solution, theorem = self.solution, self.theorem
         terms = theorem and {
             **asdict(theorem),
@@ -139,12 +159,44 @@ def plan(
     effort: float = 1,
     executor: Executor | None = None,
 ) -> Plan:
-    """`compile_prior`, `solve`, `policy_graph`, Theorem 1 and `certify`, in that order.
+    """From a prior to a policy, with a bound on its regret.
 
-    The arguments are theirs, but `num_samples` is 1,000 by default. In place of a model it takes a
-    problem, or what `compile_worlds` does: a world, or a dict or a list of them with `weights`.
-    `refine` gives that many seconds to the function of that name, before the bounds. With
-    `max_modes` or `max_rules` the policy is a `rulebook`, and the bounds are about that.
+    It runs `compile_prior`, `solve`, `policy_graph` or `rulebook`, and `certify`, in that order.
+    Regret is the expected discounted reward that the policy gives up against the Bayes-optimal one.
+
+    Args:
+        model: a NumPyro model that returns a world. Or what `compile_worlds` takes: one world, or a
+            dict or a list of them. Or a compiled problem.
+        num_samples: K, the number of worlds to draw; 1,000 by default.
+        seed: for every random choice.
+        model_args, model_kwargs: passed to the model.
+        time_limit: seconds for the solver alone. By default 10, or no limit if `max_iterations` is
+            given.
+        precision: the solver stops once its bounds are this close.
+        max_iterations: it stops after so many rounds, which makes the plan repeat exactly.
+        memory_limit: bytes for its search.
+        max_nodes: makes the policy the best graph that we find within this size.
+        tau: the chance that a bound fails.
+        num_fresh: new draws of the prior to evaluate the policy in. By default `effort` decides.
+        pooled_samples: more work on the certificate's second term, as in `certify`.
+        progress: whether to show it. By default, on a terminal only.
+        sampling: "independent", which Theorem 1 needs; "balanced", to spread the draws evenly; or
+            "exact", to list every world of a finite prior.
+        weights: the chances of given worlds, which are otherwise equal.
+        refine: seconds to improve the graph on new draws, for a prior with many unknowns.
+        max_modes, max_rules: make the policy a `Rulebook` within these limits, 3 and 20 unless
+            given. The bounds are then about that.
+        effort: a multiple of the certificate's usual work. More gives a tighter bound.
+        executor: a `concurrent.futures` executor for that work. By default, this machine's cores.
+
+    Returns:
+        A `Plan`, which prints as a summary.
+
+    Example:
+        >>> import mcbrl_models, mcbrl_ppl as mc
+        >>> plan = mc.plan(mcbrl_models.chain, 64, max_iterations=5, effort=0.05)
+        >>> plan.graph.nodes[plan.graph.graph["start"]]["action"], plan.certificate.regret < 20
+        ('a', True)
     """
     settings: dict[str, Any] = {
         "seed": seed, "time_limit": time_limit, "precision": precision,

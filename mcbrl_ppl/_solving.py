@@ -32,11 +32,15 @@ class Solution:
     """The solver's result. Its bounds are about the K worlds, not about the prior.
 
     Attributes:
-        lower: the policy behind `alpha_vectors` is worth at least this.
-        upper: no policy is worth more.
+        alpha_vectors: the policy, as `AlphaVectors`.
         stop_reason: "precision", "time", "iterations", "memory" or "interrupted".
-        history: for each round, its `iteration`, `seconds`, `lower`, `upper`, `num_vectors` and
-            `num_beliefs`.
+        history: a `Snapshot` for each round.
+
+    Example:
+        >>> import mcbrl_ppl as mc
+        >>> solution = mc.solve(mc.MDP([[[1]]], [[2]], 0.5))
+        >>> round(solution.lower, 3), round(solution.upper, 3)
+        (4.0, 4.0)
     """
 
     alpha_vectors: AlphaVectors
@@ -45,14 +49,17 @@ class Solution:
 
     @property
     def problem(self) -> MOMDP:
+        """The K worlds that were solved."""
         return self.alpha_vectors.problem
 
     @property
     def lower(self) -> float:
+        """The policy behind `alpha_vectors` is worth at least this."""
         return self.history[-1].lower
 
     @property
     def upper(self) -> float:
+        """No policy is worth more."""
         return self.history[-1].upper
 
     def __repr__(self) -> str:
@@ -83,12 +90,24 @@ def solve(
     policy. Unless the clock or Ctrl-C stops it, the same seed gives the same result.
 
     Args:
+        problem: a compiled problem, or one world.
         time_limit: seconds, not counting the loading of compiled kernels. By default 10, or no
             limit if `max_iterations` is given.
         precision: stop once upper − lower is this small, or is no more than rounding.
+        max_iterations: stop after so many rounds.
         memory_limit: bytes for the search. By default 4 GB, or half the machine's if that is less.
+        seed: for the search's random choices.
         progress: by default it shows on a terminal only.
         threads: by default, all the cores that this process may use.
+
+    Returns:
+        A `Solution`.
+
+    Example:
+        >>> import mcbrl_models, mcbrl_ppl as mc
+        >>> solution = mc.solve(mcbrl_models.tiger_world())
+        >>> round(solution.lower, 1), solution.stop_reason
+        (19.4, 'precision')
     """
     problem = as_momdp(problem)
     if time_limit is None:
@@ -112,7 +131,7 @@ def solve(
         raise MCBRLError("Every start state is terminal, so there is nothing to decide.")
 
     with single_threaded_blas(), progress_setting(progress):
-        with progress_bar("Loading kernels (the first run compiles them)"):
+        with progress_bar("Loading kernels"):
             load_kernels(space)
         total = limits.seconds if 0 < limits.seconds < math.inf else None
         with progress_bar("Solving", total) as update:

@@ -26,12 +26,18 @@ class AlphaVectors:
     Args:
         problem: a `MOMDP`, or one world.
         vectors: `[vector, hidden state, hypothesis]`, or with the last two axes flattened. A
-            vector's hidden states are those that share its visible state, in the world's order:
-            one in an MDP, and all of them in a plain POMDP.
+            vector's hidden states are those that share its visible state, in the world's order: one
+            in an MDP, and all of them in a plain POMDP.
         actions: a label for each vector.
         visible: a visible state for each vector; in an MDP, the state. Not needed in a plain POMDP.
         steps_left: with a horizon, the number of steps that each vector is for. By default each
             serves at every step.
+
+    Example:
+        >>> import mcbrl_ppl as mc
+        >>> world = mc.MDP([[[1], [1]]], [[1, 3]], 0.5, actions=["rest", "go"])
+        >>> mc.BeliefAgent(mc.AlphaVectors(world, [[[4]], [[6]]], ["rest", "go"], [0, 0])).act()
+        'go'
     """
 
     def __init__(
@@ -100,10 +106,12 @@ class AlphaVectors:
 
     @property
     def actions(self) -> tuple[Label, ...]:
+        """Each vector's action."""
         return tuple(self._record.frame.actions[action] for action in self._action)
 
     @property
     def visible(self) -> tuple[Label, ...]:
+        """Each vector's visible state."""
         return tuple(self._record.frame.visible_states[part] for part in self._visible)
 
     @property

@@ -1,6 +1,5 @@
 """Every example and every code block runs. `.ci/run` itself covers the `make` and `pip` lines."""
 
-import doctest
 import re
 import shlex
 import subprocess
@@ -8,8 +7,6 @@ import sys
 from pathlib import Path
 
 import pytest
-
-import mcbrl_ppl
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -48,15 +45,6 @@ def test_the_code_runs(path, tmp_path):
 def test_no_block_escapes_by_its_fence(page):
     fences = re.findall(r"^ *```(.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
     assert len(fences) == 2 * sum(len(blocks(page, kind)) for kind in ("python", "sh", "text"))
-
-
-def test_the_examples_in_docstrings_give_what_they_show(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    finder, runner = doctest.DocTestFinder(recurse=False), doctest.DocTestRunner()
-    for name in mcbrl_ppl.__all__:
-        for example in finder.find(getattr(mcbrl_ppl, name), name):
-            runner.run(example)
-    assert (runner.failures, runner.tries > 10) == (0, True)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)

@@ -31,15 +31,24 @@ class AdaptiveAgent(Agent):
     falls below `min_effective`. No regret bound covers this agent.
 
     Args:
+        model: a NumPyro model that returns a world.
         num_samples: K, in each plan.
         min_effective: by default a fifth of K.
         optimism: how far it leans, in standard deviations, towards the worlds that would pay most
             if they were known. A plan looks only about 1 / (1 − discount) steps ahead, so in a far
             longer run it explores too little. Use 0 if the discounted return is what counts.
         max_iterations, time_limit: for each solve. Only a solve that the first stops is repeatable.
+        model_args, model_kwargs: passed to the model.
 
     Attributes:
         replans: how often it has planned again since `reset`.
+
+    Example:
+        >>> import mcbrl_models, mcbrl_ppl as mc
+        >>> agent = mc.AdaptiveAgent(mcbrl_models.chain, 20)
+        >>> agent.reset(seed=1)  # this draws the first worlds
+        >>> agent.act() in ("a", "b"), agent.replans
+        (True, 0)
     """
 
     def __init__(
@@ -112,7 +121,20 @@ class AdaptiveAgent(Agent):
     def observe(
         self, action: Label, observation: Label, reward: float = 0.0, *, done: bool | None = None
     ) -> None:
-        """Take in one step. `done` says whether it ended the run, if the observation does not."""
+        """Take in one step, and plan again if it is time to.
+
+        Args:
+            action, observation, reward: as in `Agent.observe`.
+            done: whether the step ended the run, if the observation does not show it.
+
+        Example:
+            >>> import mcbrl_models, mcbrl_ppl as mc
+            >>> agent = mc.AdaptiveAgent(mcbrl_models.chain, 20)
+            >>> agent.reset()
+            >>> agent.observe("a", 1)
+            >>> agent.effective_hypotheses < 20
+            True
+        """
         agent = self._agent
         surprises = int(agent.filters.surprises[0])
         self._steps.append(agent.observe_labels(action, observation, done))

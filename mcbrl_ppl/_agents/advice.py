@@ -146,6 +146,5 @@ def _rows(own: Advice, action_name: str | None) -> list[tuple[str, str]]:
     agrees = "agrees" if own.policy_action == own.action else f"says {act(own.policy_action)}"
     rows.append(("Policy", f"{place}, and {agrees}"))
     if own.left_path_at:
-        left = f"The records left its path at {own.left_path_at}"
-        rows.append(("", f"{left}, so its bounds are not about them."))
+        rows.append(("", f"The records left its path at {own.left_path_at}."))
     return rows

@@ -97,12 +97,19 @@ def _words(plan: Plan, log: AnyLog, weights: Floats, effective: float) -> dict[s
 def _about_earlier_records(problem: Problem, steps: Steps, is_new: Bools) -> list[str]:
     if count := (~is_new & ~steps.is_start).sum():
         return [f"The plan was made from {count:,} of these steps, which were not counted again."]
-    if problem.records and not steps.is_start.all():
+    if not problem.records:
+        return []
+    if steps.is_start.all():
         return [
-            "The plan was made from records that this log does not begin with, so all of it was "
-            "taken as new. If those records were corrected since, plan again."
+            "This is about the start of a new run. To go on from where the plan's records end, "
+            "give them again: they are not counted twice."
         ]
-    return []
+    text = "The plan was made from records that this log does not begin with, so all of it was "
+    text += "taken as new. If those records were corrected since, plan again."
+    if problem.frame.horizon or len(problem.frame.visible_states) < len(problem.frame.states):
+        text += " If it goes on from them, give the whole log: the steps left and what is hidden "
+        text += "were taken as at the start of a run."
+    return [text]
 
 
 class _Adviser:

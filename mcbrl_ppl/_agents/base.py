@@ -57,6 +57,15 @@ class Agent(ABC):
 
     Actions and observations are the world's labels. An observation is the next state in an MDP,
     and a pair (visible part, observation) in a POMDP with a visible part.
+
+    Example:
+        >>> import mcbrl_models, mcbrl_ppl as mc
+        >>> class Stubborn(mc.Agent):
+        ...     def reset(self, start=None, *, seed=0): pass
+        ...     def act(self): return "b"
+        ...     def observe(self, action, observation, reward=0.0): pass
+        >>> mc.simulate(Stubborn(), mcbrl_models.chain_world(slip=0), steps=10).totals
+        array([[20.]])
     """
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -72,19 +81,57 @@ class Agent(ABC):
     def reset(self, start: Label = None, *, seed: int = 0) -> None:
         """Forget everything, and begin a run in an unknown world.
 
-        `start` is what the agent sees of its first state: None in a plain POMDP.
+        Args:
+            start: what the agent sees of its first state: None in a plain POMDP.
+            seed: for an agent that makes random choices.
+
+        Example:
+            >>> import mcbrl_models, mcbrl_ppl as mc
+            >>> agent = mc.GraphAgent(mcbrl_models.tit_for_tat())
+            >>> agent.reset()
         """
 
     @abstractmethod
     def act(self) -> Label:
-        """The action to take now."""
+        """Choose what to do now.
+
+        Returns:
+            The action's label.
+
+        Example:
+            >>> import mcbrl_models, mcbrl_ppl as mc
+            >>> mc.GraphAgent(mcbrl_models.tit_for_tat()).act()
+            'cooperate'
+        """
 
     @abstractmethod
     def observe(self, action: Label, observation: Label, reward: float = 0.0) -> None:
-        """Take in one step."""
+        """Take in one step.
+
+        Args:
+            action: what was done, which need not be what `act` gave.
+            observation: what was then seen.
+            reward: what was earned. Our Bayesian agents learn from the observation alone.
+
+        Example:
+            >>> import mcbrl_models, mcbrl_ppl as mc
+            >>> agent = mc.GraphAgent(mcbrl_models.tit_for_tat())
+            >>> agent.observe("cooperate", "S")  # the opponent defected
+            >>> agent.act()
+            'defect'
+        """
 
     def next_episode(self, start: Label = None) -> None:
-        """Begin again in the same world. Agents that learn keep what they have learnt."""
+        """Begin again in the same world. Agents that learn keep what they have learnt.
+
+        Args:
+            start: what the agent sees of its first state.
+
+        Example:
+            >>> import mcbrl_models, mcbrl_ppl as mc
+            >>> agent = mc.GraphAgent(mcbrl_models.tit_for_tat())
+            >>> agent.next_episode()
+        """
         self.reset(start)
 
     def _batch_size(self) -> int:

@@ -34,12 +34,21 @@ class BeliefAgent(Agent):
     available. With a horizon it counts its steps, and cannot act beyond the last.
 
     Args:
+        policy: the result of `solve`, or `AlphaVectors`.
         lookahead: take the action with the largest `action_values` instead. That is slower, and
             often a little better.
         num_worlds: keep the posterior over this many new draws instead, such as 40,000 for a prior
-            with many unknowns. The policy's graph is evaluated in them, and its nodes' values
-            serve as the vectors, compressed. `problem` is then those worlds.
+            with many unknowns. The policy's graph is evaluated in them, and its nodes' values serve
+            as the vectors, compressed. `problem` is then those worlds.
         seed: picks them.
+
+    Example:
+        >>> import mcbrl_models, mcbrl_ppl as mc
+        >>> worlds = {"firm": mcbrl_models.chain_world(0.1), "icy": mcbrl_models.chain_world(0.9)}
+        >>> agent = mc.BeliefAgent(mc.solve(mc.compile_worlds(worlds), max_iterations=3))
+        >>> agent.observe("a", 1)  # it did not slip
+        >>> agent.weights.round(3)
+        array([0.9, 0.1])
     """
 
     def __init__(
@@ -61,6 +70,7 @@ class BeliefAgent(Agent):
 
     @property
     def problem(self) -> MOMDP:
+        """The worlds that its belief is about."""
         return self._scorer.problem
 
     def reset(self, start: Label = None, *, seed: int = 0, belief: Any = None) -> None:
@@ -68,8 +78,16 @@ class BeliefAgent(Agent):
 
         Args:
             start: what the agent sees of its first state.
+            seed: not used, since it makes no random choice.
             belief: in place of that, chances over `[state]` or `[state, world]`, or a dict from
                 state to chance. Without a world axis, the worlds keep their prior weights.
+
+        Example:
+            >>> import mcbrl_models, mcbrl_ppl as mc
+            >>> agent = mc.BeliefAgent(mc.solve(mcbrl_models.tiger_world()))
+            >>> agent.reset(belief=[0.99, 0.01])
+            >>> agent.act()
+            'open-right'
         """
         if belief is None:
             self._own = Trackers(self._scorer, self._lookahead, self._visible(start))
@@ -94,7 +112,19 @@ class BeliefAgent(Agent):
     def observe(
         self, action: Label, observation: Label, reward: float = 0.0, *, done: bool | None = None
     ) -> None:
-        """Take in one step. `done` says whether it ended the run, if the observation does not."""
+        """Take in one step, by Bayes' rule.
+
+        Args:
+            action, observation, reward: as in `Agent.observe`.
+            done: whether the step ended the run, if the observation does not show it.
+
+        Example:
+            >>> import mcbrl_models, mcbrl_ppl as mc
+            >>> agent = mc.BeliefAgent(mc.solve(mcbrl_models.tiger_world()))
+            >>> agent.observe("listen", "hear-left")
+            >>> agent.belief.ravel().round(3)
+            array([0.85, 0.15])
+        """
         self._running.observe_labels(action, observation, done)
 
     @property
@@ -121,6 +151,7 @@ class BeliefAgent(Agent):
 
     @property
     def surprises(self) -> int:
+        """How many observations none of its worlds allowed."""
         return int(self._running.filters.surprises[0])
 
     @property

@@ -29,6 +29,17 @@ class GraphAgent(Agent):
     `reset` refuses a start that is not among the graph's `planned_starts`. Where a world picks
     one, in `simulate`, `compare` or `run_in_gym`, the run begins at its `fallback` node, if it has
     one, or else at `graph.graph["start"]`.
+
+    Args:
+        graph: a policy graph, such as `plan.graph`.
+
+    Example:
+        >>> import mcbrl_models, mcbrl_ppl as mc
+        >>> agent = mc.GraphAgent(mc.policy_graph(mc.solve(mcbrl_models.tiger_world())))
+        >>> for _ in range(2):
+        ...     agent.observe(agent.act(), "hear-left")
+        >>> agent.act()
+        'open-right'
     """
 
     def __init__(self, graph: Graph) -> None:

@@ -23,6 +23,19 @@ def to_gym(worlds: MOMDP | World, *, max_steps: int | None = None) -> Any:
     shows nothing before its first step, so its reset gives a further observation, one for each
     visible state. Each step's `info` has the observation's `label`, and every `info` an
     `action_mask`, with 1 for each available action. A horizon truncates the episode.
+
+    Args:
+        worlds: one world, or a problem.
+        max_steps: after which an episode is truncated.
+
+    Returns:
+        A `gymnasium.Env`. It needs the extra `gym`.
+
+    Example:
+        >>> import mcbrl_models, mcbrl_ppl as mc
+        >>> env = mc.to_gym(mcbrl_models.chain_world(slip=0))
+        >>> env.reset(seed=0)[0], env.step(0)[0]
+        (0, 1)
     """
     if find_spec("gymnasium") is None:
         raise MCBRLError("to_gym needs Gymnasium. Install mcbrl-ppl with its extra, [gym].")
@@ -36,12 +49,28 @@ def to_gym(worlds: MOMDP | World, *, max_steps: int | None = None) -> Any:
 def run_in_gym(
     agent: Agent, env: Any, *, episodes: int = 1, max_steps: int = 1000, seed: int = 0
 ) -> Floats:
-    """Each episode's total reward. The agent keeps what it learns from one to the next.
+    """Run an agent in a Gymnasium environment. It keeps what it learns between episodes.
 
     In an environment that others wrote, the agent's labels must be the environment's own numbers
     (or tuples of them), and the first observation must be the start state. The labels of an agent's
     graph or problem are checked against the environment's spaces. If `observe` takes `done`, it is
     told whether each step terminated the episode.
+
+    Args:
+        agent: any `Agent`.
+        env: an environment with discrete spaces.
+        episodes: how many.
+        max_steps: in each.
+        seed: for the environment and the agent.
+
+    Returns:
+        `[episode]`, the total rewards.
+
+    Example:
+        >>> import mcbrl_models, mcbrl_ppl as mc
+        >>> env = mc.to_gym(mcbrl_models.ipd_world([1] * 4))
+        >>> mc.run_in_gym(mc.GraphAgent(mcbrl_models.pavlov()), env, episodes=2, max_steps=10)
+        array([30., 30.])
     """
     expect("agent", agent, Agent, "an Agent")
     require_interface(agent)

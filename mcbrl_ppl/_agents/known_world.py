@@ -4,50 +4,64 @@ from __future__ import annotations
 
 import numpy as np
 
-from mcbrl_ppl._agents.base import Agent, Batch, Setting, batch_of
+from mcbrl_ppl._agents.base import Agent, Batch, Setting, batch_of, batch_size_of
 from mcbrl_ppl._agents.belief_agent import BeliefAgent
 from mcbrl_ppl._problem.face import MOMDP
 from mcbrl_ppl._solving import solve
-from mcbrl_ppl._support.errors import MCBRLError, whole_number
+from mcbrl_ppl._support.errors import MCBRLError, expect, whole_number
 from mcbrl_ppl._support.machine import all_cores
 from mcbrl_ppl._worlds.labels import Label
+from mcbrl_ppl._worlds.world import World
 from mcbrl_solver.base.arrays import Floats, Ints
 from mcbrl_solver.upper.informed import informed_values
 
 
 class KnownWorldAgent(Agent):
-    """In `simulate` or `compare`, it is told each true world and plans for that one alone.
+    """The oracle: it knows the world, and plans for that one alone.
 
     Args:
+        world: the one that it believes in, wherever it is run. Without one it works only in
+            `simulate` and `compare`, which tell it each true world.
         max_iterations: for the solve of each world's POMDP. MDPs are solved exactly.
+
+    Example:
+        >>> import mcbrl_models, mcbrl_ppl as mc
+        >>> mc.KnownWorldAgent(mcbrl_models.chain_world(slip=0.9)).act()
+        'b'
     """
 
-    def __init__(self, *, max_iterations: int = 10) -> None:
+    def __init__(self, world: World | None = None, *, max_iterations: int = 10) -> None:
         self._max_iterations = whole_number("max_iterations", max_iterations, 0)
+        expect("world", world, (World, type(None)), "one world, such as problem.world(0)")
+        solution = None if world is None else solve(world, max_iterations=max_iterations)
+        self._believer = None if solution is None else BeliefAgent(solution)
 
     def reset(self, start: Label = None, *, seed: int = 0) -> None:
-        raise _untold()
+        self._told().reset(start, seed=seed)
 
     def act(self) -> Label:
-        raise _untold()
+        return self._told().act()
 
     def observe(self, action: Label, observation: Label, reward: float = 0.0) -> None:
-        raise _untold()
+        self._told().observe(action, observation, reward)
+
+    def _told(self) -> BeliefAgent:
+        if self._believer is None:
+            raise MCBRLError(
+                "Only simulate and compare can tell this agent its world. Elsewhere give it one: "
+                "KnownWorldAgent(world)."
+            )
+        return self._believer
 
     def _batch_size(self) -> int:
-        return 4096
+        return 4096 if self._believer is None else batch_size_of(self._believer)
 
     def _batch(self, setting: Setting) -> Batch:
+        if self._believer is not None:
+            return batch_of(self._believer, setting)
         if len(setting.worlds.frame.visible_states) == len(setting.worlds.frame.states):
             return _Lookups(setting)
         return _Specialists(setting, self._max_iterations)
-
-
-def _untold() -> MCBRLError:
-    return MCBRLError(
-        "Only simulate and compare can tell this agent its world. Elsewhere use "
-        "BeliefAgent(solve(world))."
-    )
 
 
 class _Lookups:

@@ -25,7 +25,11 @@ class Units(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """A `mean` and its `standard_error`, as `Comparison.mean` returns. Prints with ± two of those.
+    """A mean, as `Comparison.mean` returns. It prints with ± two standard errors.
+
+    Attributes:
+        mean: the estimate.
+        standard_error: NaN if there was only one unit to estimate it from.
 
     Example:
         >>> import mcbrl_ppl as mc
@@ -46,9 +50,17 @@ class Runs:
     """Arrays over `[world, run, step]`. After a run has ended, rewards are 0 and the rest -1.
 
     Attributes:
+        rewards: what each step earned.
         actions, observations: positions in the problem's `actions` and `observations`.
         states: positions in its `states`, with the start first, so one longer than the others.
+        discount: the worlds'.
         weights: `[world]`, each one's weight in its problem, which the printed means use.
+
+    Example:
+        >>> import mcbrl_models, mcbrl_ppl as mc
+        >>> agent, rival = mc.GraphAgent(mcbrl_models.pavlov()), mcbrl_models.ipd_world([1] * 4)
+        >>> mc.simulate(agent, rival, steps=3).rewards
+        array([[[3., 3., 3.]]])
     """
 
     rewards: Floats
@@ -106,11 +118,24 @@ def mean_and_error(units: Units) -> tuple[Floats, Floats]:
 def simulate(
     agent: Agent, worlds: MOMDP | World, *, steps: int, runs: int = 1, seed: int = 0
 ) -> Runs:
-    """Run fresh copies of an agent, `runs` times in each world, for at most `steps` steps.
+    """Run copies of an agent in some worlds.
 
-    `worlds` is one world, or a problem such as `problem.fresh(1000)`. Each world gets as many
-    runs, and counts by its weight in the printed means. With one seed, different agents meet the
-    same luck. A run also ends at the worlds' horizon.
+    Args:
+        agent: any `Agent`. It is not changed.
+        worlds: one world, or a problem such as `problem.fresh(1000)`. Each world counts by its
+            weight in the printed means.
+        steps: the most in a run. A run also ends at a terminal state, or at the worlds' horizon.
+        runs: in each world.
+        seed: with the same one, different agents meet the same random numbers.
+
+    Returns:
+        `Runs`.
+
+    Example:
+        >>> import mcbrl_models, mcbrl_ppl as mc
+        >>> agent, rival = mc.GraphAgent(mcbrl_models.pavlov()), mcbrl_models.ipd_world([1] * 4)
+        >>> mc.simulate(agent, rival, steps=10, runs=2).totals
+        array([[30., 30.]])
     """
     expect("agent", agent, Agent, "an Agent, such as GraphAgent(graph) or BeliefAgent(solution)")
     problem = record_of(worlds)

@@ -32,25 +32,26 @@ class Certificate:
     *Loss* is what a policy gives up in a world, against a bound on all policies in that world.
 
     Attributes:
-        regret: the Bayes-optimal policy is worth no more than this above the graph.
-        relative_regret: the same as a share of the graph's value, where that means something.
-        estimate, estimate_standard_error: the same without its margins. It tends to lie above the
-            true regret, but is no bound. A sampled posterior gets only this.
-        value_lower, value_upper: an interval for the graph's value.
         tau: the chance that the bound fails, and likewise the interval.
-        reason: why a guarantee is missing.
-        warning: says so if the graph has fitted its K worlds rather than the prior.
         sample_value: the graph's value on the K worlds.
         delta: no policy is worth more than this above it there. It always holds.
-        fresh_value, fresh_standard_error: an estimate of its value, from `num_fresh` new worlds.
+        regret: the Bayes-optimal policy is worth no more than this above the graph.
+        value_lower, value_upper: an interval for the graph's value.
+        reason: why a guarantee is missing.
+        warning: says so if the graph has fitted its K worlds rather than the prior.
+        num_fresh: the new draws of the prior that the graph was evaluated in.
+        fresh_value, fresh_standard_error: its mean value there, which is out of sample.
         loss_upper: above the graph's mean loss, with confidence 1 − `tau`/2.
         optimal_loss_lower: below the Bayes-optimal policy's, likewise. `regret` is the difference.
         num_pooled: the draws behind `optimal_loss_lower`.
         parts: `regret` as a sum. "solver": δ. "fresh_draws" and "planning_draws": the margins of
             `loss_upper` and of `optimal_loss_lower`. "generalisation": the rest, which may be
             negative.
-        remedy: the setting that `advice` is about, "size" for that of the policy, or "none".
         could_be_exact: whether the prior is finite, so that `sampling="exact"` would serve.
+        estimate, estimate_standard_error: the same without its margins. It tends to lie above the
+            true regret, but is no bound. A sampled posterior gets only this.
+        relative_regret: the same as a share of the graph's value, where that means something.
+        remedy: the setting that `advice` is about, "size" for that of the policy, or "none".
         was_interrupted: whether Ctrl-C cut the work short. The bounds hold all the same.
 
     Example:

@@ -28,11 +28,20 @@ from mcbrl_solver.problem.objective import Objective
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class PacBound:
-    """Theorem 1 with its parts. The fields are the arguments of `pac_bound`, and one more:
+    """Theorem 1 of the paper, with its parts.
 
     Attributes:
-        value_span: the width of the range of values, which no regret can exceed. By default
-            twice the value of `max_reward` at every step.
+        policy_size, num_actions, num_observations, num_samples: as in `pac_bound`.
+        max_reward, discount, delta, tau, horizon: likewise.
+        value_span: the width of the range of values, which no regret can exceed. By default twice
+            the value of `max_reward` at every step.
+
+    Example:
+        >>> import mcbrl_ppl as mc
+        >>> sizes = {"policy_size": 4, "num_actions": 2, "num_observations": 2}
+        >>> theorem = mc.PacBound(**sizes, num_samples=1000, max_reward=1, discount=0.9)
+        >>> round(theorem.regret, 2), theorem.is_vacuous
+        (4.1, False)
     """
 
     policy_size: int
@@ -60,7 +69,23 @@ class PacBound:
 
     @staticmethod
     def of(graph: Graph, solution: Solution, *, tau: float = 0.05) -> PacBound:
-        """For a graph on a solved problem. Raises `MCBRLError` if the theorem does not apply."""
+        """The theorem for a graph on a solved problem. It raises `MCBRLError` if that does not
+        apply.
+
+        Args:
+            graph: a policy graph.
+            solution: the result of `solve`, on independent draws of a prior.
+            tau: the chance that the bound fails.
+
+        Returns:
+            A `PacBound`.
+
+        Example:
+            >>> import mcbrl_models, mcbrl_ppl as mc
+            >>> solution = mc.solve(mc.compile_prior(mcbrl_models.ipd, 20), max_iterations=2)
+            >>> mc.PacBound.of(mcbrl_models.pavlov(), solution).policy_size
+            2
+        """
         expect("solution", solution, Solution, "the result of solve")
         bound = checked_theorem(graph, evaluated(graph, record_of(solution.problem)), solution, tau)
         if isinstance(bound, Fault):
@@ -69,7 +94,7 @@ class PacBound:
 
     @property
     def sampling_term(self) -> float:
-        """(2 R_max / (1 − γ)) √(2 ((|π̂||O| + 2) ln|π̂| + |π̂| ln|A| + ln(4/τ)) / K)
+        """`(2 R_max / (1 − γ)) √(2 ((|π̂||O| + 2) ln|π̂| + |π̂| ln|A| + ln(4/τ)) / K)`
 
         With a horizon H, 1 / (1 − γ) gives way to 1 + γ + … + γ^(H−1).
         """
@@ -77,14 +102,29 @@ class PacBound:
 
     @property
     def regret(self) -> float:
+        """The bound: `sampling_term` plus `delta`."""
         return self.sampling_term + self.delta
 
     @property
     def is_vacuous(self) -> bool:
+        """Whether it says no more than `value_span` does."""
         return self.regret > 0 and self.regret >= widest_regret(self)
 
     def samples_needed(self, regret: float) -> int:
-        """The least K that brings the bound down to `regret`, at this size and this δ."""
+        """How many worlds a bound would take, at this size and this δ.
+
+        Args:
+            regret: the bound that is wanted.
+
+        Returns:
+            The least such K.
+
+        Example:
+            >>> import mcbrl_ppl as mc
+            >>> sizes = {"policy_size": 4, "num_actions": 2, "num_observations": 2}
+            >>> mc.PacBound(**sizes, num_samples=1, max_reward=1, discount=0.9).samples_needed(1)
+            16815
+        """
         if not_negative("regret", regret) <= self.delta:
             raise MCBRLError(
                 f"No number of samples brings the bound to {regret:g}: δ alone is {self.delta:g}."
@@ -136,11 +176,24 @@ def pac_bound(
     It holds if the K worlds are independent draws of the prior.
 
     Args:
-        policy_size: |π̂|, the graph's number of nodes.
-        num_observations: |O|, the whole alphabet of what the agent sees after a step.
+        policy_size: the graph's number of nodes.
+        num_actions: the size of A.
+        num_observations: the size of O, the whole alphabet of what the agent sees after a step.
+        num_samples: K.
         max_reward: the largest absolute reward in any world of the prior.
+        discount: γ.
         delta: how far the graph's value on the K worlds may fall short of the best there.
+        tau: the chance that the bound fails.
         horizon: the number of steps, if it is finite. The discount may then be 1.
+
+    Returns:
+        The bound. `PacBound` also has its parts.
+
+    Example:
+        >>> import mcbrl_ppl as mc
+        >>> sizes = {"policy_size": 4, "num_actions": 2, "num_observations": 2}
+        >>> round(mc.pac_bound(**sizes, num_samples=1000, max_reward=1, discount=0.9), 2)
+        4.1
     """
     return PacBound(
         policy_size=policy_size,

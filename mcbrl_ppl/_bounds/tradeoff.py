@@ -47,7 +47,16 @@ class SizeRow(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Tradeoff:
-    """`rows`, each a `SizeRow`, with the smallest graph first and the full one last."""
+    """Value against size, as `size_tradeoff` measured it.
+
+    Attributes:
+        rows: each a `SizeRow`, with the smallest graph first and the full one last.
+
+    Example:
+        >>> import mcbrl_models, mcbrl_ppl as mc
+        >>> mc.size_tradeoff(mc.solve(mcbrl_models.tiger_world()), sizes=[1]).rows[-1].size
+        5
+    """
 
     rows: tuple[SizeRow, ...]
 
@@ -79,6 +88,22 @@ def size_tradeoff(
 
     The fresh worlds are not those of `certify`, so a graph chosen here can still be certified.
     A size too small for an available action in every state is left out.
+
+    Args:
+        solution: the result of `solve`.
+        sizes: limits on the number of nodes.
+        num_fresh: new draws of the prior to evaluate each graph in.
+        tau: the chance that Theorem 1 fails.
+        seed: for the fits and the draws.
+
+    Returns:
+        A `Tradeoff`, which prints as a table.
+
+    Example:
+        >>> import mcbrl_models, mcbrl_ppl as mc
+        >>> tradeoff = mc.size_tradeoff(mc.solve(mcbrl_models.tiger_world()), sizes=[1])
+        >>> [(row.size, round(row.sample_value, 1)) for row in tradeoff.rows]
+        [(1, -20.0), (5, 19.4)]
     """
     expect("solution", solution, Solution, "the result of solve")
     problem, tau, seed = record_of(solution.problem), failure_chance(tau), seed_number(seed)

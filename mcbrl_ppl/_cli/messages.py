@@ -1,5 +1,7 @@
 """How errors and warnings reach the terminal."""
 
+import re
+import shlex
 import sys
 import warnings
 from typing import Any
@@ -18,7 +20,7 @@ def run_command() -> None:
 
         def show(message: Warning | str, category: type[Warning], *rest: Any, **named: Any) -> None:
             if issubclass(category, MCBRLWarning):
-                print(f"Warning: {message}", file=sys.stderr)
+                print(f"Warning: {_in_flags(str(message))}", file=sys.stderr)
             else:
                 usual(message, category, *rest, **named)
 
@@ -26,6 +28,16 @@ def run_command() -> None:
         try:
             app(prog_name="mcbrl")
         except MCBRLError as error:
-            sys.exit(f"Error: {error}")
+            sys.exit(f"Error: {_in_flags(str(error))}")
         except MemoryError:
             sys.exit("Error: out of memory. Use fewer samples, or a lower --memory-limit.")
+
+
+def _in_flags(text: str) -> str:
+    """Advice on a log's columns, as the command line takes it."""
+
+    def flag(found: re.Match[str]) -> str:
+        name = found[2] if found[2] is not None else "" if found[3] else "NAME"
+        return f"--column {shlex.quote(f'{found[1]}={name}')}"
+
+    return re.sub(r"columns=\{'([^']*)': (?:'([^']*)'|(None)|…)\}", flag, text)

@@ -48,12 +48,22 @@ def _losses(tables: Tables, regrets: Floats, world: Ints, runs: Runs) -> Floats:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
-    """`runs[name]` holds a `Runs` for each repeat.
+    """What `compare` measured.
 
-    Standard errors treat the repeats as the independent units, since the runs of one repeat share
-    a policy. With one repeat the worlds are the units, and with one world too, the runs.
-    Means and errors use the worlds' weights.
-    A `score` maps `Runs` to an array `[world, run]`; by default it is the undiscounted total.
+    Standard errors treat the repeats as the independent units, since the runs of one repeat share a
+    policy. With one repeat the worlds are the units, and with one world too, the runs. Means and
+    errors use the worlds' weights.
+
+    Attributes:
+        runs: for each agent's name, a `Runs` for each repeat.
+        worlds: the problem in which they ran.
+
+    Example:
+        >>> import mcbrl_models, mcbrl_ppl as mc
+        >>> agents = {"Pavlov": mc.GraphAgent(mcbrl_models.pavlov())}
+        >>> found = mc.compare(agents, mcbrl_models.ipd_world([1] * 4), steps=10, runs=2)
+        >>> found.names, found.steps
+        (('Pavlov',), 10)
     """
 
     runs: Mapping[str, Sequence[Runs]]
@@ -61,19 +71,53 @@ class Comparison:
 
     @property
     def names(self) -> tuple[str, ...]:
+        """The agents'."""
         return tuple(self.runs)
 
     @property
     def steps(self) -> int:
+        """The most in a run."""
         return self.runs[self.names[0]][0].rewards.shape[2]
 
     def mean(self, name: str, score: Callable[[Runs], Floats] = _totals) -> Estimate:
+        """One agent's mean score.
+
+        Args:
+            name: the agent's.
+            score: maps `Runs` to an array `[world, run]`. By default it is the undiscounted total.
+
+        Returns:
+            An `Estimate`.
+
+        Example:
+            >>> import mcbrl_models, mcbrl_ppl as mc
+            >>> agents = {"Pavlov": mc.GraphAgent(mcbrl_models.pavlov())}
+            >>> found = mc.compare(agents, mcbrl_models.ipd_world([1] * 4), steps=10, runs=2)
+            >>> found.mean("Pavlov", lambda runs: runs.rewards[..., 0])
+            3.00 ± 0.00
+        """
         return estimate(self._units(name, score))
 
     def difference(
         self, name: str, other: str, score: Callable[[Runs], Floats] = _totals
     ) -> Estimate:
-        """`name` less `other`, pair by pair."""
+        """One agent's score less another's, run by run, so that their shared noise cancels.
+
+        Args:
+            name, other: the agents'.
+            score: as in `mean`.
+
+        Returns:
+            An `Estimate`.
+
+        Example:
+            >>> import mcbrl_models, mcbrl_ppl as mc
+            >>> agents = {"kind": mcbrl_models.pavlov(), "mean": mcbrl_models.always_defect()}
+            >>> agents = {name: mc.GraphAgent(graph) for name, graph in agents.items()}
+            >>> found = mc.compare(agents, mcbrl_models.ipd_world([1] * 4), steps=10, runs=2)
+            >>> found.difference("mean", "kind")
+            20.00 ± 0.00
+        """
         mine, theirs = self._units(name, score), self._units(other, score)
         return estimate(Units(mine.scores - theirs.scores, mine.weights))
 
@@ -86,6 +130,9 @@ class Comparison:
         Args:
             name: the agent.
             other: subtract this agent's loss, pair by pair.
+
+        Returns:
+            An `Estimate`.
 
         Example:
             >>> import mcbrl_ppl as mc
@@ -119,7 +166,22 @@ class Comparison:
         return np.array([tables.best_of_states(own)[tables.pairs.state] - own for own in q])
 
     def curve(self, name: str, *, window: int = 1) -> tuple[Floats, Floats]:
-        """The mean reward for a step, and its standard error, in each `window` of steps."""
+        """One agent's learning curve.
+
+        Args:
+            name: the agent's.
+            window: the number of steps that each point averages.
+
+        Returns:
+            Two arrays over the windows: the mean reward for a step, and its standard error.
+
+        Example:
+            >>> import mcbrl_models, mcbrl_ppl as mc
+            >>> agents = {"Pavlov": mc.GraphAgent(mcbrl_models.pavlov())}
+            >>> found = mc.compare(agents, mcbrl_models.ipd_world([1] * 4), steps=10, runs=2)
+            >>> found.curve("Pavlov", window=5)[0]
+            array([3., 3.])
+        """
         starts = np.arange(0, self.steps, whole_number("window", window))
         lengths = np.diff(starts, append=self.steps)
         return mean_and_error(

@@ -40,14 +40,28 @@ def compare(
     """Run several agents in the same worlds, with common random numbers.
 
     Args:
-        agents: by name. In place of an agent, give a function from a seed to an agent: it is
-            called once for each repeat, so that the errors take in the luck of planning.
+        agents: by name. In place of an agent, give a function from a seed to an agent: it is called
+            once for each repeat, so that the errors take in the luck of planning.
         worlds: one world, which every repeat uses, or a problem whose worlds the repeats share out.
+        steps: the most in a run.
         runs: in each world, for each repeat.
+        repeats: how many times each agent is made and run.
+        seed: for the runs, and for the functions that make agents.
         executor: any `concurrent.futures` executor, such as Dask's `client.get_executor()`. By
             default, local processes. Seeds do not depend on it.
         folder: keeps each finished repeat, so that an interrupted experiment resumes. Results are
             found by the agent's name and these settings: rename an agent that you change.
+
+    Returns:
+        A `Comparison`, which prints as a table.
+
+    Example:
+        >>> import mcbrl_models, mcbrl_ppl as mc
+        >>> agents = {"kind": mcbrl_models.pavlov(), "mean": mcbrl_models.always_defect()}
+        >>> agents = {name: mc.GraphAgent(graph) for name, graph in agents.items()}
+        >>> found = mc.compare(agents, mcbrl_models.ipd_world([1] * 4), steps=10, runs=2)
+        >>> found.mean("kind"), found.mean("mean")
+        (30.00 ± 0.00, 50.00 ± 0.00)
     """
     expect("agents", agents, Mapping, "a dict from name to agent")
     if not agents:

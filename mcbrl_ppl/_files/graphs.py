@@ -22,9 +22,16 @@ from mcbrl_ppl._worlds.world import World
 
 
 def export_graph(graph: Graph, path: PathLike, problem: MOMDP | World | None = None) -> None:
-    """Write the whole graph as `.json` (node-link), `.graphml`, `.dot`, or pomdp-solve's `.pg`.
+    """Write the whole graph. Only JSON keeps everything.
 
-    `.pg` numbers actions and observations, so it needs the `problem`. Only JSON keeps everything.
+    Args:
+        graph: a policy graph.
+        path: ending in `.json` (node-link), `.graphml`, `.dot`, or pomdp-solve's `.pg`.
+        problem: needed for `.pg`, which numbers the actions and observations.
+
+    Example:
+        >>> import mcbrl_models, mcbrl_ppl as mc
+        >>> mc.export_graph(mcbrl_models.pavlov(), "pavlov.graphml")
     """
     check_structure(graph)
     suffix = suffix_of(path, (".json", ".graphml", ".dot", ".gv", ".pg"))
@@ -40,11 +47,24 @@ def export_graph(graph: Graph, path: PathLike, problem: MOMDP | World | None = N
 
 
 def load_graph(path: PathLike, problem: MOMDP | World | None = None) -> Graph:
-    """Read a graph from our JSON, or, given its `problem`, from a `.pg` file.
+    """Read a policy graph.
 
-    A `.pg` file has no start. We take the node with the best vector in the `.alpha` file beside
-    it, and if there is none the node that is worth most. A missing successor is the node itself,
-    or, if its action is not available there, the first node whose action is.
+    A `.pg` file has no start. We take the node with the best vector in the `.alpha` file beside it,
+    and if there is none the node that is worth most. A missing successor is the node itself, or, if
+    its action is not available there, the first node whose action is.
+
+    Args:
+        path: our JSON, or pomdp-solve's `.pg`.
+        problem: needed for `.pg`, which numbers the actions and observations.
+
+    Returns:
+        A `networkx.MultiDiGraph`.
+
+    Example:
+        >>> import mcbrl_models, mcbrl_ppl as mc
+        >>> mc.export_graph(mcbrl_models.pavlov(), "pavlov.json")
+        >>> len(mc.load_graph("pavlov.json"))
+        2
     """
     with reading(path) as text:
         if text.lstrip().startswith("{"):

@@ -47,6 +47,20 @@ def load_policy(path: PathLike, problem: MOMDP | World) -> AlphaVectors:
     It refuses a file of other dimensions, one that we wrote for other draws, and one with a vector
     worth more than any policy is here. Other files hold nothing that tells their problem. A vector
     is dropped in the visible states where its action is not available.
+
+    Args:
+        path: SARSOP's `.policy`, or pomdp-solve's `.alpha`.
+        problem: a compiled problem, or one world.
+
+    Returns:
+        `AlphaVectors`, for `policy_graph` or `BeliefAgent`.
+
+    Example:
+        >>> import mcbrl_models, mcbrl_ppl as mc
+        >>> world = mcbrl_models.tiger_world()
+        >>> mc.export_policy(mc.solve(world), "tiger.policy")
+        >>> mc.BeliefAgent(mc.load_policy("tiger.policy", world)).act()
+        'listen'
     """
     problem = as_momdp(problem)
     if (own := record_of(problem)).frame.variables is None:
@@ -87,7 +101,16 @@ def _read_policy(path: PathLike, problem: MOMDP) -> AlphaVectors:
 
 
 def export_policy(policy: Solution | AlphaVectors, path: PathLike) -> None:
-    """Write alpha-vectors: `.policy` for our POMDPX export, or `.alpha` for our flat `.pomdp`."""
+    """Write alpha-vectors for other tools.
+
+    Args:
+        policy: the result of `solve`, or `AlphaVectors`.
+        path: ending in `.policy`, to go with our POMDPX export, or `.alpha`, for our flat `.pomdp`.
+
+    Example:
+        >>> import mcbrl_models, mcbrl_ppl as mc
+        >>> mc.export_policy(mc.solve(mcbrl_models.tiger_world()), "tiger.policy")
+    """
     expect("The policy", policy, (Solution, AlphaVectors), "a Solution or AlphaVectors")
     vectors = policy.alpha_vectors if isinstance(policy, Solution) else policy
     is_alpha = suffix_of(path, (".alpha", ".policy", ".policyx")) == ".alpha"

@@ -23,8 +23,18 @@ def load_world(
     tuple of their values. `world.replace(...)` makes a table uncertain in a prior.
 
     Args:
+        path: the file.
         discount: replaces the file's. Needed if that is missing.
         horizon: the number of steps in a run, which no file says. Needed if the discount is 1.
+
+    Returns:
+        An `MDP` or a `POMDP`.
+
+    Example:
+        >>> import mcbrl_models, mcbrl_ppl as mc
+        >>> mc.export_problem(mcbrl_models.tiger_world(), "tiger.pomdp")
+        >>> mc.load_world("tiger.pomdp").actions
+        ('listen', 'open-left', 'open-right')
     """
     horizon = horizon_steps(plain(horizon))
     with reading(path) as text:
@@ -32,11 +42,19 @@ def load_world(
 
 
 def export_problem(problem: MOMDP | World, path: PathLike) -> None:
-    """Write a problem for other solvers, as `.pomdpx` or as a flat `.pomdp`.
+    """Write a problem for other solvers.
 
-    The file has the same optimal value. An unavailable action gets a penalty, and a horizon
-    becomes the states (state, steps left) and one end. A `Dynamics` gets a hidden copy of a state
-    for each observation that can come with it, and one for an ending there.
+    The file has the same optimal value. An unavailable action gets a penalty, and a horizon becomes
+    the states (state, steps left) and one end. A `Dynamics` gets a hidden copy of a state for each
+    observation that can come with it, and one for an ending there.
+
+    Args:
+        problem: a compiled problem, or one world.
+        path: ending in `.pomdpx`, or in `.pomdp` for a flat model.
+
+    Example:
+        >>> import mcbrl_models, mcbrl_ppl as mc
+        >>> mc.export_problem(mc.compile_prior(mcbrl_models.chain, 20), "chain.pomdpx")
     """
     lines = pomdp_lines if suffix_of(path, (".pomdp", ".pomdpx")) == ".pomdp" else pomdpx_lines
     write_lines(path, lines(separated(record_of(problem)).problem))

@@ -26,8 +26,8 @@ from mcbrl_solver.graphs.settling import absorption, settled_sets
 class Settling:
     """Where a graph's runs end up, over the problem's worlds, with no discount.
 
-    A *settled set* is a group of nodes that a run never leaves, not even by ending, and keeps going
-    round. The other nodes are passed through on the way.
+    A *settled set* is a recurrent class of nodes: a group that a run never leaves, not even by
+    ending, and keeps going round. The other nodes are transient.
 
     Attributes:
         sets: the settled sets that a run can reach, likeliest first.
@@ -35,6 +35,12 @@ class Settling:
             that a world traps the run among the other nodes for ever.
         chance_of_ending: of reaching a terminal state, or the horizon.
         expected_steps: until a run enters a set or ends, among those that do.
+
+    Example:
+        >>> import mcbrl_models, mcbrl_ppl as mc
+        >>> found = mc.settling(mcbrl_models.tit_for_tat(), mcbrl_models.ipd_world([0.5] * 4))
+        >>> len(found.sets), found.chance_of_ending
+        (1, 0.0)
     """
 
     sets: tuple[frozenset[Hashable], ...]
@@ -69,6 +75,19 @@ def annotate(graph: Graph, problem: MOMDP | World) -> Graph:
       whole numbers also has its "values" and their "probabilities". Named worlds have those two,
       under "world".
     - `settled`, on nodes: whether the node is in a settled set (see `settling`).
+
+    Args:
+        graph: a policy graph.
+        problem: a compiled problem, or one world.
+
+    Returns:
+        The copy, for `draw` or for networkx.
+
+    Example:
+        >>> import mcbrl_models, mcbrl_ppl as mc
+        >>> graph = mc.annotate(mcbrl_models.tit_for_tat(), mcbrl_models.ipd_world([0, 0, 0, 0]))
+        >>> sorted(round(use, 2) for _, use in graph.nodes(data="use"))
+        [0.05, 0.95]
     """
     record = record_of(problem)
     automaton, use = _measured(graph, record)
@@ -87,7 +106,20 @@ def annotate(graph: Graph, problem: MOMDP | World) -> Graph:
 
 
 def settling(graph: Graph, problem: MOMDP | World) -> Settling:
-    """Which sets of nodes runs settle in, how likely each is, and how long it takes."""
+    """Which sets of nodes runs settle in, how likely each is, and how long it takes.
+
+    Args:
+        graph: a policy graph.
+        problem: a compiled problem, or one world.
+
+    Returns:
+        A `Settling`.
+
+    Example:
+        >>> import mcbrl_models, mcbrl_ppl as mc
+        >>> mc.settling(mcbrl_models.always_defect(), mcbrl_models.ipd_world([0.5] * 4)).chances
+        (1.0,)
+    """
     record = record_of(problem)
     automaton, use = _measured(graph, record)
     in_set = _settled_sets(automaton, use, record.frame)

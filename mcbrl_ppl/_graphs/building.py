@@ -33,23 +33,33 @@ _OBVIOUS: WeakKeyDictionary[AlphaVectors, Obvious] = WeakKeyDictionary()
 def policy_graph(
     policy: Solution | AlphaVectors, *, max_nodes: int | None = None, seed: int = 0
 ) -> Graph:
-    """Turn a policy into a closed, total `networkx.MultiDiGraph`.
+    """Turn a policy into a policy graph, which is also called a finite-state controller.
 
-    A node has an `action`. An edge has its observation as key and as attribute `observation`.
-    Both have a `use`, as in `annotate`. `graph.graph["start"]` is the first node; where the agent
-    sees which of several states it starts in, `graph.graph["start_nodes"]` maps each to its own.
-    `graph.graph["planned_starts"]` lists the visible starts that the graph was made for.
-    With very many observations, those that cannot follow a node have no edge there, and lead to
+    A node has an `action`. An edge has its observation as key and as attribute `observation`. Both
+    have a `use`, as in `annotate`. `graph.graph["start"]` is the first node; where the agent sees
+    which of several states it starts in, `graph.graph["start_nodes"]` maps each to its own.
+    `graph.graph["planned_starts"]` lists the visible starts that the graph was made for. With very
+    many observations, those that cannot follow a node have no edge there, and lead to
     `graph.graph["fallback"][visible state]`.
 
     A solution's graph is worth its lower bound, to within 10⁻⁷ of the largest possible value. A
     graph of bare vectors need not be worth what they claim, so `evaluate` it.
 
     Args:
+        policy: the result of `solve`, or `AlphaVectors`.
         max_nodes: find the best graph that we can within this size. It must allow an available
             action in every state. A larger limit never gives a worse graph on the K worlds. A
             warning says if the limit costs over a tenth of what learning gains.
         seed: for the random starts of that search.
+
+    Returns:
+        A `networkx.MultiDiGraph`, in which every observation leads to a node.
+
+    Example:
+        >>> import mcbrl_models, mcbrl_ppl as mc
+        >>> graph = mc.policy_graph(mc.solve(mcbrl_models.tiger_world()))
+        >>> len(graph), graph.nodes[graph.graph["start"]]["action"]
+        (5, 'listen')
     """
     size = None if max_nodes is None else whole_number("max_nodes", max_nodes)
     with progress_bar("Building the policy graph"), all_cores() as workers:

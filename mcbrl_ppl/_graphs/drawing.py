@@ -31,16 +31,43 @@ _ELSEWHERE = object()
 
 @dataclass(frozen=True)
 class Drawing:
-    """A picture of a graph. A notebook shows it."""
+    """A picture of a graph. A notebook shows it.
+
+    Attributes:
+        dot: its source, in Graphviz's language.
+
+    Example:
+        >>> import mcbrl_models, mcbrl_ppl as mc
+        >>> "digraph" in mc.draw(mcbrl_models.pavlov()).dot
+        True
+    """
 
     dot: str
 
     def svg(self) -> str:
+        """Lay the picture out.
+
+        Returns:
+            The text of an SVG file.
+
+        Example:
+            >>> import mcbrl_models, mcbrl_ppl as mc
+            >>> "<svg" in mc.draw(mcbrl_models.pavlov()).svg()
+            True
+        """
         text = self._render("svg").decode()
         return text[text.index("<svg") :]
 
     def save(self, path: PathLike) -> None:
-        """As `.svg`, `.png` or `.pdf`."""
+        """Write the picture.
+
+        Args:
+            path: ending in `.svg`, `.png` or `.pdf`.
+
+        Example:
+            >>> import mcbrl_models, mcbrl_ppl as mc
+            >>> mc.draw(mcbrl_models.pavlov()).save("pavlov.png")
+        """
         picture = self._render(suffix_of(path, (".svg", ".png", ".pdf"))[1:])
         with replacing(path) as file:
             file.write(picture)
@@ -63,6 +90,17 @@ def draw(graph: Graph | Rulebook, *, max_nodes: int = 25) -> Drawing:
     all are. An arrow to "end" leaves each node where at least one step in a hundred ends the run.
     If the only unknown is one of up to six choices, a box with a `belief` shows their chances.
     A `Rulebook` is drawn as its modes, with the conditions for a switch on the arrows.
+
+    Args:
+        graph: a policy graph or a `Rulebook`.
+        max_nodes: the most to show.
+
+    Returns:
+        A `Drawing`, to save or to show in a notebook.
+
+    Example:
+        >>> import mcbrl_models, mcbrl_ppl as mc
+        >>> mc.draw(mcbrl_models.tit_for_tat()).save("tit-for-tat.svg")
     """
     if isinstance(graph, Rulebook):
         return Drawing(modes_dot(pages_in(graph), _FILLS))

@@ -11,14 +11,40 @@ from mcbrl_solver.graphs.measures import WorldValues, world_totals, world_values
 
 
 def evaluate(graph: Graph, problem: MOMDP | World) -> Floats:
-    """The graph's expected discounted reward in each of the K worlds, to about eleven digits."""
+    """The graph's expected discounted reward, computed and not simulated, to about eleven digits.
+
+    Args:
+        graph: a policy graph.
+        problem: a compiled problem, or one world.
+
+    Returns:
+        `[world]`, the values.
+
+    Example:
+        >>> import mcbrl_models, mcbrl_ppl as mc
+        >>> pushover = mcbrl_models.ipd_world([1, 1, 1, 1])
+        >>> mc.evaluate(mcbrl_models.always_defect(), pushover).round(3)
+        array([100.])
+    """
     return evaluated(graph, record_of(problem), 12).values
 
 
 def total_reward(graph: Graph, problem: MOMDP | World, steps: int) -> Floats:
-    """The graph's exact expected total over its first steps, undiscounted, in each world.
+    """The graph's exact expected total over its first steps, undiscounted.
 
-    Steps beyond a horizon earn nothing.
+    Args:
+        graph: a policy graph.
+        problem: a compiled problem, or one world.
+        steps: how many. Those beyond a horizon earn nothing.
+
+    Returns:
+        `[world]`, the totals.
+
+    Example:
+        >>> import mcbrl_models, mcbrl_ppl as mc
+        >>> pushover = mcbrl_models.ipd_world([1, 1, 1, 1])
+        >>> mc.total_reward(mcbrl_models.tit_for_tat(), pushover, 10).round(3)
+        array([30.])
     """
     record = record_of(problem)
     automaton = to_automaton(graph, record.frame)

@@ -40,6 +40,12 @@ class WorldLosses:
         parameters: each number of each site, under a name such as `slip[0]`.
         weights: the problem's, which every mean uses. Summaries leave out worlds of no weight.
         names: those of named worlds.
+
+    Example:
+        >>> import mcbrl_models, mcbrl_ppl as mc
+        >>> losses = mc.world_losses(mcbrl_models.pavlov(), mcbrl_models.ipd_world([1, 1, 1, 1]))
+        >>> losses.value.round(3), losses.best.round(3)
+        (array([60.]), array([100.]))
     """
 
     value: Floats
@@ -50,10 +56,25 @@ class WorldLosses:
 
     @property
     def loss(self) -> Floats:
+        """`best` less `value`."""
         return np.maximum(self.best - self.value, 0)
 
     def worst(self, count: int = 5) -> list[dict[str, Any]]:
-        """A row for each of the worlds with the largest loss. "world" is its name or its number."""
+        """The worlds with the largest loss.
+
+        Args:
+            count: how many.
+
+        Returns:
+            A dict for each, with its figures and parameters. "world" is its name or its number.
+
+        Example:
+            >>> import mcbrl_models, mcbrl_ppl as mc
+            >>> hard, soft = mcbrl_models.ipd_world([0] * 4), mcbrl_models.ipd_world([1] * 4)
+            >>> rivals = mc.compile_worlds({"hard": hard, "soft": soft})
+            >>> mc.world_losses(mcbrl_models.pavlov(), rivals).worst(1)[0]["world"]
+            'soft'
+        """
         columns: dict[str, Any] = {"loss": self.loss, "value": self.value, "best": self.best}
         columns, names = {**self.parameters, **columns}, self.names or range(len(self.value))
         order = np.argsort(-self.loss, kind="stable")
@@ -69,7 +90,21 @@ class WorldLosses:
         ]
 
     def by(self, parameter: str, bins: int = 5) -> list[dict[str, float]]:
-        """Mean value and loss in bins of one parameter that hold about equal weight."""
+        """Mean value and loss along one parameter.
+
+        Args:
+            parameter: a key of `parameters`.
+            bins: how many. They hold about equal weight.
+
+        Returns:
+            A dict for each bin.
+
+        Example:
+            >>> import mcbrl_models, mcbrl_ppl as mc
+            >>> rivals = mc.compile_prior(mcbrl_models.ipd, 20)
+            >>> len(mc.world_losses(mcbrl_models.pavlov(), rivals).by("cooperation[0]", bins=4))
+            4
+        """
         if parameter not in self.parameters:
             raise unknown("parameter", parameter, self.parameters)
         values = self.parameters[parameter]
@@ -89,7 +124,20 @@ class WorldLosses:
         ]
 
     def telling_parameters(self, count: int) -> list[str]:
-        """Those across which the loss changes most."""
+        """The parameters across which the loss changes most.
+
+        Args:
+            count: how many.
+
+        Returns:
+            Their names, the most telling first.
+
+        Example:
+            >>> import mcbrl_models, mcbrl_ppl as mc
+            >>> rivals = mc.compile_prior(mcbrl_models.ipd, 20)
+            >>> mc.world_losses(mcbrl_models.pavlov(), rivals).telling_parameters(1)[0][:11]
+            'cooperation'
+        """
         spread = {name: self._spread(name) for name in self.parameters}
         return sorted(spread, key=lambda name: -spread[name])[:count]
 
@@ -132,7 +180,22 @@ def _quantiles(values: Floats, weights: Floats, levels: Floats) -> Floats:
 
 
 def world_losses(graph: Graph, problem: MOMDP | World) -> WorldLosses:
-    """The graph's value and loss in each world. `problem.fresh(n)` gives worlds it has not seen."""
+    """What the graph loses in each world, against a policy that knows the world.
+
+    Args:
+        graph: a policy graph.
+        problem: a compiled problem, or one world. `problem.fresh(n)` gives worlds that the graph
+            has not seen.
+
+    Returns:
+        A `WorldLosses`.
+
+    Example:
+        >>> import mcbrl_models, mcbrl_ppl as mc
+        >>> pushover = mcbrl_models.ipd_world([1, 1, 1, 1])
+        >>> mc.world_losses(mcbrl_models.tit_for_tat(), pushover).loss.round(3)
+        array([40.])
+    """
     record = record_of(problem)
     value, best = evaluated(graph, record).values, ceilings(record).values
     return WorldLosses(value, best, site_columns(record.draws), record.weights, record.world_names)

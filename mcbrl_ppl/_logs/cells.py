@@ -24,7 +24,8 @@ BLANKS = frozenset(
 _TRUE = "true wahr vrai verdadero verdadeiro vero waar sant sand prawda истина"
 _FALSE = "false falsch faux falso onwaar falskt falsk usann fałsz ложь"
 _TRUTHS = dict.fromkeys(_TRUE.split(), 1) | dict.fromkeys(_FALSE.split(), 0)
-_MARKS = _TRUTHS | dict.fromkeys(("yes", "y", "x", "t"), 1) | dict.fromkeys(("no", "n", "f"), 0)
+_YES, _NO = "yes y x t ja oui si sí sì sim tak да", "no n f nein non não nee nej nei nie нет"
+_MARKS = _TRUTHS | dict.fromkeys(_YES.split(), 1) | dict.fromkeys(_NO.split(), 0)
 
 
 class Unreadable(Exception):
@@ -82,7 +83,8 @@ class Vocabulary:
                 if len(faults) > 20:  # texts are in the order of the file, so an early one is here
                     break
         for row in np.flatnonzero(np.isin(column.code, list(faults)))[:1]:
-            raise MCBRLError(f"{table.place(row)}: {faults[column.code[row]]}")
+            cause = faults[column.code[row]]
+            raise MCBRLError(f"{table.place(row)}: {cause} The column is {column.name!r}.")
         return found[column.code, 0], int(found[column.code, 1].sum())
 
     def _number(self, text: str, readings: list[float]) -> tuple[int, bool]:

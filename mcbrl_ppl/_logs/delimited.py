@@ -85,6 +85,6 @@ def _require_one_row(name: str, row: list[str], line: int, separator: str, width
         if cell.endswith(_END):
             raise file_error(name, line, f"a quote opens here, and is never closed. {_QUOTE}")
         later = [part.count(separator) for part in cell.split("\n")[1:]]
-        if later and (max(later) >= max(at, 1) or cell.count(separator) >= width - 1):
+        if later and (max(later) >= max(at, 1) or (not at and cell.count(separator) >= width - 1)):
             cause = f"a quote opens here and runs to line {line + len(later)}, over what look like"
             raise file_error(name, line, f"{cause} rows. {_QUOTE}")

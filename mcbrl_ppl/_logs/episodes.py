@@ -7,17 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcbrl_ppl._logs.cells import BLANKS, MISSING, mark_of
-from mcbrl_ppl._logs.layouts import Contents, Layout, contents_of, layout_of
-from mcbrl_ppl._logs.order import Order, groups_of, order_of
+from mcbrl_ppl._logs.cells import BLANKS, MISSING
+from mcbrl_ppl._logs.doubts import doubts_of_layout, doubts_of_time
+from mcbrl_ppl._logs.layouts import Contents, Layout, contents_of, is_state_after, layout_of
+from mcbrl_ppl._logs.marks import Marks, marks_of
+from mcbrl_ppl._logs.order import Order, order_of
 from mcbrl_ppl._logs.roles import Roles
 from mcbrl_ppl._logs.steps import START, UNSTATED, Steps, may_be_unseen
-from mcbrl_ppl._logs.table import Table, filled_down
-from mcbrl_ppl._support.errors import MCBRLError
+from mcbrl_ppl._logs.table import Table, counted, filled_down
+from mcbrl_ppl._logs.units import groups_of
 from mcbrl_ppl._worlds.frame import Frame
 from mcbrl_solver.base.arrays import Bools, Ints
-
-_MARKS = "ended", "terminated", "done", "truncated"
 
 
 class Reading(NamedTuple):
@@ -26,21 +26,17 @@ class Reading(NamedTuple):
     warnings: list[str]
 
 
-class _Marks(NamedTuple):
-    """[row]"""
-
-    ended: Ints  # evidence: 1, 0 or `UNSTATED`
-    is_cut: Bools
-    is_vague: Bools  # "done", which at the horizon need not mean a terminal state
-
-
 def read_episodes(table: Table, roles: Roles, frame: Frame, day_first: bool | None) -> Reading:
     groups = groups_of(table, roles)
     order = order_of(table, roles, groups, day_first)
     table, unit = table.take(order.rows), groups.unit[order.rows]
     layout = layout_of(table, roles, frame, order.is_first)
-    rows, marks = contents_of(table, layout, frame), _marks(table, roles, frame)
-    warnings = [*order.warnings, *_doubts(table, roles, layout, rows, order)]
+    rows = contents_of(table, layout, frame)
+    if is_state_after(layout, rows):
+        layout = layout._replace(before=[])
+        rows = contents_of(table, layout, frame)
+    marks, mark_columns, warnings = marks_of(table, roles, frame)
+    warnings += [*order.warnings, *doubts_of_layout(table, roles, layout, rows, order, marks)]
 
     has_action, is_last = rows.action >= 0, np.roll(order.is_first, -1)
     # Rows that are waiting to be filled in, such as next year's, say nothing.
@@ -49,21 +45,28 @@ def read_episodes(table: Table, roles: Roles, frame: Frame, day_first: bool | No
     is_last = (is_last | np.roll(is_waiting, -1)) & ~is_waiting
     if layout.uses_next_row:
         table.refuse((rows.before < 0) & ~is_waiting, "this row has no state.")
-        rows, marks, goes_on = _by_next_row(rows, marks, is_last | np.roll(order.follows_gap, -1))
+        precedes_gap = np.roll(order.follows_gap, -1) & (order.period is not None)
+        rows, marks, goes_on = _by_next_row(rows, marks, is_last | precedes_gap)
     if not may_be_unseen(frame) and len(frame.terminal) == 1:
-        is_over = has_action & (rows.after < 0) & marks.is_cut & _says_ended(table, roles)
+        place = np.arange(len(is_last))
+        taken = place - filled_down(place, order.is_first | np.roll(marks.is_cut, 1)) + 1
+        is_spent = marks.is_vague & (taken == (frame.horizon or 0))
+        is_over = has_action & (rows.after < 0) & marks.says_ended & ~is_spent
         rows = rows._replace(after=np.where(is_over, frame.terminal[0], rows.after))
     is_seen = (rows.after >= 0) & (rows.observation >= 0)
     is_step = has_action & (is_seen | ((marks.ended == 1) & may_be_unseen(frame)))
     is_open = has_action & ~is_step  # its outcome is not known yet
     may_be_open = ~goes_on if layout.uses_next_row else is_last & (rows.before >= 0)
     table.refuse(
-        (is_open & ~may_be_open) | (is_empty & ~is_waiting), "this step has no observation."
+        (is_open & ~may_be_open) | (is_empty & ~is_waiting),
+        "this step has no observation. Write what the world shows, even where nobody looked; or "
+        "end the episode before this row.",
     )
 
     begins = _beginnings(table, roles, order, layout, rows, marks, is_step) & ~is_waiting
     is_told = ~has_action & (rows.after >= 0)  # a row that only gives the state seen at the start
     table.refuse(is_told & ~begins, "this step has no action.")
+    warnings += doubts_of_time(table, layout, frame, order, begins)
     count = np.arange(len(begins)) - filled_down(np.arange(len(begins)) + is_told, begins) + 1
     ended = np.where(
         marks.is_vague & (count == (frame.horizon or 0)) & is_seen, UNSTATED, marks.ended
@@ -87,7 +90,7 @@ def read_episodes(table: Table, roles: Roles, frame: Frame, day_first: bool | No
         "unit": groups.unit_columns,
         "episode": [roles.of["episode"]] if "episode" in roles.of else [],
     }
-    used |= layout.shown | {"ending": [roles.of[name] for name in _MARKS if name in roles.of]}
+    used |= layout.shown | {"ending": mark_columns}
     return Reading(
         steps, _described(table, steps, used, order, rows.moved, is_open.sum()), warnings
     )
@@ -97,38 +100,12 @@ def _place(where: str, lines: Ints, at: int) -> str:
     return f"{where} {lines[at]}"
 
 
-def _marks(table: Table, roles: Roles, frame: Frame) -> _Marks:
-    found = dict.fromkeys(_MARKS, np.full(len(table.lines), MISSING))
-    for name in found.keys() & roles.of.keys():
-        column = table.columns[roles.of[name]]
-        found[name] = column.each(mark_of)
-        for row in np.flatnonzero(found[name] < MISSING)[:1]:
-            raise MCBRLError(
-                f"{table.place(row)}: {column.name.casefold()!r} must be yes, no or empty, not "
-                f"{column.text(row)!r}. To leave it out, give columns={{{column.name!r}: None}}."
-            )
-    ended, terminated, done, truncated = found.values()
-    is_cut = np.any([own == 1 for own in found.values()], axis=0)
-    # Gymnasium's words also mark episodes of a world that cannot end, or whose state tells.
-    if frame.can_end and may_be_unseen(frame):
-        done = np.where(truncated == 1, MISSING, done)
-        ended = np.where(ended >= 0, ended, np.where(terminated >= 0, terminated, done))
-    return _Marks(ended, is_cut, (found["ended"] < 0) & (terminated < 0) & (done == 1))
-
-
-def _says_ended(table: Table, roles: Roles) -> Bools:
-    marks = [
-        table.columns[roles.of[own]].each(mark_of) == 1 for own in _MARKS[:2] if own in roles.of
-    ]
-    return np.any([np.zeros(len(table.lines), bool), *marks], axis=0)
-
-
-def _by_next_row(rows: Contents, marks: _Marks, is_last: Bools) -> tuple[Contents, _Marks, Bools]:
+def _by_next_row(rows: Contents, marks: Marks, is_last: Bools) -> tuple[Contents, Marks, Bools]:
     """One row a period. A last state has a row with no action, which may hold the mark."""
     closes = np.roll(rows.action < 0, -1) & ~is_last
     goes_on = (rows.action >= 0) & ~is_last & (~marks.is_cut | closes)
     takes_mark = goes_on & closes & np.roll(marks.is_cut, -1)
-    marks = _Marks(*(np.where(takes_mark, np.roll(own, -1), own) for own in marks))
+    marks = Marks(*(np.where(takes_mark, np.roll(own, -1), own) for own in marks))
     return rows._replace(after=np.where(goes_on, np.roll(rows.before, -1), MISSING)), marks, goes_on
 
 
@@ -138,7 +115,7 @@ def _beginnings(
     order: Order,
     layout: Layout,
     rows: Contents,
-    marks: _Marks,
+    marks: Marks,
     is_step: Bools,
 ) -> Bools:
     has_action, was_cut = rows.action >= 0, np.roll(marks.is_cut & is_step, 1)
@@ -155,41 +132,6 @@ def _beginnings(
     return order.is_first | (was_cut & ~stays) | jumps | rows.breaks | is_again
 
 
-def _doubts(table: Table, roles: Roles, layout: Layout, rows: Contents, order: Order) -> list[str]:
-    found, name = [], table.where.rpartition(",")[0]
-    if rows.moved:
-        found.append(f"{name}: {_counted(rows.moved, 'cell')} moved to the world's nearest value.")
-    if layout.uses_next_row:
-        for row in np.flatnonzero(order.follows_gap & np.roll(rows.action >= 0, 1))[:1]:
-            found.append(
-                f"{table.place(row)}: a period is missing before this row, so a new episode begins."
-            )
-        is_blank = (rows.action < 0) & np.roll((rows.before >= 0) & ~order.is_first, -1)
-        if order.columns and not roles.of.keys() & _MARKS:
-            for row in np.flatnonzero(is_blank & ~np.roll(order.follows_gap, -1))[:1]:
-                found.append(
-                    f"{table.place(row)}: this period has no action, so a new episode begins after "
-                    "it. If nothing was done, write that action."
-                )
-    is_plain = layout.signal is not None and layout.echo is None and not layout.before
-    if (
-        is_plain
-        and roles.has_reward
-        and (layout.signal or 0) < layout.action
-        and (rows.action >= 0).all()
-    ):
-        column = table.columns[layout.signal or 0].name
-        found.append(
-            f"{name}: {column!r} was read as what came after each row's action. If it came before, "
-            f"give columns={{'state': {column!r}}}."
-        )
-    return found
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
 def _described(
     table: Table,
     steps: Steps,
@@ -202,8 +144,8 @@ def _described(
         return ", ".join(repr(table.columns[at].name) for at in columns)
 
     episodes = steps.is_start.sum()
-    size = f"{_counted(len(steps.action) - episodes, 'step')} in {_counted(episodes, 'episode')}"
-    size += f" of {_counted(len(steps.unit_names), 'unit')}" * bool(steps.unit_names)
+    size = f"{counted(len(steps.action) - episodes, 'step')} in {counted(episodes, 'episode')}"
+    size += f" of {counted(len(steps.unit_names), 'unit')}" * bool(steps.unit_names)
     parts = [f"{role} {names(columns)}" for role, columns in used.items() if columns]
     parts += ["outcome in the next row"] * (not used["outcome"])
     taken = {*order.columns, *(at for columns in used.values() for at in columns)}
@@ -212,6 +154,6 @@ def _described(
         if at not in taken and (own.name or set(own.texts) - BLANKS)
     ]  # fmt: skip
     lines = [f"{size}, {order.text}", ", ".join(parts)]
-    lines += [f"{_counted(moved, 'cell')} moved to the nearest value"] * bool(moved)
-    lines += [f"{_counted(unfinished, 'action')} without an outcome"] * bool(unfinished)
+    lines += [f"{counted(moved, 'cell')} moved to the nearest value"] * bool(moved)
+    lines += [f"{counted(unfinished, 'action')} without an outcome"] * bool(unfinished)
     return "; ".join([*lines, *[f"not used: {names(unused)}"] * bool(unused)])

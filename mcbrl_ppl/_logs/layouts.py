@@ -65,6 +65,10 @@ def layout_of(table: Table, roles: Roles, frame: Frame, is_first: Bools) -> Layo
     seen, echo = of.get("observation"), None
     if "next_observation" in of:
         seen, echo = of["next_observation"], seen
+    has_states = roles.variables or roles.next_variables or of.keys() & {"state", "next_state"}
+    if seen is not None and has_states and not has_observation(frame):
+        is_label = _holds(table, seen, frame.signals, frame.variables is not None)
+        seen, echo = (seen, echo) if is_label else (None, None)  # "Observations" may be remarks
     is_whole = seen is not None and (not is_mixed or _holds(table, seen, frame.signals))
     # Where one column holds all that is seen, those of variables may be from before or after.
     of_variables = bool(roles.variables or roles.next_variables) and not is_whole
@@ -92,7 +96,7 @@ def layout_of(table: Table, roles: Roles, frame: Frame, is_first: Bools) -> Layo
         return Layout(of["action"], before, [], None, seen, echo, False)
     if has_observation(frame) and seen is None:
         raise MCBRLError(
-            f"{table.where.rpartition(',')[0]}: in this world a step also gives an observation, "
+            f"{table.name}: in this world a step also gives an observation, "
             "but no column is called that. Name it with columns={'observation': …}."
         )
     if not before and not after:
@@ -130,6 +134,14 @@ def _is_state_before(table: Table, at: int, seen: int | None, frame: Frame) -> b
     return holds and not ((one == other).all() and len(keys) > 1)
 
 
+def is_state_after(layout: Layout, rows: Contents) -> bool:
+    """Whether a state that stands behind the action only says again where each step led."""
+    if layout.signal is None or not layout.before or layout.before[0] < layout.action:
+        return False
+    is_given = (rows.before >= 0) & (rows.after >= 0)
+    return bool((rows.before == rows.after)[is_given].all() and len({*rows.after[is_given]}) > 1)
+
+
 def contents_of(table: Table, layout: Layout, frame: Frame) -> Contents:
     reader, nothing = _Reader(table, frame), np.full(len(table.lines), MISSING)
     is_measured, everywhere = frame.variables is not None, np.ones(len(nothing), bool)
@@ -144,7 +156,12 @@ def contents_of(table: Table, layout: Layout, frame: Frame) -> Contents:
         )
     if layout.signal is not None:
         signal = reader.labels(layout.signal, frame.signals, is_measured, action >= 0)
-        start = reader.labels(layout.signal, frame.visible_states, is_measured, action < 0)
+        if has_observation(frame) and frame.visible_states == (None,):  # no step made this one
+            start = np.where(
+                table.columns[layout.signal].each(BLANKS.__contains__, bool), MISSING, 0
+            )
+        else:
+            start = reader.labels(layout.signal, frame.visible_states, is_measured, action < 0)
         after, observation = np.divmod(signal, frame.num_observations)
         after = np.where(action < 0, start, after)
     if layout.echo is not None and layout.signal is not None:

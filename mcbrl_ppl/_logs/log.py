@@ -11,7 +11,14 @@ import numpy as np
 from mcbrl_ppl._logs.cells import BLANKS, loose
 from mcbrl_ppl._logs.episodes import Reading, read_episodes
 from mcbrl_ppl._logs.numbers import readings_of
-from mcbrl_ppl._logs.roles import Roles, key_of, require_known_roles, roles_of, unmatched
+from mcbrl_ppl._logs.roles import (
+    LIKELY_TIMES,
+    Roles,
+    key_of,
+    require_known_roles,
+    roles_of,
+    unmatched,
+)
 from mcbrl_ppl._logs.sheets import Heading
 from mcbrl_ppl._logs.sources import headings_of
 from mcbrl_ppl._logs.steps import Episodes, Steps, checked
@@ -173,7 +180,7 @@ class Records:
             if at not in self._tables:
                 self._tables[at] = _without_fillers(self._headings[at].table(), self._name)
             keys = [key_of(cell) for cell in self._headings[at].cells]
-            for used in (*roles.of.values(), *roles.variables, *roles.next_variables):
+            for used in roles.taken - {roles.of.get(own) for own in ("date", *LIKELY_TIMES)}:
                 if keys.count(keys[used]) > 1:
                     name = self._headings[at].cells[used]
                     raise MCBRLError(f"{self._name}: the column {name!r} is named twice.")
@@ -193,8 +200,9 @@ class Records:
             cells = self._likeliest().cells
             if missing := unmatched(cells, self._columns):
                 text = f"{self._name}: columns names {listing(missing)}, which the header lacks."
-            text += f" It has {listing(filter(None, cells))}."
-            text += " Give other names with columns= or --column."
+            has_action = "action" in roles_of(cells, self._columns, frame).of
+            text += f" It has {listing(filter(None, cells))}. Give other names, as in "
+            text += f"columns={{'{'observation' if has_action else 'action'}': …}}."
         return MCBRLError(text)
 
 
@@ -232,6 +240,8 @@ def _own_frame(table: Table, roles: Roles) -> Frame | None:
     states, actions = labels("state"), labels("action")
     if states.keys() & outcomes.keys() or "next_state" in roles.of or not outcomes:
         outcomes |= states
+    elif states:
+        return None  # only the world can tell observations from remarks
     sizes = [
         len(table.columns[at].texts)
         for own, at in roles.of.items()

@@ -15,7 +15,7 @@ _NAMES = {
     "action": "action actions act actiontaken decision",
     "observation": "observation obs observations",
     "next_observation": "nextobservation nextobs nextobservations newobs obsnext observationnext",
-    "state": "state states currentstate fromstate statebefore prevstate previousstate",
+    "state": "state states currentstate",
     "next_state": "nextstate nextstates newstate tostate stateafter statenext",
     "ended": "ended",
     "terminated": "terminated terminal terminals isterminal",
@@ -28,10 +28,14 @@ _NAMES = {
     "step": "step timestep t period round",
 }
 # These often mean something else, so their cells have to bear the guess out.
-LIKELY_UNITS = "run machine device asset vehicle subject participant individual site env seed id"
+LIKELY_UNITS = (
+    "run machine device asset vehicle subject participant individual site store shop lake farm "
+    "plot env seed id"
+)
 LIKELY_TIMES = "season", "quarter", "month", "week", "day", "time", "hour"
 _NUMBERED = re.compile(r"(?<=..)(id|no|nr|num|number|index|idx|name)$")
-_NEXT = "next{}", "{}next", "new{}", "{}after"
+_NEXT = "next{}", "{}next", "new{}", "{}after", "to{}"
+_PREVIOUS = "prev{}", "previous{}", "{}prev", "{}before", "from{}", "old{}"
 ROLES = (*_NAMES, "time")
 
 
@@ -42,7 +46,12 @@ class Roles(NamedTuple):
     variables: list[int]  # of all the visible variables in their order, or none
     next_variables: list[int]
     likely_units: list[int]
+    left_out: list[int]  # by the user
     has_reward: bool
+
+    @property
+    def taken(self) -> set[int]:
+        return {*self.of.values(), *self.variables, *self.next_variables}
 
     @property
     def is_complete(self) -> bool:
@@ -51,6 +60,7 @@ class Roles(NamedTuple):
 
 
 def key_of(name: str) -> str:
+    name = re.sub(r"^([^'’′]+)['’′]$", r"\1 next", name)  # state'
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold())
 
 
@@ -86,19 +96,27 @@ def roles_of(
         return []
 
     variables, next_variables = find_all(["{}"]), find_all(_NEXT)
+    if previous := find_all(_PREVIOUS):
+        variables, next_variables = previous, next_variables or variables
     own_name = frame.variables.action if frame and frame.variables else None
     names = {role: words.split() for role, words in _NAMES.items()}
     names["action"][1:1] = [key_of(own_name)] if own_name else []
     numbered = "episode", "unit", "step"
     found = {role: find(*own, is_numbered=role in numbered) for role, own in names.items()}
+    for role, words in (("state", ["state"]), ("observation", ["observation", "obs"])):
+        after = found[f"next_{role}"]
+        if found[role] is None or after is None:
+            at = find(*(form.format(word) for form in _PREVIOUS for word in words))
+            if at is not None:
+                found[role], found[f"next_{role}"] = at, found[role] if after is None else after
     found |= {name: find(name) for name in LIKELY_TIMES}
     units = [find(name, is_numbered=True) for name in LIKELY_UNITS.split()]
     of = {role: at for role, at in found.items() if at is not None}
     if of.get("time") in chosen:  # the user's word needs no bearing out
         of["date"] = of.pop("time")
-    return Roles(
-        of, variables, next_variables, [at for at in units if at is not None], "reward" in keys
-    )
+    left_out = [at for at, name in enumerate(header) if key_of(name) and not keys[at]]
+    likely = [at for at in units if at is not None]
+    return Roles(of, variables, next_variables, likely, left_out, "reward" in keys)
 
 
 def _renamed(
@@ -128,7 +146,7 @@ def unmatched(header: Sequence[str], columns: Mapping[str, str | None]) -> list[
 def require_known_roles(columns: Mapping[str, str | None], frame: Frame) -> None:
     names = [*frame.variables.visible, frame.variables.action or ""] if frame.variables else []
     known = {key_of(role) for role in (*ROLES, *LIKELY_TIMES, *" ".join(_NAMES.values()).split())}
-    known |= {form.format(key_of(name)) for name in names for form in ("{}", *_NEXT)}
+    known |= {form.format(key_of(name)) for name in names for form in ("{}", *_NEXT, *_PREVIOUS)}
     for role, name in columns.items():
         if name is not None and not known & {key_of(role), key_of(name)}:
             choices = ", ".join([*ROLES, *filter(None, names)])

@@ -8,7 +8,7 @@ import re
 import zipfile
 import zlib
 from collections.abc import Callable, Mapping, Sequence
-from functools import cache, partial, reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -98,7 +98,7 @@ def frame_headings(source: Any) -> list[Heading]:
         if {type(cell) for cell in cells} - {str, int, float, bool}:
             values[at] = [cell if isinstance(cell, str) else _plain_text(cell) for cell in cells]
     rows = list(zip(*values, strict=True))
-    return [Heading(None, header, cache(partial(_table, "The table, row", header, rows, 0)))]
+    return [Heading(None, header, partial(_table, "The table, row", header, rows, 0))]
 
 
 def _plain_text(cell: Any) -> str:
@@ -113,6 +113,8 @@ def _columns_of(source: Any) -> tuple[list[str], list[list[Any]]]:
         source = source.reset_index(allow_duplicates=True)
     elif type(index).__name__ in ("DatetimeIndex", "PeriodIndex"):
         source = source.rename_axis("date").reset_index(allow_duplicates=True)
+    elif index is not None and hasattr(index, "dtype") and len(index) and _are_years(index):
+        source = source.rename_axis("year").reset_index(allow_duplicates=True)
     try:
         frame = narwhals.from_native(source, eager_only=True)
     except TypeError:
@@ -123,6 +125,10 @@ def _columns_of(source: Any) -> tuple[list[str], list[list[Any]]]:
     except ValueError as error:
         raise MCBRLError(f"The table cannot be read: {error}") from None
     return [str(name) for name in frame.columns], [own.to_list() for own in frame.iter_columns()]
+
+
+def _are_years(index: Any) -> bool:
+    return bool(index.dtype.kind == "i" and index.min() >= 1800 and index.max() < 2100)
 
 
 def _table(where: str, header: list[str], rows: Sequence[Sequence[Any]], first: int) -> Table:

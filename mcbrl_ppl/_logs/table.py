@@ -67,6 +67,10 @@ class Table(NamedTuple):
     def take(self, rows: Ints | Bools) -> Table:
         return Table(self.where, [own.take(rows) for own in self.columns], self.lines[rows])
 
+    @property
+    def name(self) -> str:
+        return self.where.rpartition(",")[0]
+
     def place(self, row: int) -> str:
         return f"{self.where} {self.lines[row]}"
 
@@ -86,3 +90,7 @@ def require_room(name: str, rows: int, columns: int) -> None:
 def filled_down(values: Any, is_given: Bools) -> Any:
     """As under a merged cell. Rows above the first that is given keep their own."""
     return values[np.maximum.accumulate(np.where(is_given, np.arange(len(values)), 0))]
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -1,4 +1,4 @@
-"""Dates, years and steps, as ranks that put them in order."""
+"""Dates, years and steps, as numbers that put them in order."""
 
 from __future__ import annotations
 
@@ -16,19 +16,51 @@ from mcbrl_solver.base.arrays import Floats
 
 _DATE = re.compile(
     r"(\d{1,4})([./-]) ?(\d{1,2})\2 ?(\d{1,4})\.?"
-    r"(?:,?[ T]+(\d{1,2})[:.](\d\d)(?:[:.](\d\d(?:[.,]\d+)?))?\s*([ap])?\.?m?\.?)?",
+    r"(?:,?[ T]+(\d{1,2})[:.](\d\d)(?:[:.](\d\d(?:[.,]\d+)?))?"
+    r"(?:\s*([ap])\.?m?\.?(?![a-z]))?\s*(?:[a-z]{3,5}|z)?\s*([+-]\d\d:?\d\d)?)?",
     re.IGNORECASE,
 )
+_YEAR, _MONTH = r"(?:1[89]|20)\d\d", r"(?:0?[1-9]|1[0-2])"
+_MONTH_OF_YEAR = re.compile(rf"{_MONTH}\.{_YEAR}|{_YEAR}\.?(?:0[1-9]|1[0-2])")
+_DAY_OF_MONTH = re.compile(rf"([0-2]?\d|3[01])\.({_MONTH})\.?")
+_EXCEL_MONTH = re.compile(r"[^\W\d]+[-'’]\d\d")  # Mar-24
 _EPOCH = datetime(2000, 1, 1, tzinfo=UTC)
 _CENTURY_TURNS = 69  # a two-digit year below this is 20…, as in POSIX
 
 
-def times_of(texts: Sequence[str], day_first: bool | None) -> list[Floats]:
+def has_year(text: str) -> bool:
+    """Whether a cell of dates is whole. A large number counts days or seconds."""
+    return bool(_DATE.fullmatch(text) or _EXCEL_MONTH.fullmatch(text) or re.search(r"\d{4}", text))
+
+
+def is_whole_number(text: str) -> bool:
+    return bool(re.fullmatch(r"\d+([.,\s]\d{3})*(\.0)?", text))
+
+
+def looks_like_time(text: str) -> bool:
+    return bool(_DATE.match(text) or re.fullmatch(rf"{_YEAR}(\.0)?", text))
+
+
+def with_centuries(years: Floats) -> Floats:
+    """00 comes after 99."""
+    kinds = np.unique(years)
+    if len(kinds) < 2 or kinds[-1] >= 100 or np.diff(kinds).max() <= 50:
+        return years
+    return years + 100 * (years <= kinds[np.diff(kinds).argmax()])
+
+
+def times_of(texts: Sequence[str], day_first: bool | None, are_dates: bool) -> list[Floats]:
     """[reading][text], numbers that rise with time.
 
     None if they are not times. Two if the day and the month could be swapped: day first, and then
     month first.
     """
+    if all(map(_MONTH_OF_YEAR.fullmatch, texts)):
+        return [_counted([re.sub(r"^(\d{4})", r"\1.", text) for text in texts])]
+    if are_dates and all(map(_DAY_OF_MONTH.fullmatch, texts)):
+        return [
+            np.array([float(text.split(".")[0]) + 31 * int(text.split(".")[1]) for text in texts])
+        ]
     for read in (_numbers, _iso):
         with suppress(ValueError, OverflowError):
             return [read(texts)]
@@ -64,7 +96,7 @@ def _since_epoch(moment: datetime) -> float:
 def _seconds(text: str, day_first: bool, is_guess: bool) -> float:
     if not (match := _DATE.fullmatch(text)):
         return _spelt_out(text)
-    first, mark, second, last, hour, minute, seconds, half = match.groups()
+    first, mark, second, last, hour, minute, seconds, half, zone = match.groups()
     if len(first) > 2:
         year, month, day = int(first), int(second), int(last)
     else:
@@ -73,6 +105,7 @@ def _seconds(text: str, day_first: bool, is_guess: bool) -> float:
         day, month = (int(first), int(second)) if is_day_first else (int(second), int(first))
     hours = int(hour or 0) % 12 + 12 * (half in "pP") if half else int(hour or 0)
     moment = datetime(year, month, day, hours, int(minute or 0))
+    moment = moment.replace(tzinfo=datetime.strptime(zone, "%z").tzinfo) if zone else moment
     return _since_epoch(moment) + float((seconds or "0").replace(",", "."))
 
 
@@ -83,9 +116,10 @@ def _spelt_out(text: str) -> float:
     with suppress(ValueError):
         return _since_epoch(datetime.fromisoformat(text))
     info: Any = parser.parserinfo()
-    if ":" not in text and not any(map(info.month, re.findall(r"[^\W\d]+", text))):
+    names_month = any(map(info.month, re.findall(r"[^\W\d]+", text)))
+    if not names_month and not re.fullmatch(r"\d\d?:[\d:.]+\s*\D*", text):
         raise ValueError
-    if re.fullmatch(r"[^\W\d]+\W+\d\d", text):  # Excel's Mar-24
+    if _EXCEL_MONTH.fullmatch(text):
         text = f"1 {text}"
     with warnings.catch_warnings(action="ignore"):  # of a time zone that it does not know
         return _since_epoch(parser.parse(text, default=_EPOCH, dayfirst=True))
@@ -99,5 +133,7 @@ def _counted(texts: Sequence[str]) -> Floats:
     parts = [sorted(re.findall(r"\d+", text), key=by_year) for text in texts]
     if not parts[0] or len(parts[0]) > 2 or (len(parts[0]) == 2 and len(parts[0][0]) != 4):
         raise ValueError
-    ranks = np.unique(np.array(parts, float), axis=0, return_inverse=True)[1]
-    return ranks.ravel().astype(float)
+    first, last = np.array(parts, float)[:, [0, -1]].T
+    if len(parts[0]) == 1 or ((last - first) % 100 == 1).all():
+        return first
+    return first * (np.ptp(last) + 1) + last

@@ -17,11 +17,20 @@ if TYPE_CHECKING:
 
 
 def plot(result: Solution | Tradeoff | WorldLosses | PacBound | Comparison | Rulebook) -> Figure:
-    """A Matplotlib figure, to show in a notebook or to `savefig`.
+    """Chart a result.
 
-    A `Solution` gives its bounds over time; a `Tradeoff`, value against size; `WorldLosses`, loss
-    against parameters; a `PacBound`, the bound against K and |π̂|; a `Comparison`, learning curves;
-    a `Rulebook`, each mode's action against the one or two variables that matter most.
+    Args:
+        result: a `Solution` gives its bounds over time; a `Tradeoff`, value against size;
+            `WorldLosses`, loss against parameters; a `PacBound`, the bound against K and the
+            graph's size; a `Comparison`, learning curves; a `Rulebook`, each mode's action against
+            the one or two variables that matter most.
+
+    Returns:
+        A Matplotlib figure, to show in a notebook or to `savefig`.
+
+    Example:
+        >>> import mcbrl_models, mcbrl_ppl as mc
+        >>> mc.plot(mc.solve(mcbrl_models.tiger_world())).savefig("bounds.png")
     """
     from mcbrl_ppl._pictures import plots
 

@@ -47,10 +47,23 @@ _OPTIONAL_FIGURES = ("size.png", "theorem.png", "loss.png", "rules.svg")
 
 
 def write_report(plan: Plan, folder: PathLike, *, title: str = "Plan") -> Path:
-    """Write a self-contained `report.html`, and return its path.
+    """Write a self-contained `report.html`.
 
     Beside it go its figures, `summary.json`, `rules.md`, the graph as SVG, DOT, GraphML and JSON,
     and `plan.mcbrl` for `load_plan`. They replace an earlier report together, once all are written.
+
+    Args:
+        plan: the result of `plan` or of `load_plan`.
+        folder: it is made if need be.
+        title: the page's heading.
+
+    Returns:
+        The page's path.
+
+    Example:
+        >>> import mcbrl_models, mcbrl_ppl as mc
+        >>> mc.write_report(mc.plan(mcbrl_models.chain_world()), "results", title="Chain").name
+        'report.html'
     """
     expect("plan", plan, Plan, "the result of plan")
     folder = make_folder(folder)

@@ -32,14 +32,28 @@ def compile_prior(
     keeps the solver's bounds, but no regret bound holds, because the draws are not exact.
 
     Args:
+        model: a NumPyro model: a function that draws the unknowns and returns a world.
         num_samples: K. With `samples` it may be left out, to use them all.
+        seed: picks the draws.
         model_args, model_kwargs: passed to the model.
         samples: your own draws, as a dict from site to array with the draw as first axis, or as a
             finished `numpyro.infer.MCMC`. Sites that it lacks are drawn from the prior.
-        sampling: "balanced" spreads the draws evenly over the prior, best at a K that is a power
-            of 2. Fewer worlds then plan as well, and the certificate holds, but not Theorem 1.
-            "exact" lists every world of a prior whose sites are all finite, up to 10,000, with
-            its exact chance, also after data. `num_samples` and `seed` then play no part.
+        sampling: "balanced" spreads the draws evenly over the prior, best at a K that is a power of
+            2. Fewer worlds then plan as well, and the certificate holds, but not Theorem 1. "exact"
+            lists every world of a prior whose sites are all finite, up to 10,000, with its exact
+            chance, also after data. `num_samples` and `seed` then play no part.
+
+    Returns:
+        A `MOMDP`.
+
+    Example:
+        >>> import mcbrl_ppl as mc
+        >>> import numpyro, numpyro.distributions as dist
+        >>> def coin():
+        ...     p = numpyro.sample("p", dist.Beta(2, 2))
+        ...     return mc.MDP([[[1 - p, p]], [[1 - p, p]]], [[0], [1]], 0.9)
+        >>> mc.compile_prior(coin, 100).draws["p"].shape
+        (100,)
     """
     from mcbrl_ppl._priors.draws import Streams
     from mcbrl_ppl._priors.enumeration import compile_exact

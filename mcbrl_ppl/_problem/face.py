@@ -21,7 +21,14 @@ from mcbrl_solver.base.arrays import Bools, Floats
 class MOMDP:
     """K worlds, with the index of the true one as a hidden variable that never changes.
 
-    Made by `compile_prior` or `compile_worlds`.
+    It is the Bayes-adaptive problem for a prior on those worlds. `compile_prior` and
+    `compile_worlds` make one.
+
+    Example:
+        >>> import mcbrl_models, mcbrl_ppl as mc
+        >>> problem = mc.compile_prior(mcbrl_models.chain, 20)
+        >>> problem.num_samples, problem.actions, problem.draws["slip"].shape
+        (20, ('a', 'b'), (20, 2))
     """
 
     _record: Problem
@@ -47,6 +54,7 @@ class MOMDP:
 
     @property
     def weights(self) -> Floats:
+        """`[world]`, their chances, which sum to 1."""
         return self._record.weights.copy()
 
     @property
@@ -62,6 +70,7 @@ class MOMDP:
 
     @property
     def discount(self) -> float:
+        """γ, by which each later step's reward is multiplied."""
         return self._record.frame.discount
 
     @property
@@ -76,10 +85,12 @@ class MOMDP:
 
     @property
     def states(self) -> tuple[Label, ...]:
+        """Their labels."""
         return tuple(self._record.frame.states)
 
     @property
     def actions(self) -> tuple[Label, ...]:
+        """Their labels."""
         return tuple(self._record.frame.actions)
 
     @property
@@ -91,7 +102,20 @@ class MOMDP:
         return tuple(self._record.frame.signals)
 
     def world(self, index: int | Label) -> World:
-        """One of the K worlds, by its number or its name. If any name is a number, only by name."""
+        """One of the K worlds.
+
+        Args:
+            index: its number or its name. If any name is a number, only a name will do.
+
+        Returns:
+            A `World`, to solve or to simulate in.
+
+        Example:
+            >>> import mcbrl_ppl as mc
+            >>> problem = mc.compile_worlds({"calm": mc.MDP([[[1]]], [[2]], 0.5)})
+            >>> problem.world("calm").discount
+            0.5
+        """
         names = self.world_names
         if names and (not isinstance(index, Integral) or any(isinstance(n, Real) for n in names)):
             index = Names(names, "world").number(index)
@@ -102,16 +126,41 @@ class MOMDP:
         return self._record.world(number)
 
     def mean_world(self, weights: Any = None) -> World:
-        """The world whose tables are the mean of the K worlds', by default under `self.weights`.
+        """The world whose tables are the mean of the K worlds'.
 
         It has no `value_range`, since it can be worth more or less than any world of the prior.
+
+        Args:
+            weights: `[world]`, such as a posterior. By default the problem's own.
+
+        Returns:
+            A `World`. Planning for it is the certainty-equivalent policy.
+
+        Example:
+            >>> import mcbrl_ppl as mc
+            >>> problem = mc.compile_worlds([mc.MDP([[[1]]], [[pay]], 0.5) for pay in (1, 3)])
+            >>> round(mc.solve(problem.mean_world()).lower, 3)
+            4.0
         """
         if weights is not None:
             weights = checked_weights(weights, self.num_samples, self.world_names)
         return self._record.mixed_world(self.weights if weights is None else weights)
 
     def fresh(self, num_samples: int, *, seed: int = 0) -> MOMDP:
-        """New draws of the same model, apart from those that plan or certify with any seed."""
+        """New draws of the same model, for an out-of-sample test.
+
+        Args:
+            num_samples: how many.
+            seed: picks them. With any seed they are apart from the draws that plan or certify.
+
+        Returns:
+            A problem of those worlds.
+
+        Example:
+            >>> import mcbrl_models, mcbrl_ppl as mc
+            >>> mc.compile_prior(mcbrl_models.chain, 20).fresh(50).num_samples
+            50
+        """
         count = whole_number("num_samples", num_samples)
         if self._record.provenance is Provenance.EXACT:
             raise MCBRLError("This problem is its whole prior, so there are no fresh worlds.")
@@ -138,7 +187,18 @@ def compile_worlds(worlds: Iterable[World] | Mapping[Any, World], *, weights: An
     of several may stand for a wider prior: the solver's bounds hold, but there is no regret bound.
 
     Args:
+        worlds: a dict from name to world, or a list of worlds. They share their labels and
+            discount.
         weights: a number for each world, in their order or, for named worlds, under their names.
+
+    Returns:
+        A `MOMDP`.
+
+    Example:
+        >>> import mcbrl_models, mcbrl_ppl as mc
+        >>> worlds = {"firm": mcbrl_models.chain_world(0.1), "icy": mcbrl_models.chain_world(0.6)}
+        >>> mc.compile_worlds(worlds, weights={"firm": 0.75, "icy": 0.25}).weights
+        array([0.75, 0.25])
     """
     if isinstance(worlds, World):
         worlds = [worlds]

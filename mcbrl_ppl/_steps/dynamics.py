@@ -101,14 +101,28 @@ class Dynamics(World):
 
     @property
     def transition(self) -> Any:
+        """`[state, action, next state]`, as a `Sparse` table."""
         return self._listed.transition
 
     @property
     def reward(self) -> Any:
+        """`[state, action]`, the expected reward."""
         return self._listed.reward
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with some arguments changed: `world.replace(horizon=20)`."""
+        """A copy with some arguments changed.
+
+        Args:
+            changes: any arguments of `Dynamics`.
+
+        Returns:
+            A `Dynamics`.
+
+        Example:
+            >>> import mcbrl_models
+            >>> mcbrl_models.perishable(mean=4).replace(horizon=20).horizon
+            20
+        """
         return type(self)(**self._arguments | changes)
 
     def outcomes(self, state: Label, action: Label) -> OutcomeList:

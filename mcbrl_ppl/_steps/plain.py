@@ -197,7 +197,8 @@ def raised(error: Exception) -> str:
     frames = traceback.extract_tb(error.__traceback__)
     own = [f for f in frames if not {"site-packages", "mcbrl_ppl"} & set(Path(f.filename).parts)]
     line = f" ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own else ""
-    return f"it raises {type(error).__name__}: {error}{line}."
+    hint = " A variable is read as state.name." * str(error).startswith("tuple indices must be")
+    return f"it raises {type(error).__name__}: {error}{line}.{hint}"
 
 
 def _is_own_fault(error: BaseException) -> bool:

@@ -11,13 +11,29 @@ LONGEST_HORIZON = 100_000
 
 
 class MCBRLError(Exception):
-    """The base of every error that this package raises on purpose."""
+    """The base of every error that this package raises on purpose.
+
+    Example:
+        >>> import mcbrl_ppl as mc
+        >>> try:
+        ...     mc.MDP([[[1]]], [[2]], discount=1.5)
+        ... except mc.MCBRLError as error:
+        ...     print("discount" in str(error))
+        True
+    """
 
     __module__ = "mcbrl_ppl"  # tracebacks show the public name
 
 
 class MCBRLWarning(UserWarning):
-    """A result is usable, but may not be what was meant."""
+    """A result is usable, but may not be what was meant.
+
+    Example:
+        >>> import mcbrl_ppl as mc
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="error", category=mc.MCBRLWarning):  # to be strict
+        ...     solution = mc.solve(mc.MDP([[[1]]], [[2]], 0.5))
+    """
 
     __module__ = "mcbrl_ppl"
 

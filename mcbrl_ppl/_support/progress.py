@@ -6,9 +6,12 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TypeAlias
 
+from mcbrl_solver.base.jit import on_compiling
+
 Update: TypeAlias = Callable[..., None]  # takes `completed=` and `description=`
 
 _SHOW: ContextVar[bool | None] = ContextVar("show", default=None)  # None: on a terminal only
+_NOTICES = ["Compiling for this machine. It takes about a minute, and later runs skip it."]
 
 
 @contextmanager
@@ -44,4 +47,10 @@ def progress_bar(text: str, total: float | None = None) -> Iterator[Update]:
             *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
         ) as display:
             task = display.add_task(text, total=total)
-            yield lambda **fields: display.update(task, **fields)
+            with on_compiling(lambda: _say_once(display.console.print)):
+                yield lambda **fields: display.update(task, **fields)
+
+
+def _say_once(say: Callable[[str], object]) -> None:
+    if _NOTICES:
+        say(_NOTICES.pop())

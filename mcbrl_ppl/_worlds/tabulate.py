@@ -40,6 +40,12 @@ def tabulate(
             "learn. It does not see rewards, or the sites in a step. Return what it should see as "
             "Step(…, observation=outcome)."
         )
+    could_move = frame.variables and any(len(values) > 1 for values in frame.variables.values)
+    if _is_users_own(noun) and could_move and len(frame.states) == 1:
+        warn(
+            f"No run ever leaves the start, {frame.states[0]!r}. Each variable starts at its first "
+            "value, unless Dynamics is given start=."
+        )
     return frame, tables, rewards
 
 

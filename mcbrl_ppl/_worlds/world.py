@@ -26,6 +26,16 @@ class Sparse:
 
     Pad with a value of 0. Indices may depend on a draw, and repeated ones add up. `index` and
     `value` are broadcast against each other.
+
+    Attributes:
+        index: the columns, as whole numbers.
+        value: the entries.
+
+    Example:
+        >>> import mcbrl_ppl as mc
+        >>> ring = mc.Sparse(index=[[[1]], [[2]], [[0]]], value=1.0)  # each state leads to the next
+        >>> round(mc.solve(mc.MDP(ring, [[7], [0], [0]], 0.5)).lower, 3)
+        8.0
     """
 
     index: Any
@@ -47,6 +57,7 @@ class Sparse:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """That of `index` and `value` together."""
         return np.broadcast_shapes(self.index.shape, self.value.shape)
 
 
@@ -75,38 +86,59 @@ class World:
 
     @property
     def discount(self) -> float:
+        """γ, by which each later step's reward is multiplied."""
         return self._stated.discount
 
     @property
     def horizon(self) -> int | None:
+        """The number of steps in a run, or None if there is no limit."""
         return self._stated.horizon
 
     @property
     def available(self) -> Bools:
+        """`[state, action]`, whether the action may be taken there."""
         return self._frame.mask.copy()
 
     @property
     def states(self) -> tuple[Label, ...]:
+        """Their labels."""
         return tuple(self._frame.states)
 
     @property
     def actions(self) -> tuple[Label, ...]:
+        """Their labels."""
         return tuple(self._stated.actions)
 
     @property
     def terminal(self) -> tuple[Label, ...]:
+        """The labels of the states that end a run."""
         return tuple(self._frame.states[state] for state in self._frame.terminal)
 
     @property
     def reward_range(self) -> tuple[float, float] | None:
+        """(least, most), if it was stated."""
         return self._stated.reward_range
 
     @property
     def value_range(self) -> tuple[float, float] | None:
+        """(least, most), if it was stated."""
         return self._stated.value_range
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with some arguments changed: `world.replace(observation=drawn_table)`."""
+        """A copy with some arguments changed. In a prior, that makes one table of a known world
+        uncertain.
+
+        Args:
+            changes: any arguments of the world's class.
+
+        Returns:
+            A world of the same class.
+
+        Example:
+            >>> import mcbrl_models
+            >>> mcbrl_models.chain_world().replace(horizon=20).horizon
+            20
+        """
         names = ["transition", "reward", "discount", "start", "states", "actions"]
         names += ["reward_range", "value_range", "horizon"]
         names += [] if self._frame.available is None else ["available"]
@@ -194,6 +226,8 @@ class World:
 class MDP(World):
     """A world whose state the agent sees.
 
+    `transition`, `reward` and `start` may depend on a draw, and the rest may not.
+
     Args:
         transition: `[state, action, next state]`, an array or `Sparse`.
         reward: `[state, action]` or `[state, action, next state]`. An axis of length 1 is shared,
@@ -207,11 +241,17 @@ class MDP(World):
             if rewards depend on a draw.
         value_range: (least, most) that any policy can be worth from the start, in any world of the
             prior. Stating it tightens the certificate, above all where runs end.
-        available: a mask `[state, action]` of the actions that may be taken. The rows of the
-            other pairs are ignored, whatever they hold.
+        available: a mask `[state, action]` of the actions that may be taken. The rows of the other
+            pairs are ignored, whatever they hold.
         horizon: the number of steps in a run, at most 100,000. By default there is no limit.
 
-    `transition`, `reward` and `start` may depend on a draw, and the rest may not.
+    Example:
+        >>> import mcbrl_ppl as mc
+        >>> rows = [[[0.9, 0.1], [1, 0]], [[0, 1], [1, 0]]]
+        >>> labels = {"states": ["fine", "broken"], "actions": ["run", "mend"]}
+        >>> pump = mc.MDP(rows, [[5, -3], [0, -3]], 0.9, **labels)
+        >>> round(mc.solve(pump).lower, 1)
+        43.4
     """
 
     def __init__(
@@ -239,15 +279,24 @@ class MDP(World):
 class POMDP(World):
     """A world whose state the agent does not see, or sees only in part.
 
+    States with the same visible part must have the same actions `available`.
+
     Args:
+        transition, reward, discount: as in `MDP`.
         observation: `[next state, action, observation]`, an array or `Sparse`. An action axis of
             length 1 is shared by all actions.
+        start: a state's label, or a list or array of probabilities. It is required.
+        terminal, states, actions, reward_range, value_range, available, horizon: as in `MDP`.
         observations: labels, by default 0, 1, 2, ….
-        visible: for each state, the label of the part that the agent sees. After each step it
-            then gets the pair (visible part, observation).
+        visible: for each state, the label of the part that the agent sees. After each step it then
+            gets the pair (visible part, observation).
 
-    The other arguments are those of `MDP`, and `start` is required. States with the same visible
-    part must have the same actions `available`.
+    Example:
+        >>> import mcbrl_ppl as mc
+        >>> stays, hears = [[[1, 0]], [[0, 1]]], [[[0.8, 0.2]], [[0.2, 0.8]]]
+        >>> world = mc.POMDP(stays, hears, [[0], [1]], 0.5, start=[0.5, 0.5])
+        >>> round(mc.solve(world).lower, 3)
+        1.0
     """
 
     def __init__(
@@ -290,10 +339,12 @@ class POMDP(World):
 
     @property
     def observations(self) -> tuple[Label, ...]:
+        """Their labels."""
         return tuple(self._frame.observations or ())
 
     @property
     def visible(self) -> tuple[Label, ...] | None:
+        """For each state, the part that the agent sees; None if it sees nothing of it."""
         return self._frame.visible
 
 

@@ -11,7 +11,16 @@ import mcbrl_ppl as mc
 
 
 def finch() -> mc.Dynamics:
-    """Manage the Gouldian finch, when four experts disagree about what helps."""
+    """Manage the Gouldian finch, when four experts disagree about what helps.
+
+    Returns:
+        A `Dynamics`, by one expert's model.
+
+    Example:
+        >>> import mcbrl_models, mcbrl_ppl as mc
+        >>> mc.compile_prior(mcbrl_models.finch, sampling="exact").num_samples
+        4
+    """
     expert = numpyro.sample("expert", dist.DiscreteUniform(1, 4))
     opinions = {  # each expert's chance of a high population next, from low and from high
         "nothing": [(0.01, 0.5), (0.8, 0.95), (0.6, 0.6), (0.4, 0.6)],
@@ -31,7 +40,19 @@ def finch() -> mc.Dynamics:
 
 
 def trial(patients: int = 60) -> mc.Dynamics:
-    """Give each patient one of two treatments, to cure as many as possible."""
+    """Give each patient one of two treatments, to cure as many as possible.
+
+    Args:
+        patients: the horizon.
+
+    Returns:
+        A `Dynamics` in which each treatment's chance of a cure is uniform.
+
+    Example:
+        >>> import mcbrl_models, mcbrl_ppl as mc
+        >>> mc.compile_prior(mcbrl_models.trial, 20, model_args=[10]).horizon
+        10
+    """
     cure_rate = {arm: numpyro.sample(f"cure_rate_{arm}", dist.Uniform(0, 1)) for arm in "AB"}
 
     def step(state: Any, treatment: str) -> mc.Step:
@@ -42,7 +63,19 @@ def trial(patients: int = 60) -> mc.Dynamics:
 
 
 def perishable(mean: float | None = None) -> mc.Dynamics:
-    """Order goods that keep for two days, seeing only sales. Give `mean` if demand is known."""
+    """Order goods that keep for two days, seeing only sales.
+
+    Args:
+        mean: that of demand, if it is known.
+
+    Returns:
+        A `Dynamics`.
+
+    Example:
+        >>> import mcbrl_models
+        >>> mcbrl_models.perishable(mean=4).discount
+        0.99
+    """
     if mean is None:
         mean = numpyro.sample("mean", dist.Uniform(1.5, 6.5))
 
@@ -59,7 +92,16 @@ def perishable(mean: float | None = None) -> mc.Dynamics:
 
 
 def ricker() -> mc.Dynamics:
-    """Choose each year's catch from a stock whose growth and capacity are unknown."""
+    """Choose each year's catch from a stock whose growth and capacity are unknown.
+
+    Returns:
+        A `Dynamics`, with the sites `growth` and `capacity`.
+
+    Example:
+        >>> import mcbrl_models, mcbrl_ppl as mc
+        >>> sorted(mc.compile_prior(mcbrl_models.ricker, 5).draws)
+        ['capacity', 'growth']
+    """
     growth = numpyro.sample("growth", dist.Uniform(0.3, 1.5))
     capacity = numpyro.sample("capacity", dist.Uniform(8, 18))
     fish = range(21)
@@ -76,7 +118,19 @@ def ricker() -> mc.Dynamics:
 
 
 def bus_engines(usage: Any = None) -> mc.Dynamics:
-    """Decide each month whether to replace an engine. Give `usage` if its chances are known."""
+    """Decide each month whether to replace a bus's engine.
+
+    Args:
+        usage: the chances of each month's mileage, if they are known.
+
+    Returns:
+        A `Dynamics`.
+
+    Example:
+        >>> import mcbrl_models
+        >>> mcbrl_models.bus_engines(usage=[0.35, 0.64, 0.01]).actions
+        ('keep', 'replace')
+    """
     if usage is None:
         usage = numpyro.sample("usage", dist.Dirichlet(np.array([4.1, 6.2, 0.3])))
 

@@ -30,7 +30,17 @@ _OUR_CELL, _OUR_SPEED, _THEIR_CELL, _THEIR_SPEED = np.array(_STATES).T
 
 
 def intersection() -> mc.POMDP:
-    """The four parameters of Krauss's model of the other driver are each uniform."""
+    """Intersection Navigation: cross a junction that a driver of unknown habits is nearing.
+
+    Returns:
+        A `POMDP` in which the four parameters of Krauss's model of that driver are each uniform.
+
+    Example:
+        >>> import mcbrl_models
+        >>> import numpyro
+        >>> len(numpyro.handlers.seed(mcbrl_models.intersection, 0)().states)
+        2268
+    """
     return intersection_world(
         imperfection=numpyro.sample("imperfection", dist.Uniform(0, 1)),
         reaction_time=numpyro.sample("reaction_time", dist.Uniform(0.5, 2)),
@@ -42,7 +52,21 @@ def intersection() -> mc.POMDP:
 def intersection_world(
     imperfection: Any, reaction_time: Any, acceleration: Any, deceleration: Any
 ) -> mc.POMDP:
-    """The task for one driver. Times are in s, and accelerations in m/s²."""
+    """Intersection Navigation, with one known driver.
+
+    Args:
+        imperfection: from 0 to 1, how much the driver dawdles at random.
+        reaction_time: in s.
+        acceleration, deceleration: the most, in m/s².
+
+    Returns:
+        A `POMDP`.
+
+    Example:
+        >>> import mcbrl_models
+        >>> len(mcbrl_models.intersection_world(0.5, 1.0, 2.0, 3.0).states)
+        2268
+    """
     with jax.enable_x64(True):
         theirs = _their_speeds(imperfection, reaction_time, acceleration, -deceleration)
         # [state, action, whether ours works, their next speed]
@@ -112,7 +136,17 @@ def _readings() -> mc.Sparse:
 
 
 class GapAcceptance(mc.Agent):
-    """Go for good once the other car reads as leaving the junction, or `gap` seconds from it."""
+    """A rule for `intersection`: go once the other car reads as leaving the junction, or as far
+    from it.
+
+    Args:
+        gap: how far, in seconds.
+
+    Example:
+        >>> import mcbrl_models
+        >>> agent = mcbrl_models.GapAcceptance(gap=8)
+        >>> agent.reset()
+    """
 
     def __init__(self, gap: float) -> None:
         self.gap = gap

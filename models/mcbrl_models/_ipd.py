@@ -21,6 +21,14 @@ def ipd_world(cooperation: Any) -> mc.MDP:
 
     Args:
         cooperation: the chance that the opponent cooperates after each of S, T, R and P.
+
+    Returns:
+        An `MDP` whose state is the last round's outcome.
+
+    Example:
+        >>> import mcbrl_models
+        >>> mcbrl_models.ipd_world([0, 1, 1, 0]).states
+        ('S', 'T', 'R', 'P')
     """
     chance = (cooperation if hasattr(cooperation, "shape") else np.array(cooperation))[
         :, None, None
@@ -36,7 +44,16 @@ def ipd_world(cooperation: Any) -> mc.MDP:
 
 
 def ipd() -> mc.MDP:
-    """The opponent's four chances of cooperating are each uniform."""
+    """The iterated Prisoner's Dilemma, against an unknown opponent.
+
+    Returns:
+        An `MDP` in which the opponent's four chances of cooperating are each uniform.
+
+    Example:
+        >>> import mcbrl_models, mcbrl_ppl as mc
+        >>> mc.compile_prior(mcbrl_models.ipd, 20).draws["cooperation"].shape
+        (20, 4)
+    """
     with numpyro.plate("last_round", len(OUTCOMES)):
         cooperation = numpyro.sample("cooperation", dist.Uniform(0, 1))
     return ipd_world(cooperation)

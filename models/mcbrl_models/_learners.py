@@ -10,11 +10,29 @@ import numpy as np
 import mcbrl_ppl as mc
 
 
-class QLearning(mc.Agent):
+class _Learner(mc.Agent):
+    _is_reset = False
+
+    def _require_reset(self) -> None:
+        if not self._is_reset:
+            raise mc.MCBRLError("Call reset first, with the state in which the run starts.")
+
+
+class QLearning(_Learner):
     """ε-greedy, from values of 0, with a constant learning rate.
 
     Args:
+        actions: their labels.
+        discount: γ.
+        epsilon: the chance of a random action.
+        learning_rate: the weight of each new step.
         available: whether `(state, action)` may be taken. By default every action may.
+
+    Example:
+        >>> import mcbrl_models, mcbrl_ppl as mc
+        >>> agent = mcbrl_models.QLearning(["a", "b"], 0.95)
+        >>> mc.simulate(agent, mcbrl_models.chain_world(), steps=10).rewards.shape
+        (1, 1, 10)
     """
 
     def __init__(
@@ -32,19 +50,22 @@ class QLearning(mc.Agent):
 
     def reset(self, start: Hashable = None, *, seed: int = 0) -> None:
         self._q: dict[Hashable, dict[Hashable, float]] = {}
-        self._random = Random(seed)
+        self._random, self._is_reset = Random(seed), True
         self.next_episode(start)
 
     def next_episode(self, start: Hashable = None) -> None:
+        self._require_reset()
         self._state, self._here = start, self._values(start)
 
     def act(self) -> Hashable:
+        self._require_reset()
         if not self._here:
             raise mc.MCBRLError(f"No action is available in state {self._state!r}.")
         least = -np.inf if self._random.random() < self.epsilon else max(self._here.values())
         return self._random.choice([action for action, q in self._here.items() if q >= least])
 
     def observe(self, action: Hashable, observation: Hashable, reward: float = 0.0) -> None:
+        self._require_reset()
         if action not in self._here:
             raise mc.MCBRLError(f"The action {action!r} is not available in state {self._state!r}.")
         values, self._state, self._here = self._here, observation, self._values(observation)
@@ -94,7 +115,14 @@ def _backward_induction(earned: Any, onward: Any, steps: int) -> Any:
     return policy
 
 
-class _TableLearner(mc.Agent):
+def _number(kind: str, label: Hashable, labels: Sequence[Hashable]) -> int:
+    if label not in labels:
+        choices = ", ".join(map(repr, labels[:12])) + ", …" * (len(labels) > 12)
+        raise mc.MCBRLError(f"There is no {kind} {label!r}. Choose from: {choices}.")
+    return labels.index(label)
+
+
+class _TableLearner(_Learner):
     """Keeps a posterior over transitions, and acts as if one table were the truth."""
 
     def __init__(self, prior: mc.MOMDP | mc.World, *, counts: Any = None) -> None:
@@ -128,16 +156,18 @@ class _TableLearner(mc.Agent):
         return twin
 
     def reset(self, start: Hashable = None, *, seed: int = 0) -> None:
-        self._weights = self._prior_weights.copy()
+        self._weights, self._is_reset = self._prior_weights.copy(), True
         self._counts = None if self._prior_counts is None else self._prior_counts.copy()
         self._rng, self._steps = np.random.default_rng(seed), 0
         self._policy = self._allowed.argmax(axis=1)[None]  # [steps left − 1, s], or one row for all
         self.next_episode(start)
 
     def next_episode(self, start: Hashable = None) -> None:
-        self._state, self._steps_left = self._states.index(start), self._horizon
+        self._require_reset()
+        self._state, self._steps_left = _number("state", start, self._states), self._horizon
 
     def act(self) -> Hashable:
+        self._require_reset()
         if self._steps_left == 0:
             raise mc.MCBRLError(
                 f"The agent has taken all {self._horizon:,} steps of its horizon. Call "
@@ -147,7 +177,9 @@ class _TableLearner(mc.Agent):
         return self._actions[self._policy[(self._steps_left or 1) - 1, self._state]]
 
     def observe(self, action: Hashable, observation: Hashable, reward: float = 0.0) -> None:
-        move = self._state, self._actions.index(action), self._states.index(observation)
+        self._require_reset()
+        taken = _number("action", action, self._actions)
+        move = self._state, taken, _number("state", observation, self._states)
         if self._counts is not None:
             self._counts[move] += 1
         elif (weights := self._weights * self._tables[move]).any():
@@ -176,6 +208,13 @@ class Exploit(_TableLearner):
         prior: a problem, whose worlds are the hypotheses; or one world, with `counts`.
         counts: a Dirichlet prior `[state, action, next state]` for the transitions, which is then
             updated exactly. The world gives all but the transitions.
+
+    Example:
+        >>> import mcbrl_models
+        >>> agent = mcbrl_models.Exploit(mcbrl_models.chain_world())
+        >>> agent.reset(0)
+        >>> agent.act()
+        'a'
     """
 
     def _update_policy(self) -> None:
@@ -190,7 +229,17 @@ class PosteriorSampling(_TableLearner):
     """Strens (2000): follow the best policy of one world drawn from the posterior, then draw again.
 
     It draws every 1 / (1 − discount) steps. With a horizon it counts them from the start of each
-    episode, so a discount of 1 means one draw an episode. The arguments are those of `Exploit`.
+    episode, so a discount of 1 means one draw an episode.
+
+    Args:
+        prior, counts: as in `Exploit`.
+
+    Example:
+        >>> import mcbrl_models
+        >>> agent = mcbrl_models.PosteriorSampling(mcbrl_models.chain_world())
+        >>> agent.reset(0)
+        >>> agent.act()
+        'a'
     """
 
     def _update_policy(self) -> None:

@@ -12,16 +12,44 @@ _THEY_DEFECTED = ("S", "P")
 
 
 def tit_for_tat() -> nx.MultiDiGraph:
-    """Cooperate first, then copy the opponent's last move."""
+    """Cooperate first, then copy the opponent's last move.
+
+    Returns:
+        A policy graph for `ipd`.
+
+    Example:
+        >>> import mcbrl_models
+        >>> len(mcbrl_models.tit_for_tat())
+        2
+    """
     return _reactive(defects_after=_THEY_DEFECTED)
 
 
 def pavlov() -> nx.MultiDiGraph:
-    """Cooperate first, then exactly when both made the same move."""
+    """Cooperate first, then exactly when both made the same move.
+
+    Returns:
+        A policy graph for `ipd`.
+
+    Example:
+        >>> import mcbrl_models
+        >>> len(mcbrl_models.pavlov())
+        2
+    """
     return _reactive(defects_after=("S", "T"))
 
 
 def always_defect() -> nx.MultiDiGraph:
+    """Defect, whatever the opponent does.
+
+    Returns:
+        A policy graph for `ipd`.
+
+    Example:
+        >>> import mcbrl_models
+        >>> len(mcbrl_models.always_defect())
+        1
+    """
     return _reactive(defects_after=OUTCOMES, start=DEFECT).subgraph([DEFECT]).copy()
 
 
@@ -56,7 +84,14 @@ class _Remembers(mc.Agent):
 
 
 class AdaptivePavlov(_Remembers):
-    """Li, Hingston and Kendall (2011): every six rounds, class the opponent by its defections."""
+    """Li, Hingston and Kendall (2011): every six rounds, class the opponent by its defections.
+
+    Example:
+        >>> import mcbrl_models, mcbrl_ppl as mc
+        >>> pushover = mcbrl_models.ipd_world([1, 1, 1, 1])
+        >>> mc.simulate(mcbrl_models.AdaptivePavlov(), pushover, steps=5).totals
+        array([[15.]])
+    """
 
     def _defects_next(self) -> bool:
         theirs = self.theirs
@@ -74,7 +109,14 @@ class AdaptivePavlov(_Remembers):
 
 
 class OmegaTitForTat(_Remembers):
-    """Slany and Kienreich (2007): Tit-for-Tat that breaks deadlocks, and defects on random play."""
+    """Slany and Kienreich (2007): Tit-for-Tat that breaks deadlocks, and defects on random play.
+
+    Example:
+        >>> import mcbrl_models, mcbrl_ppl as mc
+        >>> pushover = mcbrl_models.ipd_world([1, 1, 1, 1])
+        >>> mc.simulate(mcbrl_models.OmegaTitForTat(), pushover, steps=5).totals
+        array([[15.]])
+    """
 
     def _defects_next(self) -> bool:
         if len(self.theirs) == 1:

@@ -15,6 +15,14 @@ def tiger_world(error: Any = 0.15) -> mc.POMDP:
 
     Args:
         error: the chance of hearing the wrong side: one for both sides, or one for each.
+
+    Returns:
+        A `POMDP`.
+
+    Example:
+        >>> import mcbrl_models, mcbrl_ppl as mc
+        >>> round(mc.solve(mcbrl_models.tiger_world(error=0.15)).lower, 1)
+        19.4
     """
     left, right = (error, error) if np.ndim(error) == 0 else error
     hearing = np.eye(2) + left * np.array([[-1, 1], [0, 0]]) + right * np.array([[0, 0], [1, -1]])
@@ -32,7 +40,16 @@ def tiger_world(error: Any = 0.15) -> mc.POMDP:
 
 
 def tiger() -> mc.POMDP:
-    """Each side has its own error rate, with a Dirichlet(3, 5) prior over (wrong, right)."""
+    """Tiger, with unknown hearing: each side's error rate has a Dirichlet(3, 5) prior.
+
+    Returns:
+        A `POMDP`.
+
+    Example:
+        >>> import mcbrl_models, mcbrl_ppl as mc
+        >>> mc.compile_prior(mcbrl_models.tiger, 20).actions
+        ('listen', 'open-left', 'open-right')
+    """
     with numpyro.plate("side", 2):
         hearing = numpyro.sample("hearing", dist.Dirichlet(jnp.array([3.0, 5.0])))
     return tiger_world(hearing[:, 0])

@@ -129,6 +129,20 @@ def test_the_known_world_agent_is_optimal_in_each_world():
     )
 
 
+def test_given_a_world_the_known_world_agent_acts_by_itself_and_keeps_to_it():
+    agent = mc.KnownWorldAgent(mcbrl_models.tiger_world())
+    for _ in range(2):
+        agent.reset()
+        for _ in range(2):
+            assert agent.act() == "listen"
+            agent.observe("listen", "hear-left")
+        assert agent.act() == "open-right"
+    misled = mc.KnownWorldAgent(bandit_world(0.9))
+    assert not mc.simulate(misled, bandit_world(0.0), steps=20).totals.any()
+    with pytest.raises(mc.MCBRLError, match=r"give it one: KnownWorldAgent\(world\)"):
+        mc.KnownWorldAgent().act()
+
+
 def test_the_adaptive_agent_outgrows_its_first_hypotheses():
     agent = mc.AdaptiveAgent(bandit, 40, min_effective=15)
     agent.reset()

@@ -261,3 +261,8 @@ print(mcbrl_solver.__file__, mc.simulate(Only(), mc.MDP([[[1]]], [[2]], 0.5), st
     with process("-c", script, cwd=tmp_path, env=environment) as running:
         assert running.communicate() == (f"{site / solver.name / '__init__.py'} [[6.]]\n", "")
     assert set(tmp_path.rglob("*")) == before
+
+
+def test_advice_on_columns_is_in_flags(mcbrl):
+    Path("log.csv").write_text("action,obs,ended\na,1,soon")
+    assert "give --column ended=." in mcbrl("run", "chain", "--log", "log.csv", fails=True)

@@ -93,6 +93,7 @@ def test_records_that_the_plan_was_made_from_count_once(tmp_path):
     assert grown.weights == pytest.approx(chances / chances.sum()) == new.weights
     assert "made from 3 of these steps" in grown.notes[0]
     assert "taken as new" in new.notes[0]
+    assert "about the start of a new run" in mc.advise(plan).notes[0]
 
 
 def test_after_an_episode_it_is_about_the_next():

@@ -2,6 +2,7 @@
 import datetime
 import gzip
 import io
+import pickle
 import zipfile
 
 import numpy as np
@@ -189,10 +190,102 @@ def test_measurements_go_to_the_nearest_value_and_are_counted():
 
 
 def test_a_missing_year_is_not_one_step():
-    rows = (f"{year},used,run" for year in (1, 2, 3, 4, 6, 7))
-    with pytest.warns(mc.MCBRLWarning, match="line 6: a period is missing"):
+    rows = (f"{year},used,run" for year in (1, 2, 3, 5))
+    with pytest.warns(mc.MCBRLWarning, match="line 5: a period is missing"):
         found = episodes_in(read(" / ".join(["year,state,action", *rows])), PUMP)
-    assert list(map(len, found)) == [3, 1]
+    assert list(map(len, found)) == [2, 0]
+
+
+def dated(name, *times):
+    rows = (f"{time},{action},{seen}" for time, (action, seen) in zip(times, EPISODE, strict=True))
+    return " / ".join([f"{name},action,obs", *rows])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        dated("timestamp", "2024-01-11 10:00:00 UTC", "2024-02-01 10:00:00 UTC", "2024-03-01 1:00 +0100"),
+        dated("date", "1/13/2024 1:00 PM EST", "1/13/2024 14:00 AEST", "2/1/2024 9:00 PST"),
+        dated("date,month", "2023-12-01,12", "2024-01-01,1", "2024-02-01,2"),
+        dated("date,date", "2024-01-01,a", "2024-01-02,b", "2024-01-03,c"),
+        dated("date", "Mar 30", "Apr 01", "Apr 02"),
+        dated("date", "31.03", "01.04", "02.04"),
+        dated("date", "12.2023", "01.2024", "02.2024"),
+        dated("year", "98", "99", "00"),
+        dated("year,period", "2023,1", "2023,2", "2024,1"),
+        "episode,step,action,obs / 1,,,new / 1,1,run,used / 1,2,run,used / 1,3,mend,new",
+        "step,action,obs / 0,,new / 0,run,used / 1,run,used / 2,mend,new",
+        "prev_state,action,state / new,run,used / used,run,used / used,mend,new",
+        "state,action,state' / new,run,used / used,run,used / used,mend,new",
+        "period,state,action / 202311,new,run / 202312,used,run / 202401,used,mend / 202402,new,",
+        "state,action,Observations / new,run,dry year / used,run, / used,mend, / new,,",
+        'action,obs,note / run,used,"cats, rats, dogs / left early" / run,used, / mend,new,',
+    ],
+)  # fmt: skip
+def test_rows_that_are_in_order_stay_so(text):
+    assert episodes_in(read(text), PUMP) == [EPISODE]
+
+
+@pytest.mark.parametrize(
+    ("text", "told"),
+    [
+        (dated("date", "30-Dec", "31-Dec", "1-Jan"), "'date' is not in order"),
+        (dated("month", "Dec", "Jan", "Jan"), "'month' is not in order"),
+        (dated("T", "21.5", "18.2", "19"), "'T' is not in order"),
+        (dated("timeout", "30", "30", "5"), "'timeout' must be yes, no or empty"),
+        (dated("episode,done", "1,x", "1,x", "1,x"), "'done' marks every row"),
+        (dated("Survey date", "2024-03-01", "2024-01-01", "2024-02-01"), "but was not used"),
+        ("Jahr;State;Action / 2023;new; / 2022;used;mend / 2021;used;run / 2020;new;run", "newest first"),
+        ("state,action / new, / used,run / used,run / new,mend", "what its row's action led to"),
+        ("season,state,action / 2019/20,new,run / 2020/21,used,run / 2021/22,used,mend / 2023/24,new,", "line 5: more time than usual"),
+    ],
+)  # fmt: skip
+def test_a_column_that_may_mean_something_else_is_named(text, told):
+    with pytest.warns(mc.MCBRLWarning, match=told):
+        assert episodes_in(read(text), PUMP) == [EPISODE]
+
+
+@pytest.mark.parametrize("names", ["site,machine", "seed,env", "site,unit"])
+def test_several_columns_may_name_a_unit(names):
+    text = f"{names},action,obs / N,1,run,used / S,1,run,new / N,1,run,used / S,1,run,used / N,1,mend,new"
+    assert episodes_in(read(text), PUMP) == [EPISODE, OTHER]
+
+
+def test_a_guessed_unit_that_splits_an_episode_is_named():
+    with pytest.warns(mc.MCBRLWarning, match="'device' was taken to name units"):
+        episodes_in(read(dated("episode,device", "1,phone", "1,laptop", "1,phone")), PUMP)
+
+
+def test_missing_steps_are_named_where_time_matters():
+    with pytest.warns(mc.MCBRLWarning, match="line 3: year jumps to 2025"):
+        episodes_in(
+            read("year,action,obs / 2000,listen,hear-left / 2025,listen,hear-left"),
+            mcbrl_models.tiger_world(),
+        )
+    with pytest.warns(mc.MCBRLWarning, match="begins at Week 6, and its 8 steps are counted"):
+        episodes_in(read("Week,state,action / 6,new,run / 7,used,"), pump(horizon=8))
+
+
+def test_a_variable_before_and_after():
+    log = read("stock_before,catch,stock_after / 30,10,20 / 20,0,40")
+    plain = read("stock,catch / 30,10 / 20,0 / 40,")
+    assert mc.log_likelihood(log, lake()) == pytest.approx(mc.log_likelihood(plain, lake()))
+
+
+def test_a_hidden_worlds_log_may_show_its_reset_and_its_states():
+    tiger = mcbrl_models.tiger_world()
+    log = read("step,action,observation / 0,,hear-left / 1,listen,hear-right")
+    assert episodes_in(log, tiger) == [[("listen", "hear-right")]]
+    world = mc.POMDP(
+        np.full((3, 1, 3), 1 / 3), np.ones((3, 1, 1)), [[0]] * 3, 0.5, start=0, visible=[*"aab"]
+    )
+    log = read('action,observation,state / 0,"(a, 0)",0 / 0,"(b, 0)",2 / 0,"(a, 0)",1')
+    assert list(map(len, episodes_in(log, world))) == [3]
+
+
+def test_a_frame_with_years_for_its_index_is_sorted_and_can_be_pickled():
+    frame = pd.DataFrame(EPISODE[::-1], [2022, 2021, 2020], ["action", "obs"])
+    assert episodes_in(pickle.loads(pickle.dumps(mc.read_log(frame))), PUMP) == [EPISODE]
 
 
 def test_a_period_without_its_action_is_not_lost_in_silence():
@@ -323,6 +416,7 @@ def test_an_ending_closes_its_episode():
     for text in (
         "action,observation,Ended / a,1,no / a,2,yes / b,0,",
         "state,action,terminated / 0,a,0 / 1,a,1 / 0,b,0 / 0,,",
+        "state,action,done / 0,a,0 / 1,a,1 / 0,b,0 / 0,,",
         "state,action,done / 0,a, / 1,a, / 2,,x / 0,b, / 0,,",
     ):
         assert episodes_in(read(text), world) == [[("a", 1), ("a", 2)], [("b", 0)]]

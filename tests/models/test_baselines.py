@@ -114,3 +114,12 @@ def test_q_learning_keeps_to_the_available_actions():
     learner = mcbrl_models.QLearning(["pick", "grow"], 0.9, epsilon=1)
     with pytest.raises(mc.MCBRLError, match="not available"):
         mc.simulate(learner, orchard(), steps=50, runs=1)
+
+
+def test_a_learner_says_what_it_lacks():
+    world = bandit_world(0.5)
+    for agent in (mcbrl_models.Exploit(world), mcbrl_models.QLearning(world.actions, 0.9)):
+        with pytest.raises(mc.MCBRLError, match="Call reset first"):
+            agent.act()
+    with pytest.raises(mc.MCBRLError, match=r"There is no state None\. Choose from: 'lost', 'won'"):
+        mcbrl_models.Exploit(world).reset()

@@ -11,6 +11,10 @@ import pytest
 
 import mcbrl_models
 import mcbrl_ppl as mc
+from mcbrl_ppl._graphs.rules.vocabulary import Vocabulary
+from mcbrl_ppl._problem.face import record_of
+from mcbrl_solver.rules.language import Mode
+from mcbrl_solver.rules.lists import Condition, Rule
 from tests.cli.test_commands import invoke
 from tests.priors_for_tests import bandit
 from tests.rules import reading
@@ -195,3 +199,12 @@ def test_it_tries_the_new_arm_first_though_the_best_single_mode_never_does():
     solution = mc.solve(mc.compile_prior(bandit, 300), max_iterations=8)
     rules = mc.rulebook(solution, max_modes=2)
     assert mc.evaluate(rules.graph, solution.problem).mean() > 6.2  # the known arm earns 6
+
+
+def test_a_sum_that_can_come_to_one_action_only_is_written_as_that():
+    vocabulary = Vocabulary.of(record_of(mc.compile_worlds(shop(2.0))))
+    language, visible = vocabulary.language, vocabulary.language.cases.codes[0, :2]
+    pinned = tuple(Condition(at, (int(code),)) for at, code in enumerate(visible))
+    own = language.sums_giving(language.case_visible[:1], np.array([2]))[0]
+    mode = Mode((Rule(pinned, own), Rule((), 0)), (Rule((), 0),))
+    assert [rule.outcome for rule in language.without_idle_sums(mode).actions] == [2, 0]

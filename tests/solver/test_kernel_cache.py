@@ -4,6 +4,7 @@ import numba
 import pytest
 from numba.core.caching import IndexDataCacheFile
 
+from mcbrl_ppl._support import progress
 from mcbrl_solver.base.jit import kernel
 
 
@@ -56,3 +57,11 @@ def test_an_index_that_names_another_entry_is_not_believed(tmp_path, monkeypatch
     next(tmp_path.rglob("*.nbi")).unlink()
     fill_the_disk(monkeypatch, "_save_data")
     assert [is_loaded_from_disk(0.25), is_loaded_from_disk(0.25)] == [False, False]
+
+
+def test_a_first_run_says_that_it_is_compiling(capsys, monkeypatch):
+    for is_first in (True, False):
+        monkeypatch.setattr(progress, "_NOTICES", ["Compiling"])
+        with progress.progress_setting(True), progress.progress_bar("Solving"):
+            is_loaded_from_disk()
+        assert ("Compiling" in capsys.readouterr().err) == is_first

@@ -99,6 +99,7 @@ def test_luck_from_elsewhere_is_refused(is_prior):
         mc.compile_prior(model, 3) if is_prior else mc.solve(model())
 
 
+@pytest.mark.filterwarnings("ignore:No run ever leaves")
 def test_a_branch_that_no_world_takes_raises_nothing_until_one_does():
     def model():
         chance = jnp.maximum(sample("level", dist.Uniform(0, 1)) - 0.99, 0)
@@ -165,6 +166,7 @@ def test_an_agent_that_cannot_learn_is_pointed_out():
         mc.compile_prior(model, 4)
 
 
+@pytest.mark.filterwarnings("ignore:No run ever leaves")
 def test_plain_python_decides_what_a_step_means():
     world = world_of(lambda s, a: mc.Step(reward=~(s.stock > 0)))
     with pytest.warns(mc.MCBRLWarning, match="~True"):
@@ -195,9 +197,20 @@ def test_true_and_true_add_up_to_two_in_a_large_world():
     assert world.outcomes(30, 0)[0].reward == 2
 
 
+@pytest.mark.filterwarnings("ignore:No run ever leaves")
 def test_labels_are_read_by_name_and_to_twelve_digits():
     variables = {"fresh": range(2), "price": np.arange(0, 0.45, 0.1)}
     start = {"fresh": 1, "price": 0.3}
     world = mc.compile_worlds([world_of(lambda s, a: mc.Step(), variables, start=start)]).world(0)
     row = collections.namedtuple("Row", "price fresh")(0.3, 1)
     assert world.outcomes(row, 0)[0].state == (1, 3 * 0.1)
+
+
+def test_a_forgotten_start_and_a_state_read_as_a_dict():
+    def sell(state, price):
+        return mc.Step({"stock": max(state.stock - 1, 0)}, price * (state.stock > 0))
+
+    with pytest.warns(mc.MCBRLWarning, match=r"No run ever leaves the start, \(stock=0"):
+        mc.compile_worlds(mc.Dynamics(sell, {"stock": range(3)}, [1, 2], discount=0.5))
+    with pytest.raises(mc.MCBRLError, match=r"read as state\.name"):
+        mc.solve(mc.Dynamics(lambda state, _: state["on"], {"on": [0, 1]}, [0], discount=0.5))

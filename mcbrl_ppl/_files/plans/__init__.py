@@ -19,7 +19,16 @@ VERSION = 2
 
 
 def save_plan(plan: Plan, path: PathLike) -> None:
-    """Save a plan whole. If saving fails, an earlier file at `path` is left as it was."""
+    """Save a plan whole. If saving fails, an earlier file at `path` is left as it was.
+
+    Args:
+        plan: the result of `plan`.
+        path: by custom it ends in `.mcbrl`.
+
+    Example:
+        >>> import mcbrl_models, mcbrl_ppl as mc
+        >>> mc.save_plan(mc.plan(mcbrl_models.chain_world()), "chain.mcbrl")
+    """
     expect("plan", plan, Plan, "the result of plan")
     problem = record_of(plan.problem)
     packed = nodes_of(plan.solution.alpha_vectors)
@@ -29,7 +38,20 @@ def save_plan(plan: Plan, path: PathLike) -> None:
 
 
 def load_plan(path: PathLike) -> Plan:
-    """Open a saved plan. It can act and be analysed, but has no model to draw fresh worlds from."""
+    """Open a saved plan. It can act and be analysed, but has no model to draw fresh worlds from.
+
+    Args:
+        path: a file that `save_plan` or `write_report` wrote, in this release or an earlier one.
+
+    Returns:
+        A `Plan`.
+
+    Example:
+        >>> import mcbrl_models, mcbrl_ppl as mc
+        >>> mc.save_plan(mc.plan(mcbrl_models.chain_world()), "chain.mcbrl")
+        >>> mc.advise(mc.load_plan("chain.mcbrl")).action
+        'a'
+    """
     with opened_archive(path, "a saved plan") as (header, arrays):
         require_version(header["mcbrl_plan_version"], VERSION)
         if header["mcbrl_plan_version"] == 1:

@@ -13,7 +13,7 @@ def modes_dot(pages: tuple[Page, ...], fills: tuple[str, ...]) -> str:
         f"label={dot_string(' ', *caption.replace(' Arrow', '|Arrow').split('|'))}];",
         'node [shape=box, style="rounded,filled", fontname=Helvetica, fontsize=13, margin=0.15];',
         'edge [fontname=Helvetica, fontsize=11, color="#666666", arrowsize=0.7];',
-        'start [shape=plain, style=""]; start -> m0;',
+        'start [label=start, shape=plain, style=""]; start -> m0;',
     ]
     for number, page in enumerate(pages):
         belief = page.note.removeprefix("start").lstrip("; ")

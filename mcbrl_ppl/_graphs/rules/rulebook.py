@@ -33,6 +33,9 @@ class Rulebook:
     In a mode, the first rule that holds gives the action. After the step, the first switch that
     holds gives the next mode, and with none the mode stays. `print` it, `draw` it or `plot` it.
 
+    Args:
+        pages, chart, graph: made by `rulebook` or `load_plan`, which are the ways to get one.
+
     Attributes:
         graph: the same policy as a total policy graph, whose nodes carry their `mode`.
 
@@ -49,6 +52,7 @@ class Rulebook:
 
     @property
     def num_modes(self) -> int:
+        """The states of its memory."""
         return len(self._pages)
 
     @property
@@ -68,7 +72,17 @@ class Rulebook:
         return "\n".join(map(printable, lines))
 
     def to_markdown(self) -> str:
-        """A heading and a table for each mode."""
+        """The rules, for a document.
+
+        Returns:
+            A heading and a table for each mode.
+
+        Example:
+            >>> import mcbrl_models, mcbrl_ppl as mc
+            >>> rules = mc.rulebook(mc.solve(mcbrl_models.chain_world()))
+            >>> "action = a" in rules.to_markdown()
+            True
+        """
 
         def text(plain: str) -> str:
             return re.sub(r"([\\`*_\[\]<>|&$~])", r"\\\1", printable(plain))
@@ -85,7 +99,16 @@ class Rulebook:
         return "\n\n".join(parts)
 
     def to_csv(self) -> str:
-        """A row for each rule: its `mode`, its `kind` (action or switch), `when` and `then`."""
+        """The rules, for a spreadsheet.
+
+        Returns:
+            A row for each rule: its `mode`, its `kind` (action or switch), `when` and `then`.
+
+        Example:
+            >>> import mcbrl_models, mcbrl_ppl as mc
+            >>> mc.rulebook(mc.solve(mcbrl_models.chain_world())).to_csv().splitlines()[0]
+            'mode,kind,when,then'
+        """
         writer = csv.writer(text := io.StringIO(), lineterminator="\n")
         writer.writerow(["mode", "kind", "when", "then"])
         for page in self._pages:
@@ -99,7 +122,15 @@ class Rulebook:
         return text.getvalue()
 
     def save(self, path: PathLike) -> None:
-        """As `.md`, `.csv` or `.txt`, to be read. `save_plan` keeps one that can be loaded."""
+        """Write the rules, to be read. `save_plan` keeps a rulebook that can be loaded.
+
+        Args:
+            path: ending in `.md`, `.csv` or `.txt`.
+
+        Example:
+            >>> import mcbrl_models, mcbrl_ppl as mc
+            >>> mc.rulebook(mc.solve(mcbrl_models.chain_world())).save("rules.md")
+        """
         forms = {".md": self.to_markdown, ".csv": self.to_csv, ".txt": self.__repr__}
         write_lines(path, [forms[suffix_of(path, tuple(forms))]().rstrip("\n")])
 

@@ -117,9 +117,9 @@ def _write(
     if problem.tables.num_signals > tuning.MOST_EDGES:
         return
     vocabulary = Vocabulary.of(problem)
-    for book in books(
-        Author(problem.space, vocabulary.language, rules, goal, seed, workers), modes
-    ):
+    author = Author(problem.space, vocabulary.language, rules, goal, seed, workers)
+    for found in books(author, modes):
+        book = tuple(map(vocabulary.language.without_idle_sums, found))
         try:
             automaton, mode = _smallest(*vocabulary.language.automaton(book))
         except OverflowError:

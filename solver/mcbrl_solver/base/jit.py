@@ -6,8 +6,8 @@ helper, run `make clean`.
 
 import pickle
 import zlib
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar, cast
 
 import numba
@@ -26,6 +26,19 @@ _OPTIONS: dict[str, Any] = {
 }
 # Helpers allocate nothing, so they go without reference counts, which threads would fight over.
 _HELPER_OPTIONS: dict[str, Any] = {**_OPTIONS, "_nrt": False, "no_cpython_wrapper": True}
+
+_listeners: list[Callable[[], object]] = []
+
+
+@contextmanager
+def on_compiling(listener: Callable[[], object]) -> Iterator[None]:
+    """Within, the first kernel that has to be compiled calls `listener`, from its own thread."""
+    _listeners.append(listener)
+    try:
+        yield
+    finally:
+        with suppress(ValueError):
+            _listeners.remove(listener)
 
 
 def kernel(function: Function) -> Function:
@@ -60,9 +73,13 @@ class _OptionalCache(FunctionCache):
         self._cache_file = _CheckedFiles(self.cache_path, f"{name}.checked", stamp)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
+        compiled = None
         with suppress(Exception):  # unpickling damaged bytes can raise anything
-            return super().load_overload(signature, context)
-        return None
+            compiled = super().load_overload(signature, context)
+        if compiled is None and _listeners:
+            with suppress(IndexError):  # another thread was first
+                _listeners.pop()()
+        return compiled
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with suppress(OSError):

@@ -136,6 +136,17 @@ class Language:
             ]
         return action
 
+    def without_idle_sums(self, mode: Mode) -> Mode:
+        """A sum that comes to one action wherever its rule applies is that action."""
+        numbered = tuple(rule._replace(outcome=at) for at, rule in enumerate(mode.actions))
+        applies, action = self.cases.outcomes(numbered), self.actions(mode.actions)
+        rules = []
+        for at, rule in enumerate(mode.actions):
+            own = np.unique(action[applies == at])
+            is_one = len(own) == 1 and own[0] >= 0
+            rules.append(rule._replace(outcome=int(own[0])) if is_one else rule)
+        return mode._replace(actions=tuple(rules))
+
     def sums_giving(self, visible: Ints, action: Ints) -> list[int]:
         """The outcomes that give one of these actions in its state."""
         if self.action_amounts is None:

@@ -1,0 +1,80 @@
+"""Warnings where a log could have meant something else."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mcbrl_ppl._logs.layouts import Contents, Layout
+from mcbrl_ppl._logs.marks import Marks
+from mcbrl_ppl._logs.order import Order
+from mcbrl_ppl._logs.roles import Roles
+from mcbrl_ppl._logs.table import Table, counted
+from mcbrl_ppl._worlds.frame import Frame
+from mcbrl_solver.base.arrays import Bools
+
+
+def doubts_of_layout(
+    table: Table, roles: Roles, layout: Layout, rows: Contents, order: Order, marks: Marks
+) -> Iterator[str]:
+    if rows.moved:
+        yield f"{table.name}: {counted(rows.moved, 'cell')} moved to the world's nearest value."
+    if layout.uses_next_row:
+        for row in np.flatnonzero(order.follows_gap & np.roll(rows.action >= 0, 1))[:1]:
+            yield f"{table.place(row)}: " + (
+                "a period is missing before this row, so a new episode begins."
+                if order.period is not None
+                else "more time than usual lies before this row, which was still read as one step "
+                "later. If a period is missing, begin a new episode here."
+            )
+        goes_on = np.roll((rows.before >= 0) & ~order.is_first & ~order.follows_gap, -1)
+        is_blank = (rows.action < 0) & goes_on & ~marks.is_cut & ~np.roll(marks.is_cut, 1)
+        for row in np.flatnonzero(is_blank & bool(order.columns))[:1]:
+            yield (
+                f"{table.place(row)}: this period has no action, so a new episode begins after it. "
+                "If nothing was done, write that action."
+            )
+    is_named_after = "next_state" in roles.of or roles.next_variables
+    if (
+        layout.after
+        and not is_named_after
+        and not order.columns
+        and layout.after[0] < layout.action
+    ):
+        yield (
+            f"{table.name}: the first row has no action, so each state was read as what its row's "
+            "action led to. If the newest row is first, name a column with columns={'time': …}."
+        )
+    is_plain = layout.signal is not None and layout.echo is None and not layout.before
+    if is_plain and roles.has_reward and (rows.action >= 0).all():
+        for at in (own for own in layout.shown["outcome"] if own < layout.action):
+            name = table.columns[at].name
+            yield (
+                f"{table.name}: {name!r} was read as what came after each row's action. If it came "
+                f"before, give columns={{'state': {name!r}}}."
+            )
+
+
+def doubts_of_time(
+    table: Table, layout: Layout, frame: Frame, order: Order, begins: Bools
+) -> Iterator[str]:
+    """Hidden states and the steps left go on changing where the log is silent."""
+    if order.period is None:
+        return
+    column = table.columns[order.columns[0]]
+    if not layout.uses_next_row and (
+        frame.horizon or len(frame.visible_states) < len(frame.states)
+    ):
+        for row in np.flatnonzero(order.follows_gap & ~begins)[:1]:
+            yield (
+                f"{table.place(row)}: {column.name} jumps to {column.text(row)}, but the row was "
+                "read as one step later. Give every step a row, also where nothing was done."
+            )
+    for row in np.flatnonzero(begins & (order.period > 1) & (order.period <= (frame.horizon or 0)))[
+        :1
+    ]:
+        yield (
+            f"{table.place(row)}: an episode begins at {column.name} {column.text(row)}, and its "
+            f"{frame.horizon:,} steps are counted from there. Give the earlier rows too."
+        )
