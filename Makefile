@@ -1,13 +1,20 @@
 PYTHON ?= python3
 BIN := .venv/bin
+QUICK := tests/worlds
 
-.PHONY: run test lint clean
+.PHONY: run test quick lint docs clean
 
 run: .venv/installed
 	$(BIN)/mcbrl run chain --samples 1000
 
 test: .venv/installed
 	$(BIN)/pytest -q -n 2 --dist worksteal
+
+quick: .venv/installed
+	$(BIN)/pytest -q -n 2 --dist worksteal $(QUICK)
+
+docs: .venv/installed
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs site
 
 lint: .venv/installed
 	$(BIN)/ruff check .

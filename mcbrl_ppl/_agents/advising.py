@@ -10,7 +10,6 @@ import numpy as np
 from mcbrl_ppl._agents.advice import Advice
 from mcbrl_ppl._agents.base import allowing_unplanned_starts
 from mcbrl_ppl._agents.graph_agent import GraphAgent
-from mcbrl_ppl._agents.scoring import ExactScorer
 from mcbrl_ppl._logs.likelihood import fit_of, followed, misfit
 from mcbrl_ppl._logs.log import AnyLog, Log, records_of
 from mcbrl_ppl._logs.overlap import already_used
@@ -20,8 +19,10 @@ from mcbrl_ppl._problem.face import record_of
 from mcbrl_ppl._problem.record import Problem
 from mcbrl_ppl._problem.sites import belief_texts, beliefs
 from mcbrl_ppl._support.errors import MCBRLError, expect
+from mcbrl_ppl._vectors import nodes_of
 from mcbrl_ppl._worlds.labels import Label
 from mcbrl_solver.acting.chances import Forward, Where
+from mcbrl_solver.acting.lookahead import choice_values
 from mcbrl_solver.base.arrays import Bools, Floats, owners
 
 _FEWEST_WORLDS, _LEAST_SHARE = 30, 0.2  # that still carry weight, whichever is less
@@ -115,7 +116,7 @@ def _about_earlier_records(problem: Problem, steps: Steps, is_new: Bools) -> lis
 class _Adviser:
     def __init__(self, plan: Plan, steps: Steps, is_new: Bools, weights: Floats) -> None:
         self.problem, self.steps, self.is_new = record_of(plan.problem), steps, is_new
-        self.scorer, self.agent = ExactScorer(plan.solution.alpha_vectors), GraphAgent(plan.graph)
+        self.vectors, self.agent = nodes_of(plan.solution.alpha_vectors), GraphAgent(plan.graph)
         self.forward, self.weights = Forward(self.problem.tables), weights
         self.has_modes = plan.rulebook is not None
 
@@ -162,7 +163,7 @@ class _Adviser:
         return joint
 
     def _values(self, joint: Floats, visible: int, taken: int) -> dict[Label, float]:
-        space, frame = self.scorer.space, self.problem.frame
+        space, frame = self.problem.space_of(self.vectors), self.problem.frame
         contexts = space.contexts
         held = np.bincount(owners(contexts.start), joint.sum(axis=1)[contexts.state])
         if not held.any():
@@ -175,11 +176,10 @@ class _Adviser:
         context = space.at_stage(
             fitting[[np.diff(contexts.start)[fitting].argmin()]], np.array([taken])
         )
-        belief = space.empty_beliefs(context)
-        belief.mass[:] = joint[space.states_of(context)[0]] / held.max()
+        belief = joint[space.states_of(context)[0]] / held.max()
         actions = space.choice_action[slice(*space.wiring.choice_start[context[0] :][:2])]
-        values = self.scorer.choice_values(belief)[0]
-        return {frame.actions[at]: float(value) for at, value in zip(actions, values, strict=False)}
+        values = choice_values(space, self.vectors, context[0], belief)
+        return {frame.actions[at]: value for at, value in zip(actions, values, strict=True)}
 
     def _hidden(self, chances: Floats) -> dict[str, dict[Label, float]]:
         frame, states = self.problem.frame, np.flatnonzero(chances)

@@ -112,8 +112,8 @@ def claim_lines(own: Certificate) -> list[str]:
         lines = [f"none, because {own.reason}"]
         if own.estimate is not None and own.estimate_standard_error is not None:
             lines.append(
-                f"An estimate, which is not a bound: within {own.estimate:.2g} of the best "
-                f"possible policy, with a standard error of {own.estimate_standard_error:.2g}."
+                f"An estimate, which is not a bound: within {_rough(own.estimate)} of the best "
+                f"possible policy, with a standard error of {_rough(own.estimate_standard_error)}."
             )
         return lines
     share = ""
@@ -123,6 +123,10 @@ def claim_lines(own: Certificate) -> list[str]:
     sureness = "certainty" if own.is_certain else percent_confidence(own.tau)
     claim = f"within {short_bound(own.regret)}{share} of the best possible policy, with {sureness}"
     return [claim + ("" if own.estimate is None else f"; probably within {_likely(own)}")]
+
+
+def _rough(number: float) -> str:
+    return f"{float(f'{number:.2g}'):,.12g}"  # 130, and not 1.3e+02
 
 
 def _likely(own: Certificate) -> str:
@@ -155,7 +159,9 @@ def detail_lines(own: Certificate) -> list[str]:
         return lines + ([f"To get a bound, {own.advice}."] if own.could_be_exact else [])
     is_final = own.advice == REMEDIES["none"]
     if not own.is_certain:
-        parts = (f"{name.replace('_', ' ')} {size:.2g}" for name, size in (own.parts or {}).items())
+        parts = (
+            f"{name.replace('_', ' ')} {_rough(size)}" for name, size in (own.parts or {}).items()
+        )
         lines.append(f"The bound's parts: {', '.join(parts)}.")
     elif is_final:
         return lines

@@ -10,7 +10,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import rel_entr
 
 from mcbrl_solver.base.arrays import Floats
 
@@ -88,6 +87,8 @@ def chernoff_floor(mean: float, count: int, width: float, failure: float) -> flo
 
     Hoeffding (1963), Theorem 1: P(sample mean ≥ m) ≤ exp(−N kl(m, μ)), in units of the width.
     """
+    from scipy.special import rel_entr  # slow to load, which `mcbrl next` would feel
+
     if mean <= 0 or width <= 0:
         return 0.0
     share, allowed = min(mean / width, 1.0), math.log(1 / failure) / count

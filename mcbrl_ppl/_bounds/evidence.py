@@ -148,12 +148,14 @@ def gather_estimate(
     with gathering(
         problem, source, automaton, settings.seed, costs.chunk, settings.executor
     ) as run:
-        run.run("Evaluating the graph in fresh worlds", run.fresh(0, count, digits, fresh))
+        if settings.num_fresh:
+            run.run("Evaluating the graph in fresh worlds", run.fresh(0, count, digits, fresh))
         jobs = run.paired(recipe._replace(size=size), _ESTIMATE_SAMPLES, paired, readings)
         run.run("Estimating the regret", jobs)
         was_interrupted = run.is_stopped
     _warn_of_failures(run)
-    return Evidence(_first_part(fresh), count, readings, size, was_interrupted, paired=(*paired,))
+    measured = _first_part(fresh or paired)  # each draw of a posterior runs its sampler again
+    return Evidence(measured, count, readings, size, was_interrupted, paired=(*paired,))
 
 
 def _first_part(fresh: list[Measures | None]) -> Measures | None:

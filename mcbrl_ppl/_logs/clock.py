@@ -62,9 +62,10 @@ class Clock:
             return
         name, gaps = key_of(self.table.columns[at].name), np.diff(np.unique(values))
         counts = np.allclose(gaps, gaps[0] if len(gaps) > 1 else 1) or (gaps == 1).mean() > 0.5
+        is_plain = name != "t" and not any(map(str.isalpha, self._some_texts(at)))
         if name == "period" and self.dates:  # of the year
             self.dates.append(values)
-        elif name != "t" or counts or self._bears_out(at, values):
+        elif is_plain or counts or self._bears_out(at, values):
             self.steps = values
         else:
             return
@@ -95,7 +96,7 @@ class Clock:
         return [text for text in self.table.columns[at].texts[:_TRIED_TEXTS] if text not in BLANKS]
 
     def _readings(self, at: int, are_dates: bool) -> list[Floats]:
-        is_given = self.table.columns[at].each(lambda text: text not in BLANKS, bool)
+        is_given = ~self.table.columns[at].each(BLANKS.__contains__, bool)
         given = self.table.columns[at].take(is_given)
         found = times_of(given.texts, self._day_first, are_dates)
         return [self._spread(own[given.code], is_given) for own in found]

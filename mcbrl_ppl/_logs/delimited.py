@@ -12,12 +12,11 @@ from itertools import islice
 import numpy as np
 
 from mcbrl_ppl._logs.sheets import HEADER_ROWS, Heading
-from mcbrl_ppl._logs.table import Table, require_room
+from mcbrl_ppl._logs.table import BATCH, Table, require_room
 from mcbrl_ppl._support.disk import file_error
 from mcbrl_solver.base.arrays import Ints
 
 _SEPARATORS = ",;\t|"
-_BATCH = 20_000  # rows
 _END = "\x1e"  # a last line of our own, which only a quote that is never closed swallows
 _QUOTE = 'Remove the quote ("), or close it on the same line.'
 
@@ -56,7 +55,7 @@ def _batches(
         rows: list[list[str]] = []
         done, fault = reader.line_num, None
         try:
-            rows.extend(islice(reader, _BATCH))
+            rows.extend(islice(reader, BATCH))
         except csv.Error as error:
             fault = f"this is not CSV ({error}). Is a quote never closed?"
         heights = np.ones(len(rows), np.int64)

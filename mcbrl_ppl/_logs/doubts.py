@@ -9,10 +9,10 @@ import numpy as np
 from mcbrl_ppl._logs.layouts import Contents, Layout
 from mcbrl_ppl._logs.marks import Marks
 from mcbrl_ppl._logs.order import Order
-from mcbrl_ppl._logs.roles import Roles
+from mcbrl_ppl._logs.roles import Roles, key_of
 from mcbrl_ppl._logs.table import Table, counted
 from mcbrl_ppl._worlds.frame import Frame
-from mcbrl_solver.base.arrays import Bools
+from mcbrl_solver.base.arrays import Bools, Ints
 
 
 def doubts_of_layout(
@@ -35,6 +35,12 @@ def doubts_of_layout(
                 f"{table.place(row)}: this period has no action, so a new episode begins after it. "
                 "If nothing was done, write that action."
             )
+        if layout.before[0] > layout.action and (rows.action >= 0).all():
+            name = table.columns[layout.before[0]].name
+            yield (
+                f"{table.name}: {name!r} was read as what came before each row's action. If it "
+                f"came after, give columns={{{'next_' + key_of(name)!r}: {name!r}}}."
+            )
     is_named_after = "next_state" in roles.of or roles.next_variables
     if (
         layout.after
@@ -47,7 +53,7 @@ def doubts_of_layout(
             "action led to. If the newest row is first, name a column with columns={'time': …}."
         )
     is_plain = layout.signal is not None and layout.echo is None and not layout.before
-    if is_plain and roles.has_reward and (rows.action >= 0).all():
+    if is_plain and (roles.has_reward or order.columns) and (rows.action >= 0).all():
         for at in (own for own in layout.shown["outcome"] if own < layout.action):
             name = table.columns[at].name
             yield (
@@ -57,9 +63,14 @@ def doubts_of_layout(
 
 
 def doubts_of_time(
-    table: Table, layout: Layout, frame: Frame, order: Order, begins: Bools
+    table: Table, layout: Layout, frame: Frame, order: Order, begins: Bools, taken: Ints
 ) -> Iterator[str]:
     """Hidden states and the steps left go on changing where the log is silent."""
+    for row in np.flatnonzero(taken > (frame.horizon or np.inf))[:1]:
+        yield (
+            f"{table.place(row)}: this episode runs past the horizon of {frame.horizon:,} steps. "
+            "If another begins here, give the log a column 'episode'."
+        )
     if order.period is None:
         return
     column = table.columns[order.columns[0]]

@@ -63,11 +63,14 @@ def read_episodes(table: Table, roles: Roles, frame: Frame, day_first: bool | No
         "end the episode before this row.",
     )
 
-    begins = _beginnings(table, roles, order, layout, rows, marks, is_step) & ~is_waiting
+    begins = _beginnings(table, roles, order, layout, rows, marks, is_step)
+    if frame.is_mdp and not roles.of.keys() & {"episode", "ended"}:
+        begins |= np.roll(is_step & frame.is_terminal[rows.after] & is_seen, 1) & has_action
+    begins &= ~is_waiting
     is_told = ~has_action & (rows.after >= 0)  # a row that only gives the state seen at the start
     table.refuse(is_told & ~begins, "this step has no action.")
-    warnings += doubts_of_time(table, layout, frame, order, begins)
     count = np.arange(len(begins)) - filled_down(np.arange(len(begins)) + is_told, begins) + 1
+    warnings += doubts_of_time(table, layout, frame, order, begins, count * is_step)
     ended = np.where(
         marks.is_vague & (count == (frame.horizon or 0)) & is_seen, UNSTATED, marks.ended
     )

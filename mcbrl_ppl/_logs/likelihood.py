@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaln, logsumexp
 
 from mcbrl_ppl._logs.log import AnyLog, records_of
 from mcbrl_ppl._logs.steps import UNSTATED, Steps
@@ -162,9 +161,10 @@ def misfit(steps: Steps, problem: Problem, fit: Fit, is_counted: Bools | None = 
     case = group_numbers(previous[is_counted] + 1, steps.action[is_counted] + 1)
     outcome = group_numbers(case, steps.signal[is_counted] + 1, steps.ended[is_counted].clip(0))
     # Counting, from a Dirichlet prior of total weight 1 in each case.
-    by_counting = (gammaln(np.bincount(outcome) + 1 / width) - gammaln(1 / width)).sum()
-    by_counting -= gammaln(np.bincount(case) + 1).sum()
-    excess = by_counting - logsumexp(fit.exact, b=problem.weights) - count * _allowance(problem)
+    by_counting = _log_rising(1 / width, np.bincount(outcome)) - _log_rising(1, np.bincount(case))
+    is_held = problem.weights > 0
+    by_prior = np.logaddexp.reduce(fit.exact[is_held] + np.log(problem.weights[is_held]))
+    excess = by_counting - by_prior - count * _allowance(problem)
     chance = fit.chance[is_counted]
     if excess < -math.log(_FALSE_ALARM) and chance.min() > _FALSE_ALARM / (count * width):
         return None
@@ -187,6 +187,11 @@ def misfit(steps: Steps, problem: Problem, fit: Fit, is_counted: Bools | None = 
         f"The records are {verdict}. Check them, and whether the model is wrong or its "
         f"prior too narrow. The most surprising: {rows}."
     )
+
+
+def _log_rising(start: float, counts: Ints) -> float:
+    """Σ ln(start · (start + 1) ⋯ (start + count − 1))"""
+    return sum(math.lgamma(start + count) - math.lgamma(start) for count in counts.tolist())
 
 
 def _allowance(problem: Problem) -> float:

@@ -29,8 +29,8 @@ _NAMES = {
 }
 # These often mean something else, so their cells have to bear the guess out.
 LIKELY_UNITS = (
-    "run machine device asset vehicle subject participant individual site store shop lake farm "
-    "plot env seed id"
+    "run machine device asset vehicle subject patient participant individual site store shop lake "
+    "farm plot env seed id"
 )
 LIKELY_TIMES = "season", "quarter", "month", "week", "day", "time", "hour"
 _NUMBERED = re.compile(r"(?<=..)(id|no|nr|num|number|index|idx|name)$")

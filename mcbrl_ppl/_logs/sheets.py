@@ -13,13 +13,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcbrl_ppl._logs.table import Table, require_room
+from mcbrl_ppl._logs.table import BATCH, Column, Table, numbering, require_room
 from mcbrl_ppl._support.disk import LARGEST_TEXT, file_error
 from mcbrl_ppl._support.errors import MCBRLError, unknown
 from mcbrl_ppl._worlds.labels import label_text, plain
 
 HEADER_ROWS = 100  # a header lies among the first so many
-_BATCH = 20_000
 _WIDE_CELL, _ROW = re.compile(rb' r="([A-Z]{2,3})\d'), re.compile(rb'row [^>]*?r="(\d+)"')
 
 
@@ -94,18 +93,25 @@ def frame_headings(source: Any) -> list[Heading]:
     else:
         header, values = _columns_of(source)
     require_room("The table", max(map(len, values), default=0), len(values))
-    for at, cells in enumerate(values):
-        if {type(cell) for cell in cells} - {str, int, float, bool}:
-            values[at] = [cell if isinstance(cell, str) else _plain_text(cell) for cell in cells]
-    rows = list(zip(*values, strict=True))
-    return [Heading(None, header, partial(_table, "The table, row", header, rows, 0))]
+    table = partial(Table, "The table, row", list(map(_column, header, values)))
+    return [Heading(None, header, partial(table, np.arange(len(values[0]) if values else 0) + 1))]
+
+
+def _column(name: str, cells: Any) -> Column:
+    if isinstance(cells, np.ndarray):
+        kinds, code = np.unique(cells, return_inverse=True)
+        return Column(name, [text_of(cell) for cell in kinds.tolist()], code)
+    if {*map(type, cells)} - {str, int, float, bool}:
+        cells = [cell if isinstance(cell, str) else _plain_text(cell) for cell in cells]
+    code = np.fromiter(map((known := numbering()).__getitem__, cells), np.int64)
+    return Column(name, list(map(text_of, known)), code)
 
 
 def _plain_text(cell: Any) -> str:
     return text_of(cell.astype("M8[us]").item() if isinstance(cell, np.datetime64) else plain(cell))
 
 
-def _columns_of(source: Any) -> tuple[list[str], list[list[Any]]]:
+def _columns_of(source: Any) -> tuple[list[str], list[Any]]:
     import narwhals
 
     index = getattr(source, "index", None)  # pandas may keep the dates there
@@ -124,7 +130,11 @@ def _columns_of(source: Any) -> tuple[list[str], list[list[Any]]]:
         ) from None
     except ValueError as error:
         raise MCBRLError(f"The table cannot be read: {error}") from None
-    return [str(name) for name in frame.columns], [own.to_list() for own in frame.iter_columns()]
+    columns = [
+        own.to_numpy().astype("M8[us]") if own.dtype == narwhals.Datetime else own.to_list()
+        for own in frame.iter_columns()
+    ]
+    return [str(name) for name in frame.columns], columns
 
 
 def _are_years(index: Any) -> bool:
@@ -133,7 +143,7 @@ def _are_years(index: Any) -> bool:
 
 def _table(where: str, header: list[str], rows: Sequence[Sequence[Any]], first: int) -> Table:
     batches = (
-        (rows[at : at + _BATCH], np.arange(at, min(at + _BATCH, len(rows))) + 1)
-        for at in range(first, len(rows), _BATCH)
+        (rows[at : at + BATCH], np.arange(at, min(at + BATCH, len(rows))) + 1)
+        for at in range(first, len(rows), BATCH)
     )
     return Table.of_rows(where, header, batches, text_of)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
-from itertools import zip_longest
+from itertools import count, zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from mcbrl_ppl._support.errors import MCBRLError
 from mcbrl_solver.base.arrays import Bools, Ints
 
 MOST_ROWS, MOST_CELLS = 10_000_000, 100_000_000
+BATCH = 250  # rows: so few that they die young, and the garbage collector never walks the heap
 
 
 class Column(NamedTuple):
@@ -21,7 +23,7 @@ class Column(NamedTuple):
 
     def each(self, read: Callable[[str], Any], kind: type = np.int64) -> Any:
         """[row]"""
-        return np.array([read(text) for text in self.texts], kind)[self.code]
+        return np.fromiter(map(read, self.texts), kind)[self.code]
 
     def take(self, rows: Ints | Bools) -> Column:
         """With only the texts of these rows."""
@@ -49,17 +51,16 @@ class Table(NamedTuple):
         text_of: Callable[[Any], str],
     ) -> Table:
         """From batches of rows with their lines. Cells beyond the header are left out."""
-        seen: list[dict[Any, int]] = [{} for _ in header]
+        seen = [numbering() for _ in header]
         lines: list[Ints] = [np.zeros(0, np.int64)]
         codes = [[*lines] for _ in header]
         for rows, own_lines in batches:
             lines.append(own_lines)
             cells = zip_longest([""] * len(header), *rows, fillvalue="")
             for known, parts, own in zip(seen, codes, cells, strict=False):
-                found = [known.setdefault(cell, len(known)) for cell in own[1:]]
-                parts.append(np.array(found, np.int64))
+                parts.append(np.fromiter(map(known.__getitem__, own[1:]), np.int64))
         columns = [
-            Column(name, [text_of(cell) for cell in known], np.concatenate(parts))
+            Column(name, list(map(text_of, known)), np.concatenate(parts))
             for name, known, parts in zip(header, seen, codes, strict=True)
         ]
         return Table(where, columns, np.concatenate(lines))
@@ -79,6 +80,11 @@ class Table(NamedTuple):
             raise MCBRLError(f"{self.place(row)}: {cause}")
 
 
+def numbering() -> dict[Any, int]:
+    """Gives each new key the next number."""
+    return defaultdict(count().__next__)
+
+
 def require_room(name: str, rows: int, columns: int) -> None:
     if rows > MOST_ROWS or rows * columns > MOST_CELLS:
         raise MCBRLError(
@@ -92,5 +98,5 @@ def filled_down(values: Any, is_given: Bools) -> Any:
     return values[np.maximum.accumulate(np.where(is_given, np.arange(len(values)), 0))]
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

@@ -21,9 +21,11 @@ _DATE = re.compile(
     re.IGNORECASE,
 )
 _YEAR, _MONTH = r"(?:1[89]|20)\d\d", r"(?:0?[1-9]|1[0-2])"
-_MONTH_OF_YEAR = re.compile(rf"{_MONTH}\.{_YEAR}|{_YEAR}\.?(?:0[1-9]|1[0-2])")
+_MONTH_OF_YEAR = re.compile(rf"{_MONTH}\.{_YEAR}|{_YEAR}(?:\.[1-9]|\.?0[1-9]|\.?1[0-2])")
+_RUN_TOGETHER = re.compile(rf"({_YEAR})(0[1-9]|1[0-2])([0-3]\d)|([0-3]?\d)([0-3]\d)({_YEAR})")
 _DAY_OF_MONTH = re.compile(rf"([0-2]?\d|3[01])\.({_MONTH})\.?")
 _EXCEL_MONTH = re.compile(r"[^\W\d]+[-'’]\d\d")  # Mar-24
+_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d:\d\d(?:\.\d+)?)?")
 _EPOCH = datetime(2000, 1, 1, tzinfo=UTC)
 _CENTURY_TURNS = 69  # a two-digit year below this is 20…, as in POSIX
 
@@ -61,6 +63,9 @@ def times_of(texts: Sequence[str], day_first: bool | None, are_dates: bool) -> l
         return [
             np.array([float(text.split(".")[0]) + 31 * int(text.split(".")[1]) for text in texts])
         ]
+    if all(map(_RUN_TOGETHER.fullmatch, texts)):  # 20240331, or 31032024
+        parts = (match.groups() for match in map(_RUN_TOGETHER.fullmatch, texts) if match)
+        texts = ["/".join(filter(None, own)) for own in parts]
     for read in (_numbers, _iso):
         with suppress(ValueError, OverflowError):
             return [read(texts)]
@@ -86,6 +91,8 @@ def _numbers(texts: Sequence[str]) -> Floats:
 
 
 def _iso(texts: Sequence[str]) -> Floats:
+    if _ISO.fullmatch(texts[0]) and len({*map(len, texts)}) == 1:  # so none names a zone
+        return (np.array(texts, "M8[us]") - np.datetime64("2000")) / np.timedelta64(1, "s")
     return np.array([_since_epoch(datetime.fromisoformat(text)) for text in texts])
 
 

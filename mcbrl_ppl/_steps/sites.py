@@ -49,15 +49,15 @@ class Chooser(Messenger):
         msg["stop"], name = True, msg.get("name", "")
         if msg["type"] in ("prng_key", "control_flow"):
             raise MCBRLError(
-                "it takes a random key, as numpyro.prng_key, scan and cond do. All the luck of a "
+                "it takes a random key, as numpyro.prng_key, scan and cond do. All the noise of a "
                 "step must come from plain numpyro.sample sites."
             )
         if msg["type"] != "sample":
             return
         if msg["is_observed"]:
             raise MCBRLError(
-                f"site {name!r} has obs= or is a factor, but sites in a step are luck. Put data in "
-                "the model itself, or use condition_on; to show the agent a value, return it as "
+                f"site {name!r} has obs= or is a factor, but sites in a step are noise. Put data "
+                "in the model itself, or use condition_on; to show the agent a value, return it as "
                 "Step(observation=…)."
             )
         distribution, extra = msg["fn"], msg["kwargs"].get("sample_shape")

@@ -1,4 +1,4 @@
-"""Five problems from the literature. docs/step-functions.md names their sources."""
+"""Five problems from the literature. docs/gallery.md names their sources."""
 
 from typing import Any
 

@@ -4,6 +4,8 @@ import subprocess
 import sys
 
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
 
 import mcbrl_models
@@ -29,6 +31,8 @@ def read(text):
     [
         (bandit, [*WINS, ("known", "lost")]),
         (mcbrl_models.tiger, [("listen", "hear-left")] * 2),
+        (mcbrl_models.ricker, [(4, {"stock": 9})]),
+        (lambda: store(numpyro.sample("busy", dist.Uniform(0, 0.7))), [(2, ((2, True), 0))]),
         (lambda: mcbrl_models.trial(6), [("A", "cured"), ("B", "not cured")]),
     ],
 )
@@ -42,7 +46,7 @@ def test_it_agrees_with_an_agent_that_lived_the_records(model, episode):
     assert advice.action_values == pytest.approx(agents[0].action_values)
     assert advice.weights == pytest.approx(agents[0].weights)
     assert (advice.action, advice.node) == (agents[0].act(), agents[1].node)
-    if advice.hidden:
+    if "state" in advice.hidden:
         assert list(advice.hidden["state"].values()) == pytest.approx(agents[0].belief.sum(axis=1))
     assert advice.steps_left == (plan.problem.horizon and 4)
 

@@ -87,6 +87,9 @@ def test_years_that_begin_again_are_another_episode_and_the_latest_comes_last():
         ("2024-01-01T12:00+09:00", "2024-01-01T10:00Z", "2024-01-02"),
         ("30 Dec 2023", "2 February 2024", '"Apr 1, 2024"'),
         ("Nov-23", "Dec-23", "Jan-24"),
+        ("2023.9", "2023.10", "2024.1"),
+        ("30012024", "31012024", "1022024"),
+        ("20240130", "20240131", "20240201"),
         ("Q4 2023", "Q1 2024", "Q2 2024"),
         ("1999/00", "2000/01", "2001/02"),
     ],
@@ -231,6 +234,7 @@ def test_rows_that_are_in_order_stay_so(text):
     [
         (dated("date", "30-Dec", "31-Dec", "1-Jan"), "'date' is not in order"),
         (dated("month", "Dec", "Jan", "Jan"), "'month' is not in order"),
+        (dated("period", "Dec", "Jan", "Feb"), "'period' is not in order"),
         (dated("T", "21.5", "18.2", "19"), "'T' is not in order"),
         (dated("timeout", "30", "30", "5"), "'timeout' must be yes, no or empty"),
         (dated("episode,done", "1,x", "1,x", "1,x"), "'done' marks every row"),
@@ -264,6 +268,17 @@ def test_missing_steps_are_named_where_time_matters():
         )
     with pytest.warns(mc.MCBRLWarning, match="begins at Week 6, and its 8 steps are counted"):
         episodes_in(read("Week,state,action / 6,new,run / 7,used,"), pump(horizon=8))
+    with pytest.warns(mc.MCBRLWarning, match="line 4: this episode runs past the horizon of 2"):
+        episodes_in(read(PLAIN), pump(horizon=2))
+
+
+def test_a_state_behind_its_action_may_be_the_outcome():
+    text = "action,state / run,used / run,used / mend,new"
+    with pytest.warns(
+        mc.MCBRLWarning, match="If it came after, give columns={'next_state': 'state'}"
+    ):
+        episodes_in(read(text), PUMP)
+    assert episodes_in(read(text, columns={"next_state": "state"}), PUMP) == [EPISODE]
 
 
 def test_a_variable_before_and_after():
@@ -416,6 +431,7 @@ def test_an_ending_closes_its_episode():
     for text in (
         "action,observation,Ended / a,1,no / a,2,yes / b,0,",
         "state,action,terminated / 0,a,0 / 1,a,1 / 0,b,0 / 0,,",
+        "action,observation / a,1 / a,2 / b,0",
         "state,action,done / 0,a,0 / 1,a,1 / 0,b,0 / 0,,",
         "state,action,done / 0,a, / 1,a, / 2,,x / 0,b, / 0,,",
     ):

@@ -6,6 +6,7 @@ import gzip
 import io
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -37,6 +38,7 @@ CLOCKS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:.* was read as what came")  # for columns in an odd order
 @settings(max_examples=300)
 @given(
     EPISODES,
