@@ -1,6 +1,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
-QUICK := tests/worlds
+# Every layer, without the tests that sample posteriors, start processes or run the manual.
+QUICK := tests/test_public_api.py tests/worlds tests/steps/test_bad_steps.py \
+	tests/solver/test_against_brute_force.py tests/solver/test_extremes.py \
+	tests/graphs/test_graphs.py tests/graphs/test_analysis.py tests/bounds/test_theorem.py \
+	tests/bounds/test_concentration.py tests/files/test_plans.py tests/files/test_results.py \
+	tests/logs/test_reading.py tests/agents/test_beliefs_and_endings.py
 
 .PHONY: run test quick lint docs clean
 

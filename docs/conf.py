@@ -24,7 +24,7 @@ add_module_names = False
 autodoc_default_options = {"members": True, "imported-members": True}
 autodoc_typehints = "none"
 autodoc_preserve_defaults = True
-napoleon_use_ivar = True
+napoleon_custom_sections = [("Attributes", "params_style")]
 napoleon_use_rtype = False
 
 PUBLIC = {name: module.__name__ for module in (mcbrl_models, mcbrl_ppl) for name in module.__all__}

@@ -6,6 +6,8 @@ from hypothesis import HealthCheck, settings
 
 import mcbrl_models
 import mcbrl_ppl as mc
+from mcbrl_ppl._bounds import effort
+from mcbrl_solver.rules import tuning
 
 settings.register_profile(
     "seeded",
@@ -32,23 +34,30 @@ def few_plain_calls(request, monkeypatch):
             monkeypatch.setattr(f"mcbrl_ppl._priors.{module}.PLAIN_CALLS", 4)
 
 
-@pytest.fixture(autouse=True, scope="session")
-def short_searches():
-    """Every `max_nodes` and every report looks for rulebooks too."""
-    with pytest.MonkeyPatch.context() as patch:
-        for name, value in {"BUDGET": 3e8, "MOST_RELAXED": 4, "FEWEST_RELAXED": 16}.items():
-            patch.setattr(f"mcbrl_solver.rules.tuning.{name}", value)
-        yield
+# Every `plan` certifies, every `max_nodes` looks for rulebooks, and few tests need their best.
+SHORT = {
+    tuning: {"BUDGET": 3e8, "MOST_RELAXED": 4, "FEWEST_RELAXED": 16},
+    effort: {
+        "BUDGET": 3e8, "_AFFORDED_WORLDS": 500, "_AFFORDED_CALLS": 50, "_PILOTS": 2,
+        "_FEWEST_REPLICATES": 4,
+    },
+}  # fmt: skip
 
 
 @pytest.fixture(autouse=True, scope="session")
-def short_certificates():
-    """Every `plan` certifies, and few tests need that to be tight."""
+def short_work():
+    """Gives the usual values."""
+    usual = {(module, name): getattr(module, name) for module in SHORT for name in SHORT[module]}
     with pytest.MonkeyPatch.context() as patch:
-        short = {"BUDGET": 3e8, "_AFFORDED_WORLDS": 500, "_AFFORDED_CALLS": 50, "_PILOTS": 2}
-        for name, value in (short | {"_FEWEST_REPLICATES": 4}).items():
-            patch.setattr(f"mcbrl_ppl._bounds.effort.{name}", value)
-        yield
+        for module, name in usual:
+            patch.setattr(module, name, SHORT[module][name])
+        yield usual
+
+
+@pytest.fixture
+def usual_work(short_work, monkeypatch):
+    for (module, name), value in short_work.items():
+        monkeypatch.setattr(module, name, value)
 
 
 @pytest.fixture(scope="session")

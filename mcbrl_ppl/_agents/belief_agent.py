@@ -141,7 +141,7 @@ class BeliefAgent(Agent):
 
     @property
     def posterior(self) -> dict[str, dict[str, Any]]:
-        """`{site: {"mean": …, "sd": …}}`, and "probabilities" as in `annotate`."""
+        """For each site, a dict of its "mean" and "sd", and "probabilities" as in `annotate`."""
         return beliefs(record_of(self.problem), self.weights[None])[0]
 
     @property

@@ -41,7 +41,7 @@ def tabulate(
             "Step(…, observation=outcome)."
         )
     could_move = frame.variables and any(len(values) > 1 for values in frame.variables.values)
-    if _is_users_own(noun) and could_move and len(frame.states) == 1:
+    if _is_users_own(noun) and count > 1 and could_move and len(frame.states) == 1:
         warn(
             f"No run ever leaves the start, {frame.states[0]!r}. Each variable starts at its first "
             "value, unless Dynamics is given start=."

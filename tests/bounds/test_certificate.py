@@ -26,7 +26,7 @@ def test_coverage(task):
     The last case has narrow margins, so that a bound which is much too small would miss.
     """
     for num_samples, poor, seed in [(2, False, 0), (2, False, 1), (30, False, 2), (300, True, 3)]:
-        found = coverage_study.trial(task, num_samples, poor, seed, 0.001, 3000, 1 + 5 * poor)
+        found = coverage_study.trial(task, num_samples, poor, seed, 0.001, 3000, 0.5 + 3 * poor)
         assert found[:4] == (False,) * 4
     assert found.bound < 3 * found.regret
 

@@ -4,20 +4,26 @@ import re
 
 NUMBER = re.compile(r"[+-]?\d[\d,]*(?:\.\d+)?(?:e[+-]\d+)?")
 SECONDS = re.compile(r"[\d.]+ s\b")
+RULE = re.compile(r"\b(if|always|otherwise|Do now)\b")
 
 
-def is_near(shown, found):
-    """A small whole number is part of a rule, and two digits are a rough figure."""
-    one, other = (float(text.replace(",", "")) for text in (shown, found))
-    if "." not in shown and "e" not in shown:
-        return one == other if abs(one) < 100 else abs(one - other) <= 0.25 * abs(one)
-    mantissa, _, power = shown.partition("e")
-    last_place = 10.0 ** (int(power or 0) - len(mantissa.partition(".")[2]))
-    share = 0.005 if abs(one) >= 1000 * last_place else 0.2
-    return abs(one - other) <= share * abs(one) + 2 * last_place
+def line_agrees(shown, found):
+    """A rule is exact, and counts and short figures are rough. Parts share the largest's noise."""
+    texts = [SECONDS.sub("s", line).replace(",", "") for line in (shown, found)]
+    if RULE.search(shown):
+        return texts[0].split() == texts[1].split()
+    if NUMBER.sub("#", texts[0]).split() != NUMBER.sub("#", texts[1]).split():
+        return False
+    old, new = map(NUMBER.findall, texts)
+    rough = [abs(float(text)) for text in old] if "parts" in shown else []
+    for one, other in zip(old, new, strict=True):
+        is_exact = "." in one and len(re.sub(r"\D", "", one).lstrip("0")) > 3
+        noise = (0.005 if is_exact else 0.25) * max([abs(float(one)), *rough])
+        if abs(float(one) - float(other)) > noise + 1e-3:
+            return False
+    return True
 
 
 def agrees(shown, found):
-    texts = [SECONDS.sub("s", text) for text in (shown, found)]
-    words = [NUMBER.sub("#", text).split() for text in texts]
-    return words[0] == words[1] and all(map(is_near, *map(NUMBER.findall, texts)))
+    lines = shown.splitlines(), found.splitlines()
+    return len(lines[0]) == len(lines[1]) and all(map(line_agrees, *lines))

@@ -197,7 +197,6 @@ def test_true_and_true_add_up_to_two_in_a_large_world():
     assert world.outcomes(30, 0)[0].reward == 2
 
 
-@pytest.mark.filterwarnings("ignore:No run ever leaves")
 def test_labels_are_read_by_name_and_to_twelve_digits():
     variables = {"fresh": range(2), "price": np.arange(0, 0.45, 0.1)}
     start = {"fresh": 1, "price": 0.3}
@@ -211,6 +210,6 @@ def test_a_forgotten_start_and_a_state_read_as_a_dict():
         return mc.Step({"stock": max(state.stock - 1, 0)}, price * (state.stock > 0))
 
     with pytest.warns(mc.MCBRLWarning, match=r"No run ever leaves the start, \(stock=0"):
-        mc.compile_worlds(mc.Dynamics(sell, {"stock": range(3)}, [1, 2], discount=0.5))
+        mc.compile_prior(lambda: mc.Dynamics(sell, {"stock": range(3)}, [1, 2], discount=0.5), 2)
     with pytest.raises(mc.MCBRLError, match=r"read as state\.name"):
         mc.solve(mc.Dynamics(lambda state, _: state["on"], {"on": [0, 1]}, [0], discount=0.5))
