@@ -17,11 +17,12 @@ html_theme, html_title = "furo", f"{project} {release}"
 html_show_copyright = html_copy_source = False
 html_static_path, html_css_files = ["site"], ["site.css"]
 myst_heading_anchors = 3
-smartquotes = False
+smartquotes_action = "D"  # dashes only: a quote may be part of a label
 
 default_role = "literal"  # docstrings quote code as Markdown does
 add_module_names = False
 autodoc_default_options = {"members": True, "imported-members": True}
+autodoc_inherit_docstrings = False
 autodoc_typehints = "none"
 autodoc_preserve_defaults = True
 napoleon_custom_sections = [("Attributes", "params_style")]
