@@ -1,16 +1,21 @@
 """Worker processes that leave Ctrl-C to their parent, and end with it."""
 
+import gc
 import signal
 import sys
+import threading
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import Any
 
 from mcbrl_solver.base.interrupts import cleaning_up, uninterrupted
 from mcbrl_solver.base.workers import available_cores
 
 # loky takes 300 MB of growth for a leak, and warns; loading JAX or one solve adds as much.
 _WORKER_SETTINGS = {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}
+_FEEDER_SECONDS = 0.5
 
 
 @contextmanager
@@ -21,10 +26,19 @@ def local_pool(num_jobs: int) -> Iterator[Executor]:
     with ExitStack() as stack:
         with uninterrupted():
             pool = ProcessPoolExecutor(min(num_jobs, available_cores()), env=_WORKER_SETTINGS)
-            stack.enter_context(cleaning_up(lambda: pool.shutdown(kill_workers=True)))
+            stack.enter_context(cleaning_up(partial(_shut_down, pool, {*threading.enumerate()})))
             with _children_deaf_to_ctrl_c():
                 pool.submit(int)  # the first job starts all the workers
         yield pool
+
+
+def _shut_down(pool: Any, earlier: set[threading.Thread]) -> None:
+    """A semaphore that is still held when Ctrl-C ends the process is reported as a leak."""
+    pool.shutdown(kill_workers=True)
+    for thread in {*threading.enumerate()} - earlier:
+        if thread.name == "QueueFeederThread":  # it holds some, and ends a moment later
+            thread.join(_FEEDER_SECONDS)
+    gc.collect()
 
 
 @contextmanager

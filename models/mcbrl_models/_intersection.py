@@ -57,14 +57,14 @@ def intersection_world(
     Args:
         imperfection: from 0 to 1, how much the driver dawdles at random.
         reaction_time: in s.
-        acceleration, deceleration: the most, in m/s².
+        acceleration, deceleration: the most, in m/s². The second is negative.
 
     Returns:
         A `POMDP`.
 
     Example:
         >>> import mcbrl_models
-        >>> len(mcbrl_models.intersection_world(0.5, 1.0, 2.0, 3.0).states)
+        >>> len(mcbrl_models.intersection_world(0.5, 1.0, 2.0, -2.0).states)
         2268
     """
     with jax.enable_x64(True):
