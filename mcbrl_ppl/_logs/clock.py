@@ -31,7 +31,7 @@ class Clock:
         self.acts: Bools = table.columns[roles.of["action"]].each(lambda t: t not in BLANKS, bool)
         self.used: list[int] = []
         self.warnings: list[str] = []
-        self.remark = ""
+        self.remark, self._chosen = "", roles.chosen
         self.dates = self._dates(roles.of)
         self.steps: Floats | None = None
         if "step" in roles.of:
@@ -119,7 +119,8 @@ class Clock:
     def _bears_out(self, at: int, values: Floats) -> bool:
         """One fall shows nothing: January comes after December."""
         moves, name = self._moves(values), self.table.columns[at].name
-        if (moves >= 0).all() or ((moves <= 0).all() and (moves < 0).sum() > 1):
+        is_falling = (moves <= 0).all() and (moves < 0).sum() > 1
+        if at in self._chosen or (moves >= 0).all() or is_falling:
             return True
         self.warnings.append(
             f"{self.table.name}: the column {name!r} is not in order, and may not tell the whole "

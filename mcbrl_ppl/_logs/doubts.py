@@ -82,9 +82,8 @@ def doubts_of_time(
                 f"{table.place(row)}: {column.name} jumps to {column.text(row)}, but the row was "
                 "read as one step later. Give every step a row, also where nothing was done."
             )
-    for row in np.flatnonzero(begins & (order.period > 1) & (order.period <= (frame.horizon or 0)))[
-        :1
-    ]:
+    is_late = begins & (order.period > 1) & (order.period <= (frame.horizon or 0))
+    for row in np.flatnonzero(is_late)[:1]:
         yield (
             f"{table.place(row)}: an episode begins at {column.name} {column.text(row)}, and its "
             f"{frame.horizon:,} steps are counted from there. Give the earlier rows too."

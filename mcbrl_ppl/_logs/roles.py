@@ -46,7 +46,8 @@ class Roles(NamedTuple):
     variables: list[int]  # of all the visible variables in their order, or none
     next_variables: list[int]
     likely_units: list[int]
-    left_out: list[int]  # by the user
+    chosen: list[int]  # by the user, whose word needs no bearing out
+    left_out: list[int]  # likewise
     has_reward: bool
 
     @property
@@ -112,11 +113,11 @@ def roles_of(
     found |= {name: find(name) for name in LIKELY_TIMES}
     units = [find(name, is_numbered=True) for name in LIKELY_UNITS.split()]
     of = {role: at for role, at in found.items() if at is not None}
-    if of.get("time") in chosen:  # the user's word needs no bearing out
+    if of.get("time") in chosen:
         of["date"] = of.pop("time")
     left_out = [at for at, name in enumerate(header) if key_of(name) and not keys[at]]
     likely = [at for at in units if at is not None]
-    return Roles(of, variables, next_variables, likely, left_out, "reward" in keys)
+    return Roles(of, variables, next_variables, likely, chosen, left_out, "reward" in keys)
 
 
 def _renamed(

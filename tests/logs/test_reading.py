@@ -249,6 +249,11 @@ def test_a_column_that_may_mean_something_else_is_named(text, told):
         assert episodes_in(read(text), PUMP) == [EPISODE]
 
 
+def test_a_column_that_the_user_names_is_sorted_by():
+    text = "month,action,obs / Mar,mend,new / Jan,run,used / Feb,run,used"
+    assert episodes_in(read(text, columns={"time": "month"}), PUMP) == [EPISODE]
+
+
 @pytest.mark.parametrize("names", ["site,machine", "seed,env", "site,unit"])
 def test_several_columns_may_name_a_unit(names):
     text = f"{names},action,obs / N,1,run,used / S,1,run,new / N,1,run,used / S,1,run,used / N,1,mend,new"
