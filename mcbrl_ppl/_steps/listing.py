@@ -143,7 +143,7 @@ def step_outcomes(rules: Rules, state: Label, action: Label) -> OutcomeList:
         )
     code, taken = variables.code(label), rules.actions.number(action)
     with model_settings(), step_settings():
-        if not is_available(rules, variables.label(code), rules.actions[taken]):
+        if not is_available(rules, variables.given(code), rules.actions.given(taken)):
             raise MCBRLError(f"The action {action!r} is not available in state {label!r}.")
         ends = list(Walker(rules, notes).ends(code * len(rules.actions) + taken))
     for end in ends:

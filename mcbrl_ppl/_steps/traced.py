@@ -168,7 +168,7 @@ class Sheet:
             return pick(values, sites.chances_of(distribution, values))
 
         *state, action = (
-            traced if place is None else values[place]
+            traced if place is None else values.given(place)
             for traced, values, place in zip(inputs, self._domains, self._fixed, strict=False)
         )
         variables = self._rules.variables

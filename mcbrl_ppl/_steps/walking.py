@@ -107,8 +107,8 @@ def _available(rules: Rules, codes: Ints) -> Bools:
     """[state, action]"""
     mask = np.ones((len(codes), len(rules.actions)), bool)
     for row, code in zip(mask, codes.tolist() if rules.available else (), strict=False):
-        state = rules.variables.label(code)
-        row[:] = [is_available(rules, state, action) for action in rules.actions]
+        state = rules.variables.given(code)
+        row[:] = [is_available(rules, state, rules.actions.given(a)) for a in range(len(row))]
     return mask
 
 

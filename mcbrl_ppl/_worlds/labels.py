@@ -85,6 +85,10 @@ class Names(tuple[Label, ...]):
     def numbers(self) -> dict[Label, int]:
         return {label: number for number, label in enumerate(self)}
 
+    def given(self, number: int) -> Any:
+        """The label with this number, in the form in which a user's function gets it."""
+        return self[number]
+
     @cached_property
     def template(self) -> Any:
         return template_of(self[0]) if self else None

@@ -74,6 +74,10 @@ class Variables:
     def label(self, code: int) -> Any:
         return named_type(self.names)._make(map(tuple.__getitem__, self.values, self.places(code)))
 
+    def given(self, code: int) -> Any:
+        """The state with this code, in the form in which a user's function gets it."""
+        return named_type(self.names)._make(map(Names.given, self.values, self.places(code)))
+
     def code(self, label: Any) -> int:
         parts = zip(self.values, label, self.strides, strict=True)
         return sum(values.number(value) * stride for values, value, stride in parts)
