@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -14,14 +15,18 @@ from mcbrl_ppl._priors.draws import join_draws
 from mcbrl_ppl._priors.finite_sites import MOST_WORLDS, options_of, too_many_worlds
 from mcbrl_ppl._priors.posterior.sites import log_terms
 from mcbrl_ppl._priors.probing import PLAIN_CALLS, contents_of, require_own_keys, require_repeat
+from mcbrl_ppl._priors.programs import BoundModel
 from mcbrl_ppl._priors.running import Run, run_model
 from mcbrl_ppl._problem.provenance import Provenance
 from mcbrl_ppl._problem.record import Problem
 from mcbrl_ppl._sites.densities import Site, core, log_tilt
 from mcbrl_ppl._sites.settings import model_settings
+from mcbrl_ppl._steps.listing import Disagreement
 from mcbrl_ppl._support.errors import MCBRLError, listing, warn
 from mcbrl_ppl._support.machine import require_memory
 from mcbrl_ppl._support.progress import progress_bar
+from mcbrl_ppl._tracing.indexing import indices_reported, warn_unless_within
+from mcbrl_ppl._tracing.randomness import Generators
 from mcbrl_ppl._worlds.batch import stack_worlds
 from mcbrl_ppl._worlds.framing import is_traced
 from mcbrl_ppl._worlds.tabulate import tabulate
@@ -31,6 +36,7 @@ Path: TypeAlias = tuple[int, ...]  # at each choice in turn, the rank of the val
 
 _MOST_WORLDS_TO_SUGGEST = 500  # finding out must not hold up a plan that never asked
 _MOST_SITES = 500  # in one call
+_STEP_CALLS, _FEWEST_STEP_CALLS = 1000, 8  # to check the worlds with: in all, and for each
 _RULED_OUT = 1e-20  # a posterior weight, against the largest, that rounding would lose anyway
 
 
@@ -82,21 +88,37 @@ class _Leaf(NamedTuple):
         return contents_of(self.run) | chance
 
 
-def compile_exact(model: Callable[[], Any]) -> Problem:
+def compile_exact(model: BoundModel) -> Problem:
     """Every world, weighted by its chance under the prior or, with data, the posterior."""
     with model_settings(), progress_bar("Listing the prior's worlds"):
-        leaves = sorted(_leaves(model, MOST_WORLDS), key=lambda leaf: leaf.choices.taken)
-        for number in range(max(len(leaves), PLAIN_CALLS)):
-            leaf = leaves[number % len(leaves)]
-            again = _leaf(model, tuple(leaf.choices.taken), seed=1 + number)
-            require_own_keys([leaf.run, again.run])
-            require_repeat(leaf.contents, again.contents, is_first=True)
+        try:
+            leaves = _checked_leaves(model)
+        except Disagreement:  # the model now lists each world from its own step
+            leaves = _checked_leaves(model)
         weights = _weights(leaves)
         runs = [leaf.run for leaf, weight in zip(leaves, weights, strict=True) if weight > 0]
         batches = stack_worlds([run.world for run in runs], "world")
         found = tabulate(batches, len(runs), "world", weights[weights > 0])
     rows = [(1, {name: np.asarray(v)[None] for name, v in run.sites.items()}) for run in runs]
     return Problem(*found, Provenance.EXACT, join_draws(rows))
+
+
+def _checked_leaves(model: BoundModel) -> list[_Leaf]:
+    """Each world is made again with another key, and compared with plain calls of its step."""
+    generators = Generators(model)
+    leaves = generators.forbidding(partial(_leaves, model, MOST_WORLDS), "The model")
+    leaves.sort(key=lambda leaf: leaf.choices.taken)
+    calls = max(_STEP_CALLS // len(leaves), _FEWEST_STEP_CALLS)
+    for number in range(max(len(leaves), PLAIN_CALLS)):
+        leaf = leaves[number % len(leaves)]
+        with (
+            model.checking_each_world(calls if number < len(leaves) else 0),
+            indices_reported(warn_unless_within),
+        ):
+            again = _leaf(model, tuple(leaf.choices.taken), seed=1 + number)
+        require_own_keys([leaf.run, again.run])
+        require_repeat(leaf.contents, again.contents, is_first=True)
+    return leaves
 
 
 def is_finite(model: Callable[[], Any]) -> bool:
@@ -129,7 +151,7 @@ def _leaves(model: Callable[[], Any], most: int) -> list[_Leaf]:
 def _leaf(model: Callable[[], Any], path: Path, seed: int) -> _Leaf:
     choices = _Chooser(path)
     run = run_model(model, jax.random.PRNGKey(seed), choices)
-    if run.takes_key or run.subsampled:
+    if run.takes_key:
         raise _unseen_randomness()
     for (site, rule), holds in run.checks.items():
         if not holds:

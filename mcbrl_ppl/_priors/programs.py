@@ -12,6 +12,7 @@ from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import Any, NamedTuple
 
 import jax
@@ -28,6 +29,9 @@ from mcbrl_ppl._steps.rerolling import Rerolled
 from mcbrl_ppl._steps.rules import Rules
 from mcbrl_ppl._steps.sites import Refusal
 from mcbrl_ppl._steps.walking import Scope, Way, explained, step_settings, walk
+from mcbrl_ppl._support.errors import AssumptionError
+from mcbrl_ppl._tracing.arithmetic import ZERO, separate_operations
+from mcbrl_ppl._tracing.watching import Watcher
 from mcbrl_ppl._worlds.framing import is_traced
 from mcbrl_ppl._worlds.listed import Listed
 
@@ -44,7 +48,7 @@ class BoundModel:
 
     def __init__(self, model: Callable[[], Any], like: BoundModel | None = None) -> None:
         """`like` is a model with the same sites and step function, whose listing it shares."""
-        self._model = model
+        self._model, self._calls_to_check = model, 0
         self._found: list[_Program | _EachDraw] = [] if like is None else like._found  # noqa: SLF001
 
     def __call__(self) -> Any:
@@ -62,21 +66,49 @@ class BoundModel:
         if not self._found:
             _require_plain(inputs)
             self._found.append(self._chosen(rules_of(dynamics), inputs))
-        return self._found[0].world(dynamics, inputs)
+            # Choosing has called the model with other draws, which it may keep on itself.
+            return self._found[0].world(partial(self._rules, inputs), inputs)
+        if self._calls_to_check and isinstance(self._found[0], _Program):
+            return self._checked(rules_of(dynamics), inputs)
+        return self._found[0].world(partial(rules_of, dynamics), inputs)
+
+    @contextmanager
+    def checking_each_world(self, calls: int) -> Iterator[None]:
+        """Within, each world is compared with about so many plain calls of its own step.
+
+        On a difference `Disagreement` is raised, and from then on each draw is listed on its own.
+        """
+        self._calls_to_check = calls
+        try:
+            yield
+        finally:
+            self._calls_to_check = 0
+
+    def _checked(self, rules: Rules, inputs: Inputs) -> Listed:
+        world, calls = self._found[0].world(lambda: rules, inputs), self._calls_to_check
+        # All paths of all rows if that is affordable, and else a few paths of many rows.
+        paths = calls if len(world.pattern.row) <= calls else 2
+        rows = calls if paths == calls else calls // paths
+        try:
+            probe(rules, world, rows, np.random.default_rng(0), paths)
+        except Disagreement:
+            self._found[0] = _EachDraw(rules)
+            raise
+        return world
 
     def _chosen(self, rules: Rules, inputs: Inputs) -> _Program | _EachDraw:
         try:
             return traced_or_plain(partial(self._program, rules, inputs))
-        except Refusal:
+        except (Refusal, AssumptionError):
             raise
         except Exception:  # Tracing fails in many ways. A true fault shows again in a plain call.
-            return _EachDraw(rules)
+            return _EachDraw(self._rules(inputs))
 
     def _program(self, rules: Rules, example: Inputs, may_trace: bool) -> _Program:
         walks = []
 
         def terms(inputs: Inputs) -> list[Any]:
-            with jax.ensure_compile_time_eval():
+            with jax.ensure_compile_time_eval(), separate_operations(), Watcher():
                 traced = self._rules(inputs)
                 with step_settings():
                     walks.append(walk(traced, Scope(), Way(may_trace, has_draws=True)))
@@ -92,12 +124,13 @@ class BoundModel:
 
         program = _Program(
             Listed(made.frame, replace(made.pattern, explain=explain), {}),
-            jax.jit(lambda inputs: made.pools(function(*jax.tree.leaves(inputs)))),
+            jax.jit(lambda zero, inputs: made.pools(function(zero, *jax.tree.leaves(inputs)))),
             {name: value.dtype for name, value in example.items()},
             len(made.reward_terms) > 1,
         )
         rng = np.random.default_rng(0)
-        for own, inputs in [(rules, example), *self._draws()]:
+        # Each is checked before the model is called again, since a step may read its draw from it.
+        for own, inputs in chain([(self._rules(example), example)], self._draws()):
             if inputs.keys() != example.keys():
                 raise Disagreement("the model")
             probe(own, program.world(None, inputs), _PROBED_ROWS, rng)
@@ -107,10 +140,13 @@ class BoundModel:
         return self._call(inputs.get(_KEY, jax.random.PRNGKey(0)), inputs)[0]
 
     def _draws(self) -> Iterator[tuple[Rules, Inputs]]:
+        met = set()
         for seed in range(probing.PLAIN_CALLS):
             with suppress(Exception):  # an improper prior has none
-                found = self._call(jax.random.PRNGKey(seed), {})
-                yield found
+                rules, inputs = self._call(jax.random.PRNGKey(seed), {})
+                if _as_key(inputs) not in met:
+                    met.add(_as_key(inputs))
+                    yield rules, inputs
 
     def _call(self, key: Any, given: Inputs) -> tuple[Rules, Inputs]:
         """The model up to where its step function is needed."""
@@ -135,13 +171,13 @@ def resolved(world: Any) -> Any:
 
 class _Program(NamedTuple):
     blank: Listed
-    pools: Callable[[Inputs], dict[str, Any]]
+    pools: Callable[[Any, Inputs], dict[str, Any]]
     types: dict[str, Any]
     has_drawn_rewards: bool
 
-    def world(self, _: Dynamics | None, inputs: Inputs) -> Listed:
+    def world(self, _: Callable[[], Rules] | None, inputs: Inputs) -> Listed:
         inputs = {name: jnp.asarray(inputs[name], kind) for name, kind in self.types.items()}
-        arrays = self.pools(inputs) | {_INPUT + repr(k): v for k, v in inputs.items()}
+        arrays = self.pools(ZERO, inputs) | {_INPUT + repr(k): v for k, v in inputs.items()}
         # Whatever comes through `jit` is traced, and a traced reward needs a stated range.
         return self.blank.with_arrays(
             arrays | ({} if self.has_drawn_rewards else {"reward": np.ones(1)})
@@ -162,15 +198,15 @@ class _EachDraw:
         self._may_trace = found.was_traced
         self._scope = self._scope._replace(observations=alphabet_of(found))
         self._kept: dict[tuple[Any, ...], Listed] = {}
-        self._room, self._rng = _KEPT_OUTCOMES, np.random.default_rng(0)
+        self._room = _KEPT_OUTCOMES
 
-    def world(self, dynamics: Dynamics, inputs: Inputs) -> Listed:
+    def world(self, own_rules: Callable[[], Rules], inputs: Inputs) -> Listed:
         _require_plain(inputs)
-        rules = rules_of(dynamics)
-        values = tuple((name, np.asarray(value).tobytes()) for name, value in inputs.items())
+        rules = own_rules()
+        values = _as_key(inputs)
         if (world := self._kept.get(values)) is not None:
             with suppress(Disagreement):
-                probe(rules, world, 1, self._rng)
+                probe(rules, world, 1, np.random.default_rng(0))
                 return world
         probes = _PROBED_ROWS if self._kept else None
         world, self._may_trace = list_world(rules, self._scope, self._may_trace, probes)
@@ -195,6 +231,10 @@ def _listing_by(listing: Callable[[Dynamics], Listed]) -> Iterator[None]:
 def _inputs() -> Inputs:
     call = CALL.get()
     return call.free_values() | ({_KEY: call.key} if call.takes_key() else {})
+
+
+def _as_key(inputs: Inputs) -> tuple[Any, ...]:
+    return tuple((name, np.asarray(value).tobytes()) for name, value in inputs.items())
 
 
 def _require_plain(inputs: Inputs) -> None:

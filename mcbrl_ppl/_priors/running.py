@@ -13,7 +13,7 @@ from numpyro import handlers
 from numpyro.primitives import Messenger
 
 from mcbrl_ppl._sites.densities import Site, is_number, layers, parameter_rules
-from mcbrl_ppl._support.errors import MCBRLError
+from mcbrl_ppl._support.errors import AssumptionError, MCBRLError
 from mcbrl_ppl._worlds.world import World
 
 Choose: TypeAlias = Callable[[Site], Any]  # a value for a site, or None to draw one
@@ -22,8 +22,19 @@ _INVALID_PARAMETER = re.compile(r"distribution got invalid")
 _OUR_KEY = "mcbrl_our_key"
 
 
-class HasEvidence(Exception):
-    """The model has an `obs=` or `factor` site, so forward draws would ignore its data."""
+class HasEvidence(AssumptionError):
+    """The model has an `obs=` or `factor` site, so forward draws would ignore its data.
+
+    A user meets this only if the planning draws all missed that site.
+    """
+
+    @staticmethod
+    def at(site: str) -> "HasEvidence":
+        return HasEvidence(
+            f"Some draws meet the site {site!r}, which has obs= or is a factor, so forward draws "
+            "are not draws of this model. Let every draw meet it, with jnp.where in place of an "
+            "if, or truncate the prior."
+        )
 
 
 class Run(NamedTuple):
@@ -149,7 +160,8 @@ class _Watcher(Messenger):
         self.takes_key |= msg["type"] in ("prng_key", "control_flow")
         if msg["value"] is not None:
             return
-        if msg["type"] == "plate":
+        if msg["type"] == "plate":  # which draws its subsample with a key that no site shows
+            self.takes_key = True
             self.subsampled.append(msg["name"])
         if msg["type"] == "sample" and any(
             isinstance(layer, dist.ImproperUniform) for layer in layers(msg["fn"])

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 import jax
@@ -26,6 +28,10 @@ from mcbrl_ppl._sites.densities import Site, in_support, log_density
 from mcbrl_ppl._support.errors import MCBRLError
 from mcbrl_ppl._support.machine import require_memory
 from mcbrl_ppl._support.progress import progress_bar
+from mcbrl_ppl._tracing.arithmetic import ZERO, separate_operations
+from mcbrl_ppl._tracing.indexing import indices_reported, warn_unless_within
+from mcbrl_ppl._tracing.randomness import Generators
+from mcbrl_ppl._tracing.watching import Watcher
 from mcbrl_ppl._worlds.batch import BATCH_ENTRIES, Batch, in_samples, pattern_of, stack_worlds
 from mcbrl_ppl._worlds.framing import is_traced
 from mcbrl_ppl._worlds.tabulate import tabulate
@@ -44,9 +50,9 @@ class Prior:
     """
 
     def __init__(self, model: Callable[[], Any]) -> None:
-        self.model = model
+        self.model, self._generators = model, Generators(model)
         self.is_vectorised = True  # until tracing has failed, or has changed what the model does
-        self._is_compared = False
+        self._is_compared = self._is_watched = False
         self._reward_is_traced = False
         self.chunk_size = 0  # draws that are traced together
         self._probes: list[tuple[Any, int, Draws | None, Draws]] = []
@@ -57,7 +63,7 @@ class Prior:
         """With `points`, one for each draw, the sample is balanced."""
         run = self.run(key, 0, None)
         if run.observed and run.is_random:
-            raise HasEvidence
+            raise HasEvidence.at(next(iter(run.observed)))
         provenance = Provenance.INDEPENDENT if points is None else Provenance.BALANCED
         return self.compile(count, key, None, provenance, source, noun, points)
 
@@ -126,8 +132,7 @@ class Prior:
     def compare_with_plain_calls(self, key: Any, given: Draws | None) -> None:
         """Give up tracing if it changes what the model does.
 
-        Code that swallows JAX's error at a traced value, as `np.array_equal` does, or that asks for
-        a value's type, takes one branch in every traced draw.
+        `_tracing` prevents that, except in code that asks whether a value is traced.
         """
         self._is_compared = True
         self._size_chunks(self.run(key, 0, given))
@@ -140,7 +145,7 @@ class Prior:
             run, contents = traced
             chosen = {*np.flatnonzero(numbers < PLAIN_CALLS), *extreme_draws(contents)}
             for at in sorted(chosen):
-                with quickest():
+                with quickest(), indices_reported(warn_unless_within):
                     plain = self.run(key, numbers[at], given)
                 if frame_of(plain.world) != frame_of(run.world) or not agree(
                     contents_of(plain), {k: v[at % len(v)] for k, v in contents.items()}
@@ -153,7 +158,8 @@ class Prior:
     ) -> Run:
         own_key = values[KEYS] if KEYS in values else jax.random.fold_in(key, number)
         choose = balancer or (lambda site: _as_drawn(site, values.get(site["name"])))
-        run = run_model(self.model, own_key, choose)
+        call = partial(run_model, self.model, own_key, choose)
+        run = self._generators.forbidding(call, "The model")
         for name in run.latent.keys() & values.keys():
             run.checks[name, "its value must be one that its prior allows"] = in_support(
                 run.latent[name]
@@ -230,9 +236,13 @@ class Prior:
         shared: dict[Any, Any] = {}
         runs: list[Run] = []
 
-        def one(number: Any, values: Mapping[str, Any]) -> Any:
+        def one(zero: Any, number: Any, values: Mapping[str, Any]) -> Any:
             balancer = None if points is None else Balancer(points, number - numbers[0])
-            runs.append(self._run(key, number, values, balancer))
+            # No branch of a trace depends on a draw, so watching the first trace covers all.
+            watcher = nullcontext() if self._is_watched else Watcher()
+            with separate_operations(zero, is_compiled=False), watcher:
+                runs.append(self._run(key, number, values, balancer))
+            self._is_watched = True
             # Under vmap, exactly the arrays that depend on a draw are tracers.
             arrays = arrays_of(runs[0].world)
             self._reward_is_traced |= any(
@@ -246,7 +256,8 @@ class Prior:
         padded = np.pad(numbers, (0, self.chunk_size - len(numbers)), mode="edge")
         points = None if points is None else points[padded - numbers[0]]
         try:
-            varying = jax.vmap(one)(padded, {k: v[padded] for k, v in (given or {}).items()})
+            values = {k: v[padded] for k, v in (given or {}).items()}
+            varying = jax.vmap(one)(np.full(len(padded), ZERO), padded, values)
         except MCBRLError:
             raise
         except Exception:  # Tracing fails in many ways. A true fault shows again in a plain call.
@@ -264,7 +275,7 @@ def _as_drawn(site: Site, value: Any) -> Any:
 
 def _check(run: Run, checks: Mapping[tuple[str, str], Any], first: int, allow_data: bool) -> None:
     if run.observed and not allow_data and (run.is_random or not all(checks.values())):
-        raise HasEvidence
+        raise HasEvidence.at(next(iter(run.observed)))
     for site, rule in run.checks:
         for offset in np.flatnonzero(~np.asarray(checks[site, rule]))[:1]:
             raise MCBRLError(f"Site {site!r} is invalid in draw {first + offset}: {rule}.")

@@ -93,15 +93,14 @@ def traced_or_plain(attempt: Callable[[bool], Result], may_trace: bool = True) -
         if not may_trace:
             raise
         result = attempt(False)
-        warn(
-            f"Traced by JAX, {place} differs from a plain call, so plain calls are used. In plain "
-            "Python ~True is -2: write jnp.logical_not."
-        )
+        warn(f"Traced by JAX, {place} differs from a plain call, so plain calls are used.")
         return result
 
 
-def probe(rules: Rules, world: Listed, count: int, rng: np.random.Generator) -> None:
-    """Raises `Disagreement` unless a few paths from the start and `count` pairs are in `world`."""
+def probe(
+    rules: Rules, world: Listed, count: int, rng: np.random.Generator, paths: int = _PATHS_OF_A_ROW
+) -> None:
+    """Raises `Disagreement` unless `world` has so many paths from the start and `count` pairs."""
     frame, pattern, variables = frame_of(world), world.pattern, rules.variables
     if variables != frame.variables or rules.frame != replace(
         frame, states=rules.frame.states, observations=rules.frame.observations, visible=None,
@@ -123,7 +122,7 @@ def probe(rules: Rules, world: Listed, count: int, rng: np.random.Generator) -> 
         is_start = row == frame.mask.size
         code = variables.size if is_start else variables.code(frame.states[state])
         with step_settings():
-            ends = list(islice(walker.ends(code * len(frame.actions) + action), _PATHS_OF_A_ROW))
+            ends = list(islice(walker.ends(code * len(frame.actions) + action), paths))
         for end in ends:
             label = None if end.state == FAULTY else variables.label(end.state)
             is_it = pattern.state[own] == frame.states.numbers.get(label, -1)

@@ -17,6 +17,7 @@ import numpy as np
 from jax.extend.core import Literal
 
 from mcbrl_ppl._steps.slicing import needed_part
+from mcbrl_ppl._tracing.arithmetic import mapped
 from mcbrl_solver.base.arrays import Ints
 
 _Value: TypeAlias = tuple["_Group", int, int]  # which result of which member
@@ -58,13 +59,14 @@ class Rerolled:
             places.append(self._outputs[group, result] + member * size + np.arange(size))
         self.places: Ints = np.concatenate(places)
 
-    def __call__(self, *inputs: Any) -> Any:
+    def __call__(self, zero: Any, *inputs: Any) -> Any:
+        """`zero` is as for `separate_operations`."""
         stacks: dict[_Group, list[Any]] = {
             group: [jnp.asarray(v)[None]] for group, v in zip(self._inputs, inputs, strict=True)
         }
         for group in sorted(self._groups.values(), key=lambda group: group.depth):
             stacks[group] = (
-                _evaluated(group, stacks) if group.depth else [np.stack(group.constants)]
+                _evaluated(group, stacks, zero) if group.depth else [np.stack(group.constants)]
             )
         parts = [jnp.ravel(stacks[group][result]).astype(float) for group, result in self._outputs]
         return jnp.concatenate([jnp.zeros(0), *parts])
@@ -116,7 +118,7 @@ def _bound(primitive: Any, settings: dict[str, Any], *operands: Any) -> list[Any
     return list(results) if primitive.multiple_results else [results]
 
 
-def _evaluated(group: _Group, stacks: dict[_Group, list[Any]]) -> list[Any]:
+def _evaluated(group: _Group, stacks: dict[_Group, list[Any]], zero: Any) -> list[Any]:
     """Each result, `[member, …]`."""
     operands: list[Any] = []
     axes: list[int | None] = []
@@ -134,9 +136,7 @@ def _evaluated(group: _Group, stacks: dict[_Group, list[Any]]) -> list[Any]:
         index = np.array([firsts[source, result] + member for source, result, member in column])
         operands.append(jnp.concatenate(parts)[index])
         axes.append(0)
-    if len(group.members) == 1:
-        return [jnp.asarray(result)[None] for result in group.operation(*operands)]
-    return jax.vmap(group.operation, axes)(*operands)
+    return mapped(group.operation, zero, operands, axes)
 
 
 def _hashable(setting: tuple[str, Any]) -> Hashable:

@@ -17,7 +17,6 @@ class Slice(NamedTuple):
     known: Callable[..., list[Any]]  # from those: the result or, if it is drawn, what `rest` takes
     rest: Callable[..., list[Any]]
     is_drawn: bool
-    primitives: set[str]
 
     @staticmethod
     def of_each(function: Callable[..., dict[str, Any]], examples: list[Any]) -> dict[str, Slice]:
@@ -28,18 +27,6 @@ class Slice(NamedTuple):
 
     def without_first_input(self) -> Slice:
         return self._replace(inputs=[at - 1 for at in self.inputs])
-
-
-def adds_truth_values(function: Callable[..., Any], examples: list[Any]) -> bool:
-    """True + True is 2 in Python, but JAX makes it an `or`. Only its traceback shows the sign."""
-    with jax.disable_jit():
-        steps = jax.make_jaxpr(lambda *inputs: function(*inputs))(*examples).eqns
-    return any(
-        frame.function_name == "add"
-        for step in steps
-        if step.primitive.name == "or"
-        for frame in step.source_info.traceback.frames
-    )
 
 
 def needed_part(jaxpr: Any, results: list[bool]) -> tuple[Any, list[bool]]:
@@ -74,7 +61,6 @@ def _slice(whole: Any, consts: list[Any], result: int) -> Slice:
         part(fixed, jaxpr.invars[len(values) :], early, between if draws else jaxpr.outvars),
         part(closure, between, late, jaxpr.outvars),
         bool(draws),
-        {step.primitive.name for step in jaxpr.eqns},
     )
 
 

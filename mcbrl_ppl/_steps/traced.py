@@ -2,35 +2,39 @@
 
 The step is traced once, with single numbers for the variables, the action and each site's value.
 Those are its *axes*. Each result is then worked out over only the axes that it depends on.
+`_tracing` keeps the results equal to those of plain calls.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from mcbrl_ppl._steps import sites
-from mcbrl_ppl._steps.paths import FAULTY, Notes, Paths, called_step
+from mcbrl_ppl._steps.indices import with_checked_indices
+from mcbrl_ppl._steps.paths import FAULTY, Notes, Paths, called_step, place_of
 from mcbrl_ppl._steps.plain import stated_observations
 from mcbrl_ppl._steps.rules import Rules
 from mcbrl_ppl._steps.sites import Chooser, is_tracer
-from mcbrl_ppl._steps.slicing import Slice, adds_truth_values
+from mcbrl_ppl._steps.slicing import Slice
 from mcbrl_ppl._support.errors import MCBRLError
+from mcbrl_ppl._tracing.arithmetic import ZERO, mapped, separate_operations
+from mcbrl_ppl._tracing.python_numbers import PythonNumbers, padded
+from mcbrl_ppl._tracing.watching import Watcher
 from mcbrl_ppl._worlds.labels import Names, plain
 from mcbrl_ppl._worlds.named import named
 from mcbrl_ppl._worlds.variables import places_among
-from mcbrl_solver.base.arrays import Ints, group_numbers
+from mcbrl_solver.base.arrays import Bools, Ints, distinct, group_numbers
 
 FEWEST_PATHS = 400  # fewer are listed by plain calls sooner than JAX compiles
 _MOST_PATHS = 100_000_000  # before those of no chance are dropped
 _PATHS_AT_ONCE = 1 << 20
-_ANY_SEED = np.zeros((), np.int64)
+_ANY_POSITION = np.zeros((), np.int64)
 
 
 class NotWorthTracing(Exception):
@@ -62,34 +66,35 @@ class Sheet:
         self._rules, self._notes, self._fixed = rules, notes, fixed
         self._domains = (*rules.variables.values, rules.actions)
         self._axes: list[Any] = [
-            np.array(values if place is None else [0])
+            list(map(values.given, range(len(values)))) if place is None else [values.given(place)]
             for values, place in zip(self._domains, fixed, strict=True)
         ]
         self._limits: list[tuple[int, int] | None] = []  # of each site, if they were traced
         self._drawn: set[str] = set()  # the results that depend on a draw, and so become sites
         self._constants: dict[str, Any] = {}
         results = self._results()
-        count = math.prod(map(len, self._axes))
-        # `~True` is −2 in plain Python. Only the comparison of both ways can show that slip.
-        primitives = set().union(*(result.primitives for result in results.values()))
-        if count > _MOST_PATHS or (count < FEWEST_PATHS and "not" not in primitives):
-            raise NotWorthTracing
-        if "or" in primitives and adds_truth_values(self._call, self._examples):
+        if not FEWEST_PATHS <= math.prod(map(len, self._axes)) <= _MOST_PATHS:
             raise NotWorthTracing
         self._tabulate(self._quantities(results))
 
-    def paths(self, rows: Ints) -> Paths:
+    def paths(self, rows: Ints) -> tuple[Paths, Ints]:
+        """The paths of most rows, and the other rows, which only plain calls can judge."""
         each = math.prod(map(len, self._axes[len(self._domains) :]))
         step = max(1, _PATHS_AT_ONCE // each)
-        return Paths.joined(
-            [part for at in range(0, len(rows), step) for part in self._paths(rows[at : at + step])]
-        )
+        found = [self._paths(rows[at : at + step]) for at in range(0, len(rows), step)]
+        paths = Paths.joined([part for parts, _ in found for part in parts])
+        left = distinct(np.concatenate([own for _, own in found]))
+        if len(left):
+            is_kept = ~np.isin(paths.row, left)
+            paths = Paths._make(field[is_kept] for field in paths)
+        return paths, left
 
-    def _paths(self, row: Ints) -> list[Paths]:
+    def _paths(self, row: Ints) -> tuple[list[Paths], Ints]:
         variables, found = self._rules.variables, []
         code, action = np.divmod(row, len(self._rules.actions))
         places, chance = [*variables.places(code), action], np.ones(len(row))
         terms = np.zeros((len(row), 0), np.int64)
+        left = [row[self._has_failed(places)]]
         for quantity, count in self._chances:
             numbers = quantity.at(places)  # [path, value + 1], perhaps with padding between
             is_kept = np.ones(numbers.shape, bool) if quantity.is_drawn else numbers > 0
@@ -105,6 +110,7 @@ class Sheet:
                 found.append(faulty_paths(row[~is_valid], chance[~is_valid], terms[~is_valid]))
                 row, chance, terms = row[is_valid], chance[is_valid], terms[is_valid]
             places = [*(place[path[is_valid]] for place in places), value[is_valid]]
+            left.append(row[self._has_failed(places)])
 
         state, is_faulty = np.zeros(len(row), np.int64), np.zeros(len(row), bool)
         for quantity, stride in zip(self._next, variables.strides, strict=True):
@@ -116,11 +122,20 @@ class Sheet:
         ends = (np.where(is_faulty, 0, field) for field in (seen, done == 1, reward, term))
         seen, done, reward, term = ends
         state[is_faulty] = FAULTY
-        return [*found, Paths(row, state, seen, done > 0, 1.0 * reward, term, chance, terms)]
+        found.append(Paths(row, state, seen, done > 0, 1.0 * reward, term, chance, terms))
+        return found, np.concatenate(left)
+
+    def _has_failed(self, places: list[Ints]) -> Bools:
+        """[path], whether one of Python's operations fails that needs just these axes."""
+        has_failed = np.zeros(len(places[0]), bool)
+        for table in self._failures:
+            if max(table.ndim, len(self._domains)) == len(places):
+                has_failed |= _Quantity(padded(table, len(places))).at(places)
+        return has_failed
 
     @property
     def _examples(self) -> list[Any]:
-        return [_ANY_SEED, *(axis[0] for axis in self._axes)]
+        return [_ANY_POSITION] * (1 + len(self._axes))
 
     def _results(self) -> dict[str, Slice]:
         """Traces again for as long as each trace shows a further site."""
@@ -145,7 +160,18 @@ class Sheet:
             if math.prod(map(len, self._axes)) > _MOST_PATHS:
                 raise NotWorthTracing
 
-    def _call(self, seed: Any, *inputs: Any) -> dict[str, Any]:
+    def _call(self, spare: Any, *inputs: Any) -> dict[str, Any]:
+        """The step's results, from a position along each axis."""
+        watcher = Watcher(has_python_numbers=True)
+        numbers = PythonNumbers(watcher)
+        with separate_operations(), watcher:
+            results = self._watched_call(numbers, spare, inputs)
+        self._failures = numbers.failures
+        return results
+
+    def _watched_call(
+        self, numbers: PythonNumbers, spare: Any, inputs: Sequence[Any]
+    ) -> dict[str, Any]:
         results: dict[str, Any] = {}
         self._found: list[Any] = []
 
@@ -154,7 +180,8 @@ class Sheet:
             results[f"chances {len(self._found)}"] = chances
             self._found.append(values)
             # A site that this trace has only just found has no input yet.
-            return inputs[at] if at < len(inputs) else jnp.asarray(values)[seed]
+            position = inputs[at] if at < len(inputs) else spare
+            return numbers.axis(at, position, values.tolist() if values.ndim == 1 else values)
 
         def choose(name: str, distribution: Any) -> Any:
             at = len(self._found)
@@ -168,13 +195,16 @@ class Sheet:
             return pick(values, sites.chances_of(distribution, values))
 
         *state, action = (
-            traced if place is None else values.given(place)
-            for traced, values, place in zip(inputs, self._domains, self._fixed, strict=False)
+            numbers.axis(at, inputs[at], self._axes[at]) for at in range(len(self._domains))
         )
         variables = self._rules.variables
         try:
             with Chooser(choose):
-                step = called_step(self._rules, named(variables.names, state), action)
+                step = called_step(
+                    with_checked_indices(self._rules, numbers),
+                    named(variables.names, state),
+                    action,
+                )
         except _LimitsNeeded as needed:
             if len(self._found) > len(inputs) - len(self._domains):
                 return results
@@ -201,18 +231,17 @@ class Sheet:
         return self._domains[self._rules.variables.names.index(name.removeprefix("next "))]
 
     def _quantities(self, results: dict[str, Slice]) -> dict[str, _Quantity]:
-        def known(meshes: dict[str, list[Any]]) -> dict[str, list[Any]]:
-            return {name: _mapped(results[name].known, mesh) for name, mesh in meshes.items()}
+        def known(zero: Any, meshes: dict[str, list[Any]]) -> dict[str, list[Any]]:
+            return {name: mapped(results[name].known, zero, mesh) for name, mesh in meshes.items()}
 
         meshes, shapes = {}, {}
         for name, result in results.items():
-            used = [self._axes[at] for at in result.inputs]
-            places = np.indices([len(axis) for axis in used]).reshape(len(used), -1 if used else 0)
-            meshes[name] = [axis[place] for axis, place in zip(used, places, strict=True)]
+            sizes = [len(self._axes[at]) for at in result.inputs]
+            meshes[name] = list(np.indices(sizes).reshape(len(sizes), -1 if sizes else 0))
             shapes[name] = [len(a) if at in result.inputs else 1 for at, a in enumerate(self._axes)]
         quantities = {}
         with jax.core.eval_context():
-            found = jax.tree.map(np.asarray, jax.jit(known)(meshes))
+            found = jax.tree.map(np.asarray, jax.jit(known)(ZERO, meshes))
         for name, result in results.items():
             table = self._terms(result, found[name]) if result.is_drawn else found[name][0]
             # A site's chances are looked up before it and the later sites have values.
@@ -234,7 +263,8 @@ class Sheet:
         ]
         kind = group_numbers(*columns) if columns else np.zeros(1, np.int64)
         first = np.unique(kind, return_index=True)[1]
-        (numbers,) = _mapped(result.rest, [values[first] for values in known])
+        with separate_operations():
+            (numbers,) = mapped(result.rest, ZERO, [values[first] for values in known])
         return self._notes.add_terms(numbers) + np.arange(numbers.size).reshape(numbers.shape)[kind]
 
     def _tabulate(self, quantities: dict[str, _Quantity]) -> None:
@@ -243,7 +273,8 @@ class Sheet:
         def table(name: str) -> Any:
             if name in quantities:
                 return quantities[name].table
-            return np.full(ones, np.array(self._constants[name], float))
+            is_number = isinstance(self._constants[name], int | float)
+            return np.full(ones, self._constants[name] if is_number else np.nan, float)
 
         self._chances = [
             (quantities[f"chances {at}"], len(values))
@@ -254,8 +285,11 @@ class Sheet:
         self._next = []
         for variable, values in zip(self._rules.variables.names, self._domains, strict=False):
             name = f"next {variable}"
-            if isinstance(word := self._constants.get(name, 0), str | None):
-                self._next.append(_Quantity(np.full(ones, values.numbers.get(word, -1))))
+            if name in self._constants and name not in self._drawn:
+                place = -1
+                with suppress(MCBRLError):
+                    place = place_of(variable, values, self._constants[name])
+                self._next.append(_Quantity(np.full(ones, place)))
             else:
                 is_place = name in self._drawn
                 self._next.append(
@@ -289,10 +323,3 @@ class _LimitsNeeded(Exception):
 def faulty_paths(row: Ints, chance: Any, terms: Ints) -> Paths:
     zeros = np.zeros_like(row)
     return Paths(row, zeros + FAULTY, zeros, zeros > 0, 0.0 * zeros, zeros, chance, terms)
-
-
-def _mapped(function: Callable[..., list[Any]], inputs: list[Any]) -> list[Any]:
-    """Over the first axis of the inputs, which has length 1 if there are none."""
-    if inputs:
-        return jax.vmap(function)(*inputs)
-    return list(map(partial(jnp.expand_dims, axis=0), function()))

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import numpyro
 
+from mcbrl_ppl._sites.settings import model_settings
+from mcbrl_ppl._steps.indices import with_checked_indices
 from mcbrl_ppl._steps.paths import FAULTY, Notes, Paths
 from mcbrl_ppl._steps.plain import Walker, raised
 from mcbrl_ppl._steps.rules import Rules
@@ -17,8 +20,10 @@ from mcbrl_ppl._steps.sites import Refusal, is_tracer
 from mcbrl_ppl._steps.traced import Sheet, faulty_paths
 from mcbrl_ppl._support.errors import MCBRLError
 from mcbrl_ppl._support.progress import progress_bar
+from mcbrl_ppl._tracing.indexing import indices_reported, require_within
+from mcbrl_ppl._tracing.python_numbers import InvertedTruth
+from mcbrl_ppl._tracing.randomness import Generators, foreign_randomness
 from mcbrl_ppl._worlds.labels import Names
-from mcbrl_ppl._worlds.variables import is_numeric
 from mcbrl_solver.base.arrays import Bools, Ints, distinct, group_numbers
 
 MOST_PATHS = 50_000_000
@@ -52,7 +57,11 @@ class Walk(NamedTuple):
 @contextmanager
 def step_settings() -> Iterator[None]:
     """Within a trace, only what depends on a draw is then traced. Sites get our own checks."""
-    with jax.ensure_compile_time_eval(), numpyro.validation_enabled(False):
+    with (
+        jax.ensure_compile_time_eval(),
+        numpyro.validation_enabled(False),
+        indices_reported(require_within),
+    ):
         yield
 
 
@@ -60,14 +69,14 @@ def walk(rules: Rules, scope: Scope, way: Way) -> Walk:
     notes = Notes(rules.frame.observations or scope.observations)
     lister, count = _Lister(rules, notes, way), len(rules.actions)
     with progress_bar("Listing the step's outcomes") as update:
-        parts = [lister.walker.paths(np.array([rules.start_row]))]
+        parts = [lister.plain_paths(np.array([rules.start_row]))]
         is_live, frontier = (
             np.zeros(rules.variables.size, bool),
             np.append(parts[0].state, scope.live),
         )
         levels, masks, total = [frontier[:0]], [np.zeros((0, count), bool)], 0
         while len(frontier := distinct(frontier[(frontier != FAULTY) & ~is_live[frontier]])):
-            is_live[frontier], mask = True, _available(rules, frontier)
+            is_live[frontier], mask = True, lister.available(frontier)
             stuck = np.flatnonzero(~mask.any(axis=1))
             state, action = np.nonzero(mask)
             found = [
@@ -92,7 +101,7 @@ def walk(rules: Rules, scope: Scope, way: Way) -> Walk:
 
 def explained(rules: Rules, scope: Scope, row: int) -> str | None:
     """The first fault of a row, in a world whose draws are plain numbers."""
-    with step_settings():
+    with model_settings(), step_settings():
         code = row // len(rules.actions)
         if row != rules.start_row and not _available(rules, np.array([code])).any():
             return (
@@ -131,16 +140,29 @@ class _Lister:
 
     def __init__(self, rules: Rules, notes: Notes, way: Way) -> None:
         self._rules, self._notes, self._way = rules, notes, way
-        self.walker = Walker(rules, notes, has_draws=way.has_draws, keeps_all=way.keeps_all)
+        self._generators = Generators(rules.step, rules.start, rules.available)
+        checked = with_checked_indices(rules) if way.has_draws else rules
+        self._walker = Walker(checked, notes, has_draws=way.has_draws, keeps_all=way.keeps_all)
         self._sheets: dict[tuple[int | None, ...], Sheet | None] = {}
-        self._is_word = [not is_numeric(v) for v in (*rules.variables.values, rules.actions)]
-        self._calls = 0
+        self._is_word = [not _are_numbers(v) for v in (*rules.variables.values, rules.actions)]
+        self._calls, self._has_warned = 0, False
 
     @property
     def was_traced(self) -> bool:
         return any(self._sheets.values())
 
+    def available(self, codes: Ints) -> Bools:
+        return self._generators.forbidding(partial(_available, self._rules, codes), "available")
+
+    def plain_paths(self, rows: Ints) -> Paths:
+        paths, has_drawn = self._generators.draws_in(partial(self._walker.paths, rows))
+        for row in rows[:, None] if has_drawn else ():
+            if self._generators.always_draws(partial(self._walker.paths, row)):
+                raise foreign_randomness("start" if row == self._rules.start_row else "The step")
+        return paths
+
     def paths(self, rows: Ints) -> Iterator[Paths]:
+        doubtful = []
         for is_fixed in dict.fromkeys(
             [(*self._is_word[:-1], self._is_word[-1]), (*self._is_word[:-1], True)]
         ):
@@ -156,21 +178,38 @@ class _Lister:
                 )
                 if sheet := self._sheet(tuple(fixed)):
                     is_left[kind == kind[first]] = False
-                    yield sheet.paths(rows[kind == kind[first]])
+                    part, left = sheet.paths(rows[kind == kind[first]])
+                    doubtful.append(left)
+                    yield part
             rows = rows[is_left]
+        rows = np.concatenate([rows, *doubtful])
         for first in range(0, len(rows), _ROWS_AT_ONCE):
-            yield (part := self.walker.paths(rows[first : first + _ROWS_AT_ONCE]))
+            yield (part := self.plain_paths(rows[first : first + _ROWS_AT_ONCE]))
             self._calls += len(part.row)
             if self._calls > MOST_CALLS:
                 raise _too_many_paths()
 
     def _sheet(self, fixed: tuple[int | None, ...]) -> Sheet | None:
         if fixed not in self._sheets:
+            self._sheets[fixed] = None
             try:
-                self._sheets[fixed] = Sheet(self._rules, self._notes, fixed)
+                sheet, has_drawn = self._generators.draws_in(
+                    partial(Sheet, self._rules, self._notes, fixed)
+                )
+                self._sheets[fixed] = None if has_drawn else sheet
+            except InvertedTruth:
+                if not self._has_warned:
+                    self._has_warned = True
+                    InvertedTruth.warn()
             except Exception:  # Tracing fails in many ways. A true fault shows in a plain call.
-                self._sheets[fixed] = None
+                pass
         return self._sheets[fixed]
+
+
+def _are_numbers(labels: Names) -> bool:
+    """Whether a step gets these as numbers that one tracer can stand for."""
+    kinds = {type(labels.given(at)) for at in range(len(labels))}
+    return kinds <= {int, float} or kinds == {bool}
 
 
 def _drawn_availability() -> MCBRLError:
