@@ -55,8 +55,8 @@ class Generators:
 
 def foreign_randomness(place: str) -> AssumptionError:
     return AssumptionError(
-        f"{place} draws from numpy.random or random, whose outcomes cannot be listed or repeated. "
-        "Take all its randomness from numpyro.sample."
+        f"{place} draws from numpy.random or random, so it may give another result when run "
+        "again. Take all its randomness from numpyro.sample, and none from numpy.random or random."
     )
 
 

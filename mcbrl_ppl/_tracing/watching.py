@@ -52,7 +52,7 @@ class Watcher:
         self._has_python_numbers = has_python_numbers
         self._questions = _AS_TEXT | _AS_TYPE if has_python_numbers else _AS_TEXT
         self._findings: list[str] = []
-        self._codes: set[CodeType] = set()
+        self._codes: set[CodeType] = set()  # of the user's functions that held a traced value
         self._follow = self._on_event  # one object, by which a frame is known to be the user's
         self.returned: list[Any] = []
 
@@ -79,8 +79,6 @@ class Watcher:
                 return None
             if package in _LIBRARIES:
                 return self._on_library_call(frame, caller)
-        else:
-            self._codes.add(frame.f_code)
         frame.f_trace_lines = False
         return self._follow
 
@@ -100,6 +98,11 @@ class Watcher:
     def _on_event(self, frame: FrameType, event: str, argument: Any) -> Any:
         if event == "exception" and _is_from_tracing(argument[1]):
             self._findings.append("it catches the error that a traced value raises")
+        if event == "return" and self._has_python_numbers and not is_tool(package_of(frame)):
+            # Other packages' code runs here too, as a callback of the garbage collector may.
+            values = [v if isinstance(v, tuple | list) else [v] for v in frame.f_locals.values()]
+            if any(isinstance(part, jax.core.Tracer) for value in values for part in value):
+                self._codes.add(frame.f_code)
         return self._follow
 
     def _on_return(self, frame: FrameType, event: str, argument: Any) -> Any:
