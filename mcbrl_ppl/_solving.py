@@ -7,7 +7,7 @@ import time
 from dataclasses import dataclass, replace
 
 from mcbrl_ppl._problem.face import MOMDP, as_momdp, record_of
-from mcbrl_ppl._support.errors import MCBRLError, not_negative, seed_number, whole_number
+from mcbrl_ppl._support.errors import MCBRLError, counted, not_negative, seed_number, whole_number
 from mcbrl_ppl._support.machine import default_threads, memory_size, single_threaded_blas
 from mcbrl_ppl._support.progress import progress_bar, progress_setting
 from mcbrl_ppl._support.rounding import round_down, round_up
@@ -67,7 +67,7 @@ class Solution:
         scope = f" on {count:,} worlds" if count > 1 else ""
         return (
             f"Optimal value{scope}: {round_down(self.lower, 6)} to "
-            f"{round_up(self.upper, 6)}, with {len(self.alpha_vectors):,} alpha-vectors.\n"
+            f"{round_up(self.upper, 6)}, with {counted(len(self.alpha_vectors), 'alpha-vector')}.\n"
             f"Stopped after {self.history[-1].seconds:.1f} s ({self.stop_reason}): "
             f"{_ADVICE[self.stop_reason]}."
         )
@@ -138,7 +138,7 @@ def solve(
 
             def report(latest: Snapshot) -> None:
                 bounds = f"{round_down(latest.lower, 6)} to {round_up(latest.upper, 6)}"
-                text = f"Solving: {bounds}, {latest.num_vectors:,} vectors"
+                text = f"Solving: {bounds}, {counted(latest.num_vectors, 'vector')}"
                 update(completed=latest.seconds, description=text)
 
             vectors, history, reason = run_search(space, limits, seed, threads, report)

@@ -1,5 +1,7 @@
 """What the bounds rest on, and the words for it when it fails."""
 
+import math
+from dataclasses import replace
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -17,6 +19,7 @@ class Cause(Enum):
     NOT_INDEPENDENT = auto()
     NO_MODEL = auto()
     UNKNOWN_REWARDS = auto()
+    UNKNOWN_LENGTH = auto()
     INTERRUPTED = auto()
     FAILED_CHECK = auto()  # a draw has refuted what the model states, so neither bound holds
 
@@ -38,7 +41,9 @@ def provenance_fault(problem: Problem) -> Fault | None:
 
 
 def reward_fault(problem: Problem) -> Fault | None:
-    """The rewards of K draws prove nothing about those of the next."""
+    """The rewards of K draws prove nothing about those of the next, nor about how many it pays."""
+    if fault := _length_fault(problem):
+        return fault
     if problem.frame.reward_range is not None or problem.rewards.vary is False:
         return None
     cause = (
@@ -50,6 +55,26 @@ def reward_fault(problem: Problem) -> Fault | None:
     return Fault(Cause.UNKNOWN_REWARDS, text)
 
 
+def _length_fault(problem: Problem) -> Fault | None:
+    frame = problem.frame
+    if not frame.objective.needs_ending or frame.value_range or _longest_run(problem) < math.inf:
+        return None
+    text = (
+        "the discount is 1, and no limit on the length of a run is known for the whole prior, so "
+        "the world must state value_range=(least, most) or a horizon"
+    )
+    return Fault(Cause.UNKNOWN_LENGTH, text)
+
+
+def _longest_run(problem: Problem) -> float:
+    """The steps that no policy can expect to exceed in any world of the prior; T in the proofs."""
+    if problem.is_whole_prior:
+        return problem.tables.objective.longest_run
+    # Only a trace shows what no draw can change. Plain calls may agree by luck.
+    is_traced = problem.source is not None and problem.source.is_vectorised
+    return problem.rewards.longest_run if is_traced else math.inf
+
+
 def reward_limits(problem: Problem) -> tuple[float, float]:
     return problem.frame.reward_range or problem.rewards.limits
 
@@ -59,7 +84,12 @@ def value_limits(problem: Problem) -> tuple[float, float]:
     frame = problem.frame
     if frame.value_range is not None:
         return frame.value_range
-    return frame.objective.value_range(*reward_limits(problem), frame.can_end)
+    objective, (low, high) = frame.objective, reward_limits(problem)
+    if objective.needs_ending:
+        objective = replace(objective, longest_run=_longest_run(problem))
+        if objective.longest_run == math.inf:
+            return -math.inf if low < 0 else 0.0, math.inf if high > 0 else 0.0
+    return objective.value_range(low, high, frame.can_end)
 
 
 def check_value_range(problem: Problem, graph: WorldValues | None) -> None:

@@ -34,7 +34,8 @@ class PacBound:
         policy_size, num_actions, num_observations, num_samples: as in `pac_bound`.
         max_reward, discount, delta, tau, horizon: likewise.
         value_span: the width of the range of values, which no regret can exceed. By default twice
-            the value of `max_reward` at every step.
+            the value of `max_reward` at every step. With a discount of 1 and no horizon it must be
+            given, and takes the place of 2 R_max / (1 − γ).
 
     Example:
         >>> import mcbrl_ppl as mc
@@ -64,7 +65,12 @@ class PacBound:
             not_negative("value_span", self.value_span)
         if self.horizon is not None:
             whole_number("horizon", self.horizon)
-        discount_factor(self.discount, self.horizon)
+        objective = Objective(discount_factor(self.discount, self.horizon), self.horizon)
+        if objective.needs_ending and self.value_span is None:
+            raise MCBRLError(
+                "Theorem 1 needs a limit on values. Give a discount below 1, a horizon, or "
+                "PacBound's value_span."
+            )
         failure_chance(self.tau)
 
     @staticmethod
@@ -96,7 +102,8 @@ class PacBound:
     def sampling_term(self) -> float:
         """`(2 R_max / (1 − γ)) √(2 ((|π̂||O| + 2) ln|π̂| + |π̂| ln|A| + ln(4/τ)) / K)`
 
-        With a horizon H, 1 / (1 − γ) gives way to 1 + γ + … + γ^(H−1).
+        With a horizon H, 1 / (1 − γ) gives way to 1 + γ + … + γ^(H−1). With neither a
+        horizon nor a discount, 2 R_max / (1 − γ) gives way to `value_span`.
         """
         return self._term_at_one_sample / math.sqrt(self.num_samples)
 
@@ -152,7 +159,10 @@ class PacBound:
 
 def _largest_difference(bound: PacBound) -> float:
     """W, between two values."""
-    return Objective(bound.discount, bound.horizon).total(2.0 * bound.max_reward)
+    objective = Objective(bound.discount, bound.horizon)
+    if objective.needs_ending and bound.value_span is not None:
+        return bound.value_span
+    return objective.total(2.0 * bound.max_reward)
 
 
 def widest_regret(bound: PacBound) -> float:

@@ -11,7 +11,14 @@ import numpy as np
 
 from mcbrl_ppl._problem.provenance import Provenance
 from mcbrl_ppl._problem.record import Problem
-from mcbrl_ppl._support.errors import MCBRLError, expect, listing, seed_number, whole_number
+from mcbrl_ppl._support.errors import (
+    MCBRLError,
+    counted,
+    expect,
+    listing,
+    seed_number,
+    whole_number,
+)
 from mcbrl_ppl._worlds.labels import Label, Names, label_list
 from mcbrl_ppl._worlds.world import World
 from mcbrl_solver.base.arrays import Bools, Floats
@@ -173,10 +180,11 @@ class MOMDP:
 
     def __repr__(self) -> str:
         frame = self._record.frame
-        steps = "" if frame.horizon is None else f", {frame.horizon:,} steps"
+        steps = "" if frame.horizon is None else f", {counted(frame.horizon, 'step')}"
         return (
-            f"<MOMDP: {self.num_samples:,} worlds ({self.origin}), {len(frame.states):,} states, "
-            f"{len(frame.actions)} actions, {len(frame.signals):,} observations{steps}>"
+            f"<MOMDP: {counted(self.num_samples, 'world')} ({self.origin}), "
+            f"{counted(len(frame.states), 'state')}, {counted(len(frame.actions), 'action')}, "
+            f"{counted(len(frame.signals), 'observation')}{steps}>"
         )
 
 
@@ -243,7 +251,7 @@ def checked_weights(weights: Any, count: int, names: tuple[Label, ...] | None = 
         shares = np.array([])
     if shares.shape != (count,) or not (shares >= 0).all() or not 0 < shares.sum() < np.inf:
         raise MCBRLError(
-            f"weights must be {count} finite numbers, one for each world, none negative and not "
-            f"all zero. They are {weights!r:.200}."
+            f"weights must be {counted(count, 'finite number')}, one for each world, none negative "
+            f"and not all zero. They are {weights!r:.200}."
         )
     return shares / shares.sum()

@@ -12,7 +12,7 @@ import numpy as np
 
 from mcbrl_ppl._problem.provenance import Provenance
 from mcbrl_ppl._steps.dynamics import on_one_frame
-from mcbrl_ppl._support.errors import MCBRLError
+from mcbrl_ppl._support.errors import MCBRLError, counted
 from mcbrl_ppl._support.machine import require_memory
 from mcbrl_ppl._worlds.batch import Noun, stack_worlds
 from mcbrl_ppl._worlds.frame import Frame
@@ -109,7 +109,7 @@ class Problem:
             numbers = len(space.branch_signal) + len(space.cell_pair) * (self.num_worlds + 2)
             needed = 8.0 * _COPIES_OF_A_STAGE * horizon * numbers
             advice = "Use a shorter horizon, fewer samples, or a discount in place of the horizon."
-            require_memory(needed, f"A horizon of {horizon:,} steps", advice)
+            require_memory(needed, f"A horizon of {counted(horizon, 'step')}", advice)
         return staged(space)
 
     def space_of(self, vectors: Vectors) -> Space:

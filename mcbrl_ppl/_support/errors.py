@@ -56,6 +56,11 @@ def listing(names: Iterable[Any], most: int = 12) -> str:
     return ", ".join(shown[:most]) + rest
 
 
+def counted(count: int, noun: str) -> str:
+    """As in "1 step" and "1,000 steps"."""
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def unknown(kind: str, name: Any, valid: Iterable[Any]) -> MCBRLError:
     by_text = {str(option).casefold(): option for option in valid}
     close = difflib.get_close_matches(str(name).casefold(), list(by_text)[:2000], n=1, cutoff=0.75)
@@ -91,15 +96,9 @@ def failure_chance(tau: Any) -> float:
 
 
 def discount_factor(discount: Any, horizon: int | None = None) -> float:
-    is_number = isinstance(discount, numbers.Real)
-    if horizon is not None and not (is_number and 0 <= float(discount) <= 1):
-        raise MCBRLError(f"The discount must lie from 0 to 1, not {discount!r}.")
-    if horizon is None and not (is_number and 0 <= float(discount) < 1):
-        raise MCBRLError(
-            f"The discount must be at least 0 and below 1, not {discount!r}: values are sums over "
-            "an endless future, and would not be finite. For a task of so many steps give "
-            "horizon=, which allows a discount of 1."
-        )
+    if not (isinstance(discount, numbers.Real) and 0 <= float(discount) <= 1):
+        rule = "" if horizon else " Without a horizon it must be below 1, unless every run ends."
+        raise MCBRLError(f"The discount must lie from 0 to 1, not {discount!r}.{rule}")
     return float(discount)
 
 

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from mcbrl_ppl._support.errors import MCBRLError
+from mcbrl_ppl._support.errors import MCBRLError, counted
 from mcbrl_ppl._support.machine import require_memory
 from mcbrl_ppl._worlds.batch import Batch, Noun, called, require_same_frame
+from mcbrl_ppl._worlds.ending import longest_run_of_patterns
 from mcbrl_ppl._worlds.frame import Frame
 from mcbrl_ppl._worlds.listed import Pattern
 from mcbrl_ppl._worlds.merging import Merger, Part
@@ -41,7 +42,7 @@ def join_listed(
             # As for tables: three copies while joining, and eight arrays for the first bounds.
             numbers = 3 * sum(batch.arrays[name].shape[1] for name in Pools._fields)
             needed = 8.0 * count * (numbers + 8 * frame.mask.size)
-            require_memory(needed, f"A problem of {count:,} worlds", "Use fewer samples.")
+            require_memory(needed, f"A problem of {counted(count, 'world')}", "Use fewer samples.")
         require_same_frame(frame, batch.frame, called(noun, done))
         assert batch.pattern is not None  # since the frame has variables
         checked.append((batch.pattern, checked_pools(batch, batch.pattern, noun, done)))
@@ -63,7 +64,8 @@ def join_listed(
     low = min(drawn.min(initial=np.inf), *(pattern.limits[0] for pattern, _ in checked))
     high = max(drawn.max(initial=-np.inf), *(pattern.limits[1] for pattern, _ in checked))
     vary = any(len(pools.reward) > 1 for _, pools in checked)
-    return frame, tables, RewardFacts((float(low), float(high)), vary)
+    steps = longest_run_of_patterns(frame, [pattern for pattern, _ in checked])
+    return frame, tables, RewardFacts((float(low), float(high)), vary, longest_run=steps)
 
 
 def _entries(frame: Frame, pattern: Pattern, batches: list[Pools]) -> _Entries:

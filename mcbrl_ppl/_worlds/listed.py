@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from mcbrl_ppl._support.errors import MCBRLError, listing
+from mcbrl_ppl._support.errors import MCBRLError, counted, listing
 from mcbrl_ppl._support.machine import require_memory
 from mcbrl_ppl._worlds.frame import Frame
 from mcbrl_ppl._worlds.framing import make_frame
@@ -99,27 +99,28 @@ class Listed(World):
         new = make_frame(frame.states, frame.actions, None, None, **fixed)
         if (new.horizon or np.inf) > (frame.horizon or np.inf):
             raise MCBRLError(
-                f"This world's step function was checked for {frame.horizon:,} steps only. Give "
-                "the longer horizon to the Dynamics itself."
+                f"This world's step function was checked for {counted(frame.horizon or 0, 'step')} "
+                "only. Give the longer horizon to the Dynamics itself."
             )
         frame = dataclasses.replace(frame, **{name: getattr(new, name) for name in fixed})
         return type(self)(frame, self.pattern, self.arrays)
 
     def __repr__(self) -> str:
-        return described("World", self._frame, f"{len(self._frame.states):,} states")
+        return described("World", self._frame, counted(len(self._frame.states), "state"))
 
 
 def described(kind: str, about: Any, states: str) -> str:
     """`about` has a frame's variables, actions, discount and horizon."""
     variables = about.variables
-    steps = "" if about.horizon is None else f", {about.horizon:,} steps"
+    steps = "" if about.horizon is None else f", {counted(about.horizon, 'step')}"
     rows = [
         (name + " (hidden)" * (name in variables.hidden), values)
         for name, values in zip(variables.names, variables.values, strict=True)
     ]
     rows.append((f"{variables.action} (action)" if variables.action else "action", about.actions))
     width = max(len(name) for name, _ in rows)
-    head = f"{kind}: {states}, {len(about.actions):,} actions, discount {about.discount:g}{steps}"
+    actions = counted(len(about.actions), "action")
+    head = f"{kind}: {states}, {actions}, discount {about.discount:g}{steps}"
     return "\n".join([head, *(f"  {name:<{width}}  {_span(values)}" for name, values in rows)])
 
 

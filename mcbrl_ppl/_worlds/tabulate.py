@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from mcbrl_ppl._support.errors import MCBRLError, warn
+from mcbrl_ppl._support.errors import MCBRLError, counted, warn
 from mcbrl_ppl._support.machine import require_memory
 from mcbrl_ppl._worlds.batch import Batch, Noun, called, require_same_frame, stack_worlds
+from mcbrl_ppl._worlds.ending import longest_run_of_tables, require_ending
 from mcbrl_ppl._worlds.entries import Reader
 from mcbrl_ppl._worlds.frame import Frame
 from mcbrl_ppl._worlds.inspecting import Outcome, OutcomeList
@@ -26,6 +27,14 @@ from mcbrl_solver.problem.tables import Tables
 
 
 def tabulate(
+    batches: Iterable[Batch], count: int, noun: Noun, weights: Floats | None = None
+) -> tuple[Frame, Tables, RewardFacts]:
+    frame, tables, rewards = _joined(batches, count, noun, weights)
+    require_ending(frame, tables, noun)
+    return frame, tables, rewards
+
+
+def _joined(
     batches: Iterable[Batch], count: int, noun: Noun, weights: Floats | None = None
 ) -> tuple[Frame, Tables, RewardFacts]:
     require_memory(8.0 * count, f"A problem of {count:,} worlds", "Use fewer samples.")
@@ -63,6 +72,9 @@ def _join_tables(
     for batch in batches:
         if not done:
             first = batch
+            # A batch of one world does not show which of its arrays use a draw.
+            shared = {"transition", "transition index", "start"} if batch.size > 1 else set()
+        shared = {name for name in shared if _shares(first, batch, name)}
         require_same_frame(first.frame, batch.frame, called(noun, done))
         reader = Reader(batch, noun, done)
         entries = {"transition": reader.distribution("transition")}
@@ -102,11 +114,14 @@ def _join_tables(
         frame.visible_of_state,
         weights,
     )
-    return frame, tables, RewardFacts((float(low), float(high)), rewards_differ, written.result())
+    index = first.arrays.get("transition index") if "transition index" in shared else None
+    steps = longest_run_of_tables(frame, tables, shared, None if index is None else index[0])
+    facts = RewardFacts((float(low), float(high)), rewards_differ, written.result(), steps)
+    return frame, tables, facts
 
 
 def outcomes_of(world: World, state: Label, action: Label) -> OutcomeList:
-    frame, tables, _ = tabulate(stack_worlds([world], "this world"), 1, "this world")
+    frame, tables, _ = _joined(stack_worlds([world], "this world"), 1, "this world")
     state, action = frame.states.number(state), frame.actions.number(action)
     if not frame.mask[state, action] and not frame.is_terminal[state]:
         raise MCBRLError(
@@ -152,4 +167,6 @@ def _require_room(frame: Frame, parts: list[Part], count: int) -> None:
     # over states and actions.
     numbers = 3 * sum(len(part.table.pool) for part in parts)
     numbers += 8 * len(frame.states) * len(frame.actions)
-    require_memory(8.0 * numbers * count, f"A problem of {count:,} worlds", "Use fewer samples.")
+    require_memory(
+        8.0 * numbers * count, f"A problem of {counted(count, 'world')}", "Use fewer samples."
+    )

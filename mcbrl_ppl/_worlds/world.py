@@ -9,7 +9,7 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from mcbrl_ppl._support.errors import MCBRLError
+from mcbrl_ppl._support.errors import MCBRLError, counted
 from mcbrl_ppl._worlds.caveats import Caveats
 from mcbrl_ppl._worlds.frame import Frame
 from mcbrl_ppl._worlds.framing import is_traced, make_frame
@@ -172,11 +172,11 @@ class World:
 
     def __repr__(self) -> str:
         frame = self._frame
-        seen = "" if frame.is_mdp else f"{frame.num_observations} observations, "
-        steps = "" if frame.horizon is None else f", {frame.horizon:,} steps"
+        seen = "" if frame.is_mdp else f"{counted(frame.num_observations, 'observation')}, "
+        steps = "" if frame.horizon is None else f", {counted(frame.horizon, 'step')}"
         return (
-            f"<{type(self).__name__}: {len(frame.states)} states, {len(frame.actions)} actions, "
-            f"{seen}discount {frame.discount:g}{steps}>"
+            f"<{type(self).__name__}: {counted(len(frame.states), 'state')}, "
+            f"{counted(len(frame.actions), 'action')}, {seen}discount {frame.discount:g}{steps}>"
         )
 
     def _arrays(self) -> dict[str, Any]:
@@ -232,7 +232,7 @@ class MDP(World):
         transition: `[state, action, next state]`, an array or `Sparse`.
         reward: `[state, action]` or `[state, action, next state]`. An axis of length 1 is shared,
             so `[1, 1, next state]` pays on arrival.
-        discount: at least 0 and below 1; with a horizon, at most 1.
+        discount: from 0 to 1. For 1, either give a horizon, or every policy must end the run.
         start: a state's label, or a list or array of probabilities. By default the first state.
         terminal: labels of the states that end a run, or a mask. Their rows are ignored, so a
             reward for reaching one must be paid on arrival.
@@ -240,7 +240,8 @@ class MDP(World):
         reward_range: (least, most) of any reward in any world of the prior. Regret bounds need it
             if rewards depend on a draw.
         value_range: (least, most) that any policy can be worth from the start, in any world of the
-            prior. Stating it tightens the certificate, above all where runs end.
+            prior. Stating it tightens the certificate, above all where runs end. With a discount
+            of 1 and no horizon, the regret bounds of a sampled prior may need it.
         available: a mask `[state, action]` of the actions that may be taken. The rows of the other
             pairs are ignored, whatever they hold.
         horizon: the number of steps in a run, at most 100,000. By default there is no limit.
@@ -329,8 +330,8 @@ class POMDP(World):
         parts = None if visible is None else label_list("visible", visible)
         if parts is not None and len(parts) != len(names[0]):
             raise MCBRLError(
-                f"visible has {len(parts)} labels, but needs one for each of the {len(names[0])} "
-                "states."
+                f"visible has {counted(len(parts), 'label')}, but needs one for each of the "
+                f"{counted(len(names[0]), 'state')}."
             )
         self._frame = make_frame(
             *names, seen, parts, terminal=terminal, discount=discount, reward_range=reward_range,

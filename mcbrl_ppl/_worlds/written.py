@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -50,6 +51,9 @@ class RewardFacts(NamedTuple):
     limits: tuple[float, float]  # over the whole reward table of every pair
     vary: bool | None  # with the draw; None if the model could not be traced, so nobody knows
     written: WrittenRewards = WrittenRewards()
+    # With a discount of 1 and no horizon, how many rewards a run can expect in any world that
+    # differs from these only where they use a draw. That is the whole prior if it was traced.
+    longest_run: float = math.inf
 
 
 class RewardCollector:

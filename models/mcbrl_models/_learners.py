@@ -9,6 +9,8 @@ import numpy as np
 
 import mcbrl_ppl as mc
 
+_NEARLY_ONE = 1 - 1e-9
+
 
 class _Learner(mc.Agent):
     _is_reset = False
@@ -165,6 +167,7 @@ class _TableLearner(_Learner):
     def next_episode(self, start: Hashable = None) -> None:
         self._require_reset()
         self._state, self._steps_left = _number("state", start, self._states), self._horizon
+        self._episode_start = self._steps
 
     def act(self) -> Hashable:
         self._require_reset()
@@ -196,6 +199,8 @@ class _TableLearner(_Learner):
         earned = np.where(self._allowed, (transition * reward).sum(axis=2), -np.inf)
         onward = self._discount * transition
         if self._steps_left is None:
+            # A mean or a drawn table can have a cycle that never ends, and so no finite values.
+            onward *= _NEARLY_ONE if self._discount == 1 else 1.0
             self._policy = _policy_iteration(earned, onward, self._policy[0])[None]
         else:
             self._policy = _backward_induction(earned, onward, self._steps_left)
@@ -229,7 +234,7 @@ class PosteriorSampling(_TableLearner):
     """Strens (2000): follow the best policy of one world drawn from the posterior, then draw again.
 
     It draws every 1 / (1 − discount) steps. With a horizon it counts them from the start of each
-    episode, so a discount of 1 means one draw an episode.
+    episode. A discount of 1 means one draw an episode.
 
     Args:
         prior, counts: as in `Exploit`.
@@ -243,7 +248,8 @@ class PosteriorSampling(_TableLearner):
     """
 
     def _update_policy(self) -> None:
-        taken = self._steps if self._horizon is None else self._horizon - (self._steps_left or 0)
+        is_episodic = self._horizon is not None or self._discount == 1
+        taken = self._steps - is_episodic * self._episode_start
         if taken and (self._discount == 1 or taken % round(1 / (1 - self._discount))):
             return
         world = self._rng.choice(len(self._weights), p=self._weights / self._weights.sum())

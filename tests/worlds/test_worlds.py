@@ -83,7 +83,8 @@ def test_a_bad_row_is_named(row, told):
         ),
         ({"reward_range": (0, 4)}, "holds -8, outside reward_range"),
         ({"value_range": (4, 0)}, "value_range must be two finite numbers"),
-        *(({"discount": bad}, "at least 0 and below 1") for bad in (1, 1.5, -0.1, np.nan, "0.9")),
+        *(({"discount": bad}, "from 0 to 1") for bad in (1.5, -0.1, np.nan, "0.9")),
+        ({"discount": 1}, "every policy must end the run"),
     ],
 )
 def test_a_bad_world_is_explained(changes, told):

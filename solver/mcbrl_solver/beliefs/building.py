@@ -43,7 +43,7 @@ def with_endings_found(space: Space) -> Space:
 def one_stage(tables: Tables) -> Space:
     """Its branches lead back to its own contexts, as they do without a horizon."""
     contexts, pairs, reward = find_contexts(tables), tables.pairs, tables.mean_reward
-    chance, arrivals = tables.moves, tables.outcomes.arrivals
+    chance, arrivals = tables.valued_moves, tables.outcomes.arrivals
     first_pair = pairs.start[contexts.state]  # [slot]
     choice_start = offsets(pairs.counts[contexts.state[contexts.start[:-1]]])
     choice_context, num_choices = owners(choice_start), int(choice_start[-1])

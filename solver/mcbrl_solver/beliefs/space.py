@@ -190,8 +190,12 @@ class Space:
 
     def mean_world(self) -> Space:
         """With the same contexts."""
-        pool = self.wiring.pool @ self.tables.weights[:, None]
-        return replace(self, tables=self.tables.mean(), wiring=self.wiring._replace(pool=pool))
+        tables, pool = self.tables.mean(), self.wiring.pool @ self.tables.weights[:, None]
+        wiring = self.wiring._replace(pool=pool)
+        if self.tables.objective.needs_ending:  # the mean world's runs have a length of their own
+            objective = tables.objective
+            wiring = wiring._replace(discount=objective.discount, leak=objective.per_step(1.0))
+        return replace(self, tables=tables, wiring=wiring)
 
     def heaviest(self, share: float, fewest: int) -> Space:
         """About this share of the worlds, those of most weight."""

@@ -32,6 +32,8 @@ def idle_states(tables: Tables) -> Bools:
 
 def ending_at(tables: Tables, is_idle: Bools) -> Tables:
     """Every policy keeps its value from every state, and errors grow only while runs last."""
+    if tables.objective.needs_ending:  # its runs end, and their length is known already
+        return tables
     if is_idle.any():
         arrivals = tables.outcomes.arrivals
         arrivals = arrivals._replace(ends=arrivals.ends | is_idle[arrivals.state])

@@ -10,12 +10,21 @@ from mcbrl_solver.base.arrays import Floats
 
 Amount = TypeVar("Amount", float, Floats)
 
+_LIGHT_DISCOUNT = 0.1  # the share of its value that a reward loses over the longest run
+
 
 @dataclass(frozen=True)
 class Objective:
+    """How rewards add up to a value, and so how large values and their errors can become."""
+
     discount: float
-    horizon: int | None = None  # steps; with one, the discount may be 1
+    horizon: int | None = None  # steps
     longest_run: float = math.inf  # steps that no policy can expect a run to outlast
+
+    @property
+    def needs_ending(self) -> bool:
+        """Whether only `longest_run` keeps values finite. `Tables` then work it out."""
+        return self.discount == 1 and self.horizon is None
 
     @property
     def num_stages(self) -> int:
@@ -45,3 +54,7 @@ class Objective:
         if self.horizon is None:
             return self
         return Objective(self.discount * (1 - 1 / (reach or self.horizon)))
+
+    def discounted(self) -> Objective:
+        """A like one for other worlds, in which runs need not end. It serves no bound."""
+        return Objective(1 - _LIGHT_DISCOUNT / self.longest_run) if self.needs_ending else self

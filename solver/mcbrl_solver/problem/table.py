@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from mcbrl_solver.base.arrays import Floats, Ints, offsets, owners
+from mcbrl_solver.base.arrays import Bools, Floats, Ints, offsets, owners
 
 _SAME_SHARE = 2.0**-48  # shares that are closer differ only by rounding
 
@@ -58,6 +58,17 @@ class Table(NamedTuple):
         shared = Table.from_entries(len(rows), rows, rows, kinds @ self.pool)
         start, scale = np.append(joined, shape[0])[self.start], total * shared.scale[kind]
         return Table(start, self.column[is_first], shared.source[kind], scale, shared.pool)
+
+    def with_zero_rows(self, is_zero: Bools) -> Table:
+        """On the same pattern, with zeros where `is_zero[row, hypothesis]`."""
+        row = owners(self.start)
+        entry = np.flatnonzero(is_zero.any(axis=1)[row])
+        if not len(entry):
+            return self
+        rows, which = distinct_rows(self.pool[self.source[entry]] * ~is_zero[row[entry]])
+        source = self.source.copy()
+        source[entry] = len(self.pool) + which
+        return self._replace(source=source, pool=np.concatenate([self.pool, rows]))
 
     def select(self, hypotheses: Ints | slice) -> Table:
         return self._replace(pool=np.ascontiguousarray(self.pool[:, hypotheses]))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -14,7 +16,10 @@ from mcbrl_solver.problem import tolerances
 from mcbrl_solver.problem.objective import Objective
 from mcbrl_solver.problem.outcomes import Outcomes
 from mcbrl_solver.problem.pairs import Pairs
+from mcbrl_solver.problem.run_length import MOST_STEPS, Transitions
 from mcbrl_solver.problem.table import Table
+
+_OUTCOMES_AT_ONCE = 1 << 20  # over the worlds whose runs are measured together
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +37,11 @@ class Tables:
     start: Table  # one row, column state
     visible: Ints  # [state]
     weights: Floats  # [hypothesis], summing to 1
+
+    def __post_init__(self) -> None:
+        if self.objective.needs_ending and self.objective.longest_run == math.inf:
+            steps = max(float(own.most_steps.max(initial=1.0)) for _, own in self.transitions())
+            object.__setattr__(self, "objective", replace(self.objective, longest_run=steps))
 
     @property
     def num_states(self) -> int:
@@ -86,6 +96,28 @@ class Tables:
     def moves(self) -> Table:
         """The outcomes' chances, without regard to their rewards."""
         return self.outcomes.chance.summed()
+
+    @cached_property
+    def valued_moves(self) -> Table:
+        """The `moves` that values are computed with.
+
+        Where values need an ending, a world may still have an endless cycle that none of its runs
+        can reach. Those pairs lead nowhere, so that every state has a finite value.
+        """
+        if not self.objective.needs_ending:
+            return self.moves
+        is_endless = np.concatenate([own.is_endless for _, own in self.transitions()])
+        return self.moves.with_zero_rows(is_endless.reshape(self.num_hypotheses, -1).T)
+
+    def transitions(self) -> Iterator[tuple[slice, Transitions]]:
+        """A few worlds at a time, without their rewards and observations."""
+        outcomes = self.outcomes
+        places = self.pairs.state, outcomes.pair, outcomes.next_state, outcomes.ends
+        width = max(1, _OUTCOMES_AT_ONCE // (1 + len(outcomes.chance.column)))
+        for first in range(0, self.num_hypotheses, width):
+            block = slice(first, first + width)
+            probability = outcomes.chance.select(block).values()
+            yield block, Transitions.of(self.num_states, *places, probability)
 
     @cached_property
     def mean_reward(self) -> Table:
@@ -155,7 +187,15 @@ class Tables:
         reward = chance._replace(source=0 * chance.source, scale=paid, pool=np.ones((1, 1)))
         arrivals = arrivals._replace(observation=averaged(arrivals.observation))
         outcomes = Outcomes(averaged(chance), reward, arrivals)
-        return replace(self, outcomes=outcomes, start=averaged(self.start), weights=np.ones(1))
+        # Runs can last far longer in the mean world than in any of these.
+        objective = self.objective
+        if objective.needs_ending:
+            objective = replace(objective, longest_run=math.inf)
+        start, weights = averaged(self.start), np.ones(1)
+        mean = replace(self, outcomes=outcomes, objective=objective, start=start, weights=weights)
+        if objective.needs_ending and mean.objective.longest_run > MOST_STEPS:
+            return replace(mean, objective=self.objective.discounted())
+        return mean
 
     def select(self, hypotheses: Ints | slice) -> Tables:
         """Some of the worlds, on the same pattern."""

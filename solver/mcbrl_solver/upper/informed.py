@@ -51,7 +51,7 @@ def informed_values(
     # States that no run reaches keep a valid value, but are not worth sweeping.
     active = tables.reachable() if is_hidden else ~tables.terminal
     onward = np.where(arrivals.ends, tables.num_states, arrivals.state)
-    moves, tolerance = tables.moves, max(tolerance, tables.rounding)
+    moves, tolerance = tables.valued_moves, max(tolerance, tables.rounding)
     system, never = _elimination(tables, onward), np.zeros(1, np.int64)
 
     def solve_block(block: slice) -> float:
@@ -85,7 +85,7 @@ def informed_values(
 
 def _elimination(tables: Tables, onward: Ints) -> Elimination | None:
     """With a link for every move of every action, and a last row for the end."""
-    steps, moves = tables.objective.total(1.0), tables.moves
+    steps, moves = tables.objective.total(1.0), tables.valued_moves
     if tables.objective.horizon or steps < tuning.SLOW_INFORMED * SLOW_SWEEPS:
         return None
     row = tables.pairs.state[owners(moves.start)]
