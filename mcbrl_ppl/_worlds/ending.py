@@ -53,7 +53,7 @@ def longest_run_of_patterns(frame: Frame, patterns: Sequence[Pattern]) -> float:
     # A world that can reach a faulty outcome is refused, so no run goes on from one.
     ends = pattern.ends | pattern.is_faulty
     known = np.where(pattern.chance.source == 0, pattern.chance.scale, np.nan)
-    outcomes = (column[is_step] for column in (pattern.row, pattern.state, ends, known))
+    outcomes = pattern.row[is_step], pattern.state[is_step], ends[is_step], known[is_step]
     return _longest_run(frame, pattern.state[~is_step & ~ends], *outcomes)
 
 

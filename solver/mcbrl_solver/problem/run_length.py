@@ -113,7 +113,7 @@ class Transitions:
 
     def _guess(self) -> Floats:
         """[state], by value iteration, and then by policy iteration if runs are long."""
-        steps = np.zeros(self.num_states)
+        steps: Floats = np.zeros(self.num_states)
         for _ in range(np.clip(self.num_states // self.num_worlds, *_SWEEPS)):
             steps, before = self._best(self._ahead(steps)), steps
             if (steps - before).max() <= _CLOSE_ENOUGH:

@@ -62,7 +62,7 @@ class Table(NamedTuple):
     def with_zero_rows(self, is_zero: Bools) -> Table:
         """On the same pattern, with zeros where `is_zero[row, hypothesis]`."""
         row = owners(self.start)
-        entry = np.flatnonzero(is_zero.any(axis=1)[row])
+        entry = np.flatnonzero(np.isin(row, np.flatnonzero(is_zero.any(axis=1))))
         if not len(entry):
             return self
         rows, which = distinct_rows(self.pool[self.source[entry]] * ~is_zero[row[entry]])
