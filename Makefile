@@ -32,6 +32,5 @@ lint: .venv/installed
 	$(BIN)/pip install --quiet --editable '.[dev]'
 	touch $@
 
-# Also drops Numba's compiled kernels.
 clean:
 	find mcbrl_ppl solver models tests -name __pycache__ -prune -exec rm -r {} +

@@ -1,7 +1,8 @@
 """How kernels are compiled.
 
-Numba's cache does not notice a change to a function in another file: after editing an `inline`
-helper, run `make clean`.
+A kernel's machine code holds its helpers and constants, but Numba's cache notices a change only in
+the kernel's own file. Ours is stamped with the whole package, so any edit or upgrade compiles every
+kernel again. This is the only file that may use Numba's private parts.
 """
 
 import pickle
@@ -11,9 +12,12 @@ from contextlib import contextmanager, suppress
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
+import scipy
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 
 from mcbrl_solver.base.interrupts import uninterrupted
+from mcbrl_solver.base.stamp import package_digest
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -26,6 +30,15 @@ _OPTIONS: dict[str, Any] = {
 }
 # Helpers allocate nothing, so they go without reference counts, which threads would fight over.
 _HELPER_OPTIONS: dict[str, Any] = {**_OPTIONS, "_nrt": False, "no_cpython_wrapper": True}
+
+# Numba's own index also tells Python versions and processors apart.
+_SETTINGS = "BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "DEBUGINFO_DEFAULT"
+# It is taken on import, so that it describes the code that runs even if the files then change.
+_STAMP = (
+    package_digest(__name__.partition(".")[0]),
+    *(library.__version__ for library in (numba, np, scipy)),
+    *(repr(getattr(numba.config, name, None)) for name in _SETTINGS),
+)
 
 _listeners: list[Callable[[], object]] = []
 
@@ -44,7 +57,7 @@ def on_compiling(listener: Callable[[], object]) -> Iterator[None]:
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, and cache it on disk if any folder can be written."""
     compiled = numba.njit(**_OPTIONS)(function)
-    with suppress(RuntimeError, OSError):
+    with suppress(RuntimeError, OSError, ValueError, AttributeError):
         compiled._cache = _OptionalCache(function)  # noqa: SLF001
     return cast(Function, compiled)
 
@@ -67,9 +80,13 @@ def view(function: Function) -> Function:
 class _OptionalCache(FunctionCache):
     """A cache only saves time, so a fault in it costs a compilation and nothing more."""
 
+    _cache_file: IndexDataCacheFile
+
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
-        name, stamp = self._impl.filename_base, self._impl.locator.get_source_stamp()
+        if not isinstance(self._cache_file, IndexDataCacheFile):
+            raise RuntimeError("this Numba would ignore the stamp, so no cache is safe")
+        name, stamp = self._impl.filename_base, (self._impl.locator.get_source_stamp(), _STAMP)
         self._cache_file = _CheckedFiles(self.cache_path, f"{name}.checked", stamp)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
@@ -95,16 +112,13 @@ class _CheckedFiles(IndexDataCacheFile):
     def save(self, key: Any, data: Any) -> None:
         code = self._dump(data)
         with uninterrupted():
-            super().save(key, (key, self._origin(), zlib.crc32(code), code))
+            super().save(key, (key, self._source_stamp, zlib.crc32(code), code))
 
     def load(self, key: Any) -> Any:
         if (entry := super().load(key)) is None:
             return None
         *header, code = entry
-        return pickle.loads(code) if header == [key, self._origin(), zlib.crc32(code)] else None
-
-    def _origin(self) -> tuple[Any, str]:
-        return self._source_stamp, numba.__version__
+        return pickle.loads(code) if header == [key, self._source_stamp, zlib.crc32(code)] else None
 
     def _load_index(self) -> Any:
         with suppress(Exception):
