@@ -33,6 +33,11 @@ class Exported(NamedTuple):
 def exported(problem: Problem) -> Exported:
     """A terminal state becomes one that is never left and pays nothing."""
     frame, tables = problem.frame, problem.tables
+    if frame.objective.needs_ending:
+        raise MCBRLError(
+            "These formats cannot say that a run ends, so an export needs a discount below 1, or a "
+            "horizon. This problem has a discount of 1 and no horizon."
+        )
     if frame.horizon is not None:
         _require_few_stages(tables, frame.horizon)
     every_action = np.tile(tables.terminal[:, None], tables.num_actions)

@@ -68,7 +68,7 @@ def penalised_tables(tables: Tables) -> Tables:
 
     pairs = Pairs.where(np.tile(~tables.terminal[:, None], shape[1]))
     outcomes = Outcomes.of_moves(pairs, *map(table, penalised_steps(tables)))
-    return replace(tables, pairs=pairs, outcomes=outcomes)
+    return replace(tables, pairs=pairs, outcomes=outcomes, objective=tables.objective.discounted())
 
 
 def _with_every_row(seen: Cells, tables: Tables) -> Cells:

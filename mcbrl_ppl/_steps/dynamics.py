@@ -29,7 +29,7 @@ class Dynamics(World):
             `jax.numpy` is quicker for a large world.
         variables: each name with its values, which are numbers, booleans or words. May be empty.
         actions: a list, or a dict of one entry that also names them.
-        discount: at least 0 and below 1; with a horizon, at most 1.
+        discount: from 0 to 1. For 1, either give a horizon, or every policy must end the run.
         start: a dict of variables, or a function with sites that returns one. A variable that is
             left out starts at its first value.
         horizon: the number of steps in a run, at most 100,000. By default there is no limit.

@@ -269,3 +269,12 @@ def test_a_count_of_one_is_singular():
     world = mc.MDP([[[1]]], [[2]], 1, horizon=1)
     assert repr(world) == "<MDP: 1 state, 1 action, discount 1, 1 step>"
     assert repr(mc.compile_worlds([world])).endswith("1 action, 1 observation, 1 step>")
+
+
+def test_an_export_is_refused_but_a_graph_file_is_read_back(tmp_path):
+    with pytest.raises(mc.MCBRLError, match="an export needs a discount below 1"):
+        mc.export_problem(casino(0.4), tmp_path / "casino.pomdp")
+    assert not list(tmp_path.iterdir())
+    world = casino(0.4)
+    mc.export_graph(mc.policy_graph(mc.solve(world)), tmp_path / "bold.pg", problem=world)
+    assert mc.evaluate(mc.load_graph(tmp_path / "bold.pg", world), world) == pytest.approx(0.256)

@@ -19,6 +19,7 @@ from mcbrl_ppl._files.plans.checked import (
 from mcbrl_ppl._problem.provenance import Provenance
 from mcbrl_ppl._problem.record import Problem
 from mcbrl_ppl._worlds.caveats import STALE
+from mcbrl_ppl._worlds.ending import require_ending
 from mcbrl_ppl._worlds.frame import Frame
 from mcbrl_ppl._worlds.framing import make_frame
 from mcbrl_ppl._worlds.labels import Label, Names, label_list
@@ -110,6 +111,7 @@ def read_problem(header: Header, arrays: Arrays) -> Problem:
         frame.visible_of_state,
         weights,
     )
+    require_ending(frame, tables, "saved world")
     draws = {}
     for number, site in enumerate(typed(header["sites"], "sites", list)):
         draws[typed(site, "sites", str)] = values = arrays[f"draws/{number}"]
