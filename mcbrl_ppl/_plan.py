@@ -12,11 +12,20 @@ from mcbrl_ppl._bounds.certificate import Certificate, claim_lines, detail_lines
 from mcbrl_ppl._bounds.certify import certified
 from mcbrl_ppl._bounds.evidence import Settings
 from mcbrl_ppl._bounds.theorem import PacBound, theorem_for
-from mcbrl_ppl._bounds.worth import Yardstick, yardstick_lines, yardsticks
+from mcbrl_ppl._bounds.worth import (
+    Information,
+    Yardstick,
+    information,
+    information_text,
+    with_ceiling,
+    yardstick_lines,
+    yardsticks,
+)
 from mcbrl_ppl._graphs import refining
 from mcbrl_ppl._graphs.building import policy_graph, require_enough_nodes
 from mcbrl_ppl._graphs.convert import Graph
 from mcbrl_ppl._graphs.drawing import notebook_html
+from mcbrl_ppl._graphs.losses import has_hidden_states
 from mcbrl_ppl._graphs.rules.rulebook import Rulebook
 from mcbrl_ppl._graphs.rules.writing import checked_limits, rulebook
 from mcbrl_ppl._priors.compile import checked_sampling, compile_prior
@@ -35,7 +44,8 @@ class Plan:
     """What `plan` found.
 
     Attributes:
-        solution: the solver's result on the K worlds.
+        solution: the solver's result on the K worlds. Its upper bounds are lowered to the value
+            of knowing the world, where they were above it.
         graph: the policy, as a finite-state controller; see `policy_graph`.
         certificate: the bounds on its regret and its value under the prior.
         theorem, pac_reason: Theorem 1 with its parts; or None, and why.
@@ -75,7 +85,8 @@ class Plan:
 
         Returns:
             What `mcbrl run --json` prints: the bounds, the certificate, the rulebook's lines and
-            the settings.
+            the settings. "perfect_information" has [lower, upper] for the expected value of
+            perfect information, "on_worlds" and, if there is a certificate, "on_prior".
 
         Example:
             >>> import mcbrl_ppl as mc
@@ -88,6 +99,10 @@ class Plan:
             "sampling_term": theorem.sampling_term,
             "is_vacuous": theorem.is_vacuous,
         }
+        found, lower_end = self._information(), None
+        # Programs that read one number get the lower end, unless hidden states leave that unknown.
+        if found and not (found.on_worlds[1] and has_hidden_states(record_of(self.problem))):
+            lower_end = max(self.yardsticks[-1].difference or 0.0, 0.0)
         return {
             "num_samples": self.problem.num_samples,
             "origin": self.problem.origin,
@@ -100,9 +115,9 @@ class Plan:
             "theorem": terms,
             "certificate": {**asdict(self.certificate), "advice": self.certificate.advice},
             "yardsticks": [row._asdict() for row in self.yardsticks],
-            "expected_value_of_perfect_information": self.yardsticks[-1].difference
-            if self.yardsticks
-            else None,
+            "perfect_information": found
+            and {name: ends and list(ends) for name, ends in found._asdict().items()},
+            "expected_value_of_perfect_information": lower_end,
             "rulebook": self.rulebook and repr(self.rulebook).splitlines(),
             "settings": dict(self.settings),
         }
@@ -123,13 +138,19 @@ class Plan:
             if self.theorem is None
             else repr(self.theorem),
         }
-        if self.yardsticks:
-            rows["Learning"] = "\n".join(yardstick_lines(self.yardsticks))
+        if found := self._information():
+            rows["Comparison"] = "\n".join(yardstick_lines(self.yardsticks, record_of(problem)))
+            worth = information_text(found, certificate)
+            rows["Information"] = f"the expected value of perfect information is {worth}"
         if self.rulebook:
             rows["Rulebook"] = repr(self.rulebook)
         return "\n".join(
             f"{name:<15}" + text.replace("\n", "\n" + " " * 15) for name, text in rows.items()
         )
+
+    def _information(self) -> Information | None:
+        rows = self.yardsticks
+        return information(rows, self.solution, self.certificate) if rows else None
 
     def _repr_html_(self) -> str:
         return notebook_html(repr(self), self.rulebook or self.graph)
@@ -234,13 +255,14 @@ def plan(
         require_enough_nodes(record_of(problem), max_nodes)
         if refine:
             record_of(problem).source_for("refine")
-        solution = solve(problem, **settings)
+        solution, ceiling = with_ceiling(solve(problem, **settings))
         rules = rulebook(solution, **given, seed=seed) if given else None
         graph = rules.graph if rules else policy_graph(solution, max_nodes=max_nodes, seed=seed)
         if refine:
             graph = refining.refine(graph, solution, time_limit=refine, seed=seed)
-        certificate, fault = certified(graph, solution, certifying)
-        compared = yardsticks(graph, solution)
+            certifying = certifying._replace(is_refined=True)
+        certificate, fault = certified(graph, solution, ceiling, certifying)
+        compared = yardsticks(graph, solution, ceiling)
     theorem = theorem_for(len(graph), certificate.delta, record_of(problem), tau)
     if fault and fault.cause is Cause.FAILED_CHECK:
         theorem = fault

@@ -13,6 +13,7 @@ from mcbrl_ppl._problem.face import MOMDP, record_of
 from mcbrl_ppl._solving import Solution
 from mcbrl_ppl._support.machine import all_cores, require_memory
 from mcbrl_ppl._support.progress import progress_bar
+from mcbrl_ppl._support.rounding import counted
 from mcbrl_ppl._vectors import AlphaVectors, nodes_of, searchable
 from mcbrl_solver.base.arrays import Floats, Ints
 from mcbrl_solver.base.workers import Workers
@@ -74,8 +75,9 @@ class SketchedScorer:
         automaton = to_automaton(policy_graph(policy), worlds.frame)
         space, (own, _, _) = compactly_unfolded(worlds.space, automaton)
         needed = 16.0 * count * (own.row_start[-1] + space.sizes.sum())
-        require_memory(needed, f"An agent for {count:,} worlds", "Lower num_worlds.")
-        with progress_bar(f"Evaluating the policy in {count:,} worlds"), all_cores() as workers:
+        require_memory(needed, f"An agent for {counted(count, 'world')}", "Lower num_worlds.")
+        title = f"Evaluating the policy in {counted(count, 'world')}"
+        with progress_bar(title), all_cores() as workers:
             simple, _, _ = first_controller(space.select(slice(_JUDGING_WORLDS)), workers)
             nodes = own.beside(space, simple)
             values = solve_values(space, nodes, _TOLERANCE * space.tables.tolerance_scale, workers)

@@ -12,9 +12,12 @@ from mcbrl_ppl._problem.face import MOMDP, record_of
 from mcbrl_ppl._support.errors import expect, seed_number, whole_number
 from mcbrl_ppl._support.machine import require_memory, single_threaded_blas
 from mcbrl_ppl._support.progress import progress_bar
+from mcbrl_ppl._support.rounding import counted, decimals, fixed
 from mcbrl_ppl._worlds.world import World
 from mcbrl_solver.acting.stepping import sample_starts, sample_step
 from mcbrl_solver.base.arrays import Floats, Ints
+
+_ROUNDING = 1e-12  # of a mean; a smaller standard error is left over from adding up equal scores
 
 
 class Units(NamedTuple):
@@ -22,6 +25,7 @@ class Units(NamedTuple):
 
     scores: Floats  # [unit, ...]
     weights: Floats  # [unit], above 0
+    is_stratified: bool = False  # the units are all the worlds there are: [world, run, ...]
 
 
 class Estimate(NamedTuple):
@@ -41,8 +45,10 @@ class Estimate(NamedTuple):
     standard_error: float
 
     def __repr__(self) -> str:
-        error = "" if np.isnan(self.standard_error) else f" ± {2 * self.standard_error:,.2f}"
-        return f"{self.mean:,.2f}{error}"
+        margin = 2 * self.standard_error
+        is_real = margin > _ROUNDING * abs(self.mean)  # then it must not print as 0
+        places = max(decimals([self.mean], 1, least=2), decimals([margin], 1) if is_real else 0)
+        return fixed(self.mean, places) + f" ± {fixed(margin, places)}" * (not np.isnan(margin))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,6 +61,8 @@ class Runs:
         states: positions in its `states`, with the start first, so one longer than the others.
         discount: the worlds'.
         weights: `[world]`, each one's weight in its problem, which the printed means use.
+        is_whole_prior: whether the worlds are all that there are. The printed errors then come
+            from the spread of the runs within each world, and need at least two runs in each.
 
     Example:
         >>> import mcbrl_models, mcbrl_ppl as mc
@@ -69,6 +77,7 @@ class Runs:
     states: Ints
     discount: float
     weights: Floats | None = None
+    is_whole_prior: bool = False
 
     @property
     def totals(self) -> Floats:
@@ -83,11 +92,10 @@ class Runs:
     def __repr__(self) -> str:
         worlds, runs, steps = self.rewards.shape
         total, discounted = (estimate(units_of(self, s)) for s in (self.totals, self.returns))
-        if worlds * runs == 1:
-            return f"1 run of {steps:,} steps: total {total}, discounted {discounted}"
+        note = "" if np.isnan(total.standard_error) else " (± two standard errors)"
         return (
-            f"{worlds * runs:,} runs of {steps:,} steps: "
-            f"total {total}, discounted {discounted} (± two standard errors)"
+            f"{counted(worlds * runs, 'run')} of {counted(steps, 'step')}: "
+            f"total {total}, discounted {discounted}{note}"
         )
 
 
@@ -97,10 +105,12 @@ def world_shares(runs: Runs) -> Floats:
 
 def units_of(runs: Runs, scores: Floats) -> Units:
     """From `scores[world, run, ...]`: the worlds' means or, if only one counts, its runs."""
-    counted = np.flatnonzero(world_shares(runs))
-    if len(counted) > 1:
-        return Units(scores.mean(axis=1)[counted], world_shares(runs)[counted])
-    return Units(scores[counted[0]], np.ones(scores.shape[1]))
+    kept = np.flatnonzero(world_shares(runs))
+    if len(kept) == 1:
+        return Units(scores[kept[0]], np.ones(scores.shape[1]))
+    if runs.is_whole_prior:
+        return Units(scores[kept], world_shares(runs)[kept], is_stratified=True)
+    return Units(scores.mean(axis=1)[kept], world_shares(runs)[kept])
 
 
 def estimate(units: Units) -> Estimate:
@@ -109,6 +119,10 @@ def estimate(units: Units) -> Estimate:
 
 def mean_and_error(units: Units) -> tuple[Floats, Floats]:
     """The error is that of a ratio of sums, which with equal weights is the usual s / √n."""
+    if units.is_stratified:  # no world was drawn, so only the runs within each add error
+        shares, by_run = units.weights / units.weights.sum(), units.scores.swapaxes(0, 1)
+        means, errors = mean_and_error(Units(by_run, np.ones(len(by_run))))
+        return np.tensordot(shares, means, 1), np.sqrt(np.tensordot(shares**2, errors**2, 1))
     scores, weights = units.scores, units.weights / units.weights.max()
     count, mean = len(weights), np.average(scores, axis=0, weights=weights)
     squares = np.tensordot((weights / weights.sum()) ** 2, (scores - mean) ** 2, axes=1)
@@ -143,7 +157,9 @@ def simulate(
     runs = whole_number("runs", runs)
     tables, count = problem.tables, problem.num_worlds * runs
     require_memory(
-        36.0 * count * steps, f"{count:,} runs of {steps:,} steps", "Simulate fewer at a time."
+        36.0 * count * steps,
+        f"{counted(count, 'run')} of {counted(steps, 'step')}",
+        "Simulate fewer at a time.",
     )
     rng = np.random.default_rng(seed_number(seed))
     world, agent_seeds = np.arange(count) // runs, rng.integers(1 << 32, size=count)
@@ -180,4 +196,4 @@ def simulate(
         array.reshape(problem.num_worlds, runs, array.shape[1])
         for array in (rewards, actions, signals, states)
     )
-    return Runs(*arrays, problem.frame.discount, problem.weights.copy())  # type: ignore[call-arg,arg-type]
+    return Runs(*arrays, problem.frame.discount, problem.weights.copy(), problem.is_whole_prior)  # type: ignore[call-arg,arg-type]

@@ -8,6 +8,9 @@ import numpy as np
 from mcbrl_ppl._problem.record import Problem
 from mcbrl_ppl._support.errors import AssumptionError
 from mcbrl_ppl._support.machine import all_cores
+from mcbrl_ppl._support.rounding import figure
+from mcbrl_ppl._worlds.labels import to_twelve_digits
+from mcbrl_solver.base.workers import Workers
 from mcbrl_solver.graphs.fitting import constant_graph
 from mcbrl_solver.graphs.measures import WorldValues, world_values
 from mcbrl_solver.upper.informed import informed_values
@@ -70,22 +73,34 @@ def check_value_range(problem: Problem, graph: WorldValues | None) -> None:
     """
     if problem.frame.value_range is None:
         return
-    space, tables, (low, high) = problem.space, problem.tables, problem.frame.value_range
+    space, (low, high) = problem.space, problem.frame.value_range
     seen = {} if graph is None else {"the graph": graph}
     with all_cores() as workers:
         if problem.frame.is_mdp:
             for name, sign in (("the best policy", 1.0), ("the worst policy", -1.0)):
-                q, error = informed_values(tables, 1e-9 * (high - low), workers, sign=sign)
-                starts = tables.start.values() * tables.best_of_states(q[0])[tables.start.column]
-                seen[name] = WorldValues(sign * starts.sum(axis=0), error, 0.0)
+                seen[name] = extreme_values(problem, sign, 1e-9 * (high - low), workers)
         else:
             where = "" if problem.frame.available is None else " where that is available"
             for number, action in enumerate(problem.frame.actions):
-                seen[f"always {action!r}{where}"] = world_values(
+                seen[f"always {to_twelve_digits(action)!r}{where}"] = world_values(
                     space, constant_graph(space, number), workers, 7
                 )
     for name, (values, error, _) in seen.items():
         for value in values[np.abs(values - np.clip(values, low, high)) > error][:1]:
             raise AssumptionError(
-                f"{name} is worth {value:.6g} in one draw, outside value_range ({low:g}, {high:g})"
+                f"{name} is worth {figure(value, 6, (low, high))} in one draw, outside "
+                f"value_range ({low:.12g}, {high:.12g})"
             )
+
+
+def extreme_values(
+    problem: Problem, sign: float, tolerance: float, workers: Workers
+) -> WorldValues:
+    """The best policy's value in each world, or with `sign` -1 the worst policy's.
+
+    With hidden states these are outer bounds on them.
+    """
+    tables = problem.tables
+    q, error = informed_values(tables, tolerance, workers, sign=sign)
+    starts = tables.start.values() * tables.best_of_states(q[0])[tables.start.column]
+    return WorldValues(sign * starts.sum(axis=0), error, 0.0)

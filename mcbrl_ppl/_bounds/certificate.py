@@ -4,23 +4,39 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from mcbrl_ppl._support.rounding import percent_confidence, round_down, round_up, short_bound
+from mcbrl_ppl._support.rounding import (
+    counted,
+    decimals,
+    figure,
+    fixed,
+    percent_confidence,
+    round_down,
+    round_up,
+    short_bound,
+)
 
 REMEDIES = {
     "effort": "raise effort",
     "num_fresh": "raise num_fresh, or leave it out",
     "num_samples": "raise num_samples",
-    "size": "allow a larger policy, by max_nodes or max_modes",
+    "size": "allow a larger policy, by max_nodes, max_modes or max_rules",
     "time_limit": "raise time_limit",
     "max_iterations": "raise max_iterations",
     "memory_limit": "raise memory_limit",
     "precision": "lower precision",
+    "finish": "let the solver finish",
+    "value_range": "state the narrowest value_range that holds for every policy in every world",
+    "available": "use available= instead of a large penalty on an action that the policy never "
+    "takes, and narrow any stated range to match",
+    "offset": "subtract the large constant that all rewards share, as it adds numerical error",
+    "several": "try a longer solve, more samples and more effort, as no one setting stands out",
     "none": "no setting would shrink it much",
 }
 _OF_PARTS = {  # for a saved certificate that names no remedy
     "solver": "time_limit", "generalisation": "num_samples", "fresh_draws": "effort",
     "planning_draws": "effort",
 }  # fmt: skip
+_SMALL = 1e-3  # of the value, or of 1
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -51,7 +67,9 @@ class Certificate:
         estimate, estimate_standard_error: the same without its margins. It tends to lie above the
             true regret, but is no bound. A sampled posterior gets only this.
         relative_regret: the same as a share of the graph's value, where that means something.
-        remedy: the setting that `advice` is about, "size" for that of the policy, or "none".
+        remedy: the setting that `advice` is about. Otherwise "size", for that of the policy;
+            "finish", after Ctrl-C in the solver; "offset", for a large constant in the rewards;
+            "several", if no one setting stands out; or "none", if the bound is only numerical error.
         was_interrupted: whether Ctrl-C cut the work short. The bounds hold all the same.
 
     Example:
@@ -96,11 +114,14 @@ class Certificate:
 
     @property
     def advice(self) -> str | None:
-        """The setting that would shrink the bound most."""
+        """The setting that is forecast to shrink the bound most."""
         if self.could_be_exact:
             return 'list the prior\'s few worlds, with sampling="exact"'
         if (parts := self.parts) is None:
             return None
+        is_large = (self.regret or 0.0) > _SMALL * max(abs(self.sample_value), 1.0)
+        if self.remedy == "none" and is_large and not self.is_certain:
+            return REMEDIES["several"]  # earlier releases saved "none" whenever they were unsure
         return REMEDIES[self.remedy or _OF_PARTS[max(parts, key=lambda name: parts[name])]]
 
     def __repr__(self) -> str:
@@ -126,7 +147,7 @@ def claim_lines(own: Certificate) -> list[str]:
 
 
 def _rough(number: float) -> str:
-    return f"{float(f'{number:.2g}'):,.12g}"  # 130, and not 1.3e+02
+    return figure(float(f"{number:.2g}"), 2)
 
 
 def _likely(own: Certificate) -> str:
@@ -140,20 +161,25 @@ def _number(text: str) -> float:
 
 
 def value_text(own: Certificate) -> str:
+    shown = own.sample_value, own.fresh_value, own.value_lower, own.value_upper
+    places = decimals([value for value in shown if value is not None], least=3)
+    if own.is_certain and (own.value_lower or 0.0) <= 0 <= (own.value_upper or 0.0):
+        places = 3  # further ones would show only the error of the evaluation
+    planned = fixed(own.sample_value, places)
     if own.fresh_value is None:
-        return f"{own.sample_value:,.3f}" + " on the worlds planned for" * (not own.is_certain)
-    text = f"{own.fresh_value:,.3f} on {own.num_fresh:,} fresh worlds"
+        return planned + " on the worlds planned for" * (not own.is_certain)
+    text = f"{fixed(own.fresh_value, places)} on {counted(own.num_fresh, 'fresh world')}"
     if own.value_lower is not None and own.value_upper is not None:
         ends = f"{round_down(own.value_lower)} to {round_up(own.value_upper)}"
         text += f" ({ends}, with {percent_confidence(own.tau)})"
-    return f"{text}; {own.sample_value:,.3f} on those planned for"
+    return f"{text}; {planned} on those planned for"
 
 
 def detail_lines(own: Certificate) -> list[str]:
     lines = ["Ctrl-C cut it short."] if own.was_interrupted else []
     if own.regret is None:
         lines.append(
-            "On the problem's own worlds, no policy beats the graph by more than "
+            "On average over the problem's own worlds, no policy beats the graph by more than "
             f"{round_up(own.delta, 3)}."
         )
         return lines + ([f"To get a bound, {own.advice}."] if own.could_be_exact else [])

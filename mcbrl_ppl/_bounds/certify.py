@@ -14,14 +14,17 @@ from mcbrl_ppl._bounds.certificate import Certificate
 from mcbrl_ppl._bounds.evidence import Evidence, Settings, gather_estimate, gather_evidence
 from mcbrl_ppl._bounds.scores import Measures, optimal_loss
 from mcbrl_ppl._bounds.theorem import shortfall
+from mcbrl_ppl._bounds.worth import with_ceiling
 from mcbrl_ppl._graphs.convert import Graph, naming_faults, to_automaton
-from mcbrl_ppl._graphs.losses import ceilings
+from mcbrl_ppl._graphs.losses import Ceilings, ceilings
 from mcbrl_ppl._problem.face import record_of
 from mcbrl_ppl._problem.provenance import Provenance
 from mcbrl_ppl._problem.record import Problem
 from mcbrl_ppl._solving import Solution
 from mcbrl_ppl._support.errors import AssumptionError, expect, warn
 from mcbrl_ppl._support.machine import all_cores
+from mcbrl_ppl._support.rounding import figure
+from mcbrl_solver.graphs.automaton import Automaton
 from mcbrl_solver.graphs.measures import world_values
 
 _DIGITS = 7
@@ -75,13 +78,17 @@ def certify(
     """
     expect("solution", solution, Solution, "the result of solve")
     settings = Settings(tau, num_fresh, pooled_samples, pool_time_limit, seed, executor, effort)
-    return certified(graph, solution, settings.checked())[0]
+    settings = settings.checked()
+    return certified(graph, *with_ceiling(solution), settings)[0]
 
 
 def certified(
-    graph: Graph, solution: Solution, settings: Settings
+    graph: Graph, solution: Solution, ceiling: Ceilings | None, settings: Settings
 ) -> tuple[Certificate, Fault | None]:
-    """With the fault, if any, that left it without its guarantees."""
+    """With the fault, if any, that left it without its guarantees.
+
+    The solution and the ceiling are those of `with_ceiling`.
+    """
     problem = record_of(solution.problem)
     automaton, fault = to_automaton(graph, problem.frame), _fault(problem)
     with naming_faults(graph, problem.frame):
@@ -96,11 +103,11 @@ def certified(
         try:
             assumptions.check_value_range(problem, values)
             if problem.is_whole_prior:
-                return _certain(known, solution, float(values.error)), None
+                return _certain(known, automaton, solution, float(values.error)), None
             if problem.source is None:
                 return known, fault
             known = replace(known, could_be_exact=problem.source.is_finite())
-            ceiling = ceilings(problem)
+            ceiling = ceiling or ceilings(problem)
             own = Measures(values.values, ceiling.values, max(values.error, ceiling.error))
             gather = gather_estimate if fault else gather_evidence
             evidence = gather(problem, automaton, own, values.cost / problem.num_worlds, settings)
@@ -114,9 +121,15 @@ def certified(
     if fault:
         return _with_estimate_alone(known, evidence), fault
     try:
-        return _with_bounds(known, solution, own, evidence.fresh, evidence), None
+        known = _with_bounds(known, solution, own, evidence.fresh, evidence)
     except AssumptionError as error:
         return replace(known, reason=Fault.of(error).text), Fault.of(error)
+    gains = advice.sampling_gains(solution, own, evidence, known.parts or {})
+    gains |= advice.range_gains(problem, automaton, own, evidence, known)
+    if settings.is_refined:  # it gave up value on the K worlds on purpose, and had no limit on size
+        del gains["size"]
+    remedy = advice.remedy(problem, gains, known.regret or 0.0, own.error + evidence.fresh.error)
+    return replace(known, remedy=remedy), None
 
 
 def _fault(problem: Problem) -> Fault | None:
@@ -129,20 +142,23 @@ def _fault(problem: Problem) -> Fault | None:
     return assumptions.reward_fault(problem) if problem.frame.value_range is None else None
 
 
-def _certain(known: Certificate, solution: Solution, error: float) -> Certificate:
+def _certain(
+    known: Certificate, automaton: Automaton, solution: Solution, error: float
+) -> Certificate:
     """π* is a policy on these very worlds, so the solver's upper bound is above it."""
     nothing_drawn = dict.fromkeys(("generalisation", "fresh_draws", "planning_draws"), 0.0)
     interval = known.sample_value - error, known.sample_value + error
-    gains = advice.policy_gains(solution, known.sample_value, is_certain=True)
+    problem = record_of(solution.problem)
+    gains = advice.certain_gains(problem, automaton, solution, known.sample_value)
     return replace(
         known,
         reason=None,
         regret=known.delta,
-        relative_regret=_relative(known.delta, interval, record_of(solution.problem)),
+        relative_regret=_relative(known.delta, interval, problem),
         value_lower=interval[0],
         value_upper=interval[1],
         parts={"solver": known.delta, **nothing_drawn},
-        remedy=advice.remedy(gains, known.delta, known.sample_value),
+        remedy=advice.remedy(problem, gains, known.delta, error + problem.tables.rounding),
     )
 
 
@@ -153,11 +169,13 @@ def _with_fresh_value(known: Certificate, own: Measures, fresh: Measures) -> Cer
     noise += 2 * fresh.loss.std() / math.sqrt(max(len(own.value), _LUCKY_SAMPLE))
     warning = None
     if excess > max(0.25 * fresh.loss.mean(), noise):
+        values = known.sample_value, float(fresh.value.mean())
         warning = (
             f"K = {len(own.value):,} is too small for this prior. The graph is worth "
-            f"{known.sample_value:.4g} on its own worlds and {fresh.value.mean():.4g} on fresh "
-            f"ones, where it loses {fresh.loss.mean():.3g} against knowing the world instead of "
-            f"{own.loss.mean():.3g}. Give plan some seconds of refine=, or use more samples."
+            f"{figure(values[0], 4, values)} on its own worlds and {figure(values[1], 4, values)} "
+            f"on fresh ones, where it falls {figure(fresh.loss.mean(), 3)} short of each world's "
+            f"own bound instead of {figure(own.loss.mean(), 3, [fresh.loss.mean()])}. Give plan "
+            "some seconds of refine=, or use more samples."
         )
         warn(warning)
     return replace(
@@ -222,7 +240,6 @@ def _with_bounds(
         optimal_loss_lower=best_loss.bound,
         num_pooled=evidence.num_solved + (planning[1] if planning else 0),
         parts=parts,
-        remedy=advice.remedy(advice.gains(solution, own, evidence, parts), regret, interval[0]),
     )
 
 

@@ -40,6 +40,7 @@ class Settings(NamedTuple):
     seed: int = 0
     executor: Executor | None = None
     effort: float = 1
+    is_refined: bool = False  # whether `plan` refined the graph, which changes only the advice
 
     def checked(self) -> Settings:
         whole_number("pooled_samples", self.pooled_samples, 0)

@@ -21,7 +21,7 @@ from mcbrl_ppl._support.errors import (
     not_negative,
     whole_number,
 )
-from mcbrl_ppl._support.rounding import confidence, round_up
+from mcbrl_ppl._support.rounding import confidence, figure, round_up
 from mcbrl_solver.graphs.measures import WorldValues
 from mcbrl_solver.problem.objective import Objective
 
@@ -133,12 +133,11 @@ class PacBound:
 
     def __repr__(self) -> str:
         text = (
-            f"regret ≤ {round_up(self.regret)} = sampling term {self.sampling_term:,.6g} + "
+            f"regret ≤ {round_up(self.regret)} = sampling term {figure(self.sampling_term, 6)} + "
             f"δ {round_up(self.delta, 3)}, with confidence {confidence(self.tau)}"
         )
-        vacuous = (
-            f"\nThis is vacuous: no two values differ by more than {widest_regret(self):,.6g}."
-        )
+        widest = figure(widest_regret(self), 6)
+        vacuous = f"\nThis is vacuous: no two values differ by more than {widest}."
         return text + (vacuous if self.is_vacuous else "")
 
     @property

@@ -18,7 +18,7 @@ from mcbrl_ppl._solving import Solution
 from mcbrl_ppl._support.errors import MCBRLError, expect, failure_chance, seed_number, whole_number
 from mcbrl_ppl._support.machine import all_cores
 from mcbrl_ppl._support.progress import progress_bar
-from mcbrl_ppl._support.rounding import round_up
+from mcbrl_ppl._support.rounding import decimals, fixed, round_up
 
 
 class SizeRow(NamedTuple):
@@ -69,10 +69,12 @@ class Tradeoff:
 
     def __repr__(self) -> str:
         lines = [f"{'nodes':>6} {'on the K worlds':>16} {'on fresh ones':>14} {'Theorem 1':>10}"]
+        places = decimals([row.sample_value for row in self.rows], least=3)
         for row in self.rows:
-            fresh = "-" if row.fresh_value is None else f"{row.fresh_value:.3f}"
+            own = fixed(row.sample_value, places)
+            fresh = "-" if row.fresh_value is None else fixed(row.fresh_value, places)
             bound = "-" if row.pac_bound is None else round_up(row.pac_bound)
-            lines.append(f"{row.size:>6} {row.sample_value:>16.3f} {fresh:>14} {bound:>10}")
+            lines.append(f"{row.size:>6} {own:>16} {fresh:>14} {bound:>10}")
         return "\n".join(lines)
 
 

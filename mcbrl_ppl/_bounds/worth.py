@@ -1,48 +1,71 @@
-"""Is learning worth it? Five values on the same worlds."""
+"""What a policy is worth beside two baselines and two bounds, and what information could add."""
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from mcbrl_ppl._bounds.certificate import Certificate
 from mcbrl_ppl._graphs.building import obvious_for
 from mcbrl_ppl._graphs.convert import Graph
 from mcbrl_ppl._graphs.evaluation import evaluated
-from mcbrl_ppl._graphs.losses import ceilings
+from mcbrl_ppl._graphs.losses import Ceilings, ceiling_tolerance, ceilings, has_hidden_states
 from mcbrl_ppl._problem.face import record_of
+from mcbrl_ppl._problem.record import Problem
 from mcbrl_ppl._solving import Solution
 from mcbrl_ppl._support.machine import all_cores
+from mcbrl_ppl._support.rounding import decimals, fixed, interval_text, percent_confidence
 from mcbrl_ppl._vectors import nodes_of
 from mcbrl_solver.graphs.measures import world_values
 
 TITLES = {
     "mean_world": "Planning for the mean world",
-    "without_memory": "The best rule without memory",
+    "without_memory": "Best rule found without memory",
     "policy": "This policy",
     "any_policy": "The bound on any policy",
     "known_world": "Knowing the world",
 }
-PERFECT_INFORMATION = "the expected value of perfect information"
 _DIGITS = 8
 
 
 class Yardstick(NamedTuple):
+    """One of the five values that a plan compares, as a mean over its K worlds."""
+
     name: str  # a key of `TITLES`
     value: float
     difference: float | None  # from the one before
     standard_error: float | None  # of that; 0 if the worlds are the whole prior
 
-    @property
-    def difference_text(self) -> str:
-        if self.difference is None:
-            return ""
-        error = f" ± {2 * self.standard_error:,.3f}" if self.standard_error else ""
-        error = error.removesuffix(" ± 0.000")
-        return f"{round(self.difference, 3) + 0.0:+,.3f}{error}"
+
+class Information(NamedTuple):
+    """Intervals for the expected value of perfect information, each as (lower, upper).
+
+    That value is what the best policy would gain from being told the world before its first step.
+    """
+
+    on_worlds: tuple[float, float]  # on the K worlds, with certainty
+    on_prior: tuple[float, float] | None  # with the certificate's confidence, if it has a bound
 
 
-def yardsticks(graph: Graph, solution: Solution) -> tuple[Yardstick, ...]:
+def with_ceiling(solution: Solution) -> tuple[Solution, Ceilings | None]:
+    """The solution with no upper bound above the value of knowing the world, and that value.
+
+    A solve that is stopped early may not have finished this bound for itself. With one world it
+    is the solver's own first bound, which is not computed again.
+    """
+    problem = record_of(solution.problem)
+    if problem.num_worlds == 1:
+        return solution, None
+    ceiling = ceilings(problem)
+    most = float(ceiling.values @ problem.weights)
+    history = tuple(row._replace(upper=min(row.upper, most)) for row in solution.history)
+    return replace(solution, history=history), ceiling
+
+
+def yardsticks(graph: Graph, solution: Solution, ceiling: Ceilings | None) -> tuple[Yardstick, ...]:
+    """The five values, for a solution and a ceiling from `with_ceiling`."""
     problem, vectors = record_of(solution.problem), nodes_of(solution.alpha_vectors)
     space, weights = problem.space, problem.weights
     with all_cores() as workers:
@@ -54,25 +77,78 @@ def yardsticks(graph: Graph, solution: Solution) -> tuple[Yardstick, ...]:
     rows = vectors.nodes.rows(vectors.entry_nodes[: len(space.start_visible)])
     solved = (space.starts.mass * vectors.values[rows]).sum(axis=0)
     bound = solved + solution.upper - solved @ weights
-    if problem.num_worlds == 1:
+    if ceiling is None:
         mean, known = np.maximum(solved, mean), bound
     else:
-        known = ceilings(problem).values
+        known = ceiling.values
     values = np.array([mean, rule, policy, bound, known])
     steps = np.diff(values, axis=0)
     errors = np.sqrt((steps - steps @ weights[:, None]) ** 2 @ weights**2)
     errors *= 0 if problem.is_whole_prior else np.sqrt(len(weights) / max(len(weights) - 1, 1))
-    columns = (
-        (values @ weights).tolist(),
-        [None, *(steps @ weights).tolist()],
-        [None, *errors.tolist()],
-    )
+    most = solution.upper if ceiling is None else float(known @ weights)
+    means = [*(values[:3] @ weights).tolist(), solution.upper, most]
+    columns = means, [None, *np.diff(means).tolist()], [None, *errors.tolist()]
     return tuple(map(Yardstick, TITLES, *columns))
 
 
-def yardstick_lines(rows: tuple[Yardstick, ...]) -> list[str]:
-    width = max(len(f"{row.value:,.3f}") for row in rows)
-    lines = [
-        f"{TITLES[r.name]:<29}{r.value:>{width},.3f}  {r.difference_text}".rstrip() for r in rows
-    ]
-    return [*lines[:-1], f"{lines[-1]}, {PERFECT_INFORMATION}"]
+def information(
+    rows: tuple[Yardstick, ...], solution: Solution, certificate: Certificate
+) -> Information:
+    """The value of knowing the world, less the optimal value, with each taken at both its ends.
+
+    With hidden states the first has only an upper bound, so the lower end is 0.
+    """
+    problem, known = record_of(solution.problem), rows[-1].value
+    is_hidden = has_hidden_states(problem)
+    on_worlds = 0.0, 0.0
+    if np.count_nonzero(problem.weights) > 1:
+        error, baseline = ceiling_tolerance(problem), max(row.value for row in rows[:2])
+        attained = max(solution.lower, solution.upper - certificate.delta, baseline - error)
+        lower = 0.0 if is_hidden else known - error - solution.upper
+        on_worlds = max(lower, 0.0), max(known - attained, 0.0)
+    if problem.is_whole_prior:
+        return Information(on_worlds, on_worlds)
+    # The certificate's terms enclose the optimal policy's mean loss, which is the same quantity.
+    least, most = certificate.optimal_loss_lower, certificate.loss_upper
+    if least is None or most is None:
+        return Information(on_worlds, None)
+    return Information(on_worlds, (0.0 if is_hidden else least, max(most, least)))
+
+
+def information_text(found: Information, certificate: Certificate) -> str:
+    """The intervals in words, to follow "The expected value of perfect information is"."""
+    text = interval_text(*found.on_worlds)
+    if certificate.is_certain:
+        return text
+    text += " on these worlds"
+    if found.on_prior is not None:
+        confidence = percent_confidence(certificate.tau)
+        text += f",\nand {interval_text(*found.on_prior)} over the prior, with {confidence}"
+    return text
+
+
+def value_places(values: list[float], problem: Problem) -> int:
+    """Three decimal places, or more for values that are small but not just numerical error."""
+    tolerance = ceiling_tolerance(problem)
+    return decimals([value for value in values if abs(value) > tolerance], least=3)
+
+
+def yardstick_cells(rows: tuple[Yardstick, ...], problem: Problem) -> list[tuple[str, str, str]]:
+    """For each row its title, its value, and the step up to it with two standard errors."""
+    titles = dict(TITLES)
+    if has_hidden_states(problem):
+        titles["known_world"] += ", at most"
+    places = value_places([row.value for row in rows], problem)
+    cells = []
+    for row in rows:
+        step = "" if row.difference is None else fixed(row.difference, places, sign="+")
+        if round(error := 2 * (row.standard_error or 0.0), places):
+            step += f" ± {fixed(error, places)}"
+        cells.append((titles[row.name], fixed(row.value, places), step))
+    return cells
+
+
+def yardstick_lines(rows: tuple[Yardstick, ...], problem: Problem) -> list[str]:
+    cells = yardstick_cells(rows, problem)
+    left, right = (max(len(row[column]) for row in cells) for column in (0, 1))
+    return [f"{title:<{left}} {value:>{right}}  {step}".rstrip() for title, value, step in cells]

@@ -51,8 +51,8 @@ class Comparison:
     """What `compare` measured.
 
     Standard errors treat the repeats as the independent units, since the runs of one repeat share a
-    policy. With one repeat the worlds are the units, and with one world too, the runs. Means and
-    errors use the worlds' weights.
+    policy. With one repeat the worlds are the units, unless they are the whole prior: then only the
+    runs within each world add error. Means and errors use the worlds' weights.
 
     Attributes:
         runs: for each agent's name, a `Runs` for each repeat.
@@ -119,7 +119,7 @@ class Comparison:
             20.00 ± 0.00
         """
         mine, theirs = self._units(name, score), self._units(other, score)
-        return estimate(Units(mine.scores - theirs.scores, mine.weights))
+        return estimate(mine._replace(scores=mine.scores - theirs.scores))
 
     def loss(self, name: str, other: str | None = None) -> Estimate:
         """What an agent's discounted return falls short of knowing the world and its state.

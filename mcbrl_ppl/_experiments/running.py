@@ -114,8 +114,11 @@ def compare(
                 "discount": result.discount,
             }
             write_archive(path(*missing[number]), header, arrays)
-    weights = problem.weights
-    weighted = {task: replace(results[task], weights=weights[share(task[1])]) for task in wanted}
+    weights, is_whole = problem.weights, problem.is_whole_prior and count == 1
+    weighted = {
+        task: replace(results[task], weights=weights[share(task[1])], is_whole_prior=is_whole)
+        for task in wanted
+    }
     return Comparison(
         {name: [weighted[name, repeat] for repeat in range(count)] for name in agents},
         MOMDP(problem.without_source()),

@@ -13,8 +13,9 @@ from mcbrl_ppl._problem.record import Problem
 from mcbrl_ppl._problem.sites import beliefs
 from mcbrl_ppl._support.errors import listing
 from mcbrl_ppl._support.machine import all_cores
+from mcbrl_ppl._support.rounding import counted
 from mcbrl_ppl._worlds.frame import Frame
-from mcbrl_ppl._worlds.labels import natural_order
+from mcbrl_ppl._worlds.labels import natural_order, to_twelve_digits
 from mcbrl_ppl._worlds.world import World
 from mcbrl_solver.base.arrays import Floats, Ints
 from mcbrl_solver.graphs.automaton import Automaton
@@ -49,18 +50,18 @@ class Settling:
     expected_steps: float
 
     def __repr__(self) -> str:
-        lines = [f"Runs settle or end after {self.expected_steps:,.1f} steps on average."]
+        rest = 1 - sum(self.chances) - self.chance_of_ending
+        runs = "Runs settle or end" if rest <= 5e-4 else "Runs that settle or end do so"
+        lines = [f"{runs} after {self.expected_steps:,.1f} steps on average."]
         for nodes, chance in zip(self.sets[:10], self.chances, strict=False):
-            lines.append(
-                f"{chance:6.1%} settle in nodes {listing(sorted(nodes, key=natural_order), 8)}"
-            )
+            names = listing(map(to_twelve_digits, sorted(nodes, key=natural_order)), 8)
+            lines.append(f"{chance:6.1%} settle in node{'s' * (len(nodes) > 1)} {names}")
         if self.sets[10:]:
-            lines.append(
-                f"{sum(self.chances[10:]):6.1%} settle in {len(self.sets) - 10} other sets"
-            )
+            others = counted(len(self.sets) - 10, "other set")
+            lines.append(f"{sum(self.chances[10:]):6.1%} settle in {others}")
         if self.chance_of_ending > 1e-9:
             lines.append(f"{self.chance_of_ending:6.1%} end")
-        if (rest := 1 - sum(self.chances) - self.chance_of_ending) > 5e-4:
+        if rest > 5e-4:
             lines.append(f"{rest:6.1%} go on for ever among the other nodes")
         return "\n".join(lines)
 

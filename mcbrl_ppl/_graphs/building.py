@@ -15,6 +15,7 @@ from mcbrl_ppl._solving import Solution
 from mcbrl_ppl._support.errors import MCBRLError, expect, listing, seed_number, warn, whole_number
 from mcbrl_ppl._support.machine import all_cores
 from mcbrl_ppl._support.progress import progress_bar
+from mcbrl_ppl._support.rounding import figure, round_up
 from mcbrl_ppl._vectors import AlphaVectors, nodes_of
 from mcbrl_ppl._worlds.labels import Label
 from mcbrl_solver.base.workers import Workers
@@ -49,7 +50,7 @@ def policy_graph(
         policy: the result of `solve`, or `AlphaVectors`.
         max_nodes: find the best graph that we can within this size. It must allow an available
             action in every state. A larger limit never gives a worse graph on the K worlds. A
-            warning says if the limit costs over a tenth of what learning gains.
+            warning says if the limit costs over a tenth of the lead over a rule without memory.
         seed: for the random starts of that search.
 
     Returns:
@@ -109,9 +110,10 @@ class GraphMaker:
         if top - kept > allowed:
             enough = min(own.size for own in candidates if top - own.value <= allowed)
             warn(
-                f"max_nodes={max_nodes} costs {top - kept:.3g} of a value of {top:.5g}, where "
-                f"learning gains {max(gain, 0):.3g}. With max_nodes={enough} the cost would be at "
-                f"most {allowed:.2g}."
+                f"max_nodes={max_nodes} costs {figure(top - kept, 3)} of a value of "
+                f"{figure(top, 5)}, which is {figure(max(gain, 0), 3, [top - kept])} above the "
+                f"best rule found without memory. With max_nodes={enough} the cost would be at "
+                f"most {round_up(allowed, 2)}."
             )
 
     def _needs_no_fit(self, max_nodes: int) -> bool:

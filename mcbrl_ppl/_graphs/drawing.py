@@ -19,6 +19,7 @@ from mcbrl_ppl._support.disk import PathLike, replacing, suffix_of
 from mcbrl_ppl._support.errors import whole_number
 from mcbrl_ppl._support.escaping import dot_string, shortened
 from mcbrl_ppl._support.fontconfig import without_fontconfig_warnings
+from mcbrl_ppl._support.rounding import counted
 from mcbrl_ppl._worlds.labels import Label, label_text, natural_order
 from mcbrl_ppl._worlds.named import names_of, template_of
 
@@ -211,10 +212,10 @@ def _caption(graph: Graph, shown: list[Hashable], hidden_arrows: int) -> list[st
         notes.insert(2, f"Last line: the belief about {shortened(choice[0])} ({values}).")
     if len(shown) < len(graph):
         share = sum(graph.nodes[node].get("use", 0.0) for node in shown)
-        used = f", which take {_percent(share)} of the discounted steps" if share else ""
+        used = f", with {_percent(share)} of the discounted steps" if share else ""
         notes.append(f"{len(shown)} of {len(graph):,} nodes{used}. Dashed arrows lead to the rest.")
     if hidden_arrows:
-        notes.append(f"The {hidden_arrows} least used arrows are left out.")
+        notes.append(f"Left out: the {counted(hidden_arrows, 'arrow')} of least use.")
     return notes
 
 

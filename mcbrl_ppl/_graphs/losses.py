@@ -15,7 +15,8 @@ from mcbrl_ppl._problem.record import Problem
 from mcbrl_ppl._problem.sites import site_columns
 from mcbrl_ppl._support.errors import unknown, whole_number
 from mcbrl_ppl._support.machine import all_cores
-from mcbrl_ppl._worlds.labels import Label
+from mcbrl_ppl._support.rounding import figure
+from mcbrl_ppl._worlds.labels import Label, label_text
 from mcbrl_ppl._worlds.world import World
 from mcbrl_solver.base.arrays import Bools, Floats
 from mcbrl_solver.base.workers import Workers
@@ -26,6 +27,8 @@ _DIGITS = 7
 
 
 class Ceilings(NamedTuple):
+    """For each world, a bound on the value of a policy that knows it."""
+
     values: Floats  # [world], between u(θ) and u(θ) + error
     error: float
 
@@ -144,10 +147,10 @@ class WorldLosses:
     def __repr__(self) -> str:
         shown = self.telling_parameters(4)
         value, loss = self._mean(self.value), self._mean(self.loss)
-        lines = [f"Mean value {value:.4g} and loss {loss:.4g}. The worst worlds:"]
+        lines = [f"Mean value {figure(value)} and loss {figure(loss)}. The worst worlds:"]
         for row in self.worst(3):
-            where = "".join(f", {name} = {row[name]:.3g}" for name in shown)
-            lines.append(f"  world {row['world']}: loss {row['loss']:.4g}{where}")
+            where = "".join(f", {n} = {parameter_text(self, n, row[n])}" for n in shown)
+            lines.append(f"  world {label_text(row['world'])}: loss {figure(row['loss'])}{where}")
         return "\n".join(lines)
 
     def _mean(self, values: Floats, among: Bools | slice = slice(None)) -> float:
@@ -163,6 +166,14 @@ class WorldLosses:
             for row in rows
         ]
         return float(np.cov([row["loss"] for row in rows], aweights=shares, ddof=0))
+
+
+def parameter_text(losses: WorldLosses, name: str, value: float) -> str:
+    """One value of a parameter, with enough digits to place it among the others."""
+    values = losses.parameters[name][~np.isnan(losses.parameters[name])]
+    if not len(values) or not 1e-4 < abs(values).max() < 1e15:
+        return f"{value:.4g}"
+    return figure(value, 3, (values.min(), values.max()))
 
 
 def world_shares(losses: WorldLosses) -> Floats:
@@ -197,8 +208,21 @@ def world_losses(graph: Graph, problem: MOMDP | World) -> WorldLosses:
         array([40.])
     """
     record = record_of(problem)
-    value, best = evaluated(graph, record).values, ceilings(record).values
+    own, ceiling = evaluated(graph, record), ceilings(record)
+    # What is within numerical error of 0, as a value or as a loss, is given as 0.
+    value = np.where(abs(own.values) > own.error, own.values, 0.0)
+    best = np.where(ceiling.values - own.values > ceiling.error + own.error, ceiling.values, value)
     return WorldLosses(value, best, site_columns(record.draws), record.weights, record.world_names)
+
+
+def has_hidden_states(problem: Problem) -> bool:
+    """Whether a ceiling may lie above the best policy's value by more than numerical error."""
+    return bool(problem.tables.class_sizes.max() > 1)
+
+
+def ceiling_tolerance(problem: Problem) -> float:
+    """The largest `error` that `ceilings` gives."""
+    return 10.0**-_DIGITS * problem.tables.tolerance_scale + 3 * problem.tables.rounding
 
 
 def ceilings(problem: Problem) -> Ceilings:

@@ -19,6 +19,7 @@ from mcbrl_ppl._solving import Solution
 from mcbrl_ppl._support.errors import MCBRLError, expect, not_negative, seed_number
 from mcbrl_ppl._support.machine import all_cores, default_threads, memory_size, single_threaded_blas
 from mcbrl_ppl._support.progress import progress_bar
+from mcbrl_ppl._support.rounding import counted
 from mcbrl_solver.base.workers import Stopped, Workers, available_cores
 from mcbrl_solver.beliefs.space import Space
 from mcbrl_solver.graphs import closing
@@ -116,7 +117,9 @@ class _Stream:
                 else:
                     wanted *= _MORE_WORLDS
             judging_time = self._spent - began
-            update(completed=self._spent, description=f"Refining: {len(self.best):,} nodes")
+            update(
+                completed=self._spent, description=f"Refining: {counted(len(self.best), 'node')}"
+            )
             if self._spent + round_time + judging_time > self._seconds:
                 return
             refiner = Refiner(

@@ -3,13 +3,20 @@
 from collections.abc import Iterator
 
 from mcbrl_ppl._bounds.certificate import claim_lines
-from mcbrl_ppl._bounds.worth import PERFECT_INFORMATION, TITLES, Yardstick
+from mcbrl_ppl._bounds.worth import (
+    information,
+    information_text,
+    value_places,
+    with_ceiling,
+    yardstick_cells,
+    yardsticks,
+)
 from mcbrl_ppl._graphs.evaluation import evaluated
 from mcbrl_ppl._graphs.rules.rulebook import Rulebook, pages_in
 from mcbrl_ppl._pictures.page import table, tag
 from mcbrl_ppl._plan import Plan
 from mcbrl_ppl._problem.face import record_of
-from mcbrl_ppl._support.rounding import round_down, round_up
+from mcbrl_ppl._support.rounding import counted, fixed, round_down, round_up
 
 
 def rule_section(plan: Plan, rules: Rulebook | None) -> Iterator[str]:
@@ -34,22 +41,25 @@ def rule_section(plan: Plan, rules: Rulebook | None) -> Iterator[str]:
 def _earnings(plan: Plan, rules: Rulebook | None) -> Iterator[str]:
     problem, certificate = record_of(plan.problem), plan.certificate
     frame, count = problem.frame, problem.num_worlds
-    span = f"over {frame.horizon:,} steps" if frame.horizon else "in all"
-    span += f", discounted by {frame.discount:g} a step" * (frame.discount < 1)
+    span = f"over {counted(frame.horizon, 'step')}" if frame.horizon else "in all"
+    span += f", discounted by {frame.discount:.12g} a step" * (frame.discount < 1)
     worlds = "" if count == 1 else f" on average over {count:,} {problem.provenance.noun}"
     is_own = rules is None or rules is plan.rulebook
-    own = f"{certificate.sample_value:,.5g}"
+    shown = [certificate.sample_value, *(row.value for row in plan.yardsticks)]
+    places = value_places(shown, problem)
+    own = fixed(certificate.sample_value, places)
     if rules is not None and not is_own:
-        value = evaluated(rules.graph, problem).values @ problem.weights
-        yield f"These rules earn {value:,.5g} {span},{worlds}".rstrip(",") + "."
+        value = fixed(evaluated(rules.graph, problem).values @ problem.weights, places)
+        yield f"These rules earn {value} {span},{worlds}".rstrip(",") + "."
         yield (
-            f"The plan's own policy, a graph of {len(plan.graph):,} nodes, earns {own}, and the "
-            "rest of this page is about that graph."
+            f"The plan's own policy, a graph of {counted(len(plan.graph), 'node')}, earns {own}, "
+            "and the rest of this page is about that graph."
         )
     if certificate.fresh_value is not None:
         yield (
-            f"{'This' if is_own else 'It'} earns {certificate.fresh_value:,.5g} {span}, on average "
-            f"over {certificate.num_fresh:,} new worlds, which it was not planned for."
+            f"{'This' if is_own else 'It'} earns {fixed(certificate.fresh_value, places)} "
+            f"{span}, on average over {counted(certificate.num_fresh, 'new world')}, which it "
+            "was not planned for."
         )
         if is_own:
             yield f"In the {count:,} that it was planned for, it earns {own}."
@@ -64,36 +74,48 @@ def _sureness(plan: Plan) -> str:
     if own.regret is None or own.value_lower is None or own.value_upper is None:
         estimate = " ".join(claim_lines(own)[1:])
         return (
-            "In the worlds that it was planned for, no policy beats it by more than "
+            "On average over the worlds that it was planned for, no policy beats the plan's by "
+            "more than "
             f"{round_up(own.delta, 3)}. Nothing is guaranteed beyond them, because {own.reason}. "
             f"{estimate}"
         ).rstrip()
-    claim = f"If the prior is right, it is {claim_lines(own)[0]}."
+    claim = f"If the prior is right, the plan's policy is on average {claim_lines(own)[0]}."
     if own.is_certain:
         return claim
     return (
-        f"{claim} With the same confidence its true value lies between "
+        f"{claim} With the same confidence its mean value over the prior lies between "
         f"{round_down(own.value_lower)} and {round_up(own.value_upper)}."
     )
 
 
-def worth_section(rows: tuple[Yardstick, ...]) -> Iterator[str]:
+def worth_section(plan: Plan) -> Iterator[str]:
+    problem, certificate = record_of(plan.problem), plan.certificate
+    rows = plan.yardsticks or yardsticks(plan.graph, *with_ceiling(plan.solution))
     mean, rule, policy, bound, known = (row.value for row in rows)
-    simple = max(mean, rule)
-    gain, most = policy - simple, max(bound - simple, 0)
-    share = f" ({gain / abs(simple):.1%})" if 0.0005 < gain / (abs(simple) or 1e-300) < 10 else ""
-    verdict = (
-        f"earns {gain:,.3g}{share} more than" if gain > 1e-6 * abs(simple) else "earns no more than"
+    baseline, places = max(mean, rule), value_places([row.value for row in rows], problem)
+    lead, most = round(policy - baseline, places), max(min(bound, known) - baseline, 0)
+    ratio = abs(lead / baseline) if baseline * policy > 0 else 0.0
+    share = f" ({ratio:.1%})" if 0.0005 < ratio < 10 else ""
+    verdict = f"{fixed(abs(lead), places)}{share} {'more' if lead > 0 else 'less'} than"
+    verdict = verdict if lead else "the same as"
+    yield tag("h2", "Is the policy worth it?")
+    text = (
+        f"In the worlds that it was planned for, this policy earns {verdict} the better of the "
+        "two baselines below. No policy could lead that baseline by more than "
+        f"{round_up(most, 3)}."
     )
-    yield tag("h2", "Is learning worth it?")
+    if lead > 0:
+        text += (
+            " The comparison does not show that the lead comes from learning the unknowns. It may "
+            "also come from allowing for their spread, from remembering the past or from counting "
+            "steps."
+        )
+    yield tag("p", text)
+    header = ["", "value", "step up" + " ± 2 s.e." * any(row.standard_error for row in rows)]
+    yield table(header, yardstick_cells(rows, problem), "words")
+    worth = information_text(information(rows, plan.solution, certificate), certificate)
     yield tag(
         "p",
-        f"This policy {verdict} the better of the two simple ones below, and no policy could add "
-        f"more than {round_up(most, 3)}. Being told the true world would add "
-        f"{max(known - bound, 0):,.3g} to the bound, and {max(known - policy, 0):,.3g} to this "
-        f"policy: {PERFECT_INFORMATION} lies between those.",
-    )
-    header = ["", "value", "step up" + " ± 2 s.e." * any(row.standard_error for row in rows)]
-    yield table(
-        header, ([TITLES[r.name], f"{r.value:,.3f}", r.difference_text] for r in rows), "words"
+        "The expected value of perfect information, which is what the best policy would gain from "
+        f"being told the true world at the start, is {' '.join(worth.splitlines())}.",
     )

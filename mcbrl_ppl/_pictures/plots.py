@@ -19,6 +19,7 @@ from mcbrl_ppl._graphs.losses import WorldLosses, world_shares
 from mcbrl_ppl._graphs.rules.rulebook import Rulebook, chart_of, pages_in
 from mcbrl_ppl._solving import Solution
 from mcbrl_ppl._support.escaping import printable, shortened
+from mcbrl_ppl._support.rounding import round_up
 from mcbrl_ppl._worlds.labels import label_text
 
 _MOST_NAMED_TICKS = 20
@@ -66,10 +67,18 @@ def stacked_panels(count: int) -> tuple[Figure, Any]:
 
 def label_axis(axis: Any, labels: list[str], most: int) -> None:
     places = range(0, len(labels), -(-len(labels) // most))
-    texts = [
-        text if len(text := labels[at]) <= _LONGEST_TICK else text[: _LONGEST_TICK - 1] + "…"
-        for at in places
-    ]
+    shown = [labels[at] for at in places]
+    half = _LONGEST_TICK // 2
+    # Long labels lose their end, or else their middle, as long as they can still be told apart.
+    choices = (
+        [
+            text if len(text) <= _LONGEST_TICK else f"{text[:kept]}…{text[len(text) - rest :]}"
+            for text in shown
+        ]
+        for kept, rest in ((_LONGEST_TICK - 1, 0), (half, half - 1))
+    )
+    is_clear = (own for own in choices if len(set(own)) == len(set(shown)))
+    texts = next(is_clear, list(map(shortened, shown)))
     axis.set_ticks(places, list(map(literal, texts)))
 
 
@@ -126,7 +135,7 @@ def bounds_over_time(solution: Solution) -> Figure:
     axes.set(
         xlabel="seconds",
         ylabel="optimal value on the K worlds",
-        title=f"Final gap {upper[-1] - lower[-1]:.3g}",
+        title=f"Final gap {round_up(upper[-1] - lower[-1], 3)}",
     )
     axes.legend(loc="lower right")
     return figure
@@ -179,7 +188,7 @@ def loss_against_parameters(losses: WorldLosses) -> Figure:
         if len(values) <= _MOST_BARS and (values % 1 == 0).all():
             shares = np.bincount(which, weights := world_shares(losses)[shown])
             ticks = [
-                f"{v:g}\n{share / shares.sum():.0%}"
+                f"{v + 0.0:.16g}\n{share / shares.sum():.0%}"
                 for v, share in zip(values, shares, strict=True)
             ]
             axes.bar(ticks, np.bincount(which, weights * loss) / shares, label="mean")
@@ -200,7 +209,7 @@ def loss_against_parameters(losses: WorldLosses) -> Figure:
         )
     if names:
         panels[0].legend()
-    figure.supylabel("loss against knowing the world", fontsize="medium")
+    figure.supylabel("loss against the world's own bound", fontsize="medium")
     return figure
 
 

@@ -13,13 +13,12 @@ from typing import Any
 import numpy as np
 
 from mcbrl_ppl._bounds.tradeoff import size_tradeoff
-from mcbrl_ppl._bounds.worth import yardsticks
 from mcbrl_ppl._files.graphs import export_graph
 from mcbrl_ppl._files.plans import save_plan
 from mcbrl_ppl._graphs.analysis import annotate, settling, state_action_use
 from mcbrl_ppl._graphs.convert import Graph
 from mcbrl_ppl._graphs.drawing import draw
-from mcbrl_ppl._graphs.losses import world_losses
+from mcbrl_ppl._graphs.losses import WorldLosses, has_hidden_states, parameter_text, world_losses
 from mcbrl_ppl._graphs.rules.rulebook import chart_of
 from mcbrl_ppl._graphs.rules.writing import rulebook
 from mcbrl_ppl._pictures.decision import rule_section, worth_section
@@ -37,6 +36,7 @@ from mcbrl_ppl._support.disk import (
 )
 from mcbrl_ppl._support.errors import MCBRLError, expect
 from mcbrl_ppl._support.progress import progress_bar
+from mcbrl_ppl._support.rounding import decimals, fixed
 from mcbrl_ppl._worlds.labels import label_text
 
 _MOST_ROWS = 25
@@ -112,18 +112,19 @@ def _for_deciding(plan: Plan, graph: Graph, folder: Path) -> Iterable[str]:
     yield from rule_section(plan, rules)
     if rules and chart_of(rules).axes and np.ptp(chart_of(rules).cells):
         yield image(plot(rules), "The action in each mode", folder / "rules.svg")
-    yield from worth_section(plan.yardsticks or yardsticks(plan.graph, plan.solution))
+    yield from worth_section(plan)
 
     losses = world_losses(graph, problem)
     telling = losses.telling_parameters(4)
     yield tag("h2", "Three simulated runs")
     yield tag(
         "p",
-        "Beside what happens is what could be believed from it. A band holds 90% of the belief "
-        "about a number, shading is the belief about a hidden state, and orange is the truth.",
+        "Each run is in one of the worlds that were planned for, and the belief is over those "
+        "worlds. The graph itself keeps no belief. A band holds at least 90% of the belief about a "
+        "number, shading is the belief about a hidden state, and orange is the truth.",
     )
-    for figure in run_figures(plan.graph, record_of(problem), telling, losses.best):
-        yield image(figure, "A simulated run")
+    for picture in run_figures(plan.graph, record_of(problem), telling, losses.best):
+        yield image(picture, "A simulated run")
     if problem.num_samples == 1:
         return
     yield tag("h2", "Where it loses")
@@ -133,12 +134,25 @@ def _for_deciding(plan: Plan, graph: Graph, folder: Path) -> Iterable[str]:
         "world alone.",
     )
     yield image(plot(losses), "Loss against parameters", folder / "loss.png")
-    columns = ["world", "loss", "value", "best", *(n for n in losses.parameters if n in telling)]
     yield tag("p", "The worst worlds:")
+    yield _worst_table(losses, telling, has_hidden_states(record_of(problem)))
+
+
+def _worst_table(losses: WorldLosses, parameters: list[str], is_hidden: bool) -> str:
+    names = [name for name in losses.parameters if name in parameters]
+    worst, amounts = losses.worst(), ("loss", "value", "best")
+    places = max(decimals([row[name] for row in worst], 4) for name in ("value", "best"))
+    places = max(places, decimals([row["loss"] for row in worst]))
     rows = (
-        [row[n] if n == "world" else f"{row[n]:.4g}" for n in columns] for row in losses.worst()
+        [
+            row["world"],
+            *(fixed(row[name], places) for name in amounts),
+            *(parameter_text(losses, name, row[name]) for name in names),
+        ]
+        for row in worst
     )
-    yield table(columns, rows)
+    bounded = ", at most" * is_hidden
+    return table(["world", f"loss{bounded}", "value", f"best{bounded}", *names], rows)
 
 
 def _in_detail(plan: Plan, graph: Graph, folder: Path) -> Iterable[str]:
@@ -164,6 +178,7 @@ def _in_detail(plan: Plan, graph: Graph, folder: Path) -> Iterable[str]:
     yield f'<div class="wide">{(draw(plan.rulebook) if plan.rulebook else drawing).svg()}</div>'
     if record_of(problem).frame.is_mdp:
         yield tag("h2", "What it does in the busiest states")
+        yield tag("p", "Use is the share of all discounted steps.")
         yield _state_table(graph, problem)
     yield tag("h2", "What the busiest nodes believe")
     yield tag(
@@ -236,5 +251,13 @@ def _belief_cells(belief: dict[str, Any], parameters: list[str]) -> dict[str, An
         else:
             mean, sd = (site_columns({site: np.array([about[kind]])}) for kind in ("mean", "sd"))
             for name in filter(mean.__contains__, parameters):
-                cells[name] = f"{mean[name][0]:.3g} ± {sd[name][0]:.2g}"
+                cells[name] = _mean_and_deviation(mean[name][0], sd[name][0])
     return cells
+
+
+def _mean_and_deviation(mean: float, deviation: float) -> str:
+    """Both to the same place, which shows the deviation also beside a large mean."""
+    if 0 < max(abs(mean), deviation) < 1e-4:  # a parameter may be that small, unlike a value
+        return f"{mean:.3g} ± {deviation:.2g}"
+    places = decimals([mean, mean + deviation], 3)
+    return f"{fixed(mean, places)} ± {fixed(deviation, places)}"

@@ -1,6 +1,9 @@
-"""Bounds as text, rounded so that they still hold."""
+"""Numbers as text. Bounds are rounded so that they still hold."""
 
 import math
+from collections.abc import Iterable
+
+_NOISE = 1e-10  # a value below this, or a spread below this share of the values, is only rounding
 
 
 def round_up(bound: float, digits: int = 4) -> str:
@@ -28,3 +31,43 @@ def percent_confidence(tau: float) -> str:
 def short_bound(bound: float) -> str:
     """Two digits, or three where rounding up to two would give much away."""
     return round_up(bound, 2 + (f"{bound:e}"[0] in "12"))
+
+
+def interval_text(lower: float, upper: float) -> str:
+    """An interval for a quantity that cannot be negative."""
+    if upper <= 0:
+        return "0"
+    if lower < 1e-3 * upper:
+        return f"at most {round_up(upper, 3)}"
+    return f"{round_down(lower)} to {round_up(upper)}"
+
+
+def decimals(values: Iterable[float], digits: int = 3, least: int = 0) -> int:
+    """The decimal places for values that are read together, and no fewer than `least`.
+
+    They show `digits` digits of the largest value, and a few more where the values lie close
+    together, as they do when a large constant is added to every reward.
+    """
+    finite = [float(value) for value in values if math.isfinite(value)]
+    if (largest := max(map(abs, finite), default=0.0)) < _NOISE:
+        return least
+    places = digits - 1 - math.floor(math.log10(largest))
+    if (spread := max(finite) - min(finite)) > _NOISE * largest:
+        places = max(places, min(2 - math.floor(math.log10(spread)), max(places + 1, 3)))
+    return max(places, least)
+
+
+def fixed(value: float, places: int, sign: str = "") -> str:
+    """A value with so many decimal places, and never a negative zero."""
+    return f"{round(float(value), places) + 0.0:{sign},.{places}f}"
+
+
+def figure(value: float, digits: int = 4, beside: Iterable[float] = ()) -> str:
+    """A value without an exponent or trailing zeros, to be compared with those `beside` it."""
+    text = fixed(value, decimals([value, *beside], digits))
+    return text.rstrip("0").rstrip(".") if "." in text else text
+
+
+def counted(count: int, noun: str) -> str:
+    """As in "1 node" and "2,000 nodes"."""
+    return f"{count:,} {noun}{'s' * (count != 1)}"

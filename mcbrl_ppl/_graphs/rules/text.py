@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import json
+import math
 import re
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from mcbrl_ppl._graphs.rules.vocabulary import Feature, Vocabulary
-from mcbrl_ppl._worlds.labels import Names
+from mcbrl_ppl._worlds.labels import Names, label_text
 from mcbrl_solver.rules.language import Book, Sum
 from mcbrl_solver.rules.lists import Condition, Rules
 
@@ -40,11 +42,11 @@ def mode_name(number: int) -> str:
 
 
 def pages_of(book: Book, vocabulary: Vocabulary, actions: Names, notes: list[str]) -> list[Page]:
-    names = {feature.name for feature in vocabulary.for_actions}
+    texts = value_texts(actions, {feature.name for feature in vocabulary.for_actions})
 
     def action_text(outcome: int) -> str:
         if outcome < len(actions):
-            return f"{vocabulary.action} = {value_text(actions[outcome], names)}"
+            return f"{vocabulary.action} = {texts[outcome]}"
         own = list(vocabulary.language.sums)[outcome - len(actions)]
         return f"{vocabulary.action} = {_sum_text(own, vocabulary.summed)}"
 
@@ -63,16 +65,27 @@ def pages_of(book: Book, vocabulary: Vocabulary, actions: Names, notes: list[str
     return pages
 
 
-def value_text(value: Any, names: set[str] | None = None) -> str:
+def value_texts(values: Sequence[Any], names: set[str] | None = None) -> list[str]:
+    """All the values of one variable. Numbers drop their rounding error, if they still differ."""
+    largest = max((abs(v) for v in values if isinstance(v, float) and math.isfinite(v)), default=0)
+    rounded = [0.0 if isinstance(v, float) and abs(v) < 1e-14 * largest else v for v in values]
+    for digits in (12, 15):
+        texts = [_value_text(value, names, digits) for value in rounded]
+        if len(set(texts)) == len(texts):
+            return texts
+    return [_value_text(value, names, 17) for value in values]
+
+
+def _value_text(value: Any, names: set[str] | None = None, digits: int = 12) -> str:
     """A word is quoted if it could be taken for anything else, such as one of these names."""
     if isinstance(value, tuple):
-        return "(" + ", ".join(map(value_text, value)) + ")"
+        return "(" + ", ".join(_value_text(part, None, digits) for part in value) + ")"
     if isinstance(value, str):
         is_word = re.fullmatch(r"[^\W\d][\w-]*", value) and value not in _RESERVED | (
             names or set()
         )
         return value if is_word else json.dumps(value, ensure_ascii=not value.isprintable())
-    return f"{value:.12g}" if isinstance(value, float) else str(value)
+    return f"{value + 0.0:.{digits}g}" if isinstance(value, float) else label_text(value)
 
 
 def _whens(rules: Rules, features: list[Feature]) -> list[str]:
@@ -81,7 +94,8 @@ def _whens(rules: Rules, features: list[Feature]) -> list[str]:
 
 
 def _test(condition: Condition, feature: Feature) -> str:
-    name, texts = feature.name, [value_text(feature.values[code]) for code in condition.codes]
+    name, known = feature.name, value_texts(feature.values)
+    texts = [known[code] for code in condition.codes]
     if len(texts) == 1:
         return f"{name} = {texts[0]}"
     if not feature.is_ordered:
@@ -95,9 +109,9 @@ def _test(condition: Condition, feature: Feature) -> str:
 def _sum_text(own: Sum, names: list[str]) -> str:
     terms = [(sign, name) for sign, name in zip(own.signs, names, strict=True) if sign]
     terms.sort(key=lambda term: -term[0])
-    constant = (1 if own.constant >= 0 else -1, value_text(abs(own.constant)))
+    constant = (1 if own.constant >= 0 else -1, _value_text(abs(own.constant)))
     if terms[0][0] < 0:
-        terms.insert(0, (1, value_text(own.constant)))
+        terms.insert(0, (1, _value_text(own.constant)))
     elif own.constant:
         terms.append(constant)
     return terms[0][1] + "".join(f" {'+' if sign > 0 else '−'} {name}" for sign, name in terms[1:])

@@ -11,7 +11,7 @@ import numpy as np
 from mcbrl_ppl._graphs.analysis import mark_use
 from mcbrl_ppl._graphs.convert import to_networkx
 from mcbrl_ppl._graphs.rules.rulebook import Chart, Rulebook
-from mcbrl_ppl._graphs.rules.text import mode_name, pages_of, value_text
+from mcbrl_ppl._graphs.rules.text import mode_name, pages_of, value_texts
 from mcbrl_ppl._graphs.rules.vocabulary import Vocabulary
 from mcbrl_ppl._problem.face import record_of
 from mcbrl_ppl._problem.record import Problem
@@ -20,6 +20,7 @@ from mcbrl_ppl._solving import Solution
 from mcbrl_ppl._support.errors import MCBRLError, expect, seed_number, whole_number
 from mcbrl_ppl._support.machine import all_cores
 from mcbrl_ppl._support.progress import progress_bar
+from mcbrl_ppl._support.rounding import counted
 from mcbrl_ppl._vectors import AlphaVectors
 from mcbrl_solver.base.arrays import Ints
 from mcbrl_solver.base.workers import Workers
@@ -58,7 +59,7 @@ def rulebook(
 
     Args:
         solution: of the problem.
-        max_modes: the modes are the policy's only memory, so with 1 it learns nothing.
+        max_modes: the modes are the policy's only memory, so with 1 it has none.
         max_rules: every line that gives an action or a switch counts.
         seed: for the random starts of the search.
 
@@ -80,8 +81,9 @@ def rulebook(
         found = written_books(solution, *limits, seed_number(seed), workers)
         if not found:
             raise MCBRLError(
-                f"We found no {max_rules} rules that give an available action in every state, "
-                f"within a graph of {tuning.MOST_EDGES:,} edges. Raise max_rules."
+                f"We found no rulebook of {counted(max_rules, 'rule')} that gives an available "
+                f"action in every state, within a graph of {tuning.MOST_EDGES:,} edges. "
+                "Raise max_rules."
             )
         problem = record_of(solution.problem)
         price = tuning.PRICE * problem.tables.tolerance_scale
@@ -185,10 +187,8 @@ def _chart(written: Written, problem: Problem, busiest: int) -> Chart:
     cells[:, np.ravel_multi_index(codes[cases][:, shown].T, shape) if shown else 0 * cases] = place[
         actions[:, cases]
     ]
-    axes = [(features[at].name, list(map(value_text, features[at].values))) for at in shown]
+    axes = [(features[at].name, value_texts(features[at].values)) for at in shown]
     note = ", ".join(
-        f"{features[at].name} = {value_text(features[at].values[usual[at]])}" for at in held
+        f"{features[at].name} = {value_texts(features[at].values)[usual[at]]}" for at in held
     )
-    return Chart(
-        axes, written.vocabulary.action, list(map(value_text, labels)), cells.tolist(), note
-    )
+    return Chart(axes, written.vocabulary.action, value_texts(labels), cells.tolist(), note)
