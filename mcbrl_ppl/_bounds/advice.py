@@ -97,8 +97,8 @@ def range_gains(
     gains = {"value_range": gain(worst.values.min(), own.ceiling.max())}
     if (is_penalty := _unused_penalties(problem, automaton)).any():
         least, most = (_rewards(problem, end)[~is_penalty] for end in (np.minimum, np.maximum))
-        frame = problem.frame
-        rest = frame.objective.value_range(least.min(), most.max(), frame.can_end)
+        objective = problem.tables.objective
+        rest = objective.value_range(least.min(), most.max(), problem.frame.can_end)
         gains["available"] = gain(*rest)
     return gains
 

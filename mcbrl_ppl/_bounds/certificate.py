@@ -69,7 +69,8 @@ class Certificate:
         relative_regret: the same as a share of the graph's value, where that means something.
         remedy: the setting that `advice` is about. Otherwise "size", for that of the policy;
             "finish", after Ctrl-C in the solver; "offset", for a large constant in the rewards;
-            "several", if no one setting stands out; or "none", if the bound is only numerical error.
+            "several", if no one setting stands out; or "none", if the bound is only numerical
+            error.
         was_interrupted: whether Ctrl-C cut the work short. The bounds hold all the same.
 
     Example:

@@ -62,3 +62,34 @@ def test_exploit_weighs_each_reward_by_its_own_worlds_chance():
     agent = mcbrl_models.Exploit(mc.compile_worlds([world(0, [10, -45]), world(1, [-45, 0])]))
     agent.reset(0)
     assert agent.act() == "gamble"
+
+
+def coins():
+    """One step wins 1 with probability 0.1 in one world, and 10 with 0.5 in the other."""
+    worlds = {
+        prize: mc.MDP([[[1 - p, p]]] * 2, [[[0, prize]]], 0.5) for p, prize in [(0.1, 1), (0.5, 10)]
+    }
+    return mc.compile_worlds(worlds, weights=[0.75, 0.25])
+
+
+@pytest.mark.parametrize("runs", [400, 6400])
+def test_on_a_whole_prior_only_the_runs_add_error(runs):
+    exact = np.sqrt((0.75**2 * 0.09 + 0.25**2 * 25) / runs)
+    agents = {"one": mc.KnownWorldAgent(), "other": mc.KnownWorldAgent()}
+    with ThreadPoolExecutor(1) as executor:
+        found = mc.compare(agents, coins(), steps=1, runs=runs, executor=executor)
+    mean, error = found.mean("one")
+    assert abs(mean - 1.325) < 4 * exact
+    assert error == pytest.approx(exact, rel=0.03)
+    assert found.curve("one")[1] == pytest.approx([error])
+    assert found.difference("one", "other") == (0, 0)
+    assert f"± {2 * exact:.2f}" in repr(mc.simulate(agents["one"], coins(), steps=1, runs=runs))
+
+
+def test_one_run_in_each_world_of_a_whole_prior_gives_no_error():
+    assert "±" not in repr(mc.simulate(mc.KnownWorldAgent(), coins(), steps=1))
+
+
+def test_a_small_error_is_not_printed_as_none():
+    texts = [repr(mc.Estimate(*own)) for own in [(5, 0.001), (5, 1e-16), (-1e-13, 0)]]
+    assert texts == ["5.000 ± 0.002", "5.00 ± 0.00", "0.00 ± 0.00"]

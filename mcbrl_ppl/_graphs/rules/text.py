@@ -6,6 +6,7 @@ import json
 import math
 import re
 from collections.abc import Sequence
+from enum import Enum
 from typing import Any, NamedTuple
 
 from mcbrl_ppl._graphs.rules.vocabulary import Feature, Vocabulary
@@ -68,16 +69,21 @@ def pages_of(book: Book, vocabulary: Vocabulary, actions: Names, notes: list[str
 def value_texts(values: Sequence[Any], names: set[str] | None = None) -> list[str]:
     """All the values of one variable. Numbers drop their rounding error, if they still differ."""
     largest = max((abs(v) for v in values if isinstance(v, float) and math.isfinite(v)), default=0)
-    rounded = [0.0 if isinstance(v, float) and abs(v) < 1e-14 * largest else v for v in values]
+    rounded = [0.0 if type(v) is float and abs(v) < 1e-14 * largest else v for v in values]
     for digits in (12, 15):
         texts = [_value_text(value, names, digits) for value in rounded]
         if len(set(texts)) == len(texts):
             return texts
-    return [_value_text(value, names, 17) for value in values]
+    return [_value_text(value, names, None) for value in values]
 
 
-def _value_text(value: Any, names: set[str] | None = None, digits: int = 12) -> str:
-    """A word is quoted if it could be taken for anything else, such as one of these names."""
+def _value_text(value: Any, names: set[str] | None = None, digits: int | None = 12) -> str:
+    """A word is quoted if it could be taken for anything else, such as one of these names.
+
+    Floats get so many `digits`, or with None all that it takes to read them back exactly.
+    """
+    if isinstance(value, Enum):
+        return label_text(value)
     if isinstance(value, tuple):
         return "(" + ", ".join(_value_text(part, None, digits) for part in value) + ")"
     if isinstance(value, str):
@@ -85,7 +91,9 @@ def _value_text(value: Any, names: set[str] | None = None, digits: int = 12) -> 
             names or set()
         )
         return value if is_word else json.dumps(value, ensure_ascii=not value.isprintable())
-    return f"{value + 0.0:.{digits}g}" if isinstance(value, float) else label_text(value)
+    if isinstance(value, float):
+        return f"{value + 0.0:.{digits}g}" if digits else repr(float(value))
+    return label_text(value)
 
 
 def _whens(rules: Rules, features: list[Feature]) -> list[str]:
