@@ -49,7 +49,7 @@ def _earnings(plan: Plan, rules: Rulebook | None) -> Iterator[str]:
     places = value_places(shown, problem)
     own = fixed(certificate.sample_value, places)
     if rules is not None and not is_own:
-        value = fixed(evaluated(rules.graph, problem).values @ problem.weights, places)
+        value = fixed(float(evaluated(rules.graph, problem).values @ problem.weights), places)
         yield f"These rules earn {value} {span},{worlds}".rstrip(",") + "."
         yield (
             f"The plan's own policy, a graph of {counted(len(plan.graph), 'node')}, earns {own}, "

@@ -3,6 +3,7 @@
 import html
 import json
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -176,6 +177,11 @@ def test_a_solve_of_a_few_flat_rounds_may_still_gain(tiger_solution):
     assert (_gain_from_longer_solve(short, 0), _gain_from_longer_solve(long, 0)) == (4, 0)
     problem = record_of(tiger_solution.problem)
     assert remedy(problem, {"max_iterations": 0, "effort": 0.1}, 8, 1e-6) == "several"
+
+
+def test_saved_advice_on_a_penalty_still_opens():
+    plan = mc.load_plan(Path(__file__).parents[1] / "files" / "samples" / "version-2-remedy.mcbrl")
+    assert "available=" in plan.certificate.advice
 
 
 def test_a_large_bound_that_was_saved_as_final_no_longer_says_so():
