@@ -20,7 +20,8 @@ from mcbrl_solver.graphs.measures import measure_use
 _WORTH_NAMING = 0.1  # of the bound
 _FEWEST_ROUNDS = 6  # that show a trend; the first few often leave the lower bound where it was
 _ALLOWANCES = 8  # for numerical error, that a bound may hold however much work went into it
-_MODEL_PREFERENCE = 2  # a narrower range costs no time, and frees the work that a wide one takes
+# A narrower range costs no time, so its gain counts twice once it is this share of the bound.
+_LARGE_GAIN = 0.25
 _LARGE_OFFSET = 1000  # times the range of values; tolerances grow with the values themselves
 _ROUGHLY = 1e-3  # of the largest value
 _SOLVER_LIMITS = {
@@ -89,7 +90,8 @@ def range_gains(
     def gain(least: float, most: float) -> float:
         narrow = min(least, fresh.value.min()), max(most, fresh.ceiling.max())
         term = terms.graph_loss(fresh, own, evidence.planned_fresh, narrow, failure)
-        return _MODEL_PREFERENCE * ((found.loss_upper or 0.0) - term.bound)
+        fall = (found.loss_upper or 0.0) - term.bound
+        return 2 * fall if fall > _LARGE_GAIN * (found.regret or 0.0) else fall
 
     with all_cores() as workers:
         tolerance = _ROUGHLY * problem.tables.value_scale
