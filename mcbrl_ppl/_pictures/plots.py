@@ -202,6 +202,7 @@ def loss_against_parameters(losses: WorldLosses) -> Figure:
             linewidths=0,
             rasterized=True,
         )
+        axes.locator_params(axis="x", nbins=4)  # more would overlap, if their numbers are long
         bins = losses.by(name, 10)
         middles = [(row["from"] + row["to"]) / 2 for row in bins]
         axes.plot(
