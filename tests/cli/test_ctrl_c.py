@@ -87,6 +87,22 @@ hang()
     assert [path.read_text() for path in tmp_path.iterdir()] == [kept] * 2
 
 
+@pytest.mark.parametrize("name", ["SIGTERM", "SIGHUP"])
+@pytest.mark.parametrize("ctrl_c", ["default_int_handler", "SIG_IGN"])
+def test_a_command_that_is_told_to_end_leaves_no_draft(tmp_path, name, ctrl_c):
+    (tmp_path / "a").write_text("old\n")
+    script = f"""
+from mcbrl_ppl._support.disk import write_lines
+signal.signal(signal.SIGINT, signal.{ctrl_c}), signal.signal(signal.{name}, signal.SIG_DFL)
+exit_on_interrupt()
+os.fsync = lambda _: (os.kill(os.getpid(), signal.{name}), hang())
+with listening(hang):
+    write_lines("a", ["new"])
+"""
+    assert run(script, tmp_path) == (128 + getattr(signal, name), "", "")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old\n"]
+
+
 def test_a_program_gets_its_keyboard_interrupt_once_the_files_have_moved(tmp_path, monkeypatch):
     move = type(tmp_path).replace
     monkeypatch.setattr(

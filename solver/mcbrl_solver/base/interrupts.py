@@ -1,4 +1,4 @@
-"""What Ctrl-C does in a command. In other programs it stays a `KeyboardInterrupt`.
+"""What Ctrl-C and SIGTERM do in a command. In other programs Ctrl-C stays a `KeyboardInterrupt`.
 
 That exception cannot end a command cleanly: it is lost inside callbacks from C and finalisers, it
 waits for a compiler to return, and unwinding through one can crash. So a thread watches for the
@@ -16,7 +16,7 @@ from typing import NoReturn, TypeAlias
 
 Action: TypeAlias = Callable[[], object]
 
-_EXIT_CODE = 130
+_SIGNAL_EXIT = 128  # plus the signal's number is the exit code, as in a shell
 _CLEAN_UP_SECONDS = 3.0
 _CLEAR_LINE_AND_SHOW_CURSOR = b"\r\x1b[2K\x1b[?25h"
 
@@ -27,16 +27,21 @@ _is_watching = False
 
 
 def exit_on_interrupt() -> None:
-    """For the rest of the process, unless it was started with Ctrl-C ignored."""
+    """For the rest of the process. A signal that was ignored or handled before stays so."""
     global _is_watching
-    if signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+    usual: dict[int, object] = {signal.SIGINT: signal.default_int_handler}
+    if sys.platform != "win32":
+        usual |= {signal.SIGTERM: signal.SIG_DFL, signal.SIGHUP: signal.SIG_DFL}
+    watched = [number for number, handler in usual.items() if signal.getsignal(number) is handler]
+    if not watched:
         return
     receiver, sender = socket.socketpair()
     sender.setblocking(False)
     signal.set_wakeup_fd(sender.detach())
-    signal.signal(signal.SIGINT, lambda *_: None)
+    for number in watched:
+        signal.signal(number, lambda *_: None)
     terminal = os.dup(2) if os.isatty(2) else None
-    threading.Thread(target=_watch, args=(receiver, terminal), daemon=True).start()
+    threading.Thread(target=_watch, args=(receiver, watched, terminal), daemon=True).start()
     _is_watching = True
 
 
@@ -85,22 +90,25 @@ def uninterrupted() -> Iterator[None]:
             usual(signal.SIGINT, None)
 
 
-def _watch(receiver: socket.socket, terminal: int | None) -> None:
-    while number := receiver.recv(1):
-        if number[0] == signal.SIGINT:
-            try:
+def _watch(receiver: socket.socket, watched: list[int], terminal: int | None) -> None:
+    while received := receiver.recv(1):
+        if (number := received[0]) not in watched:
+            continue
+        listener = None
+        if number == signal.SIGINT:  # the others ask for an end, and not for the result so far
+            with suppress(IndexError):
                 listener = _listeners.pop()
-            except IndexError:
-                _exit(terminal)
-            listener()
+        if listener is None:
+            _exit(_SIGNAL_EXIT + number, terminal)
+        listener()
 
 
-def _exit(terminal: int | None) -> NoReturn:
+def _exit(code: int, terminal: int | None) -> NoReturn:
     _exit_lock.acquire()
     try:
-        threading.Timer(_CLEAN_UP_SECONDS, os._exit, [_EXIT_CODE]).start()
+        threading.Timer(_CLEAN_UP_SECONDS, os._exit, [code]).start()
     except RuntimeError:  # the interpreter is already shutting down
-        os._exit(_EXIT_CODE)
+        os._exit(code)
     try:
         # Other threads run on, and would complain of what is taken from under them.
         nowhere = os.open(os.devnull, os.O_WRONLY)
@@ -112,4 +120,4 @@ def _exit(terminal: int | None) -> NoReturn:
         if terminal is not None and sys.platform != "win32":
             os.write(terminal, _CLEAR_LINE_AND_SHOW_CURSOR)  # a progress bar may be showing
     finally:
-        os._exit(_EXIT_CODE)
+        os._exit(code)
