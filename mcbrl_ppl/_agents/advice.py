@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from mcbrl_ppl._logs.table import counted
 from mcbrl_ppl._support.escaping import printable
 from mcbrl_ppl._worlds.labels import Label, label_text
 
@@ -125,7 +126,7 @@ def _rows(own: Advice, action_name: str | None) -> list[tuple[str, str]]:
     if own.action is None:
         return [*rows, ("Do now", "not known until the state is. Add a row with only the state.")]
     when = ", as a new episode begins" * own.has_ended
-    when += f", with {own.steps_left:,} steps left" if own.steps_left else ""
+    when += f", with {counted(own.steps_left, 'step')} left" if own.steps_left else ""
     rows.append(("Do now", act(own.action) + when))
     if own.state not in (None, ()):
         rows.append(("State", label_text(own.state)))

@@ -10,7 +10,8 @@ import numpy as np
 from mcbrl_ppl._agents.advice import Advice
 from mcbrl_ppl._agents.base import allowing_unplanned_starts
 from mcbrl_ppl._agents.graph_agent import GraphAgent
-from mcbrl_ppl._logs.likelihood import fit_of, followed, misfit
+from mcbrl_ppl._logs.forward import Belief, Forward
+from mcbrl_ppl._logs.likelihood import fit_of, misfit
 from mcbrl_ppl._logs.log import AnyLog, Log, records_of
 from mcbrl_ppl._logs.overlap import already_used
 from mcbrl_ppl._logs.steps import UNSTATED, Episodes, Steps
@@ -21,7 +22,6 @@ from mcbrl_ppl._problem.sites import belief_texts, beliefs
 from mcbrl_ppl._support.errors import MCBRLError, expect
 from mcbrl_ppl._vectors import nodes_of
 from mcbrl_ppl._worlds.labels import Label
-from mcbrl_solver.acting.chances import Forward, Where
 from mcbrl_solver.acting.lookahead import choice_values
 from mcbrl_solver.base.arrays import Bools, Floats, owners
 
@@ -97,7 +97,8 @@ def _words(plan: Plan, log: AnyLog, weights: Floats, effective: float) -> dict[s
 
 def _about_earlier_records(problem: Problem, steps: Steps, is_new: Bools) -> list[str]:
     if count := (~is_new & ~steps.is_start).sum():
-        return [f"The plan was made from {count:,} of these steps, which were not counted again."]
+        verb = "was" if count == 1 else "were"
+        return [f"The plan was made from {count:,} of these steps, which {verb} not counted again."]
     if not problem.records:
         return []
     if steps.is_start.all():
@@ -117,13 +118,13 @@ class _Adviser:
     def __init__(self, plan: Plan, steps: Steps, is_new: Bools, weights: Floats) -> None:
         self.problem, self.steps, self.is_new = record_of(plan.problem), steps, is_new
         self.vectors, self.agent = nodes_of(plan.solution.alpha_vectors), GraphAgent(plan.graph)
-        self.forward, self.weights = Forward(self.problem.tables), weights
+        self.forward, self.weights = Forward(self.problem.tables, steps), weights
         self.has_modes = plan.rulebook is not None
 
     def after(self, entries: range) -> dict[str, Any]:
         """One unit's fields of `Advice`, from its last episode."""
         frame, tables, steps = self.problem.frame, self.problem.tables, self.steps
-        joint = self._going_on(self._where(entries))
+        joint = self._going_on(self._belief_after(entries))
         is_spent = frame.horizon is not None and len(entries) - 1 >= frame.horizon
         has_ended = bool(is_spent or steps.is_cut[entries[-1]] or not joint.any())
         if has_ended:
@@ -137,6 +138,8 @@ class _Adviser:
         if len(visible := np.unique(tables.visible[states])) != 1:
             return found
         joint /= joint.sum()
+        if entries and steps.signal[entries[-1]] < 0 and taken and not self._has_values(joint):
+            return found
         found |= self._standing(entries, int(visible[0]))
         values = self._values(joint, int(visible[0]), taken)
         best = max(values, key=lambda action: values[action])
@@ -145,22 +148,28 @@ class _Adviser:
         state, hidden = frame.visible_states[visible[0]], self._hidden(joint.sum(axis=1))
         return found | {"action": best, "action_values": values, "state": state, "hidden": hidden}
 
-    def _where(self, entries: range) -> Where:
+    def _belief_after(self, entries: range) -> Belief:
         tables, last = self.problem.tables, entries[-1]
         is_seen = tables.num_visible == tables.num_states and not self.problem.frame.may_end
-        if is_seen and len(entries) > 1 and self.steps.signal[last] >= 0:
-            return self.forward.anywhere(self.steps.signal[last] // tables.num_observations)
-        for where, _ in followed(self.forward, self.steps, entries):  # noqa: B007
+        if is_seen and len(entries) > 1 and self.steps.visible[last] >= 0:
+            return self.forward.anywhere(self.steps.visible[last])
+        for belief, _ in self.forward.follow(entries):  # noqa: B007
             pass
-        return where
+        return belief
 
-    def _going_on(self, where: Where) -> Floats:
+    def _going_on(self, where: Belief) -> Floats:
         """[state, world], without the mass of runs that have ended."""
         tables = self.problem.tables
         joint = np.zeros((tables.num_states, tables.num_hypotheses))
         is_live = ~np.append(tables.terminal, True)[np.minimum(where.state, tables.num_states)]
         joint[where.state[is_live]] = where.mass[is_live] * self.weights
         return joint
+
+    def _has_values(self, joint: Floats) -> bool:
+        """The plan has values only for beliefs over the states that one observation leaves."""
+        contexts = self.problem.space_of(self.vectors).contexts
+        held = np.bincount(owners(contexts.start), joint.sum(axis=1)[contexts.state])
+        return bool(held.max(initial=0) >= 1 - _TIE)
 
     def _values(self, joint: Floats, visible: int, taken: int) -> dict[Label, float]:
         space, frame = self.problem.space_of(self.vectors), self.problem.frame
@@ -201,8 +210,8 @@ class _Adviser:
         """An unstated start is known if the worlds have only one."""
         steps, tables = self.steps, self.problem.tables
         if not steps.is_start[at - 1]:
-            return steps.signal[at - 1] // tables.num_observations
-        starts = np.unique(tables.visible[self.forward.start(steps.signal[at - 1])[0].state])
+            return max(steps.visible[at - 1], UNSTATED)
+        starts = np.unique(tables.visible[self.forward.start(steps.visible[at - 1])[0].state])
         return starts[0] if len(starts) == 1 else UNSTATED
 
     def _standing(self, entries: range, present: int) -> dict[str, Any]:
@@ -215,9 +224,11 @@ class _Adviser:
             with allowing_unplanned_starts():
                 agent.reset(None if start < 0 else frame.visible_states[start])
             for at in own:
-                action = frame.actions[steps.action[at]]
+                action = agent.act() if steps.action[at] < 0 else frame.actions[steps.action[at]]
                 if left_at is None and action != agent.act():
                     left_at = steps.place(at)
+                if steps.signal[at] < 0:  # so the edge that it took is not known
+                    return {"left_path_at": left_at}
                 agent.observe(action, frame.signals[steps.signal[at]])
         except MCBRLError:  # it has no edge for what another action led to
             return {"left_path_at": left_at}

@@ -19,7 +19,7 @@ from mcbrl_solver.base.arrays import Ints
 
 MISSING = -1
 BLANKS = frozenset(
-    {"", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "None", "-"}
+    {"", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "None", "-", "."}
 )
 _TRUE = "true wahr vrai verdadero verdadeiro vero waar sant sand prawda истина"
 _FALSE = "false falsch faux falso onwaar falskt falsk usann fałsz ложь"

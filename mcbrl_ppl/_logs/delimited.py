@@ -27,7 +27,8 @@ def text_headings(name: str, text: str) -> list[Heading]:
     for number in range(1, HEADER_ROWS + 1):
         end = text.find("\n", begin)
         line = text[begin : len(text) if end < 0 else end]
-        for separator in (own for own in _SEPARATORS if own in line):
+        # A file may have a single column, if its header is on the first line.
+        for separator in [own for own in _SEPARATORS if own in line] or ";" * (number == 1):
             with suppress(csv.Error):
                 cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
                 header = [cell.strip().lstrip("# ").strip('"') for cell in cells]

@@ -7,7 +7,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from mcbrl_ppl._logs.layouts import Contents, Layout
-from mcbrl_ppl._logs.marks import Marks
 from mcbrl_ppl._logs.order import Order
 from mcbrl_ppl._logs.roles import Roles, key_of
 from mcbrl_ppl._logs.table import Table, counted
@@ -16,31 +15,18 @@ from mcbrl_solver.base.arrays import Bools, Ints
 
 
 def doubts_of_layout(
-    table: Table, roles: Roles, layout: Layout, rows: Contents, order: Order, marks: Marks
+    table: Table, roles: Roles, layout: Layout, rows: Contents, order: Order
 ) -> Iterator[str]:
     if rows.moved:
         yield f"{table.name}: {counted(rows.moved, 'cell')} moved to the world's nearest value."
-    if layout.uses_next_row:
-        for row in np.flatnonzero(order.follows_gap & np.roll(rows.action >= 0, 1))[:1]:
-            yield f"{table.place(row)}: " + (
-                "a period is missing before this row, so a new episode begins."
-                if order.period is not None
-                else "more time than usual lies before this row, which was still read as one step "
-                "later. If a period is missing, begin a new episode here."
-            )
-        goes_on = np.roll((rows.before >= 0) & ~order.is_first & ~order.follows_gap, -1)
-        is_blank = (rows.action < 0) & goes_on & ~marks.is_cut & ~np.roll(marks.is_cut, 1)
-        for row in np.flatnonzero(is_blank & bool(order.columns))[:1]:
-            yield (
-                f"{table.place(row)}: this period has no action, so a new episode begins after it. "
-                "If nothing was done, write that action."
-            )
-        if layout.before[0] > layout.action and (rows.action >= 0).all():
-            name = table.columns[layout.before[0]].name
-            yield (
-                f"{table.name}: {name!r} was read as what came before each row's action. If it "
-                f"came after, give columns={{{'next_' + key_of(name)!r}: {name!r}}}."
-            )
+    if layout.action is None:
+        return
+    if layout.uses_next_row and layout.before[0] > layout.action and (rows.action >= 0).all():
+        name = table.columns[layout.before[0]].name
+        yield (
+            f"{table.name}: {name!r} was read as what came before each row's action. If it "
+            f"came after, give columns={{{'next_' + key_of(name)!r}: {name!r}}}."
+        )
     is_named_after = "next_state" in roles.of or roles.next_variables
     if (
         layout.after
@@ -63,28 +49,21 @@ def doubts_of_layout(
 
 
 def doubts_of_time(
-    table: Table, layout: Layout, frame: Frame, order: Order, begins: Bools, taken: Ints
+    table: Table, frame: Frame, order: Order, begins: Bools, taken: Ints
 ) -> Iterator[str]:
-    """Hidden states and the steps left go on changing where the log is silent."""
+    """Where the steps that are left may have been counted wrongly."""
+    horizon = counted(frame.horizon or 0, "step")
     for row in np.flatnonzero(taken > (frame.horizon or np.inf))[:1]:
         yield (
-            f"{table.place(row)}: this episode runs past the horizon of {frame.horizon:,} steps. "
+            f"{table.place(row)}: this episode runs past the horizon of {horizon}. "
             "If another begins here, give the log a column 'episode'."
         )
-    if order.period is None:
+    if (count := order.spacing.count) is None or len(order.columns) > 1:
         return
     column = table.columns[order.columns[0]]
-    if not layout.uses_next_row and (
-        frame.horizon or len(frame.visible_states) < len(frame.states)
-    ):
-        for row in np.flatnonzero(order.follows_gap & ~begins)[:1]:
-            yield (
-                f"{table.place(row)}: {column.name} jumps to {column.text(row)}, but the row was "
-                "read as one step later. Give every step a row, also where nothing was done."
-            )
-    is_late = begins & (order.period > 1) & (order.period <= (frame.horizon or 0))
+    is_late = begins & (count > 1) & (count <= (frame.horizon or 0))
     for row in np.flatnonzero(is_late)[:1]:
         yield (
             f"{table.place(row)}: an episode begins at {column.name} {column.text(row)}, and its "
-            f"{frame.horizon:,} steps are counted from there. Give the earlier rows too."
+            f"{horizon} are counted from there. Give the earlier rows too."
         )

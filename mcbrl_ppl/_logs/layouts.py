@@ -13,7 +13,7 @@ from mcbrl_ppl._support.errors import MCBRLError
 from mcbrl_ppl._worlds.frame import Frame
 from mcbrl_ppl._worlds.labels import Names
 from mcbrl_ppl._worlds.named import named
-from mcbrl_solver.base.arrays import Bools, Ints
+from mcbrl_solver.base.arrays import Bools, Ints, first_members, group_numbers
 
 _TRIED_TEXTS = 200  # of a column, to see what kind of label it holds
 
@@ -21,7 +21,7 @@ _TRIED_TEXTS = 200  # of a column, to see what kind of label it holds
 class Layout(NamedTuple):
     """Positions of columns. A state is one column, or one for each visible variable."""
 
-    action: int
+    action: int | None  # None in a world that has just one
     before: list[int]
     after: list[int]  # the visible state; with neither this nor `signal`, the next row has it
     observation: int | None  # beside the visible state
@@ -44,7 +44,7 @@ class Layout(NamedTuple):
 
 
 class Contents(NamedTuple):
-    """[row], in the world's numbers or `MISSING`."""
+    """[row], in the world's numbers or `MISSING`. A state may be a subset, as in `Steps`."""
 
     action: Ints
     before: Ints
@@ -52,6 +52,7 @@ class Contents(NamedTuple):
     observation: Ints
     breaks: Bools  # whether its echo differs from the signal above
     moved: int  # cells that went to the nearest value
+    subsets: Bools  # [subset, visible state]
 
 
 def has_observation(frame: Frame) -> bool:
@@ -83,17 +84,22 @@ def layout_of(table: Table, roles: Roles, frame: Frame, is_first: Bools) -> Layo
     if is_whole and before and not _is_state_before(table, before[0], seen, frame):
         before = []
 
-    acts = table.columns[of["action"]].each(
-        lambda text: text not in BLANKS or text in frame.actions, bool
-    )
+    action, acts = of.get("action"), np.ones(len(is_first), bool)
+    if action is not None:
+        acts = table.columns[action].each(
+            lambda text: text not in BLANKS or text in frame.actions, bool
+        )
+        if len(frame.actions) == 1 and not acts.any():
+            action, acts = None, ~acts
     is_last = np.roll(is_first, -1)
     if is_whole and seen is not None:
-        is_by_period = (
-            not before and echo is None and seen < of["action"] and not has_observation(frame)
-        )
-        if is_by_period and acts[is_first & ~is_last].all() and (~acts & is_last & ~is_first).any():
-            return Layout(of["action"], [seen], [], None, None, None, False)
-        return Layout(of["action"], before, [], None, seen, echo, False)
+        is_by_period = not before and echo is None and not has_observation(frame)
+        if is_by_period and action is not None:
+            is_by_period = seen < action and acts[is_first & ~is_last].all()
+            is_by_period = is_by_period and bool((~acts & is_last & ~is_first).any())
+        if is_by_period and len(frame.visible_states) > 1:
+            return Layout(action, [seen], [], None, None, None, False)
+        return Layout(action, before, [], None, seen, echo, False)
     if has_observation(frame) and seen is None:
         raise MCBRLError(
             f"{table.name}: in this world a step also gives an observation, "
@@ -107,7 +113,7 @@ def layout_of(table: Table, roles: Roles, frame: Frame, is_first: Bools) -> Layo
     if not after and not acts[is_first].any() and acts[is_last & ~is_first].any():
         before, after = [], before  # each row has the state that its action led to
     return Layout(
-        of["action"],
+        action,
         before,
         after,
         seen if has_observation(frame) else None,
@@ -136,41 +142,50 @@ def _is_state_before(table: Table, at: int, seen: int | None, frame: Frame) -> b
 
 def is_state_after(layout: Layout, rows: Contents) -> bool:
     """Whether a state that stands behind the action only says again where each step led."""
-    if layout.signal is None or not layout.before or layout.before[0] < layout.action:
+    if layout.signal is None or not layout.before or layout.action is None:
+        return False
+    if layout.before[0] < layout.action:
         return False
     is_given = (rows.before >= 0) & (rows.after >= 0)
     return bool((rows.before == rows.after)[is_given].all() and len({*rows.after[is_given]}) > 1)
 
 
-def contents_of(table: Table, layout: Layout, frame: Frame) -> Contents:
+def contents_of(
+    table: Table, layout: Layout, frame: Frame, may_start: Bools, is_timed: bool
+) -> Contents:
+    """Where `is_timed`, a row with no action is a step, unless an episode `may_start` there."""
     reader, nothing = _Reader(table, frame), np.full(len(table.lines), MISSING)
     is_measured, everywhere = frame.variables is not None, np.ones(len(nothing), bool)
-    action = reader.labels(layout.action, frame.actions, is_measured, everywhere)
+    action = nothing
+    if layout.action is not None:
+        action = reader.labels(layout.action, frame.actions, is_measured, everywhere)
+    # A row that has no action and opens its series gives the state seen at the start.
+    is_start = (action < 0) & (layout.action is not None) & (may_start | (not is_timed))
     before, after = (
         reader.states(own, layout.of_variables) for own in (layout.before, layout.after)
     )
     observation, breaks = 0 * nothing, ~everywhere
     if layout.observation is not None and frame.observations:
-        observation = reader.labels(
-            layout.observation, frame.observations, is_measured, action >= 0
-        )
+        observation = reader.labels(layout.observation, frame.observations, is_measured, ~is_start)
     if layout.signal is not None:
-        signal = reader.labels(layout.signal, frame.signals, is_measured, action >= 0)
+        signal = reader.labels(layout.signal, frame.signals, is_measured, ~is_start)
         if has_observation(frame) and frame.visible_states == (None,):  # no step made this one
             start = np.where(
                 table.columns[layout.signal].each(BLANKS.__contains__, bool), MISSING, 0
             )
         else:
-            start = reader.labels(layout.signal, frame.visible_states, is_measured, action < 0)
+            start = reader.labels(layout.signal, frame.visible_states, is_measured, is_start)
         after, observation = np.divmod(signal, frame.num_observations)
-        after = np.where(action < 0, start, after)
+        after = np.where(is_start, start, after)
+        observation = np.where(signal < 0, MISSING, observation)
     if layout.echo is not None and layout.signal is not None:
         if not has_observation(frame) and not layout.before:
             before = reader.states([layout.echo], False)
         else:
             breaks, shown = _echoes(table, layout.echo, layout.signal, frame)
-            before = np.where(before < 0, shown, before)
-    return Contents(action, before, after, observation, breaks, reader.moved)
+            before = np.where((before == MISSING) | ((before < 0) & (shown >= 0)), shown, before)
+    subsets = np.array(reader.subsets, bool).reshape(-1, len(frame.visible_states))
+    return Contents(action, before, after, observation, breaks, reader.moved, subsets)
 
 
 def _echoes(table: Table, echo: int, signal: int, frame: Frame) -> tuple[Bools, Ints]:
@@ -187,12 +202,16 @@ def _echoes(table: Table, echo: int, signal: int, frame: Frame) -> tuple[Bools, 
         shown[rows] = (
             words.numbers(table._replace(lines=table.lines[rows]), column.take(rows))[0] // width
         )
-    return (own != np.roll(above, 1)) & column.each(bool, bool), shown
+    is_recorded = table.columns[signal].each(lambda t: t not in BLANKS or t in frame.signals, bool)
+    return (own != np.roll(above, 1)) & column.each(bool, bool) & np.roll(is_recorded, 1), shown
 
 
 class _Reader:
+    """Reads columns as labels. It counts the cells that moved, and lists the subsets of states."""
+
     def __init__(self, table: Table, frame: Frame) -> None:
         self.table, self.frame, self.moved = table, frame, 0
+        self.subsets: list[Bools] = []
 
     def labels(self, at: int, names: Names, is_measured: bool, rows: Bools) -> Ints:
         found = np.full(len(rows), MISSING)
@@ -224,19 +243,42 @@ class _Reader:
         places = np.array(
             [self.labels(*own, True, rows) for own in zip(columns, domains, strict=True)]
         )
-        is_given = (places >= 0).any(axis=0)
-        for at, own in zip(columns, places, strict=True):
-            self.table.refuse(is_given & (own < 0), f"{self.table.columns[at].name} is empty.")
-        shape = [len(values) for values in domains]
-        codes, which = np.unique(np.ravel_multi_index(places.clip(0), shape), return_inverse=True)
-        labels = [
-            named(variables.visible, map(tuple.__getitem__, domains, own))
-            for own in np.transpose(np.unravel_index(codes, shape)).tolist()
-        ]
-        state = np.array([known.get(label, MISSING) for label in labels])[which]
-        for row in np.flatnonzero(is_given & (state < 0))[:1]:
-            raise MCBRLError(
-                f"{self.table.place(row)}: no run from the world's start reaches "
-                f"{labels[which[row]]}. Mend the row, or give that state a chance in start=."
+        kind = group_numbers(*(places + 1))
+        first = first_members(kind)
+        values = None  # [visible state, variable], the place of each value
+        state = np.full(len(first), MISSING)
+        for at in np.argsort(first).tolist():
+            own = places[:, first[at]]
+            is_given = own >= 0
+            if not is_given.any():
+                continue
+            given = np.flatnonzero(is_given).tolist()
+            label = named(
+                tuple(variables.visible[i] for i in given), (domains[i][own[i]] for i in given)
             )
-        return np.where(is_given, state, MISSING)
+            if is_given.all():
+                state[at] = known.get(label, MISSING)
+            else:
+                values = self._places(domains) if values is None else values
+                state[at] = self._subset((values[:, is_given] == own[is_given]).all(axis=1))
+            if state[at] == MISSING:
+                raise MCBRLError(
+                    f"{self.table.place(first[at])}: no run from the world's start reaches "
+                    f"{label}. Mend the row, or give that state a chance in start=."
+                )
+        return state[kind]
+
+    def _places(self, domains: list[Names]) -> Ints:
+        return np.array(
+            [
+                [domain.numbers[value] for domain, value in zip(domains, label, strict=True)]
+                for label in self.frame.visible_states
+            ]
+        )
+
+    def _subset(self, fits: Bools) -> int:
+        """The number of the one visible state that fits, or of a new subset, or `MISSING`."""
+        if fits.sum() < 2:
+            return int(fits.argmax()) if fits.any() else MISSING
+        self.subsets.append(fits)
+        return MISSING - len(self.subsets)

@@ -8,15 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mcbrl_ppl._logs.forward import Forward
 from mcbrl_ppl._logs.log import AnyLog, records_of
+from mcbrl_ppl._logs.segments import Segments
 from mcbrl_ppl._logs.steps import UNSTATED, Steps
 from mcbrl_ppl._problem.face import MOMDP, record_of
 from mcbrl_ppl._problem.record import Problem
 from mcbrl_ppl._support.errors import warn
 from mcbrl_ppl._support.progress import progress_bar
+from mcbrl_ppl._worlds.frame import Frame
 from mcbrl_ppl._worlds.world import World
-from mcbrl_solver.acting.chances import Forward, Where
-from mcbrl_solver.base.arrays import Bools, Floats, Ints, first_members, group_numbers
+from mcbrl_solver.base.arrays import Bools, Floats, Ints, group_numbers
 
 _BLOCK_ENTRIES = 1 << 23  # chances that are held at once
 _FALSE_ALARM = 1e-3  # the most often that each of two tests warns of records from the prior
@@ -43,8 +45,10 @@ class Fit(NamedTuple):
 def log_likelihood(log: AnyLog, problem: MOMDP | World) -> Floats:
     """How likely the records are in each world, given their actions.
 
-    It warns if they are very unlikely in all the worlds together, and names the most surprising
-    rows. That is a sign of a wrong model, a prior that is too narrow, or a slip in the records.
+    A state, a variable or an observation that was not recorded is summed over.
+
+    It warns if the records are very unlikely in all the worlds together, and names the most
+    surprising rows. That is a sign of a wrong model, a prior that is too narrow, or a slip.
 
     Args:
         log: the result of `read_log`, or a list of episodes, as for `condition_on`.
@@ -79,67 +83,31 @@ def fit_of(steps: Steps, problem: Problem, is_counted: Bools | None = None) -> F
     return fit
 
 
-def endings(steps: Steps) -> Ints:
-    """A step that another follows did not end its episode."""
-    return np.where(np.append(~steps.is_start[1:], False)[: len(steps.ended)], 0, steps.ended)
-
-
-def followed(forward: Forward, steps: Steps, entries: range) -> Iterator[tuple[Where, Floats]]:
-    """The belief after each entry, and its chance. The first is a start."""
-    own = slice(entries.start, entries.stop)
-    marks = steps.ended[own].copy()
-    marks[:-1][~steps.is_start[own][1:]] = 0
-    for action, signal, ended in zip(
-        steps.action[own].tolist(), steps.signal[own].tolist(), marks.tolist(), strict=True
-    ):
-        if action < 0:
-            where, chance = _start(forward, signal)
-        else:
-            where, chance = forward.step(where, action, signal, ended)
-        yield where, chance
-
-
-def _start(forward: Forward, visible: int) -> tuple[Where, Floats]:
-    """A start that no world has was set by hand, and tells nothing."""
-    where, chance = forward.start(visible)
-    return where, chance if chance.any() and visible != UNSTATED else np.ones_like(chance)
+def first_impossible(steps: Steps, problem: Problem) -> int | None:
+    """The first step that no world allows after those before it."""
+    is_impossible = np.zeros(len(steps.action), bool)
+    for entries, kind, chances in _blocks(steps, problem, steps.is_evidence & ~steps.is_start):
+        is_impossible[entries] = ~chances.any(axis=1)[kind]
+    return int(is_impossible.argmax()) if is_impossible.any() else None
 
 
 def _blocks(
     steps: Steps, problem: Problem, is_counted: Bools
 ) -> Iterator[tuple[Ints, Ints, Floats]]:
-    """Some entries, the kind of each, and `[kind, world]` its chance."""
-    tables, forward = problem.tables, Forward(problem.tables)
-    size, entries = max(_BLOCK_ENTRIES // problem.num_worlds, 1), np.flatnonzero(is_counted)
+    """Some entries, the kind of each, and `[kind, world]` its probability."""
+    tables, entries = problem.tables, np.flatnonzero(is_counted)
     if not len(entries):
         return
-    if tables.num_visible < tables.num_states:
-        count = len(steps.action)
-        chances = (chance for _, chance in followed(forward, steps, range(count)))
-        with progress_bar("Following the records", count) as update:
-            for first in range(0, count, size):
-                block = np.array([next(chances) for _ in range(min(size, count - first))])
-                kept = np.flatnonzero(is_counted[first : first + size])
-                yield first + kept, kept, block
-                update(completed=first + size)
-        return
-    # Where the state is seen, equal steps have equal chances.
-    parts = np.stack([steps.before(problem.frame), steps.action, steps.signal, endings(steps)])[
-        :, entries
-    ]
-    kind = group_numbers(*(parts + 1))
-    examples = parts[:, first_members(kind)].T.tolist()
-
-    def chance_of(before: int, action: int, signal: int, ended: int) -> Floats:
-        if action < 0:
-            return _start(forward, signal)[1]
-        where = forward.start(before)[0] if before < 0 else forward.anywhere(before)
-        return forward.step(where, action, signal, ended)[1]
-
-    for first in range(0, len(examples), size):
-        inside = (first <= kind) & (kind < first + size)
-        block = np.array([chance_of(*own) for own in examples[first : first + size]])
-        yield entries[inside], kind[inside] - first, block
+    examples, copy = Segments(steps, tables.num_visible < tables.num_states).distinct(is_counted)
+    size, count = max(_BLOCK_ENTRIES // problem.num_worlds, 1), len(examples.action)
+    chances = (chance for _, chance in Forward(tables, examples).follow(range(count)))
+    kind = copy[entries]
+    with progress_bar("Following the records", count) as update:
+        for first in range(0, count, size):
+            block = np.array([next(chances) for _ in range(min(size, count - first))])
+            inside = (first <= kind) & (kind < first + size)
+            yield entries[inside], kind[inside] - first, block
+            update(completed=first + size)
 
 
 def misfit(steps: Steps, problem: Problem, fit: Fit, is_counted: Bools | None = None) -> str | None:
@@ -151,15 +119,21 @@ def misfit(steps: Steps, problem: Problem, fit: Fit, is_counted: Bools | None = 
     frame = problem.frame
     is_counted = (
         steps.is_evidence
-        & ((steps.signal >= 0) | ~steps.is_start)
+        & ((steps.visible != UNSTATED) | ~steps.is_start)
         & (True if is_counted is None else is_counted)
     )
     if not (count := int(is_counted.sum())):
         return None
     width = len(frame.signals) * (1 + frame.can_end)
-    previous = np.where(steps.is_start, -1, steps.before(frame))
-    case = group_numbers(previous[is_counted] + 1, steps.action[is_counted] + 1)
-    outcome = group_numbers(case, steps.signal[is_counted] + 1, steps.ended[is_counted].clip(0))
+    action, before, visible, seen = (
+        own[is_counted] - own.min()
+        for own in (steps.action, steps.before, steps.visible, steps.observation)
+    )
+    # Steps that recorded more, or less, of their outcome are counted apart.
+    case = group_numbers(
+        before, action, steps.visible[is_counted].clip(-2, 0) + 2, steps.signal[is_counted] < 0
+    )
+    outcome = group_numbers(case, visible, seen, steps.ended[is_counted].clip(0))
     # Counting, from a Dirichlet prior of total weight 1 in each case.
     by_counting = _log_rising(1 / width, np.bincount(outcome)) - _log_rising(1, np.bincount(case))
     is_held = problem.weights > 0
@@ -202,12 +176,23 @@ def _allowance(problem: Problem) -> float:
     return max(numbers / 2 * problem.num_worlds ** (-2 / numbers), _LEAST_MISFIT)
 
 
+def outcome_text(steps: Steps, frame: Frame, at: int) -> str:
+    """What a step recorded, in the world's labels."""
+    if steps.signal[at] >= 0:
+        return steps.quoted(frame.signals[steps.signal[at]])
+    if steps.visible[at] >= 0 and len(frame.visible_states) > 1:
+        return steps.quoted(frame.visible_states[steps.visible[at]])
+    if steps.visible[at] < UNSTATED or steps.observation[at] >= 0:
+        return "what the row shows"
+    return "an ending" if steps.ended[at] == 1 else "a run that goes on"
+
+
 def _row(steps: Steps, problem: Problem, at: int, chance: float, times: int) -> str:
-    frame, signal = problem.frame, steps.signal[at]
+    frame = problem.frame
     if steps.is_start[at]:
-        event = f"a start in {steps.quoted(frame.visible_states[signal])}"
+        event = f"a start in {steps.quoted(frame.visible_states[steps.visible[at]])}"
     else:
-        seen = "an ending" if signal < 0 else steps.quoted(frame.signals[signal])
-        event = f"{seen} after the action {steps.quoted(frame.actions[steps.action[at]])}"
+        action = steps.quoted(frame.actions[steps.action[at]])
+        event = f"{outcome_text(steps, frame, at)} after the action {action}"
     again = f", seen {times:,} times" * bool(times > 1)
     return f"{steps.place(at)} ({event}, with a chance of {chance:.2g}{again})"

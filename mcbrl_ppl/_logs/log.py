@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
+from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
 
+from mcbrl_ppl._logs.calendar import SECONDS
 from mcbrl_ppl._logs.cells import BLANKS, loose
-from mcbrl_ppl._logs.episodes import Reading, read_episodes
+from mcbrl_ppl._logs.episodes import Options, Reading, read_episodes
 from mcbrl_ppl._logs.numbers import readings_of
 from mcbrl_ppl._logs.roles import (
     LIKELY_TIMES,
+    Renaming,
     Roles,
     key_of,
     require_known_roles,
@@ -74,24 +78,31 @@ AnyLog: TypeAlias = Log | Iterable[Iterable[Sequence[Label]]]
 def read_log(
     path: Any,
     *,
-    columns: Mapping[str, str | None] | None = None,
+    columns: Mapping[str, str | Sequence[str] | None] | None = None,
     sheet: str | None = None,
     day_first: bool | None = None,
+    period: float | str | None = None,
+    idle: Label = None,
 ) -> Log:
     """Read records of what was done and what came of it.
 
     A row may hold `action, observation`; `state, action, next_state`; Gymnasium's `observation,
     action, next_observation`; or one period's `state, action`. A state may be a column for each
     variable, and the action may have its own name. Columns such as `unit`, `episode`, `date`,
-    `year`, `step` and `done` separate the rows and put them in order. docs/logs.md has the rules.
+    `year`, `step` and `done` separate the rows and put them in order. What was not recorded is
+    summed over, and a gap in time is as many steps as it spans. docs/logs.md has the rules.
 
     Args:
         path: a CSV file, gzipped or not, or a workbook; or an open file, a data frame, or a dict
             of columns.
         columns: other names, as in `{"unit": "Lake", "stock": "Biomass"}`. `{"Day": None}` leaves
-            a column out.
+            a column out. A list of columns may name the unit together.
         sheet: which one, if several sheets of a workbook hold records.
         day_first: whether 01/02/2024 is in February. Needed only if the order depends on it.
+        period: how long a step takes: "hour", "day", "week", "month", "quarter" or "year", or a
+            number in the time column's own unit, which for dates is days. By default it is found
+            from the column.
+        idle: the action that was taken in a period that has no row, or whose action is empty.
 
     Returns:
         A `Log`, for `condition_on`, `log_likelihood` and `advise`.
@@ -104,10 +115,26 @@ def read_log(
     """
     expect("columns", columns, (Mapping, type(None)), "a dict such as {'action': 'Treatment'}")
     expect("day_first", day_first, (bool, type(None)), "True, False or None")
-    given = {
-        str(role): name if name is None else str(name) for role, name in (columns or {}).items()
-    }
-    return Log(Records(*headings_of(path, sheet), given, day_first))
+    is_length = isinstance(period, Real) and not isinstance(period, bool) and 0 < period < math.inf  # type: ignore[operator]
+    if not (period is None or is_length or (isinstance(period, str) and period in SECONDS)):
+        raise MCBRLError(
+            f"period must be a positive number or one of {listing(SECONDS)}, not {period!r}."
+        )
+    options = Options(day_first, period, idle)
+    return Log(Records(*headings_of(path, sheet), _renaming(columns or {}), options))
+
+
+def _renaming(columns: Mapping[str, Any]) -> Renaming:
+    pairs: list[tuple[str, str | None]] = []
+    for role, given in columns.items():
+        names = list(given) if isinstance(given, list | tuple) else [given]
+        if len(names) != 1 and key_of(str(role)) != "unit":
+            raise MCBRLError(
+                f"columns gives a list for {role!r}, but only 'unit' may have several columns. "
+                "Give each its own role, as in columns={'year': 'Jahr', 'month': 'Monat'}."
+            )
+        pairs += [(str(role), name if name is None else str(name)) for name in names]
+    return pairs
 
 
 def records_of(log: AnyLog) -> Records | Episodes:
@@ -123,10 +150,10 @@ class Records:
         self,
         name: str,
         headings: list[Heading],
-        columns: dict[str, str | None],
-        day_first: bool | None,
+        columns: Renaming,
+        options: Options,
     ) -> None:
-        self._name, self._columns, self._day_first = name, columns, day_first
+        self._name, self._columns, self._options = name, columns, options
         self._headings = [own for own in headings if _may_be_header(own.cells)]
         self._tables: dict[int, Table] = {}
         self._latest: tuple[Frame, Reading] | None = None
@@ -141,7 +168,7 @@ class Records:
             require_known_roles(self._columns, frame)
             if (found := self._table(frame)) is None:
                 raise self._no_header(frame)
-            reading = read_episodes(*found, frame, self._day_first)
+            reading = read_episodes(*found, frame, self._options)
             checked(reading.steps, frame)
             for text in reading.warnings:
                 if text not in self._said:
@@ -157,8 +184,9 @@ class Records:
         found = self._table(None)
         frame = None if found is None else _own_frame(*found)
         if found is not None and frame is not None:
+            idle = None if self._options.idle is None else frame.actions[-1]
             try:
-                return read_episodes(*found, frame, self._day_first).description
+                return read_episodes(*found, frame, self._options._replace(idle=idle)).description
             except MCBRLError:
                 if not any({*own.texts} & BLANKS - {""} for own in found[0].columns):
                     raise  # otherwise "NA" or "None" may yet prove to be a label
@@ -170,7 +198,7 @@ class Records:
         for at, (sheet, cells, _) in enumerate(self._headings):
             if sheet not in found and not unmatched(cells, self._columns):
                 roles = roles_of(cells, self._columns, frame)
-                found |= {sheet: (at, roles)} if roles.is_complete else {}
+                found |= {sheet: (at, roles)} if roles.is_complete(frame) else {}
         if len(found) > 1:
             raise MCBRLError(
                 f"{self._name}: the sheets {listing(found)} all hold records. Choose one with "
@@ -211,7 +239,7 @@ def _is_word(cell: str) -> bool:
 
 
 def _may_be_header(cells: list[str]) -> bool:
-    return sum(map(_is_word, cells)) > 1
+    return sum(map(_is_word, cells)) >= min(2, len(cells)) > 0
 
 
 def _without_fillers(table: Table, name: str) -> Table:
@@ -223,6 +251,8 @@ def _without_fillers(table: Table, name: str) -> Table:
             is_header &= column.each(partial(_is_name, column.name.casefold()), bool)
     if (is_empty | is_header).all():
         raise MCBRLError(f"{name}, line 1: there is no step below the header.")
+    if len(table.columns) == 1:  # where an empty row is a period that was not recorded
+        is_empty &= (~is_empty).cumsum() == 0
     return table.take(~(is_empty | is_header))
 
 
@@ -247,7 +277,10 @@ def _own_frame(table: Table, roles: Roles) -> Frame | None:
         for own, at in roles.of.items()
         if own.endswith(("tion", "state"))
     ]
-    if max(sizes) > _MOST_GUESSED:
+    if max(sizes) > _MOST_GUESSED or not actions:
         return None
-    kinds = Names([*outcomes.values(), "\0", "\1"], "state"), Names(actions.values(), "action")
+    kinds = (
+        Names([*outcomes.values(), "\0", "\1"], "state"),
+        Names([*actions.values(), "\0"], "action"),
+    )
     return Frame(*kinds, None, None, (), 0.0, None, None, may_end=True)

@@ -1,14 +1,15 @@
 """Which of a log's steps a posterior has already taken in, so that none counts twice."""
 
 import hashlib
+import zlib
 from collections import Counter
 from itertools import pairwise
 
 import numpy as np
 
-from mcbrl_ppl._logs.steps import Steps
+from mcbrl_ppl._logs.steps import UNSTATED, Steps
 from mcbrl_ppl._problem.record import Digests
-from mcbrl_solver.base.arrays import Bools
+from mcbrl_solver.base.arrays import Bools, Ints
 
 
 def digests_of(steps: Steps) -> Digests:
@@ -33,9 +34,18 @@ def already_used(steps: Steps, digests: Digests) -> Bools:
 
 
 def _episodes(steps: Steps) -> list[tuple[int, np.ndarray]]:
-    rows = np.stack([steps.action, steps.signal], axis=1).astype("<i8")
+    rows = np.stack([steps.action, _outcomes(steps)], axis=1).astype("<i8")
     ends = [*np.flatnonzero(steps.is_start).tolist(), len(rows)]
     return [(first, rows[first + 1 : last]) for first, last in pairwise(ends)]
+
+
+def _outcomes(steps: Steps) -> Ints:
+    """The signal, or a negative number for a part of one, which stays the same as a log grows."""
+    subsets = np.array([zlib.crc32(own.tobytes()) for own in steps.subsets] + [0])
+    is_subset = steps.visible < UNSTATED
+    shown = subsets[np.where(is_subset, UNSTATED - 1 - steps.visible, -1)] + steps.visible.clip(-1)
+    part = ((steps.observation + 1) << 33) + shown + 1
+    return np.where(steps.signal >= 0, steps.signal, UNSTATED - part)
 
 
 def _digest(rows: np.ndarray) -> str:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
 
 from mcbrl_ppl._support.errors import MCBRLError
 from mcbrl_ppl._worlds.frame import Frame
@@ -23,7 +23,7 @@ _NAMES = {
     "truncated": "truncated timeout timeouts",
     "episode": "episode episodes ep trajectory traj rollout",
     "unit": "unit",
-    "year": "year yr",
+    "year": "year yr years yrs",
     "date": "date datetime timestamp",
     "step": "step timestep t period round",
 }
@@ -32,11 +32,13 @@ LIKELY_UNITS = (
     "run machine device asset vehicle subject patient participant individual site store shop lake "
     "farm plot env seed id"
 )
-LIKELY_TIMES = "season", "quarter", "month", "week", "day", "time", "hour"
+LIKELY_TIMES = "season", "quarter", "month", "week", "day", "time", "hour", "visit"
+_OTHER_NAMES = {"visit": ["wave", "cycle"]}  # beside each one's plural
 _NUMBERED = re.compile(r"(?<=..)(id|no|nr|num|number|index|idx|name)$")
 _NEXT = "next{}", "{}next", "new{}", "{}after", "to{}"
 _PREVIOUS = "prev{}", "previous{}", "{}prev", "{}before", "from{}", "old{}"
 ROLES = (*_NAMES, "time")
+Renaming: TypeAlias = Sequence[tuple[str, str | None]]  # (role, name), as `columns` gives them
 
 
 class Roles(NamedTuple):
@@ -45,6 +47,7 @@ class Roles(NamedTuple):
     of: dict[str, int]  # a key of `_NAMES`, or one of `LIKELY_TIMES`
     variables: list[int]  # of all the visible variables in their order, or none
     next_variables: list[int]
+    units: list[int]  # named as such, by the header or by the user
     likely_units: list[int]
     chosen: list[int]  # by the user, whose word needs no bearing out
     left_out: list[int]  # likewise
@@ -52,12 +55,13 @@ class Roles(NamedTuple):
 
     @property
     def taken(self) -> set[int]:
-        return {*self.of.values(), *self.variables, *self.next_variables}
+        return {*self.of.values(), *self.variables, *self.next_variables, *self.units}
 
-    @property
-    def is_complete(self) -> bool:
+    def is_complete(self, frame: Frame | None) -> bool:
+        """A world that has just one action needs no column for it."""
         shows = self.of.keys() & {"observation", "next_observation", "state", "next_state"}
-        return "action" in self.of and bool(shows or self.variables or self.next_variables)
+        acts = "action" in self.of or (frame is not None and len(frame.actions) == 1)
+        return acts and bool(shows or self.variables or self.next_variables)
 
 
 def key_of(name: str) -> str:
@@ -65,9 +69,7 @@ def key_of(name: str) -> str:
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold())
 
 
-def roles_of(
-    header: Sequence[str], columns: Mapping[str, str | None], frame: Frame | None
-) -> Roles:
+def roles_of(header: Sequence[str], columns: Renaming, frame: Frame | None) -> Roles:
     """A world's own names come before ours."""
     keys, chosen = _renamed(header, columns)
     # A unit of measure, as in "Stock (t)", is dropped only if no column has the bare name.
@@ -110,23 +112,26 @@ def roles_of(
             at = find(*(form.format(word) for form in _PREVIOUS for word in words))
             if at is not None:
                 found[role], found[f"next_{role}"] = at, found[role] if after is None else after
-    found |= {name: find(name) for name in LIKELY_TIMES}
+    found |= {
+        name: find(name, f"{name}s", *_OTHER_NAMES.get(name, ()), is_numbered=name == "visit")
+        for name in LIKELY_TIMES
+    }
+    stated = [found.pop("unit"), *(at for at in chosen if keys[at] == "unit" and at in free)]
     units = [find(name, is_numbered=True) for name in LIKELY_UNITS.split()]
     of = {role: at for role, at in found.items() if at is not None}
     if of.get("time") in chosen:
         of["date"] = of.pop("time")
     left_out = [at for at, name in enumerate(header) if key_of(name) and not keys[at]]
     likely = [at for at in units if at is not None]
-    return Roles(of, variables, next_variables, likely, chosen, left_out, "reward" in keys)
+    named = sorted(at for at in stated if at is not None)
+    return Roles(of, variables, next_variables, named, likely, chosen, left_out, "reward" in keys)
 
 
-def _renamed(
-    header: Sequence[str], columns: Mapping[str, str | None]
-) -> tuple[list[str], list[int]]:
+def _renamed(header: Sequence[str], columns: Renaming) -> tuple[list[str], list[int]]:
     """The header's keys once `columns` has had its say, and the columns that it named."""
     keys, chosen = [key_of(name) for name in header], []
     written = {key: at for at, key in reversed(list(enumerate(keys)))}
-    for role, name in columns.items():
+    for role, name in columns:
         if name is not None and key_of(name) not in written:  # given as pandas' rename takes it
             role, name = name, role
         if name is None and key_of(role) in written:
@@ -137,18 +142,18 @@ def _renamed(
     return keys, chosen
 
 
-def unmatched(header: Sequence[str], columns: Mapping[str, str | None]) -> list[str]:
+def unmatched(header: Sequence[str], columns: Renaming) -> list[str]:
     """The names in `columns` that this header lacks."""
     keys = {key_of(name) for name in header}
-    pairs = ((role, role if name is None else name) for role, name in columns.items())
+    pairs = ((role, role if name is None else name) for role, name in columns)
     return [name for role, name in pairs if not keys & {key_of(role), key_of(name)}]
 
 
-def require_known_roles(columns: Mapping[str, str | None], frame: Frame) -> None:
+def require_known_roles(columns: Renaming, frame: Frame) -> None:
     names = [*frame.variables.visible, frame.variables.action or ""] if frame.variables else []
     known = {key_of(role) for role in (*ROLES, *LIKELY_TIMES, *" ".join(_NAMES.values()).split())}
     known |= {form.format(key_of(name)) for name in names for form in ("{}", *_NEXT, *_PREVIOUS)}
-    for role, name in columns.items():
+    for role, name in columns:
         if name is not None and not known & {key_of(role), key_of(name)}:
             choices = ", ".join([*ROLES, *filter(None, names)])
             raise MCBRLError(f"columns gives {name!r} the role {role!r}. The roles are: {choices}.")

@@ -13,17 +13,25 @@ from mcbrl_ppl._worlds.labels import Label, label_text, plain
 from mcbrl_solver.base.arrays import Bools, Ints
 
 START = UNSTATED = -1
+UNKNOWN_ACTION = -2  # each available action is taken to be equally likely
 
 
 class Steps(NamedTuple):
-    """Arrays over entries. An episode is a start, and then its steps."""
+    """Arrays over entries. An episode is a start, and then an entry for each step of its clock.
 
-    action: Ints  # or `START`
-    signal: Ints  # at a start, the visible state. It may be `UNSTATED`
+    A visible state of which only some variables were recorded is `-2 - i`, for `subsets[i]`.
+    """
+
+    action: Ints  # or `START`, or `UNKNOWN_ACTION`
+    visible: Ints  # the visible state after it, which may be `UNSTATED` or a subset
+    observation: Ints  # beside the visible state, or `UNSTATED`
+    signal: Ints  # both together, or `UNSTATED` unless both are known. At a start, `visible`
     ended: Ints  # 1, 0 or `UNSTATED`: whether the step reached a terminal state
-    is_evidence: Bools  # false for a start that only says where its first step began
+    may_be_over: Bools  # whether the run may have ended, unseen, before this step
+    is_evidence: Bools  # false where it only says where the next step began
     is_cut: Bools  # whether the log says that no step follows
     unit: Ints
+    subsets: Bools  # [subset, visible state]
     unit_names: list[str]  # empty if the log names none
     place: Callable[[int], str]  # for errors
     is_text: bool = False  # labels came from a file, so 3 was written "3"
@@ -32,14 +40,33 @@ class Steps(NamedTuple):
     def is_start(self) -> Bools:
         return self.action == START
 
-    def before(self, frame: Frame) -> Ints:
-        """The visible state in which each step began, or `UNSTATED`."""
-        after = np.where(self.is_start, self.signal, self.signal // frame.num_observations)
-        return np.where(self.is_start, UNSTATED, np.roll(after, 1))
+    @property
+    def is_complete(self) -> Bools:
+        """Whether the entry leaves nothing to be summed over, apart from hidden states."""
+        is_whole_step = (self.action >= 0) & (self.signal >= 0) & self.is_evidence
+        return is_whole_step | (self.is_start & (self.visible >= UNSTATED))
 
-    def first(self, count: int) -> Steps:
-        arrays = {k: v[:count] for k, v in self._asdict().items() if isinstance(v, np.ndarray)}
-        return self._replace(**arrays)  # type: ignore[arg-type]
+    @property
+    def before(self) -> Ints:
+        """What is known of the visible state in which each step began."""
+        return np.where(self.is_start, UNSTATED, np.roll(self.visible, 1))
+
+    @property
+    def endings(self) -> Ints:
+        """`ended`, given that a step that another follows did not end its episode."""
+        goes_on = np.append((~self.is_start & ~self.may_be_over)[1:], False)
+        return np.where(goes_on[: len(self.ended)], 0, self.ended)
+
+    def allows(self, visible: int, candidates: Ints) -> Bools:
+        """Which of these visible states agree with an entry's `visible`."""
+        if visible < UNSTATED:
+            return self.subsets[UNSTATED - 1 - visible, candidates]
+        return (candidates == visible) | (visible == UNSTATED)
+
+    def take(self, entries: Ints | Bools | slice) -> Steps:
+        """Some of the entries. `place` still counts them as before."""
+        arrays = self._fields[: self._fields.index("subsets")]
+        return self._replace(**{name: getattr(self, name)[entries] for name in arrays})
 
     def quoted(self, label: Label) -> str:
         return repr(label_text(label) if self.is_text else label)
@@ -47,7 +74,7 @@ class Steps(NamedTuple):
 
 def checked(steps: Steps, frame: Frame) -> Steps:
     """Raises at the first step that this world cannot have, whatever its chances."""
-    is_step, before, faults = ~steps.is_start, steps.before(frame), {}
+    is_step, before, faults = ~steps.is_start, steps.before, {}
     faults["this step follows one that ended its episode."] = is_step & (
         np.roll(steps.ended, 1) == 1
     )
@@ -55,7 +82,8 @@ def checked(steps: Steps, frame: Frame) -> Steps:
         text = "this step is marked as ended, but the world has no terminal state."
         faults[text] = steps.ended == 1
     elif frame.is_mdp and not frame.may_end:
-        is_wrong = is_step & (steps.ended >= 0) & (steps.ended != frame.is_terminal[steps.signal])
+        is_wrong = is_step & (steps.ended >= 0) & (steps.signal >= 0)
+        is_wrong &= steps.ended != frame.is_terminal[steps.signal]
         for at in np.flatnonzero(is_wrong)[:1]:
             mark, truth = ("", "not ") if steps.ended[at] else ("not ", "")
             state = steps.quoted(frame.states[steps.signal[at]])
@@ -63,7 +91,8 @@ def checked(steps: Steps, frame: Frame) -> Steps:
                 is_wrong
             )
     if frame.available is not None:
-        is_barred = is_step & (before >= 0) & ~frame.visible_mask[before, steps.action]
+        is_barred = (steps.action >= 0) & (before >= 0)
+        is_barred &= ~frame.visible_mask[before.clip(0), steps.action.clip(0)]
         for at in np.flatnonzero(is_barred)[:1]:
             faults[f"this step takes {frame.unavailable(before[at], steps.action[at])}"] = is_barred
     if found := [(int(own.argmax()), text) for text, own in faults.items() if own.any()]:
@@ -107,17 +136,31 @@ class Episodes:
             try:
                 if action is not None:
                     numbers[::2, at] = frame.actions.number(action), ended
-                    if not (ended == 1 and observation is None and may_be_unseen(frame)):
+                    is_unseen = ended == 1 and may_be_unseen(frame)
+                    if observation is not None or (None in frame.signals and not is_unseen):
                         numbers[1, at] = frame.signals.number(observation)
                 elif observation is not None:
                     numbers[1, at] = frame.visible_states.number(observation)
             except MCBRLError as error:
                 raise MCBRLError(f"{self._place(at)}: {error}") from None
         action, signal, marks = numbers
-        always, unit = np.ones(len(action), bool), np.zeros_like(action)
-        return checked(
-            Steps(action, signal, marks, always, marks == 1, unit, [], self._place), frame
+        is_known = (action != START) & (signal >= 0)
+        visible, seen = np.divmod(signal, frame.num_observations)
+        steps = Steps(
+            action=action,
+            visible=np.where(is_known, visible, signal),
+            observation=np.where(is_known, seen, UNSTATED),
+            signal=signal,
+            ended=marks,
+            may_be_over=np.zeros(len(action), bool),
+            is_evidence=np.ones(len(action), bool),
+            is_cut=marks == 1,
+            unit=np.zeros_like(action),
+            subsets=np.zeros((0, len(frame.visible_states)), bool),
+            unit_names=[],
+            place=self._place,
         )
+        return checked(steps, frame)
 
     def _place(self, at: int) -> str:
         return "Episode {}, step {}".format(*self._rows[at][3:])

@@ -4,16 +4,21 @@ from __future__ import annotations
 
 import re
 import unicodedata
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from mcbrl_ppl._logs.clock import Clock
 from mcbrl_ppl._logs.roles import Roles
 from mcbrl_ppl._logs.table import Column, Table, filled_down
+from mcbrl_ppl._logs.unnamed_units import Search, candidates_of
 from mcbrl_solver.base.arrays import Ints, first_members, group_numbers
 
 
 class Groups(NamedTuple):
+    """The unit and the episode of each row, in the order of the file."""
+
     unit: Ints  # [row], in the order of first mention
     unit_names: list[str]
     episode: Ints  # [row], of a unit and an episode's name together
@@ -21,33 +26,71 @@ class Groups(NamedTuple):
     warnings: list[str]
 
 
-def groups_of(table: Table, roles: Roles) -> Groups:
+def groups_of(table: Table, roles: Roles, day_first: bool | None) -> Groups:
     """Several columns may name a unit together, as a site and a machine do."""
-    stated, count = roles.of.get("unit"), len(table.lines)
-    found = {
-        at: _numbered(table.columns[at], True)
-        for at in (stated, *roles.likely_units)
-        if at is not None
-    }
+    count = len(table.lines)
+    found = {at: _numbered(table.columns[at], True) for at in (*roles.units, *roles.likely_units)}
     # A column whose cells all differ only numbers the rows.
-    found = {at: own for at, own in found.items() if at == stated or own.max() < count - 1}
+    found = {at: own for at, own in found.items() if at in roles.units or own.max() < count - 1}
     used = [at for at, own in found.items() if own.any()] or [*found][:1]
     unit = group_numbers(np.zeros(count, np.int64), *(found[at] for at in used))
-    first = first_members(unit)
-    unit, warnings = np.argsort(np.argsort(first))[unit], list[str]()
-    texts = [_filled(table.columns[at]) for at in used]
-    names = [", ".join(own.text(row) for own in texts) for row in np.sort(first)] if used else []
-    if "episode" not in roles.of:
-        return Groups(unit, names, unit, used, warnings)
-    named = _numbered(table.columns[roles.of["episode"]], False)
-    episode = group_numbers(unit, named)
-    if stated not in used and episode.max() > named.max() == np.count_nonzero(np.diff(named)):
+    is_guessed = used and not {*used} & {*roles.units}
+    named = np.zeros(count, np.int64)
+    if "episode" in roles.of:
+        named = _numbered(table.columns[roles.of["episode"]], False)
+    warnings = []
+    if is_guessed and "episode" in roles.of and _splits_an_episode(unit, named):
         name = table.columns[used[0]].name
         warnings.append(
             f"{table.name}: {name!r} was taken to name units, which splits an episode. If it does "
             f"not, give columns={{{name!r}: None}}."
         )
-    return Groups(unit, names, episode, used, warnings)
+    for at, warning in _further_units(table, roles, group_numbers(unit, named), day_first):
+        warnings.append(warning)
+        if at is not None:
+            used, unit = (
+                sorted([*used, at]),
+                group_numbers(unit, _numbered(table.columns[at], True)),
+            )
+    first = first_members(unit)
+    unit = np.argsort(np.argsort(first))[unit]
+    texts = [_filled(table.columns[at]) for at in used]
+    names = [", ".join(own.text(row) for own in texts) for row in np.sort(first)] if used else []
+    return Groups(unit, names, group_numbers(unit, named), used, warnings)
+
+
+def _splits_an_episode(unit: Ints, named: Ints) -> bool:
+    return bool(group_numbers(unit, named).max() > named.max() == np.count_nonzero(np.diff(named)))
+
+
+def _further_units(
+    table: Table, roles: Roles, group: Ints, day_first: bool | None
+) -> Iterator[tuple[int | None, str]]:
+    """Each other column that proves to name units, with a warning. A mere doubt has no column."""
+    columns = {at: table.columns[at] for at in candidates_of(table, roles)}
+    if not columns:
+        return
+    found = {at: (column, _numbered(column, False)) for at, column in columns.items()}
+    clock = Clock(table, roles, group, day_first, is_trusting=True)
+    time = clock.ranks() if clock.used else None
+    found = {at: own for at, own in found.items() if at not in clock.used}
+    while best := (search := Search(group, time)).best(found):
+        at, reason = best
+        column, code = found.pop(at)
+        group = group_numbers(group, code)
+        yield (
+            at,
+            f"{table.name}: {column.name!r} was taken to name units, because {reason}. To settle "
+            f"it, list it in columns={{'unit': […]}}, or else give "
+            f"columns={{{column.name!r}: None}}.",
+        )
+    if doubtful := search.doubtful(found):
+        yield (
+            None,
+            f"{table.name}: its rows were read as steps of one unit. If {doubtful.name!r} names "
+            f"several, list it in columns={{'unit': […]}}. If not, give "
+            f"columns={{{doubtful.name!r}: None}}.",
+        )
 
 
 def _filled(column: Column) -> Column:

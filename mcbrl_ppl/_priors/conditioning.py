@@ -17,7 +17,8 @@ def condition_on(model: Callable[..., Any], log: AnyLog) -> Callable[..., Any]:
             pairs. An episode starts from the world's `start`. To say which state it was seen to
             start in, begin it with (None, state). That is evidence, unless no world can start
             there. A step may have a third item, True or False: whether it reached a terminal state.
-            In a POMDP that is evidence, and the observation of a step that did may be None.
+            In a POMDP that is evidence. An observation of None was not recorded, and is summed
+            over.
 
     Returns:
         A model of the posterior, for `plan` or `compile_prior`.

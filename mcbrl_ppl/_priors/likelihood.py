@@ -11,13 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 
-from mcbrl_ppl._logs.likelihood import fit_of, misfit
+from mcbrl_ppl._logs.likelihood import first_impossible, fit_of, misfit, outcome_text
 from mcbrl_ppl._logs.log import Records
 from mcbrl_ppl._logs.overlap import digests_of
+from mcbrl_ppl._logs.segments import Segments
 from mcbrl_ppl._logs.steps import Episodes, Steps
-from mcbrl_ppl._priors.listed_likelihood import listed_log_likelihood
-from mcbrl_ppl._priors.log_rows import SET_BY_HAND, START, encode, log_total
+from mcbrl_ppl._priors.listed_likelihood import listed_log_likelihood, listed_summed_log_likelihood
+from mcbrl_ppl._priors.log_rows import SET_BY_HAND, START, encode, is_counted, log_total
 from mcbrl_ppl._priors.programs import resolved
+from mcbrl_ppl._priors.summed_likelihood import Incomplete, summed_log_likelihood
 from mcbrl_ppl._problem.record import Digests, Problem
 from mcbrl_ppl._support.errors import MCBRLError, warn
 from mcbrl_ppl._worlds.frame import Frame
@@ -35,45 +37,40 @@ class Conditioned:
         self.model, self.log = model, log
         self._site: str = f"{getattr(model, '_site', '')}_log"  # apart from that of an earlier log
         self._steps: tuple[Frame, Steps] | None = None
-        self._encoded: tuple[Frame, Any] | None = None
+        self._encoded: tuple[Frame, Any, Incomplete | None] | None = None
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         world = resolved(self.model(*args, **kwargs))
         if isinstance(world, World):
             if self._encoded is None or self._encoded[0] != frame_of(world):
                 frame = frame_of(world)
-                steps = self._steps_in(frame)
-                pairs = np.stack([steps.action, steps.signal], axis=1)
-                self._encoded = frame, encode(pairs, frame, steps.ended, steps.is_evidence)
-            observe_log(world, self._encoded[1], self._site)
+                self._encoded = frame, *_encoded(self._steps_in(frame), frame)
+            _, rows, incomplete = self._encoded
+            observe_log(world, rows, self._site, incomplete)
         return world
 
     def require_possible(self, worlds: Problem) -> None:
         """Name the first step that none of these worlds of the prior allows."""
-        tables, frame, steps = worlds.tables, worlds.frame, self._steps_in(worlds.frame)
-        action, signal = steps.action, steps.signal
-        is_start, possible = action == START, worlds.space.start_visible
-        # After a start that was not stated, and might be any of several, a surprise proves nothing.
-        is_unseen = (is_start & (signal < 0) & (len(possible) != 1))[is_start][
-            is_start.cumsum() - 1
-        ]
-        first = np.where(signal >= 0, signal, possible[0] if len(possible) else 0)
-        signal = np.where(is_start, first * tables.num_observations, signal)
-        taken = np.flatnonzero(steps.ended != 1)
-        is_surprise = surprises(tables, action[taken], signal[taken])
-        for at in taken[is_surprise & ~is_start[taken] & ~is_unseen[taken]][:1]:
+        frame, steps = worlds.frame, self._steps_in(worlds.frame)
+        if steps.is_complete.all():
+            at = _first_surprise(steps, worlds)
+        else:
+            at = first_impossible(self._judged_steps(worlds), worlds)
+        if at is not None:
             raise MCBRLError(
-                f"{steps.place(at)}: {steps.quoted(frame.signals[signal[at]])} cannot follow the "
-                f"action {steps.quoted(frame.actions[action[at]])} here, in any of "
+                f"{steps.place(at)}: {outcome_text(steps, frame, at)} cannot follow the "
+                f"action {steps.quoted(frame.actions[steps.action[at]])} here, in any of "
                 f"{worlds.num_worlds:,} worlds of the prior. Check the log, or widen the prior."
             )
 
     def warn_of_misfit(self, worlds: Problem) -> None:
-        steps = self._steps_in(worlds.frame)
-        if worlds.tables.num_visible < worlds.tables.num_states:
-            steps = steps.first(_JUDGED_STEPS)
+        steps = self._judged_steps(worlds)
         if text := misfit(steps, worlds, fit_of(steps, worlds)):
             warn(text)
+
+    def _judged_steps(self, worlds: Problem) -> Steps:
+        has_hidden = worlds.tables.num_visible < worlds.tables.num_states
+        return self._steps_in(worlds.frame).take(slice(_JUDGED_STEPS if has_hidden else None))
 
     def digests(self, frame: Frame) -> Digests:
         earlier = self.model.digests(frame) if isinstance(self.model, Conditioned) else ()
@@ -98,13 +95,48 @@ class Conditioned:
             )
 
 
-def observe_log(world: World, rows: Any, name: str = "log") -> None:
+def _first_surprise(steps: Steps, worlds: Problem) -> int | None:
+    """As `first_impossible`, for a complete log of any length."""
+    tables, is_start, possible = worlds.tables, steps.is_start, worlds.space.start_visible
+    # After a start that was not stated, and might be any of several, a surprise proves nothing.
+    is_unseen = (is_start & (steps.signal < 0) & (len(possible) != 1))[is_start]
+    is_judged = ~is_start & ~is_unseen[is_start.cumsum() - 1]
+    first = np.where(steps.signal >= 0, steps.signal, possible[0] if len(possible) else 0)
+    signal = np.where(is_start, first * tables.num_observations, steps.signal)
+    taken = np.flatnonzero(steps.ended != 1)
+    is_surprise = surprises(tables, steps.action[taken], signal[taken])
+    return next(iter(taken[is_surprise & is_judged[taken]].tolist()), None)
+
+
+def _encoded(steps: Steps, frame: Frame) -> tuple[Any, Incomplete | None]:
+    """The segments that record everything, which are the quicker to weigh, and the others."""
+    segments, incomplete = Segments(steps, not is_counted(frame)), None
+    is_summed = segments.holding(~steps.is_complete)
+    if (is_wanted := is_summed & steps.is_evidence).any():
+        examples, copy = segments.distinct(is_wanted)
+        count = np.bincount(copy[is_wanted], minlength=len(examples.action))
+        incomplete = Incomplete.of(examples, count)
+    # A step that is summed over still says where the next began.
+    known = steps.visible * frame.num_observations + steps.observation.clip(0)
+    pairs = np.stack([steps.action, np.where(steps.is_start, steps.visible, known)], axis=1)
+    kept = ~is_summed | is_counted(frame)
+    is_evidence = steps.is_evidence & ~is_summed
+    return encode(pairs[kept], frame, steps.ended[kept], is_evidence[kept]), incomplete
+
+
+def observe_log(
+    world: World, rows: Any, name: str = "log", incomplete: Incomplete | None = None
+) -> None:
     if isinstance(world, Listed):
-        numpyro.factor(name, listed_log_likelihood(world, rows))
+        total = listed_log_likelihood(world, rows)
+        if incomplete is not None:
+            total += listed_summed_log_likelihood(world, incomplete)
+        numpyro.factor(name, total)
         return
     frame, arrays = frame_of(world), arrays_of(world)
     start, moves = arrays["start"], (arrays.get("transition index"), arrays["transition"])
     if frame.is_mdp:
+        sightings = None, np.ones((1, 1, 1))
         total = _mdp_log_likelihood(start, moves, frame.is_pair, rows)
     else:
         sightings = arrays.get("observation index"), arrays["observation"]
@@ -112,6 +144,10 @@ def observe_log(world: World, rows: Any, name: str = "log") -> None:
             start, moves, sightings, frame.is_pair, frame.visible_of_state, rows,
             frame.num_observations,
         )  # fmt: skip
+    if incomplete is not None:
+        total += _summed_log_likelihood(
+            start, moves, sightings, frame.is_pair, frame.visible_of_state, incomplete
+        )
     numpyro.factor(name, total)
 
 
@@ -135,6 +171,22 @@ def _mdp_log_likelihood(start: Any, moves: Any, is_pair: Any, rows: Any) -> Any:
     first = first.at[jnp.arange(len(first))[:, None], index].add(start[:, None, None] * value)
     moved = jnp.where(state < 0, first[taken, arrival], known)
     return log_total(jnp.where(action == START, start[arrival] + SET_BY_HAND, moved), counts)
+
+
+@jax.jit
+def _summed_log_likelihood(
+    start: Any, moves: Any, sightings: Any, is_pair: Any, visible: Any, log: Incomplete
+) -> Any:
+    arrivals, moves = _columns(moves, is_pair.shape)
+    seen, sightings = _columns(sightings, is_pair.shape)
+    moves, has_ended = jnp.where(is_pair[..., None], moves, 0.0), ~is_pair.any(axis=1)
+
+    def move(mass: Any, action: Any, observation: Any) -> Any:
+        moved = jnp.zeros_like(mass).at[arrivals[:, action]].add(mass[:, None] * moves[:, action])
+        noticed = jnp.sum(sightings[:, action] * (seen[:, action] == observation), axis=1)
+        return moved * jnp.where(observation < 0, 1, noticed) * jnp.stack([~has_ended, has_ended])
+
+    return summed_log_likelihood(move, start / start.sum(), is_pair, visible, log)
 
 
 @partial(jax.jit, static_argnums=6)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcbrl_ppl._priors.log_rows import SET_BY_HAND, START, log_total
+from mcbrl_ppl._priors.summed_likelihood import Incomplete, summed_log_likelihood
 from mcbrl_ppl._worlds.frame import Frame
 from mcbrl_ppl._worlds.listed import Listed, Pattern
 from mcbrl_ppl._worlds.world import frame_of
@@ -46,6 +47,45 @@ def listed_log_likelihood(world: Listed, rows: Any) -> Any:
         _INDEXES[world.pattern] = _indexed(frame_of(world), world.pattern)
     index = _INDEXES[world.pattern]
     return _log_likelihood(index, world.arrays["chance"], rows, index.states.shape[1] > 1)
+
+
+def listed_summed_log_likelihood(world: Listed, log: Incomplete) -> Any:
+    frame, pattern = frame_of(world), world.pattern
+    state, action = np.divmod(pattern.row, len(frame.actions))
+    is_start = pattern.row == frame.mask.size
+    entry = np.flatnonzero(~is_start)
+    place = ranks(action[entry])
+    by_action = np.full((len(frame.actions), _round_up(int(place.max(initial=0)) + 1)), -1)
+    by_action[action[entry], place] = entry
+    after = pattern.state + len(frame.states) * pattern.ends
+    columns = state, after, pattern.observation, pattern.chance.source
+    start = pattern.state[is_start], pattern.chance.source[is_start]
+    return _summed_log_likelihood(
+        world.arrays["chance"],
+        np.where(by_action >= 0, np.stack(columns)[:, by_action], 0).astype(np.int32),
+        np.where(by_action >= 0, pattern.chance.scale[by_action], 0),
+        (*np.array(start, np.int32), pattern.chance.scale[is_start]),
+        frame.is_pair,
+        frame.visible_of_state.astype(np.int32),
+        log,
+    )
+
+
+@jax.jit
+def _summed_log_likelihood(
+    pool: Any, outcomes: Any, scale: Any, start: Any, is_pair: Any, visible: Any, log: Incomplete
+) -> Any:
+    """`outcomes` is [(state, state after, observation, source), action, place]."""
+    before, after, seen, source = outcomes
+    probability, size = scale * pool[source], len(visible)
+
+    def move(mass: Any, action: Any, observation: Any) -> Any:
+        flow = mass[before[action]] * probability[action]
+        flow *= (observation < 0) | (seen[action] == observation)
+        return jnp.zeros(2 * size).at[after[action]].add(flow).reshape(2, size)
+
+    first = jnp.zeros(size).at[start[0]].add(start[2] * pool[start[1]])
+    return summed_log_likelihood(move, first, is_pair, visible, log)
 
 
 def _indexed(frame: Frame, pattern: Pattern) -> _Index:

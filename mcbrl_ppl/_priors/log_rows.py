@@ -16,6 +16,11 @@ SET_BY_HAND = 1e-30
 _SMALLEST_LOG = 64
 
 
+def is_counted(frame: Frame) -> bool:
+    """Whether the likelihood counts equal steps, as it can where the state is seen."""
+    return frame.is_mdp or bool(frame.variables and len(frame.visible_states) == len(frame.states))
+
+
 def encode(
     steps: Sequence[tuple[int, int]] | Ints,
     frame: Frame,
@@ -38,8 +43,8 @@ def encode(
         np.stack([action, signal, before, np.ones_like(action) * is_evidence, marks]),
         np.inf,
     )
-    if frame.is_mdp or (frame.variables and len(frame.visible_states) == len(frame.states)):
-        rows = rows[:, ~is_start | ((signal >= 0) & is_evidence)]
+    if is_counted(frame):
+        rows = rows[:, (~is_start | (signal >= 0)) & is_evidence]
         kind = group_numbers(*(rows + 1))
         rows = rows[:, first_members(kind)]
         rows[3] = np.bincount(kind)

@@ -5,6 +5,7 @@ import numpyro.distributions as dist
 
 import mcbrl_ppl as mc
 from mcbrl_ppl._logs.log import records_of
+from mcbrl_ppl._logs.steps import START
 from mcbrl_ppl._problem.face import record_of
 
 EPISODE = [("run", "used"), ("run", "used"), ("mend", "new")]
@@ -43,14 +44,17 @@ def lake(values=range(0, 50, 10)):
 
 
 def episodes_in(log, world):
-    """Without their starts."""
+    """Without their starts. What was not recorded is None."""
     frame = record_of(world).frame
     steps, episodes = records_of(log).steps(frame), []
     for action, signal in zip(steps.action, steps.signal, strict=True):
-        if action < 0:
+        if action == START:
             episodes.append([])
         else:
             episodes[-1].append(
-                (frame.actions[action], None if signal < 0 else frame.signals[signal])
+                (
+                    None if action < 0 else frame.actions[action],
+                    None if signal < 0 else frame.signals[signal],
+                )
             )
     return episodes

@@ -1,0 +1,224 @@
+"""How each row follows from the one above: by a step, across a gap, or in a new episode."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mcbrl_ppl._logs.cells import MISSING
+from mcbrl_ppl._logs.entries import Rows, terminal_visible_states
+from mcbrl_ppl._logs.gaps import outlasting_gaps, skipped_periods
+from mcbrl_ppl._logs.layouts import Contents, Layout, has_observation
+from mcbrl_ppl._logs.marks import Marks
+from mcbrl_ppl._logs.order import Order
+from mcbrl_ppl._logs.roles import Roles
+from mcbrl_ppl._logs.steps import UNSTATED, may_be_unseen
+from mcbrl_ppl._logs.table import Table, filled_down
+from mcbrl_ppl._worlds.frame import Frame
+from mcbrl_solver.base.arrays import Bools, Ints, first_members, group_numbers
+
+
+def steps_taken(rows: Rows) -> Ints:
+    """[row], the steps of its episode up to its own, with those that have no row."""
+    total = np.cumsum(rows.skipped + rows.is_step)
+    return total - filled_down(total - rows.is_step, rows.begins)
+
+
+def _below(values: Ints | Bools) -> Ints | Bools:
+    return np.roll(values, -1)
+
+
+def _above(values: Ints | Bools) -> Ints | Bools:
+    return np.roll(values, 1)
+
+
+class Linking:
+    """Joins a table's rows, which are in order, into episodes. Every array is over rows."""
+
+    def __init__(
+        self,
+        table: Table,
+        roles: Roles,
+        order: Order,
+        layout: Layout,
+        frame: Frame,
+        contents: Contents,
+        marks: Marks,
+    ) -> None:
+        self._table, self._roles, self._order, self._layout = table, roles, order, layout
+        self._frame, self._contents, self._marks = frame, contents, marks
+        self._skipped, self._is_timed = skipped_periods(order, layout), bool(order.columns)
+        self._has_action = contents.action >= 0
+        is_empty = ~self._has_action & (contents.before == MISSING) & (contents.after == MISSING)
+        is_empty &= (marks.ended != 1) | (layout.action is not None)
+        if has_observation(frame):
+            is_empty &= contents.observation < 0
+        # Rows that are waiting to be filled in, such as next year's, say nothing.
+        is_last = _below(order.is_first)
+        self._is_waiting = filled_down(is_empty[::-1], (is_last | ~is_empty)[::-1])[::-1] & is_empty
+        self._is_last = is_last | _below(self._is_waiting) | self._is_waiting
+        # Whether the gap before a row ends its episode. It is known once `rows` has been called.
+        self.is_apart = np.zeros(len(is_last), bool)
+
+    def rows(self, unit: Ints) -> Rows:
+        rows = self._by_period(unit) if self._layout.uses_next_row else self._by_step(unit)
+        # At the horizon "done" need not mean a terminal state.
+        is_spent = self._marks.is_vague & (steps_taken(rows) == (self._frame.horizon or 0))
+        is_seen = (rows.after >= 0) & (rows.observation >= 0)
+        return rows._replace(ended=np.where(is_spent & is_seen, UNSTATED, rows.ended))
+
+    def _by_period(self, unit: Ints) -> Rows:
+        """One row a period. A last state has a row with no action, which may hold the mark."""
+        contents, marks, frame = self._contents, self._marks, self._frame
+        is_terminal = terminal_visible_states(frame, contents.before)
+        acts = self._has_action
+        if self._layout.action is None:
+            acts = ~is_terminal & ~marks.is_cut
+        elif self._is_timed:  # then time passes, although the action was not recorded
+            is_over = is_terminal | marks.is_cut | _above(marks.is_cut) | self._is_at_horizon()
+            acts = acts | ~is_over
+        acts = acts & ~self._is_waiting
+        closes = ~_below(self._has_action | (acts & ~marks.is_cut & ~_above(marks.is_cut)))
+        goes_on = acts & ~self._is_last & (~marks.is_cut | closes)
+        goes_on &= ~(is_terminal & _above(goes_on) & frame.is_mdp & self._ends_by_state())
+        self.is_apart = outlasting_gaps(
+            self._skipped, ~_above(goes_on), acts & ~self._is_last | self._has_action, frame
+        )
+        goes_on &= ~_below(self.is_apart)
+        takes_mark = goes_on & closes & _below(marks.is_cut)
+        self._marks = marks = Marks(*(np.where(takes_mark, _below(own), own) for own in marks))
+        # The row of a run that has ended may be repeated to the end of the survey.
+        is_repeat = is_terminal & ~acts & ~self._order.is_first
+        is_repeat &= _above(contents.before) == contents.before
+        begins = ~_above(goes_on) & ~self._is_waiting & ~is_repeat
+        skipped = self._skipped * _above(goes_on)
+        after = np.where(goes_on & (_below(skipped) == 0), _below(contents.before), MISSING)
+        is_marked = self._has_action & ~goes_on
+        after = self._with_terminal_state(after, is_marked)
+        is_step = goes_on | (is_marked & ((after >= 0) | self._is_unseen_ending()))
+        # After a gap, the mark belongs to a step that has no row.
+        is_own_mark = _below(skipped) == 0
+        return Rows(
+            begins=begins,
+            skipped=skipped,
+            is_step=is_step,
+            before=contents.before,
+            is_before_evidence=~begins,
+            is_adrift=contents.before < 0,
+            action=contents.action,
+            after=after,
+            observation=contents.observation,
+            ended=np.where(is_own_mark, marks.ended, UNSTATED),
+            ended_in_gap=np.where(_above(takes_mark), _above(marks.ended), UNSTATED),
+            is_after_evidence=np.ones(len(unit), bool),
+            is_cut=marks.is_cut & is_own_mark,
+            is_cut_in_gap=_above(takes_mark),
+            unit=unit,
+        )
+
+    def _by_step(self, unit: Ints) -> Rows:
+        """Each row has its own outcome."""
+        contents, marks, table = self._contents, self._marks, self._table
+        before, is_first = contents.before, self._order.is_first
+        after = self._with_terminal_state(contents.after, self._has_action)
+        acts = self._has_action | (self._layout.action is None)
+        may_start = is_first | _above(marks.is_cut) | (not self._is_timed)
+        # A row with no action gives the state seen at the start, or else only the present state.
+        is_told = ~acts & may_start & ((after != MISSING) | (is_first & (before == MISSING)))
+        is_told &= ~self._is_waiting
+        has_outcome = (after != MISSING) | self._is_unseen_ending()
+        if has_observation(self._frame):
+            has_outcome |= contents.observation >= 0
+        is_open = ~has_outcome & (before != MISSING) & (self._is_last | (~acts & may_start))
+        is_step = ~is_told & ~is_open & ~self._is_waiting
+
+        begins = self._beginnings(after, is_step, is_told) & ~self._is_waiting
+        self.is_apart = outlasting_gaps(self._skipped, begins, is_step, self._frame)
+        self.is_apart &= ~self._is_waiting
+        begins |= self.is_apart
+        table.refuse(is_told & ~begins, "this step has no action.")
+        skipped = self._skipped * (~begins & ~self._is_waiting)
+        # The next row may say where a step led. Only a time shows that it is of the same run.
+        is_filled = is_step & (after < 0) & _below(~begins & (skipped == 0) & (before != MISSING))
+        is_filled &= (after == MISSING) | _below(before >= 0)
+        return Rows(
+            begins=begins,
+            skipped=skipped,
+            is_step=is_step,
+            before=np.where(is_told, after, before),
+            is_before_evidence=is_told & (after >= 0),
+            is_adrift=(np.where(is_told, after, before) < MISSING) | self.is_apart & (before < 0),
+            action=contents.action,
+            after=np.where(is_filled, _below(before), after),
+            observation=contents.observation,
+            ended=marks.ended,
+            ended_in_gap=np.full(len(unit), UNSTATED),
+            is_after_evidence=~is_filled | self._is_timed,
+            is_cut=marks.is_cut,
+            is_cut_in_gap=np.zeros(len(unit), bool),
+            unit=unit,
+        )
+
+    def _beginnings(self, after: Ints, is_step: Bools, is_told: Bools) -> Bools:
+        contents, marks, order = self._contents, self._marks, self._order
+        is_timed, acts = self._is_timed, self._has_action | (self._layout.action is None)
+        was_cut = _above(marks.is_cut & is_step)
+        # An episode's name may come again, but only after other rows or with a new start.
+        is_apart = np.abs(np.diff(order.rows, prepend=0)) > 1
+        if {"episode", "ended"} <= self._roles.of.keys():
+            was_cut &= is_apart | ~acts | (_above(marks.ended) != 1)
+        is_next = self._skipped == 0
+        follows_step = _above(is_step | is_told)
+        jumps = is_next & (self._disagree(_above(after), contents.before) | contents.breaks)
+        jumps |= ~follows_step & (contents.before != MISSING)
+        is_again = is_told & is_apart & (not is_timed)
+        stays = ~acts & (contents.before != MISSING) & ~jumps  # only the present state
+        begins = order.is_first | (was_cut & ~stays) | jumps | is_again
+        if self._frame.is_mdp and self._ends_by_state():
+            begins |= _above(is_step & terminal_visible_states(self._frame, after)) & acts
+        return begins
+
+    def _disagree(self, one: Ints, other: Ints) -> Bools:
+        """Whether no visible state fits both records."""
+        found = (one >= 0) & (other >= 0) & (one != other)
+        subsets = self._contents.subsets
+        rows = np.flatnonzero(
+            (np.minimum(one, other) < MISSING) & (one != MISSING) & (other != MISSING)
+        )
+        if len(rows):
+            low, high = np.minimum(one, other)[rows], np.maximum(one, other)[rows]
+            kind = group_numbers(MISSING - low, high - high.min())
+            first = first_members(kind)
+            agrees = [
+                subsets[MISSING - 1 - a, b]
+                if b >= 0
+                else (subsets[MISSING - 1 - a] & subsets[MISSING - 1 - b]).any()
+                for a, b in zip(low[first].tolist(), high[first].tolist(), strict=True)
+            ]
+            found[rows] = ~np.array(agrees)[kind]
+        return found
+
+    def _ends_by_state(self) -> bool:
+        return not self._roles.of.keys() & {"episode", "ended"}
+
+    def _is_unseen_ending(self) -> Bools:
+        return (self._marks.ended == 1) & may_be_unseen(self._frame)
+
+    def _place_in_series(self) -> Ints:
+        """The periods before each row, since its series began or the last mark."""
+        total = np.cumsum(self._skipped + 1)
+        return total - filled_down(total, self._order.is_first | _above(self._marks.is_cut))
+
+    def _is_at_horizon(self) -> Bools:
+        horizon = self._frame.horizon
+        if horizon is None:
+            return np.zeros(len(self._skipped), bool)
+        return self._place_in_series() % (horizon + 1) == horizon
+
+    def _with_terminal_state(self, after: Ints, acts: Bools) -> Ints:
+        """A mark says where a step led, in a world that has one terminal state."""
+        frame, marks = self._frame, self._marks
+        if may_be_unseen(frame) or len(frame.terminal) != 1:
+            return after
+        is_spent = marks.is_vague & (self._place_in_series() + 1 == (frame.horizon or 0))
+        is_over = acts & (after < 0) & marks.says_ended & ~is_spent
+        return np.where(is_over, frame.terminal[0], after)
