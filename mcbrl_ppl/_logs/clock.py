@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -23,6 +24,8 @@ from mcbrl_solver.base.arrays import Bools, Floats, Ints
 
 _WITHIN_A_YEAR, _WITHIN_A_DAY = (*LIKELY_TIMES[:5], "date"), ("time", "hour")  # the coarsest first
 _TRIED_TEXTS = 50
+_OF_ORIGIN = re.compile("built|birth|born|dob|install|construct|manufact|baujahr", re.IGNORECASE)
+_RISING, _FALLING, _MIXED = range(3)
 
 
 class Clock:
@@ -111,30 +114,32 @@ class Clock:
     def _look_elsewhere(self, roles: Roles) -> None:
         """Dates or years under a name that we do not know, such as "Jahr"."""
         others = {*range(len(self.table.columns))} - roles.taken - {*roles.likely_units}
+        found = []
         for at in sorted(others - {*roles.left_out}):
             texts, name = self._some_texts(at), self.table.columns[at].name
-            if len(texts) < 2 or not all(map(looks_like_time, texts)):
+            if len(texts) < 2 or not all(map(looks_like_time, texts)) or _OF_ORIGIN.search(name):
                 continue
-            found = self._readings(at, True)
-            moves = [self._moves(own.values) for own in found]
-            # A date of birth, or of the last repair, seldom changes from row to row.
-            if not moves or 2 * np.count_nonzero(moves[0]) <= len(moves[0]):
-                continue
-            rising, falling = (
-                [own for own, way in zip(found, moves, strict=True) if (sign * way >= 0).all()]
-                for sign in (1, -1)
-            )
-            if fitting := rising or falling or found * self._is_trusting:
-                spreads = [np.abs(self._moves(own.values)).std() for own in fitting]
-                self.parts, self.used = {"date": fitting[int(np.argmin(spreads))]}, [at]
-            if not rising:
-                advice = f"columns={{'time': {name!r}}}, or else columns={{{name!r}: None}}"
-                read = "so the rows were read newest first" if falling else "but was not used"
-                self.warnings.append(
-                    f"{self.table.name}: {name!r} seems to tell the time, {read}. To settle it, "
-                    f"give {advice}."
+            for times in self._readings(at, True):
+                moves = self._moves(times.values)
+                # The date of the last repair, say, seldom changes from row to row.
+                is_still = 2 * np.count_nonzero(moves) <= len(moves)
+                order = (
+                    _RISING if (moves >= 0).all() else _FALLING if (moves <= 0).all() else _MIXED
                 )
+                if self._is_trusting or not is_still:
+                    found.append(((order, is_still, at, _unevenness(moves)), times))
+        if not found:
             return
+        (order, _, at, _), times = min(found, key=lambda own: own[0])
+        if order != _MIXED or self._is_trusting:
+            self.parts, self.used = {"date": times}, [at]
+        if order != _RISING:
+            name = self.table.columns[at].name
+            read = "so the rows were read newest first" if self.used else "but was not used"
+            self.warnings.append(
+                f"{self.table.name}: {name!r} seems to tell the time, {read}. To settle it, give "
+                f"columns={{'time': {name!r}}}, or else columns={{{name!r}: None}}."
+            )
 
     def _some_texts(self, at: int) -> list[str]:
         return [text for text in self.table.columns[at].texts[:_TRIED_TEXTS] if text not in BLANKS]
@@ -197,9 +202,7 @@ class Clock:
             turns = [min((own < 0).sum(), (own > 0).sum()) for own in moves]
             return month_first if turns[1] < turns[0] else day_first
         if (one == other).all():  # then the more even spacing is the likelier
-            spreads = [
-                np.abs(own).std() / (np.abs(own).mean() or 1) if len(own) else 0 for own in moves
-            ]
+            spreads = [_unevenness(own) for own in moves]
             return month_first if spreads[1] < spreads[0] else day_first
         row = one[np.flatnonzero(one != other)[0]]
         doubt = (
@@ -224,6 +227,10 @@ def ranks_of(keys: Sequence[Floats | Ints]) -> Ints:
     ranks = np.empty(len(rows), np.int64)
     ranks[rows] = np.append(0, is_new.cumsum())
     return ranks
+
+
+def _unevenness(moves: Floats) -> float:
+    return float(np.abs(moves).std() / np.abs(moves).mean()) if moves.any() else 0.0
 
 
 def _with_turn_of_century(years: Floats) -> Floats:

@@ -10,7 +10,7 @@ from mcbrl_ppl._logs.cells import BLANKS
 from mcbrl_ppl._logs.doubts import doubts_of_layout, doubts_of_time
 from mcbrl_ppl._logs.entries import steps_of
 from mcbrl_ppl._logs.gaps import doubts_of_gaps, doubts_of_spacing
-from mcbrl_ppl._logs.layouts import contents_of, is_state_after, layout_of
+from mcbrl_ppl._logs.layouts import contents_of, has_actions, is_state_after, layout_of
 from mcbrl_ppl._logs.linking import Linking, steps_taken
 from mcbrl_ppl._logs.marks import marks_of
 from mcbrl_ppl._logs.order import Order, order_of
@@ -47,14 +47,16 @@ def read_episodes(table: Table, roles: Roles, frame: Frame, options: Options) ->
     layout = layout_of(table, roles, frame, order.is_first)
     marks, mark_columns, warnings = marks_of(table, roles, frame)
     may_start = order.is_first | np.roll(marks.is_cut, 1)
-    contents = contents_of(table, layout, frame, may_start, bool(order.columns))
+    # Otherwise an empty action is what separates episodes.
+    keeps_time = bool(order.columns) or options.idle is not None or not has_actions(table, layout)
+    contents = contents_of(table, layout, frame, may_start, keeps_time)
     if is_state_after(layout, contents):
         layout = layout._replace(before=[])
-        contents = contents_of(table, layout, frame, may_start, bool(order.columns))
+        contents = contents_of(table, layout, frame, may_start, keeps_time)
     warnings += [*order.warnings, *doubts_of_layout(table, roles, layout, contents, order)]
     warnings += doubts_of_spacing(table, order, layout, frame)
 
-    linking = Linking(table, roles, order, layout, frame, contents, marks)
+    linking = Linking(table, roles, order, layout, frame, contents, marks, keeps_time)
     rows, idle = linking.rows(unit), _idle_action(frame, options.idle)
     steps = steps_of(table, rows, frame, idle, contents.subsets, groups.unit_names)
     is_unknown = idle == UNKNOWN_ACTION

@@ -51,6 +51,13 @@ def doubts_of_spacing(table: Table, order: Order, layout: Layout, frame: Frame) 
         return
     name = table.columns[order.columns[-1]].name
     advice = "give its length, as in period=2 or period='month'."
+    # Where most rows share their time, it is only coarser than a step.
+    if layout.uses_next_row and 0 < 2 * spacing.is_tied.sum() <= (~order.is_first).sum():
+        yield (
+            f"{table.place(int(spacing.is_tied.argmax()))}: this row has the same {name} as its "
+            "neighbour, and was read as one step later. If it is of another unit, name that "
+            "column with columns={'unit': …}."
+        )
     if spacing.skipped.any() and not skipped.any():
         if does_time_tell or (not spacing.is_within_days and (~order.is_first).sum() > 2):
             yield (

@@ -51,6 +51,7 @@ class Contents(NamedTuple):
     after: Ints  # the visible state
     observation: Ints
     breaks: Bools  # whether its echo differs from the signal above
+    may_be_start: Bools  # whether its outcome, if any, is the state seen at an episode's start
     moved: int  # cells that went to the nearest value
     subsets: Bools  # [subset, visible state]
 
@@ -140,6 +141,10 @@ def _is_state_before(table: Table, at: int, seen: int | None, frame: Frame) -> b
     return holds and not ((one == other).all() and len(keys) > 1)
 
 
+def has_actions(table: Table, layout: Layout) -> bool:
+    return layout.action is None or not BLANKS.issuperset(table.columns[layout.action].texts)
+
+
 def is_state_after(layout: Layout, rows: Contents) -> bool:
     """Whether a state that stands behind the action only says again where each step led."""
     if layout.signal is None or not layout.before or layout.action is None:
@@ -151,19 +156,20 @@ def is_state_after(layout: Layout, rows: Contents) -> bool:
 
 
 def contents_of(
-    table: Table, layout: Layout, frame: Frame, may_start: Bools, is_timed: bool
+    table: Table, layout: Layout, frame: Frame, may_start: Bools, keeps_time: bool
 ) -> Contents:
-    """Where `is_timed`, a row with no action is a step, unless an episode `may_start` there."""
+    """Where the log `keeps_time`, a row with no action is a step, unless an episode `may_start` there."""
     reader, nothing = _Reader(table, frame), np.full(len(table.lines), MISSING)
     is_measured, everywhere = frame.variables is not None, np.ones(len(nothing), bool)
     action = nothing
     if layout.action is not None:
         action = reader.labels(layout.action, frame.actions, is_measured, everywhere)
-    # A row that has no action and opens its series gives the state seen at the start.
-    is_start = (action < 0) & (layout.action is not None) & (may_start | (not is_timed))
     before, after = (
         reader.states(own, layout.of_variables) for own in (layout.before, layout.after)
     )
+    is_start = (action < 0) & (layout.action is not None)
+    if keeps_time:
+        is_start &= may_start & (before == MISSING)
     observation, breaks = 0 * nothing, ~everywhere
     if layout.observation is not None and frame.observations:
         observation = reader.labels(layout.observation, frame.observations, is_measured, ~is_start)
@@ -185,7 +191,7 @@ def contents_of(
             breaks, shown = _echoes(table, layout.echo, layout.signal, frame)
             before = np.where((before == MISSING) | ((before < 0) & (shown >= 0)), shown, before)
     subsets = np.array(reader.subsets, bool).reshape(-1, len(frame.visible_states))
-    return Contents(action, before, after, observation, breaks, reader.moved, subsets)
+    return Contents(action, before, after, observation, breaks, is_start, reader.moved, subsets)
 
 
 def _echoes(table: Table, echo: int, signal: int, frame: Frame) -> tuple[Bools, Ints]:

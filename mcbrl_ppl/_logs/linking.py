@@ -32,7 +32,10 @@ def _above(values: Ints | Bools) -> Ints | Bools:
 
 
 class Linking:
-    """Joins a table's rows, which are in order, into episodes. Every array is over rows."""
+    """Joins a table's rows, which are in order, into episodes. Every array is over rows.
+
+    In a log that `keeps_time`, a row with no action is a step all the same.
+    """
 
     def __init__(
         self,
@@ -43,11 +46,12 @@ class Linking:
         frame: Frame,
         contents: Contents,
         marks: Marks,
+        keeps_time: bool,
     ) -> None:
         self._table, self._roles, self._order, self._layout = table, roles, order, layout
         self._frame, self._contents, self._marks = frame, contents, marks
         self._skipped, self._is_timed = skipped_periods(order, layout), bool(order.columns)
-        self._has_action = contents.action >= 0
+        self._has_action, self._keeps_time = contents.action >= 0, keeps_time
         is_empty = ~self._has_action & (contents.before == MISSING) & (contents.after == MISSING)
         is_empty &= (marks.ended != 1) | (layout.action is not None)
         if has_observation(frame):
@@ -73,7 +77,7 @@ class Linking:
         acts = self._has_action
         if self._layout.action is None:
             acts = ~is_terminal & ~marks.is_cut
-        elif self._is_timed:  # then time passes, although the action was not recorded
+        elif self._keeps_time:
             is_over = is_terminal | marks.is_cut | _above(marks.is_cut) | self._is_at_horizon()
             acts = acts | ~is_over
         acts = acts & ~self._is_waiting
@@ -121,9 +125,9 @@ class Linking:
         before, is_first = contents.before, self._order.is_first
         after = self._with_terminal_state(contents.after, self._has_action)
         acts = self._has_action | (self._layout.action is None)
-        may_start = is_first | _above(marks.is_cut) | (not self._is_timed)
+        may_start = is_first | _above(marks.is_cut) | (not self._keeps_time)
         # A row with no action gives the state seen at the start, or else only the present state.
-        is_told = ~acts & may_start & ((after != MISSING) | (is_first & (before == MISSING)))
+        is_told = contents.may_be_start & ((after != MISSING) | (is_first & (before == MISSING)))
         is_told &= ~self._is_waiting
         has_outcome = (after != MISSING) | self._is_unseen_ending()
         if has_observation(self._frame):

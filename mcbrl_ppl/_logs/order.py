@@ -60,7 +60,7 @@ def order_of(
     text = (
         f"{'in order of' if is_sorted else 'sorted by'} {by}" if by else "in the order of the rows"
     )
-    spacing = Spacing(np.zeros(len(rows), np.int64))
+    spacing = Spacing(np.zeros(len(rows), np.int64), np.zeros(len(rows), bool))
     if clock.used:
         spacing = spacing_of(clock, rows, is_first, period)
     return Order(rows, is_first, spacing, clock.used, text + clock.remark, warnings)

@@ -8,6 +8,7 @@ import numpy as np
 
 from mcbrl_ppl._logs.calendar import DAY, SATURDAY, SECONDS, SUNDAY, YEAR, Times, moments_of
 from mcbrl_ppl._logs.clock import Clock
+from mcbrl_ppl._logs.roles import key_of
 from mcbrl_ppl._logs.table import counted, filled_down
 from mcbrl_ppl._logs.times import TIMESTAMP
 from mcbrl_ppl._support.errors import MCBRLError
@@ -24,6 +25,7 @@ class Spacing(NamedTuple):
     """What the times of neighbouring rows say."""
 
     skipped: Ints  # [position], the periods without a row before this one
+    is_tied: Bools  # [position], whether it has the same time as the row above
     step: str = ""  # its length in words, unless that is plain from the column
     is_clear: bool = True  # whether the times leave little doubt that a long gap is several steps
     is_even: bool = True  # whether the rows lie near a grid of whole steps
@@ -41,7 +43,9 @@ def spacing_of(clock: Clock, rows: Ints, is_first: Bools, period: float | str | 
         role = "year"
     is_count = role in _COUNTS and not is_calendar and values.max() < TIMESTAMP
     gaps = _gaps(values, is_first)
-    found = Spacing(np.zeros(len(rows), np.int64), count=values if is_count and is_whole else None)
+    is_tied = (values == np.roll(values, 1)) & ~is_first & ~clock.is_undated[rows]
+    count = values if is_count and is_whole else None
+    found = Spacing(np.zeros(len(rows), np.int64), is_tied, count=count)
     if not gaps.any():
         return found
     if period is not None:
@@ -61,10 +65,10 @@ def spacing_of(clock: Clock, rows: Ints, is_first: Bools, period: float | str | 
     found = found._replace(skipped=skipped, step=_in_words(step, role, is_calendar))
     if period is not None or (is_count and is_whole):
         return found._replace(count=found.count if step == 1 else None)
-    has_ties = 8 * ((gaps == 0) & ~is_first & ~clock.is_undated[rows]).sum() >= len(rows)
+    has_ties = 8 * is_tied.sum() >= len(rows)
     return found._replace(
         is_clear=is_count or _is_clear(ratios, step if is_calendar else None, bool(has_ties)),
-        is_even=_is_even(ratios),
+        is_even=_is_even(ratios, 1),
         is_within_days=step < (1 - _JITTER) * DAY if is_calendar else values.max() >= TIMESTAMP,
         is_guess=is_whole and step != 1 and role != "date" and len(clock.parts) == 1,
     )
@@ -75,6 +79,9 @@ def _axis(clock: Clock, period: float | str | None) -> tuple[str, Times]:
     if clock.steps is not None and not (isinstance(period, str) and clock.parts):
         return "step", clock.steps
     role = next(iter(clock.parts)) if len(clock.parts) == 1 else "date"
+    name = key_of(clock.table.columns[clock.used[0]].name).removesuffix("s")
+    if len(clock.parts) == 1 and name in SECONDS:  # whatever role the user gave it
+        role = name
     return role, moments_of(clock.parts)
 
 
@@ -115,8 +122,8 @@ def _on_the_calendar(step: float, gaps: Floats) -> float:
     return YEAR if step > (1 - _JITTER) * YEAR else float(near[0]) if len(near) else step
 
 
-def _is_even(ratios: Floats) -> bool:
-    return bool(np.mean(np.abs(ratios - np.rint(ratios).clip(1)) <= _JITTER) >= 0.8)
+def _is_even(ratios: Floats, share: float = 0.8) -> bool:
+    return bool(np.mean(np.abs(ratios - np.rint(ratios).clip(1)) <= _JITTER) >= share)
 
 
 def _is_clear(ratios: Floats, seconds: float | None, has_ties: bool) -> bool:

@@ -11,15 +11,18 @@ from mcbrl_ppl._logs.cells import BLANKS
 from mcbrl_ppl._logs.roles import Roles
 from mcbrl_ppl._logs.table import Column, Table
 from mcbrl_ppl._logs.times import looks_like_time
-from mcbrl_solver.base.arrays import Ints, first_members, group_numbers
+from mcbrl_solver.base.arrays import Ints, group_numbers
 
 _TRIED_TEXTS = 50
-_NOUNS = (
-    "bus|engine|bridge|structure|segment|person|pat|subj|user|case|animal|tree|plant|household|firm"
-    "|company|center|centre|clinic|hospital|country|region|station|cohort"
+_THINGS = "bus|engine|bridge|structure|person|pat|pt|subj|animal|tree|household"
+_GROUPS = (
+    "segment|user|case|plant|firm|company|center|centre|clinic|hospital|country|region|station"
+    "|cohort"
 )
+_NUMBER = " ?(id|no|nr|num|number|name|code)?"
+_NAMES_A_THING = re.compile(f"({_THINGS}){_NUMBER}")
 _NAMES_A_UNIT = re.compile(
-    rf"({_NOUNS}) ?(id|no|nr|name|code)?|.*(\b(id|no|nr|tag|serial)|num|number)|[^aeiou]{{1,2}}id"
+    rf"({_THINGS}|{_GROUPS}){_NUMBER}|.*(\b(id|no|nr|tag|serial)|num|number)|[^aeiou]{{1,2}}id"
 )
 
 
@@ -35,9 +38,14 @@ def _may_name_units(column: Column) -> bool:
     return _has_units_name(column) or not all(map(looks_like_time, column.texts[:_TRIED_TEXTS]))
 
 
-def _has_units_name(column: Column) -> bool:
+def _has_units_name(column: Column, pattern: re.Pattern[str] = _NAMES_A_UNIT) -> bool:
     words = re.sub(r"(?<=[a-z])(?=[A-Z])|[\W_\d]+", " ", column.name).casefold()
-    return bool(_NAMES_A_UNIT.fullmatch(words.strip()))
+    return bool(pattern.fullmatch(words.strip()))
+
+
+def _is_panel(code: Ints) -> bool:
+    """Whether there are several values, with two rows each on average."""
+    return bool(0 < code.max() < len(code) // 2)
 
 
 def _stands_together(code: Ints) -> bool:
@@ -99,6 +107,8 @@ class Search:
         is_possible = has_repeats and (is_full or is_in_blocks) and (sizes > 1).sum() > 1
         if is_possible and self._count_repeats(divided) <= self._repeats / 20:
             yield 0 if is_named else 2, "it tells apart the rows that have the same time"
+        if _has_units_name(column, _NAMES_A_THING) and not self._group.any():
+            yield 4, "of its name"
         if not (is_full and _stands_together(code) and _stands_together(divided)):
             return
         if is_named and not self._group.any():
@@ -109,12 +119,9 @@ class Search:
     def doubtful(self, found: dict[int, tuple[Column, Ints]]) -> Column | None:
         """A column that may name units, although too little shows it."""
         for column, code in found.values():
-            if self._time is None:
-                is_varied = (code != code[first_members(self._group)][self._group]).any()
-                if is_varied and _has_units_name(column) and not self._group.any():
-                    return column
-            elif 8 * self._repeats >= len(code) and all(column.texts):
-                divided = group_numbers(self._group, code)
-                if not self._count_repeats(divided):
-                    return column
+            if _has_units_name(column) and not self._group.any() and _is_panel(code):
+                return column
+            is_crowded = 8 * self._repeats >= len(code) and all(column.texts)
+            if is_crowded and not self._count_repeats(group_numbers(self._group, code)):
+                return column
         return None

@@ -93,6 +93,8 @@ def test_the_user_may_give_the_length_of_a_step(header, times, period, expected)
         ("year", "1|2|3|5", "line 5: a gap of 1 missing period lies before this row"),
         ("year", "1990|1995|2000", "no two rows are one step apart, where a step is 1 year"),
         ("years", "0|0.9|2.4|3.9|4.5", "'years' are irregular, and a step was taken to be 1 year"),
+        ("year", "1|2|2|3", "line 4: this row has the same year as its neighbour"),
+        ("operator id", "a|b|a|b", "If 'operator id' names several"),
         ("time", "0|2|4", "a step was taken to be 2"),
         ("year", "2013|2014|20015", "line 4: the gap before this row runs past 1,000 steps"),
         ("timestamp", "2024-01-01 9:00:00|2024-01-01 9:00:07|2024-01-01 9:03:00", "still read as one step"),
@@ -135,6 +137,8 @@ def test_a_bad_option_is_refused(options, told):
         ("year,Becken", "1,a|1,b|1,c|2,a|2,b|2,c", "Becken"),
         ("Jahr,Becken", "2001,a|2002,a|2001,b|2002,b|2001,c|2002,c", "Becken"),
         ("Bus No", "7|7|9|9|8|8", "Bus No"),
+        ("Bridge,Inspected", "a,2001-01-05|b,2001-01-06|c,2001-01-09|a,2002-01-04|b,2002-01-08|c,2002-01-09", "Bridge"),
+        ("Akte,built,Survey year", "a,1950,2001|b,1960,2001|c,1940,2001|a,1950,2002|b,1960,2002|c,1940,2002", "Akte"),
         ("Klinik,id,visit", "x,1,1|x,1,2|x,2,1|x,2,2|y,1,1|y,1,2", "Klinik"),
         ("Klinik,id", "x,1|x,1|x,2|x,2|y,1|y,1", "Klinik"),
         ("centre,id,year", "x,1,1|x,1,2|x,2,1|x,2,2|y,1,3|y,1,4", "centre"),
@@ -158,7 +162,7 @@ def test_another_column_in_blocks_names_no_unit(column):
     assert intervals(periods(f"year,{column}", "1,a|2,a|3,b|4,b")) == [1] * 3
 
 
-@pytest.mark.parametrize("text", ["year,state,action / 1,new, / 2,used,", "state,action / new, / used,"])  # fmt: skip
+@pytest.mark.parametrize("text", ["year,state,action / 1,new, / 2,used,", "state,action / new, / used,", "action,obs / ,new / ,used", "state,action,next_state / new,,used / used,,used"])  # fmt: skip
 def test_a_log_without_any_action_says_that_nothing_was_learnt(text):
     with pytest.warns(mc.MCBRLWarning) as caught:
         assert mc.log_likelihood(read(text), PUMP) == [0]
