@@ -17,6 +17,7 @@ SECONDS = {
 }  # fmt: skip
 SATURDAY, SUNDAY = 0, 1  # days since 1 January 2000, modulo 7
 _MONDAY = 2
+_SERIAL_ORIGIN = 36_526  # 1 January 2000, as spreadsheets number days
 _ORIGIN = np.datetime64("2000-01")
 
 
@@ -31,6 +32,14 @@ def first_of_month(year: Floats, month: Floats) -> Floats:
     """The moment at which each month begins. January is 1."""
     months = _ORIGIN + (12 * (year - 2000) + month - 1).astype(np.int64)
     return (months.astype("M8[D]") - _ORIGIN) / np.timedelta64(1, "s")
+
+
+def from_serial_days(times: Times) -> Times:
+    """A spreadsheet may save dates as days since 1900. Any other times stay as they are."""
+    values = times.values
+    if times.is_calendar or values.min() < 10_000 or values.max() > 80_000:
+        return times
+    return Times((values - _SERIAL_ORIGIN) * DAY, True)
 
 
 def moments_of(parts: Mapping[str, Times]) -> Times:

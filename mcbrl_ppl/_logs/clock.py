@@ -7,8 +7,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mcbrl_ppl._logs.calendar import Times
+from mcbrl_ppl._logs.calendar import Times, from_serial_days
 from mcbrl_ppl._logs.cells import BLANKS
+from mcbrl_ppl._logs.numbers import readings_of
 from mcbrl_ppl._logs.roles import LIKELY_TIMES, Roles, key_of
 from mcbrl_ppl._logs.table import Column, Table, filled_down
 from mcbrl_ppl._logs.times import (
@@ -93,7 +94,7 @@ class Clock:
                 is_elapsed = key_of(self.table.columns[of[name]].name).endswith("s")
                 if name == "year" and not is_elapsed and not times.is_calendar:
                     times = Times(_with_turn_of_century(values))
-                found[name] = times
+                found[name] = from_serial_days(times) if name == "date" else times
                 self.used.append(of[name])
         return found
 
@@ -157,6 +158,8 @@ class Clock:
         if BLANKS.issuperset(column.texts):
             return None
         found = self._readings(at, are_dates)
+        texts = self._some_texts(at)
+        is_expected |= 2 * sum(bool(readings_of(text)) for text in texts) >= len(texts) > 0
         if not found and is_expected:
             self.warnings.append(
                 f"{self.table.name}: the column {column.name!r} holds cells that are no times, so "

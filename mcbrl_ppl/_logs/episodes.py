@@ -14,6 +14,7 @@ from mcbrl_ppl._logs.layouts import contents_of, has_actions, is_state_after, la
 from mcbrl_ppl._logs.linking import Linking, steps_taken
 from mcbrl_ppl._logs.marks import marks_of
 from mcbrl_ppl._logs.order import Order, order_of
+from mcbrl_ppl._logs.remarks import without_remarks
 from mcbrl_ppl._logs.roles import Roles
 from mcbrl_ppl._logs.steps import UNKNOWN_ACTION, UNSTATED, Steps
 from mcbrl_ppl._logs.table import Table, counted
@@ -41,6 +42,7 @@ class Reading(NamedTuple):
 
 
 def read_episodes(table: Table, roles: Roles, frame: Frame, options: Options) -> Reading:
+    table = without_remarks(table, roles)
     groups = groups_of(table, roles, options.day_first)
     order = order_of(table, roles, groups, options.day_first, options.period)
     table, unit = table.take(order.rows), groups.unit[order.rows]

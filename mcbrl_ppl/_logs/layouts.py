@@ -158,7 +158,7 @@ def is_state_after(layout: Layout, rows: Contents) -> bool:
 def contents_of(
     table: Table, layout: Layout, frame: Frame, may_start: Bools, keeps_time: bool
 ) -> Contents:
-    """Where the log `keeps_time`, a row with no action is a step, unless an episode `may_start` there."""
+    """In a log that `keeps_time`, a row with no action is a start only where one `may_start`."""
     reader, nothing = _Reader(table, frame), np.full(len(table.lines), MISSING)
     is_measured, everywhere = frame.variables is not None, np.ones(len(nothing), bool)
     action = nothing

@@ -44,6 +44,7 @@ def spacing_of(clock: Clock, rows: Ints, is_first: Bools, period: float | str | 
     is_count = role in _COUNTS and not is_calendar and values.max() < TIMESTAMP
     gaps = _gaps(values, is_first)
     is_tied = (values == np.roll(values, 1)) & ~is_first & ~clock.is_undated[rows]
+    is_count |= is_whole and bool((gaps == 1).any()) and len(clock.parts) <= 1 and not is_tied.any()
     count = values if is_count and is_whole else None
     found = Spacing(np.zeros(len(rows), np.int64), is_tied, count=count)
     if not gaps.any():
@@ -77,7 +78,8 @@ def spacing_of(clock: Clock, rows: Ints, is_first: Bools, period: float | str | 
 def _axis(clock: Clock, period: float | str | None) -> tuple[str, Times]:
     """A count of steps says more than dates do."""
     if clock.steps is not None and not (isinstance(period, str) and clock.parts):
-        return "step", clock.steps
+        name = key_of(clock.table.columns[clock.used[-1]].name)
+        return "time" if name == "t" else "step", clock.steps
     role = next(iter(clock.parts)) if len(clock.parts) == 1 else "date"
     name = key_of(clock.table.columns[clock.used[0]].name).removesuffix("s")
     if len(clock.parts) == 1 and name in SECONDS:  # whatever role the user gave it

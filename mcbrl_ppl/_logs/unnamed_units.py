@@ -85,6 +85,9 @@ class Search:
 
     def _reasons(self, column: Column, code: Ints) -> Iterator[tuple[int, str]]:
         """The strongest have the lowest rank."""
+        is_named, is_full = _has_units_name(column), BLANKS.isdisjoint(column.texts)
+        if not (is_named or self._time is None or self._repeats or self._goes_back.any()):
+            return
         changes = (np.diff(code[self._rows]) != 0) & self._is_inside
         if not changes.any():
             return
@@ -93,7 +96,6 @@ class Search:
         if (sizes > 1).sum() < min(2, len(sizes) - 1) or 4 * len(sizes) > 3 * len(code):
             return
         is_in_blocks = changes.sum() + (~self._is_inside).sum() + 1 == len(sizes)
-        is_named, is_full = _has_units_name(column), BLANKS.isdisjoint(column.texts)
         if self._goes_back.any() and changes[self._goes_back].all():
             if self._repeats:
                 is_sure = is_in_blocks or (changes == self._goes_back).all()

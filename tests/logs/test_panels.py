@@ -41,6 +41,8 @@ def intervals(log):
         ("year", "2001.0|2001.25|2001.5|2002.0", [1, 1, 2]),
         ("season", "2019/20|2020/21|2022/23", [1, 2]),
         ("visit", "1|2|4", [1, 2]),
+        ("t", "0|1500|3010|6000", [1, 1, 2]),
+        ("day", "1|2|10", [1, 8]),
         ("year,month", "2001,11|2001,12|2003,1|2003,2", [1, 13, 1]),
         ("year,month", "2001,Nov|2001,Dec|2002,Mar", [1, 3]),
         ("year,month", "2001,5|2002,6|2004,5", [1, 2]),
@@ -57,6 +59,7 @@ def intervals(log):
         ("date", "2024-03-07|2024-03-08|2024-03-11|2024-03-13", [1, 1, 2]),
         ("date", "2024-03-08|2024-03-09|2024-03-10|2024-03-12", [1, 1, 2]),
         ("date", "2024-03-01|2024-03-15|2024-04-12", [1, 2]),
+        ("date", "41772|42144|43265", [1, 3]),
         ("date", "5-Mar-68|5-Mar-69|5-Mar-70|5-Mar-76", [1, 1, 6]),
         ("date", "25/3/68|25/3/69|25/3/70|25/3/76", [1, 1, 6]),
         ("date", "25/3/69|25-Mar-70|25 March 1971", [1, 1]),
@@ -95,6 +98,7 @@ def test_the_user_may_give_the_length_of_a_step(header, times, period, expected)
         ("years", "0|0.9|2.4|3.9|4.5", "'years' are irregular, and a step was taken to be 1 year"),
         ("year", "1|2|2|3", "line 4: this row has the same year as its neighbour"),
         ("operator id", "a|b|a|b", "If 'operator id' names several"),
+        ("year,month", "1,11|1,#REF!|2,1", "'month' holds cells that are no times"),
         ("time", "0|2|4", "a step was taken to be 2"),
         ("year", "2013|2014|20015", "line 4: the gap before this row runs past 1,000 steps"),
         ("timestamp", "2024-01-01 9:00:00|2024-01-01 9:00:07|2024-01-01 9:03:00", "still read as one step"),
@@ -150,6 +154,11 @@ def test_units_under_any_name_are_kept_apart(header, rows, named):
         found = episodes_in(periods(header, rows), PUMP)
     assert found == [[("run", "used")]] * 3
     assert any(f"{named!r} was taken to name units" in str(own.message) for own in caught)
+
+
+def test_rows_of_remarks_are_no_periods():
+    rows = "North,,, / ,1,used,run / ,2,used, / South,(years),, / ,1,used,run / ,2,used, / ,Total,,"
+    assert episodes_in(read(f"unit,year,state,action / {rows}"), PUMP) == [[("run", "used")]] * 2
 
 
 def test_a_list_of_columns_names_the_unit():

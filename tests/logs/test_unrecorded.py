@@ -186,6 +186,17 @@ def test_one_variable_of_a_step_function(hidden, text, steps):
         assert advice.hidden["weeds"][1] == pytest.approx(joint[:, 1].sum() / joint.sum())
 
 
+def test_a_log_with_gaps_that_the_plan_was_made_from_counts_once():
+    def model():
+        return pond(0.4 + 0.5 * numpyro.sample("is_wet", dist.Bernoulli(0.5)))
+
+    rows = "t,level,weeds,action / 1,0,0,wait / 2,,1,cut / 3,2,0,wait / 5,1,0,"
+    earlier, later = (read(own, idle="wait") for own in (rows, f"{rows}cut / 6,0,,cut / 7,1,1,"))
+    plan = mc.plan(mc.condition_on(model, earlier), sampling="exact", max_iterations=1)
+    expected = np.exp(mc.log_likelihood(later, plan.problem))
+    assert mc.advise(plan, later).weights == pytest.approx(expected / expected.sum())
+
+
 def test_a_record_that_no_path_through_a_gap_allows_is_named():
     world = mc.MDP([[[0.5, 0.5]], [[0, 1]]], [[1], [0]], 0.9, states=["new", "used"])
     with pytest.raises(mc.MCBRLError, match="line 3: 'new' cannot follow"):
