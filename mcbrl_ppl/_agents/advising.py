@@ -66,8 +66,9 @@ def advise(plan: Plan, log: AnyLog = ()) -> Advice:
     faults = [misfit(steps, problem, fit, is_new)]
     if effective < least and not problem.is_whole_prior:
         faults.append(
-            f"Too few worlds are left: about {effective:.0f} of {problem.num_worlds:,} carry the "
-            "weight. It is time to plan again, with condition_on or mcbrl run --log."
+            f"Too few worlds are left: about {effective:.0f} of {problem.num_worlds:,} "
+            f"{_carry(effective)} the weight. It is time to plan again, with condition_on or "
+            "mcbrl run --log."
         )
     shared: dict[str, Any] = {
         "posterior": beliefs(problem, weights[None])[0], "weights": weights,
@@ -86,12 +87,17 @@ def advise(plan: Plan, log: AnyLog = ()) -> Advice:
     return replace(units[name], units=units)
 
 
+def _carry(effective: float) -> str:
+    return "carries" if round(effective) == 1 else "carry"
+
+
 def _words(plan: Plan, log: AnyLog, weights: Floats, effective: float) -> dict[str, str]:
     problem, words = record_of(plan.problem), {}
     if believed := belief_texts(problem, weights[None], _SHOWN_PARAMETERS)[0]:
         words["Believed"] = ", ".join(believed)
     if not problem.is_whole_prior:
-        words["Worlds"] = f"about {effective:,.0f} of {problem.num_worlds:,} carry the weight"
+        share = f"{effective:,.0f} of {problem.num_worlds:,}"
+        words["Worlds"] = f"about {share} {_carry(effective)} the weight"
     return words | ({"Records": log.describe(plan.problem)} if isinstance(log, Log) else {})
 
 

@@ -238,5 +238,5 @@ def _unevenness(moves: Floats) -> float:
 
 def _with_turn_of_century(years: Floats) -> Floats:
     """Small numbers that are already in the right order may count years from any origin."""
-    full = with_centuries(years)
+    full = with_centuries(years).astype(float)
     return years if np.ptp(full - years) == 0 or (years.min() < 100 <= years.max() < 1000) else full

@@ -58,7 +58,7 @@ def doubts_of_time(
             f"{table.place(row)}: this episode runs past the horizon of {horizon}. "
             "If another begins here, give the log a column 'episode'."
         )
-    if (count := order.spacing.count) is None or len(order.columns) > 1:
+    if (count := order.spacing.numbers) is None or len(order.columns) > 1:
         return
     column = table.columns[order.columns[0]]
     is_late = begins & (count > 1) & (count <= (frame.horizon or 0))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -96,7 +96,7 @@ def layout_of(table: Table, roles: Roles, frame: Frame, is_first: Bools) -> Layo
     if is_whole and seen is not None:
         is_by_period = not before and echo is None and not has_observation(frame)
         if is_by_period and action is not None:
-            is_by_period = seen < action and acts[is_first & ~is_last].all()
+            is_by_period = seen < action and bool(acts[is_first & ~is_last].all())
             is_by_period = is_by_period and bool((~acts & is_last & ~is_first).any())
         if is_by_period and len(frame.visible_states) > 1:
             return Layout(action, [seen], [], None, None, None, False)
@@ -275,10 +275,11 @@ class _Reader:
         return state[kind]
 
     def _places(self, domains: list[Names]) -> Ints:
+        labels: tuple[Any, ...] = self.frame.visible_states
         return np.array(
             [
                 [domain.numbers[value] for domain, value in zip(domains, label, strict=True)]
-                for label in self.frame.visible_states
+                for label in labels
             ]
         )
 

@@ -87,7 +87,7 @@ def first_impossible(steps: Steps, problem: Problem) -> int | None:
     """The first step that no world allows after those before it."""
     is_impossible = np.zeros(len(steps.action), bool)
     for entries, kind, chances in _blocks(steps, problem, steps.is_evidence & ~steps.is_start):
-        is_impossible[entries] = ~chances.any(axis=1)[kind]
+        is_impossible[entries] = chances.max(axis=1)[kind] == 0
     return int(is_impossible.argmax()) if is_impossible.any() else None
 
 

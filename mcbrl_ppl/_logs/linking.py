@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from mcbrl_ppl._logs.cells import MISSING
 from mcbrl_ppl._logs.entries import Rows, terminal_visible_states
@@ -23,11 +26,11 @@ def steps_taken(rows: Rows) -> Ints:
     return total - filled_down(total - rows.is_step, rows.begins)
 
 
-def _below(values: Ints | Bools) -> Ints | Bools:
+def _below(values: NDArray[Any]) -> NDArray[Any]:
     return np.roll(values, -1)
 
 
-def _above(values: Ints | Bools) -> Ints | Bools:
+def _above(values: NDArray[Any]) -> NDArray[Any]:
     return np.roll(values, 1)
 
 
@@ -80,6 +83,8 @@ class Linking:
         elif self._keeps_time:
             is_over = is_terminal | marks.is_cut | _above(marks.is_cut) | self._is_at_horizon()
             acts = acts | ~is_over
+        else:  # a row that records nothing cannot be an episode's last state
+            acts = acts | ((contents.before == MISSING) & _above(acts) & ~marks.is_cut)
         acts = acts & ~self._is_waiting
         closes = ~_below(self._has_action | (acts & ~marks.is_cut & ~_above(marks.is_cut)))
         goes_on = acts & ~self._is_last & (~marks.is_cut | closes)
@@ -141,7 +146,10 @@ class Linking:
         begins |= self.is_apart
         table.refuse(is_told & ~begins, "this step has no action.")
         skipped = self._skipped * (~begins & ~self._is_waiting)
-        # The next row may say where a step led. Only a time shows that it is of the same run.
+        # The next row may say where a step led. That is evidence only if the rows are of one run,
+        # as a time shows, or states that always follow from the row above.
+        is_compared = (before != MISSING) & _above((after != MISSING) & ~marks.is_cut) & ~is_first
+        is_one_run = self._is_timed or (is_compared.any() and not begins[is_compared].any())
         is_filled = is_step & (after < 0) & _below(~begins & (skipped == 0) & (before != MISSING))
         is_filled &= (after == MISSING) | _below(before >= 0)
         return Rows(
@@ -156,7 +164,7 @@ class Linking:
             observation=contents.observation,
             ended=marks.ended,
             ended_in_gap=np.full(len(unit), UNSTATED),
-            is_after_evidence=~is_filled | self._is_timed,
+            is_after_evidence=~is_filled | is_one_run,
             is_cut=marks.is_cut,
             is_cut_in_gap=np.zeros(len(unit), bool),
             unit=unit,

@@ -115,7 +115,7 @@ def read_log(
     """
     expect("columns", columns, (Mapping, type(None)), "a dict such as {'action': 'Treatment'}")
     expect("day_first", day_first, (bool, type(None)), "True, False or None")
-    is_length = isinstance(period, Real) and not isinstance(period, bool) and 0 < period < math.inf  # type: ignore[operator]
+    is_length = isinstance(period, Real) and not isinstance(period, bool) and 0 < period < math.inf
     if not (period is None or is_length or (isinstance(period, str) and period in SECONDS)):
         raise MCBRLError(
             f"period must be a positive number or one of {listing(SECONDS)}, not {period!r}."

@@ -31,7 +31,7 @@ class Spacing(NamedTuple):
     is_even: bool = True  # whether the rows lie near a grid of whole steps
     is_within_days: bool = False  # whether a step is shorter than a day, as between events
     is_guess: bool = False  # whether the column's own unit is another likely length of a step
-    count: Floats | None = None  # [position], if the column numbers the steps
+    numbers: Floats | None = None  # [position], if the column numbers the steps
 
 
 def spacing_of(clock: Clock, rows: Ints, is_first: Bools, period: float | str | None) -> Spacing:
@@ -45,8 +45,8 @@ def spacing_of(clock: Clock, rows: Ints, is_first: Bools, period: float | str | 
     gaps = _gaps(values, is_first)
     is_tied = (values == np.roll(values, 1)) & ~is_first & ~clock.is_undated[rows]
     is_count |= is_whole and bool((gaps == 1).any()) and len(clock.parts) <= 1 and not is_tied.any()
-    count = values if is_count and is_whole else None
-    found = Spacing(np.zeros(len(rows), np.int64), is_tied, count=count)
+    numbers = values if is_count and is_whole else None
+    found = Spacing(np.zeros(len(rows), np.int64), is_tied, numbers=numbers)
     if not gaps.any():
         return found
     if period is not None:
@@ -65,7 +65,7 @@ def spacing_of(clock: Clock, rows: Ints, is_first: Bools, period: float | str | 
     skipped = (np.rint((gaps / step).clip(max=_MOST_STEPS)).astype(np.int64) - 1 - undated).clip(0)
     found = found._replace(skipped=skipped, step=_in_words(step, role, is_calendar))
     if period is not None or (is_count and is_whole):
-        return found._replace(count=found.count if step == 1 else None)
+        return found._replace(numbers=found.numbers if step == 1 else None)
     has_ties = 8 * is_tied.sum() >= len(rows)
     return found._replace(
         is_clear=is_count or _is_clear(ratios, step if is_calendar else None, bool(has_ties)),

@@ -145,11 +145,10 @@ class Episodes:
                 raise MCBRLError(f"{self._place(at)}: {error}") from None
         action, signal, marks = numbers
         is_known = (action != START) & (signal >= 0)
-        visible, seen = np.divmod(signal, frame.num_observations)
         steps = Steps(
             action=action,
-            visible=np.where(is_known, visible, signal),
-            observation=np.where(is_known, seen, UNSTATED),
+            visible=np.where(is_known, signal // frame.num_observations, signal),
+            observation=np.where(is_known, signal % frame.num_observations, UNSTATED),
             signal=signal,
             ended=marks,
             may_be_over=np.zeros(len(action), bool),

@@ -35,7 +35,7 @@ def groups_of(table: Table, roles: Roles, day_first: bool | None) -> Groups:
     used = [at for at, own in found.items() if own.any()] or [*found][:1]
     unit = group_numbers(np.zeros(count, np.int64), *(found[at] for at in used))
     is_guessed = used and not {*used} & {*roles.units}
-    named = np.zeros(count, np.int64)
+    named: Ints = np.zeros(count, np.int64)
     if "episode" in roles.of:
         named = _numbered(table.columns[roles.of["episode"]], False)
     warnings = []

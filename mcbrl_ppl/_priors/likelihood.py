@@ -57,10 +57,11 @@ class Conditioned:
         else:
             at = first_impossible(self._judged_steps(worlds), worlds)
         if at is not None:
+            where = f"any of {worlds.num_worlds:,} worlds" if worlds.num_worlds > 1 else "the world"
             raise MCBRLError(
                 f"{steps.place(at)}: {outcome_text(steps, frame, at)} cannot follow the "
-                f"action {steps.quoted(frame.actions[steps.action[at]])} here, in any of "
-                f"{worlds.num_worlds:,} worlds of the prior. Check the log, or widen the prior."
+                f"action {steps.quoted(frame.actions[steps.action[at]])} here, in {where} of the "
+                "prior. Check the log, or widen the prior."
             )
 
     def warn_of_misfit(self, worlds: Problem) -> None:

@@ -156,6 +156,11 @@ def test_units_under_any_name_are_kept_apart(header, rows, named):
     assert any(f"{named!r} was taken to name units" in str(own.message) for own in caught)
 
 
+@QUIET
+def test_a_row_that_records_nothing_is_a_step_without_a_time_too():
+    assert intervals(read("state,action / new,run / NA,NA / used,")) == [2]
+
+
 def test_rows_of_remarks_are_no_periods():
     rows = "North,,, / ,1,used,run / ,2,used, / South,(years),, / ,1,used,run / ,2,used, / ,Total,,"
     assert episodes_in(read(f"unit,year,state,action / {rows}"), PUMP) == [[("run", "used")]] * 2

@@ -89,6 +89,7 @@ def test_hidden_states_are_carried_through_a_gap(seed, inner):
         ("year,state,action,next_state / 1,new,run, / 2,used,run,used", 0.3 * 0.9),
         ("state,action,next_state / new,run, / used,run,used", 0.9),
         ("year,state,action,next_state / 1,new,,used / 2,used,run,used", 0.9),
+        ("state,action,next_state / new,run,new / new,run, / used,run,used", 0.7 * 0.3 * 0.9),
         ("action,obs / run,NA / run,used", 0.7 * 0.3 + 0.3 * 0.9),
     ],
 )
