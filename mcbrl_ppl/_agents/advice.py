@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from mcbrl_ppl._logs.table import counted
+from mcbrl_ppl._support.errors import counted
 from mcbrl_ppl._support.escaping import printable
+from mcbrl_ppl._support.rounding import figure
 from mcbrl_ppl._worlds.labels import Label, label_text
 
 _SHOWN_ACTIONS, _SHOWN_VALUES, _SHOWN_UNITS = 25, 4, 30
@@ -135,7 +136,8 @@ def _rows(own: Advice, action_name: str | None) -> list[tuple[str, str]]:
         shown = (f"{label_text(v)} ({chances[v]:.0%})" for v in likeliest if chances[v] >= 0.005)
         rows.append(("Hidden", f"{name}: {', '.join(shown) or 'spread over many values'}"))
     best = sorted(own.action_values.items(), key=lambda item: -item[1])
-    values = [f"{label_text(action)}: {value:,.6g}" for action, value in best[:_SHOWN_ACTIONS]]
+    shown_values = [value for _, value in best[:_SHOWN_ACTIONS]]
+    values = [f"{label_text(a)}: {figure(v, 6, shown_values)}" for a, v in best[:_SHOWN_ACTIONS]]
     rows.append(("Values", ", ".join(values) + ", …" * (len(best) > _SHOWN_ACTIONS)))
     if own.node is None:
         return [*rows, ("Policy", "the saved graph has no node for these records")]

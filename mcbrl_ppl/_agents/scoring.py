@@ -11,9 +11,9 @@ from mcbrl_ppl._graphs.building import policy_graph
 from mcbrl_ppl._graphs.convert import to_automaton
 from mcbrl_ppl._problem.face import MOMDP, record_of
 from mcbrl_ppl._solving import Solution
+from mcbrl_ppl._support.errors import counted
 from mcbrl_ppl._support.machine import all_cores, require_memory
 from mcbrl_ppl._support.progress import progress_bar
-from mcbrl_ppl._support.rounding import counted
 from mcbrl_ppl._vectors import AlphaVectors, nodes_of, searchable
 from mcbrl_solver.base.arrays import Floats, Ints
 from mcbrl_solver.base.workers import Workers

@@ -9,10 +9,10 @@ import numpy as np
 
 from mcbrl_ppl._agents.base import Agent, Setting, batch_of, batch_size_of
 from mcbrl_ppl._problem.face import MOMDP, record_of
-from mcbrl_ppl._support.errors import expect, seed_number, whole_number
+from mcbrl_ppl._support.errors import counted, expect, seed_number, whole_number
 from mcbrl_ppl._support.machine import require_memory, single_threaded_blas
 from mcbrl_ppl._support.progress import progress_bar
-from mcbrl_ppl._support.rounding import counted, decimals, fixed
+from mcbrl_ppl._support.rounding import decimals, fixed
 from mcbrl_ppl._worlds.world import World
 from mcbrl_solver.acting.stepping import sample_starts, sample_step
 from mcbrl_solver.base.arrays import Floats, Ints

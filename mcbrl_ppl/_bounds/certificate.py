@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from mcbrl_ppl._support.errors import counted
 from mcbrl_ppl._support.rounding import (
-    counted,
     decimals,
     figure,
     fixed,

@@ -51,6 +51,10 @@ Sheet = Annotated[str | None, Option(help="The workbook's sheet that holds the l
 DayFirst = Annotated[
     bool | None, Option("--day-first/--month-first", help="How the log writes 01/02/2024.")
 ]
+Period = Annotated[
+    str | None, Option(help="How long a step of the log takes: week, year and so on, or a number.")
+]
+Idle = Annotated[str | None, Option(help="The action of periods that have no row in the log.")]
 TimeLimit = Annotated[
     float | None,
     Option(help="Seconds for the solver.  [default: 10, or none with --max-iterations]"),
@@ -100,9 +104,11 @@ def run(
     columns: Columns = None,
     sheet: Sheet = None,
     day_first: DayFirst = None,
+    period: Period = None,
+    idle: Idle = None,
 ) -> None:
     """Plan for a prior: value bounds, a policy graph and regret bounds."""
-    records = find_log(log, columns, sheet, day_first)
+    records = find_log(log, columns, sheet, day_first, period, idle)
     model, out = find_prior(prior, records, args or []), out and make_folder(out)
     plan = mc.plan(
         model, samples if callable(model) else None, seed=seed, sampling=sampling,
@@ -123,10 +129,12 @@ def next_action(
     columns: Columns = None,
     sheet: Sheet = None,
     day_first: DayFirst = None,
+    period: Period = None,
+    idle: Idle = None,
     as_json: AsJson = False,
 ) -> None:
     """Follow the records with a saved plan, and say what to do now."""
-    records = find_log(log, columns, sheet, day_first)
+    records = find_log(log, columns, sheet, day_first, period, idle)
     advice = mc.advise(_load(plan), records or [])
     print(json.dumps(advice.to_dict(), indent=2) if as_json else advice)
 
@@ -179,9 +187,11 @@ def export(
     columns: Columns = None,
     sheet: Sheet = None,
     day_first: DayFirst = None,
+    period: Period = None,
+    idle: Idle = None,
 ) -> None:
     """Draw worlds from a prior, and write them for another solver."""
-    records = find_log(log, columns, sheet, day_first)
+    records = find_log(log, columns, sheet, day_first, period, idle)
     found = find_prior_or_world(prior, records, args or [], discount, horizon)
     checked_sampling(sampling)
     if callable(found):

@@ -23,21 +23,37 @@ Prior: TypeAlias = Callable[..., Any] | Mapping[Any, World]  # a model, or named
 
 
 def find_log(
-    path: Path | None, columns: list[str] | None, sheet: str | None, day_first: bool | None
+    path: Path | None,
+    columns: list[str] | None,
+    sheet: str | None,
+    day_first: bool | None,
+    period: str | None,
+    idle: str | None,
 ) -> Log | None:
     if path is None:
-        if columns or sheet is not None or day_first is not None:
+        if columns or any(given is not None for given in (sheet, day_first, period, idle)):
             raise MCBRLError(
-                "--column, --sheet and --day-first say how to read --log. Give it too."
+                "--column, --sheet, --day-first, --period and --idle say how to read --log. Give "
+                "it too."
             )
         return None
+    names: dict[str, list[str]] = {}
     for text in columns or ():
-        if "=" not in text:
+        role, equals, name = text.partition("=")
+        if not equals:
             raise MCBRLError(f"--column takes ROLE=NAME, such as unit=Lake, not {text!r}.")
+        names.setdefault(role, []).append(name)
     given = {
-        role: name or None for role, _, name in (text.partition("=") for text in columns or ())
+        role: own if role == "unit" and own[1:] else own[-1] or None for role, own in names.items()
     }
-    return read_log(path, columns=given, sheet=sheet, day_first=day_first)
+    return read_log(
+        path,
+        columns=given,
+        sheet=sheet,
+        day_first=day_first,
+        period=period and _value(period),
+        idle=idle,
+    )
 
 
 def find_prior(target: str, log: Log | None, args: list[str]) -> Prior:

@@ -11,9 +11,8 @@ from mcbrl_ppl._graphs.convert import Graph, labelled_edges, naming_faults, to_a
 from mcbrl_ppl._problem.face import MOMDP, record_of
 from mcbrl_ppl._problem.record import Problem
 from mcbrl_ppl._problem.sites import beliefs
-from mcbrl_ppl._support.errors import listing
+from mcbrl_ppl._support.errors import counted, listing
 from mcbrl_ppl._support.machine import all_cores
-from mcbrl_ppl._support.rounding import counted
 from mcbrl_ppl._worlds.frame import Frame
 from mcbrl_ppl._worlds.labels import natural_order, to_twelve_digits
 from mcbrl_ppl._worlds.world import World

@@ -16,10 +16,9 @@ from mcbrl_ppl._graphs.convert import Graph, check_structure, labelled_edges
 from mcbrl_ppl._graphs.rules.drawing import modes_dot
 from mcbrl_ppl._graphs.rules.rulebook import Rulebook, pages_in
 from mcbrl_ppl._support.disk import PathLike, replacing, suffix_of
-from mcbrl_ppl._support.errors import whole_number
+from mcbrl_ppl._support.errors import counted, whole_number
 from mcbrl_ppl._support.escaping import dot_string, shortened
 from mcbrl_ppl._support.fontconfig import without_fontconfig_warnings
-from mcbrl_ppl._support.rounding import counted
 from mcbrl_ppl._worlds.labels import Label, label_text, natural_order
 from mcbrl_ppl._worlds.named import names_of, template_of
 

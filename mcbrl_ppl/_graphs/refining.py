@@ -16,10 +16,9 @@ from mcbrl_ppl._graphs.convert import Graph, naming_faults, to_automaton
 from mcbrl_ppl._problem.face import record_of
 from mcbrl_ppl._problem.record import Problem, Source
 from mcbrl_ppl._solving import Solution
-from mcbrl_ppl._support.errors import MCBRLError, expect, not_negative, seed_number
+from mcbrl_ppl._support.errors import MCBRLError, counted, expect, not_negative, seed_number
 from mcbrl_ppl._support.machine import all_cores, default_threads, memory_size, single_threaded_blas
 from mcbrl_ppl._support.progress import progress_bar
-from mcbrl_ppl._support.rounding import counted
 from mcbrl_solver.base.workers import Stopped, Workers, available_cores
 from mcbrl_solver.beliefs.space import Space
 from mcbrl_solver.graphs import closing

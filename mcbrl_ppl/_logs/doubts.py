@@ -9,7 +9,8 @@ import numpy as np
 from mcbrl_ppl._logs.layouts import Contents, Layout
 from mcbrl_ppl._logs.order import Order
 from mcbrl_ppl._logs.roles import Roles, key_of
-from mcbrl_ppl._logs.table import Table, counted
+from mcbrl_ppl._logs.table import Table
+from mcbrl_ppl._support.errors import counted
 from mcbrl_ppl._worlds.frame import Frame
 from mcbrl_solver.base.arrays import Bools, Ints
 

@@ -17,9 +17,9 @@ from mcbrl_ppl._logs.order import Order, order_of
 from mcbrl_ppl._logs.remarks import without_remarks
 from mcbrl_ppl._logs.roles import Roles
 from mcbrl_ppl._logs.steps import UNKNOWN_ACTION, UNSTATED, Steps
-from mcbrl_ppl._logs.table import Table, counted
+from mcbrl_ppl._logs.table import Table
 from mcbrl_ppl._logs.units import groups_of
-from mcbrl_ppl._support.errors import MCBRLError
+from mcbrl_ppl._support.errors import MCBRLError, counted
 from mcbrl_ppl._worlds.frame import Frame
 from mcbrl_ppl._worlds.labels import Label
 from mcbrl_solver.base.arrays import Bools

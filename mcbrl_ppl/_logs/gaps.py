@@ -8,7 +8,8 @@ import numpy as np
 
 from mcbrl_ppl._logs.layouts import Layout
 from mcbrl_ppl._logs.order import Order
-from mcbrl_ppl._logs.table import Table, counted, filled_down
+from mcbrl_ppl._logs.table import Table, filled_down
+from mcbrl_ppl._support.errors import counted
 from mcbrl_ppl._worlds.frame import Frame
 from mcbrl_solver.base.arrays import Bools, Ints
 

@@ -9,9 +9,9 @@ import numpy as np
 from mcbrl_ppl._logs.calendar import DAY, SATURDAY, SECONDS, SUNDAY, YEAR, Times, moments_of
 from mcbrl_ppl._logs.clock import Clock
 from mcbrl_ppl._logs.roles import key_of
-from mcbrl_ppl._logs.table import counted, filled_down
+from mcbrl_ppl._logs.table import filled_down
 from mcbrl_ppl._logs.times import TIMESTAMP
-from mcbrl_ppl._support.errors import MCBRLError
+from mcbrl_ppl._support.errors import MCBRLError, counted
 from mcbrl_solver.base.arrays import Bools, Floats, Ints
 
 _COUNTS = "year", "season", "quarter", "month", "week", "visit", "step"  # each of which is a step

@@ -96,7 +96,3 @@ def require_room(name: str, rows: int, columns: int) -> None:
 def filled_down(values: Any, is_given: Bools) -> Any:
     """As under a merged cell. Rows above the first that is given keep their own."""
     return values[np.maximum.accumulate(np.where(is_given, np.arange(len(values)), 0))]
-
-
-def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"

@@ -16,7 +16,8 @@ from mcbrl_ppl._graphs.rules.rulebook import Rulebook, pages_in
 from mcbrl_ppl._pictures.page import table, tag
 from mcbrl_ppl._plan import Plan
 from mcbrl_ppl._problem.face import record_of
-from mcbrl_ppl._support.rounding import counted, fixed, round_down, round_up
+from mcbrl_ppl._support.errors import counted
+from mcbrl_ppl._support.rounding import fixed, round_down, round_up
 
 
 def rule_section(plan: Plan, rules: Rulebook | None) -> Iterator[str]:

@@ -66,8 +66,3 @@ def figure(value: float, digits: int = 4, beside: Iterable[float] = ()) -> str:
     """A value without an exponent or trailing zeros, to be compared with those `beside` it."""
     text = fixed(value, decimals([value, *beside], digits))
     return text.rstrip("0").rstrip(".") if "." in text else text
-
-
-def counted(count: int, noun: str) -> str:
-    """As in "1 node" and "2,000 nodes"."""
-    return f"{count:,} {noun}{'s' * (count != 1)}"

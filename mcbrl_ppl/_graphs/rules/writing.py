@@ -17,10 +17,9 @@ from mcbrl_ppl._problem.face import record_of
 from mcbrl_ppl._problem.record import Problem
 from mcbrl_ppl._problem.sites import belief_texts
 from mcbrl_ppl._solving import Solution
-from mcbrl_ppl._support.errors import MCBRLError, expect, seed_number, whole_number
+from mcbrl_ppl._support.errors import MCBRLError, counted, expect, seed_number, whole_number
 from mcbrl_ppl._support.machine import all_cores
 from mcbrl_ppl._support.progress import progress_bar
-from mcbrl_ppl._support.rounding import counted
 from mcbrl_ppl._vectors import AlphaVectors
 from mcbrl_solver.base.arrays import Ints
 from mcbrl_solver.base.workers import Workers
