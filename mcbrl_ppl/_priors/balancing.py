@@ -16,6 +16,7 @@ from scipy import special
 
 from mcbrl_ppl._priors.running import has_our_key
 from mcbrl_ppl._sites.densities import Site, core, layers
+from mcbrl_ppl._sites.structure import is_from_numpyro
 from mcbrl_ppl._worlds.framing import is_traced
 from mcbrl_solver.base.arrays import Floats
 
@@ -51,7 +52,7 @@ class Balancer:
     def __call__(self, site: Site) -> Any:
         distribution, kinds = site["fn"], [type(layer) for layer in layers(site["fn"])]
         # A user's own key may tie two sites together, and a user's own class may sample anyhow.
-        if not has_our_key(site) or not all(k.__module__.startswith("numpyro.") for k in kinds):
+        if not has_our_key(site) or not all(map(is_from_numpyro, kinds)):
             return None
         shape = distribution.shape(site["kwargs"]["sample_shape"])
         inner = core(distribution)

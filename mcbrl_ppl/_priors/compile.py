@@ -9,7 +9,7 @@ from typing import Any
 
 from mcbrl_ppl._problem.face import MOMDP
 from mcbrl_ppl._problem.record import Problem
-from mcbrl_ppl._support.errors import MCBRLError, seed_number, unknown, warn, whole_number
+from mcbrl_ppl._support.errors import MCBRLError, expect, seed_number, unknown, warn, whole_number
 
 _WORLDS_TO_CHECK_A_LOG = 500
 _SAMPLINGS = "independent", "balanced", "exact"
@@ -24,6 +24,7 @@ def compile_prior(
     model_kwargs: Mapping[str, Any] | None = None,
     samples: Any = None,
     sampling: str = "independent",
+    samples_include_log: bool | None = None,
 ) -> MOMDP:
     """Draw K worlds from a NumPyro model that returns a world, and compile them.
 
@@ -33,7 +34,8 @@ def compile_prior(
 
     Args:
         model: a NumPyro model: a function that draws the unknowns and returns a world.
-        num_samples: K. With `samples` it may be left out, to use them all.
+        num_samples: K. With `samples` it may be left out, to use them all; fewer are spread evenly
+            over them.
         seed: picks the draws.
         model_args, model_kwargs: passed to the model.
         samples: your own draws, as a dict from site to array with the draw as first axis, or as a
@@ -42,6 +44,9 @@ def compile_prior(
             2. Fewer worlds then plan as well, and the certificate holds, but not Theorem 1. "exact"
             lists every world of a prior whose sites are all finite, up to 10,000, with its exact
             chance, also after data. `num_samples` and `seed` then play no part.
+        samples_include_log: for a model from `condition_on`, whether `samples` were fitted to its
+            log. If not, they are weighed by it. Left out, an `MCMC`'s own model decides, and other
+            draws are weighed, with a warning.
 
     Returns:
         A `MOMDP`.
@@ -70,6 +75,10 @@ def compile_prior(
         raise MCBRLError(
             f'samples gives the draws, and sampling="{sampling}" {verb} them. Choose one.'
         )
+    if samples_include_log is not None:
+        expect("samples_include_log", samples_include_log, bool, "True or False")
+        if samples is None:
+            raise MCBRLError("samples_include_log is about samples, but none were given.")
     if isinstance(model, Conditioned):
         unconditioned = bind(model.model, model_args, model_kwargs, like=prior.model)
         with suppress(HasEvidence):
@@ -84,7 +93,7 @@ def compile_prior(
     if is_exact:
         problem = compile_exact(prior.model)
     elif samples is not None:
-        problem = compile_given(prior, streams, samples, num_samples)
+        problem = compile_given(prior, streams, samples, num_samples, samples_include_log)
     else:
         count, source = whole_number("num_samples", num_samples), ModelSource(prior, streams)
         is_balanced = sampling == "balanced"

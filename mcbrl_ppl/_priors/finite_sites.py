@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mcbrl_ppl._sites.densities import Site, core, log_prior, parameter_rules
-from mcbrl_ppl._sites.supports import TooManyValues, finite_support
+from mcbrl_ppl._sites.laws.translating import law_of
+from mcbrl_ppl._sites.supports import TooManyValues
 from mcbrl_ppl._support.errors import MCBRLError
 from mcbrl_solver.base.arrays import Floats
 
@@ -48,7 +49,7 @@ def too_many_worlds(most: int) -> MCBRLError:
 
 def _support(name: str, distribution: Any) -> np.ndarray[Any, Any]:
     try:
-        if (values := finite_support(distribution, MOST_WORLDS)) is not None:
+        if (values := law_of(distribution).values(MOST_WORLDS)) is not None:
             return values
     except TooManyValues:
         raise too_many_worlds(MOST_WORLDS) from None

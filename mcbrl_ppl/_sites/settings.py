@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpyro
 from numpyro import distributions as dist
 
+from mcbrl_ppl._sites.laws.translating import MIXTURES, law_of
+
 # NumPyro keeps its handlers and its validation flag in globals, which all threads share.
 _NUMPYRO = threading.RLock()
 
@@ -28,4 +30,6 @@ def model_settings() -> Iterator[None]:
 
 def _in_own_support(distribution: Any, value: Any) -> Any:
     """NumPyro's own check warns at every miss, and fails on a plain number between traced ends."""
+    if type(distribution).__name__ in MIXTURES:  # whose `support` is that of one part only
+        return law_of(distribution).contains(jnp.asarray(value))
     return distribution.support(jnp.asarray(value))

@@ -9,12 +9,11 @@ from numpyro.distributions import constraints
 
 
 class TooManyValues(Exception):
-    pass
+    """A distribution has more values than the caller would list."""
 
 
-def finite_support(distribution: Any, most: int) -> np.ndarray[Any, Any] | None:
+def finite_support(distribution: Any, support: Any, most: int) -> np.ndarray[Any, Any] | None:
     """[value, *event], all that some part can take, and perhaps others. None if it is infinite."""
-    support = distribution.support
     if support is constraints.boolean:
         return np.arange(2)
     if isinstance(support, constraints.integer_interval):

@@ -1,19 +1,20 @@
 """The sites within a step: their values and chances, and the handler that chooses among them."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpyro import distributions as dist
-from numpyro.distributions import constraints
 from numpyro.primitives import Messenger
 
-from mcbrl_ppl._sites.densities import Site, core, log_chances
-from mcbrl_ppl._sites.grids import OnGrid, is_numpyros_own
-from mcbrl_ppl._sites.supports import TooManyValues, finite_support, whole_numbers
+from mcbrl_ppl._sites.densities import Site, log_probs
+from mcbrl_ppl._sites.laws.translating import law_of
+from mcbrl_ppl._sites.on_grid import OnGrid
+from mcbrl_ppl._sites.structure import can_be_compiled, core, name_of, sampling_class
+from mcbrl_ppl._sites.supports import TooManyValues, whole_numbers
 from mcbrl_ppl._support.errors import MCBRLError
 from mcbrl_ppl._worlds.entries import ROUNDED_BELOW_ZERO, SUM_TOLERANCE
 from mcbrl_ppl._worlds.labels import Names
@@ -61,8 +62,10 @@ class Chooser(Messenger):
                 "Step(observation=…)."
             )
         distribution, extra = msg["fn"], msg["kwargs"].get("sample_shape")
-        if msg["value"] is None and isinstance(core(distribution), dist.Delta):
-            msg["value"] = core(distribution).v
+        if msg["value"] is None and sampling_class(core(distribution)) is dist.Delta:
+            value, shape = core(distribution).v, distribution.shape(tuple(extra or ()))
+            xp = jnp if is_tracer(value) else np
+            msg["value"] = value if np.shape(value) == shape else xp.broadcast_to(value, shape)
         elif msg["value"] is None:
             msg["value"] = self._choose(
                 name, distribution.expand_by(extra) if extra else distribution
@@ -71,27 +74,25 @@ class Chooser(Messenger):
 
 def count_limits(distribution: Any) -> tuple[Any, Any] | None:
     """The least and the most of a count, if they are traced."""
-    support = None if isinstance(core(distribution), OnGrid) else core(distribution).support
-    if not isinstance(support, constraints.integer_interval):
+    ends = law_of(core(distribution)).count_limits()
+    if ends is None or not any(is_tracer(end) for pair in ends for end in pair):
         return None
-    low, high = support.lower_bound, support.upper_bound
-    return (jnp.min(low), jnp.max(high)) if is_tracer(low) or is_tracer(high) else None
+    lows, highs = [jnp.min(low) for low, _ in ends], [jnp.max(high) for _, high in ends]
+    return reduce(jnp.minimum, lows), reduce(jnp.maximum, highs)
 
 
 def values_of(name: str, distribution: Any, limits: tuple[int, int] | None = None) -> Any:
     """[value, *shape]: for a site of several parts, every combination of theirs."""
     inner = core(distribution)
     try:
-        if isinstance(inner, OnGrid):
-            each: Any = np.array(inner.values)
-        elif limits is not None:
-            each = whole_numbers(*limits, MOST_OUTCOMES)
+        if limits is None:
+            each = law_of(inner).values(MOST_OUTCOMES)
         else:
-            each = finite_support(inner, MOST_OUTCOMES)
+            each = whole_numbers(*limits, MOST_OUTCOMES)
     except TooManyValues:
         raise too_many_outcomes() from None
     if each is None:
-        kind = type(inner).__name__.removesuffix("Probs").removesuffix("Logits")
+        kind = name_of(inner)
         raise MCBRLError(
             f"site {name!r} is a {kind}, which has no end of values, and a step is compiled by "
             f"listing them. Choose a grid: mcbrl_ppl.binned(dist.{kind}(…), range(10))."
@@ -107,23 +108,27 @@ def chances_of(distribution: Any, values: Any) -> Any:
     """[value + 1]. The last is 1, and the rest 0, where the parameters give no distribution."""
     inner = core(distribution)
     given = vars(inner).get("probs", vars(inner).get("x"))
-    is_direct = isinstance(inner, dist.BernoulliProbs | dist.CategoricalProbs | OnGrid)
+    is_direct = _lists_its_probs(inner)
     if is_direct and given is not None and not is_tracer(given):
         return _chances(distribution, values, np)
-    if not is_numpyros_own(distribution):
+    if not can_be_compiled(distribution):
         return _chances(distribution, values, jnp)
-    if isinstance(inner, OnGrid) or values.ndim > 1:
+    if is_direct or values.ndim > 1 or law_of(inner).count_limits() is None:
         return _compiled_chances(distribution, values)
     # A count's support may change with the state, and each size would be compiled anew.
     spare = (1 << (len(values) - 1).bit_length()) - len(values)
-    spare *= isinstance(inner.support, constraints.integer_interval) and not is_direct
     padded = np.append(values, values[-1] + 1 + np.arange(spare, dtype=values.dtype))
     return _compiled_chances(distribution, padded)
 
 
+def _lists_its_probs(distribution: Any) -> bool:
+    kinds = dist.BernoulliProbs, dist.CategoricalProbs, dist.OrderedLogistic
+    return isinstance(distribution, OnGrid) or sampling_class(distribution) in kinds
+
+
 def _chances(distribution: Any, values: Any, xp: Any) -> Any:
     inner, count = core(distribution), len(values)
-    if isinstance(inner, dist.BernoulliProbs | dist.CategoricalProbs | OnGrid):
+    if _lists_its_probs(inner):
         probs = xp.asarray(inner.probs, float)
         probs = (
             xp.stack([1 - probs, probs], -1) if isinstance(inner, dist.BernoulliProbs) else probs
@@ -137,7 +142,7 @@ def _chances(distribution: Any, values: Any, xp: Any) -> Any:
         picks = np.arange(len(each)), _combinations(each.shape[1], len(each))
         raw = raw[0] if len(each) == 1 else raw[picks].prod(axis=1)
     else:
-        raw = xp.exp(log_chances(inner, values)).reshape(count, -1).prod(axis=1)
+        raw = xp.exp(log_probs(inner, values)).reshape(count, -1).prod(axis=1)
         is_valid = abs(raw.sum() - 1) <= SUM_TOLERANCE
     raw = xp.where(is_valid, raw, 0.0)
     return xp.append(raw / xp.where(is_valid, raw.sum(), 1.0), xp.where(is_valid, 0.0, 1.0))

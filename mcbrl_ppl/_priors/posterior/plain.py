@@ -42,7 +42,9 @@ class Crowd:
     spreads: dict[str, float] = field(default_factory=dict)  # of the steps at each site
 
     def from_prior(self, count: int, rng: np.random.Generator) -> Crowd:
-        return replace(self, traces=[self._call(k, {}, rng)[0] for k in random_keys(count, rng)])
+        return replace(
+            self, traces=[self._call(k, {}, {}, rng)[0] for k in random_keys(count, rng)]
+        )
 
     @property
     def log_likelihood(self) -> Floats:
@@ -93,11 +95,12 @@ class Crowd:
             chosen = np.asarray(luck == luck.min())
             values[name] = sites.discrete_proposal(site, chosen, by_step, min(spread, 1e6), key)
         elif site:
-            support = core(site["fn"]).support
+            support = sites.support_of(site)
             values[name], growth = sites.continuous_proposal(support, site["value"], spread, key)
             gain += float(growth)
         try:
-            new, kept = self._call(old.key if site else key, values, rng)
+            kinds = {own: self._kind(site) for own, site in old.sites.items()}
+            new, kept = self._call(old.key if site else key, values, kinds, rng)
         except _OutsideSupport:
             return old, -np.inf, 0.0
         if is_discrete:
@@ -106,9 +109,13 @@ class Crowd:
         return new, rise, gain + float(np.log(len(old.choices) / max(len(new.choices), 1)))
 
     def _call(
-        self, key: Any, values: dict[str, Any], rng: np.random.Generator
+        self,
+        key: Any,
+        values: dict[str, Any],
+        kinds: dict[str, sites.Kind],
+        rng: np.random.Generator,
     ) -> tuple[_Trace, set[str]]:
-        """Also names the sites that kept their values."""
+        """Also names the sites that kept their values, as only those of an unchanged kind do."""
         kept, salt = set(), int(rng.integers(1 << 31))
 
         def choose(site: Site) -> Any:
@@ -117,7 +124,9 @@ class Crowd:
                 return None
             shape = tuple(options["sample_shape"]) + distribution.shape()
             is_scanned = isinstance(options["rng_key"], jax.core.Tracer)
-            if name in values and (is_scanned or jnp.shape(values[name]) == shape):
+            if name in values and (
+                is_scanned or (jnp.shape(values[name]), kinds[name]) == (shape, self._kind(site))
+            ):
                 kept.add(name)
                 # The model must never see such a value: it might index a list with it.
                 if not is_scanned and not np.isfinite(log_prior(site, values[name])).all():
@@ -139,7 +148,8 @@ class Crowd:
         return trace, kept & movable.keys()
 
     def _kind(self, site: Site) -> sites.Kind:
-        known = site["name"], type(core(site["fn"]))
+        support = sites.support_of(site)
+        known = site["name"], type(core(site["fn"])), support is None or type(support)
         if known not in self.kinds:
             value = site["fn"].sample(jax.random.PRNGKey(0))
             self.kinds[known] = sites.kind_of({**site, "value": value})

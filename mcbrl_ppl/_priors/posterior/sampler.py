@@ -14,7 +14,7 @@ from mcbrl_ppl._priors.posterior.tempering import Effort, Impossible, Population
 from mcbrl_ppl._priors.posterior.traced import TracedModel
 from mcbrl_ppl._priors.running import run_model
 from mcbrl_ppl._priors.sampling import Prior
-from mcbrl_ppl._sites.densities import core, log_chances, log_density
+from mcbrl_ppl._sites.densities import core, log_density, log_probs
 from mcbrl_ppl._support.errors import MCBRLError, warn
 from mcbrl_ppl._support.progress import progress_bar
 from mcbrl_ppl._worlds.world import World
@@ -138,8 +138,8 @@ def _impossible_value(records: list[dict[str, Any]]) -> Any:
     value = np.asarray(records[0]["value"])
     if not value.size or len({np.shape(record["value"]) for record in records}) > 1:
         return None  # a factor has no value
-    logs = np.max([log_chances(core(r["fn"]), r["value"]) for r in records], axis=0)
-    counted = np.isneginf(log_chances(records[0]["fn"], value))
+    logs = np.max([log_probs(core(r["fn"]), r["value"], of_data=True) for r in records], axis=0)
+    counted = np.isneginf(log_probs(records[0]["fn"], value, of_data=True))
     places = np.isneginf(logs) & counted.reshape(counted.shape + (1,) * (logs.ndim - counted.ndim))
     event = core(records[0]["fn"]).event_shape
     found = np.broadcast_to(value, places.shape + event)[places]

@@ -11,23 +11,29 @@ from numpyro.distributions import constraints, transforms
 
 from mcbrl_ppl._priors.running import Run
 from mcbrl_ppl._sites.densities import Site, core, log_density, log_prior, log_tilt
+from mcbrl_ppl._sites.laws.translating import law_of
+from mcbrl_ppl._sites.structure import UnknownLaw
 from mcbrl_ppl._worlds.framing import is_traced
 
 # A "keyed" site has no usable density, so it stays a function of the draw's random key.
 Kind: TypeAlias = Literal["continuous", "discrete", "keyed"]
 
 
+def support_of(site: Site) -> Any:
+    """A constraint that each independent part of the site obeys, or None for a keyed site."""
+    return law_of(core(site["fn"])).support
+
+
 def kind_of(site: Site) -> Kind:
-    distribution = core(site["fn"])
-    if isinstance(distribution, dist.Delta) or constraints.is_dependent(distribution.support):
+    if (support := support_of(site)) is None:
         return "keyed"
     try:
-        if jnp.isposinf(distribution.log_prob(site["value"])).any():  # such as Uniform(1, 1)
+        if jnp.isposinf(log_prior(site)).any():  # such as Uniform(1, 1)
             return "keyed"
-        if distribution.support.is_discrete:
+        if support.is_discrete:
             return "discrete"
-        transforms.biject_to(distribution.support)
-    except (NotImplementedError, AttributeError):
+        transforms.biject_to(support)
+    except (NotImplementedError, AttributeError, UnknownLaw):
         return "keyed"
     return "continuous"
 

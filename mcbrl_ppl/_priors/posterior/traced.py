@@ -17,7 +17,6 @@ from numpyro.distributions import constraints
 from mcbrl_ppl._priors.posterior import sites
 from mcbrl_ppl._priors.posterior.tempering import Target
 from mcbrl_ppl._priors.running import Run, run_model
-from mcbrl_ppl._sites.densities import core
 
 _WARY_SHARE = 0.15  # of trajectories, which take far smaller steps, for funnels and walls
 
@@ -183,7 +182,7 @@ class TracedModel:
 
 
 def _support(run: Run, name: str) -> Any:
-    return core(run.latent[name]["fn"]).support
+    return sites.support_of(run.latent[name])
 
 
 def _either(condition: Any, one: Particle, other: Particle) -> Particle:
