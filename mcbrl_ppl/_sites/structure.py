@@ -8,9 +8,8 @@ from numpyro import distributions as dist
 from mcbrl_ppl._support.errors import MCBRLError
 
 # A subclass that replaces none of these draws just as its parent does.
-_SAMPLING_METHODS = frozenset(
-    {"__call__", "sample", "sample_with_intermediates", "component_sample", "icdf", "probs"}
-)
+_SAMPLING_METHODS = {"__call__", "sample", "sample_with_intermediates", "component_sample"}
+_USED_BY_SOME = {"icdf", "probs"}  # which count only if the class's `sample` names them
 _WRAPPERS = dist.Independent, dist.ExpandedDistribution, dist.MaskedDistribution
 
 
@@ -53,8 +52,10 @@ def can_be_compiled(distribution: Any) -> bool:
 
 def sampling_class(distribution: Any) -> type:
     """The class that decides its draws: NumPyro's, unless a subclass changes how it samples."""
+    code = getattr(getattr(type(distribution), "sample", None), "__code__", None)
+    deciding = _SAMPLING_METHODS | _USED_BY_SOME.intersection(code.co_names if code else ())
     for kind in type(distribution).__mro__:
-        if is_from_numpyro(kind) or not _SAMPLING_METHODS.isdisjoint(vars(kind)):
+        if is_from_numpyro(kind) or not deciding.isdisjoint(vars(kind)):
             return kind
     return type(distribution)
 

@@ -151,16 +151,19 @@ COMBINED = {
     "folded count": ("bfd", lambda: dist.FoldedDistribution(dist.DiscreteUniform(-4, 1))),
     "folded after a shift": ("bd", lambda: dist.FoldedDistribution(
         moved(dist.Exponential(1.0), tf.AffineTransform(-1.0, 2.0)))),
-    "reversed count": ("bfd", lambda: moved(dist.DiscreteUniform(0, 9), tf.AffineTransform(0.9, -0.1))),
+    "reversed count": ("bfd", lambda: moved(
+        dist.DiscreteUniform(0, 9), tf.AffineTransform(0.9, -0.1))),
     "scaled Poisson": ("bd", lambda: moved(dist.Poisson(2.0), tf.AffineTransform(0, 2))),
     "scaled to nothing": ("bfd", lambda: moved(dist.Bernoulli(0.4), tf.AffineTransform(4, 0))),
-    "square": ("d", lambda: moved(dist.Normal(3.0, 2.0), tf.PowerTransform(2.0), tf.AffineTransform(-9, 1))),
+    "square": ("d", lambda: moved(
+        dist.Normal(3.0, 2.0), tf.PowerTransform(2.0), tf.AffineTransform(-9, 1))),
     "reciprocal": ("bd", lambda: moved(dist.Uniform(0.2, 2.0), tf.PowerTransform(-1.0))),
     "logarithm": ("bd", lambda: moved(dist.Exponential(0.5), tf.ExpTransform().inv)),
     "transformed mixture": ("bd", lambda: moved(
-        mixed(dist.Uniform(-2.0, -1.0), dist.Uniform(1.0, 2.0)),
+        mixed(dist.Uniform(-2.0, -1.0), dist.Uniform(1.0, 2.0), dist.Delta(0.0)),
         tf.ComposeTransform([tf.SigmoidTransform(), tf.AffineTransform(5.0, -6.0)]))),
-    "binned again": ("bfd", lambda: mixed(mc.binned(dist.Normal(1, 2), [0.5, 4]), mc.rounded(1.2, [1, 3]))),
+    "binned again": ("bfd", lambda: mixed(
+        mc.binned(dist.Normal(1, 2), [0.5, 4]), mc.rounded(1.2, [1, 3]))),
     "certain Geometric": ("bd", lambda: dist.Geometric(1.0)),
     "certain Binomial": ("bfd", lambda: dist.Binomial(4, np.array([0.0, 1.0]))),
     "certain Poisson": ("bd", lambda: dist.Poisson(0.0)),

@@ -40,12 +40,15 @@ def chance_of_one(model):
     ("likelihood", "datum", "odds"),
     [
         (lambda k: either(dist.Uniform(0, 3 + 6 * k), dist.Uniform(0, 10)), 5.0, 1 + 10 / 9),
-        (lambda k: dist.ZeroInflatedDistribution(dist.DiscreteUniform(1, 3), gate=0.2 + k / 2), 0, 3.5),
+        (lambda k: dist.ZeroInflatedDistribution(dist.DiscreteUniform(1, 3), gate=0.2 + k / 2),
+         0, 3.5),
         (lambda k: mixed(dist.Delta(0.0), dist.Normal(0, 1 + k), weights=[1, 1]), 0.0, 1),
         (lambda k: dist.Geometric(0.5 + k / 2), 0, 2),
-        (lambda k: dist.Categorical(logits=jnp.log(jnp.array([1.0, 1 - k]))), 0, 2),
+        (lambda k: dist.Categorical(logits=jnp.log(jnp.array([1.0, 1 - k])), validate_args=False),
+         0, 2),
         (lambda k: dist.LeftCensoredDistribution(dist.Uniform(0, 10 - 7 * k), True), 5.0, 2),
-        (lambda k: dist.RightCensoredDistribution(dist.Exponential(1 + k / 50), True), 50.0, 1 / np.e),
+        (lambda k: dist.RightCensoredDistribution(dist.Exponential(1 + k / 50), True),
+         50.0, 1 / np.e),
         (lambda k: dist.IntervalCensoredDistribution(dist.Uniform(0, 10 - 7 * k), False, False),
          np.array([2.0, 4.0]), 5 / 3),
         (lambda k: Tempered(2.0 * k, 1.0), 0.0, 1 / np.e),
@@ -101,10 +104,10 @@ def test_a_step_with_a_mixture_whose_ends_move(is_traced, monkeypatch):
 
     def step(state, action):
         parts = dist.DiscreteUniform(0, 1), dist.DiscreteUniform(4, 4 + 2 * action)
-        return mc.Step(reward=sample("demand", either(*parts)))
+        return mc.Step({"demand": sample("demand", either(*parts))})
 
-    world = mc.Dynamics(step, {}, range(3), discount=1, horizon=1)
-    assert np.ravel(world.reward) == pytest.approx([2.25, 2.75, 3.25])
+    world = mc.Dynamics(step, {"demand": range(9)}, range(3), discount=0.5)
+    assert world.transition[0] @ np.arange(9) == pytest.approx([2.25, 2.75, 3.25])
 
 
 @pytest.mark.parametrize(

@@ -203,7 +203,7 @@ def _poisson(own: Any, _: str, k: Any) -> Any:
 def _negative_binomial(own: Any, _: str, k: Any) -> Any:
     """A mean of 0 is an infinite rate."""
     size, rate = jnp.asarray(own.concentration, float), jnp.asarray(own.rate, float)
-    ways = special.gammaln(size + k) - special.gammaln(size) - special.gammaln(k + 1.0)
+    ways = -special.betaln(size, k + 1.0) - jnp.log(size + k)
     return jnp.where(k == 0, 0.0, ways) - size * jnp.log1p(1 / rate) - _times(k, jnp.log1p(rate))
 
 

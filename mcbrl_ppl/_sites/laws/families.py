@@ -44,8 +44,11 @@ class Family(Law):
         self.has_density = not self.has_atoms
 
     def log_prob(self, x: Any) -> Any:
-        logs = jnp.where(self.contains(x), self._log_prob_inside(x), -jnp.inf)
-        return self._if_valid(logs)
+        try:
+            logs = self._log_prob_inside(x)
+        except NotImplementedError:
+            return super().log_prob(x)
+        return self._if_valid(jnp.where(self.contains(x), logs, -jnp.inf))
 
     def contains(self, x: Any) -> Any:
         if self.declared is None or not jnp.size(x):

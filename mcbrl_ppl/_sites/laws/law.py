@@ -147,7 +147,7 @@ def all_of_last(holds: Any, count: int) -> Any:
 
 def snap(x: Any, atom: Any) -> Any:
     tolerance = float(jnp.finfo(jnp.result_type(float)).eps) ** 0.75
-    return jnp.where(jnp.abs(x - atom) <= tolerance * (1 + jnp.abs(x)), atom, x)
+    return jnp.where(jnp.abs(x - atom) <= tolerance * (1 + jnp.abs(atom)), atom, x)
 
 
 def safe_log(x: Any) -> Any:

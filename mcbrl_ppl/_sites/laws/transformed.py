@@ -82,14 +82,14 @@ class Monotone(Transformed):
         inside = self.transform(self.domain.feasible_like(jnp.zeros(())))
         yield self.transform.inv(jnp.where(is_inside, y, inside)), is_inside
 
-    def log_growth(self, x: Any, y: Any) -> Any:
+    def log_growth(self, x: Any) -> Any:
         return self.transform.log_abs_det_jacobian(x, self.transform(x))
 
     def log_prob(self, y: Any) -> Any:
         logs, atoms = [], []
         for x, gives in self._snapped_preimages(y):
             atoms.append(self.base.is_atom(x) & gives)
-            growth = jnp.where(atoms[-1], 0.0, self.log_growth(x, y)) if self.has_density else 0.0
+            growth = jnp.where(atoms[-1], 0.0, self.log_growth(x)) if self.has_density else 0.0
             logs.append(jnp.where(gives, self.base.log_prob(x) - growth, -jnp.inf))
         if len(logs) == 1:
             return logs[0]
@@ -166,8 +166,11 @@ class Absolute(Monotone):
         yield y, y >= 0
         yield -y, y > 0
 
-    def log_growth(self, x: Any, y: Any) -> Any:
+    def log_growth(self, x: Any) -> Any:
         return 0.0
+
+    def snapped(self, y: Any) -> Any:
+        return -self.base.snapped(-self.base.snapped(y))
 
     def tail(self, y: Any, upper: bool = False, closed: bool = True) -> Any:
         # The upper tail lies beyond y on either side, and the lower is the rest.

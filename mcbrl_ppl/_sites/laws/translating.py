@@ -57,7 +57,7 @@ _VECTORS = _names("""
     CAR CirculantNormal Dirichlet DirichletMultinomial EulerMaruyama GaussianCopula
     GaussianCopulaBeta GaussianRandomWalk GaussianStateSpace InverseWishart InverseWishartCholesky
     LKJ LKJCholesky LowRankMultivariateNormal MatrixNormal MultivariateNormal MultivariateStudentT
-    Wishart WishartCholesky ZeroSumNormal
+    SineBivariateVonMises SineSkewed Wishart WishartCholesky ZeroSumNormal
 """)
 _TRUNCATED = _names(
     "LeftTruncatedDistribution RightTruncatedDistribution TwoSidedTruncatedDistribution"
@@ -130,6 +130,10 @@ class Unchecked(Law):
 
     def __init__(self, distribution: Any) -> None:
         self.name, self.event_dim = name_of(distribution), len(distribution.event_shape)
+        self._own = distribution
+
+    def contains(self, x: Any) -> Any:
+        return super().contains(x) if self.name in MIXTURES else AsWritten(self._own).contains(x)
 
 
 def _users_own(own: Any) -> Law:
