@@ -9,6 +9,7 @@ from numpyro.distributions import transforms as tf
 from scipy import stats
 
 import mcbrl_ppl as mc
+from mcbrl_ppl._priors.posterior.plain import Crowd
 from mcbrl_ppl._sites.densities import log_probs
 from mcbrl_ppl._sites.settings import model_settings
 from mcbrl_ppl._steps import traced
@@ -107,7 +108,7 @@ def test_a_step_with_a_mixture_whose_ends_move(is_traced, monkeypatch):
         return mc.Step({"demand": sample("demand", either(*parts))})
 
     world = mc.Dynamics(step, {"demand": range(9)}, range(3), discount=0.5)
-    assert world.transition[0] @ np.arange(9) == pytest.approx([2.25, 2.75, 3.25])
+    assert world.transition[0] @ [0, 1, 4, 5, 6, 7, 8] == pytest.approx([2.25, 2.75, 3.25])
 
 
 @pytest.mark.parametrize(
@@ -146,3 +147,15 @@ def test_far_tails_against_scipy():
             probs = np.asarray(mc.binned(ours, [0, 0.02, 0.1]).probs)
             assert probs == pytest.approx(np.diff([0, *below, 1]))
             assert np.exp(log_probs(ours, edges)) == pytest.approx(density)
+
+
+def test_a_site_with_a_density_in_one_branch_only_has_a_value_in_both():
+    def model():
+        has_spike = sample("has_spike", dist.Bernoulli(0.5))
+        sample("y", mixed(dist.Delta(0.0), dist.Normal()) if has_spike else dist.Normal())
+        return WORLD
+
+    with model_settings():
+        draws = Crowd(model, {}).from_prior(10, np.random.default_rng(0)).draws()
+    assert set(draws["has_spike"]) == {0, 1}
+    assert np.isfinite(draws["y"]).all()

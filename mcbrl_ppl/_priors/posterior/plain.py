@@ -32,6 +32,7 @@ class _Trace(NamedTuple):
     choices: list[str]  # what a move may change: those sites and, if it matters, `KEYS`
     key: Any
     log_likelihood: float
+    values: dict[str, Any]  # of the keyed sites too
 
 
 @dataclass(frozen=True)
@@ -51,8 +52,11 @@ class Crowd:
         return np.array([trace.log_likelihood for trace in self.traces])
 
     def draws(self) -> Draws:
+        # A site that can be moved in one branch may be keyed in another, and needs a value in both.
+        moved = {name for trace in self.traces for name in trace.sites}
+
         def row(trace: _Trace) -> Draws:
-            values = {name: site["value"] for name, site in trace.sites.items()}
+            values = {name: value for name, value in trace.values.items() if name in moved}
             return {name: np.asarray(v)[None] for name, v in (values | {KEYS: trace.key}).items()}
 
         draws = join_draws([(1, row(trace)) for trace in self.traces])
@@ -144,7 +148,8 @@ class Crowd:
         log_priors = {name: float(log_prior(site).sum()) for name, site in movable.items()}
         unseen = [KEYS] if run.takes_key or len(movable) < len(free) else []
         likelihood = float(sites.log_terms(run, movable)[1])
-        trace = _Trace(movable, log_priors, [*movable, *unseen], key, likelihood)
+        drawn = {name: site["value"] for name, site in free.items()}
+        trace = _Trace(movable, log_priors, [*movable, *unseen], key, likelihood, drawn)
         return trace, kept & movable.keys()
 
     def _kind(self, site: Site) -> sites.Kind:
