@@ -32,6 +32,7 @@ class _Trace(NamedTuple):
     choices: list[str]  # what a move may change: those sites and, if it matters, `KEYS`
     key: Any
     log_likelihood: float
+    values: dict[str, Any]  # of the keyed sites too
 
 
 @dataclass(frozen=True)
@@ -42,15 +43,20 @@ class Crowd:
     spreads: dict[str, float] = field(default_factory=dict)  # of the steps at each site
 
     def from_prior(self, count: int, rng: np.random.Generator) -> Crowd:
-        return replace(self, traces=[self._call(k, {}, rng)[0] for k in random_keys(count, rng)])
+        return replace(
+            self, traces=[self._call(k, {}, {}, rng)[0] for k in random_keys(count, rng)]
+        )
 
     @property
     def log_likelihood(self) -> Floats:
         return np.array([trace.log_likelihood for trace in self.traces])
 
     def draws(self) -> Draws:
+        # A site that can be moved in one branch may be keyed in another, and needs a value in both.
+        moved = {name for trace in self.traces for name in trace.sites}
+
         def row(trace: _Trace) -> Draws:
-            values = {name: site["value"] for name, site in trace.sites.items()}
+            values = {name: value for name, value in trace.values.items() if name in moved}
             return {name: np.asarray(v)[None] for name, v in (values | {KEYS: trace.key}).items()}
 
         draws = join_draws([(1, row(trace)) for trace in self.traces])
@@ -93,11 +99,12 @@ class Crowd:
             chosen = np.asarray(luck == luck.min())
             values[name] = sites.discrete_proposal(site, chosen, by_step, min(spread, 1e6), key)
         elif site:
-            support = core(site["fn"]).support
+            support = sites.support_of(site)
             values[name], growth = sites.continuous_proposal(support, site["value"], spread, key)
             gain += float(growth)
         try:
-            new, kept = self._call(old.key if site else key, values, rng)
+            kinds = {own: self._kind(site) for own, site in old.sites.items()}
+            new, kept = self._call(old.key if site else key, values, kinds, rng)
         except _OutsideSupport:
             return old, -np.inf, 0.0
         if is_discrete:
@@ -106,9 +113,13 @@ class Crowd:
         return new, rise, gain + float(np.log(len(old.choices) / max(len(new.choices), 1)))
 
     def _call(
-        self, key: Any, values: dict[str, Any], rng: np.random.Generator
+        self,
+        key: Any,
+        values: dict[str, Any],
+        kinds: dict[str, sites.Kind],
+        rng: np.random.Generator,
     ) -> tuple[_Trace, set[str]]:
-        """Also names the sites that kept their values."""
+        """Also names the sites that kept their values, as only those of an unchanged kind do."""
         kept, salt = set(), int(rng.integers(1 << 31))
 
         def choose(site: Site) -> Any:
@@ -117,7 +128,9 @@ class Crowd:
                 return None
             shape = tuple(options["sample_shape"]) + distribution.shape()
             is_scanned = isinstance(options["rng_key"], jax.core.Tracer)
-            if name in values and (is_scanned or jnp.shape(values[name]) == shape):
+            if name in values and (
+                is_scanned or (jnp.shape(values[name]), kinds[name]) == (shape, self._kind(site))
+            ):
                 kept.add(name)
                 # The model must never see such a value: it might index a list with it.
                 if not is_scanned and not np.isfinite(log_prior(site, values[name])).all():
@@ -135,11 +148,13 @@ class Crowd:
         log_priors = {name: float(log_prior(site).sum()) for name, site in movable.items()}
         unseen = [KEYS] if run.takes_key or len(movable) < len(free) else []
         likelihood = float(sites.log_terms(run, movable)[1])
-        trace = _Trace(movable, log_priors, [*movable, *unseen], key, likelihood)
+        drawn = {name: site["value"] for name, site in free.items()}
+        trace = _Trace(movable, log_priors, [*movable, *unseen], key, likelihood, drawn)
         return trace, kept & movable.keys()
 
     def _kind(self, site: Site) -> sites.Kind:
-        known = site["name"], type(core(site["fn"]))
+        support = sites.support_of(site)
+        known = site["name"], type(core(site["fn"])), support is None or type(support)
         if known not in self.kinds:
             value = site["fn"].sample(jax.random.PRNGKey(0))
             self.kinds[known] = sites.kind_of({**site, "value": value})
