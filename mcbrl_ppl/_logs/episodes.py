@@ -21,7 +21,7 @@ from mcbrl_ppl._logs.table import Table
 from mcbrl_ppl._logs.units import groups_of
 from mcbrl_ppl._support.errors import MCBRLError, counted
 from mcbrl_ppl._worlds.frame import Frame
-from mcbrl_ppl._worlds.labels import Label
+from mcbrl_ppl._worlds.labels import Label, label_text
 from mcbrl_solver.base.arrays import Bools
 
 
@@ -86,7 +86,10 @@ def _idle_action(frame: Frame, idle: Label) -> int:
     if idle is None:
         return 0 if len(frame.actions) == 1 else UNKNOWN_ACTION
     try:
-        return frame.actions.number(idle)
+        # The command line gives every label as text.
+        texts = {label_text(action): action for action in frame.actions}
+        is_text = isinstance(idle, str) and idle not in frame.actions
+        return frame.actions.number(texts.get(str(idle), idle) if is_text else idle)
     except MCBRLError as error:
         raise MCBRLError(f"idle must be one of the world's actions. {error}") from None
 

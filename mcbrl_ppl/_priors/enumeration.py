@@ -51,6 +51,8 @@ class _Chooser:
     log_chance: float = 0.0
 
     def __call__(self, site: Site) -> Any:
+        if site["name"] in self.sites:  # `run_model` has begun the call again, without validation
+            self.taken, self.widths, self.sites, self.log_chance = [], [], [], 0.0
         if site["value"] is not None or isinstance(core(site["fn"]), dist.Delta):
             return None
         if is_traced(site["kwargs"]["rng_key"]):

@@ -174,3 +174,13 @@ def test_arguments_and_finite_priors(tmp_path, monkeypatch):
     for argument, message in (("prise=2", "Did you mean 'prize'"), ("prize", "NAME=VALUE")):
         with pytest.raises(mc.MCBRLError, match=message):
             invoke("run", f"{file}:prior", "--arg", argument)
+
+
+def test_a_logs_period_idle_action_and_unit_columns(tmp_path):
+    world = mc.MDP([[[0.5, 0.5]] * 2] * 2, [[1, 0], [0, 1]], 1, horizon=10)
+    mc.save_plan(mc.plan(world, max_iterations=1), tmp_path / "plan.mcbrl")
+    (tmp_path / "log.csv").write_text("ward,bed,year,state,action\nA,1,2001,0,1\nA,1,2007,1,\n")
+    words = "next", tmp_path, "--log", tmp_path / "log.csv", "--json", "--idle", 0
+    words += "--column", "unit=ward", "--column", "unit=bed"
+    assert json.loads(invoke(*words, "--period", 2))["steps_left"] == 7
+    assert json.loads(invoke(*words, "--period", "year"))["steps_left"] == 4

@@ -45,7 +45,7 @@ def chance_of_one(model):
          0, 3.5),
         (lambda k: mixed(dist.Delta(0.0), dist.Normal(0, 1 + k), weights=[1, 1]), 0.0, 1),
         (lambda k: dist.Geometric(0.5 + k / 2), 0, 2),
-        (lambda k: dist.Categorical(logits=jnp.log(jnp.array([1.0, 1 - k])), validate_args=False),
+        (lambda k: dist.Categorical(logits=jnp.log(jnp.array([1.0, 1 - k]))),
          0, 2),
         (lambda k: dist.LeftCensoredDistribution(dist.Uniform(0, 10 - 7 * k), True), 5.0, 2),
         (lambda k: dist.RightCensoredDistribution(dist.Exponential(1 + k / 50), True),
