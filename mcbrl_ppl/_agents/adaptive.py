@@ -116,7 +116,7 @@ class AdaptiveAgent(Agent):
             self._replan(visible)
 
     def act(self) -> Label:
-        return self._agent.problem.frame.actions[self._agent.act(ONLY_RUN)[0]]
+        return self._agent.problem.frame.actions.given(self._agent.act(ONLY_RUN)[0])
 
     def observe(
         self, action: Label, observation: Label, reward: float = 0.0, *, done: bool | None = None

@@ -107,7 +107,7 @@ class BeliefAgent(Agent):
             self._own.begin(self._visible(start))
 
     def act(self) -> Label:
-        return self._record.frame.actions[self._running.act(ONLY_RUN)[0]]
+        return self._record.frame.actions.given(self._running.act(ONLY_RUN)[0])
 
     def observe(
         self, action: Label, observation: Label, reward: float = 0.0, *, done: bool | None = None

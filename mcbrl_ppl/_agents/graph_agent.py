@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from functools import cached_property
 
 from mcbrl_ppl._agents.base import UNPLANNED_STARTS, Agent, Batch, Setting
 from mcbrl_ppl._graphs.convert import (
@@ -17,7 +18,7 @@ from mcbrl_ppl._graphs.convert import (
     two_edges,
 )
 from mcbrl_ppl._support.errors import MCBRLError, listing
-from mcbrl_ppl._worlds.labels import Label, hashable_label
+from mcbrl_ppl._worlds.labels import Label, hashable_label, to_twelve_digits
 from mcbrl_solver.base.arrays import Floats, Ints
 
 
@@ -52,6 +53,11 @@ class GraphAgent(Agent):
                 raise two_edges(tail, label)
         self._templates = label_templates(graph)
 
+    @cached_property
+    def _by_value(self) -> dict[Label, Label]:
+        """Each observation, by a key that ignores rounding noise and the identity of objects."""
+        return {to_twelve_digits(seen): seen for seen in {seen for _, seen in self._successors}}
+
     def reset(self, start: Label = None, *, seed: int = 0) -> None:
         start_nodes = self.graph.graph.get("start_nodes", {})
         if start is None and len(set(start_nodes.values())) > 1:
@@ -75,6 +81,8 @@ class GraphAgent(Agent):
 
     def observe(self, action: Label, observation: Label, reward: float = 0.0) -> None:
         observation = hashable_label(observation, self._templates["observation"])
+        if (self.node, observation) not in self._successors:
+            observation = self._by_value.get(to_twelve_digits(observation), observation)
         if (self.node, observation) in self._successors:
             self.node = self._successors[self.node, observation]
             return

@@ -12,6 +12,7 @@ from mcbrl_ppl._agents.base import Agent, allowing_unplanned_starts, require_int
 from mcbrl_ppl._problem.face import MOMDP, record_of
 from mcbrl_ppl._support.errors import MCBRLError, expect, listing, seed_number, warn, whole_number
 from mcbrl_ppl._worlds.labels import plain
+from mcbrl_ppl._worlds.objects import as_label
 from mcbrl_ppl._worlds.world import World
 from mcbrl_solver.base.arrays import Floats
 
@@ -52,9 +53,10 @@ def run_in_gym(
     """Run an agent in a Gymnasium environment. It keeps what it learns between episodes.
 
     In an environment that others wrote, the agent's labels must be the environment's own numbers
-    (or tuples of them), and the first observation must be the start state. The labels of an agent's
-    graph or problem are checked against the environment's spaces. If `observe` takes `done`, it is
-    told whether each step terminated the episode.
+    (or tuples of them), and the first observation must be the start state. A state of one variable
+    may be that variable's bare value. The labels of an agent's graph or problem are checked against
+    the environment's spaces. If `observe` takes `done`, it is told whether each step terminated the
+    episode.
 
     Args:
         agent: any `Agent`.
@@ -83,7 +85,7 @@ def run_in_gym(
     has_warned, takes_done = False, "done" in inspect.signature(agent.observe).parameters
     for episode in range(episodes):
         seen, info = env.reset(seed=seed_number(seed) if episode == 0 else None)
-        start = plain(info.get("label") if frame else seen)
+        start = as_label(info.get("label")) if frame else plain(seen)
         with allowing_unplanned_starts() as unplanned:
             if episode == 0:
                 agent.reset(start, seed=seed)
@@ -108,7 +110,8 @@ def run_in_gym(
                 frame.actions.number(action) if frame else action
             )
             ending = {"done": bool(terminated)} if takes_done else {}
-            agent.observe(action, plain(info["label"] if frame else seen), float(reward), **ending)
+            label = as_label(info["label"]) if frame else plain(seen)
+            agent.observe(action, label, float(reward), **ending)
             totals[episode] += reward
             if terminated or truncated:
                 break

@@ -14,6 +14,7 @@ from mcbrl_ppl._problem.face import MOMDP, record_of
 from mcbrl_ppl._support.errors import MCBRLError, listing, warn
 from mcbrl_ppl._worlds.frame import Frame
 from mcbrl_ppl._worlds.labels import Label
+from mcbrl_ppl._worlds.named import Named, unnamed
 
 _Values: TypeAlias = "range | tuple[_Values, ...]"
 _ADVICE = "Give the world the environment's numbers as labels."
@@ -84,7 +85,9 @@ def _check_observations(labels: Collection[Label], env: Any, ends: Collection[La
         return 0
     extra = [label for label in labels if not _holds(values, label)]
     unknown = _count(values) - (len(labels) - len(extra))
-    if unknown and any(label not in ends or isinstance(label, int) for label in extra):
+    if unknown and any(
+        label not in ends or isinstance(unnamed(label, True), int) for label in extra
+    ):
         raise MCBRLError(
             f"The agent expects the observations {listing(extra)}, which are not in the "
             f"environment's {env.observation_space}, and lacks {unknown:,} that are. {_ADVICE}"
@@ -106,6 +109,9 @@ def _values(space: Any) -> "_Values | None":
 
 
 def _holds(values: _Values, label: Label) -> bool:
+    """A state of one variable is in a space if its bare value is."""
+    if isinstance(label, Named) and len(label) == 1 and _holds(values, label[0]):
+        return True
     if isinstance(values, range):
         return isinstance(label, Real) and label in values
     return (

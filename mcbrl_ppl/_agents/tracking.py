@@ -93,9 +93,13 @@ class Trackers:
     ) -> tuple[int, int]:
         """In the only run, as are the methods below. Returns their numbers."""
         frame = self.problem.frame
-        taken, seen = frame.actions.number(action), frame.signals.number(observation)
         if done not in (None, False, True):
             raise MCBRLError(f"done must be True, False or None, not {done!r}.")
+        taken = frame.actions.number(action)
+        if done or self.steps[0] + 1 == frame.horizon:
+            seen = frame.last_signal(observation, int(self.visible[0]))
+        else:
+            seen = frame.signals.number(observation)
         self.observe(ONLY_RUN, np.array([taken]), np.array([seen]), np.zeros(1))
         if done is not None and frame.can_end:
             self.filters.see_ending(self.tables, 0, bool(done))

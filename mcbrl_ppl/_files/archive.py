@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from mcbrl_ppl._files.label_objects import decoded
 from mcbrl_ppl._files.names import json_fallback
 from mcbrl_ppl._support.disk import PathLike, file_error, replacing
 from mcbrl_ppl._support.errors import MCBRLError
@@ -48,7 +49,7 @@ def opened_archive(path: PathLike, kind: str) -> Iterator[tuple[dict[str, Any], 
                     f"it unpacks to {size / 1e6:,.0f} MB, and the limit for it is "
                     f"{limit / 1e6:,.0f} MB."
                 )
-            header = json.loads(archive.read(_HEADER))
+            header = json.loads(archive.read(_HEADER), object_hook=decoded)
             arrays = {
                 m.filename[:-4]: _read_array(archive, m)
                 for m in members

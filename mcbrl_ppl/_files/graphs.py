@@ -7,8 +7,9 @@ from typing import Any
 
 import networkx as nx
 
+from mcbrl_ppl._files.label_objects import decoded
 from mcbrl_ppl._files.names import json_fallback, label_json
-from mcbrl_ppl._files.node_link import VERSION, from_node_link, to_node_link
+from mcbrl_ppl._files.node_link import PLAIN_VERSION, from_node_link, to_node_link
 from mcbrl_ppl._files.parsing import Malformed, reading
 from mcbrl_ppl._files.pg import pg_lines, read_pg
 from mcbrl_ppl._graphs.convert import Graph, check_structure, labelled_edges
@@ -82,7 +83,7 @@ def _needed(problem: MOMDP | World | None) -> Problem:
 
 def _read_json(text: str) -> Graph:
     try:
-        graph = from_node_link(json.loads(text))
+        graph = from_node_link(json.loads(text, object_hook=decoded))
         check_structure(graph)
     except json.JSONDecodeError as error:
         raise Malformed(error.lineno, f"this is not JSON ({error.msg}).") from None
@@ -119,7 +120,7 @@ def _roles(graph: Graph, names: dict[Hashable, str]) -> dict[str, Any]:
         for role in ("start_nodes", "fallback")
         if role in graph.graph
     }
-    return {"mcbrl_graph_version": VERSION, "start": names[graph.graph["start"]], **roles}
+    return {"mcbrl_graph_version": PLAIN_VERSION, "start": names[graph.graph["start"]], **roles}
 
 
 def _with_flat_attributes(graph: Graph) -> Graph:

@@ -5,8 +5,10 @@ import re
 from contextlib import suppress
 from typing import Any
 
+from mcbrl_ppl._files.label_objects import decoded, encoded
 from mcbrl_ppl._support.errors import MCBRLError
-from mcbrl_ppl._worlds.labels import Label, plain
+from mcbrl_ppl._worlds.labels import KINDS_OF_LABEL, Label, plain
+from mcbrl_ppl._worlds.objects import is_member, is_record
 
 KEYWORDS = frozenset(
     {"discount", "values", "states", "actions", "observations", "start", "include", "exclude"}
@@ -16,19 +18,28 @@ _PREFIX = "x--"
 
 
 def label_json(label: Label) -> str:
+    """A label that equals a number, a string or a tuple is written as one, whatever its class."""
     try:
-        return json.dumps(label, separators=(",", ":"), allow_nan=False)
+        return json.dumps(label, separators=(",", ":"), allow_nan=False, default=_as_object)
     except (TypeError, ValueError):
-        raise MCBRLError(
-            f"The label {label!r} cannot be saved. Use strings, numbers or tuples of them."
-        ) from None
+        raise _cannot_be_saved(label) from None
+
+
+def _as_object(value: Any) -> Any:
+    if not (is_member(value) or is_record(value)):
+        raise TypeError
+    return encoded(value)
+
+
+def _cannot_be_saved(label: Any) -> MCBRLError:
+    return MCBRLError(f"The label {label!r} cannot be saved. Use {KINDS_OF_LABEL}.")
 
 
 def to_name(label: Label) -> str:
     """A label that is not a plain name becomes "x--" and its JSON, with `_5b` for `[` and so on."""
-    is_plain = isinstance(label, str) and re.fullmatch(r"[A-Za-z][A-Za-z0-9_-]*", label)
-    if is_plain and label not in KEYWORDS | {"null"} and not str(label).startswith(_PREFIX):
-        return str(label)
+    word = isinstance(label, str) and re.fullmatch(r"[A-Za-z][A-Za-z0-9_-]*", label)
+    if word and label not in KEYWORDS | {"null"} and not word[0].startswith(_PREFIX):
+        return label[:]  # type: ignore[index, no-any-return]  # `str` would name an enum's member
     return _PREFIX + re.sub(
         r"[^A-Za-z0-9]", lambda found: f"_{ord(found[0]):02x}", label_json(label)
     )
@@ -38,7 +49,7 @@ def from_name(name: str) -> Label:
     if name.startswith(_PREFIX):
         text = re.sub(r"_([0-9a-f]{2})", lambda found: chr(int(found[1], 16)), name[len(_PREFIX) :])
         with suppress(ValueError, TypeError, RecursionError):
-            label = plain(json.loads(text))
+            label = plain(json.loads(text, object_hook=decoded))
             hash(label)
             return label
     return name
@@ -47,4 +58,4 @@ def from_name(name: str) -> Label:
 def json_fallback(value: Any) -> Any:
     if hasattr(value, "tolist"):
         return value.tolist()
-    return label_json(value)  # raises, with the reason
+    raise _cannot_be_saved(value)

@@ -4,20 +4,22 @@ from typing import Any
 
 import networkx as nx
 
+from mcbrl_ppl._files.label_objects import encoded, has_objects
 from mcbrl_ppl._files.names import label_json
 from mcbrl_ppl._graphs.convert import Graph, label_templates, labelled_edges
 from mcbrl_ppl._support.disk import require_version
-from mcbrl_ppl._worlds.labels import plain
+from mcbrl_ppl._worlds.labels import plain, told_apart
 from mcbrl_ppl._worlds.named import with_names
+from mcbrl_ppl._worlds.objects import SCALARS, as_label
 
-VERSION = 1
+VERSION = 2
+PLAIN_VERSION = 1  # written if all labels are numbers, strings or plain tuples
 _ROLES = ("start_nodes", "fallback")  # stored as pairs, since JSON keys can only be strings
 
 
 def to_node_link(graph: Graph) -> dict[str, Any]:
     roles = {role: list(graph.graph[role].items()) for role in _ROLES if role in graph.graph}
-    return {
-        "mcbrl_graph_version": VERSION,
+    content = {
         **({"names": names} if any((names := label_templates(graph)).values()) else {}),
         "directed": True,
         "multigraph": True,
@@ -29,19 +31,30 @@ def to_node_link(graph: Graph) -> dict[str, Any]:
                 "observation": label,
                 "source": tail,
                 "target": head,
-                "key": label_json(label) if isinstance(label, tuple) else label,
+                "key": label if type(label) in SCALARS else label_json(label),
             }
             for tail, head, label, data in labelled_edges(graph)
         ],
     }
+    content = encoded(content)
+    return {"mcbrl_graph_version": VERSION if has_objects(content) else PLAIN_VERSION, **content}
 
 
 def from_node_link(content: dict[str, Any]) -> Graph:
     require_version(content.get("mcbrl_graph_version", VERSION), VERSION)
     graph, names = nx.MultiDiGraph(), content.get("names", {})
 
+    distinct = {}  # for each role, its labels in the form in which no two print alike
+    for role, saved in (
+        ("action", [data["action"] for data in content["nodes"]]),
+        ("observation", [data.get("observation", data["key"]) for data in content["edges"]]),
+    ):
+        labels = told_apart(list(dict.fromkeys(map(as_label, saved))))
+        distinct[role] = {label: label for label in labels}
+
     def label_of(saved: Any, role: str) -> Any:
-        return with_names(plain(saved), names.get(role))
+        label = as_label(saved)
+        return with_names(distinct.get(role, {}).get(label, label), names.get(role))
 
     graph.graph.update(content["graph"], start=plain(content["graph"]["start"]))
     for role in _ROLES:
@@ -54,7 +67,7 @@ def from_node_link(content: dict[str, Any]) -> Graph:
         node = plain(data.pop("id"))
         graph.add_nodes_from([(node, {**data, "action": label_of(data["action"], "action")})])
     for data in content["edges"]:
-        tail, head, key = (plain(data.pop(name)) for name in ("source", "target", "key"))
+        tail, head, key = plain(data.pop("source")), plain(data.pop("target")), data.pop("key")
         label = label_of(data.get("observation", key), "observation")
         graph.edges[tail, head, graph.add_edge(tail, head, label)].update(data, observation=label)
     return graph

@@ -13,6 +13,7 @@ from mcbrl_ppl._worlds.framing import is_traced
 from mcbrl_ppl._worlds.inspecting import OutcomeList
 from mcbrl_ppl._worlds.labels import Label
 from mcbrl_ppl._worlds.listed import Listed, described
+from mcbrl_ppl._worlds.objects import fresh_copy
 from mcbrl_ppl._worlds.world import World, frame_of
 
 
@@ -27,8 +28,11 @@ class Dynamics(World):
             your labels. Its `numpyro.sample` sites are luck, drawn anew at every step, and each
             must have finitely many values: see `binned` and `rounded`. Any Python will do, and
             `jax.numpy` is quicker for a large world.
-        variables: each name with its values, which are numbers, booleans or words. May be empty.
-        actions: a list, or a dict of one entry that also names them.
+        variables: each name with its values. May be empty. A value is a number, a word, a member
+            of an enum, or a tuple, named tuple, dataclass or array of them. `step` and `available`
+            get it as it was given. An array, a list or a dataclass that is not frozen comes as a
+            new copy, which they may change: compare it by its contents, and not with `is`.
+        actions: a list of such values, or a dict of one entry that also names them.
         discount: at least 0 and below 1; with a horizon, at most 1.
         start: a dict of variables, or a function with sites that returns one. A variable that is
             left out starts at its first value.
@@ -101,12 +105,19 @@ class Dynamics(World):
 
     @property
     def transition(self) -> Any:
-        """`[state, action, next state]`, as a `Sparse` table."""
+        """The probability of each move, as a dense array `[state, action, next state]`.
+
+        It raises an `MCBRLError` if the world has an observation or a hidden variable, or if a run
+        can both end and go on in one state. `outcomes` works for any world.
+        """
         return self._listed.transition
 
     @property
     def reward(self) -> Any:
-        """`[state, action]`, the expected reward."""
+        """The mean reward of each move, as a dense array `[state, action, next state]`.
+
+        It is 0 for a move that cannot happen, and exists where `transition` does.
+        """
         return self._listed.reward
 
     def replace(self, **changes: Any) -> Self:
@@ -166,4 +177,4 @@ def _kept(given: Any) -> Any:
     """Safe from later changes, and from the end of an iterator."""
     if isinstance(given, Mapping):
         return {name: _kept(part) for name, part in given.items()}
-    return list(given) if isinstance(given, list) or hasattr(given, "__next__") else given
+    return fresh_copy(list(given) if hasattr(given, "__next__") else given)

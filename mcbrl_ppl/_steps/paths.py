@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -9,9 +11,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mcbrl_ppl._steps.rules import Rules, Step
-from mcbrl_ppl._steps.sites import is_tracer
+from mcbrl_ppl._steps.sites import Refusal, is_tracer
 from mcbrl_ppl._support.errors import MCBRLError, listing, unknown
-from mcbrl_ppl._worlds.labels import Label, Names, plain
+from mcbrl_ppl._worlds.label_texts import hashed_by_value, with_leaves
+from mcbrl_ppl._worlds.labels import KINDS_OF_LABEL, Label, Names, label_text, plain
+from mcbrl_ppl._worlds.objects import (
+    as_label,
+    copy_fields,
+    has_identity,
+    is_member,
+    record_of_fields,
+)
 from mcbrl_ppl._worlds.variables import is_numeric, places_among
 from mcbrl_solver.base.arrays import Bools, Floats, Ints
 
@@ -59,61 +69,104 @@ class Notes:
         return self.num_terms - array.size
 
     def number(self, observation: Any) -> int:
-        label = _observation(plain(observation))
-        if self.alphabet is not None and label not in self.alphabet.numbers:
-            raise MCBRLError(
-                f"the observation is {label!r}, which is not among {listing(self.alphabet)}. Give "
-                "Dynamics observations=, with all that any world of the prior can show."
-            )
+        """The number of an observation. They are numbered as they are first met."""
+        label = _observation(as_label(observation))
+        if self.alphabet is not None:
+            if (place := self.alphabet.find(label)) is None:
+                raise MCBRLError(
+                    f"the observation is {label!r}, which is not among {listing(self.alphabet)}. "
+                    "Give Dynamics observations=, with all that any world of the prior can show."
+                )
+            label = self.alphabet[place]
         return self.observations.setdefault(label, len(self.observations))
 
 
 def _observation(label: Any) -> Label:
-    if isinstance(label, tuple):
-        return tuple(map(_observation, label))
-    if isinstance(label, float) and np.isfinite(label):
-        return float(f"{label:.{_DIGITS}g}")
-    if label is None or isinstance(label, str | int):
-        return label
+    """A checked observation, with its floats rounded."""
+    rounded = with_leaves(label, _observed_leaf)
+    return hashed_by_value(label) if rounded == label else rounded  # type: ignore[no-any-return]
+
+
+def _observed_leaf(leaf: Any) -> Any:
+    if leaf is None or isinstance(leaf, str | int) or is_member(leaf):
+        return leaf
+    if isinstance(leaf, float) and math.isfinite(leaf):
+        return float(f"{leaf:.{_DIGITS}g}")
     raise MCBRLError(
-        f"the observation is {label!r:.60}, but must be a finite number, a word or a tuple of them."
+        f"the observation is {leaf!r:.60}, but observations must be finite {KINDS_OF_LABEL}."
     )
 
 
 def called_step(rules: Rules, state: Any, action: Any) -> Step:
     """With no `state`, the start. Checks the form of what it returns, but no value."""
-    step = Step(rules.start()) if state is None else rules.step(state, action)
+    step = Step(rules.start()) if state is None else _step_from(rules, state, action)
     if not isinstance(step, Step):
         found = "nothing" if step is None else f"a {type(step).__name__}"
         raise MCBRLError(f"it returns {found}, but must return an mcbrl_ppl.Step.")
     changes = step.state._asdict() if hasattr(step.state, "_asdict") else step.state
     if not isinstance(changes, Mapping):
         raise MCBRLError(f"the next state is {changes!r:.60}, but must be a dict of variables.")
-    names = rules.variables.names
+    names, changes = rules.variables.names, dict(changes)
     for name, value in changes.items():
         if name not in names:
-            fault = str(unknown("variable", name, names))
-            raise MCBRLError(fault[0].lower() + fault[1:])
-        _require_one(name, value)
+            raise _lower_case(unknown("variable", name, names))
+        if rules.variables.values[names.index(name)].has_parts:
+            changes[name] = _in_parts(value)
+        else:
+            _require_one(name, value)
     _require_one("the reward", step.reward)
     _require_one("done", step.done)
-    seen = step.observation
-    seen = tuple(seen) if isinstance(seen, list) or (is_tracer(seen) and seen.ndim) else seen
-    return Step(changes, step.reward, seen, step.done)
+    return Step(changes, step.reward, _in_parts(step.observation), step.done)
+
+
+def _step_from(rules: Rules, state: Any, action: Any) -> Any:
+    if not rules.shares_objects:
+        return rules.step(state, action)
+    shared = [given for given in (*state, action) if has_identity(given)]
+    before = [copy_fields(given, copy.copy(given)) for given in shared]
+    try:
+        return rules.step(state, action)
+    finally:
+        for given, old in zip(shared, before, strict=True):
+            if record_of_fields(old) != record_of_fields(given):
+                copy_fields(old, given)  # a later call must meet the same fault
+                raise Refusal(
+                    f"it changes {old!r} in place. A dataclass with eq=False equals only "
+                    "itself, so the step does not get a copy. Use dataclasses.replace, or leave "
+                    "out eq=False."
+                )
+
+
+def _in_parts(value: Any) -> Any:
+    """A list or a traced array becomes a tuple, of which each part may be traced or not."""
+    return tuple(value) if isinstance(value, list) or (is_tracer(value) and value.ndim) else value
 
 
 def _require_one(name: str, value: Any) -> None:
-    if isinstance(value, list | tuple | dict) or getattr(value, "shape", ()) != ():
+    if isinstance(value, list | tuple | dict) or (
+        not is_member(value) and getattr(value, "shape", ()) != ()
+    ):
         raise MCBRLError(f"{name} must be one value, not {value!r:.60}.")
 
 
+def _lower_case(error: MCBRLError) -> MCBRLError:
+    """The same error, worded as the end of a sentence."""
+    text = str(error)
+    return MCBRLError(text[0].lower() + text[1:])
+
+
 def place_of(name: str, values: Names, value: Any) -> int:
+    """The position of a variable's next value among its values. Rounding errors are forgiven."""
     value = plain(value)
+    if isinstance(value, dict):
+        _require_one(name, value)
     if value in values.numbers:
         return values.numbers[value]
     if not (isinstance(value, int | float) and is_numeric(values)):
-        fault = str(unknown(f"value of {name}", value, values))
-        raise MCBRLError(fault[0].lower() + fault[1:])
+        for label in (value, _on_grid(value, values)):
+            if (found := values.find(label)) is not None:
+                return found
+        raise _lower_case(unknown(f"value of {name}", value, values))
     if (place := int(places_among(values, value))) >= 0:
         return place
     low, high = min(values), max(values)  # type: ignore[type-var]
@@ -123,4 +176,18 @@ def place_of(name: str, values: Names, value: Any) -> int:
             f'between them: numpyro.sample("{name}", mcbrl_ppl.rounded(x, values)).'
         )
     advice = "" if value != value else " Clip it, add values, or forbid the action with available=."
-    raise MCBRLError(f"{name} would be {value!r}, but its values run from {low} to {high}.{advice}")
+    span = f"from {label_text(low)} to {label_text(high)}"
+    raise MCBRLError(f"{name} would be {value!r}, but its values run {span}.{advice}")
+
+
+def _on_grid(value: Any, values: Names) -> Any:
+    """A tuple with each float as the nearly equal number that the values have in that position."""
+    if not isinstance(value, tuple) or not any(isinstance(part, float) for part in value):
+        return value
+    alike = [own for own in values if isinstance(own, tuple) and len(own) == len(value)]
+    parts = list(value)
+    for at, part in enumerate(value):
+        column = Names(dict.fromkeys(own[at] for own in alike))
+        if isinstance(part, float) and (place := int(places_among(column, part))) >= 0:
+            parts[at] = column[place]
+    return tuple(parts)

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from mcbrl_ppl._sites.densities import core, parameter_rules
@@ -18,7 +19,9 @@ from mcbrl_ppl._steps.paths import FAULTY, Notes, Paths, called_step, place_of
 from mcbrl_ppl._steps.rules import Rules
 from mcbrl_ppl._steps.sites import Chooser, Refusal, is_tracer
 from mcbrl_ppl._support.errors import MCBRLError
+from mcbrl_ppl._worlds.label_texts import part_text
 from mcbrl_ppl._worlds.labels import Names, label_text, plain
+from mcbrl_ppl._worlds.variables import is_numeric, stand_in
 from mcbrl_solver.base.arrays import Ints
 
 _STEP_FAULTS = (MCBRLError, LookupError, ArithmeticError, ValueError, AssertionError)
@@ -34,6 +37,8 @@ class Branch(NamedTuple):
 
 
 class End(NamedTuple):
+    """Where a whole path leads, or the `fault` that stopped it."""
+
     branch: Branch
     state: int = FAULTY
     observation: int = 0
@@ -44,7 +49,8 @@ class End(NamedTuple):
 
 
 class Walker:
-    """
+    """Lists the paths of a state and an action by plain calls, which define what a step means.
+
     Args:
         has_draws: whether the step's closure may hold traced draws.
         keeps_all: also list the paths that have no chance in this world.
@@ -85,7 +91,7 @@ class Walker:
             self._branch, self._names = self._waiting.pop(at), []
             try:
                 with self._chooser:
-                    end = self._end(state, code * (state is not None), action)
+                    end = self._end(None if state is None else code, action)
             except Refusal as error:
                 raise Refusal(f"In {self._place(state, action)}: {error}") from None
             except Exception as error:
@@ -98,22 +104,27 @@ class Walker:
             if count + len(self._waiting) > sites.MOST_OUTCOMES:
                 raise Refusal(f"In {self._place(state, action)}: {sites.too_many_outcomes()}")
 
-    def _end(self, state: Any, code: int, action: int) -> End:
+    def _end(self, code: int | None, action: int) -> End:
+        """One call of the step from the state with this code, or of the start if it is None."""
         variables, notes = self._rules.variables, self._notes
-        step = called_step(self._rules, state, self._rules.actions[action])
-        for name, value in step.state.items():
-            at = variables.names.index(name)
-            values, stride = variables.values[at], variables.strides[at]
-            place = place_of(name, values, self._settled(name, value, values))
-            code += (place - code // stride % len(values)) * stride
-        if state is None:
-            return End(self._branch, code)
-        seen = step.observation
-        if any(map(is_tracer, seen if isinstance(seen, tuple) else (seen,))):
-            seen = self._settled("observation", seen, stated_observations(self._rules))
+        state = None if code is None else variables.given(code)
+        step, code = called_step(self._rules, state, self._rules.actions.given(action)), code or 0
         done = plain(self._settled("done", step.done, Names((False, True))))
         if done not in (False, True):
             raise MCBRLError(f"done is {done!r:.60}, but must be True or False.")
+        for name, value in step.state.items():
+            at = variables.names.index(name)
+            values, stride = variables.values[at], variables.strides[at]
+            before = code // stride % len(values)
+            if done:
+                place = self._last_place(name, values, value, before)
+            else:
+                place = place_of(name, values, self._settled(name, value, values))
+            code += (place - before) * stride
+        if state is None:
+            return End(self._branch, code)
+        if _is_drawn(seen := step.observation):
+            seen = self._settled("observation", seen, stated_observations(self._rules))
         if is_tracer(step.reward):
             reward, term = 1.0, notes.add_terms(step.reward)
         elif isinstance(paid := plain(step.reward), int | float) and math.isfinite(paid):
@@ -127,9 +138,20 @@ class Walker:
 
     def _settled(self, name: str, value: Any, labels: Names) -> Any:
         """A value that depends on a draw is like a site, whose chances are all 0 or 1."""
-        if not (is_tracer(value) or isinstance(value, tuple)):
+        if not _is_drawn(value):
             return value
-        return self._pick(name, lambda: (list(labels), sites.matches(value, labels)))
+        return self._pick(name, lambda: (list(labels), _matches(value, labels)))
+
+    def _last_place(self, name: str, values: Names, value: Any, before: int) -> int:
+        """The position of a next value where the run ends, or else that of its stand-in."""
+        if _is_drawn(value):
+            value = self._pick(name, lambda: (list(values), _last_matches(value, values, before)))
+        try:
+            return place_of(name, values, value)
+        except MCBRLError:
+            if (place := stand_in(values, plain(value), before)) is None:
+                raise
+            return place
 
     def _choose(self, name: str, distribution: Any) -> Any:
         def options() -> tuple[list[Any], Any]:
@@ -173,7 +195,7 @@ class Walker:
         if state is None:
             return "the start"
         name, label = self._rules.variables.action, self._rules.actions[action]
-        taken = f"{name}={label!r}" if name else f"the action {label!r}"
+        taken = (f"{name}=" if name else "the action ") + part_text(label, repr)
         return f"the step from {state!r} with {taken}" if state else f"the step with {taken}"
 
     def _explained(self, state: Any, action: int, error: Exception) -> str:
@@ -181,6 +203,31 @@ class Walker:
         luck = ", ".join(f"{name}={label_text(plain(value))}" for name, value in chosen)
         cause = str(error) if isinstance(error, MCBRLError) else raised(error)
         return f"{self._place(state, action)}{f' and {luck}' if luck else ''} fails: {cause}"
+
+
+def _is_drawn(value: Any) -> bool:
+    """Whether a value, or a part of a tuple, depends on a draw."""
+    return any(map(is_tracer, value)) if isinstance(value, tuple) else is_tracer(value)
+
+
+def _matches(value: Any, labels: Names) -> Any:
+    """[label + 1], with 1 for the label that a drawn value equals, or at the end for none."""
+    if isinstance(value, tuple):  # `plain` stops the trace at a drawn part of any other form
+        value = tuple(own if is_tracer(own) and not own.ndim else plain(own) for own in value)
+    return sites.matches(value, labels)
+
+
+def _last_matches(value: Any, values: Names, before: int) -> Any:
+    """Like `_matches`, but a value that the variable lacks counts for its `stand_in`."""
+    is_number = is_tracer(value)
+    if is_number and is_numeric(values):
+        grid = np.array(values, float)
+        nearest = jnp.abs(grid - jnp.clip(value, grid.min(), grid.max())).argmin()
+        place = jnp.where(jnp.isnan(value), len(values), nearest)
+    else:
+        place = _matches(value, values).argmax()
+        place = jnp.where((place < len(values)) | (is_number and jnp.isnan(value)), place, before)
+    return (np.arange(len(values) + 1) == place).astype(float)
 
 
 def stated_observations(rules: Rules) -> Names:

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sized
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from mcbrl_ppl._support.errors import MCBRLError, expect, listing
 from mcbrl_ppl._worlds.frame import Frame
 from mcbrl_ppl._worlds.framing import make_frame
 from mcbrl_ppl._worlds.labels import Names, label_list
+from mcbrl_ppl._worlds.objects import as_given, has_identity
 from mcbrl_ppl._worlds.variables import MOST_COMBINATIONS, Variables
 
 MOST_PAIRS = 10_000_000
@@ -23,8 +25,10 @@ class Step:
         state: the next value of each variable that changes, by its name.
         reward: what the step pays. The agent does not see it.
         observation: what the agent sees besides the variables that are not hidden: a number, a
-            word, or a tuple of them.
-        done: whether the run ends here. The agent sees that.
+            word, a member of an enum, or a tuple, named tuple, dataclass or array of them.
+        done: whether the run ends here. The agent sees that. The next state may then have a value
+            that its variable lacks. A number is recorded as the variable's nearest value, and for
+            anything else the variable keeps the value that it had.
 
     Example:
         >>> import mcbrl_ppl as mc
@@ -40,6 +44,8 @@ class Step:
 
 @dataclass(frozen=True, eq=False)
 class Rules:
+    """The arguments of a `Dynamics`, after they were checked."""
+
     step: Callable[[Any, Any], Any]
     start: Callable[[], Any]
     available: Callable[[Any, Any], Any] | None
@@ -80,6 +86,12 @@ class Rules:
     def actions(self) -> Names:
         return self.frame.actions
 
+    @cached_property
+    def shares_objects(self) -> bool:
+        """Whether a step gets some object that it could change, and that cannot be copied."""
+        domains = (*self.variables.values, self.actions)
+        return any(has_identity(as_given(label)) for values in domains for label in values)
+
     @property
     def start_row(self) -> int:
         """A row is `code * actions + action`, and this one stands for the start."""
@@ -99,6 +111,6 @@ def _actions(actions: Any) -> tuple[str | None, Names]:
         raise MCBRLError(
             f"There are {len(actions):,} actions, and the limit is {MOST_COMBINATIONS:,}."
         )
-    if not (labels := label_list("actions", actions)):
+    if not (labels := label_list("actions", actions, keeps_arrays=True)):
         raise MCBRLError("actions must list at least one.")
     return name, Names(labels, "action")

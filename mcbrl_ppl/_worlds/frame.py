@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from mcbrl_ppl._support.errors import MCBRLError, listing
-from mcbrl_ppl._worlds.labels import Label, Names, label_text
+from mcbrl_ppl._worlds.labels import Label, Names, label_text, plain
+from mcbrl_ppl._worlds.named import names_of, with_names
 from mcbrl_ppl._worlds.variables import Variables
 from mcbrl_solver.base.arrays import Bools, Ints
 from mcbrl_solver.problem.objective import Objective
@@ -18,6 +20,8 @@ _NOTHING = Names([None], "observation")
 
 @dataclass(frozen=True)
 class Frame:
+    """The labels and the settings that the worlds of one problem share."""
+
     states: Names
     actions: Names
     observations: Names | None  # None in an MDP
@@ -78,6 +82,21 @@ class Frame:
     def action_text(self, action: Label) -> str:
         name = self.variables and self.variables.action
         return f"{name}={label_text(action)}" if name else label_text(action)
+
+    def last_signal(self, observation: Label, visible_before: int) -> int:
+        """The number of what was seen after a run's last step.
+
+        It may show a value that its variable lacks, which is read as the value's `stand_in`.
+        """
+        variables, signals = self.variables, self.signals
+        if variables is None or not variables.visible or signals.find(observation) is not None:
+            return signals.number(observation)
+        label: Any = with_names(plain(observation, keeps_names=True), signals.template)
+        is_pair = isinstance(signals.template, list) and type(label) is tuple and len(label) == 2
+        part = label[0] if is_pair else label
+        if names_of(part) == variables.visible:
+            part = variables.with_stand_ins(part, self.visible_states[visible_before])
+        return signals.number((part, label[1]) if is_pair else part)
 
     @property
     def is_mdp(self) -> bool:

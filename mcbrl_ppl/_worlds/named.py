@@ -3,21 +3,29 @@
 from __future__ import annotations
 
 from collections import namedtuple
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import cache
 from typing import Any
 
+from mcbrl_ppl._worlds.label_texts import part_text
+from mcbrl_ppl._worlds.objects import is_member
+
 
 class Named(tuple[Any, ...]):
+    """A state of named variables, or its visible part."""
+
     __slots__ = ()
     _names: tuple[str, ...] = ()  # `_fields` too, unless one is no identifier
 
     def __str__(self) -> str:
-        return ", ".join(f"{name}={value}" for name, value in zip(self._names, self, strict=True))
+        return self._text(str)
 
     def __repr__(self) -> str:
-        parts = (f"{name}={value!r}" for name, value in zip(self._names, self, strict=True))
-        return f"({', '.join(parts)})"
+        return f"({self._text(repr)})"
+
+    def _text(self, text: Callable[[Any], str]) -> str:
+        parts = zip(self._names, self, strict=True)
+        return ", ".join(f"{name}={part_text(value, text)}" for name, value in parts)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return named, (self._names, tuple(self))
@@ -60,11 +68,14 @@ def with_names(label: Any, template: Any) -> Any:
         label = dict(zip(own, label, strict=True))
     if isinstance(label, Mapping):
         return named(names, map(label.get, names)) if label.keys() == set(names) else label
-    parts = label if isinstance(label, tuple) else (label,)
+    is_bare = not isinstance(label, tuple) or is_member(label) or len(names) == 1 != len(label)
+    parts = (label,) if is_bare else label
     return named(names, parts) if len(parts) == len(names) else label
 
 
 def unnamed(label: Any, single_is_bare: bool = False) -> Any:
     if single_is_bare and isinstance(label, Named) and len(label) == 1:
         return label[0]
-    return tuple(unnamed(p, single_is_bare) for p in label) if isinstance(label, tuple) else label
+    if not isinstance(label, tuple) or is_member(label):
+        return label
+    return tuple(unnamed(part, single_is_bare) for part in label)

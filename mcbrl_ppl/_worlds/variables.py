@@ -13,8 +13,10 @@ from typing import Any
 import numpy as np
 
 from mcbrl_ppl._support.errors import MCBRLError, expect, unknown
-from mcbrl_ppl._worlds.labels import Label, Names, label_list
+from mcbrl_ppl._worlds.label_texts import hashed_by_value
+from mcbrl_ppl._worlds.labels import KINDS_OF_LABEL, Label, Names, label_list
 from mcbrl_ppl._worlds.named import named_type
+from mcbrl_ppl._worlds.objects import is_member, is_record
 from mcbrl_solver.base.arrays import Floats, Ints
 
 MOST_COMBINATIONS = 1_000_000
@@ -85,6 +87,16 @@ class Variables:
     def visible_part(self, label: Any) -> Label:
         return named_type(self.visible)._make(getattr(label, name) for name in self.visible)
 
+    def with_stand_ins(self, part: Any, before: Any) -> Label:
+        """A visible part after a last step, with a `stand_in` for each value that is lacking."""
+        found = []
+        for name, value, old in zip(self.visible, part, before, strict=True):
+            values = self.values[self.names.index(name)]
+            if (place := values.find(value)) is None:
+                place = stand_in(values, value, values.number(old))
+            found.append(value if place is None else values[place])
+        return named_type(self.visible)._make(found)
+
 
 def is_numeric(values: Names) -> bool:
     return all(isinstance(value, Real) for value in values)
@@ -107,16 +119,39 @@ def places_among(values: Names, numbers: Any) -> Ints:
     return np.where(np.abs(grid[nearest] - numbers) <= tolerance_of(grid), known[nearest], -1)
 
 
+def stand_in(values: Names, value: Any, before: int) -> int | None:
+    """The position that is recorded if a run ends with a value that its variable lacks.
+
+    Among numbers it is that of the nearest. Otherwise the variable stays at the position `before`.
+    NaN is a sign of a slip, and has none.
+    """
+    if not isinstance(value, Real):
+        return before
+    if value != value:
+        return None
+    if not is_numeric(values):
+        return before
+    grid = np.array(values, float)
+    return int(np.abs(grid - np.clip(float(value), grid.min(), grid.max())).argmin())
+
+
 def _domain(name: str, values: Any) -> Names:
-    listed = label_list(f"The values of {name!r}", values)
-    odd = [v for v in listed if not isinstance(v, str | int | float) or v != v]
+    listed = label_list(f"The values of {name!r}", values, keeps_arrays=True)
+    odd = [value for value in listed if not _can_be_value(value)]
     if odd or not listed:
         found = f"{odd[0]!r}" if odd else "none"
         raise MCBRLError(
-            f"The variable {name!r} needs values that are numbers, booleans or words, but has "
-            f"{found}."
+            f"The variable {name!r} needs values that are {KINDS_OF_LABEL}, but has {found}."
         )
-    return Names(listed, f"value of {name}")
+    return Names(map(hashed_by_value, listed), f"value of {name}")
+
+
+def _can_be_value(label: Any) -> bool:
+    if label is None or is_member(label) or is_record(label):
+        return True
+    if isinstance(label, tuple):
+        return all(map(_can_be_value, label))
+    return isinstance(label, str | int | float) and label == label
 
 
 def _require_few(domains: Any) -> None:

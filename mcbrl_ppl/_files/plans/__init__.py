@@ -4,6 +4,7 @@ A change that an earlier release would misread needs a new version, and a migrat
 """
 
 from mcbrl_ppl._files.archive import opened_archive, write_archive
+from mcbrl_ppl._files.label_objects import encoded, has_objects
 from mcbrl_ppl._files.plans import version_1
 from mcbrl_ppl._files.plans.placing import on_contexts
 from mcbrl_ppl._files.plans.problem import problem_arrays, problem_header, read_problem
@@ -15,7 +16,8 @@ from mcbrl_ppl._support.disk import PathLike, require_version
 from mcbrl_ppl._support.errors import expect
 from mcbrl_ppl._vectors import from_nodes, nodes_of
 
-VERSION = 2
+VERSION = 3
+_PLAIN_VERSION = 2  # written if all labels are numbers, strings or plain tuples
 
 
 def save_plan(plan: Plan, path: PathLike) -> None:
@@ -33,7 +35,8 @@ def save_plan(plan: Plan, path: PathLike) -> None:
     problem = record_of(plan.problem)
     packed = nodes_of(plan.solution.alpha_vectors)
     vectors = SavedVectors.of(problem.space_of(packed), packed)
-    header = {"mcbrl_plan_version": VERSION, **problem_header(problem), **results_header(plan)}
+    header = encoded(problem_header(problem)) | results_header(plan)
+    header = {"mcbrl_plan_version": VERSION if has_objects(header) else _PLAIN_VERSION, **header}
     write_archive(path, header, problem_arrays(problem) | vectors.arrays())
 
 

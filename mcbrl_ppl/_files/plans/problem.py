@@ -158,6 +158,10 @@ def _frame(header: Header, arrays: Arrays) -> Frame:
     )
     require(all(variables.label(variables.code(state)) == state for state in states), "variables")
     require(all(names_of(state) == variables.names for state in states), "names")
+    # The variables know which of their values must be printed in full.
+    states = Names((variables.label(variables.code(state)) for state in states), "state")
+    own_parts = tuple(map(variables.visible_part, states))
+    frame = replace(frame, states=states, visible=own_parts if visible == own_parts else visible)
     return replace(frame, variables=variables, may_end=typed(saved["may_end"], "may_end", bool))
 
 
