@@ -145,7 +145,7 @@ class Walker:
     def _last_place(self, name: str, values: Names, value: Any, before: int) -> int:
         """The position of a next value where the run ends, or else that of its stand-in."""
         if _is_drawn(value):
-            value = self._pick(name, lambda: (list(values), _last_matches(value, values, before)))
+            value = self._pick(name, lambda: (list(values), last_matches(value, values, before)))
         try:
             return place_of(name, values, value)
         except MCBRLError:
@@ -217,12 +217,13 @@ def _matches(value: Any, labels: Names) -> Any:
     return sites.matches(value, labels)
 
 
-def _last_matches(value: Any, values: Names, before: int) -> Any:
+def last_matches(value: Any, values: Names, before: Any) -> Any:
     """Like `_matches`, but a value that the variable lacks counts for its `stand_in`."""
     is_number = is_tracer(value)
     if is_number and is_numeric(values):
-        grid = np.array(values, float)
-        nearest = jnp.abs(grid - jnp.clip(value, grid.min(), grid.max())).argmin()
+        grid = np.sort(np.array(values, float))
+        rank = (value > (grid[1:] + grid[:-1]) / 2).sum()  # so that a tie goes as in `stand_ins`
+        nearest = ((np.arange(len(grid)) == rank) * np.argsort(np.array(values, float))).sum()
         place = jnp.where(jnp.isnan(value), len(values), nearest)
     else:
         place = _matches(value, values).argmax()

@@ -12,14 +12,19 @@ from typing import Any, TypeAlias
 
 from mcbrl_ppl._support.errors import MCBRLError, listing, unknown
 from mcbrl_ppl._worlds.label_texts import in_full, part_text, short_float, with_leaves
-from mcbrl_ppl._worlds.named import Named, named, names_of, template_of, with_names
+from mcbrl_ppl._worlds.named import Named, named, names_of, template_of, unnamed, with_names
 from mcbrl_ppl._worlds.objects import (
     SCALARS,
+    Record,
     as_given,
     as_label,
+    class_name_of,
+    equals_value,
+    fields_of,
     is_jax_array,
     is_member,
     is_record,
+    record_of_fields,
 )
 
 Label: TypeAlias = Hashable
@@ -68,6 +73,34 @@ def label_text(label: Label) -> str:
     if len(label) == 2 and isinstance(label[0], Named):  # (visible part, observation)
         return str(label[0]) + ("" if label[1] is None else f", saw {label_text(label[1])}")
     return "(" + ", ".join(map(label_text, label)) + ")"
+
+
+def other_spellings(label: Label) -> set[str]:
+    """How programs write a label to a log, where that differs from `label_text`.
+
+    That is a member of an enum by its name or its value, and any object as Python prints it.
+    """
+    bare = unnamed(label, single_is_bare=True) if isinstance(label, Named) else label
+    own = label[0] if isinstance(label, Named) and len(label) == 1 else label
+    if is_member(own):
+        name, value = own.name, own.value  # type: ignore[attr-defined]
+        texts = {str(name), f"{class_name_of(own)}.{name}", repr(own)}
+        return texts | ({label_text(value)} if isinstance(value, str | int | float) else set())
+    if isinstance(own, float):
+        return {repr(own), f"{own:.15g}", f"{own:.12g}"}
+    if isinstance(bare, tuple) or is_record(bare):
+        return {str(as_given(own)), str(bare)}
+    return set()
+
+
+def label_data(label: Any) -> Any:
+    """A label for the reader of a JSON report: a member's name, and a dataclass as a dict."""
+    if is_record(label):
+        fields = fields_of(label if isinstance(label, Record) else record_of_fields(label))
+        return {name: label_data(part) for name, part in fields.items()}
+    if is_member(label) and not equals_value(label):
+        return label.name
+    return tuple(map(label_data, label)) if isinstance(label, tuple) else label
 
 
 def natural_order(label: Label) -> list[Any]:

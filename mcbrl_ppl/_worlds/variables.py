@@ -20,6 +20,7 @@ from mcbrl_ppl._worlds.objects import is_member, is_record
 from mcbrl_solver.base.arrays import Floats, Ints
 
 MOST_COMBINATIONS = 1_000_000
+UNCHANGED = -2  # in place of a position: the variable keeps the value that it had
 _SAME_NUMBER = 1e-6, 1e-3  # of the largest value, for float32; but at most so much of the least gap
 
 
@@ -114,25 +115,30 @@ def places_among(values: Names, numbers: Any) -> Ints:
     if not len(known):
         return np.full(np.shape(numbers), -1)
     grid, numbers = np.array([values[at] for at in known], float), np.asarray(numbers, float)
-    order = np.argsort(grid)
-    nearest = order[np.searchsorted((grid[order][1:] + grid[order][:-1]) / 2, numbers)]
+    nearest = _nearest(grid, numbers)
     return np.where(np.abs(grid[nearest] - numbers) <= tolerance_of(grid), known[nearest], -1)
 
 
-def stand_in(values: Names, value: Any, before: int) -> int | None:
-    """The position that is recorded if a run ends with a value that its variable lacks.
+def stand_ins(values: Names, numbers: Any) -> Ints:
+    """The position that is recorded if a run ends with a number that its variable lacks.
 
-    Among numbers it is that of the nearest. Otherwise the variable stays at the position `before`.
-    NaN is a sign of a slip, and has none.
+    Among numbers it is that of the nearest, and among other values it is `UNCHANGED`. NaN is the
+    sign of a slip, and gets -1.
     """
-    if not isinstance(value, Real):
-        return before
-    if value != value:
-        return None
-    if not is_numeric(values):
-        return before
-    grid = np.array(values, float)
-    return int(np.abs(grid - np.clip(float(value), grid.min(), grid.max())).argmin())
+    numbers = np.asarray(numbers, float)
+    found = _nearest(np.array(values, float), numbers) if is_numeric(values) else UNCHANGED
+    return np.where(np.isnan(numbers), -1, found)
+
+
+def stand_in(values: Names, value: Any, before: int) -> int | None:
+    """As `stand_ins`, for one value of any kind, in a variable that was at position `before`."""
+    place = int(stand_ins(values, value)) if isinstance(value, Real) else UNCHANGED
+    return {UNCHANGED: before, -1: None}.get(place, place)
+
+
+def _nearest(grid: Floats, numbers: Floats) -> Ints:
+    order = np.argsort(grid)
+    return order[np.searchsorted((grid[order][1:] + grid[order][:-1]) / 2, numbers)]
 
 
 def _domain(name: str, values: Any) -> Names:
