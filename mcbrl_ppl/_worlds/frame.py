@@ -83,7 +83,7 @@ class Frame:
         name = self.variables and self.variables.action
         return f"{name}={label_text(action)}" if name else label_text(action)
 
-    def last_signal(self, observation: Label, visible_before: int) -> int:
+    def last_signal(self, observation: Label, visible_before: int | None) -> int:
         """The number of what was seen after a run's last step.
 
         It may show a value that its variable lacks, which is read as the value's `stand_in`.
@@ -95,7 +95,8 @@ class Frame:
         is_pair = isinstance(signals.template, list) and type(label) is tuple and len(label) == 2
         part = label[0] if is_pair else label
         if names_of(part) == variables.visible:
-            part = variables.with_stand_ins(part, self.visible_states[visible_before])
+            before = None if visible_before is None else self.visible_states[visible_before]
+            part = variables.with_stand_ins(part, before)
         return signals.number((part, label[1]) if is_pair else part)
 
     @property

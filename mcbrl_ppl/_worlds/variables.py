@@ -89,12 +89,15 @@ class Variables:
         return named_type(self.visible)._make(getattr(label, name) for name in self.visible)
 
     def with_stand_ins(self, part: Any, before: Any) -> Label:
-        """A visible part after a last step, with a `stand_in` for each value that is lacking."""
+        """A visible part after a last step, with a `stand_in` for each value that is lacking.
+
+        `before` is the visible part before that step, or None if it is not known.
+        """
         found = []
-        for name, value, old in zip(self.visible, part, before, strict=True):
+        for at, (name, value) in enumerate(zip(self.visible, part, strict=True)):
             values = self.values[self.names.index(name)]
             if (place := values.find(value)) is None:
-                place = stand_in(values, value, values.number(old))
+                place = stand_in(values, value, before and values.number(before[at]))
             found.append(value if place is None else values[place])
         return named_type(self.visible)._make(found)
 
@@ -130,7 +133,7 @@ def stand_ins(values: Names, numbers: Any) -> Ints:
     return np.where(np.isnan(numbers), -1, found)
 
 
-def stand_in(values: Names, value: Any, before: int) -> int | None:
+def stand_in(values: Names, value: Any, before: int | None) -> int | None:
     """As `stand_ins`, for one value of any kind, in a variable that was at position `before`."""
     place = int(stand_ins(values, value)) if isinstance(value, Real) else UNCHANGED
     return {UNCHANGED: before, -1: None}.get(place, place)
