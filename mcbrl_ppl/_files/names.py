@@ -39,7 +39,7 @@ def to_name(label: Label) -> str:
     """A label that is not a plain name becomes "x--" and its JSON, with `_5b` for `[` and so on."""
     word = isinstance(label, str) and re.fullmatch(r"[A-Za-z][A-Za-z0-9_-]*", label)
     if word and label not in KEYWORDS | {"null"} and not word[0].startswith(_PREFIX):
-        return label[:]  # type: ignore[index, no-any-return]  # `str` would name an enum's member
+        return label[:]  # type: ignore[index]  # `str` would name an enum's member
     return _PREFIX + re.sub(
         r"[^A-Za-z0-9]", lambda found: f"_{ord(found[0]):02x}", label_json(label)
     )

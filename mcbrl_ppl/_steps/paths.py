@@ -84,7 +84,7 @@ class Notes:
 def _observation(label: Any) -> Label:
     """A checked observation, with its floats rounded."""
     rounded = with_leaves(label, _observed_leaf)
-    return hashed_by_value(label) if rounded == label else rounded  # type: ignore[no-any-return]
+    return hashed_by_value(label) if rounded == label else rounded
 
 
 def _observed_leaf(leaf: Any) -> Any:

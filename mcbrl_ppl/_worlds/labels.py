@@ -41,11 +41,11 @@ def plain(label: Any, keeps_names: bool = False) -> Label:
     NumPy and JAX scalars become Python's, and lists and arrays become tuples.
     """
     if type(label) in SCALARS or is_member(label):
-        return label  # type: ignore[no-any-return]
+        return label
     if is_record(label):
-        return as_label(label)  # type: ignore[no-any-return]
+        return as_label(label)
     if isinstance(label, Named):
-        return named(names_of(label) or (), map(as_label, label))  # type: ignore[no-any-return]
+        return named(names_of(label) or (), map(as_label, label))
     if hasattr(label, "tolist"):
         label = label.tolist()
     if isinstance(label, dict):
@@ -75,7 +75,7 @@ def label_text(label: Label) -> str:
     return "(" + ", ".join(map(label_text, label)) + ")"
 
 
-def other_spellings(label: Label) -> set[str]:
+def other_spellings(label: Any) -> set[str]:
     """How programs write a label to a log, where that differs from `label_text`.
 
     That is a member of an enum by its name or its value, and any object as Python prints it.
@@ -83,7 +83,7 @@ def other_spellings(label: Label) -> set[str]:
     bare = unnamed(label, single_is_bare=True) if isinstance(label, Named) else label
     own = label[0] if isinstance(label, Named) and len(label) == 1 else label
     if is_member(own):
-        name, value = own.name, own.value  # type: ignore[attr-defined]
+        name, value = own.name, own.value
         texts = {str(name), f"{class_name_of(own)}.{name}", repr(own)}
         return texts | ({label_text(value)} if isinstance(value, str | int | float) else set())
     if isinstance(own, float):
@@ -125,9 +125,9 @@ def label_list(argument: str, labels: Any, keeps_arrays: bool = False) -> tuple[
 
 def _items(labels: Any, keeps_arrays: bool) -> Iterable[Any]:
     if not hasattr(labels, "tolist"):
-        return labels  # type: ignore[no-any-return]
+        return labels
     if not keeps_arrays or getattr(labels, "ndim", 1) < 2:
-        return labels.tolist()  # type: ignore[no-any-return]
+        return labels.tolist()
     if not is_jax_array(labels):
         return list(labels)
     import jax

@@ -77,7 +77,7 @@ class Record:
         return hash(tuple(self._values.values()))
 
     def __repr__(self) -> str:
-        return call_text(self, repr)
+        return call_text(self, lambda part: repr(as_given(part)))
 
 
 class Member:
@@ -237,7 +237,8 @@ def _is_own_label(instance: Any) -> bool:
 
 def has_identity(value: Any) -> bool:
     """Whether this is an instance of a dataclass with `eq=False`, which no copy would equal."""
-    return is_record(value) and type(value).__eq__ is object.__eq__
+    equals: Any = type(value).__eq__
+    return is_record(value) and equals is object.__eq__
 
 
 def record_of_fields(instance: Any, original: Any = None) -> Record:
