@@ -38,7 +38,8 @@ def encoded(content: Any) -> Any:
         if is_record(content) and not isinstance(content, Record):
             content = record_of_fields(content)
         kind = "dataclass" if is_record(content) else "named tuple"
-        return {_KIND: kind, "class": class_name_of(content), "fields": encoded(fields_of(content))}
+        fields = encoded(list(fields_of(content).items()))  # JSON's keys need not keep their order
+        return {_KIND: kind, "class": class_name_of(content), "fields": fields}
     if isinstance(content, Copied):
         entries, dtype = list(map(encoded, content)), getattr(content.original, "dtype", None)
         if isinstance(dtype, np.dtype) and dtype.kind in _ARRAY_KINDS:
@@ -106,8 +107,8 @@ def _decoded(saved: dict[str, Any]) -> Any:
             "repr": str(exact_text),
         }:
             return member(class_name, name, as_label(saved["value"]), (text, exact_text), is_value)
-        case "dataclass" | "named tuple" as kind, {"class": str(class_name), "fields": dict(own)}:
-            fields = {name: as_label(part) for name, part in own.items()}
+        case "dataclass" | "named tuple" as kind, {"class": str(class_name), "fields": list(own)}:
+            fields = {str(name): as_label(part) for name, part in own}
             return (Record if kind == "dataclass" else SavedTuple.of)(class_name, fields)
         case "array", {"dtype": str(name), "entries": list(entries)}:
             dtype = np.dtype(name)

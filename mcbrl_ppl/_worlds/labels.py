@@ -213,7 +213,7 @@ class Names(tuple[Label, ...]):
         """As `find`, with an error for a label that is not here."""
         if (number := self.find(label)) is None:
             own = plain(label, keeps_names=self.template is not None)
-            raise unknown(self.kind, with_names(own, self.template), self)
+            raise unknown(self.kind, with_names(own, self.template), list(map(_short, self)))
         return number
 
 

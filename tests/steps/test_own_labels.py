@@ -47,7 +47,7 @@ class Berth(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Licence:
-    days: int
+    weeks: int
     tide: Tide = Tide.LOW
 
 
@@ -125,6 +125,9 @@ def test_objects_reach_the_step_and_survive_saving(kind, tmp_path):
     assert which(mc.BeliefAgent(solution).act(), pair) == 1
     graph = mc.policy_graph(solution)
     mc.export_graph(graph, tmp_path / "graph.json")
+    content = json.loads((tmp_path / "graph.json").read_text())
+    (tmp_path / "sorted.json").write_text(json.dumps(content, sort_keys=True))
+    assert mc.evaluate(mc.load_graph(tmp_path / "sorted.json"), world) == pytest.approx(2 / 3)
     again = mc.load_graph(tmp_path / "graph.json")
     assert mc.evaluate(again, world) == pytest.approx(2 / 3)
     for own in (graph, again):
@@ -198,7 +201,7 @@ def test_tables_take_them_as_labels(kind, tmp_path):
         {"mcbrl_label": "os.system"},
         {"mcbrl_label": "array", "dtype": "O", "entries": [1]},
         {"mcbrl_label": "array", "dtype": "U99999999", "entries": [1]},
-        {"mcbrl_label": "dataclass", "class": "Load", "fields": {"crates": {"a": 1}}},
+        {"mcbrl_label": "dataclass", "class": "Load", "fields": [["crates", {"a": 1}]]},
         {"mcbrl_label": "enum", "class": "Tide", "name": "LOW"},
     ],
 )
