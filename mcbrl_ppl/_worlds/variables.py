@@ -13,11 +13,14 @@ from typing import Any
 import numpy as np
 
 from mcbrl_ppl._support.errors import MCBRLError, expect, unknown
-from mcbrl_ppl._worlds.labels import Label, Names, label_list
+from mcbrl_ppl._worlds.label_texts import hashed_by_value
+from mcbrl_ppl._worlds.labels import KINDS_OF_LABEL, Label, Names, label_list
 from mcbrl_ppl._worlds.named import named_type
+from mcbrl_ppl._worlds.objects import is_member, is_record
 from mcbrl_solver.base.arrays import Floats, Ints
 
 MOST_COMBINATIONS = 1_000_000
+UNCHANGED = -2  # in place of a position: the variable keeps the value that it had
 _SAME_NUMBER = 1e-6, 1e-3  # of the largest value, for float32; but at most so much of the least gap
 
 
@@ -85,6 +88,19 @@ class Variables:
     def visible_part(self, label: Any) -> Label:
         return named_type(self.visible)._make(getattr(label, name) for name in self.visible)
 
+    def with_stand_ins(self, part: Any, before: Any) -> Label:
+        """A visible part after a last step, with a `stand_in` for each value that is lacking.
+
+        `before` is the visible part before that step, or None if it is not known.
+        """
+        found = []
+        for at, (name, value) in enumerate(zip(self.visible, part, strict=True)):
+            values = self.values[self.names.index(name)]
+            if (place := values.find(value)) is None:
+                place = stand_in(values, value, before and values.number(before[at]))
+            found.append(value if place is None else values[place])
+        return named_type(self.visible)._make(found)
+
 
 def is_numeric(values: Names) -> bool:
     return all(isinstance(value, Real) for value in values)
@@ -102,21 +118,49 @@ def places_among(values: Names, numbers: Any) -> Ints:
     if not len(known):
         return np.full(np.shape(numbers), -1)
     grid, numbers = np.array([values[at] for at in known], float), np.asarray(numbers, float)
-    order = np.argsort(grid)
-    nearest = order[np.searchsorted((grid[order][1:] + grid[order][:-1]) / 2, numbers)]
+    nearest = _nearest(grid, numbers)
     return np.where(np.abs(grid[nearest] - numbers) <= tolerance_of(grid), known[nearest], -1)
 
 
+def stand_ins(values: Names, numbers: Any) -> Ints:
+    """The position that is recorded if a run ends with a number that its variable lacks.
+
+    Among numbers it is that of the nearest, and among other values it is `UNCHANGED`. NaN is the
+    sign of a slip, and gets -1.
+    """
+    numbers = np.asarray(numbers, float)
+    found = _nearest(np.array(values, float), numbers) if is_numeric(values) else UNCHANGED
+    return np.where(np.isnan(numbers), -1, found)
+
+
+def stand_in(values: Names, value: Any, before: int | None) -> int | None:
+    """As `stand_ins`, for one value of any kind, in a variable that was at position `before`."""
+    place = int(stand_ins(values, value)) if isinstance(value, Real) else UNCHANGED
+    return {UNCHANGED: before, -1: None}.get(place, place)
+
+
+def _nearest(grid: Floats, numbers: Floats) -> Ints:
+    order = np.argsort(grid)
+    return order[np.searchsorted((grid[order][1:] + grid[order][:-1]) / 2, numbers)]
+
+
 def _domain(name: str, values: Any) -> Names:
-    listed = label_list(f"The values of {name!r}", values)
-    odd = [v for v in listed if not isinstance(v, str | int | float) or v != v]
+    listed = label_list(f"The values of {name!r}", values, keeps_arrays=True)
+    odd = [value for value in listed if not _can_be_value(value)]
     if odd or not listed:
         found = f"{odd[0]!r}" if odd else "none"
         raise MCBRLError(
-            f"The variable {name!r} needs values that are numbers, booleans or words, but has "
-            f"{found}."
+            f"The variable {name!r} needs values that are {KINDS_OF_LABEL}, but has {found}."
         )
-    return Names(listed, f"value of {name}")
+    return Names(map(hashed_by_value, listed), f"value of {name}")
+
+
+def _can_be_value(label: Any) -> bool:
+    if label is None or is_member(label) or is_record(label):
+        return True
+    if isinstance(label, tuple):
+        return all(map(_can_be_value, label))
+    return isinstance(label, str | int | float) and label == label
 
 
 def _require_few(domains: Any) -> None:
