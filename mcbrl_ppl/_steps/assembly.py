@@ -16,7 +16,7 @@ from mcbrl_ppl._steps.walking import Scope, Walk
 from mcbrl_ppl._support.errors import MCBRLError
 from mcbrl_ppl._worlds.frame import Frame
 from mcbrl_ppl._worlds.framing import with_mask
-from mcbrl_ppl._worlds.labels import Label, Names
+from mcbrl_ppl._worlds.labels import Names, label_order
 from mcbrl_ppl._worlds.listed import Pattern, Scaled
 from mcbrl_solver.base.arrays import Ints, distinct, first_members, group_numbers, owners
 from mcbrl_solver.problem.table import proportional_rows
@@ -79,7 +79,7 @@ def assemble(rules: Rules, scope: Scope, found: Walk, places: Ints | None = None
 
     # Paths that end alike are one outcome. Its chance is a sum of products of terms.
     paid = reward_source[1:], np.searchsorted(distinct(reward), reward)
-    outcome = group_numbers(row, state, seen, paths.done, *paid, is_faulty)
+    outcome = group_numbers(row, state, seen, paths.done, *paid, is_faulty, paths.must_be_last)
     terms = (
         np.column_stack([0 * row, term[paths.terms]]) if not paths.terms.size else term[paths.terms]
     )
@@ -93,7 +93,7 @@ def assemble(rules: Rules, scope: Scope, found: Walk, places: Ints | None = None
     pattern = Pattern(
         row[first], state[first], seen[first], paths.done[first], is_faulty[first],
         Scaled(source[1:], scale[1:]), Scaled(paid[0][first], reward[first]),
-        (float(limits[0]), float(limits[1])),
+        (float(limits[0]), float(limits[1])), must_be_last=paths.must_be_last[first],
     )  # fmt: skip
     rows = np.append(codes[:, None] * num_actions + np.arange(num_actions), rules.start_row)
     return Assembly(frame, pattern, rows, terms[first_members(product)], sums, reward_terms)
@@ -102,7 +102,7 @@ def assemble(rules: Rules, scope: Scope, found: Walk, places: Ints | None = None
 def alphabet_of(found: Walk) -> Names:
     paths, met = found.paths, list(found.notes.observations)
     is_step = (paths.state != FAULTY) & (paths.row != paths.row[0])  # the start comes first
-    used = sorted((met[at] for at in distinct(paths.observation[is_step])), key=_order)
+    used = sorted((met[at] for at in distinct(paths.observation[is_step])), key=label_order)
     return found.notes.alphabet or Names(used or [None], "observation")
 
 
@@ -133,13 +133,9 @@ def _frame(rules: Rules, codes: Ints, found: Walk, alphabet: Names, may_end: boo
     return with_mask(frame, mask)
 
 
-def _order(label: Label) -> tuple[Any, ...]:
-    if isinstance(label, tuple):
-        return 3, tuple(map(_order, label))
-    return (0,) if label is None else (1 + isinstance(label, str), label)
-
-
 def joined_observations(alphabets: list[Names]) -> Names:
     if all(alphabet == alphabets[0] for alphabet in alphabets):
         return alphabets[0]
-    return Names(sorted({label for each in alphabets for label in each}, key=_order), "observation")
+    return Names(
+        sorted({label for each in alphabets for label in each}, key=label_order), "observation"
+    )

@@ -36,7 +36,8 @@ class Dynamics(World):
         discount: from 0 to 1. For 1, either give a horizon, or every policy must end the run.
         start: a dict of variables, or a function with sites that returns one. A variable that is
             left out starts at its first value.
-        horizon: the number of steps in a run, at most 100,000. By default there is no limit.
+        horizon: the number of steps in a run, at most 100,000. By default there is no limit. The
+            last step may give a value that its variable lacks, as one that is `done` may.
         hidden: the names of the variables that the agent does not see.
         available: `available(state, action)`, whether the action may be taken. `step` need not
             make sense where it may not.

@@ -63,6 +63,7 @@ def list_world(
             pattern.row,
             pattern.state,
             pattern.observation,
+            np.asarray(pattern.must_be_last),
         )
         digest = hashlib.sha256(b"".join(array.tobytes() for array in numbers)).digest()
         arrays = made.pools(()) | {"list of outcomes": np.frombuffer(digest, np.uint8)}
@@ -146,8 +147,10 @@ def step_outcomes(rules: Rules, state: Label, action: Label) -> OutcomeList:
             raise MCBRLError(f"The action {action!r} is not available in state {label!r}.")
         ends = list(Walker(rules, notes).ends(code * len(rules.actions) + taken))
     for end in ends:
-        if end.fault:
+        if end.fault and not end.must_be_last:
             raise MCBRLError(end.fault[0].upper() + end.fault[1:])
+    if fault := next((end.fault for end in ends if end.fault), None):
+        warn(f"These outcomes hold for the horizon's last step only. On any other, {fault}")
     seen = list(notes.observations)
     return OutcomeList.of(
         Outcome(

@@ -40,6 +40,18 @@ class Paths(NamedTuple):
     reward_term: Ints
     chance: Floats  # times its terms
     terms: Ints  # [path, site]
+    must_be_last: Bools  # whether `state` has a stand-in although the path is not `done`
+
+    def without_last_steps(self) -> Paths:
+        """The same paths, where those that must be a horizon's last are faulty."""
+        kept = {
+            name: np.where(self.must_be_last, blank, getattr(self, name))
+            for name, blank in (
+                ("state", FAULTY), ("observation", 0), ("reward", 0.0), ("reward_term", 0),
+                ("must_be_last", False),
+            )
+        }  # fmt: skip
+        return self._replace(**kept)
 
     @staticmethod
     def joined(parts: list[Paths]) -> Paths:

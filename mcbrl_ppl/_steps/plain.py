@@ -46,6 +46,7 @@ class End(NamedTuple):
     reward: float = 0.0
     reward_term: int = 0
     fault: str | None = None
+    must_be_last: bool = False  # the `fault` is none if this is the last step of the horizon
 
 
 class Walker:
@@ -80,7 +81,9 @@ class Walker:
         table = [(row, *end[1:6], end.branch.chance) for row, end in found]
         kinds = np.int64, np.int64, np.int64, bool, float, np.int64, float
         columns = map(np.array, zip(*table, strict=True), kinds)
-        return Paths._make([*columns, np.array(terms, np.int64).reshape(len(found), width)])
+        must_be_last = np.array([end.must_be_last for _, end in found])
+        padded = np.array(terms, np.int64).reshape(len(found), width)
+        return Paths._make([*columns, padded, must_be_last])
 
     def ends(self, row: int) -> Iterator[End]:
         code, action = divmod(row, len(self._rules.actions))
@@ -107,11 +110,12 @@ class Walker:
     def _end(self, code: int | None, action: int) -> End:
         """One call of the step from the state with this code, or of the start if it is None."""
         variables, notes = self._rules.variables, self._notes
-        state = None if code is None else variables.given(code)
-        step, code = called_step(self._rules, state, self._rules.actions.given(action)), code or 0
+        origin, state = code or 0, None if code is None else variables.given(code)
+        step, code = called_step(self._rules, state, self._rules.actions.given(action)), origin
         done = plain(self._settled("done", step.done, Names((False, True))))
         if done not in (False, True):
             raise MCBRLError(f"done is {done!r:.60}, but must be True or False.")
+        lacking = None  # the error for a next value that only a horizon's last step may have
         for name, value in step.state.items():
             at = variables.names.index(name)
             values, stride = variables.values[at], variables.strides[at]
@@ -119,7 +123,13 @@ class Walker:
             if done:
                 place = self._last_place(name, values, value, before)
             else:
-                place = place_of(name, values, self._settled(name, value, values))
+                value = self._settled(name, value, values)
+                try:
+                    place = place_of(name, values, value)
+                except MCBRLError as error:
+                    if state is None or self._rules.frame.horizon is None:
+                        raise
+                    place, lacking = self._last_place(name, values, value, before), lacking or error
             code += (place - before) * stride
         if state is None:
             return End(self._branch, code)
@@ -134,7 +144,11 @@ class Walker:
                 f"the reward is {paid!r:.60}, but must be a finite number."
                 + " To forbid an action, give available=." * (paid == -math.inf)
             )
-        return End(self._branch, code, notes.number(seen), bool(done), reward, term)
+        end = End(self._branch, code, notes.number(seen), bool(done), reward, term)
+        if lacking is None:
+            return end
+        fault = self._explained(variables.label(origin), action, lacking)
+        return end._replace(fault=fault, must_be_last=True)
 
     def _settled(self, name: str, value: Any, labels: Names) -> Any:
         """A value that depends on a draw is like a site, whose chances are all 0 or 1."""

@@ -13,12 +13,13 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from mcbrl_ppl._steps import sites
 from mcbrl_ppl._steps.indices import with_checked_indices
 from mcbrl_ppl._steps.paths import FAULTY, Notes, Paths, called_step, place_of
-from mcbrl_ppl._steps.plain import stated_observations
+from mcbrl_ppl._steps.plain import last_matches, stated_observations
 from mcbrl_ppl._steps.rules import Rules
 from mcbrl_ppl._steps.sites import Chooser, is_tracer
 from mcbrl_ppl._steps.slicing import Slice
@@ -26,9 +27,10 @@ from mcbrl_ppl._support.errors import MCBRLError
 from mcbrl_ppl._tracing.arithmetic import ZERO, mapped, separate_operations
 from mcbrl_ppl._tracing.python_numbers import PythonNumbers, padded
 from mcbrl_ppl._tracing.watching import Watcher
-from mcbrl_ppl._worlds.labels import Names, plain
+from mcbrl_ppl._worlds.labels import Names
 from mcbrl_ppl._worlds.named import named
-from mcbrl_ppl._worlds.variables import places_among
+from mcbrl_ppl._worlds.objects import as_label, is_member, with_parts
+from mcbrl_ppl._worlds.variables import UNCHANGED, places_among, stand_in, stand_ins
 from mcbrl_solver.base.arrays import Bools, Ints, distinct, group_numbers
 
 FEWEST_PATHS = 400  # fewer are listed by plain calls sooner than JAX compiles
@@ -113,16 +115,29 @@ class Sheet:
             left.append(row[self._has_failed(places)])
 
         state, is_faulty = np.zeros(len(row), np.int64), np.zeros(len(row), bool)
-        for quantity, stride in zip(self._next, variables.strides, strict=True):
-            place = quantity.at(places)
-            state, is_faulty = state + place * stride, is_faulty | (place < 0)
         seen, done, paid = (q.at(places) for q in (self._seen, self._done, self._reward))
+        is_lacking = np.zeros(len(row), bool)
+        for at, stride in enumerate(variables.strides):
+            place = self._next[at].at(places)
+            if (is_own_lacking := place < 0).any():
+                other = self._stand_ins[at].at(places)
+                other = np.where(other == UNCHANGED, places[at], other)
+                place, is_lacking = (
+                    np.where(is_own_lacking, other, place),
+                    is_lacking | is_own_lacking,
+                )
+            state, is_faulty = state + place * stride, is_faulty | (place < 0)
+        must_be_last = is_lacking & (done != 1)
+        is_faulty |= must_be_last & (self._rules.frame.horizon is None)
         is_faulty |= (seen < 0) | ((done != 0) & (done != 1)) | ~np.isfinite(paid)
         reward, term = (1.0, paid) if self._reward.is_drawn else (paid, 0)
         ends = (np.where(is_faulty, 0, field) for field in (seen, done == 1, reward, term))
         seen, done, reward, term = ends
         state[is_faulty] = FAULTY
-        found.append(Paths(row, state, seen, done > 0, 1.0 * reward, term, chance, terms))
+        must_be_last &= ~is_faulty
+        found.append(
+            Paths(row, state, seen, done > 0, 1.0 * reward, term, chance, terms, must_be_last)
+        )
         return found, np.concatenate(left)
 
     def _has_failed(self, places: list[Ints]) -> Bools:
@@ -214,12 +229,18 @@ class Sheet:
             ends[f"next {name}"] = step.state.get(name, old)
         for name in sorted(self._drawn):
             labels = self._labels(name)
-            ends[name] = pick(np.arange(len(labels)), sites.matches(ends[name], labels))
+            chances = sites.matches(ends[name], labels)
+            if name.startswith("next") and step.done is not False:
+                at = variables.names.index(name.removeprefix("next "))
+                before = inputs[at] if self._fixed[at] is None else self._fixed[at]
+                chances = jnp.where(step.done, last_matches(ends[name], labels, before), chances)
+            ends[name] = pick(np.arange(len(labels)), chances)
         seen = ends.pop("observation")
-        self._is_tuple = isinstance(seen, tuple)
-        parts = seen if self._is_tuple else (seen,)
+        is_tuple = isinstance(seen, tuple) and not is_member(seen)
+        self._like = with_parts(seen, [None] * len(seen)) if is_tuple else None  # for its class
+        parts = seen if is_tuple else (seen,)
         ends |= {f"observation part {at}": part for at, part in enumerate(parts)}
-        self._constants = {k: plain(v) for k, v in ends.items() if not is_tracer(v)}
+        self._constants = {k: as_label(v) for k, v in ends.items() if not is_tracer(v)}
         self._parts = [name for name in ends if name.startswith("observation")]
         return results | {name: value for name, value in ends.items() if is_tracer(value)}
 
@@ -282,7 +303,7 @@ class Sheet:
         ]
         self._reward = quantities.get("reward") or _Quantity(table("reward"))
         self._done = _Quantity(table("done"))
-        self._next = []
+        self._next, self._stand_ins = [], []  # the latter, for a value that the variable lacks
         for variable, values in zip(self._rules.variables.names, self._domains, strict=False):
             name = f"next {variable}"
             if name in self._constants and name not in self._drawn:
@@ -290,11 +311,14 @@ class Sheet:
                 with suppress(MCBRLError):
                     place = place_of(variable, values, self._constants[name])
                 self._next.append(_Quantity(np.full(ones, place)))
+                other = stand_in(values, self._constants[name], UNCHANGED)
+                self._stand_ins.append(_Quantity(np.full(ones, -1 if other is None else other)))
             else:
                 is_place = name in self._drawn
                 self._next.append(
                     _Quantity(table(name) if is_place else places_among(values, table(name)))
                 )
+                self._stand_ins.append(_Quantity(stand_ins(values, table(name))))
         self._seen = _Quantity(self._observations(quantities, ones))
 
     def _observations(self, quantities: dict[str, _Quantity], ones: tuple[int, ...]) -> Ints:
@@ -306,7 +330,7 @@ class Sheet:
         for at in np.unique(kind, return_index=True)[1]:
             own = self._constants | {n: t.flat[at] for n, t in zip(names, tables[1:], strict=True)}
             parts = tuple(own[name] for name in self._parts)
-            label = parts if self._is_tuple else parts[0]
+            label = parts[0] if self._like is None else with_parts(self._like, parts)
             if "observation" in self._drawn:
                 label = stated_observations(self._rules)[parts[0]]
             try:
@@ -322,4 +346,6 @@ class _LimitsNeeded(Exception):
 
 def faulty_paths(row: Ints, chance: Any, terms: Ints) -> Paths:
     zeros = np.zeros_like(row)
-    return Paths(row, zeros + FAULTY, zeros, zeros > 0, 0.0 * zeros, zeros, chance, terms)
+    return Paths(
+        row, zeros + FAULTY, zeros, zeros > 0, 0.0 * zeros, zeros, chance, terms, zeros > 0
+    )

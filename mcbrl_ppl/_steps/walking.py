@@ -83,7 +83,9 @@ def walk(rules: Rules, scope: Scope, way: Way) -> Walk:
                 faulty_paths(frontier[stuck] * count, np.ones(len(stuck)), stuck[:, None][:, :0])
             ]
             for part in lister.paths(frontier[state] * count + action):
-                found.append(part)
+                # No run takes a step beyond the horizon, so what it leads to needs no state.
+                is_beyond = len(levels) > (rules.frame.horizon or np.inf)
+                found.append(part.without_last_steps() if is_beyond else part)
                 if (total := total + len(part.row)) > MOST_PATHS:
                     raise _too_many_paths()
                 update(description=f"Listing the step's outcomes: {total:,}")
@@ -109,7 +111,8 @@ def explained(rules: Rules, scope: Scope, row: int) -> str | None:
                 "or end the run on the way there, with Step(done=True)."
             )
         walker = Walker(rules, Notes(rules.frame.observations or scope.observations))
-        return next((end.fault for end in walker.ends(row) if end.fault), None)
+        faulty = [end for end in walker.ends(row) if end.fault]
+        return min(faulty, key=lambda end: end.must_be_last).fault if faulty else None
 
 
 def _available(rules: Rules, codes: Ints) -> Bools:

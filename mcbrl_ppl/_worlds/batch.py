@@ -87,7 +87,8 @@ def require_same_frame(first: Frame, other: Frame, where: str) -> None:
         if mine != theirs and field.name == "available":
             raise MCBRLError(f"available must be the same in every world, but differs in {where}.")
         if mine != theirs:
+            hint = " Define the labels' classes outside the model." * (repr(mine) == repr(theirs))
             raise MCBRLError(
                 f"{field.name} must be the same in every world, but is {theirs!r:.200} in {where} "
-                f"and {mine!r:.200} in the first."
+                f"and {mine!r:.200} in the first.{hint}"
             )

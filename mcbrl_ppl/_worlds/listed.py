@@ -13,6 +13,7 @@ from mcbrl_ppl._support.errors import MCBRLError, counted, listing
 from mcbrl_ppl._support.machine import require_memory
 from mcbrl_ppl._worlds.frame import Frame
 from mcbrl_ppl._worlds.framing import make_frame
+from mcbrl_ppl._worlds.label_texts import part_text
 from mcbrl_ppl._worlds.world import World
 from mcbrl_solver.base.arrays import Bools, Floats, Ints
 
@@ -45,6 +46,7 @@ class Pattern:
     reward: Scaled
     limits: tuple[float, float]  # of the rewards that no draw affects
     explain: Callable[[Mapping[str, Any], int], str | None] | None = None  # (arrays, row): a fault
+    must_be_last: Bools | None = None  # whether it is a fault on any but a horizon's last step
 
 
 class Listed(World):
@@ -126,5 +128,5 @@ def described(kind: str, about: Any, states: str) -> str:
 
 def _span(values: tuple[Any, ...]) -> str:
     if len(values) <= 6:
-        return listing(values)
-    return f"{listing(values[:3])}, …, {values[-1]!r} ({len(values):,} values)"
+        return ", ".join(part_text(value, repr) for value in values)
+    return f"{_span(values[:3])}, …, {_span(values[-1:])} ({len(values):,} values)"

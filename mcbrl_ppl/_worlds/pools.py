@@ -35,12 +35,19 @@ def checked_pools(batch: Batch, pattern: Pattern, noun: Noun, first: int) -> Poo
     is_wrong = pattern.is_faulty | (paid.source == 0) & ((paid.scale < low) | (paid.scale > high))
     is_wrong &= pattern.is_faulty | (pattern.row < frame.mask.size)  # the start pays nothing
     is_possible = (chance.max(axis=1) > 0)[pattern.chance.source]
-    suspects = np.flatnonzero(is_possible & (is_wrong | is_odd.any(axis=1)[paid.source]))
+    must_be_last = np.zeros_like(is_wrong) if pattern.must_be_last is None else pattern.must_be_last
+    is_suspect = is_wrong | must_be_last | is_odd.any(axis=1)[paid.source]
+    suspects = np.flatnonzero(is_possible & is_suspect)
+    checked = set()  # worlds with the same possible outcomes and odd rewards fare alike
     for world in range(batch.size if len(suspects) else 0):
         taken = suspects[chance[pattern.chance.source[suspects], world] > 0]
-        taken = taken[is_wrong[taken] | is_odd[paid.source[taken], world]]
-        if len(taken):
+        is_fault = is_wrong[taken] | is_odd[paid.source[taken], world]
+        taken, is_fault = (own[is_fault | must_be_last[taken]] for own in (taken, is_fault))
+        key = np.packbits(np.append(chance[:, world] > 0, is_odd[:, world])).tobytes()
+        if len(taken) and key not in checked:
+            checked.add(key)
             steps = _steps_before(frame, pattern, chance[pattern.chance.source, world] > 0)[taken]
+            steps += ~is_fault  # a next value that is lacking matters only for the step after
             if steps.min() < (frame.horizon or np.inf):
                 outcome, place = taken[steps.argmin()], called(noun, first + world)
                 raise _error(batch, pattern, world, outcome, place)
@@ -81,10 +88,11 @@ def _error(batch: Batch, pattern: Pattern, world: int, outcome: int, place: str)
     arrays = {name: values[world % len(values)] for name, values in batch.arrays.items()}
     reward = pattern.reward.of(arrays["reward"])[outcome]
     where = step_text(frame, *divmod(row, len(frame.actions))) if row < frame.mask.size else "start"
-    if frame.reward_range and np.isfinite(reward) and not pattern.is_faulty[outcome]:
+    low, high = frame.reward_range or (-np.inf, np.inf)
+    if np.isfinite(reward) and not low <= reward <= high and not pattern.is_faulty[outcome]:
         return AssumptionError(
             f"In {place}, {where} pays {reward:.9g}, outside reward_range "
-            f"({frame.reward_range[0]:g}, {frame.reward_range[1]:g}). Widen the range or, if the "
+            f"({low:g}, {high:g}). Widen the range or, if the "
             "prior has no limit, truncate it."
         )
     cause = pattern.explain and pattern.explain(arrays, row)

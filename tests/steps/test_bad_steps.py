@@ -115,7 +115,7 @@ def test_a_fault_beyond_the_horizon_is_none():
     world = world_of(lambda s, a: mc.Step({"stock": s.stock + 1}, s.stock), discount=1, horizon=2)
     assert mc.solve(world).lower == pytest.approx(1)
     with pytest.raises(mc.MCBRLError, match="would be 3"):
-        mc.solve(world.replace(horizon=3))
+        mc.solve(world.replace(horizon=4))
 
 
 @pytest.mark.parametrize("is_traceable", [False, True])

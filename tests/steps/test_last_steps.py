@@ -10,6 +10,10 @@ import pytest
 from numpyro import sample
 
 import mcbrl_ppl as mc
+from mcbrl_ppl._steps import traced
+from mcbrl_ppl._steps.dynamics import rules_of
+from mcbrl_ppl._steps.listing import list_world
+from mcbrl_ppl._steps.walking import Scope
 
 
 def gamble(chance=0.25):
@@ -48,7 +52,10 @@ def test_nan_is_still_an_error():
         mc.solve(world)
 
 
-def test_the_last_value_may_depend_on_a_draw():
+@pytest.mark.parametrize("fewest_paths", [0, 400], ids=["traced", "plain"])
+def test_the_last_value_may_depend_on_a_draw(fewest_paths, monkeypatch):
+    monkeypatch.setattr(traced, "FEWEST_PATHS", fewest_paths)
+
     def model():
         jump = jnp.floor(sample("level", dist.Uniform(-3, 6)))
 
@@ -101,3 +108,55 @@ def test_a_world_of_one_variable_runs_in_a_discrete_environment():
         assert mc.run_in_gym(agent, Stairs(), episodes=2).tolist() == [-2, -2]
     with pytest.raises(mc.MCBRLError, match="not in the environment"):
         mc.run_in_gym(mc.BeliefAgent(solution), Stairs(first=1))
+
+
+def season(horizon=3, chance=0.25, clip=False):
+    """A clock that has no value for the time after the last step."""
+
+    def step(state, bet):
+        wins = sample("wins", dist.Bernoulli(chance))
+        t = jnp.minimum(state.t + 1, 2) if clip else state.t + 1
+        return mc.Step({"t": t, "won": wins}, bet * (2 * wins - 1) + state.t)
+
+    return mc.Dynamics(step, {"t": range(3), "won": [0, 1]}, [0, 1], discount=1, horizon=horizon)
+
+
+@pytest.mark.parametrize("fewest_paths", [0, 400], ids=["traced", "plain"])
+def test_only_the_last_step_of_a_horizon_may_leave_the_values(fewest_paths, monkeypatch):
+    monkeypatch.setattr(traced, "FEWEST_PATHS", fewest_paths)
+    assert mc.solve(season(chance=0.75)).lower == pytest.approx(1.5 + 3)
+    assert (season().transition == season(clip=True).transition).all()
+    with pytest.raises(mc.MCBRLError, match=r"t=2.*t would be 3"):
+        mc.solve(season(horizon=4))
+    with pytest.warns(mc.MCBRLWarning, match=r"last step only.*t would be 3"):
+        assert season().outcomes((2, 0), 0)[0].state == (2, 0)
+
+
+def test_a_prior_whose_last_step_leaves_the_values():
+    def model(**more):
+        return season(chance=sample("chance", dist.Uniform(0, 1)), **more)
+
+    lowers = [
+        mc.solve(mc.compile_prior(model, 4, model_kwargs={"clip": clip})).lower
+        for clip in (False, True)
+    ]
+    assert lowers[0] == pytest.approx(lowers[1])
+    with pytest.raises(mc.MCBRLError, match="t would be 3"):
+        mc.compile_prior(model, 4, model_kwargs={"horizon": 4})
+
+
+def test_traced_steps_choose_the_same_stand_ins(monkeypatch):
+    def step(state, jump):
+        x = state.x + jump * sample("far", dist.Bernoulli(0.5))
+        return mc.Step({"x": x, "word": "b" if state.word == "a" else 7}, x, done=state.word == "b")
+
+    def outcomes(fewest_paths):
+        monkeypatch.setattr(traced, "FEWEST_PATHS", fewest_paths)
+        world = mc.Dynamics(
+            step, {"x": [4, 0, 2], "word": ["a", "b"]}, [-5, 0, 1, 9], discount=0.5,
+            available=lambda state, jump: jump == 0 or state.word == "b",
+        )  # fmt: skip
+        assert list_world(rules_of(world), Scope())[1] == (fewest_paths == 0)
+        return [set(mc.compile_worlds([world]).world(0).outcomes((4, "b"), a)) for a in (-5, 1, 9)]
+
+    assert outcomes(0) == outcomes(10**9)

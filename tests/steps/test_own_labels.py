@@ -302,3 +302,30 @@ def switch_by_value(values):
         return mc.Step({"v": action})
 
     return mc.Dynamics(step, {"v": values}, values, discount=0.5)
+
+
+@pytest.mark.parametrize("kind", PAIRS)
+def test_objects_may_be_observations(kind):
+    pair = list(PAIRS[kind])
+
+    def step(state, guess):
+        side = sample("side", dist.Bernoulli(0.5))
+        return mc.Step({"side": side}, guess == state.side, copy.deepcopy(pair[side]))
+
+    for stated in (None, PAIRS[kind]):
+        world = mc.Dynamics(
+            step, {"side": [0, 1]}, [0, 1], discount=0.5, hidden=["side"], observations=stated
+        )
+        solution = mc.solve(world)
+        assert solution.lower == pytest.approx(2, abs=0.01)
+        for agent in (mc.BeliefAgent(solution), mc.GraphAgent(mc.policy_graph(solution))):
+            agent.observe(0, pair[1])
+            assert agent.act() == 1
+
+
+def test_a_traced_observation_keeps_its_class():
+    def step(state, action):
+        return mc.Step({"x": action}, observation=Berth(state.x % 2, Tide.LOW))
+
+    world = mc.Dynamics(step, {"x": range(20)}, range(20), discount=0.5, hidden=["x"])
+    assert list(map(type, mc.compile_worlds([world]).observations)) == [Berth, Berth]
