@@ -11,7 +11,7 @@ import numpy as np
 from mcbrl_ppl._support.errors import counted
 from mcbrl_ppl._support.escaping import printable
 from mcbrl_ppl._support.rounding import figure
-from mcbrl_ppl._worlds.labels import Label, label_text
+from mcbrl_ppl._worlds.labels import Label, label_data, label_text
 
 _SHOWN_ACTIONS, _SHOWN_VALUES, _SHOWN_UNITS = 25, 4, 30
 _OWN_FIELDS = (
@@ -112,9 +112,9 @@ def _figures(own: Advice) -> dict[str, Any]:
     def keyed(values: Mapping[Label, float]) -> dict[str, float]:
         return {label_text(label): value for label, value in values.items()}
 
-    figures = {name: getattr(own, name) for name in _OWN_FIELDS}
-    if hasattr(own.state, "_asdict"):
-        figures["state"] = own.state._asdict()
+    figures = {name: label_data(getattr(own, name)) for name in _OWN_FIELDS}
+    if names := getattr(own.state, "_fields", None):
+        figures["state"] = dict(zip(names, figures["state"], strict=True))
     hidden = {name: keyed(chances) for name, chances in own.hidden.items()}
     return figures | {"action_values": keyed(own.action_values), "hidden": hidden}
 

@@ -230,8 +230,12 @@ class _Adviser:
             with allowing_unplanned_starts():
                 agent.reset(None if start < 0 else frame.visible_states[start])
             for at in own:
-                action = agent.act() if steps.action[at] < 0 else frame.actions[steps.action[at]]
-                if left_at is None and action != agent.act():
+                action = (
+                    _policy_action(agent)
+                    if steps.action[at] < 0
+                    else frame.actions[steps.action[at]]
+                )
+                if left_at is None and action != _policy_action(agent):
                     left_at = steps.place(at)
                 if steps.signal[at] < 0:  # so the edge that it took is not known
                     return {"left_path_at": left_at}
@@ -242,6 +246,11 @@ class _Adviser:
         return {
             "node": agent.node,
             "mode": mode,
-            "policy_action": agent.act(),
+            "policy_action": _policy_action(agent),
             "left_path_at": left_at,
         }
+
+
+def _policy_action(agent: GraphAgent) -> Label:
+    """The label of the agent's action. `act` may give an array, which does not compare as one."""
+    return agent.graph.nodes[agent.node]["action"]

@@ -19,6 +19,7 @@ from mcbrl_ppl._graphs.convert import (
 )
 from mcbrl_ppl._support.errors import MCBRLError, listing
 from mcbrl_ppl._worlds.labels import Label, hashable_label, to_twelve_digits
+from mcbrl_ppl._worlds.objects import as_given
 from mcbrl_solver.base.arrays import Floats, Ints
 
 
@@ -77,7 +78,7 @@ class GraphAgent(Agent):
         self.node = self.graph.graph["start"] if start is None else start_node(self.graph, start)
 
     def act(self) -> Label:
-        return self.graph.nodes[self.node]["action"]
+        return as_given(self.graph.nodes[self.node]["action"])
 
     def observe(self, action: Label, observation: Label, reward: float = 0.0) -> None:
         observation = hashable_label(observation, self._templates["observation"])

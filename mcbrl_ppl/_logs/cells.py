@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections.abc import Callable
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -13,7 +14,7 @@ import numpy as np
 from mcbrl_ppl._logs.numbers import column_readings, readings_of
 from mcbrl_ppl._logs.table import Column, Table
 from mcbrl_ppl._support.errors import MCBRLError, listing, unknown
-from mcbrl_ppl._worlds.labels import Label, Names, label_text, to_twelve_digits
+from mcbrl_ppl._worlds.labels import Label, Names, label_text, other_spellings, to_twelve_digits
 from mcbrl_ppl._worlds.named import template_of, unnamed
 from mcbrl_solver.base.arrays import Ints
 
@@ -36,6 +37,10 @@ def _tidy(text: str) -> str:
     return "".join(text.replace("'", "").split())
 
 
+def _squeezed(text: str) -> str:
+    return " ".join(text.casefold().split())
+
+
 def loose(text: str) -> str:
     """Without what typing and spreadsheets change: case, Unicode form, spacing, 3.0 and TRUE."""
     parts = re.split(r"[(),=\[\]]", _tidy(unicodedata.normalize("NFKC", text).casefold()))
@@ -54,8 +59,9 @@ def mark_of(text: str) -> int:
 class Vocabulary:
     """The ways to write each of some labels. Where `is_measured`, a number goes to the nearest."""
 
-    def __init__(self, names: Names, is_measured: bool = False) -> None:
-        self.names = names
+    def __init__(self, names: Names, is_measured: bool = False, is_last: bool = False) -> None:
+        """Where `is_last`, the cells are from the end of a run, and may lie beyond the values."""
+        self.names, self._is_last = names, is_last
         self._exact = {text: at for at, label in enumerate(names) for text in _texts(label)}
         self._tiers: dict[Callable[[str], Any], dict[Any, set[int]]] = {}
         values = [unnamed(label, True) for label in names]
@@ -95,6 +101,7 @@ class Vocabulary:
         found = {at for own in readings for at in self._among(loose, f"{own:.12g}")}
         if self._grid is not None and readings:
             inside = [own for own in readings if self._is_inside(own)]
+            inside = inside or readings * self._is_last
             if len(inside) == 1:
                 return int(np.abs(self._grid - inside[0]).argmin()), not found
             if not inside:
@@ -108,6 +115,7 @@ class Vocabulary:
                 "thousands separator, or with fewer decimals."
             )
         found = found or self._among(_tidy, text) or self._among(loose, text)
+        found = found or self._by_other_spelling.get(_squeezed(text), set())
         if not found and self._is_yes_or_no and mark_of(text) >= 0:
             found = self._among(loose, str(mark_of(text)))
         if len(found) > 1:
@@ -116,6 +124,14 @@ class Vocabulary:
         if not found and text not in BLANKS:
             raise Unreadable(unknown(self.names.kind, text, self.names))
         return min(found, default=MISSING), False
+
+    @cached_property
+    def _by_other_spelling(self) -> dict[str, set[int]]:
+        found: dict[str, set[int]] = {}
+        for at, label in enumerate(self.names):
+            for text in other_spellings(label):
+                found.setdefault(_squeezed(text), set()).add(at)
+        return found
 
     def _is_inside(self, number: float) -> bool:
         """Within half a gap of the ends."""

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import numpy as np
-
 from mcbrl_ppl._logs.cells import BLANKS
 from mcbrl_ppl._logs.doubts import doubts_of_layout, doubts_of_time
 from mcbrl_ppl._logs.entries import steps_of
@@ -48,13 +46,12 @@ def read_episodes(table: Table, roles: Roles, frame: Frame, options: Options) ->
     table, unit = table.take(order.rows), groups.unit[order.rows]
     layout = layout_of(table, roles, frame, order.is_first)
     marks, mark_columns, warnings = marks_of(table, roles, frame)
-    may_start = order.is_first | np.roll(marks.is_cut, 1)
     # Otherwise an empty action is what separates episodes.
     keeps_time = bool(order.columns) or options.idle is not None or not has_actions(table, layout)
-    contents = contents_of(table, layout, frame, may_start, keeps_time)
+    contents = contents_of(table, layout, frame, order, marks, keeps_time)
     if is_state_after(layout, contents):
         layout = layout._replace(before=[])
-        contents = contents_of(table, layout, frame, may_start, keeps_time)
+        contents = contents_of(table, layout, frame, order, marks, keeps_time)
     warnings += [*order.warnings, *doubts_of_layout(table, roles, layout, contents, order)]
     warnings += doubts_of_spacing(table, order, layout, frame)
 

@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mcbrl_ppl._logs.cells import BLANKS, MISSING, Vocabulary, loose
+from mcbrl_ppl._logs.marks import Marks
+from mcbrl_ppl._logs.order import Order
 from mcbrl_ppl._logs.roles import Roles
-from mcbrl_ppl._logs.table import Table
+from mcbrl_ppl._logs.table import Table, filled_down
 from mcbrl_ppl._support.errors import MCBRLError
 from mcbrl_ppl._worlds.frame import Frame
 from mcbrl_ppl._worlds.labels import Names
@@ -156,17 +158,18 @@ def is_state_after(layout: Layout, rows: Contents) -> bool:
 
 
 def contents_of(
-    table: Table, layout: Layout, frame: Frame, may_start: Bools, keeps_time: bool
+    table: Table, layout: Layout, frame: Frame, order: Order, marks: Marks, keeps_time: bool
 ) -> Contents:
-    """In a log that `keeps_time`, a row with no action is a start only where one `may_start`."""
+    """In a log that `keeps_time`, a row with no action is a start only after an episode's end."""
+    may_start = order.is_first | np.roll(marks.is_cut, 1)
     reader, nothing = _Reader(table, frame), np.full(len(table.lines), MISSING)
     is_measured, everywhere = frame.variables is not None, np.ones(len(nothing), bool)
     action = nothing
     if layout.action is not None:
         action = reader.labels(layout.action, frame.actions, is_measured, everywhere)
-    before, after = (
-        reader.states(own, layout.of_variables) for own in (layout.before, layout.after)
-    )
+    is_last_state, is_last_step = _last_rows(action >= 0, may_start, order, marks, frame)
+    before = reader.states(layout.before, layout.of_variables, is_last_state)
+    after = reader.states(layout.after, layout.of_variables, is_last_step)
     is_start = (action < 0) & (layout.action is not None)
     if keeps_time:
         is_start &= may_start & (before == MISSING)
@@ -174,7 +177,7 @@ def contents_of(
     if layout.observation is not None and frame.observations:
         observation = reader.labels(layout.observation, frame.observations, is_measured, ~is_start)
     if layout.signal is not None:
-        signal = reader.labels(layout.signal, frame.signals, is_measured, ~is_start)
+        signal = reader.labels(layout.signal, frame.signals, is_measured, ~is_start, is_last_step)
         if has_observation(frame) and frame.visible_states == (None,):  # no step made this one
             start = np.where(
                 table.columns[layout.signal].each(BLANKS.__contains__, bool), MISSING, 0
@@ -192,6 +195,16 @@ def contents_of(
             before = np.where((before == MISSING) | ((before < 0) & (shown >= 0)), shown, before)
     subsets = np.array(reader.subsets, bool).reshape(-1, len(frame.visible_states))
     return Contents(action, before, after, observation, breaks, is_start, reader.moved, subsets)
+
+
+def _last_rows(
+    acts: Bools, may_start: Bools, order: Order, marks: Marks, frame: Frame
+) -> tuple[Bools, Bools]:
+    """[row], whether it has only the state in which a run ended, and whether it ends a run."""
+    total = np.cumsum(acts)
+    taken = total - filled_down(total - acts, may_start)
+    is_over = (marks.says_ended & frame.may_end) | (acts & (taken == (frame.horizon or 0)))
+    return ~acts & ~order.is_first & (is_over | np.roll(is_over & acts, 1)), is_over
 
 
 def _echoes(table: Table, echo: int, signal: int, frame: Frame) -> tuple[Bools, Ints]:
@@ -219,35 +232,40 @@ class _Reader:
         self.table, self.frame, self.moved = table, frame, 0
         self.subsets: list[Bools] = []
 
-    def labels(self, at: int, names: Names, is_measured: bool, rows: Bools) -> Ints:
+    def labels(
+        self, at: int, names: Names, is_measured: bool, rows: Bools, is_last: Bools | None = None
+    ) -> Ints:
+        """Where `is_last`, a run has ended, and a number beyond the values is the nearest."""
         found = np.full(len(rows), MISSING)
-        if rows.any():
-            part = self.table._replace(lines=self.table.lines[rows])
-            words = Vocabulary(names, is_measured)
-            found[rows], moved = words.numbers(part, self.table.columns[at].take(rows))
-            self.moved += moved
+        last = np.zeros_like(rows) if is_last is None else rows & is_last & is_measured
+        for own, are_last in ((rows & ~last, False), (last, True)):
+            if own.any():
+                part = self.table._replace(lines=self.table.lines[own])
+                words = Vocabulary(names, is_measured, are_last)
+                found[own], moved = words.numbers(part, self.table.columns[at].take(own))
+                self.moved += moved
         return found
 
-    def states(self, columns: list[int], of_variables: bool) -> Ints:
+    def states(self, columns: list[int], of_variables: bool, is_last: Bools | None = None) -> Ints:
         """The visible state of each row."""
         table, frame, rows = self.table, self.frame, np.ones(len(self.table.lines), bool)
         if not columns:
             return np.full(len(rows), MISSING)
         if of_variables:
-            return self._of_variables(columns)
+            return self._of_variables(columns, is_last)
         is_measured = frame.variables is not None
         if not frame.is_mdp and not _holds(table, columns[0], frame.visible_states, is_measured):
             state = self.labels(columns[0], frame.states, is_measured, rows)
             return np.where(state < 0, MISSING, frame.visible_of_state[state])
-        return self.labels(columns[0], frame.visible_states, is_measured, rows)
+        return self.labels(columns[0], frame.visible_states, is_measured, rows, is_last)
 
-    def _of_variables(self, columns: list[int]) -> Ints:
+    def _of_variables(self, columns: list[int], is_last: Bools | None) -> Ints:
         variables, known = self.frame.variables, self.frame.visible_states.numbers
         assert variables is not None
         domains = [variables.values[variables.names.index(name)] for name in variables.visible]
         rows = np.ones(len(self.table.lines), bool)
         places = np.array(
-            [self.labels(*own, True, rows) for own in zip(columns, domains, strict=True)]
+            [self.labels(*own, True, rows, is_last) for own in zip(columns, domains, strict=True)]
         )
         kind = group_numbers(*(places + 1))
         first = first_members(kind)

@@ -138,7 +138,7 @@ class Episodes:
                     numbers[::2, at] = frame.actions.number(action), ended
                     is_unseen = ended == 1 and may_be_unseen(frame)
                     if observation is not None or (None in frame.signals and not is_unseen):
-                        numbers[1, at] = frame.signals.number(observation)
+                        numbers[1, at] = self._signal(frame, at, numbers[1, at - 1])
                 elif observation is not None:
                     numbers[1, at] = frame.visible_states.number(observation)
             except MCBRLError as error:
@@ -160,6 +160,16 @@ class Episodes:
             place=self._place,
         )
         return checked(steps, frame)
+
+    def _signal(self, frame: Frame, at: int, above: int) -> int:
+        """The number of an entry's observation. `above` is that of the entry before."""
+        _, observation, ended, _, step = self._rows[at]
+        follows_start = self._rows[at - 1][0] is None
+        taken = step - (self._rows[at - step + 1][0] is None)  # a start is no step
+        if ended != 1 and taken != frame.horizon:
+            return frame.signals.number(observation)
+        before = above if follows_start else above // frame.num_observations
+        return frame.last_signal(observation, None if before < 0 else before)
 
     def _place(self, at: int) -> str:
         return "Episode {}, step {}".format(*self._rows[at][3:])

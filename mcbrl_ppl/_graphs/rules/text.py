@@ -6,11 +6,11 @@ import json
 import math
 import re
 from collections.abc import Sequence
-from enum import Enum
 from typing import Any, NamedTuple
 
 from mcbrl_ppl._graphs.rules.vocabulary import Feature, Vocabulary
 from mcbrl_ppl._worlds.labels import Names, label_text
+from mcbrl_ppl._worlds.objects import is_member
 from mcbrl_solver.rules.language import Book, Sum
 from mcbrl_solver.rules.lists import Condition, Rules
 
@@ -82,7 +82,7 @@ def _value_text(value: Any, names: set[str] | None = None, digits: int | None = 
 
     Floats get so many `digits`, or with None all that it takes to read them back exactly.
     """
-    if isinstance(value, Enum):
+    if is_member(value):
         return label_text(value)
     if isinstance(value, tuple):
         return "(" + ", ".join(_value_text(part, None, digits) for part in value) + ")"

@@ -80,11 +80,19 @@ def columns_of(name: str, labels: Sequence[Any]) -> dict[str, list[Any]]:
         return {}
     if not all(isinstance(label, tuple) and len(label) == len(labels[0]) for label in labels):
         return {name: list(labels)}
-    names = names_of(labels[0]) or [f"{name}[{at}]" for at in range(len(labels[0]))]
+    names = names_of(labels[0]) or _part_names(name, labels)
     columns: dict[str, list[Any]] = {}
     for own, column in zip(names, zip(*labels, strict=True), strict=True):
         columns |= columns_of(own, column)
     return columns
+
+
+def _part_names(name: str, labels: Sequence[Any]) -> list[str]:
+    """`cell.row` for named tuples with the same fields, and `cell[0]` for other tuples."""
+    fields, *others = {getattr(label, "_fields", None) for label in labels}
+    if fields and not others:
+        return [f"{name}.{field}" for field in fields]
+    return [f"{name}[{at}]" for at in range(len(labels[0]))]
 
 
 def _apart(name: str, taken: dict[str, Any]) -> str:
