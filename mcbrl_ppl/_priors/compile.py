@@ -1,15 +1,20 @@
 """`compile_prior`."""
 
+from __future__ import annotations
+
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mcbrl_ppl._problem.face import MOMDP
 from mcbrl_ppl._problem.record import Problem
 from mcbrl_ppl._support.errors import MCBRLError, expect, seed_number, unknown, warn, whole_number
+
+if TYPE_CHECKING:
+    from mcbrl_ppl._priors.programs import BoundModel
 
 _WORLDS_TO_CHECK_A_LOG = 500
 _SAMPLINGS = "independent", "balanced", "exact"
@@ -68,7 +73,8 @@ def compile_prior(
     from mcbrl_ppl._priors.sampling import Prior
     from mcbrl_ppl._priors.sources import ModelSource
 
-    prior, streams = Prior(bind(model, model_args, model_kwargs)), Streams(seed_number(seed))
+    bound = bind(model, model_args, model_kwargs)
+    prior, streams = Prior(bound), Streams(seed_number(seed))
     is_exact = checked_sampling(sampling) == "exact"
     if sampling != "independent" and samples is not None:
         verb = "lists" if is_exact else "makes"
@@ -91,7 +97,7 @@ def compile_prior(
             model.warn_of_unmarked_endings(worlds)
             model.warn_of_misfit(worlds)
     if is_exact:
-        problem = compile_exact(prior.model)
+        problem = compile_exact(bound)
     elif samples is not None:
         problem = compile_given(prior, streams, samples, num_samples, samples_include_log)
     else:
@@ -144,7 +150,7 @@ def bind(
     args: Sequence[Any],
     kwargs: Mapping[str, Any] | None,
     like: Any = None,
-) -> Callable[[], Any]:
+) -> BoundModel:
     from mcbrl_ppl._priors.programs import BoundModel
 
     if isinstance(model, BoundModel) and not args and not kwargs:

@@ -27,7 +27,7 @@ def with_checked_indices(rules: Rules, numbers: PythonNumbers | None = None) -> 
 
             def note(index: Any, length: int) -> None:
                 if numbers is not None and numbers.owns(index):
-                    numbers.apply(lambda own: require_within(own, length) or 0, index)
+                    numbers.apply(require_within, index, length)
                 elif is_tracer(index):
                     conditions.append(is_within(index, length))
                 else:

@@ -66,7 +66,7 @@ def _trace_state() -> Any:
     return source.get_opaque_trace_state(None)
 
 
-def _wrapped_methods() -> list[tuple[type, str, Any, Any]]:
+def _wrapped_methods() -> list[tuple[Any, str, Any, Any]]:
     """(class, name, the usual method, ours)"""
 
     def getitem(usual: Any) -> Any:

@@ -72,7 +72,8 @@ def _comparable(state: Any) -> Any:
 
 def _generators_in(functions: tuple[Any, ...]) -> Iterator[Any]:
     """Those in closures, attributes, containers, and the globals that the code names."""
-    waiting, seen = deque((function, ()) for function in functions), set()
+    waiting: deque[tuple[Any, tuple[str, ...]]] = deque((function, ()) for function in functions)
+    seen: set[int] = set()
     while waiting and len(seen) < _MOST_OBJECTS:
         item, names = waiting.popleft()
         if id(item) in seen:
