@@ -43,7 +43,7 @@ def qmdp(problem: mc.MOMDP) -> mc.Agent:
             )
             change = np.abs(q - old).max()
         vectors.append(q.reshape(len(parts), -1, len(world.actions)).transpose(0, 2, 1))
-    stacked = np.stack(vectors, axis=-1)  # [visible, action, hidden, hypothesis]
+    stacked = np.stack(vectors, axis=-1)  # [visible, action, hidden, world]
     visible = [part for part in parts for _ in problem.actions]
     return mc.BeliefAgent(
         mc.AlphaVectors(problem, np.concatenate(stacked), problem.actions * len(parts), visible)

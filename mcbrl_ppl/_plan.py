@@ -4,43 +4,34 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
-from mcbrl_ppl._bounds.assumptions import Cause, Fault
-from mcbrl_ppl._bounds.certificate import Certificate, claim_lines, detail_lines, value_text
-from mcbrl_ppl._bounds.certify import certified
-from mcbrl_ppl._bounds.evidence import Settings
-from mcbrl_ppl._bounds.theorem import PacBound, theorem_for
-from mcbrl_ppl._bounds.worth import (
-    Information,
-    Yardstick,
-    information,
-    information_text,
-    with_ceiling,
-    yardstick_lines,
+from mcbrl_ppl._analysis.baselines import (
     yardsticks,
 )
-from mcbrl_ppl._graphs import refining
-from mcbrl_ppl._graphs.building import policy_graph, require_enough_nodes
-from mcbrl_ppl._graphs.convert import Graph
-from mcbrl_ppl._graphs.drawing import notebook_html
-from mcbrl_ppl._graphs.losses import has_hidden_states
-from mcbrl_ppl._graphs.rules.rulebook import Rulebook
-from mcbrl_ppl._graphs.rules.writing import checked_limits, rulebook
-from mcbrl_ppl._priors.compile import checked_sampling, compile_prior
-from mcbrl_ppl._problem.face import MOMDP, compile_worlds, record_of
-from mcbrl_ppl._solving import Solution, solve
+from mcbrl_ppl._analysis.results import PlanResults
+from mcbrl_ppl._bounds.assumptions import Cause, Fault
+from mcbrl_ppl._bounds.certify import certified, with_ceiling
+from mcbrl_ppl._bounds.evidence import Settings
+from mcbrl_ppl._bounds.theorem import theorem_for
+from mcbrl_ppl._compile.momdp import MOMDP, compile_worlds, record_of
+from mcbrl_ppl._inference.compile import checked_sampling, compile_prior
+from mcbrl_ppl._io.plans import read_plan
+from mcbrl_ppl._model.world import World
+from mcbrl_ppl._policies.graphs import refining
+from mcbrl_ppl._policies.graphs.building import policy_graph, require_enough_nodes
+from mcbrl_ppl._policies.rules.writing import checked_limits, rulebook
+from mcbrl_ppl._policies.solving import solve
+from mcbrl_ppl._support.disk import PathLike
 from mcbrl_ppl._support.errors import MCBRLError, whole_number
 from mcbrl_ppl._support.progress import progress_setting
-from mcbrl_ppl._support.rounding import round_down, round_up
-from mcbrl_ppl._worlds.world import World
 
 _DEFAULT_SAMPLES = 1000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Plan:
+class Plan(PlanResults):
     """What `plan` found.
 
     Attributes:
@@ -50,7 +41,7 @@ class Plan:
         certificate: the bounds on its regret and its value under the prior.
         theorem, pac_reason: Theorem 1 with its parts; or None, and why.
         settings: the arguments that made the plan.
-        yardsticks: five values on the K worlds, each with a `name`, its `difference` from the one
+        baselines: five values on the K worlds, each with a `name`, its `difference` from the one
             before and that difference's `standard_error`. Empty in a plan of format version 1.
         rulebook: with `max_modes`, the `Rulebook` whose graph is the plan's.
 
@@ -60,100 +51,6 @@ class Plan:
         >>> len(plan.graph), round(plan.certificate.value_lower, 3)
         (1, 4.0)
     """
-
-    solution: Solution
-    graph: Graph
-    certificate: Certificate
-    theorem: PacBound | None
-    pac_reason: str | None
-    settings: Mapping[str, Any]
-    yardsticks: tuple[Yardstick, ...] = ()
-    rulebook: Rulebook | None = None
-
-    @property
-    def problem(self) -> MOMDP:
-        """The K worlds that were solved."""
-        return self.solution.problem
-
-    @property
-    def pac_bound(self) -> float | None:
-        """Theorem 1's bound on the graph's regret, or None if it does not apply."""
-        return None if self.theorem is None else self.theorem.regret
-
-    def to_dict(self) -> dict[str, Any]:
-        """The figures, ready for JSON.
-
-        Returns:
-            What `mcbrl run --json` prints: the bounds, the certificate, the rulebook's lines and
-            the settings. "perfect_information" has [lower, upper] for the expected value of
-            perfect information, "on_worlds" and, if there is a certificate, "on_prior".
-
-        Example:
-            >>> import mcbrl_ppl as mc
-            >>> mc.plan(mc.MDP([[[1]]], [[2]], 0.5)).to_dict()["policy_size"]
-            1
-        """
-        solution, theorem = self.solution, self.theorem
-        terms = theorem and {
-            **asdict(theorem),
-            "sampling_term": theorem.sampling_term,
-            "is_vacuous": theorem.is_vacuous,
-        }
-        found, lower_end = self._information(), None
-        # Programs that read one number get the lower end, unless hidden states leave that unknown.
-        if found and not (found.on_worlds[1] and has_hidden_states(record_of(self.problem))):
-            lower_end = max(self.yardsticks[-1].difference or 0.0, 0.0)
-        return {
-            "num_samples": self.problem.num_samples,
-            "origin": self.problem.origin,
-            "lower": solution.lower,
-            "upper": solution.upper,
-            "stop_reason": solution.stop_reason,
-            "policy_size": self.graph.number_of_nodes(),
-            "pac_bound": self.pac_bound,
-            "pac_reason": self.pac_reason,
-            "theorem": terms,
-            "certificate": {**asdict(self.certificate), "advice": self.certificate.advice},
-            "yardsticks": [row._asdict() for row in self.yardsticks],
-            "perfect_information": found
-            and {name: ends and list(ends) for name, ends in found._asdict().items()},
-            "expected_value_of_perfect_information": lower_end,
-            "rulebook": self.rulebook and repr(self.rulebook).splitlines(),
-            "settings": dict(self.settings),
-        }
-
-    def __repr__(self) -> str:
-        problem, solution, certificate = self.problem, self.solution, self.certificate
-        stop = f"stopped by {solution.stop_reason}".replace("by interrupted", "by Ctrl-C")
-        bounds = f"{round_down(solution.lower, 6)} to {round_up(solution.upper, 6)}"
-        seconds = solution.history[-1].seconds
-        worlds = f"{problem.num_samples:,} {record_of(problem).provenance.noun}"
-        rows = {
-            "Certificate": "\n".join(claim_lines(certificate)),
-            "Value": "\n".join([value_text(certificate), *detail_lines(certificate)]),
-            "Worlds": worlds if problem.num_samples > 1 else worlds.replace("s", "", 1),  # singular
-            "Optimal value": f"{bounds} on these worlds ({stop} after {seconds:.1f} s)",
-            "Policy graph": f"|π̂| = {len(self.graph):,}",
-            "Theorem 1": f"none, because {self.pac_reason}"
-            if self.theorem is None
-            else repr(self.theorem),
-        }
-        if found := self._information():
-            rows["Comparison"] = "\n".join(yardstick_lines(self.yardsticks, record_of(problem)))
-            worth = information_text(found, certificate)
-            rows["Information"] = f"the expected value of perfect information is {worth}"
-        if self.rulebook:
-            rows["Rulebook"] = repr(self.rulebook)
-        return "\n".join(
-            f"{name:<15}" + text.replace("\n", "\n" + " " * 15) for name, text in rows.items()
-        )
-
-    def _information(self) -> Information | None:
-        rows = self.yardsticks
-        return information(rows, self.solution, self.certificate) if rows else None
-
-    def _repr_html_(self) -> str:
-        return notebook_html(repr(self), self.rulebook or self.graph)
 
 
 def plan(
@@ -197,13 +94,13 @@ def plan(
         max_iterations: it stops after so many rounds, which makes the plan repeat exactly.
         memory_limit: bytes for its search.
         max_nodes: makes the policy the best graph that we find within this size.
-        tau: the chance that a bound fails.
+        tau: the probability that a bound fails.
         num_fresh: new draws of the prior to evaluate the policy in. By default `effort` decides.
         pooled_samples: more work on the certificate's second term, as in `certify`.
         progress: whether to show it. By default, on a terminal only.
         sampling: "independent", which Theorem 1 needs; "balanced", to spread the draws evenly; or
             "exact", to list every world of a finite prior.
-        weights: the chances of given worlds, which are otherwise equal.
+        weights: the probabilities of given worlds, which are otherwise equal.
         refine: seconds to improve the graph on new draws, for a prior with many unknowns.
         max_modes, max_rules: make the policy a `Rulebook` within these limits, 3 and 20 unless
             given. The bounds are then about that.
@@ -246,7 +143,7 @@ def plan(
         if isinstance(model, MOMDP | World | Mapping | list | tuple) and not callable(model):
             problem = _given(model, num_samples, checked_sampling(sampling), weights)
         elif weights is not None:
-            raise MCBRLError("weights is for given worlds. A model states its own chances.")
+            raise MCBRLError("weights is for given worlds. A model states its own probabilities.")
         else:
             problem = compile_prior(
                 model, _DEFAULT_SAMPLES if num_samples is None else num_samples, seed=seed,
@@ -279,6 +176,24 @@ def plan(
     if isinstance(theorem, Fault):
         return Plan(solution, graph, certificate, None, theorem.text, settings, compared, rules)
     return Plan(solution, graph, certificate, theorem, None, settings, compared, rules)
+
+
+def load_plan(path: PathLike) -> Plan:
+    """Open a saved plan. It can act and be analysed, but has no model to draw fresh worlds from.
+
+    Args:
+        path: a file that `save_plan` or `write_report` wrote, in this release or an earlier one.
+
+    Returns:
+        A `Plan`.
+
+    Example:
+        >>> import mcbrl_models, mcbrl_ppl as mc
+        >>> mc.save_plan(mc.plan(mcbrl_models.chain_world()), "chain.mcbrl")
+        >>> mc.advise(mc.load_plan("chain.mcbrl")).action
+        'a'
+    """
+    return Plan(**vars(read_plan(path)))
 
 
 def _given(worlds: Any, num_samples: int | None, sampling: str, weights: Any) -> MOMDP:

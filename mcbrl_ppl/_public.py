@@ -1,47 +1,47 @@
 """The public names."""
 
-from mcbrl_ppl._agents.adaptive import AdaptiveAgent
-from mcbrl_ppl._agents.advice import Advice
-from mcbrl_ppl._agents.advising import advise
-from mcbrl_ppl._agents.base import Agent
-from mcbrl_ppl._agents.belief_agent import BeliefAgent
-from mcbrl_ppl._agents.graph_agent import GraphAgent
-from mcbrl_ppl._agents.gym import run_in_gym, to_gym
-from mcbrl_ppl._agents.known_world import KnownWorldAgent
-from mcbrl_ppl._agents.simulation import Estimate, Runs, simulate
+from mcbrl_ppl._analysis.advice import Advice
+from mcbrl_ppl._analysis.advising import advise
+from mcbrl_ppl._analysis.compare import compare
+from mcbrl_ppl._analysis.comparison import Comparison
+from mcbrl_ppl._analysis.tradeoff import SizeRow, Tradeoff, size_tradeoff
 from mcbrl_ppl._bounds.certificate import Certificate
 from mcbrl_ppl._bounds.certify import certify
 from mcbrl_ppl._bounds.theorem import PacBound, pac_bound
-from mcbrl_ppl._bounds.tradeoff import SizeRow, Tradeoff, size_tradeoff
-from mcbrl_ppl._experiments.comparison import Comparison
-from mcbrl_ppl._experiments.running import compare
-from mcbrl_ppl._files.graphs import export_graph, load_graph
-from mcbrl_ppl._files.plans import load_plan, save_plan
-from mcbrl_ppl._files.policies import export_policy, load_policy
-from mcbrl_ppl._files.worlds import export_problem, load_world
-from mcbrl_ppl._graphs.analysis import Settling, annotate, settling
-from mcbrl_ppl._graphs.building import policy_graph
-from mcbrl_ppl._graphs.drawing import Drawing, draw
-from mcbrl_ppl._graphs.evaluation import evaluate, total_reward
-from mcbrl_ppl._graphs.losses import WorldLosses, world_losses
-from mcbrl_ppl._graphs.refining import refine
-from mcbrl_ppl._graphs.rules.rulebook import Rulebook
-from mcbrl_ppl._graphs.rules.writing import rulebook
+from mcbrl_ppl._compile.momdp import MOMDP, compile_worlds
+from mcbrl_ppl._inference.compile import compile_prior
+from mcbrl_ppl._inference.conditioning import condition_on
+from mcbrl_ppl._io.graphs import export_graph, load_graph
+from mcbrl_ppl._io.plans import save_plan
+from mcbrl_ppl._io.policies import export_policy, load_policy
+from mcbrl_ppl._io.worlds import export_problem, load_world
 from mcbrl_ppl._logs.likelihood import log_likelihood
 from mcbrl_ppl._logs.log import Log, read_log
-from mcbrl_ppl._pictures.plot import plot
-from mcbrl_ppl._pictures.report import write_report
-from mcbrl_ppl._plan import Plan, plan
-from mcbrl_ppl._priors.compile import compile_prior
-from mcbrl_ppl._priors.conditioning import condition_on
-from mcbrl_ppl._problem.face import MOMDP, compile_worlds
-from mcbrl_ppl._sites.discretising import binned, rounded
-from mcbrl_ppl._solving import Solution, solve
-from mcbrl_ppl._steps.dynamics import Dynamics
-from mcbrl_ppl._steps.rules import Step
+from mcbrl_ppl._model.dynamics import Dynamics
+from mcbrl_ppl._model.sites.discretising import binned, rounded
+from mcbrl_ppl._model.steps.step import Step
+from mcbrl_ppl._model.world import MDP, POMDP, Sparse, World
+from mcbrl_ppl._plan import Plan, load_plan, plan
+from mcbrl_ppl._policies.agents.adaptive import AdaptiveAgent
+from mcbrl_ppl._policies.agents.base import Agent
+from mcbrl_ppl._policies.agents.belief_agent import BeliefAgent
+from mcbrl_ppl._policies.agents.graph_agent import GraphAgent
+from mcbrl_ppl._policies.agents.gym import run_in_gym, to_gym
+from mcbrl_ppl._policies.agents.known_world import KnownWorldAgent
+from mcbrl_ppl._policies.agents.simulation import Estimate, Runs, simulate
+from mcbrl_ppl._policies.graphs.analysis import Settling, annotate, settling
+from mcbrl_ppl._policies.graphs.building import policy_graph
+from mcbrl_ppl._policies.graphs.drawing import Drawing, draw
+from mcbrl_ppl._policies.graphs.evaluation import evaluate, total_reward
+from mcbrl_ppl._policies.graphs.losses import WorldLosses, world_losses
+from mcbrl_ppl._policies.graphs.refining import refine
+from mcbrl_ppl._policies.rules.rulebook import Rulebook
+from mcbrl_ppl._policies.rules.writing import rulebook
+from mcbrl_ppl._policies.solving import Solution, solve
+from mcbrl_ppl._policies.vectors import AlphaVectors
+from mcbrl_ppl._report.plot import plot
+from mcbrl_ppl._report.report import write_report
 from mcbrl_ppl._support.errors import MCBRLError, MCBRLWarning
-from mcbrl_ppl._vectors import AlphaVectors
-from mcbrl_ppl._worlds.world import MDP, POMDP, Sparse, World
 from mcbrl_solver.running.driver import Snapshot
 
 __all__ = [

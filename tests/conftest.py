@@ -7,7 +7,7 @@ from hypothesis import HealthCheck, settings
 import mcbrl_models
 import mcbrl_ppl as mc
 from mcbrl_ppl._bounds import effort
-from mcbrl_solver.rules import tuning
+from mcbrl_solver.compress.rules import tuning
 
 settings.register_profile(
     "seeded",
@@ -30,8 +30,8 @@ os.environ.setdefault(
 def few_plain_calls(request, monkeypatch):
     """Hundreds of tests compile a prior. Only those of the comparison itself need all of it."""
     if "tracing" not in request.node.name:
-        for module in ("sampling", "enumeration", "probing"):
-            monkeypatch.setattr(f"mcbrl_ppl._priors.{module}.PLAIN_CALLS", 4)
+        for module in ("sampling", "enumeration", "model_checks"):
+            monkeypatch.setattr(f"mcbrl_ppl._inference.{module}.PLAIN_CALLS", 4)
 
 
 # Every `plan` certifies, every `max_nodes` looks for rulebooks, and few tests need their best.
@@ -48,7 +48,7 @@ SHORT = {
 def short_work():
     """Gives the usual values."""
     usual = {(module, name): getattr(module, name) for module in SHORT for name in SHORT[module]}
-    with pytest.MonkeyPatch.context() as patch:
+    with pytest.MonkeyPatch.support() as patch:
         for module, name in usual:
             patch.setattr(module, name, SHORT[module][name])
         yield usual

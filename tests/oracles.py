@@ -12,12 +12,12 @@ import mcbrl_ppl as mc
 class Flat(NamedTuple):
     """States are the pairs (k, s). Terminal states have no moves and no reward."""
 
-    moves: np.ndarray  # [action, signal, state, next state] = T · O
+    moves: np.ndarray  # [action, full observation, state, next state] = T · O
     reward: np.ndarray  # [state, action]
     starts: dict  # what is seen of the start: unnormalised belief
     discount: float
     actions: tuple
-    signals: tuple
+    full_observations: tuple
 
 
 def dense(table, columns):
@@ -37,8 +37,8 @@ def flatten(worlds, weights=None):
     else:
         parts, seen = first.visible or [None] * size, first.observations
         labels = {(p, o): (p, o) if first.visible else o for p in parts for o in seen}
-    signals = tuple(labels.values())
-    moves = np.zeros((len(actions), len(signals), count * size, count * size))
+    full_observations = tuple(labels.values())
+    moves = np.zeros((len(actions), len(full_observations), count * size, count * size))
     reward = np.zeros((count * size, len(actions)))
     starts = {part: np.zeros(count * size) for part in parts}
     for k, world in enumerate(worlds):
@@ -52,10 +52,10 @@ def flatten(worlds, weights=None):
                 continue
             reward[k * size + s] = (transition * rewards)[s].sum(axis=1)
             for a, t, o in np.ndindex(len(actions), size, len(seen)):
-                z = signals.index(labels[parts[t], seen[o]])
+                z = full_observations.index(labels[parts[t], seen[o]])
                 moves[a, z, k * size + s, k * size + t] = transition[s, a, t] * sensor[t, a, o]
     starts = {part: belief for part, belief in starts.items() if belief.any()}
-    return Flat(moves, reward, starts, first.discount, actions, signals)
+    return Flat(moves, reward, starts, first.discount, actions, full_observations)
 
 
 def bracket_optimum(flat, depth):
@@ -80,14 +80,16 @@ def bracket_optimum(flat, depth):
 
 
 def graph_value(graph, flat):
-    """[state], the graph's value times the chance of starting there, by one linear solve."""
+    """[state], the graph's value times the probability of starting there, by one linear solve."""
     nodes, size = list(graph), len(flat.reward)
     chain, reward = np.zeros((len(nodes), size, len(nodes), size)), np.zeros((len(nodes), size))
     for at, node in enumerate(nodes):
         action = flat.actions.index(graph.nodes[node]["action"])
         reward[at] = flat.reward[:, action]
-        for _, head, signal in graph.out_edges(node, keys=True):
-            chain[at, :, nodes.index(head)] += flat.moves[action, flat.signals.index(signal)]
+        for _, head, full_obs in graph.out_edges(node, keys=True):
+            chain[at, :, nodes.index(head)] += flat.moves[
+                action, flat.full_observations.index(full_obs)
+            ]
     matrix = np.eye(reward.size) - flat.discount * chain.reshape(reward.size, -1)
     values = np.linalg.solve(matrix, reward.ravel()).reshape(reward.shape)
     first = graph.graph.get("start_nodes", {})
@@ -157,7 +159,7 @@ def random_worlds(
 @st.composite
 def world_lists(draw, discounts=(0.0, 0.2, 0.4), most=3):
     kind = draw(st.sampled_from(["mdp", "pomdp", "mixed"]))
-    # Past eight hidden states the solver takes another path, with contexts and no grid.
+    # Past eight hidden states the solver takes another path, with belief supports and no grid.
     size = draw(st.integers(1, 4) if kind == "mdp" else st.sampled_from([1, 2, 3, 5, 10, 19]))
     return random_worlds(
         np.random.default_rng(draw(st.integers(0, 10**6))),

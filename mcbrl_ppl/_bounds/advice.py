@@ -9,13 +9,13 @@ from mcbrl_ppl._bounds import assumptions, terms
 from mcbrl_ppl._bounds.certificate import Certificate
 from mcbrl_ppl._bounds.evidence import MORE, Evidence
 from mcbrl_ppl._bounds.scores import Measures
-from mcbrl_ppl._graphs.losses import ceiling_tolerance
-from mcbrl_ppl._problem.record import Problem
-from mcbrl_ppl._solving import Solution
+from mcbrl_ppl._compile.problem import Problem
+from mcbrl_ppl._policies.graphs.losses import ceiling_tolerance
+from mcbrl_ppl._policies.solving import Solution
 from mcbrl_ppl._support.machine import all_cores
 from mcbrl_solver.base.arrays import Bools, Floats
-from mcbrl_solver.graphs.automaton import Automaton
-from mcbrl_solver.graphs.measures import measure_use
+from mcbrl_solver.compress.graphs.automaton import Automaton
+from mcbrl_solver.compress.graphs.measures import measure_use
 
 _WORTH_NAMING = 0.1  # of the bound
 _FEWEST_ROUNDS = 6  # that show a trend; the first few often leave the lower bound where it was
@@ -100,7 +100,7 @@ def range_gains(
     if (is_penalty := _unused_penalties(problem, automaton)).any():
         least, most = (_rewards(problem, end)[~is_penalty] for end in (np.minimum, np.maximum))
         objective = problem.tables.objective
-        rest = objective.value_range(least.min(), most.max(), problem.frame.can_end)
+        rest = objective.value_range(least.min(), most.max(), problem.spec.can_end)
         gains["available"] = gain(*rest)
     return gains
 
@@ -135,8 +135,8 @@ def _unused_penalties(problem: Problem, automaton: Automaton) -> Bools:
     if not is_needed[place].all():
         with all_cores() as workers:
             use = measure_use(space, automaton, workers, 1e-3)
-        signal, head = use.signal[use.flow > 0], use.head[use.flow > 0]
-        is_needed[signal // tables.num_observations, automaton.action[head]] = True
+        full_obs, head = use.full_obs[use.flow > 0], use.head[use.flow > 0]
+        is_needed[full_obs // tables.num_observations, automaton.action[head]] = True
         starts = space.start_visible
         is_needed[starts, automaton.action[automaton.start[starts]]] = True
     return ~is_needed[place]

@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcbrl_ppl._problem.record import Problem
+from mcbrl_ppl._compile.problem import Problem
+from mcbrl_ppl._model.labels import to_twelve_digits
 from mcbrl_ppl._support.errors import AssumptionError
 from mcbrl_ppl._support.machine import all_cores
 from mcbrl_ppl._support.rounding import figure
-from mcbrl_ppl._worlds.labels import to_twelve_digits
 from mcbrl_solver.base.workers import Workers
-from mcbrl_solver.graphs.fitting import constant_graph
-from mcbrl_solver.graphs.measures import WorldValues, world_values
+from mcbrl_solver.compress.graphs.fitting import constant_graph
+from mcbrl_solver.compress.graphs.measures import WorldValues, world_values
 from mcbrl_solver.upper.informed import informed_values
 
 
@@ -47,7 +47,7 @@ def reward_fault(problem: Problem) -> Fault | None:
     """The rewards of K draws prove nothing about those of the next, nor about how many it pays."""
     if fault := _length_fault(problem):
         return fault
-    if problem.frame.reward_range is not None or problem.rewards.vary is False:
+    if problem.spec.reward_range is not None or problem.rewards.vary is False:
         return None
     cause = (
         "the rewards depend on a draw"
@@ -59,8 +59,8 @@ def reward_fault(problem: Problem) -> Fault | None:
 
 
 def _length_fault(problem: Problem) -> Fault | None:
-    frame = problem.frame
-    if not frame.objective.needs_ending or frame.value_range or _longest_run(problem) < math.inf:
+    spec = problem.spec
+    if not spec.objective.needs_ending or spec.value_range or _longest_run(problem) < math.inf:
         return None
     text = (
         "the discount is 1, and no limit on the length of a run is known for the whole prior, so "
@@ -79,20 +79,20 @@ def _longest_run(problem: Problem) -> float:
 
 
 def reward_limits(problem: Problem) -> tuple[float, float]:
-    return problem.frame.reward_range or problem.rewards.limits
+    return problem.spec.reward_range or problem.rewards.limits
 
 
 def value_limits(problem: Problem) -> tuple[float, float]:
     """Every policy's value in every world lies here. Its width is the B of the proofs."""
-    frame = problem.frame
-    if frame.value_range is not None:
-        return frame.value_range
-    objective, (low, high) = frame.objective, reward_limits(problem)
+    spec = problem.spec
+    if spec.value_range is not None:
+        return spec.value_range
+    objective, (low, high) = spec.objective, reward_limits(problem)
     if objective.needs_ending:
         objective = replace(objective, longest_run=_longest_run(problem))
         if objective.longest_run == math.inf:
             return -math.inf if low < 0 else 0.0, math.inf if high > 0 else 0.0
-    return objective.value_range(low, high, frame.can_end)
+    return objective.value_range(low, high, spec.can_end)
 
 
 def check_value_range(problem: Problem, graph: WorldValues | None) -> None:
@@ -101,17 +101,17 @@ def check_value_range(problem: Problem, graph: WorldValues | None) -> None:
     In an MDP the best and the worst policy are found, so the check is complete. In a POMDP they
     cannot be, and the graph and each constant action stand in for them.
     """
-    if problem.frame.value_range is None:
+    if problem.spec.value_range is None:
         return
-    space, (low, high) = problem.space, problem.frame.value_range
+    space, (low, high) = problem.space, problem.spec.value_range
     seen = {} if graph is None else {"the graph": graph}
     with all_cores() as workers:
-        if problem.frame.is_mdp:
+        if problem.spec.is_mdp:
             for name, sign in (("the best policy", 1.0), ("the worst policy", -1.0)):
                 seen[name] = extreme_values(problem, sign, 1e-9 * (high - low), workers)
         else:
-            where = "" if problem.frame.available is None else " where that is available"
-            for number, action in enumerate(problem.frame.actions):
+            where = "" if problem.spec.available is None else " where that is available"
+            for number, action in enumerate(problem.spec.actions):
                 seen[f"always {to_twelve_digits(action)!r}{where}"] = world_values(
                     space, constant_graph(space, number), workers, 7
                 )

@@ -48,7 +48,7 @@ class Certificate:
     *Loss* is what a policy gives up in a world, against a bound on all policies in that world.
 
     Attributes:
-        tau: the chance that the bound fails, and likewise the interval.
+        tau: the probability that the bound fails, and likewise the interval.
         sample_value: the graph's value on the K worlds.
         delta: no policy is worth more than this above it there. It always holds.
         regret: the Bayes-optimal policy is worth no more than this above the graph.

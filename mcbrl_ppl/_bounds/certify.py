@@ -14,18 +14,17 @@ from mcbrl_ppl._bounds.certificate import Certificate
 from mcbrl_ppl._bounds.evidence import Evidence, Settings, gather_estimate, gather_evidence
 from mcbrl_ppl._bounds.scores import Measures, optimal_loss
 from mcbrl_ppl._bounds.theorem import shortfall
-from mcbrl_ppl._bounds.worth import with_ceiling
-from mcbrl_ppl._graphs.convert import Graph, naming_faults, to_automaton
-from mcbrl_ppl._graphs.losses import Ceilings, ceilings
-from mcbrl_ppl._problem.face import record_of
-from mcbrl_ppl._problem.provenance import Provenance
-from mcbrl_ppl._problem.record import Problem
-from mcbrl_ppl._solving import Solution
+from mcbrl_ppl._compile.momdp import record_of
+from mcbrl_ppl._compile.problem import Problem
+from mcbrl_ppl._compile.provenance import Provenance
+from mcbrl_ppl._policies.graphs.convert import Graph, naming_faults, to_automaton
+from mcbrl_ppl._policies.graphs.losses import Ceilings, ceilings
+from mcbrl_ppl._policies.solving import Solution
 from mcbrl_ppl._support.errors import AssumptionError, expect, warn
 from mcbrl_ppl._support.machine import all_cores
 from mcbrl_ppl._support.rounding import figure
-from mcbrl_solver.graphs.automaton import Automaton
-from mcbrl_solver.graphs.measures import world_values
+from mcbrl_solver.compress.graphs.automaton import Automaton
+from mcbrl_solver.compress.graphs.measures import world_values
 
 _DIGITS = 7
 _LUCKY_SAMPLE = 100  # worlds; luck in a smaller sample is no excuse, but a reason for more
@@ -54,7 +53,7 @@ def certify(
     Args:
         graph: a policy graph, such as that of `policy_graph` or of a `Rulebook`.
         solution: the result of `solve`, whose problem says what the prior is.
-        tau: the chance that a bound fails.
+        tau: the probability that a bound fails.
         num_fresh: new worlds to evaluate the graph in. By default `effort` decides.
         pooled_samples: each adds a quarter as many replicates again, which never loosens the
             bound. `effort` usually gains more for the same time.
@@ -82,6 +81,21 @@ def certify(
     return certified(graph, *with_ceiling(solution), settings)[0]
 
 
+def with_ceiling(solution: Solution) -> tuple[Solution, Ceilings | None]:
+    """The solution with no upper bound above the value of knowing the world, and that value.
+
+    A solve that is stopped early may not have finished this bound for itself. With one world it
+    is the solver's own first bound, which is not computed again.
+    """
+    problem = record_of(solution.problem)
+    if problem.num_worlds == 1:
+        return solution, None
+    ceiling = ceilings(problem)
+    most = float(ceiling.values @ problem.weights)
+    history = tuple(row._replace(upper=min(row.upper, most)) for row in solution.history)
+    return replace(solution, history=history), ceiling
+
+
 def certified(
     graph: Graph, solution: Solution, ceiling: Ceilings | None, settings: Settings
 ) -> tuple[Certificate, Fault | None]:
@@ -90,8 +104,8 @@ def certified(
     The solution and the ceiling are those of `with_ceiling`.
     """
     problem = record_of(solution.problem)
-    automaton, fault = to_automaton(graph, problem.frame), _fault(problem)
-    with naming_faults(graph, problem.frame):
+    automaton, fault = to_automaton(graph, problem.spec), _fault(problem)
+    with naming_faults(graph, problem.spec):
         with all_cores() as workers:
             values = world_values(problem.space, automaton, workers, _DIGITS)
         known = Certificate(
@@ -139,7 +153,7 @@ def _fault(problem: Problem) -> Fault | None:
         return Fault(
             Cause.NO_MODEL, "a problem loaded from a file has no model to draw fresh worlds from"
         )
-    return assumptions.reward_fault(problem) if problem.frame.value_range is None else None
+    return assumptions.reward_fault(problem) if problem.spec.value_range is None else None
 
 
 def _certain(
@@ -209,12 +223,12 @@ def _with_bounds(
     # regret = E loss(π̂) − E loss(π*), and each term gets τ/2
     graph_loss = terms.graph_loss(fresh, own, evidence.planned_fresh, limits, half)
     best_loss = terms.best_loss(
-        evidence.rungs, evidence.readings, evidence.ends, planning, limits[1] - limits[0], half
+        evidence.levels, evidence.readings, evidence.ends, planning, limits[1] - limits[0], half
     )
     if best_loss.bound > graph_loss.bound + 2 * own.error:
         raise AssumptionError(
             "the graph lost less in fresh worlds than any policy can in the replicates. That is "
-            "bad luck with chance at most tau; otherwise the model does not always draw from one "
+            "bad luck with probability at most tau; otherwise the model does not always draw from one "
             "prior"
         )
     regret = max(graph_loss.bound - best_loss.bound, 0.0)

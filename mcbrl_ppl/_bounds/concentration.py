@@ -2,7 +2,7 @@
 
 A bettor who stakes a share λ of their wealth on each sample x ≥ 0, at a price m, ends with
 ∏ (1 − λ + λx/m). If the mean is at most m the game is not in their favour, so by Ville's inequality
-that wealth ever reaches 1/τ with chance at most τ. A price at which it does is ruled out.
+that wealth ever reaches 1/τ with probability at most τ. A price at which it does is ruled out.
 """
 
 import math
@@ -49,7 +49,7 @@ BOLD = Bets(
 
 
 def floor_of_mean(samples: Floats, bets: Bets, failure: float) -> float:
-    """Below the mean of these non-negative numbers' distribution, but with chance `failure`."""
+    """Below the mean of these non-negative numbers' distribution, but with probability `failure`."""
     ruled_out, plausible = 0.0, float(np.mean(samples))
     for _ in range(_HALVINGS if plausible > 0 else 0):
         middle = (ruled_out + plausible) / 2
@@ -61,7 +61,7 @@ def floor_of_mean(samples: Floats, bets: Bets, failure: float) -> float:
 
 
 def floor_of_sum(series: Sequence[Floats], failure: float) -> float:
-    """Below the sum of the means of several independent series, but with chance `failure`.
+    """Below the sum of the means of several independent series, but with probability `failure`.
 
     One bettor plays them all, so the true means have Σ ln W_r(m_r) < ln(1/τ). Then for any s > 0,
     s Σ m_r ≥ Σ min_m (sm + ln W_r(m)) − ln(1/τ).

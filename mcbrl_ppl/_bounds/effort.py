@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mcbrl_ppl._bounds.scores import Reading, Recipe
-from mcbrl_ppl._problem.record import Problem, Source
+from mcbrl_ppl._compile.problem import Problem, Source
 from mcbrl_solver.base.arrays import Floats
 
 BUDGET = 1.9e10  # at an effort of 1
@@ -27,13 +27,13 @@ _SAMPLE_COST, _SAMPLE_OUTCOME_COST = 1.2e7, 1500  # of compiling a replicate, wh
 
 _USUAL_SIZE, _SIZES = 128, (4, 1024)  # worlds in a replicate; more reveal less by being few
 _SIZE_SHARE = 1 / 250  # of the budget, which setting one up may take
-_FIRST_MARK, _RUNG_FACTOR = 0.7, 3  # of what setting up costs, and of the mark before
-_PILOTS = 6  # on the first rung
+_FIRST_MARK, _LEVEL_FACTOR = 0.7, 3  # of what setting up costs, and of the mark before
+_PILOTS = 6  # on the first level
 _LONG_PILOTS, _PILOT_SHARE = 2, 1 / 60  # those that climb on, and how much of the budget each has
 _TOP_SHARE = 1 / 6  # of the budget, for one replicate
-_FADING = 0.3, 0.75  # of a rung's gain, from the one before, where no pilot went
-_LEAST_SPREAD = 0.05, 0.2  # of a gain, on the first rung and later, whatever a few pilots show
-_RUNG_CHARGE = 0.7  # what splitting the stakes costs on each rung, in the logarithm of wealth
+_FADING = 0.3, 0.75  # of a level's gain, from the one before, where no pilot went
+_LEAST_SPREAD = 0.05, 0.2  # of a gain, on the first level and later, whatever a few pilots show
+_LEVEL_CHARGE = 0.7  # what splitting the stakes costs on each level, in the logarithm of wealth
 _FEWEST_REPLICATES = 8
 _FRESH = 200, 10_000_000  # worlds; the most take 640 MB
 _WORTHWHILE = 0.35  # of the bound: work goes on while a whole budget would, at that rate, gain this
@@ -54,14 +54,14 @@ class Costs(NamedTuple):
     def of(problem: Problem, source: Source, evaluation: float, effort: float) -> Costs:
         """`evaluation` is what the graph cost in one of the problem's own worlds."""
         tables, is_plain = problem.tables, not source.is_vectorised
-        outcomes = len(tables.outcomes.chance.column)
-        sweeps = 1 + (problem.frame.horizon or 0) / _SWEEPS_IN_A_COMPILATION
+        outcomes = len(tables.outcomes.prob.column)
+        sweeps = 1 + (problem.spec.horizon or 0) / _SWEEPS_IN_A_COMPILATION
         world = _DRAW_COST + _OUTCOME_COST * sweeps * outcomes
-        world += _GRID_COST * (not problem.frame.is_mdp and tables.class_sizes.max() > 1)
-        is_listed = problem.frame.variables is not None
+        world += _GRID_COST * (not problem.spec.is_mdp and tables.class_sizes.max() > 1)
+        is_listed = problem.spec.variables is not None
         world += is_plain * (_PLAIN_DRAW_COST + is_listed * _PLAIN_OUTCOME_COST * outcomes)
         afforded = (_AFFORDED_CALLS if is_plain else _AFFORDED_WORLDS) * (world + evaluation)
-        entries = len(problem.space.wiring.pool) + tables.pairs.size * tables.objective.num_stages
+        entries = len(problem.space.layout.pool) + tables.pairs.size * tables.objective.num_stages
         chunk = int(np.clip(_CHUNK_ENTRIES // entries // 128 * 128, 128, 128 if is_plain else 4096))
         sample = _SAMPLE_COST + _SAMPLE_OUTCOME_COST * outcomes
         return Costs(effort, max(BUDGET, afforded), world, world + evaluation, sample, chunk)
@@ -86,7 +86,7 @@ class Outlook(NamedTuple):
 
 class Allocation(NamedTuple):
     num_fresh: int
-    counts: tuple[int, ...]  # [rung], replicates that end there
+    counts: tuple[int, ...]  # [level], replicates that end there
     work: float  # of the replicates
     bound: float  # as foreseen
     slack: float  # likewise, what endless solves would add to the second term
@@ -107,18 +107,18 @@ def recipe_for(costs: Costs, loss: float, digits: int, limits: tuple[float, floa
 
 def marks_for(costs: Costs, size: int) -> tuple[float, ...]:
     marks = [_FIRST_MARK * costs.setting_up(size)]
-    while marks[-1] * _RUNG_FACTOR <= _TOP_SHARE * costs.budget:
-        marks.append(marks[-1] * _RUNG_FACTOR)
+    while marks[-1] * _LEVEL_FACTOR <= _TOP_SHARE * costs.budget:
+        marks.append(marks[-1] * _LEVEL_FACTOR)
     return tuple(marks)
 
 
-def rung_within(recipe: Recipe, work: float) -> int:
+def level_within(recipe: Recipe, work: float) -> int:
     return max(int(np.searchsorted(recipe.marks, work, "right")) - 1, 0)
 
 
-def pilot_rungs(recipe: Recipe, costs: Costs) -> list[int]:
+def pilot_levels(recipe: Recipe, costs: Costs) -> list[int]:
     """How high each replicate of the pilot climbs."""
-    top = rung_within(recipe, _PILOT_SHARE * costs.budget)
+    top = level_within(recipe, _PILOT_SHARE * costs.budget)
     return [top] * _LONG_PILOTS + [min(top, 1)] * (_PILOTS - _LONG_PILOTS)
 
 
@@ -127,21 +127,21 @@ def allocate(
 ) -> Allocation:
     """The counts that promise the least bound, of those that the budget allows.
 
-    With s as in `floor_of_sum`, a rung of mean g and spread d needs n ≥ sg replicates. The second
+    With s as in `floor_of_sum`, a level of mean g and spread d needs n ≥ sg replicates. The second
     margin is then about ln(2/τ)/s + Σ sd²/2n, and the first σ√(2 ln(2/τ)/N) + B ln(2/τ)/N. Work
     has one price everywhere, so it goes to where the bound is loosest.
     """
     gain, spread, cost = _foreseen(recipe, pilots, costs)
     loss, odds, width = float(outlook.loss.mean()), outlook.log_odds, outlook.width
     scale = max(loss, float(gain.sum()), 1e-6 * width) or 1.0
-    # Axes: [price, s, top rung, rung]
+    # Axes: [price, s, top level, level]
     price = (scale / costs.budget * np.geomspace(1e-4, 1e3, 70))[:, None, None]
     slope = (np.geomspace(1, 1e5, 70) / scale)[:, None]
     is_used = np.tri(len(gain), dtype=bool)
     steadied = spread * np.sqrt(slope / (2 * price * cost))
     counts = np.maximum(np.round(np.maximum(slope * gain, steadied)), 1)
     counts[..., 0] = np.maximum(counts[..., 0], _FEWEST_REPLICATES)
-    kept = gain - (slope * spread**2 / (2 * counts) + _RUNG_CHARGE / slope)
+    kept = gain - (slope * spread**2 / (2 * counts) + _LEVEL_CHARGE / slope)
     floor = np.maximum(kept @ is_used.T - odds / slope, 0)
     work = (counts * cost) @ is_used.T
 
@@ -165,29 +165,29 @@ def allocate(
 
 
 def _foreseen(recipe: Recipe, pilots: Sequence[Reading], costs: Costs) -> tuple[Floats, ...]:
-    """[rung], the mean and the spread of its gain, and the cost of a replicate that ends there."""
+    """[level], the mean and the spread of its gain, and the cost of a replicate that ends there."""
     gain, spread, work = np.zeros((3, len(recipe.marks)))
     left = float(np.mean([own.gap for own in pilots[:_LONG_PILOTS]])) if pilots else 0.0
-    for rung, mark in enumerate(recipe.marks):
-        if seen := [(own.gains[rung], own.work[rung]) for own in pilots if len(own.work) > rung]:
-            gain[rung], work[rung] = np.mean(seen, axis=0)
-            spread[rung] = np.std(seen, axis=0, ddof=int(len(seen) > 1))[0]
+    for level, mark in enumerate(recipe.marks):
+        if seen := [(own.gains[level], own.work[level]) for own in pilots if len(own.work) > level]:
+            gain[level], work[level] = np.mean(seen, axis=0)
+            spread[level] = np.std(seen, axis=0, ddof=int(len(seen) > 1))[0]
         else:
-            before = gain[rung - 2] if rung > 2 else 0.0
-            fading = np.clip(gain[rung - 1] / before, *_FADING) if before else _FADING[1]
-            last = gain[rung - 1] * (1 if rung > 1 else 0.15)
-            gain[rung], work[rung] = min(fading * last, left / 2), mark
-            left -= gain[rung]
-        spread[rung] = max(spread[rung], _LEAST_SPREAD[rung > 0] * gain[rung])
+            before = gain[level - 2] if level > 2 else 0.0
+            fading = np.clip(gain[level - 1] / before, *_FADING) if before else _FADING[1]
+            last = gain[level - 1] * (1 if level > 1 else 0.15)
+            gain[level], work[level] = min(fading * last, left / 2), mark
+            left -= gain[level]
+        spread[level] = max(spread[level], _LEAST_SPREAD[level > 0] * gain[level])
     return gain, spread, costs.setting_up(recipe.size) + work
 
 
 def schedule(counts: Sequence[int]) -> list[int]:
-    """Each replicate's rung. Any first part is a fair share, and the long ones do not come last."""
+    """Each replicate's level. Any first part is a fair share, and the long ones do not come last."""
     reach = np.linspace(1, 0.6, len(counts))
     places = [(np.arange(n) + 0.5) / n * end for n, end in zip(counts, reach, strict=True)]
-    rungs = np.repeat(np.arange(len(counts)), counts)
-    return rungs[np.argsort(np.concatenate(places), kind="stable")].tolist()
+    levels = np.repeat(np.arange(len(counts)), counts)
+    return levels[np.argsort(np.concatenate(places), kind="stable")].tolist()
 
 
 def pooled_schedule(allocation: Allocation, samples: int, seconds: float) -> list[int]:

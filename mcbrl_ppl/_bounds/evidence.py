@@ -9,19 +9,19 @@ from typing import NamedTuple
 import numpy as np
 
 from mcbrl_ppl._bounds import assumptions, effort
-from mcbrl_ppl._bounds.gathering import PILOT, SCORED, Gatherer, finished_part, gathering
+from mcbrl_ppl._bounds.jobs import PILOT, SCORED, JobRunner, finished_part, gathering
 from mcbrl_ppl._bounds.scores import Measures, Reading
-from mcbrl_ppl._problem.record import Problem
+from mcbrl_ppl._compile.problem import Problem
 from mcbrl_ppl._support.errors import (
     MCBRLError,
-    failure_chance,
+    failure_probability,
     not_negative,
     seed_number,
     warn,
     whole_number,
 )
 from mcbrl_ppl._support.machine import require_memory
-from mcbrl_solver.graphs.automaton import Automaton
+from mcbrl_solver.compress.graphs.automaton import Automaton
 
 MORE = 4  # times a setting, for the gain that is foreseen from raising it
 _MOST_FRESH_DRAWS, _MOST_EFFORT = 100_000_000, 10_000  # hours of work, for the smallest world
@@ -59,7 +59,7 @@ class Settings(NamedTuple):
                 f"get_executor(), not a {type(self.executor).__name__}."
             )
         return self._replace(
-            tau=failure_chance(self.tau), seed=seed_number(self.seed), effort=multiple
+            tau=failure_probability(self.tau), seed=seed_number(self.seed), effort=multiple
         )
 
 
@@ -69,7 +69,7 @@ class Evidence(NamedTuple):
     readings: list[Reading | None]  # [replicate]
     replicate_size: int
     was_interrupted: bool
-    rungs: tuple[int, ...] = ()  # [replicate]
+    levels: tuple[int, ...] = ()  # [replicate]
     ends: tuple[int, ...] = ()  # numbers of replicates at which a bound is worth taking
     paired: tuple[Measures | None, ...] = ()  # without a bound: the graph in each replicate
     is_count_given: bool = False
@@ -103,19 +103,19 @@ def gather_evidence(
         run.run(
             "Certifying: a pilot",
             run.fresh(0, first, digits, fresh),
-            run.replicates(recipe, effort.pilot_rungs(recipe, costs), PILOT, pilots),
+            run.replicates(recipe, effort.pilot_levels(recipe, costs), PILOT, pilots),
         )
         # The pilot settles the counts, and is then thrown away. No fresh world has a say.
         seen = [reading for reading in pilots if reading]
         chosen = effort.allocate(recipe, seen, costs, outlook)
         usual = effort.schedule(chosen.counts)
-        rungs = usual + effort.pooled_schedule(
+        levels = usual + effort.pooled_schedule(
             chosen, settings.pooled_samples, settings.pool_time_limit
         )
         run.run(
-            f"Certifying: {chosen.num_fresh:,} fresh worlds and {len(rungs):,} replicates",
+            f"Certifying: {chosen.num_fresh:,} fresh worlds and {len(levels):,} replicates",
             run.fresh(first, chosen.num_fresh, digits, fresh),
-            run.replicates(recipe, rungs, SCORED, readings),
+            run.replicates(recipe, levels, SCORED, readings),
         )
         was_interrupted = run.is_stopped
     _warn_of_failures(run)
@@ -123,7 +123,7 @@ def gather_evidence(
     taller = recipe._replace(marks=effort.marks_for(greater, recipe.size))
     return Evidence(
         _first_part(fresh), chosen.num_fresh, readings, recipe.size, was_interrupted,
-        rungs=tuple(rungs),
+        levels=tuple(levels),
         ends=(finished_part(readings), min(len(usual), len(readings)), len(readings)),
         slack=chosen.slack,
         is_count_given=settings.num_fresh is not None,
@@ -139,7 +139,7 @@ def gather_estimate(
     costs = effort.Costs.of(problem, source, evaluation, settings.effort)
     digits = effort.digits_for(problem, loss)
     recipe = effort.recipe_for(costs, loss, digits, (-math.inf, math.inf))
-    recipe = recipe.up_to(effort.rung_within(recipe, _ESTIMATE_SHARE * costs.budget))
+    recipe = recipe.up_to(effort.level_within(recipe, _ESTIMATE_SHARE * costs.budget))
     usual = min(_ESTIMATE_FRESH * max(settings.effort, 0.1), costs.budget / costs.fresh / 2)
     count = settings.num_fresh or max(int(usual), 2)
     size = int(np.clip(count // _ESTIMATE_SAMPLES, 2, 2 * recipe.size))
@@ -165,7 +165,7 @@ def _first_part(fresh: list[Measures | None]) -> Measures | None:
     return Measures.joined(parts) if parts else None
 
 
-def _warn_of_failures(run: Gatherer) -> None:
+def _warn_of_failures(run: JobRunner) -> None:
     if run.failures:
         warn(
             f"{len(run.failures):,} of the certificate's replicates failed, the first with "

@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from mcbrl_ppl._bounds import assumptions
-from mcbrl_ppl._graphs.losses import ceilings_with_leaves
-from mcbrl_ppl._problem.record import Problem
+from mcbrl_ppl._compile.problem import Problem
+from mcbrl_ppl._policies.graphs.losses import ceilings_with_leaves
 from mcbrl_ppl._support.errors import AssumptionError
 from mcbrl_ppl._support.machine import one_thread, single_threaded_blas
 from mcbrl_solver.base.arrays import Floats, Ints
 from mcbrl_solver.base.workers import Stopped, Workers
-from mcbrl_solver.graphs.automaton import Automaton
-from mcbrl_solver.graphs.measures import world_values
+from mcbrl_solver.compress.graphs.automaton import Automaton
+from mcbrl_solver.compress.graphs.measures import world_values
 from mcbrl_solver.ladder import climb
 
 _MEMORY = 1e9  # bytes for a replicate. The same on every machine, since it can change the result
@@ -43,17 +43,17 @@ class Recipe(NamedTuple):
     """All that a replicate's solve depends on, besides its worlds."""
 
     size: int  # worlds
-    marks: tuple[float, ...]  # [rung], counted work
+    marks: tuple[float, ...]  # [level], counted work
     precision: float
     digits: int
     limits: tuple[float, float]  # [L, H]
 
-    def up_to(self, rung: int) -> Recipe:
-        return self._replace(marks=self.marks[: rung + 1])
+    def up_to(self, level: int) -> Recipe:
+        return self._replace(marks=self.marks[: level + 1])
 
 
 class Reading(NamedTuple):
-    """One replicate, at each rung that it climbed."""
+    """One replicate, at each level that it climbed."""
 
     optimal_loss: Floats  # Y: never above the mean loss of π* in its worlds, and never falling
     work: Floats
@@ -106,6 +106,6 @@ def require_same_ranges(problem: Problem, other: Problem) -> Problem:
     same_rewards = problem.rewards.vary is not False or (
         not other.rewards.vary and problem.rewards.limits == other.rewards.limits
     )
-    if problem.frame != other.frame or not same_rewards:
+    if problem.spec != other.spec or not same_rewards:
         raise AssumptionError("the labels, discount or ranges differ between draws")
     return other.without_source()

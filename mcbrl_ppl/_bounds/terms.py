@@ -36,7 +36,7 @@ def graph_loss(
 def value_interval(
     fresh: Measures, own: Measures, planned: int, limits: tuple[float, float], failure: float
 ) -> tuple[float, float]:
-    """Each end fails with chance `failure`."""
+    """Each end fails with probability `failure`."""
     low, high = limits
     return (
         low + _floor(fresh.value - fresh.error - low, own.value - low, planned, failure),
@@ -49,7 +49,7 @@ def _floor(samples: Floats, guess: Floats, planned: int, failure: float) -> floa
 
 
 def best_loss(
-    rungs: Sequence[int],
+    levels: Sequence[int],
     readings: Sequence[Reading | None],
     ends: Iterable[int],
     planning: tuple[float, int] | None,
@@ -59,12 +59,12 @@ def best_loss(
     """Step 2, below E loss(π*).
 
     Args:
-        rungs, readings: [replicate], in the order that was fixed beforehand.
+        levels, readings: [replicate], in the order that was fixed beforehand.
         ends: how many replicates to count. Ville's inequality covers all such choices at once.
         planning: Y and K of the planning worlds, if they are independent.
     """
     share = _PLANNING_SHARE if planning else 0.0
-    terms = [_of_replicates(rungs[:end], readings[:end], (1 - share) * failure) for end in {*ends}]
+    terms = [_of_replicates(levels[:end], readings[:end], (1 - share) * failure) for end in {*ends}]
     if planning:
         terms.append(Term(chernoff_floor(*planning, width, share * failure), planning[0], math.nan))
     # Where no bound is above 0, an estimate is still of use.
@@ -72,11 +72,11 @@ def best_loss(
 
 
 def _of_replicates(
-    rungs: Sequence[int], readings: Sequence[Reading | None], failure: float
+    levels: Sequence[int], readings: Sequence[Reading | None], failure: float
 ) -> Term:
-    # Each counts on its top rung only, which keeps the series independent. A missing one is a 0.
+    # Each counts on its top level only, which keeps the series independent. A missing one is a 0.
     gains = np.array([0.0 if reading is None else reading.gains[-1] for reading in readings])
-    series = [gains[np.equal(rungs[: len(gains)], rung)] for rung in sorted(set(rungs))]
+    series = [gains[np.equal(levels[: len(gains)], level)] for level in sorted(set(levels))]
     series = [samples for samples in series if len(samples)]
     error = math.hypot(*map(standard_error, series))
     return Term(floor_of_sum(series, failure), float(sum(map(np.mean, series))), error)

@@ -7,22 +7,22 @@ from dataclasses import dataclass
 
 from mcbrl_ppl._bounds import assumptions
 from mcbrl_ppl._bounds.assumptions import Fault
-from mcbrl_ppl._graphs.convert import Graph
-from mcbrl_ppl._graphs.evaluation import evaluated
-from mcbrl_ppl._problem.face import record_of
-from mcbrl_ppl._problem.record import Problem
-from mcbrl_ppl._solving import Solution
+from mcbrl_ppl._compile.momdp import record_of
+from mcbrl_ppl._compile.problem import Problem
+from mcbrl_ppl._policies.graphs.convert import Graph
+from mcbrl_ppl._policies.graphs.evaluation import evaluated
+from mcbrl_ppl._policies.solving import Solution
 from mcbrl_ppl._support.errors import (
     AssumptionError,
     MCBRLError,
     discount_factor,
     expect,
-    failure_chance,
+    failure_probability,
     not_negative,
     whole_number,
 )
 from mcbrl_ppl._support.rounding import confidence, figure, round_up
-from mcbrl_solver.graphs.measures import WorldValues
+from mcbrl_solver.compress.graphs.measures import WorldValues
 from mcbrl_solver.problem.objective import Objective
 
 
@@ -71,7 +71,7 @@ class PacBound:
                 "Theorem 1 needs a limit on values. Give a discount below 1, a horizon, or "
                 "PacBound's value_span."
             )
-        failure_chance(self.tau)
+        failure_probability(self.tau)
 
     @staticmethod
     def of(graph: Graph, solution: Solution, *, tau: float = 0.05) -> PacBound:
@@ -81,7 +81,7 @@ class PacBound:
         Args:
             graph: a policy graph.
             solution: the result of `solve`, on independent draws of a prior.
-            tau: the chance that the bound fails.
+            tau: the probability that the bound fails.
 
         Returns:
             A `PacBound`.
@@ -192,7 +192,7 @@ def pac_bound(
         max_reward: the largest absolute reward in any world of the prior.
         discount: γ.
         delta: how far the graph's value on the K worlds may fall short of the best there.
-        tau: the chance that the bound fails.
+        tau: the probability that the bound fails.
         horizon: the number of steps, if it is finite. The discount may then be 1.
 
     Returns:
@@ -225,8 +225,8 @@ def shortfall(values: WorldValues, solution: Solution) -> float:
 def checked_theorem(
     graph: Graph, values: WorldValues, solution: Solution, tau: float
 ) -> PacBound | Fault:
-    """`theorem_for`, once these worlds have had their chance to refute a stated `value_range`."""
-    failure_chance(tau)
+    """`theorem_for`, once these worlds have had their probability to refute a stated `value_range`."""
+    failure_probability(tau)
     try:
         assumptions.check_value_range(record_of(solution.problem), values)
     except AssumptionError as error:
@@ -241,12 +241,12 @@ def theorem_for(policy_size: int, delta: float, problem: Problem, tau: float) ->
     low, high = assumptions.value_limits(problem)
     return PacBound(
         policy_size=policy_size,
-        num_actions=len(problem.frame.actions),
-        num_observations=len(problem.frame.signals),
+        num_actions=len(problem.spec.actions),
+        num_observations=len(problem.spec.full_observations),
         num_samples=problem.num_worlds,
         max_reward=max(map(abs, assumptions.reward_limits(problem))),
-        discount=problem.frame.discount,
-        horizon=problem.frame.horizon,
+        discount=problem.spec.discount,
+        horizon=problem.spec.horizon,
         delta=delta,
         tau=tau,
         value_span=high - low,

@@ -11,8 +11,8 @@ from typer import Argument, Option
 
 import mcbrl_ppl as mc
 from mcbrl_ppl._cli.targets import find_log, find_prior, find_prior_or_world
-from mcbrl_ppl._files.parsing import given_discount
-from mcbrl_ppl._priors.compile import checked_sampling
+from mcbrl_ppl._inference.compile import checked_sampling
+from mcbrl_ppl._io.parsing import given_discount
 from mcbrl_ppl._support.disk import make_folder, replacing, suffix_of
 from mcbrl_ppl._support.escaping import printable
 
@@ -47,7 +47,7 @@ Columns = Annotated[
         help="Another name for a column of the log, as unit=Lake. NAME= leaves one out.",
     ),
 ]
-Sheet = Annotated[str | None, Option(help="The workbook's sheet that holds the log.")]
+TracedStep = Annotated[str | None, Option(help="The workbook's sheet that holds the log.")]
 DayFirst = Annotated[
     bool | None, Option("--day-first/--month-first", help="How the log writes 01/02/2024.")
 ]
@@ -65,7 +65,7 @@ MemoryLimit = Annotated[float | None, Option(help="Bytes for the solver, such as
 MaxNodes = Annotated[int | None, Option(help="Fit a graph of at most this many nodes.")]
 MaxModes = Annotated[int | None, Option(help="Make the policy a rulebook with so many modes.")]
 MaxRules = Annotated[int | None, Option(help="And with so many rules.  [default: 20]")]
-Tau = Annotated[float, Option(help="The chance that a bound fails.")]
+Tau = Annotated[float, Option(help="The probability that a bound fails.")]
 Discount = Annotated[float | None, Option(help="Replaces a model file's discount.")]
 Horizon = Annotated[
     int | None, Option(help="The steps in a run of a model file. The discount may then be 1.")
@@ -102,7 +102,7 @@ def run(
     max_rules: MaxRules = None,
     effort: Annotated[float, Option(help="A multiple of the certificate's usual work.")] = 1,
     columns: Columns = None,
-    sheet: Sheet = None,
+    sheet: TracedStep = None,
     day_first: DayFirst = None,
     period: Period = None,
     idle: Idle = None,
@@ -127,7 +127,7 @@ def next_action(
     plan: SavedPlan,
     log: LogFile = None,
     columns: Columns = None,
-    sheet: Sheet = None,
+    sheet: TracedStep = None,
     day_first: DayFirst = None,
     period: Period = None,
     idle: Idle = None,
@@ -185,7 +185,7 @@ def export(
     sampling: Sampling = "independent",
     args: ModelArgs = None,
     columns: Columns = None,
-    sheet: Sheet = None,
+    sheet: TracedStep = None,
     day_first: DayFirst = None,
     period: Period = None,
     idle: Idle = None,

@@ -10,12 +10,12 @@ from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from mcbrl_ppl._files.worlds import load_world
+from mcbrl_ppl._inference.conditioning import condition_on
+from mcbrl_ppl._io.worlds import load_world
 from mcbrl_ppl._logs.log import Log, read_log
-from mcbrl_ppl._priors.conditioning import condition_on
+from mcbrl_ppl._model.world import World
 from mcbrl_ppl._support.disk import file_error
 from mcbrl_ppl._support.errors import MCBRLError, unknown
-from mcbrl_ppl._worlds.world import World
 
 _GROUP = "mcbrl_ppl.priors"
 

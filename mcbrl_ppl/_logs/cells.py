@@ -13,9 +13,9 @@ import numpy as np
 
 from mcbrl_ppl._logs.numbers import column_readings, readings_of
 from mcbrl_ppl._logs.table import Column, Table
+from mcbrl_ppl._model.labels import Label, Names, label_text, other_spellings, to_twelve_digits
+from mcbrl_ppl._model.named import template_of, unnamed
 from mcbrl_ppl._support.errors import MCBRLError, listing, unknown
-from mcbrl_ppl._worlds.labels import Label, Names, label_text, other_spellings, to_twelve_digits
-from mcbrl_ppl._worlds.named import template_of, unnamed
 from mcbrl_solver.base.arrays import Ints
 
 MISSING = -1

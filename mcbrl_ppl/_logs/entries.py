@@ -9,8 +9,8 @@ import numpy as np
 
 from mcbrl_ppl._logs.steps import START, UNKNOWN_ACTION, UNSTATED, Steps
 from mcbrl_ppl._logs.table import MOST_ROWS, Table, filled_down
+from mcbrl_ppl._model.spec import ModelSpec
 from mcbrl_ppl._support.errors import MCBRLError
-from mcbrl_ppl._worlds.frame import Frame
 from mcbrl_solver.base.arrays import Bools, Ints, offsets, owners
 
 
@@ -35,7 +35,7 @@ class Rows(NamedTuple):
 
 
 def steps_of(
-    table: Table, rows: Rows, frame: Frame, idle: int, subsets: Bools, unit_names: list[str]
+    table: Table, rows: Rows, spec: ModelSpec, idle: int, subsets: Bools, unit_names: list[str]
 ) -> Steps:
     """`idle` is the action of a step that has none written, or `UNKNOWN_ACTION`."""
     if rows.skipped.sum() > MOST_ROWS:
@@ -52,10 +52,10 @@ def steps_of(
     action = np.select([is_start, is_written], [START, rows.action[row]], idle)
     visible = np.select([is_own, to_own == 1], [rows.after[row], rows.before[row]], UNSTATED)
     seen = np.where(is_own, rows.observation[row], UNSTATED)
-    if frame.num_observations == 1:
+    if spec.num_observations == 1:
         seen = np.where((visible >= 0) & ~is_start, 0, UNSTATED)
-    signal = np.where(
-        (visible >= 0) & (seen >= 0), visible * frame.num_observations + seen, UNSTATED
+    full_obs = np.where(
+        (visible >= 0) & (seen >= 0), visible * spec.num_observations + seen, UNSTATED
     )
     closes_gap = (to_own == 1) & ~is_start
     ended = np.select([is_own, closes_gap], [rows.ended[row], rows.ended_in_gap[row]], UNSTATED)
@@ -63,8 +63,8 @@ def steps_of(
         is_own, rows.is_after_evidence[row], rows.is_before_evidence[row] | (to_own > 1)
     )
     is_lost = (action == UNKNOWN_ACTION) | (is_start & rows.is_adrift[row])
-    is_known = (visible >= 0) | (len(frame.visible_states) == 1)
-    is_over = _shows_ending(frame, visible, ended) & ~is_start
+    is_known = (visible >= 0) | (len(spec.visible_states) == 1)
+    is_over = _shows_ending(spec, visible, ended) & ~is_start
     has_record = is_start | (visible != UNSTATED) | (seen >= 0) | (ended >= 0)
     leads_to_ending = filled_down(is_over[::-1], has_record[::-1])[::-1]
     units, unit = np.unique(rows.unit[row], return_inverse=True)
@@ -72,7 +72,7 @@ def steps_of(
         action=action,
         visible=visible,
         observation=seen,
-        signal=np.where(is_start, visible, signal),
+        full_obs=np.where(is_start, visible, full_obs),
         ended=ended,
         may_be_over=~is_start & ~is_written & leads_to_ending & ~np.roll(has_record, 1),
         is_evidence=is_evidence & ~_until_known(is_lost, is_known, is_start),
@@ -89,14 +89,14 @@ def _place(where: str, lines: Ints, at: int) -> str:
     return f"{where} {lines[at]}"
 
 
-def terminal_visible_states(frame: Frame, visible: Ints) -> Bools:
+def terminal_visible_states(spec: ModelSpec, visible: Ints) -> Bools:
     """Whether each of these, which may be unstated, shows that the run has ended."""
-    is_terminal = np.bincount(frame.visible_of_state, ~frame.is_terminal) == 0
+    is_terminal = np.bincount(spec.visible_of_state, ~spec.is_terminal) == 0
     return (visible >= 0) & is_terminal[visible.clip(0)]
 
 
-def _shows_ending(frame: Frame, visible: Ints, ended: Ints) -> Bools:
-    return (ended == 1) | terminal_visible_states(frame, visible)
+def _shows_ending(spec: ModelSpec, visible: Ints, ended: Ints) -> Bools:
+    return (ended == 1) | terminal_visible_states(spec, visible)
 
 
 def _until_known(is_lost: Bools, is_known: Bools, is_start: Bools) -> Bools:

@@ -4,22 +4,22 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from mcbrl_ppl._logs.ambiguity_warnings import doubts_of_layout, doubts_of_time
 from mcbrl_ppl._logs.cells import BLANKS
-from mcbrl_ppl._logs.doubts import doubts_of_layout, doubts_of_time
 from mcbrl_ppl._logs.entries import steps_of
+from mcbrl_ppl._logs.episode_ends import marks_of
 from mcbrl_ppl._logs.gaps import doubts_of_gaps, doubts_of_spacing
 from mcbrl_ppl._logs.layouts import contents_of, has_actions, is_state_after, layout_of
 from mcbrl_ppl._logs.linking import Linking, steps_taken
-from mcbrl_ppl._logs.marks import marks_of
 from mcbrl_ppl._logs.order import Order, order_of
 from mcbrl_ppl._logs.remarks import without_remarks
 from mcbrl_ppl._logs.roles import Roles
 from mcbrl_ppl._logs.steps import UNKNOWN_ACTION, UNSTATED, Steps
 from mcbrl_ppl._logs.table import Table
 from mcbrl_ppl._logs.units import groups_of
+from mcbrl_ppl._model.labels import Label, label_text
+from mcbrl_ppl._model.spec import ModelSpec
 from mcbrl_ppl._support.errors import MCBRLError, counted
-from mcbrl_ppl._worlds.frame import Frame
-from mcbrl_ppl._worlds.labels import Label, label_text
 from mcbrl_solver.base.arrays import Bools
 
 
@@ -39,31 +39,31 @@ class Reading(NamedTuple):
     warnings: list[str]
 
 
-def read_episodes(table: Table, roles: Roles, frame: Frame, options: Options) -> Reading:
+def read_episodes(table: Table, roles: Roles, spec: ModelSpec, options: Options) -> Reading:
     table = without_remarks(table, roles)
     groups = groups_of(table, roles, options.day_first)
     order = order_of(table, roles, groups, options.day_first, options.period)
     table, unit = table.take(order.rows), groups.unit[order.rows]
-    layout = layout_of(table, roles, frame, order.is_first)
-    marks, mark_columns, warnings = marks_of(table, roles, frame)
+    layout = layout_of(table, roles, spec, order.is_first)
+    marks, mark_columns, warnings = marks_of(table, roles, spec)
     # Otherwise an empty action is what separates episodes.
     keeps_time = bool(order.columns) or options.idle is not None or not has_actions(table, layout)
-    contents = contents_of(table, layout, frame, order, marks, keeps_time)
+    contents = contents_of(table, layout, spec, order, marks, keeps_time)
     if is_state_after(layout, contents):
         layout = layout._replace(before=[])
-        contents = contents_of(table, layout, frame, order, marks, keeps_time)
+        contents = contents_of(table, layout, spec, order, marks, keeps_time)
     warnings += [*order.warnings, *doubts_of_layout(table, roles, layout, contents, order)]
-    warnings += doubts_of_spacing(table, order, layout, frame)
+    warnings += doubts_of_spacing(table, order, layout, spec)
 
-    linking = Linking(table, roles, order, layout, frame, contents, marks, keeps_time)
-    rows, idle = linking.rows(unit), _idle_action(frame, options.idle)
-    steps = steps_of(table, rows, frame, idle, contents.subsets, groups.unit_names)
+    linking = Linking(table, roles, order, layout, spec, contents, marks, keeps_time)
+    rows, idle = linking.rows(unit), _idle_action(spec, options.idle)
+    steps = steps_of(table, rows, spec, idle, contents.subsets, groups.unit_names)
     is_unknown = idle == UNKNOWN_ACTION
     is_blank = rows.is_step & (rows.action < 0) & is_unknown
     warnings += doubts_of_gaps(
-        table, layout, frame, rows.skipped * is_unknown, is_blank, linking.is_apart
+        table, layout, spec, rows.skipped * is_unknown, is_blank, linking.is_apart
     )
-    warnings += doubts_of_time(table, frame, order, rows.begins, steps_taken(rows) * rows.is_step)
+    warnings += doubts_of_time(table, spec, order, rows.begins, steps_taken(rows) * rows.is_step)
     if not _is_informative(steps).any() and (~order.is_first).any():
         warnings.append(
             f"{table.name}: no row gives a step with both its action and its outcome, so nothing "
@@ -79,14 +79,14 @@ def read_episodes(table: Table, roles: Roles, frame: Frame, options: Options) ->
     return Reading(steps, description, warnings)
 
 
-def _idle_action(frame: Frame, idle: Label) -> int:
+def _idle_action(spec: ModelSpec, idle: Label) -> int:
     if idle is None:
-        return 0 if len(frame.actions) == 1 else UNKNOWN_ACTION
+        return 0 if len(spec.actions) == 1 else UNKNOWN_ACTION
     try:
         # The command line gives every label as text.
-        texts = {label_text(action): action for action in frame.actions}
-        is_text = isinstance(idle, str) and idle not in frame.actions
-        return frame.actions.number(texts.get(str(idle), idle) if is_text else idle)
+        texts = {label_text(action): action for action in spec.actions}
+        is_text = isinstance(idle, str) and idle not in spec.actions
+        return spec.actions.number(texts.get(str(idle), idle) if is_text else idle)
     except MCBRLError as error:
         raise MCBRLError(f"idle must be one of the world's actions. {error}") from None
 

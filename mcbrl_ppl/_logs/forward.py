@@ -71,7 +71,7 @@ class Forward:
     def anywhere(self, visible: int) -> Belief:
         """The uniform belief over the states that fit."""
         state = np.flatnonzero(self._fits(visible, slice(None)))
-        return Belief(state, np.full((len(state), self._tables.num_hypotheses), 1 / len(state)))
+        return Belief(state, np.full((len(state), self._tables.num_worlds), 1 / len(state)))
 
     def _fits(self, visible: int, states: Ints | slice) -> Bools:
         return self._steps.allows(visible, self._tables.visible[states])
@@ -123,7 +123,7 @@ class Forward:
         if may_be_over:
             stays = np.flatnonzero((before >= size) & self._fits(visible, before % size))
             origin, after = np.append(origin, stays), np.append(after, before[stays])
-            probability = np.vstack([probability, np.ones((len(stays), tables.num_hypotheses))])
+            probability = np.vstack([probability, np.ones((len(stays), tables.num_worlds))])
         state, place = np.unique(after.astype(np.int64), return_inverse=True)
         gather = sparse.csr_array(
             (np.ones(len(place)), (place, np.arange(len(place)))), (len(state), len(place))

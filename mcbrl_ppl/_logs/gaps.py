@@ -9,15 +9,15 @@ import numpy as np
 from mcbrl_ppl._logs.layouts import Layout
 from mcbrl_ppl._logs.order import Order
 from mcbrl_ppl._logs.table import Table, filled_down
+from mcbrl_ppl._model.spec import ModelSpec
 from mcbrl_ppl._support.errors import counted
-from mcbrl_ppl._worlds.frame import Frame
 from mcbrl_solver.base.arrays import Bools, Ints
 
 LONGEST_GAP = 1000  # steps that are summed over. After more, a new episode begins
 
 
-def has_hidden(frame: Frame) -> bool:
-    return len(frame.visible_states) < len(frame.states)
+def has_hidden(spec: ModelSpec) -> bool:
+    return len(spec.visible_states) < len(spec.states)
 
 
 def skipped_periods(order: Order, layout: Layout) -> Ints:
@@ -27,27 +27,27 @@ def skipped_periods(order: Order, layout: Layout) -> Ints:
     return spacing.skipped * (spacing.is_clear or is_by_period)
 
 
-def outlasting_gaps(skipped: Ints, begins: Bools, takes_step: Bools, frame: Frame) -> Bools:
+def outlasting_gaps(skipped: Ints, begins: Bools, takes_step: Bools, spec: ModelSpec) -> Bools:
     """[row], whether the gap before it is too long, or runs past the horizon, to be bridged."""
     is_apart = (skipped > LONGEST_GAP) & ~begins
-    if frame.horizon is None:
+    if spec.horizon is None:
         return is_apart
     begins = begins | is_apart
     total = np.cumsum(skipped * ~begins + takes_step)
     origin = filled_down(total - takes_step, begins)
-    rows = np.flatnonzero((skipped > 0) & ~begins & (total - origin > frame.horizon))
+    rows = np.flatnonzero((skipped > 0) & ~begins & (total - origin > spec.horizon))
     # Each new episode restarts the clock for the gaps after it, so these go one by one.
     latest = 0
     for row in rows.tolist():
-        if total[row] - max(origin[row], latest) > frame.horizon:
+        if total[row] - max(origin[row], latest) > spec.horizon:
             is_apart[row], latest = True, total[row] - takes_step[row]
     return is_apart
 
 
-def doubts_of_spacing(table: Table, order: Order, layout: Layout, frame: Frame) -> Iterator[str]:
+def doubts_of_spacing(table: Table, order: Order, layout: Layout, spec: ModelSpec) -> Iterator[str]:
     """Where the length of a step is a guess that changes the result."""
     spacing, skipped = order.spacing, skipped_periods(order, layout)
-    does_time_tell = bool(frame.horizon or has_hidden(frame) or layout.uses_next_row)
+    does_time_tell = bool(spec.horizon or has_hidden(spec) or layout.uses_next_row)
     if not order.columns or not (does_time_tell or not layout.shown["state"]):
         return
     name = table.columns[order.columns[-1]].name
@@ -80,16 +80,16 @@ def doubts_of_spacing(table: Table, order: Order, layout: Layout, frame: Frame) 
 
 
 def doubts_of_gaps(
-    table: Table, layout: Layout, frame: Frame, unknown: Ints, is_blank: Bools, is_apart: Bools
+    table: Table, layout: Layout, spec: ModelSpec, unknown: Ints, is_blank: Bools, is_apart: Bools
 ) -> Iterator[str]:
     """`unknown` counts the steps before each row that have neither a row nor a known action."""
     for row in np.flatnonzero(is_apart)[:1]:
-        limit = "the horizon" if frame.horizon else f"{LONGEST_GAP:,} steps"
+        limit = "the horizon" if spec.horizon else f"{LONGEST_GAP:,} steps"
         yield (
             f"{table.place(row)}: the gap before this row runs past {limit}, so a new episode "
             "begins here."
         )
-    if has_hidden(frame):
+    if has_hidden(spec):
         effect = "What is hidden was carried on as if each action were equally likely."
     elif layout.uses_next_row or not layout.shown["state"]:
         effect = "The next state that was recorded is taken as given, and is no evidence."

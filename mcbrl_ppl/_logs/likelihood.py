@@ -8,28 +8,30 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mcbrl_ppl._compile.momdp import MOMDP, record_of
+from mcbrl_ppl._compile.problem import Problem
 from mcbrl_ppl._logs.forward import Forward
 from mcbrl_ppl._logs.log import AnyLog, records_of
 from mcbrl_ppl._logs.segments import Segments
 from mcbrl_ppl._logs.steps import UNSTATED, Steps
-from mcbrl_ppl._problem.face import MOMDP, record_of
-from mcbrl_ppl._problem.record import Problem
+from mcbrl_ppl._model.spec import ModelSpec
+from mcbrl_ppl._model.world import World
 from mcbrl_ppl._support.errors import warn
 from mcbrl_ppl._support.progress import progress_bar
-from mcbrl_ppl._worlds.frame import Frame
-from mcbrl_ppl._worlds.world import World
 from mcbrl_solver.base.arrays import Bools, Floats, Ints, group_numbers
 
-_BLOCK_ENTRIES = 1 << 23  # chances that are held at once
+_BLOCK_ENTRIES = 1 << 23  # probabilities that are held at once
 _FALSE_ALARM = 1e-3  # the most often that each of two tests warns of records from the prior
-_LEAST_MISFIT = 0.01  # in the logarithm of a step's chance, that is put down to sampling worlds
+_LEAST_MISFIT = (
+    0.01  # in the logarithm of a step's probability, that is put down to sampling worlds
+)
 _NAMED_ROWS = 3
 
 
 class Fit(NamedTuple):
     logs: Floats  # [world], over the entries that the world allows
     misses: Ints  # [world], how many it does not
-    chance: Floats  # [entry], in the worlds as the records weigh them
+    prob: Floats  # [entry], in the worlds as the records weigh them
 
     @property
     def exact(self) -> Floats:
@@ -64,7 +66,7 @@ def log_likelihood(log: AnyLog, problem: MOMDP | World) -> Floats:
         array([-1.386])
     """
     record = record_of(problem)
-    steps = records_of(log).steps(record.frame)
+    steps = records_of(log).steps(record.spec)
     fit = fit_of(steps, record)
     if text := misfit(steps, record, fit):
         warn(text)
@@ -75,19 +77,19 @@ def fit_of(steps: Steps, problem: Problem, is_counted: Bools | None = None) -> F
     count = problem.num_worlds
     fit = Fit(np.zeros(count), np.zeros(count, np.int64), np.ones(len(steps.action)))
     is_counted = steps.is_evidence if is_counted is None else is_counted & steps.is_evidence
-    for entries, kind, chances in _blocks(steps, problem, is_counted):
-        times = np.bincount(kind, minlength=len(chances))
-        fit.logs[:] += times @ np.log(np.where(chances > 0, chances, 1))
-        fit.misses[:] += times @ (chances == 0)
-        fit.chance[entries] = (chances @ fit.posterior(problem.weights))[kind]
+    for entries, kind, probs in _blocks(steps, problem, is_counted):
+        times = np.bincount(kind, minlength=len(probs))
+        fit.logs[:] += times @ np.log(np.where(probs > 0, probs, 1))
+        fit.misses[:] += times @ (probs == 0)
+        fit.prob[entries] = (probs @ fit.posterior(problem.weights))[kind]
     return fit
 
 
 def first_impossible(steps: Steps, problem: Problem) -> int | None:
     """The first step that no world allows after those before it."""
     is_impossible = np.zeros(len(steps.action), bool)
-    for entries, kind, chances in _blocks(steps, problem, steps.is_evidence & ~steps.is_start):
-        is_impossible[entries] = chances.max(axis=1)[kind] == 0
+    for entries, kind, probs in _blocks(steps, problem, steps.is_evidence & ~steps.is_start):
+        is_impossible[entries] = probs.max(axis=1)[kind] == 0
     return int(is_impossible.argmax()) if is_impossible.any() else None
 
 
@@ -100,11 +102,11 @@ def _blocks(
         return
     examples, copy = Segments(steps, tables.num_visible < tables.num_states).distinct(is_counted)
     size, count = max(_BLOCK_ENTRIES // problem.num_worlds, 1), len(examples.action)
-    chances = (chance for _, chance in Forward(tables, examples).follow(range(count)))
+    probs = (prob for _, prob in Forward(tables, examples).follow(range(count)))
     kind = copy[entries]
     with progress_bar("Following the records", count) as update:
         for first in range(0, count, size):
-            block = np.array([next(chances) for _ in range(min(size, count - first))])
+            block = np.array([next(probs) for _ in range(min(size, count - first))])
             inside = (first <= kind) & (kind < first + size)
             yield entries[inside], kind[inside] - first, block
             update(completed=first + size)
@@ -116,7 +118,7 @@ def misfit(steps: Steps, problem: Problem, fit: Fit, is_counted: Bools | None = 
     Either one step is far too rare, or plain counting predicts the steps far better than the prior
     does. The ratio of two predictors has mean 1 under the true one, so Markov's inequality applies.
     """
-    frame = problem.frame
+    spec = problem.spec
     is_counted = (
         steps.is_evidence
         & ((steps.visible != UNSTATED) | ~steps.is_start)
@@ -124,14 +126,14 @@ def misfit(steps: Steps, problem: Problem, fit: Fit, is_counted: Bools | None = 
     )
     if not (count := int(is_counted.sum())):
         return None
-    width = len(frame.signals) * (1 + frame.can_end)
+    width = len(spec.full_observations) * (1 + spec.can_end)
     action, before, visible, seen = (
         own[is_counted] - own.min()
         for own in (steps.action, steps.before, steps.visible, steps.observation)
     )
     # Steps that recorded more, or less, of their outcome are counted apart.
     case = group_numbers(
-        before, action, steps.visible[is_counted].clip(-2, 0) + 2, steps.signal[is_counted] < 0
+        before, action, steps.visible[is_counted].clip(-2, 0) + 2, steps.full_obs[is_counted] < 0
     )
     outcome = group_numbers(case, visible, seen, steps.ended[is_counted].clip(0))
     # Counting, from a Dirichlet prior of total weight 1 in each case.
@@ -139,17 +141,17 @@ def misfit(steps: Steps, problem: Problem, fit: Fit, is_counted: Bools | None = 
     is_held = problem.weights > 0
     by_prior = np.logaddexp.reduce(fit.exact[is_held] + np.log(problem.weights[is_held]))
     excess = by_counting - by_prior - count * _allowance(problem)
-    chance = fit.chance[is_counted]
-    if excess < -math.log(_FALSE_ALARM) and chance.min() > _FALSE_ALARM / (count * width):
+    prob = fit.prob[is_counted]
+    if excess < -math.log(_FALSE_ALARM) and prob.min() > _FALSE_ALARM / (count * width):
         return None
 
     entries = np.flatnonzero(is_counted)
-    worst = np.argsort(chance, kind="stable")
+    worst = np.argsort(prob, kind="stable")
     worst = worst[np.sort(np.unique(outcome[worst], return_index=True)[1])][:_NAMED_ROWS]
-    worst = worst[chance[worst] <= max(math.sqrt(chance[worst[0]]), 1e-3)]
+    worst = worst[prob[worst] <= max(math.sqrt(prob[worst[0]]), 1e-3)]
     times = np.bincount(outcome)[outcome[worst]]
     rows = "; ".join(
-        _row(steps, problem, *own) for own in zip(entries[worst], chance[worst], times, strict=True)
+        _row(steps, problem, *own) for own in zip(entries[worst], prob[worst], times, strict=True)
     )
     is_impossible = fit.misses[problem.weights > 0].min() > 0
     if problem.num_worlds == 1:
@@ -176,23 +178,23 @@ def _allowance(problem: Problem) -> float:
     return max(numbers / 2 * problem.num_worlds ** (-2 / numbers), _LEAST_MISFIT)
 
 
-def outcome_text(steps: Steps, frame: Frame, at: int) -> str:
+def outcome_text(steps: Steps, spec: ModelSpec, at: int) -> str:
     """What a step recorded, in the world's labels."""
-    if steps.signal[at] >= 0:
-        return steps.quoted(frame.signals[steps.signal[at]])
-    if steps.visible[at] >= 0 and len(frame.visible_states) > 1:
-        return steps.quoted(frame.visible_states[steps.visible[at]])
+    if steps.full_obs[at] >= 0:
+        return steps.quoted(spec.full_observations[steps.full_obs[at]])
+    if steps.visible[at] >= 0 and len(spec.visible_states) > 1:
+        return steps.quoted(spec.visible_states[steps.visible[at]])
     if steps.visible[at] < UNSTATED or steps.observation[at] >= 0:
         return "what the row shows"
     return "an ending" if steps.ended[at] == 1 else "a run that goes on"
 
 
-def _row(steps: Steps, problem: Problem, at: int, chance: float, times: int) -> str:
-    frame = problem.frame
+def _row(steps: Steps, problem: Problem, at: int, prob: float, times: int) -> str:
+    spec = problem.spec
     if steps.is_start[at]:
-        event = f"a start in {steps.quoted(frame.visible_states[steps.visible[at]])}"
+        event = f"a start in {steps.quoted(spec.visible_states[steps.visible[at]])}"
     else:
-        action = steps.quoted(frame.actions[steps.action[at]])
-        event = f"{outcome_text(steps, frame, at)} after the action {action}"
+        action = steps.quoted(spec.actions[steps.action[at]])
+        event = f"{outcome_text(steps, spec, at)} after the action {action}"
     again = f", seen {times:,} times" * bool(times > 1)
-    return f"{steps.place(at)} ({event}, with a chance of {chance:.2g}{again})"
+    return f"{steps.place(at)} ({event}, with a probability of {prob:.2g}{again})"

@@ -9,14 +9,14 @@ from numpy.typing import NDArray
 
 from mcbrl_ppl._logs.cells import MISSING
 from mcbrl_ppl._logs.entries import Rows, terminal_visible_states
+from mcbrl_ppl._logs.episode_ends import Marks
 from mcbrl_ppl._logs.gaps import outlasting_gaps, skipped_periods
 from mcbrl_ppl._logs.layouts import Contents, Layout, has_observation
-from mcbrl_ppl._logs.marks import Marks
 from mcbrl_ppl._logs.order import Order
 from mcbrl_ppl._logs.roles import Roles
 from mcbrl_ppl._logs.steps import UNSTATED, may_be_unseen
 from mcbrl_ppl._logs.table import Table, filled_down
-from mcbrl_ppl._worlds.frame import Frame
+from mcbrl_ppl._model.spec import ModelSpec
 from mcbrl_solver.base.arrays import Bools, Ints, first_members, group_numbers
 
 
@@ -46,18 +46,18 @@ class Linking:
         roles: Roles,
         order: Order,
         layout: Layout,
-        frame: Frame,
+        spec: ModelSpec,
         contents: Contents,
         marks: Marks,
         keeps_time: bool,
     ) -> None:
         self._table, self._roles, self._order, self._layout = table, roles, order, layout
-        self._frame, self._contents, self._marks = frame, contents, marks
+        self._spec, self._contents, self._marks = spec, contents, marks
         self._skipped, self._is_timed = skipped_periods(order, layout), bool(order.columns)
         self._has_action, self._keeps_time = contents.action >= 0, keeps_time
         is_empty = ~self._has_action & (contents.before == MISSING) & (contents.after == MISSING)
         is_empty &= (marks.ended != 1) | (layout.action is not None)
-        if has_observation(frame):
+        if has_observation(spec):
             is_empty &= contents.observation < 0
         # Rows that are waiting to be filled in, such as next year's, say nothing.
         is_last = _below(order.is_first)
@@ -69,14 +69,14 @@ class Linking:
     def rows(self, unit: Ints) -> Rows:
         rows = self._by_period(unit) if self._layout.uses_next_row else self._by_step(unit)
         # At the horizon "done" need not mean a terminal state.
-        is_spent = self._marks.is_vague & (steps_taken(rows) == (self._frame.horizon or 0))
+        is_spent = self._marks.is_vague & (steps_taken(rows) == (self._spec.horizon or 0))
         is_seen = (rows.after >= 0) & (rows.observation >= 0)
         return rows._replace(ended=np.where(is_spent & is_seen, UNSTATED, rows.ended))
 
     def _by_period(self, unit: Ints) -> Rows:
         """One row a period. A last state has a row with no action, which may hold the mark."""
-        contents, marks, frame = self._contents, self._marks, self._frame
-        is_terminal = terminal_visible_states(frame, contents.before)
+        contents, marks, spec = self._contents, self._marks, self._spec
+        is_terminal = terminal_visible_states(spec, contents.before)
         acts = self._has_action
         if self._layout.action is None:
             acts = ~is_terminal & ~marks.is_cut
@@ -88,9 +88,9 @@ class Linking:
         acts = acts & ~self._is_waiting
         closes = ~_below(self._has_action | (acts & ~marks.is_cut & ~_above(marks.is_cut)))
         goes_on = acts & ~self._is_last & (~marks.is_cut | closes)
-        goes_on &= ~(is_terminal & _above(goes_on) & frame.is_mdp & self._ends_by_state())
+        goes_on &= ~(is_terminal & _above(goes_on) & spec.is_mdp & self._ends_by_state())
         self.is_apart = outlasting_gaps(
-            self._skipped, ~_above(goes_on), acts & ~self._is_last | self._has_action, frame
+            self._skipped, ~_above(goes_on), acts & ~self._is_last | self._has_action, spec
         )
         goes_on &= ~_below(self.is_apart)
         takes_mark = goes_on & closes & _below(marks.is_cut)
@@ -135,13 +135,13 @@ class Linking:
         is_told = contents.may_be_start & ((after != MISSING) | (is_first & (before == MISSING)))
         is_told &= ~self._is_waiting
         has_outcome = (after != MISSING) | self._is_unseen_ending()
-        if has_observation(self._frame):
+        if has_observation(self._spec):
             has_outcome |= contents.observation >= 0
         is_open = ~has_outcome & (before != MISSING) & (self._is_last | (~acts & may_start))
         is_step = ~is_told & ~is_open & ~self._is_waiting
 
         begins = self._beginnings(after, is_step, is_told) & ~self._is_waiting
-        self.is_apart = outlasting_gaps(self._skipped, begins, is_step, self._frame)
+        self.is_apart = outlasting_gaps(self._skipped, begins, is_step, self._spec)
         self.is_apart &= ~self._is_waiting
         begins |= self.is_apart
         table.refuse(is_told & ~begins, "this step has no action.")
@@ -185,8 +185,8 @@ class Linking:
         is_again = is_told & is_apart & (not is_timed)
         stays = ~acts & (contents.before != MISSING) & ~jumps  # only the present state
         begins = order.is_first | (was_cut & ~stays) | jumps | is_again
-        if self._frame.is_mdp and self._ends_by_state():
-            begins |= _above(is_step & terminal_visible_states(self._frame, after)) & acts
+        if self._spec.is_mdp and self._ends_by_state():
+            begins |= _above(is_step & terminal_visible_states(self._spec, after)) & acts
         return begins
 
     def _disagree(self, one: Ints, other: Ints) -> Bools:
@@ -213,7 +213,7 @@ class Linking:
         return not self._roles.of.keys() & {"episode", "ended"}
 
     def _is_unseen_ending(self) -> Bools:
-        return (self._marks.ended == 1) & may_be_unseen(self._frame)
+        return (self._marks.ended == 1) & may_be_unseen(self._spec)
 
     def _place_in_series(self) -> Ints:
         """The periods before each row, since its series began or the last mark."""
@@ -221,16 +221,16 @@ class Linking:
         return total - filled_down(total, self._order.is_first | _above(self._marks.is_cut))
 
     def _is_at_horizon(self) -> Bools:
-        horizon = self._frame.horizon
+        horizon = self._spec.horizon
         if horizon is None:
             return np.zeros(len(self._skipped), bool)
         return self._place_in_series() % (horizon + 1) == horizon
 
     def _with_terminal_state(self, after: Ints, acts: Bools) -> Ints:
         """A mark says where a step led, in a world that has one terminal state."""
-        frame, marks = self._frame, self._marks
-        if may_be_unseen(frame) or len(frame.terminal) != 1:
+        spec, marks = self._spec, self._marks
+        if may_be_unseen(spec) or len(spec.terminal) != 1:
             return after
-        is_spent = marks.is_vague & (self._place_in_series() + 1 == (frame.horizon or 0))
+        is_spent = marks.is_vague & (self._place_in_series() + 1 == (spec.horizon or 0))
         is_over = acts & (after < 0) & marks.says_ended & ~is_spent
-        return np.where(is_over, frame.terminal[0], after)
+        return np.where(is_over, spec.terminal[0], after)

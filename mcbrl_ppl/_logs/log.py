@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from mcbrl_ppl._compile.momdp import MOMDP, record_of
 from mcbrl_ppl._logs.calendar import SECONDS
 from mcbrl_ppl._logs.cells import BLANKS, loose
 from mcbrl_ppl._logs.episodes import Options, Reading, read_episodes
@@ -27,11 +28,10 @@ from mcbrl_ppl._logs.sheets import Heading
 from mcbrl_ppl._logs.sources import headings_of
 from mcbrl_ppl._logs.steps import Episodes, Steps, checked
 from mcbrl_ppl._logs.table import Table
-from mcbrl_ppl._problem.face import MOMDP, record_of
+from mcbrl_ppl._model.labels import Label, Names
+from mcbrl_ppl._model.spec import ModelSpec
+from mcbrl_ppl._model.world import World
 from mcbrl_ppl._support.errors import MCBRLError, expect, listing, warn
-from mcbrl_ppl._worlds.frame import Frame
-from mcbrl_ppl._worlds.labels import Label, Names
-from mcbrl_ppl._worlds.world import World
 
 _MOST_GUESSED = 5000  # labels, for a first reading without a world
 
@@ -66,7 +66,7 @@ class Log:
             >>> log.describe(mcbrl_models.chain_world()).split(";")[1]
             " action 'action', state 'state', outcome in the next row"
         """
-        return self._records.reading(record_of(problem).frame).description
+        return self._records.reading(record_of(problem).spec).description
 
     def __repr__(self) -> str:
         return f"<Log: {self._records.description}>"
@@ -156,25 +156,25 @@ class Records:
         self._name, self._columns, self._options = name, columns, options
         self._headings = [own for own in headings if _may_be_header(own.cells)]
         self._tables: dict[int, Table] = {}
-        self._latest: tuple[Frame, Reading] | None = None
+        self._latest: tuple[ModelSpec, Reading] | None = None
         self._said: set[str] = set()
         self.description = self._first_reading()
 
-    def steps(self, frame: Frame) -> Steps:
-        return self.reading(frame).steps
+    def steps(self, spec: ModelSpec) -> Steps:
+        return self.reading(spec).steps
 
-    def reading(self, frame: Frame) -> Reading:
-        if self._latest is None or self._latest[0] != frame:
-            require_known_roles(self._columns, frame)
-            if (found := self._table(frame)) is None:
-                raise self._no_header(frame)
-            reading = read_episodes(*found, frame, self._options)
-            checked(reading.steps, frame)
+    def reading(self, spec: ModelSpec) -> Reading:
+        if self._latest is None or self._latest[0] != spec:
+            require_known_roles(self._columns, spec)
+            if (found := self._table(spec)) is None:
+                raise self._no_header(spec)
+            reading = read_episodes(*found, spec, self._options)
+            checked(reading.steps, spec)
             for text in reading.warnings:
                 if text not in self._said:
                     self._said.add(text)
                     warn(text)
-            self._latest, self.description = (frame, reading), reading.description
+            self._latest, self.description = (spec, reading), reading.description
         return self._latest[1]
 
     def _first_reading(self) -> str:
@@ -182,23 +182,23 @@ class Records:
         if not self._headings or all(unmatched(own.cells, self._columns) for own in self._headings):
             raise self._no_header(None)
         found = self._table(None)
-        frame = None if found is None else _own_frame(*found)
-        if found is not None and frame is not None:
-            idle = None if self._options.idle is None else frame.actions[-1]
+        spec = None if found is None else _own_spec(*found)
+        if found is not None and spec is not None:
+            idle = None if self._options.idle is None else spec.actions[-1]
             try:
-                return read_episodes(*found, frame, self._options._replace(idle=idle)).description
+                return read_episodes(*found, spec, self._options._replace(idle=idle)).description
             except MCBRLError:
                 if not any({*own.texts} & BLANKS - {""} for own in found[0].columns):
                     raise  # otherwise "NA" or "None" may yet prove to be a label
         names = listing(filter(None, self._likeliest().cells))
         return f"the columns {names}, which will be matched with a world's own names"
 
-    def _table(self, frame: Frame | None) -> tuple[Table, Roles] | None:
+    def _table(self, spec: ModelSpec | None) -> tuple[Table, Roles] | None:
         found: dict[str | None, tuple[int, Roles]] = {}
         for at, (sheet, cells, _) in enumerate(self._headings):
             if sheet not in found and not unmatched(cells, self._columns):
-                roles = roles_of(cells, self._columns, frame)
-                found |= {sheet: (at, roles)} if roles.is_complete(frame) else {}
+                roles = roles_of(cells, self._columns, spec)
+                found |= {sheet: (at, roles)} if roles.is_complete(spec) else {}
         if len(found) > 1:
             raise MCBRLError(
                 f"{self._name}: the sheets {listing(found)} all hold records. Choose one with "
@@ -218,17 +218,17 @@ class Records:
     def _likeliest(self) -> Heading:
         return max(self._headings, key=lambda own: sum(map(_is_word, own.cells)))
 
-    def _no_header(self, frame: Frame | None) -> MCBRLError:
+    def _no_header(self, spec: ModelSpec | None) -> MCBRLError:
         wanted = "an 'action' and an 'observation' or a 'state'"
-        if frame and frame.variables and frame.variables.visible:
-            names = listing([*frame.variables.visible, frame.variables.action or "action"])
+        if spec and spec.variables and spec.variables.visible:
+            names = listing([*spec.variables.visible, spec.variables.action or "action"])
             wanted = f"{names}, or with {wanted}"
         text = f"{self._name}, line 1: found no header with {wanted}."
         if self._headings:
             cells = self._likeliest().cells
             if missing := unmatched(cells, self._columns):
                 text = f"{self._name}: columns names {listing(missing)}, which the header lacks."
-            has_action = "action" in roles_of(cells, self._columns, frame).of
+            has_action = "action" in roles_of(cells, self._columns, spec).of
             text += f" It has {listing(filter(None, cells))}. Give other names, as in "
             text += f"columns={{'{'observation' if has_action else 'action'}': …}}."
         return MCBRLError(text)
@@ -260,7 +260,7 @@ def _is_name(name: str, text: str) -> bool:
     return text.lstrip("\ufeff").casefold() == name
 
 
-def _own_frame(table: Table, roles: Roles) -> Frame | None:
+def _own_spec(table: Table, roles: Roles) -> ModelSpec | None:
     def labels(*names: str) -> dict[str, str]:
         columns = [table.columns[roles.of[own]] for own in names if own in roles.of]
         texts = [text for own in columns for text in own.texts[: _MOST_GUESSED + 1]]
@@ -283,4 +283,4 @@ def _own_frame(table: Table, roles: Roles) -> Frame | None:
         Names([*outcomes.values(), "\0", "\1"], "state"),
         Names([*actions.values(), "\0"], "action"),
     )
-    return Frame(*kinds, None, None, (), 0.0, None, None, may_end=True)
+    return ModelSpec(*kinds, None, None, (), 0.0, None, None, may_end=True)

@@ -7,8 +7,8 @@ from itertools import pairwise
 
 import numpy as np
 
+from mcbrl_ppl._compile.problem import Digests
 from mcbrl_ppl._logs.steps import UNSTATED, Steps
-from mcbrl_ppl._problem.record import Digests
 from mcbrl_solver.base.arrays import Bools, Ints
 
 
@@ -40,12 +40,12 @@ def _episodes(steps: Steps) -> list[tuple[int, np.ndarray]]:
 
 
 def _outcomes(steps: Steps) -> Ints:
-    """The signal, or a negative number for a part of one, which stays the same as a log grows."""
+    """The full observation, or a negative number for a part of one, which stays the same as a log grows."""
     subsets = np.array([zlib.crc32(own.tobytes()) for own in steps.subsets] + [0])
     is_subset = steps.visible < UNSTATED
     shown = subsets[np.where(is_subset, UNSTATED - 1 - steps.visible, -1)] + steps.visible.clip(-1)
     part = ((steps.observation + 1) << 33) + shown + 1
-    return np.where(steps.signal >= 0, steps.signal, UNSTATED - part)
+    return np.where(steps.full_obs >= 0, steps.full_obs, UNSTATED - part)
 
 
 def _digest(rows: np.ndarray) -> str:

@@ -7,8 +7,8 @@ import unicodedata
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
+from mcbrl_ppl._model.spec import ModelSpec
 from mcbrl_ppl._support.errors import MCBRLError
-from mcbrl_ppl._worlds.frame import Frame
 
 # Each role's names, the preferred one first. Case, spaces and punctuation are dropped.
 _NAMES = {
@@ -57,10 +57,10 @@ class Roles(NamedTuple):
     def taken(self) -> set[int]:
         return {*self.of.values(), *self.variables, *self.next_variables, *self.units}
 
-    def is_complete(self, frame: Frame | None) -> bool:
+    def is_complete(self, spec: ModelSpec | None) -> bool:
         """A world that has just one action needs no column for it."""
         shows = self.of.keys() & {"observation", "next_observation", "state", "next_state"}
-        acts = "action" in self.of or (frame is not None and len(frame.actions) == 1)
+        acts = "action" in self.of or (spec is not None and len(spec.actions) == 1)
         return acts and bool(shows or self.variables or self.next_variables)
 
 
@@ -69,7 +69,7 @@ def key_of(name: str) -> str:
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold())
 
 
-def roles_of(header: Sequence[str], columns: Renaming, frame: Frame | None) -> Roles:
+def roles_of(header: Sequence[str], columns: Renaming, spec: ModelSpec | None) -> Roles:
     """A world's own names come before ours."""
     keys, chosen = _renamed(header, columns)
     # A unit of measure, as in "Stock (t)", is dropped only if no column has the bare name.
@@ -91,7 +91,7 @@ def roles_of(header: Sequence[str], columns: Renaming, frame: Frame | None) -> R
         return None
 
     def find_all(forms: Sequence[str]) -> list[int]:
-        visible = frame.variables.visible if frame and frame.variables else ()
+        visible = spec.variables.visible if spec and spec.variables else ()
         found = [find(*(form.format(key_of(name)) for form in forms)) for name in visible]
         if None not in found:
             return [at for at in found if at is not None]
@@ -101,7 +101,7 @@ def roles_of(header: Sequence[str], columns: Renaming, frame: Frame | None) -> R
     variables, next_variables = find_all(["{}"]), find_all(_NEXT)
     if previous := find_all(_PREVIOUS):
         variables, next_variables = previous, next_variables or variables
-    own_name = frame.variables.action if frame and frame.variables else None
+    own_name = spec.variables.action if spec and spec.variables else None
     names = {role: words.split() for role, words in _NAMES.items()}
     names["action"][1:1] = [key_of(own_name)] if own_name else []
     numbered = "episode", "unit", "step"
@@ -149,8 +149,8 @@ def unmatched(header: Sequence[str], columns: Renaming) -> list[str]:
     return [name for role, name in pairs if not keys & {key_of(role), key_of(name)}]
 
 
-def require_known_roles(columns: Renaming, frame: Frame) -> None:
-    names = [*frame.variables.visible, frame.variables.action or ""] if frame.variables else []
+def require_known_roles(columns: Renaming, spec: ModelSpec) -> None:
+    names = [*spec.variables.visible, spec.variables.action or ""] if spec.variables else []
     known = {key_of(role) for role in (*ROLES, *LIKELY_TIMES, *" ".join(_NAMES.values()).split())}
     known |= {form.format(key_of(name)) for name in names for form in ("{}", *_NEXT, *_PREVIOUS)}
     for role, name in columns:

@@ -50,7 +50,7 @@ class Segments:
         firsts = copies[:-1] + lacks_start  # [kind], the copy of the segment's first entry
         found = steps.take(np.arange(copies[-1]) + (bounds[examples] - firsts)[owners(copies)])
         added = copies[:-1][lacks_start]
-        found.action[added], found.signal[added] = START, found.visible[added]
+        found.action[added], found.full_obs[added] = START, found.visible[added]
         found.ended[added] = found.observation[added] = UNSTATED
         found.is_evidence[added] = found.may_be_over[added] = False
         return found, np.arange(len(segment)) + (np.append(firsts, 0)[kind] - bounds[:-1])[segment]

@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mcbrl_ppl._logs.table import BATCH, Column, Table, numbering, require_room
+from mcbrl_ppl._model.labels import label_text, plain
 from mcbrl_ppl._support.disk import LARGEST_TEXT, file_error
 from mcbrl_ppl._support.errors import MCBRLError, unknown
-from mcbrl_ppl._worlds.labels import label_text, plain
 
 HEADER_ROWS = 100  # a header lies among the first so many
 _WIDE_CELL, _ROW = re.compile(rb' r="([A-Z]{2,3})\d'), re.compile(rb'row [^>]*?r="(\d+)"')

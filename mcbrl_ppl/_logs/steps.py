@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mcbrl_ppl._model.labels import Label, label_text, plain
+from mcbrl_ppl._model.spec import ModelSpec
 from mcbrl_ppl._support.errors import MCBRLError
-from mcbrl_ppl._worlds.frame import Frame
-from mcbrl_ppl._worlds.labels import Label, label_text, plain
 from mcbrl_solver.base.arrays import Bools, Ints
 
 START = UNSTATED = -1
@@ -25,7 +25,7 @@ class Steps(NamedTuple):
     action: Ints  # or `START`, or `UNKNOWN_ACTION`
     visible: Ints  # the visible state after it, which may be `UNSTATED` or a subset
     observation: Ints  # beside the visible state, or `UNSTATED`
-    signal: Ints  # both together, or `UNSTATED` unless both are known. At a start, `visible`
+    full_obs: Ints  # both together, or `UNSTATED` unless both are known. At a start, `visible`
     ended: Ints  # 1, 0 or `UNSTATED`: whether the step reached a terminal state
     may_be_over: Bools  # whether the run may have ended, unseen, before this step
     is_evidence: Bools  # false where it only says where the next step began
@@ -43,7 +43,7 @@ class Steps(NamedTuple):
     @property
     def is_complete(self) -> Bools:
         """Whether the entry leaves nothing to be summed over, apart from hidden states."""
-        is_whole_step = (self.action >= 0) & (self.signal >= 0) & self.is_evidence
+        is_whole_step = (self.action >= 0) & (self.full_obs >= 0) & self.is_evidence
         return is_whole_step | (self.is_start & (self.visible >= UNSTATED))
 
     @property
@@ -72,38 +72,38 @@ class Steps(NamedTuple):
         return repr(label_text(label) if self.is_text else label)
 
 
-def checked(steps: Steps, frame: Frame) -> Steps:
-    """Raises at the first step that this world cannot have, whatever its chances."""
+def checked(steps: Steps, spec: ModelSpec) -> Steps:
+    """Raises at the first step that this world cannot have, whatever its probabilities."""
     is_step, before, faults = ~steps.is_start, steps.before, {}
     faults["this step follows one that ended its episode."] = is_step & (
         np.roll(steps.ended, 1) == 1
     )
-    if not frame.can_end:
+    if not spec.can_end:
         text = "this step is marked as ended, but the world has no terminal state."
         faults[text] = steps.ended == 1
-    elif frame.is_mdp and not frame.may_end:
-        is_wrong = is_step & (steps.ended >= 0) & (steps.signal >= 0)
-        is_wrong &= steps.ended != frame.is_terminal[steps.signal]
+    elif spec.is_mdp and not spec.may_end:
+        is_wrong = is_step & (steps.ended >= 0) & (steps.full_obs >= 0)
+        is_wrong &= steps.ended != spec.is_terminal[steps.full_obs]
         for at in np.flatnonzero(is_wrong)[:1]:
             mark, truth = ("", "not ") if steps.ended[at] else ("not ", "")
-            state = steps.quoted(frame.states[steps.signal[at]])
+            state = steps.quoted(spec.states[steps.full_obs[at]])
             faults[f"this step is marked as {mark}ended, but {state} is {truth}terminal."] = (
                 is_wrong
             )
-    if frame.available is not None:
+    if spec.available is not None:
         is_barred = (steps.action >= 0) & (before >= 0)
-        is_barred &= ~frame.visible_mask[before.clip(0), steps.action.clip(0)]
+        is_barred &= ~spec.visible_mask[before.clip(0), steps.action.clip(0)]
         for at in np.flatnonzero(is_barred)[:1]:
-            faults[f"this step takes {frame.unavailable(before[at], steps.action[at])}"] = is_barred
+            faults[f"this step takes {spec.unavailable(before[at], steps.action[at])}"] = is_barred
     if found := [(int(own.argmax()), text) for text, own in faults.items() if own.any()]:
         first, text = min(found, key=lambda fault: fault[0])
         raise MCBRLError(f"{steps.place(first)}: {text}")
     return steps
 
 
-def may_be_unseen(frame: Frame) -> bool:
+def may_be_unseen(spec: ModelSpec) -> bool:
     """Whether a step that ended its episode may lack its observation."""
-    return frame.may_end or not frame.is_mdp
+    return spec.may_end or not spec.is_mdp
 
 
 class Episodes:
@@ -130,46 +130,48 @@ class Episodes:
                 "ended the episode. For a file or a data frame use read_log."
             ) from None
 
-    def steps(self, frame: Frame) -> Steps:
+    def steps(self, spec: ModelSpec) -> Steps:
         numbers = np.full((3, len(self._rows)), UNSTATED)
         for at, (action, observation, ended, *_) in enumerate(self._rows):
             try:
                 if action is not None:
-                    numbers[::2, at] = frame.actions.number(action), ended
-                    is_unseen = ended == 1 and may_be_unseen(frame)
-                    if observation is not None or (None in frame.signals and not is_unseen):
-                        numbers[1, at] = self._signal(frame, at, numbers[1, at - 1])
+                    numbers[::2, at] = spec.actions.number(action), ended
+                    is_unseen = ended == 1 and may_be_unseen(spec)
+                    if observation is not None or (
+                        None in spec.full_observations and not is_unseen
+                    ):
+                        numbers[1, at] = self._full_obs(spec, at, numbers[1, at - 1])
                 elif observation is not None:
-                    numbers[1, at] = frame.visible_states.number(observation)
+                    numbers[1, at] = spec.visible_states.number(observation)
             except MCBRLError as error:
                 raise MCBRLError(f"{self._place(at)}: {error}") from None
-        action, signal, marks = numbers
-        is_known = (action != START) & (signal >= 0)
+        action, full_obs, marks = numbers
+        is_known = (action != START) & (full_obs >= 0)
         steps = Steps(
             action=action,
-            visible=np.where(is_known, signal // frame.num_observations, signal),
-            observation=np.where(is_known, signal % frame.num_observations, UNSTATED),
-            signal=signal,
+            visible=np.where(is_known, full_obs // spec.num_observations, full_obs),
+            observation=np.where(is_known, full_obs % spec.num_observations, UNSTATED),
+            full_obs=full_obs,
             ended=marks,
             may_be_over=np.zeros(len(action), bool),
             is_evidence=np.ones(len(action), bool),
             is_cut=marks == 1,
             unit=np.zeros_like(action),
-            subsets=np.zeros((0, len(frame.visible_states)), bool),
+            subsets=np.zeros((0, len(spec.visible_states)), bool),
             unit_names=[],
             place=self._place,
         )
-        return checked(steps, frame)
+        return checked(steps, spec)
 
-    def _signal(self, frame: Frame, at: int, above: int) -> int:
+    def _full_obs(self, spec: ModelSpec, at: int, above: int) -> int:
         """The number of an entry's observation. `above` is that of the entry before."""
         _, observation, ended, _, step = self._rows[at]
         follows_start = self._rows[at - 1][0] is None
         taken = step - (self._rows[at - step + 1][0] is None)  # a start is no step
-        if ended != 1 and taken != frame.horizon:
-            return frame.signals.number(observation)
-        before = above if follows_start else above // frame.num_observations
-        return frame.last_signal(observation, None if before < 0 else before)
+        if ended != 1 and taken != spec.horizon:
+            return spec.full_observations.number(observation)
+        before = above if follows_start else above // spec.num_observations
+        return spec.last_full_obs(observation, None if before < 0 else before)
 
     def _place(self, at: int) -> str:
         return "Episode {}, step {}".format(*self._rows[at][3:])

@@ -86,10 +86,10 @@ def not_negative(name: str, value: Any) -> float:
     return float(value)
 
 
-def failure_chance(tau: Any) -> float:
+def failure_probability(tau: Any) -> float:
     if not isinstance(tau, numbers.Real) or not 1e-300 <= float(tau) < 1:
         raise MCBRLError(
-            f"tau is the chance that the bound fails, so it must lie strictly between 0 and 1, "
+            f"tau is the probability that the bound fails, so it must lie strictly between 0 and 1, "
             f"not {tau!r}."
         )
     return float(tau)

@@ -22,7 +22,7 @@ def finch() -> mc.Dynamics:
         4
     """
     expert = numpyro.sample("expert", dist.DiscreteUniform(1, 4))
-    opinions = {  # each expert's chance of a high population next, from low and from high
+    opinions = {  # each expert's probability of a high population next, from low and from high
         "nothing": [(0.01, 0.5), (0.8, 0.95), (0.6, 0.6), (0.4, 0.6)],
         "fire and grazing": [(0.1, 0.6), (0.45, 0.7), (0.8, 0.9), (0.6, 0.75)],
         "cats": [(0.2, 0.5), (0.3, 0.4), (0.3, 0.7), (0.5, 0.8)],
@@ -46,7 +46,7 @@ def trial(patients: int = 60) -> mc.Dynamics:
         patients: the horizon.
 
     Returns:
-        A `Dynamics` in which each treatment's chance of a cure is uniform.
+        A `Dynamics` in which each treatment's probability of a cure is uniform.
 
     Example:
         >>> import mcbrl_models, mcbrl_ppl as mc
@@ -121,7 +121,7 @@ def bus_engines(usage: Any = None) -> mc.Dynamics:
     """Decide each month whether to replace a bus's engine.
 
     Args:
-        usage: the chances of each month's mileage, if they are known.
+        usage: the probabilities of each month's mileage, if they are known.
 
     Returns:
         A `Dynamics`.

@@ -18,7 +18,7 @@ def chain_world(slip: Any = 0.2) -> mc.MDP:
     """Action `a` moves forward and `b` back to the start, but each may slip into the other.
 
     Args:
-        slip: one chance for both actions, or one for each.
+        slip: one probability for both actions, or one for each.
 
     Returns:
         An `MDP` with five states.

@@ -20,7 +20,7 @@ def ipd_world(cooperation: Any) -> mc.MDP:
     """A match starts as if both had just cooperated.
 
     Args:
-        cooperation: the chance that the opponent cooperates after each of S, T, R and P.
+        cooperation: the probability that the opponent cooperates after each of S, T, R and P.
 
     Returns:
         An `MDP` whose state is the last round's outcome.
@@ -47,7 +47,7 @@ def ipd() -> mc.MDP:
     """The iterated Prisoner's Dilemma, against an unknown opponent.
 
     Returns:
-        An `MDP` in which the opponent's four chances of cooperating are each uniform.
+        An `MDP` in which the opponent's four probabilities of cooperating are each uniform.
 
     Example:
         >>> import mcbrl_models, mcbrl_ppl as mc

@@ -26,7 +26,7 @@ class QLearning(_Learner):
     Args:
         actions: their labels.
         discount: γ.
-        epsilon: the chance of a random action.
+        epsilon: the probability of a random action.
         learning_rate: the weight of each new step.
         available: whether `(state, action)` may be taken. By default every action may.
 
@@ -210,7 +210,7 @@ class Exploit(_TableLearner):
     """At every step, the best action for the posterior's mean world. It never explores on purpose.
 
     Args:
-        prior: a problem, whose worlds are the hypotheses; or one world, with `counts`.
+        prior: a problem, whose worlds are the worlds; or one world, with `counts`.
         counts: a Dirichlet prior `[state, action, next state]` for the transitions, which is then
             updated exactly. The world gives all but the transitions.
 
@@ -225,7 +225,7 @@ class Exploit(_TableLearner):
     def _update_policy(self) -> None:
         counts = self._tables @ self._weights if self._counts is None else self._counts
         mean = counts / np.maximum(counts.sum(axis=2, keepdims=True), 1e-300)
-        # Where both depend on the world, the mean of chance × reward is no product of means.
+        # Where both depend on the world, the mean of probability × reward is no product of means.
         rewards = self._earned if self._counts is None else self._rewards
         self._plan_for(mean, rewards @ self._weights)
 

@@ -14,7 +14,7 @@ def tiger_world(error: Any = 0.15) -> mc.POMDP:
     """Opening a door puts the tiger behind a random one, and tells the agent nothing.
 
     Args:
-        error: the chance of hearing the wrong side: one for both sides, or one for each.
+        error: the probability of hearing the wrong side: one for both sides, or one for each.
 
     Returns:
         A `POMDP`.

@@ -30,7 +30,7 @@ def search(
     lower = lower_bound(space, precision, memory / 2, lower_rng, workers)
     revealed = leaf_values(space, precision, workers)
     upper = UpperBound(space, revealed, lower.policy, memory / 2, upper_rng, workers)
-    sharing = Sharing(space.wiring.widest * space.tables.num_hypotheses)
+    sharing = Sharing(space.layout.widest * space.tables.num_worlds)
     while True:
         yield lower, upper
         sharing.note(lower.value, upper.value)

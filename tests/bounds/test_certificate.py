@@ -10,7 +10,7 @@ from distributed import Client, LocalCluster
 import mcbrl_models
 import mcbrl_ppl as mc
 from mcbrl_ppl._bounds import assumptions
-from mcbrl_ppl._problem.face import record_of
+from mcbrl_ppl._compile.momdp import record_of
 from tests import oracles
 from tests.bounds import coverage_study
 from tests.priors_for_tests import bandit, bandit_optimum, bandit_value, bandit_world

@@ -10,9 +10,9 @@ import pytest
 
 import mcbrl_ppl as mc
 from mcbrl_ppl._bounds.advice import _gain_from_longer_solve, _unused_penalties, remedy
-from mcbrl_ppl._graphs.convert import to_automaton
-from mcbrl_ppl._pictures.decision import worth_section
-from mcbrl_ppl._problem.face import record_of
+from mcbrl_ppl._compile.momdp import record_of
+from mcbrl_ppl._policies.graphs.convert import to_automaton
+from mcbrl_ppl._report.decision import worth_section
 from tests import oracles
 from tests.priors_for_tests import bandit, bandit_optimum, bandit_world
 
@@ -150,7 +150,7 @@ def test_a_penalty_that_the_policy_pays_is_not_to_be_forbidden():
         moves = np.eye(2)[[[0, 1], [1, 1]]]
         plan = mc.plan(mc.MDP(moves, [[0, -price], [1, 1]], 0.999))
         problem = record_of(plan.problem)
-        is_unused = _unused_penalties(problem, to_automaton(plan.graph, problem.frame))
+        is_unused = _unused_penalties(problem, to_automaton(plan.graph, problem.spec))
         return is_unused.tolist(), plan.certificate.remedy == "available"
 
     assert invest(100) == ([False] * 4, False)

@@ -13,10 +13,10 @@ from scipy import stats
 
 import mcbrl_models
 import mcbrl_ppl as mc
-from mcbrl_ppl._bounds import effort, evidence, gathering, scores, terms
+from mcbrl_ppl._bounds import effort, evidence, jobs, scores, terms
 from mcbrl_ppl._bounds.concentration import Bets
-from mcbrl_ppl._priors.balancing import balanced_points
-from mcbrl_ppl._problem.face import record_of
+from mcbrl_ppl._compile.momdp import record_of
+from mcbrl_ppl._inference.balancing import balanced_points
 from mcbrl_solver.ladder import Step
 from tests.priors_for_tests import bandit, bandit_optimum, bandit_value
 
@@ -64,7 +64,7 @@ def source_of(model):
 
 
 def chances_in(problem):
-    return np.unique(problem.tables.outcomes.chance.pool[1:])
+    return np.unique(problem.tables.outcomes.prob.pool[1:])
 
 
 def test_a_rung_is_the_same_wherever_it_appears(monkeypatch):
@@ -73,9 +73,9 @@ def test_a_rung_is_the_same_wherever_it_appears(monkeypatch):
     assert (np.diff(whole) > 0).all()
     monkeypatch.setattr("time.perf_counter", iter(range(0, 10**12, 1000)).__next__)
     monkeypatch.setattr("os.sysconf", lambda _: 1000)  # a machine with little memory
-    for rung in range(3):
-        part = scores.solve_replicate(sample, RECIPE.up_to(rung), None).optimal_loss
-        assert part.tolist() == whole[: rung + 1].tolist()
+    for level in range(3):
+        part = scores.solve_replicate(sample, RECIPE.up_to(level), None).optimal_loss
+        assert part.tolist() == whole[: level + 1].tolist()
 
 
 def test_all_rungs_share_one_recipe(chain_solution, chain_graph):
@@ -98,25 +98,25 @@ def test_a_replicate_is_compiled_apart_from_those_drawn_with_it():
 
 def test_each_replicate_has_its_own_randomness(solution, graph, monkeypatch):
     seen, measure = [record_of(solution.problem)], scores.measure
-    monkeypatch.setattr(gathering, "measure", lambda *a: (seen.append(a[1]), measure(*a))[1])
+    monkeypatch.setattr(jobs, "measure", lambda *a: (seen.append(a[1]), measure(*a))[1])
     monkeypatch.setattr(effort, "_FEWEST_REPLICATES", 140)  # several batches
     mc.certify(graph, solution, pooled_samples=2, executor=(spy := Spy()))
     chances = np.concatenate([chances_in(problem) for problem in seen + spy.samples])
     assert len(np.unique(chances)) == len(chances)
     # Replicates that shared a scrambling, or split one balanced sample, would have tied means.
-    means = np.array([sample.tables.outcomes.chance.pool[1, 0] for sample in spy.samples])
+    means = np.array([sample.tables.outcomes.prob.pool[1, 0] for sample in spy.samples])
     groups = means[: len(means) // 4 * 4].reshape(-1, 4).mean(axis=1)
     assert stats.kstest(means, "uniform").pvalue > 1e-3
     assert 1e-4 < stats.chi2.cdf(48 * np.sum((groups - 0.5) ** 2), len(groups)) < 1 - 1e-4
 
 
 def test_replicates_count_by_their_order_not_as_they_finish(solution, graph, monkeypatch):
-    usual, wait = mc.certify(graph, solution, effort=8), gathering.wait
+    usual, wait = mc.certify(graph, solution, effort=8), jobs.wait
 
     def last_first(pending, *_):
         return wait(pending)._replace(done=list(pending)[::-1])
 
-    monkeypatch.setattr(gathering, "wait", last_first)
+    monkeypatch.setattr(jobs, "wait", last_first)
     assert mc.certify(graph, solution, effort=8, executor=Spy()) == usual
 
 
@@ -215,7 +215,7 @@ def test_stakes_rungs_and_counts_come_before_the_data(solution, graph, monkeypat
         found = measure(*arguments)
         return found._replace(value=found.value * np.linspace(0, 1, len(found.value)))
 
-    monkeypatch.setattr(gathering, "measure", poorer)
+    monkeypatch.setattr(jobs, "measure", poorer)
     other = mc.certify(graph, solution, effort=8, executor=(after := Spy(halved)))
     assert other.loss_upper > usual.loss_upper + 1
     assert (other.num_fresh, after.recipes, stakes[3:]) == (
@@ -258,7 +258,7 @@ def test_balanced_planning_worlds_get_neither_theorem_1_nor_chernoffs_bound(monk
 def test_ctrl_c_gives_the_bound_so_far(solution, graph, monkeypatch, number):
     monkeypatch.setattr(effort, "_FEWEST_REPLICATES", 80)
     whole = mc.certify(graph, solution, num_fresh=300)
-    monkeypatch.setattr(gathering, "ThreadPoolExecutor", lambda _: Inline())
+    monkeypatch.setattr(jobs, "ThreadPoolExecutor", lambda _: Inline())
 
     def press(at, reading):
         if at == number:

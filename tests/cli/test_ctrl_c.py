@@ -133,7 +133,8 @@ with local_pool(1) as pool:
 
 def test_loading_the_kernels_does_not_swallow_it():
     script = """
-from mcbrl_solver.running import driver, warm_up
+from mcbrl_solver.running import driver
+from mcbrl_solver.running import warm_up
 exit_on_interrupt()
 def interrupted(space, precision, memory, seed, workers):
     press()

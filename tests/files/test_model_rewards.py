@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import mcbrl_models
 import mcbrl_ppl as mc
-from mcbrl_ppl._problem.face import record_of
+from mcbrl_ppl._compile.momdp import record_of
 from tests import oracles
 
 SAMPLES = Path(__file__).parent / "samples"

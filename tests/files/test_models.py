@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mcbrl_ppl as mc
-from mcbrl_ppl._files.names import KEYWORDS, from_name, to_name
-from mcbrl_ppl._problem.face import record_of
+from mcbrl_ppl._compile.momdp import record_of
+from mcbrl_ppl._io.names import KEYWORDS, from_name, to_name
 from tests import oracles
 
 SAMPLES = Path(__file__).parent / "samples"
@@ -95,7 +95,7 @@ def test_files_as_people_save_them(folder, name, encoding, newline):
     )
     (folder / "MODEL.POMDP").write_bytes(text.encode(encoding))
     same, original = (record_of(mc.load_world(p)) for p in (folder / "MODEL.POMDP", SAMPLES / name))
-    assert (same.frame, same.fingerprint) == (original.frame, original.fingerprint)
+    assert (same.spec, same.fingerprint) == (original.spec, original.fingerprint)
 
 
 @pytest.mark.parametrize(
@@ -202,7 +202,7 @@ def test_what_is_written_reads_back_as_the_same_model(folder, worlds, name, shar
         return
     mc.export_problem(problem, folder / name)
     after = oracles.flatten([mc.load_world(folder / name)])
-    # Equal models give every run of actions and signals the same chance and the same next reward.
+    # Equal models give every run of actions and full observations the same probability and the same next reward.
     rng = np.random.default_rng(0)
     going_on = np.tile([s not in worlds[0].terminal for s in worlds[0].states], len(worlds))
     beliefs = [sum(flat.starts.values()) for flat in (before, after)]

@@ -14,16 +14,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mcbrl_ppl as mc
-from mcbrl_ppl._experiments import running
-from mcbrl_ppl._files import plans
-from mcbrl_ppl._files.archive import opened_archive, write_archive
-from mcbrl_ppl._files.plans import results, version_1
-from mcbrl_ppl._problem.face import record_of
+from mcbrl_ppl._analysis import compare
+from mcbrl_ppl._compile.momdp import record_of
+from mcbrl_ppl._io import plans
+from mcbrl_ppl._io.plans import results, version_1
+from mcbrl_ppl._policies.vectors import nodes_of
+from mcbrl_ppl._support.archive import opened_archive, write_archive
 from mcbrl_ppl._support.machine import all_cores
-from mcbrl_ppl._vectors import nodes_of
-from mcbrl_solver.beliefs import building, contexts
-from mcbrl_solver.graphs import closing
-from mcbrl_solver.graphs.automaton import Automaton, unfold
+from mcbrl_solver.beliefs import building, supports
+from mcbrl_solver.compress.graphs import closing
+from mcbrl_solver.compress.graphs.automaton import Automaton, unfold
 from mcbrl_solver.running.driver import Snapshot
 from tests import oracles
 
@@ -33,7 +33,7 @@ NAMES = ["version-1", "version-1-contexts", "version-2", "version-2-variables"]
 
 
 def sparse_plan(limited):
-    """Its visible states are split into contexts. `limited` adds a mask and a horizon."""
+    """Its visible states are split into belief supports. `limited` adds a mask and a horizon."""
     rng = np.random.default_rng(0)
     worlds = oracles.random_worlds(rng, "mixed", 20, 2, ends=True, sparsity=0.9, discount=0.6)
     changes = {"states": [(state, "ψ") for state in range(20)]}
@@ -90,14 +90,14 @@ def claimed_value(plan):
     """By the start vectors."""
     vectors, roots = nodes_of(plan.solution.alpha_vectors), record_of(plan.problem).space.roots
     rows = np.split(vectors.values, vectors.nodes.row_start[1:-1])
-    first = vectors.entry_nodes[: len(roots.context)]
+    first = vectors.entry_nodes[: len(roots.support)]
     return roots.dot(np.concatenate([rows[node] for node in first])).sum()
 
 
 def assert_same_results(loaded, plan):
     assert (loaded.to_dict(), repr(loaded)) == (plan.to_dict(), repr(plan))
     assert loaded.solution.history == plan.solution.history
-    assert record_of(loaded.problem).frame == record_of(plan.problem).frame
+    assert record_of(loaded.problem).spec == record_of(plan.problem).spec
     assert record_of(loaded.problem).fingerprint == record_of(plan.problem).fingerprint
     assert nx.utils.graphs_equal(loaded.graph, plan.graph)
 
@@ -127,48 +127,50 @@ def test_rewards_that_are_means_are_still_known_to_be(tmp_path):
 
 
 def keep_visible_states_whole(patch):
-    patch.setattr(contexts, "_MOST_OVERLAP", 0)
+    patch.setattr(supports, "_MOST_OVERLAP", 0)
 
 
-def assert_same_policy_on_other_contexts(loaded, plan):
+def assert_same_policy_on_other_supports(loaded, plan):
     space = record_of(loaded.problem).space
-    assert space.num_contexts != record_of(plan.problem).space.num_contexts
+    assert space.num_supports != record_of(plan.problem).space.num_supports
     assert_same_results(loaded, plan)
-    assert len(set(nodes_of(loaded.solution.alpha_vectors).nodes.context)) == space.num_contexts
+    assert len(set(nodes_of(loaded.solution.alpha_vectors).nodes.support)) == space.num_supports
     value = true_value(plan)
     assert (true_value(loaded), claimed_value(loaded)) == pytest.approx((value, value), abs=1e-5)
-    # Dropping idle nodes can gain a little, and which are idle depends on the contexts.
+    # Dropping idle nodes can gain a little, and which are idle depends on the belief supports.
     graph_value = value_of(mc.policy_graph(loaded.solution), loaded.problem)
     assert max(value, plan.solution.lower) - 1e-5 <= graph_value <= plan.solution.upper
     assert actions_taken(loaded.solution).shape == actions_taken(plan.solution).shape
 
 
 def test_a_plan_opens_whole_when_contexts_have_merged_or_split(plan, tmp_path, monkeypatch):
-    with monkeypatch.context() as patch:
+    with monkeypatch.support() as patch:
         keep_visible_states_whole(patch)
         merged = saved_and_loaded(plan, tmp_path)
         found_whole = sparse_plan(plan.problem.horizon is not None)
-    assert_same_policy_on_other_contexts(merged, plan)
-    assert_same_policy_on_other_contexts(saved_and_loaded(found_whole, tmp_path), found_whole)
-    assert_same_policy_on_other_contexts(saved_and_loaded(merged, tmp_path), merged)
+    assert_same_policy_on_other_supports(merged, plan)
+    assert_same_policy_on_other_supports(saved_and_loaded(found_whole, tmp_path), found_whole)
+    assert_same_policy_on_other_supports(saved_and_loaded(merged, tmp_path), merged)
 
 
 @pytest.mark.parametrize("horizon", [None, 3])
 def test_states_that_no_saved_vector_covers_get_an_available_action(horizon, tmp_path, monkeypatch):
     def without_the_last_state(tables):
-        found = contexts.find_contexts(tables)
-        of_signal = np.array([0, 1, -1])
-        return found._replace(start=found.start[:-1], state=found.state[:-1], of_signal=of_signal)
+        found = supports.find_supports(tables)
+        of_full_obs = np.array([0, 1, -1])
+        return found._replace(
+            start=found.start[:-1], state=found.state[:-1], of_full_obs=of_full_obs
+        )
 
     moves, rewards = np.eye(3)[[[0, 1], [1, 0], [2, 0]]], [[0, 1], [2, 0], [9, 5]]
     world = mc.MDP(moves, rewards, 0.5, available=[[1, 1], [1, 1], [0, 1]], horizon=horizon)
     problem = mc.compile_worlds([world])
-    with monkeypatch.context() as patch:
-        patch.setattr(building, "find_contexts", without_the_last_state)
-        assert record_of(problem).space.contexts.size == 2
+    with monkeypatch.support() as patch:
+        patch.setattr(building, "find_supports", without_the_last_state)
+        assert record_of(problem).space.supports.size == 2
     plan = mc.plan(problem, max_iterations=2)
     loaded = saved_and_loaded(plan, tmp_path)
-    assert_same_policy_on_other_contexts(loaded, plan)
+    assert_same_policy_on_other_supports(loaded, plan)
     vectors = loaded.solution.alpha_vectors
     first = [at for at, state in enumerate(vectors.visible) if state == 2]
     assert {vectors.actions[at] for at in first} == {1}
@@ -185,7 +187,7 @@ def test_the_files_of_format_version_1_still_open():
     for graph in (mc.load_graph(SAMPLES / "version-1.json"), plan.graph):
         assert value_of(graph, plan.problem) == pytest.approx(-20, abs=1e-3)
     assert len(mc.load_policy(SAMPLES / "version-1.policy", plan.problem)) == 88
-    assert running._load(SAMPLES / "version-1.runs").rewards.shape == (1, 2, 3)
+    assert compare._load(SAMPLES / "version-1.runs").rewards.shape == (1, 2, 3)
 
 
 @pytest.mark.parametrize("name", NAMES[:2])
@@ -196,7 +198,7 @@ def test_the_migration_gives_what_version_2_writes(name, tmp_path, monkeypatch):
     mc.save_plan(plan, tmp_path / "plan.mcbrl")
     header, arrays = contents(tmp_path / "plan.mcbrl")
     assert arrays["vectors/values"].tobytes() == old_arrays["vectors/values"].tobytes()
-    monkeypatch.delattr(building, "find_contexts")
+    monkeypatch.delattr(building, "find_supports")
     migrated_header, migrated_arrays = version_1.migrated(old_header, old_arrays)
     assert migrated_header == header
     np.testing.assert_equal(migrated_arrays, arrays)
@@ -205,7 +207,7 @@ def test_the_migration_gives_what_version_2_writes(name, tmp_path, monkeypatch):
 def test_version_1_opens_whole_on_other_contexts(monkeypatch):
     plan = sample("version-1-contexts")
     keep_visible_states_whole(monkeypatch)
-    assert_same_policy_on_other_contexts(sample("version-1-contexts"), plan)
+    assert_same_policy_on_other_supports(sample("version-1-contexts"), plan)
 
 
 def test_a_saved_step_function_still_opens():
@@ -214,7 +216,7 @@ def test_a_saved_step_function_still_opens():
     assert str(plan.problem.world(1).outcomes({"stock": 1, "is_open": True}, 0)[0].state) == (
         "stock=0, is_open=True"
     )
-    # One unit, and two tries at a sale, which pays 4 with chance 0.2 or 0.8.
+    # One unit, and two tries at a sale, which pays 4 with probability 0.2 or 0.8.
     assert value_of(plan.graph, plan.problem) == pytest.approx(2 * (2 - 0.8**2 - 0.2**2))
 
 
@@ -233,7 +235,7 @@ def test_the_file_of_format_version_2_still_opens():
     assert problem.available.tolist() == [[True, False], [True, True], [True, True]]
     assert problem.weights.tolist() == [0.25, 0.75]
     assert set(plan.solution.alpha_vectors.steps_left) == {1, 2, 3}
-    # Waiting pays 1. Then come two tries at a sale, which pays 4 with chance 0.2 or 0.8.
+    # Waiting pays 1. Then come two tries at a sale, which pays 4 with probability 0.2 or 0.8.
     value = 1 + 4 * (0.25 * (1 - 0.8**2) + 0.75 * (1 - 0.2**2))
     assert (plan.solution.lower, plan.solution.upper) == pytest.approx((value, value), abs=1e-3)
     for graph in (plan.graph, mc.policy_graph(plan.solution)):
@@ -368,7 +370,7 @@ def test_parts_that_contradict_each_other_are_refused(tmp_path, key, edit, told)
 
 
 def test_an_edge_to_a_vector_of_other_states_is_refused(monkeypatch):
-    header, arrays = contents(SAMPLES / "version-1-contexts.mcbrl")
+    header, arrays = contents(SAMPLES / "version-1-supports.mcbrl")
     assert not opens(monkeypatch, header, arrays | {"vectors/child": 0 * arrays["vectors/child"]})
 
 

@@ -6,8 +6,8 @@ import pytest
 
 import mcbrl_models
 import mcbrl_ppl as mc
-from mcbrl_ppl._graphs.analysis import state_action_use
-from mcbrl_ppl._problem.face import record_of
+from mcbrl_ppl._compile.momdp import record_of
+from mcbrl_ppl._policies.graphs.analysis import state_action_use
 from tests import oracles
 from tests.oracles import assert_within_errors
 from tests.priors_for_tests import bandit

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 
 import mcbrl_models
 import mcbrl_ppl as mc
-from mcbrl_solver.graphs import tuning
+from mcbrl_solver.compress.graphs import tuning
 from tests import oracles
 from tests.priors_for_tests import bandit_world
 

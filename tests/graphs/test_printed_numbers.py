@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import mcbrl_ppl as mc
-from mcbrl_ppl._graphs.rules.text import value_texts
-from mcbrl_ppl._pictures.decision import rule_section
-from mcbrl_ppl._pictures.plots import label_axis, stacked_panels
-from mcbrl_ppl._pictures.report import _mean_and_deviation, _worst_table
+from mcbrl_ppl._policies.rules.text import value_texts
+from mcbrl_ppl._report.decision import rule_section
+from mcbrl_ppl._report.plots import label_axis, stacked_panels
+from mcbrl_ppl._report.report import _mean_and_deviation, _worst_table
 from mcbrl_ppl._support.rounding import figure, interval_text
 
 

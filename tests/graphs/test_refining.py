@@ -4,9 +4,9 @@ import pytest
 
 import mcbrl_models
 import mcbrl_ppl as mc
-from mcbrl_ppl._graphs import refining
-from mcbrl_ppl._problem.face import record_of
-from mcbrl_ppl._vectors import nodes_of, searchable
+from mcbrl_ppl._compile.momdp import record_of
+from mcbrl_ppl._policies.graphs import refining
+from mcbrl_ppl._policies.vectors import nodes_of, searchable
 from mcbrl_solver.base.workers import Workers
 from mcbrl_solver.policies.backup import back_up, backup_costs, best_vectors
 from mcbrl_solver.policies.sketch import Sketch
@@ -83,7 +83,7 @@ def test_a_sketch_backs_up_as_the_vectors_do(model, rank, error):
         searchable(vectors),
         np.random.default_rng(0),
     )
-    beliefs = space.empty_beliefs(rng.integers(space.num_contexts, size=20))
+    beliefs = space.empty_beliefs(rng.integers(space.num_supports, size=20))
     beliefs.mass[:] = rng.dirichlet(np.full(beliefs.mass.size, 0.1)).reshape(beliefs.mass.shape)
     beliefs.mass[:] /= np.repeat(beliefs.totals(), np.diff(beliefs.row_start))[:, None]
     nodes, values, *_ = nodes_of(vectors)

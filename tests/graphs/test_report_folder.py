@@ -6,7 +6,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import mcbrl_ppl as mc
-from mcbrl_ppl._pictures import report
+from mcbrl_ppl._report import report
 
 
 @pytest.fixture(scope="module")

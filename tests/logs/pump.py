@@ -4,9 +4,9 @@ import numpyro
 import numpyro.distributions as dist
 
 import mcbrl_ppl as mc
+from mcbrl_ppl._compile.momdp import record_of
 from mcbrl_ppl._logs.log import records_of
 from mcbrl_ppl._logs.steps import START
-from mcbrl_ppl._problem.face import record_of
 
 EPISODE = [("run", "used"), ("run", "used"), ("mend", "new")]
 OTHER = [("run", "new"), ("run", "used")]
@@ -45,16 +45,16 @@ def lake(values=range(0, 50, 10)):
 
 def episodes_in(log, world):
     """Without their starts. What was not recorded is None."""
-    frame = record_of(world).frame
-    steps, episodes = records_of(log).steps(frame), []
-    for action, signal in zip(steps.action, steps.signal, strict=True):
+    spec = record_of(world).spec
+    steps, episodes = records_of(log).steps(spec), []
+    for action, full_obs in zip(steps.action, steps.full_obs, strict=True):
         if action == START:
             episodes.append([])
         else:
             episodes[-1].append(
                 (
-                    None if action < 0 else frame.actions[action],
-                    None if signal < 0 else frame.signals[signal],
+                    None if action < 0 else spec.actions[action],
+                    None if full_obs < 0 else spec.full_observations[full_obs],
                 )
             )
     return episodes

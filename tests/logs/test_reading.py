@@ -292,8 +292,8 @@ def test_a_hidden_worlds_log_may_show_its_reset_and_its_states():
 
 
 def test_a_frame_with_years_for_its_index_is_sorted_and_can_be_pickled():
-    frame = pd.DataFrame(EPISODE[::-1], [2022, 2021, 2020], ["action", "obs"])
-    assert episodes_in(pickle.loads(pickle.dumps(mc.read_log(frame))), PUMP) == [EPISODE]
+    spec = pd.DataFrame(EPISODE[::-1], [2022, 2021, 2020], ["action", "obs"])
+    assert episodes_in(pickle.loads(pickle.dumps(mc.read_log(spec))), PUMP) == [EPISODE]
 
 
 def test_a_period_without_its_action_is_not_lost_in_silence():
@@ -344,11 +344,11 @@ def test_every_kind_of_source_gives_the_same_log(tmp_path):
         ["date", "action", "observation"],
         *([day, *EPISODE[at]] for day, at in zip(days, (2, 0, 1), strict=True)),
     ]
-    frame = pd.DataFrame(rows[1:], columns=rows[0])
+    spec = pd.DataFrame(rows[1:], columns=rows[0])
     (packed := tmp_path / "log.gz").write_bytes(gzip.compress(PLAIN.encode("utf-16")))
     book = workbook(tmp_path / "log.csv", notes=[["Kept by", "Ann"]], data=[["Pump 7"], [], *rows])
     with book.open("rb") as file:
-        sources = packed, book, file, frame, frame.set_index("date"), frame.to_dict("list")
+        sources = packed, book, file, spec, spec.set_index("date"), spec.to_dict("list")
         assert [episodes_in(mc.read_log(own), PUMP) for own in sources] == [[EPISODE]] * 6
     numbers = pd.DataFrame(
         {"action": [None, "a"], "observation": [3.0, 4.0], "done": [pd.NA, True]}

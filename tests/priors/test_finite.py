@@ -17,7 +17,7 @@ from scipy import stats
 
 import mcbrl_ppl as mc
 
-# Chadès et al., AAAI 2012: [expert, action, state], the chance of a high population next.
+# Chadès et al., AAAI 2012: [expert, action, state], the probability of a high population next.
 HIGH = np.array([
     [[0.01, 0.5], [0.1, 0.6], [0.2, 0.5], [0.344828, 0.5]],
     [[0.8, 0.95], [0.45, 0.7], [0.3, 0.4], [0.7, 0.9]],
@@ -49,7 +49,7 @@ def exact(model):
     return mc.compile_prior(model, sampling="exact")
 
 
-def chances_of(problem, site):
+def probs_of(problem, site):
     keys = [tuple(np.ravel(value).tolist()) for value in problem.draws[site]]
     assert len(set(keys)) == len(keys)
     return dict(zip(keys, problem.weights, strict=True))
@@ -100,14 +100,14 @@ def test_each_finite_site_has_its_exact_chances(distribution, values, chance):
         return coin()
 
     expected = {v: float(chance(v)) for v in itertools.product(*values) if chance(v) > 0}
-    assert chances_of(exact(model), "x") == pytest.approx(expected, abs=1e-12)
+    assert probs_of(exact(model), "x") == pytest.approx(expected, abs=1e-12)
 
 
 @settings(max_examples=10)
 @given(st.integers(0, 10**6), st.booleans())
 def test_a_random_tree_of_choices_has_its_exact_posterior(seed, has_data):
     def branches(path):
-        """The chances of the next choice, or none at a leaf."""
+        """The probabilities of the next choice, or none at a leaf."""
         rng = np.random.default_rng([seed, len(path), *path])
         if len(path) == 3 or (path and rng.random() < 0.4):
             return np.zeros(0)
@@ -134,7 +134,7 @@ def test_a_random_tree_of_choices_has_its_exact_posterior(seed, has_data):
 
     problem, expected = exact(model), dict(leaves((), 1.0))
     total = sum(expected.values())
-    assert chances_of(problem, "leaf") == pytest.approx({k: v / total for k, v in expected.items()})
+    assert probs_of(problem, "leaf") == pytest.approx({k: v / total for k, v in expected.items()})
     for number, leaf in enumerate(problem.draws["leaf"]):
         assert problem.world(number).transition[0, 0, 1] == pytest.approx(leaf / 64)
 
@@ -144,7 +144,7 @@ def test_a_log_that_only_a_rare_world_explains():
         return coin(0.5 if numpyro.sample("rare", dist.Bernoulli(1e-9)) else 0)
 
     with pytest.warns(mc.MCBRLWarning, match="very unlikely under the prior"):
-        assert chances_of(exact(mc.condition_on(model, [[(0, 1)]])), "rare") == {(1,): 1}
+        assert probs_of(exact(mc.condition_on(model, [[(0, 1)]])), "rare") == {(1,): 1}
     doubted = exact(mc.condition_on(model, [[(0, 0), (0, 0)]]))
     assert doubted.weights[1] / doubted.weights[0] == pytest.approx(0.25e-9, rel=1e-6)
     assert mc.plan(doubted).certificate.is_certain

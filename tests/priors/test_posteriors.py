@@ -10,8 +10,8 @@ from scipy import stats
 
 import mcbrl_models
 import mcbrl_ppl as mc
-from mcbrl_ppl._priors.posterior import sampler
-from mcbrl_ppl._sites.settings import model_settings
+from mcbrl_ppl._inference.posterior import sampler
+from mcbrl_ppl._model.sites.settings import model_settings
 from tests import oracles
 from tests.priors_for_tests import bandit, bandit_world
 
@@ -80,13 +80,13 @@ def test_a_log_gives_tigers_posterior_by_numerical_integration():
 def test_the_likelihood_is_that_of_the_flat_model(kind):
     (world,) = oracles.random_worlds(np.random.default_rng(2), kind, 4, 1, sparsity=0)
     flat, rng = oracles.flatten([world]), np.random.default_rng(0)
-    steps = [(rng.integers(2), rng.integers(len(flat.signals))) for _ in range(6)]
+    steps = [(rng.integers(2), rng.integers(len(flat.full_observations))) for _ in range(6)]
     part, expected = list(flat.starts)[-1], 0.0
     for belief in (sum(flat.starts.values()), flat.starts[part]):
-        for action, signal in steps:
-            belief = belief @ flat.moves[action, signal]
+        for action, full_obs in steps:
+            belief = belief @ flat.moves[action, full_obs]
         expected += np.log(belief.sum())
-    episode = [(flat.actions[a], flat.signals[z]) for a, z in steps]
+    episode = [(flat.actions[a], flat.full_observations[z]) for a, z in steps]
     log = [episode, [(None, part), *episode]]
     sparse = world.replace(transition=mc.Sparse([3, 2, 1, 0], world.transition[..., ::-1]))
     for same in (world, sparse):

@@ -14,8 +14,8 @@ from numpyro.infer.reparam import LocScaleReparam
 
 import mcbrl_models
 import mcbrl_ppl as mc
-from mcbrl_ppl._problem.face import record_of
-from mcbrl_ppl._worlds.framing import is_traced
+from mcbrl_ppl._compile.momdp import record_of
+from mcbrl_ppl._model.spec_checks import is_traced
 from tests.oracles import assert_within_errors
 from tests.priors_for_tests import bandit, bandit_world
 
@@ -108,7 +108,7 @@ def test_a_model_needs_no_random_site():
 
 @pytest.mark.parametrize(("size", "concentration"), [(1200, 1.0), (4, 1e-3)])
 def test_awkward_dirichlets_are_accepted(size, concentration, monkeypatch):
-    monkeypatch.setattr("mcbrl_ppl._priors.sampling._LARGEST_CHUNK", 16)
+    monkeypatch.setattr("mcbrl_ppl._inference.sampling._LARGEST_CHUNK", 16)
 
     def model():
         row = numpyro.sample("row", dist.Dirichlet(jnp.full(size, concentration, jnp.float32)))

@@ -11,10 +11,10 @@ import pytest
 
 import mcbrl_models
 import mcbrl_ppl as mc
-from mcbrl_ppl._graphs.rules.vocabulary import Vocabulary
-from mcbrl_ppl._problem.face import record_of
-from mcbrl_solver.rules.language import Mode
-from mcbrl_solver.rules.lists import Condition, Rule
+from mcbrl_ppl._compile.momdp import record_of
+from mcbrl_ppl._policies.rules.vocabulary import Vocabulary
+from mcbrl_solver.compress.rules.language import Mode
+from mcbrl_solver.compress.rules.lists import Condition, Rule
 from tests.cli.test_commands import invoke
 from tests.priors_for_tests import bandit
 from tests.rules import reading

@@ -9,11 +9,11 @@ import numpyro.distributions as dist
 import pytest
 
 import mcbrl_ppl as mc
-from mcbrl_ppl._priors.finite_sites import options_of
-from mcbrl_ppl._sites.densities import core, log_probs
-from mcbrl_ppl._sites.laws.translating import law_of
-from mcbrl_ppl._sites.settings import model_settings
-from mcbrl_ppl._steps.sites import chances_of, values_of
+from mcbrl_ppl._inference.finite_sites import options_of
+from mcbrl_ppl._model.sites.densities import core, log_probs
+from mcbrl_ppl._model.sites.laws.translating import law_of
+from mcbrl_ppl._model.sites.settings import model_settings
+from mcbrl_ppl._model.steps.sites import probs_of, values_of
 from tests.sites.examples import EXAMPLES
 
 DRAWS = 4000
@@ -51,7 +51,7 @@ def check_binned(distribution, draws):
 
 def check_finite(distribution, draws):
     values = values_of("site", distribution)
-    *probs, is_invalid = np.asarray(chances_of(distribution, values))
+    *probs, is_invalid = np.asarray(probs_of(distribution, values))
     probs, flat = np.array(probs[: len(values)]), values.reshape(len(values), -1)
     is_drawn = np.isclose(draws().reshape(DRAWS, 1, -1), flat).all(axis=-1)
     assert not is_invalid
@@ -61,8 +61,8 @@ def check_finite(distribution, draws):
 
     options = options_of({"name": "site", "fn": distribution, "kwargs": {}})
     flat = options.values.reshape(len(options.values), -1)
-    parts = draws().reshape(DRAWS, len(options.log_chances), 1, -1)
-    assert_frequencies(np.isclose(parts, flat).all(axis=-1), np.exp(options.log_chances))
+    parts = draws().reshape(DRAWS, len(options.log_probs), 1, -1)
+    assert_frequencies(np.isclose(parts, flat).all(axis=-1), np.exp(options.log_probs))
 
 
 def check_density(distribution, draws):

@@ -9,10 +9,10 @@ from numpyro.distributions import transforms as tf
 from scipy import stats
 
 import mcbrl_ppl as mc
-from mcbrl_ppl._priors.posterior.plain import Crowd
-from mcbrl_ppl._sites.densities import log_probs
-from mcbrl_ppl._sites.settings import model_settings
-from mcbrl_ppl._steps import traced
+from mcbrl_ppl._inference.posterior.plain_particles import PlainParticles
+from mcbrl_ppl._model.sites.densities import log_probs
+from mcbrl_ppl._model.sites.settings import model_settings
+from mcbrl_ppl._model.steps import traced
 from tests.sites.examples import Shifted, Tempered, Widened, mixed, moved
 
 WORLD = mc.MDP([[[1]]], [[0]], 0.5)
@@ -156,6 +156,6 @@ def test_a_site_with_a_density_in_one_branch_only_has_a_value_in_both():
         return WORLD
 
     with model_settings():
-        draws = Crowd(model, {}).from_prior(10, np.random.default_rng(0)).draws()
+        draws = PlainParticles(model, {}).from_prior(10, np.random.default_rng(0)).draws()
     assert set(draws["has_spike"]) == {0, 1}
     assert np.isfinite(draws["y"]).all()

@@ -4,8 +4,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mcbrl_ppl as mc
-from mcbrl_ppl._graphs.losses import ceilings
-from mcbrl_ppl._problem.face import record_of
+from mcbrl_ppl._compile.momdp import record_of
+from mcbrl_ppl._policies.graphs.losses import ceilings
 from mcbrl_solver.upper import tuning
 from tests import oracles
 
@@ -15,7 +15,7 @@ from tests import oracles
 def test_bounds_bracket_the_optimum(worlds, iterations):
     weights = np.arange(1, len(worlds) + 1)
     flat = oracles.flatten(worlds, weights)
-    least, most = oracles.bracket_optimum(flat, depth=5 if len(flat.signals) > 2 else 7)
+    least, most = oracles.bracket_optimum(flat, depth=5 if len(flat.full_observations) > 2 else 7)
     solution = mc.solve(mc.compile_worlds(worlds, weights=weights), max_iterations=iterations)
     assert solution.lower <= most + 1e-9
     assert solution.upper >= least - 1e-9
@@ -56,9 +56,9 @@ def test_beliefs_agree_with_the_flat_model(worlds):
         children = belief @ flat.moves[action]
         if not children.any():
             break
-        signal = rng.choice(len(children), p=children.sum(axis=1) / children.sum())
-        belief = children[signal]
-        agent.observe(flat.actions[action], flat.signals[signal])
+        full_obs = rng.choice(len(children), p=children.sum(axis=1) / children.sum())
+        belief = children[full_obs]
+        agent.observe(flat.actions[action], flat.full_observations[full_obs])
     assert agent.surprises == 0
 
 

@@ -6,8 +6,8 @@ import pytest
 
 import mcbrl_models
 import mcbrl_ppl as mc
-from mcbrl_ppl._graphs.evaluation import evaluated
-from mcbrl_ppl._problem.face import record_of
+from mcbrl_ppl._compile.momdp import record_of
+from mcbrl_ppl._policies.graphs.evaluation import evaluated
 
 CARRY_ON = nx.MultiDiGraph([(0, 0, 0)], start=0)
 CARRY_ON.nodes[0]["action"] = 0

@@ -59,8 +59,10 @@ def value_by_histories(worlds, graph=None):
             belief @ flat.reward[:, action]
             + flat.discount
             * sum(
-                value(child, heads.get(signal), left - 1)
-                for signal, child in zip(flat.signals, belief @ flat.moves[action], strict=True)
+                value(child, heads.get(full_obs), left - 1)
+                for full_obs, child in zip(
+                    flat.full_observations, belief @ flat.moves[action], strict=True
+                )
             )
             for action in actions
         )
@@ -276,7 +278,7 @@ def test_a_graph_is_measured_alike_in_stages_and_step_by_step(monkeypatch, kind)
     problem = mc.compile_worlds([world.replace(horizon=40, discount=0.99) for world in worlds])
     graph, found = oracles.random_graph(problem, 3, rng), []
     for rows in (10**6, 0):
-        monkeypatch.setattr("mcbrl_solver.graphs.tuning.UNFOLDED_ROWS", rows)
+        monkeypatch.setattr("mcbrl_solver.compress.graphs.tuning.UNFOLDED_ROWS", rows)
         marked = mc.annotate(graph, problem)
         uses = [use for *_, use in (*marked.nodes(data="use"), *marked.edges(data="use"))]
         found.append([*mc.evaluate(graph, problem), *uses])

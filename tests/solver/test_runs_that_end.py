@@ -11,7 +11,7 @@ import pytest
 import mcbrl_models
 import mcbrl_ppl as mc
 from mcbrl_ppl._bounds import assumptions
-from mcbrl_ppl._problem.face import record_of
+from mcbrl_ppl._compile.momdp import record_of
 from tests import oracles
 
 QUICK = {"max_iterations": 3, "effort": 0.02, "num_fresh": 100}
@@ -101,19 +101,19 @@ def test_the_mean_world_has_its_own_longest_run():
     problem = mc.compile_worlds({"left": walk(0, 41), "right": walk(1, 41)})
     space = record_of(problem).space
     assert 39 <= space.tables.objective.longest_run < 40
-    assert 400 <= 1 / space.mean_world().wiring.leak < 401
+    assert 400 <= 1 / space.mean_world().layout.leak < 401
     assert mc.solve(problem.mean_world()).upper == pytest.approx(-400, abs=2e-3)
 
 
 def test_a_mean_world_whose_runs_are_too_long_is_no_obstacle():
     def ladder(slips_at):
-        """In each world a run slips only from rungs that it never stands on."""
+        """In each world a run slips only from levels that it never stands on."""
         table = np.eye(81, k=2)
         table[79, 80], table[slips_at::2] = 1, np.eye(81)[1 - slips_at]
         return mc.MDP(table[:, None], [[-1]], 1, start=1 - slips_at, terminal=[80])
 
     plan = mc.plan({"even": ladder(1), "odd": ladder(0)}, max_iterations=2)
-    assert record_of(plan.problem).space.mean_world().wiring.discount < 1
+    assert record_of(plan.problem).space.mean_world().layout.discount < 1
     assert plan.certificate.sample_value == pytest.approx(-40)
 
 

@@ -7,7 +7,7 @@ import pytest
 
 import mcbrl_models
 import mcbrl_ppl as mc
-from mcbrl_ppl import _solving
+from mcbrl_ppl._policies import solving
 from tests.priors_for_tests import bandit_optimum, bandit_world
 
 
@@ -51,7 +51,7 @@ def test_ctrl_c_leaves_a_usable_policy(chain_solution, monkeypatch, request):
     # A shell starts background jobs with Ctrl-C ignored.
     earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, earlier))
-    search = _solving.run_search
+    search = solving.run_search
 
     def interrupted(space, limits, seed, threads, report):
         return search(
@@ -62,7 +62,7 @@ def test_ctrl_c_leaves_a_usable_policy(chain_solution, monkeypatch, request):
             lambda row: row.iteration == 3 and _thread.interrupt_main(),
         )
 
-    monkeypatch.setattr(_solving, "run_search", interrupted)
+    monkeypatch.setattr(solving, "run_search", interrupted)
     solution = mc.solve(chain_solution.problem, time_limit=600)
     assert solution.stop_reason == "interrupted"
     assert_usable(solution, chain_solution)

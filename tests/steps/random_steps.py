@@ -102,9 +102,9 @@ class Recipe:
         return {count: stats.binom.pmf(count, x, rate) for count in range(x + 1)}
 
     def outcomes(self, state, action, rate):
-        """{(next state, observation, reward, done): chance}"""
+        """{(next state, observation, reward, done): probability}"""
         found = defaultdict(float)
-        for picks in product(*(self.chances(kind, state[0], rate).items() for kind in self.kinds)):
+        for picks in product(*(self.probs(kind, state[0], rate).items() for kind in self.kinds)):
             if chance := np.prod([chance for _, chance in picks]):
                 at = *state, self.actions.index(action), sum(value for value, _ in picks)
                 x = self.next_x[at] * (rate > 0.5 or not self.drawn_move)
@@ -114,7 +114,7 @@ class Recipe:
         return found
 
     def starts(self):
-        """{visible part: {(state, rate): chance}}"""
+        """{visible part: {(state, rate): probability}}"""
         beliefs = defaultdict(dict)
         for rate in RATES:
             for x, chance in enumerate([1 - rate, rate]) if self.random_start else [(1, 1)]:

@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mcbrl_ppl as mc
-from mcbrl_ppl._priors import programs
-from mcbrl_ppl._steps import traced, walking
+from mcbrl_ppl._inference import programs
+from mcbrl_ppl._model.steps import reachable, traced
 from tests.steps.random_steps import HORIZON, RATES, Recipe
 
 pytestmark = pytest.mark.filterwarnings("ignore:The worlds differ")
@@ -17,10 +17,10 @@ seeds = st.integers(0, 10_000)
 def compiled(recipe, in_jax, log=None):
     """Fails if it is not listed in the way that its style calls for."""
     model = recipe.model(in_jax) if log is None else mc.condition_on(recipe.model(in_jax), log)
-    with pytest.MonkeyPatch.context() as patch:
+    with pytest.MonkeyPatch.support() as patch:
         patch.setattr(traced, "FEWEST_PATHS", 0)
         patch.setattr(programs, "_EachDraw", None)
-        patch.setattr(walking, "MOST_CALLS", 0 if in_jax else 10_000)
+        patch.setattr(reachable, "MOST_CALLS", 0 if in_jax else 10_000)
         return mc.compile_prior(model, sampling="exact")
 
 
@@ -103,8 +103,8 @@ def test_a_log_weighs_the_worlds_by_bayes_rule(seed):
             belief = {k: m for k, m in belief.items() if action in recipe.choices([k])}
             options = list(recipe.after(belief, action)[1].items())
             (part, seen, done), belief = options[rng.integers(len(options))]
-            signal = seen if not part else part if recipe.seen is None else (part, seen)
-            episode.append((action, signal, bool(done)))
+            full_obs = seen if not part else part if recipe.seen is None else (part, seen)
+            episode.append((action, full_obs, bool(done)))
             if done:
                 break
         log.append(episode)

@@ -12,7 +12,7 @@ import pytest
 from numpyro import sample
 
 import mcbrl_ppl as mc
-from mcbrl_ppl._steps import traced
+from mcbrl_ppl._model.steps import traced
 
 
 def world_of(step, variables=None, **more):

@@ -10,10 +10,10 @@ import pytest
 from numpyro import sample
 
 import mcbrl_ppl as mc
-from mcbrl_ppl._steps import traced
-from mcbrl_ppl._steps.dynamics import rules_of
-from mcbrl_ppl._steps.listing import list_world
-from mcbrl_ppl._steps.walking import Scope
+from mcbrl_ppl._model.dynamics import rules_of
+from mcbrl_ppl._model.steps import traced
+from mcbrl_ppl._model.steps.listing import list_world
+from mcbrl_ppl._model.steps.reachable import Scope
 
 
 def gamble(chance=0.25):

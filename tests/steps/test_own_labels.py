@@ -15,7 +15,7 @@ import pytest
 from numpyro import sample
 
 import mcbrl_ppl as mc
-from mcbrl_ppl._worlds.labels import label_list, label_text
+from mcbrl_ppl._model.labels import label_list, label_text
 
 SAMPLES = Path(__file__).parents[1] / "files" / "samples"
 
@@ -95,7 +95,7 @@ def which(value, pair):
 
 
 def switch(values, chance=1.0, **more):
-    """The action sets the variable with some chance, and the second value pays 1."""
+    """The action sets the variable with some probability, and the second value pays 1."""
     pair = list(values)
 
     def step(state, action):

@@ -15,15 +15,15 @@ import pytest
 from numpyro import sample
 
 import mcbrl_ppl as mc
-from mcbrl_ppl._priors import programs
-from mcbrl_ppl._priors.running import run_model
-from mcbrl_ppl._problem.face import record_of
-from mcbrl_ppl._sites.settings import model_settings
-from mcbrl_ppl._steps import listing, traced
-from mcbrl_ppl._steps.dynamics import rules_of
-from mcbrl_ppl._steps.walking import Scope
-from mcbrl_ppl._tracing.arithmetic import ZERO, mapped
-from mcbrl_ppl._worlds.world import frame_of
+from mcbrl_ppl._compile.momdp import record_of
+from mcbrl_ppl._inference import programs
+from mcbrl_ppl._inference.running import run_model
+from mcbrl_ppl._model.dynamics import rules_of
+from mcbrl_ppl._model.sites.settings import model_settings
+from mcbrl_ppl._model.steps import listing, traced
+from mcbrl_ppl._model.steps.reachable import Scope
+from mcbrl_ppl._model.tracing.arithmetic import ZERO, mapped
+from mcbrl_ppl._model.world import spec_of
 from tests.steps import random_arithmetic as arithmetic
 
 pytestmark = pytest.mark.filterwarnings("ignore:The worlds differ", "ignore::RuntimeWarning")
@@ -38,15 +38,15 @@ def no_checked_rows(monkeypatch):
 
 def rows_of(world):
     """{(state, action): {(next state, reward) or "fault": probability}}"""
-    pattern, frame = world.pattern, frame_of(world)
-    chances = pattern.chance.of(np.asarray(world.arrays["chance"]))
+    pattern, spec = world.pattern, spec_of(world)
+    chances = pattern.prob.of(np.asarray(world.arrays["prob"]))
     rewards = pattern.reward.of(np.asarray(world.arrays["reward"]))
     rows = defaultdict(lambda: defaultdict(float))
-    for at in np.flatnonzero((chances > 1e-40) & (pattern.row < frame.mask.size)):
-        state, action = divmod(pattern.row[at], len(frame.actions))
+    for at in np.flatnonzero((chances > 1e-40) & (pattern.row < spec.mask.size)):
+        state, action = divmod(pattern.row[at], len(spec.actions))
         is_fault = pattern.is_faulty[at] or not np.isfinite(rewards[at])
-        end = "fault" if is_fault else (frame.states[pattern.state[at]], float(rewards[at]))
-        rows[frame.states[state], action][end] += chances[at]
+        end = "fault" if is_fault else (spec.states[pattern.state[at]], float(rewards[at]))
+        rows[spec.states[state], action][end] += chances[at]
     return rows
 
 

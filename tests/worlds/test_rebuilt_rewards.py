@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mcbrl_ppl as mc
-from mcbrl_ppl._problem.face import record_of
-from mcbrl_ppl._worlds import batch, rebuild, written
+from mcbrl_ppl._compile import batch, rebuild, written_rewards
+from mcbrl_ppl._compile.momdp import record_of
 from tests import oracles
 
 SAFE = np.tile([1.0, 0.0], (2, 1, 1))
@@ -52,7 +52,7 @@ def worlds_in_any_form(draw):
 @given(worlds_in_any_form(), st.sampled_from([40, 1000]), st.sampled_from([0, 1000]))
 def test_each_world_and_the_mean_have_every_reward(worlds, batch_entries, largest_dense):
     weights = np.arange(1, len(worlds) + 1) / sum(range(len(worlds) + 1))
-    with pytest.MonkeyPatch.context() as patch:
+    with pytest.MonkeyPatch.support() as patch:
         patch.setattr(batch, "BATCH_ENTRIES", batch_entries)
         patch.setattr(rebuild, "LARGEST_DENSE", largest_dense)
         problem = mc.compile_worlds(worlds, weights=weights)
@@ -109,8 +109,8 @@ def test_a_loaded_plan_has_every_reward(tmp_path):
 
 @pytest.fixture
 def partial(monkeypatch):
-    with monkeypatch.context() as patch:
-        patch.setattr(written, "MOST_NUMBERS", 1)
+    with monkeypatch.support() as patch:
+        patch.setattr(written_rewards, "MOST_NUMBERS", 1)
         return mc.compile_worlds([pond()]).mean_world()
 
 

@@ -5,7 +5,7 @@ import numpyro.distributions as dist
 import pytest
 
 import mcbrl_ppl as mc
-from mcbrl_ppl._worlds import batch
+from mcbrl_ppl._compile import batch
 
 LABELS = {"states": ["foot", "ridge", "top"], "actions": ["climb"], "terminal": ["top"]}
 UP = np.eye(3)[[1, 2, 2]][:, None]

@@ -6,8 +6,8 @@ from scipy import sparse
 
 import mcbrl_models
 import mcbrl_ppl as mc
-from mcbrl_ppl._problem.face import record_of
-from mcbrl_ppl._worlds import batch
+from mcbrl_ppl._compile import batch
+from mcbrl_ppl._compile.momdp import record_of
 from tests import oracles
 
 LABELS = {"states": ["well", "hurt"], "actions": ["rest", "physio", "play"]}
@@ -170,7 +170,7 @@ def test_a_world_of_no_weight_changes_nothing():
 
 @given(oracles.world_lists(most=5))
 def test_worlds_come_back_from_a_problem_whatever_the_batches(worlds):
-    with pytest.MonkeyPatch.context() as patch:
+    with pytest.MonkeyPatch.support() as patch:
         patch.setattr(batch, "BATCH_ENTRIES", 40)
         problem = mc.compile_worlds(worlds)
     before, after = (
@@ -189,7 +189,7 @@ def test_the_mean_world_has_the_mean_tables():
 
 def test_what_no_draw_affects_is_stored_once(chain_solution):
     tables = record_of(chain_solution.problem).tables
-    assert tables.outcomes.chance.pool.shape == (
+    assert tables.outcomes.prob.pool.shape == (
         5,
         200,
     )  # ones, and each action's slip and 1 - slip

@@ -15,27 +15,27 @@ from mcbrl_solver.problem.outcomes import Arrivals
 from mcbrl_solver.problem.table import Table
 from mcbrl_solver.problem.tables import Tables
 
-_RESCALE_BELOW = 1e-60  # far from underflow, even after a step of the least chances
-_LEAST_LOG_SCALE = -400  # a hypothesis further behind counts as 0 until it recovers
+_RESCALE_BELOW = 1e-60  # far from underflow, even after a step of the least probabilities
+_LEAST_LOG_SCALE = -400  # a world further behind counts as 0 until it recovers
 _OLD_START = 0.01  # keeps a plan ready for the next episode
 
 
 class Filters(NamedTuple):
     """P(s, k) ∝ mass[run, place of s, k] · exp(log_scale[run, k]).
 
-    Each hypothesis has its own scale, so one that falls far behind keeps all its digits.
+    Each world has its own scale, so one that falls far behind keeps all its digits.
     """
 
     counts: Ints  # [run], the states in its support
     state: Ints  # [run, place]; past the last state, one in which the run has ended
-    mass: Floats  # [run, place, hypothesis]
-    log_scale: Floats  # [run, hypothesis]
+    mass: Floats  # [run, place, world]
+    log_scale: Floats  # [run, world]
     scale: Floats  # its exponential
-    surprises: Ints  # [run], signals that no hypothesis allowed
+    surprises: Ints  # [run], full observations that no world allowed
 
     @staticmethod
     def of_prior(tables: Tables, runs: int, room: int = 0) -> Filters:
-        shape = runs, max(support_size(tables), room), tables.num_hypotheses
+        shape = runs, max(support_size(tables), room), tables.num_worlds
         filters = Filters(
             np.ones(runs, np.int64), np.zeros(shape[:2], np.int64), np.zeros(shape),
             np.zeros(shape[::2]), np.ones(shape[::2]), np.zeros(runs, np.int64),
@@ -45,7 +45,7 @@ class Filters(NamedTuple):
 
     @staticmethod
     def of_belief(tables: Tables, belief: Floats) -> Filters:
-        """One run, at the joint `belief[state, hypothesis]`, which need not be normalised."""
+        """One run, at the joint `belief[state, world]`, which need not be normalised."""
         states = np.flatnonzero(belief.any(axis=1))
         filters = Filters.of_prior(tables, 1, len(states))
         filters.counts[0] = len(states)
@@ -53,8 +53,8 @@ class Filters(NamedTuple):
         return filters
 
     def joint(self, tables: Tables, run: int) -> Floats:
-        """[state, hypothesis], each hypothesis without its scale."""
-        joint, count = np.zeros((tables.num_states, tables.num_hypotheses)), self.counts[run]
+        """[state, world], each world without its scale."""
+        joint, count = np.zeros((tables.num_states, tables.num_worlds)), self.counts[run]
         np.add.at(joint, self.state[run, :count] % tables.num_states, self.mass[run, :count])
         return joint
 
@@ -65,7 +65,7 @@ class Filters(NamedTuple):
         return has_ended[places], self.mass[run, :count] @ self.scale[run]
 
     def see_ending(self, tables: Tables, run: int, done: bool) -> None:
-        """Bayes' rule for whether the last step ended the run, unless no hypothesis allows it."""
+        """Bayes' rule for whether the last step ended the run, unless no world allows it."""
         has_ended, mass = self.chances_of_ending(tables, run)
         if (kept := mass[has_ended == done].sum()) > 0:
             self.mass[run, : len(mass)] *= (has_ended == done)[:, None]
@@ -75,44 +75,44 @@ class Filters(NamedTuple):
             self.surprises[run] += 1
 
     def weights(self, runs: Ints) -> Floats:
-        """[run, hypothesis], the posterior."""
+        """[run, world], the posterior."""
         inside = np.arange(self.mass.shape[1]) < self.counts[runs, None]
         weights = np.einsum("rp,rpk->rk", inside, self.mass[runs]) * self.scale[runs]
         return weights / weights.sum(axis=1, keepdims=True)
 
 
 def support_size(tables: Tables) -> int:
-    """The most states that one signal, or one start, leaves possible."""
-    (arrival, signal), width = tables.sightings(), 2 * tables.num_states
+    """The most states that one full observation, or one start, leaves possible."""
+    (arrival, full_obs), width = tables.obs_entries(), 2 * tables.num_states
     arrivals = tables.outcomes.arrivals
     is_over = arrivals.ends[arrival] & ~tables.terminal[arrivals.state[arrival]]
     place = arrivals.state[arrival] + is_over * tables.num_states
-    by_signal = np.bincount(distinct(signal * width + place) // width)
+    by_full_obs = np.bincount(distinct(full_obs * width + place) // width)
     by_start = np.bincount(tables.visible[tables.start.column])
-    return int(max(by_signal.max(initial=0), by_start.max()))
+    return int(max(by_full_obs.max(initial=0), by_start.max()))
 
 
-def advance(tables: Tables, filters: Filters, runs: Ints, action: Ints, signal: Ints) -> Bools:
-    """Bayes' rule. Action -1 starts an episode, and its signal is that of the visible state.
+def advance(tables: Tables, filters: Filters, runs: Ints, action: Ints, full_obs: Ints) -> Bools:
+    """Bayes' rule. Action -1 starts an episode, and its full observation is that of the visible state.
 
-    After a signal that no hypothesis allows, the hypotheses keep their weights, and the belief
-    over states starts again from the states that could give that signal. Returns which
-    signals were such surprises. A run that is listed again takes its steps in turn.
+    After a full observation that no world allows, the worlds keep their weights, and the belief
+    over states starts again from the states that could give that full observation. Returns which
+    full observations were such surprises. A run that is listed again takes its steps in turn.
     """
     return _advance(
-        tables.outcomes.chance, tables.outcomes.arrivals, tables.start, tables.visible,
+        tables.outcomes.prob, tables.outcomes.arrivals, tables.start, tables.visible,
         tables.terminal, tables.pairs.number, tables.num_observations, filters, runs, action,
-        signal,
+        full_obs,
     )  # fmt: skip
 
 
-def surprises(tables: Tables, action: Ints, signal: Ints) -> Bools:
-    """[step] of one run, whether no hypothesis allows it after those before."""
-    return advance(tables, Filters.of_prior(tables, 1), np.zeros_like(action), action, signal)
+def surprises(tables: Tables, action: Ints, full_obs: Ints) -> Bools:
+    """[step] of one run, whether no world allows it after those before."""
+    return advance(tables, Filters.of_prior(tables, 1), np.zeros_like(action), action, full_obs)
 
 
 def state_beliefs(tables: Tables, steps: Sequence[tuple[int, int]]) -> Floats:
-    """[state, hypothesis], P(s | k) after (action, signal) pairs; (-1, visible) is a start."""
+    """[state, world], P(s | k) after (action, full observation) pairs; (-1, visible) is a start."""
     first = max(at for at, (action, _) in enumerate(steps) if action < 0)
     # A state that is seen needs no history.
     steps = (
@@ -120,27 +120,27 @@ def state_beliefs(tables: Tables, steps: Sequence[tuple[int, int]]) -> Floats:
         if tables.num_visible == tables.num_states and tables.num_observations == 1
         else steps[first:]
     )
-    filters, (action, signal) = Filters.of_prior(tables, 1), np.array(steps, np.int64).T.copy()
-    signal[action < 0] *= tables.num_observations
-    advance(tables, filters, np.zeros_like(action), action, signal)
+    filters, (action, full_obs) = Filters.of_prior(tables, 1), np.array(steps, np.int64).T.copy()
+    full_obs[action < 0] *= tables.num_observations
+    advance(tables, filters, np.zeros_like(action), action, full_obs)
     mass = filters.joint(tables, 0)
     mass = np.where(mass.any(axis=0), mass, mass.mean(axis=1, keepdims=True))
     return mass / mass.sum(axis=0)
 
 
 def starting_from(tables: Tables, belief: Floats) -> Tables:
-    """The same worlds, which start from `belief[state, hypothesis]` or, at times, as they did."""
+    """The same worlds, which start from `belief[state, world]` or, at times, as they did."""
     start = (1 - _OLD_START) * belief
     start[tables.start.column] += _OLD_START * tables.start.values()
     states = np.flatnonzero(start.any(axis=1))
     return replace(tables, start=Table.from_entries(1, 0 * states, states, start[states]))
 
 
-def context_beliefs(space: Space, filters: Filters, runs: Ints, context: Ints) -> Beliefs:
-    """Normalised beliefs over these contexts. Mass on other states is left out."""
-    beliefs = space.empty_beliefs(context)
-    first_stage = beliefs._replace(context=space.stage_of(context)[1])
-    _project(filters, runs, space.contexts.start, space.contexts.state, first_stage)
+def support_beliefs(space: Space, filters: Filters, runs: Ints, support: Ints) -> Beliefs:
+    """Normalised beliefs over these belief supports. Mass on other states is left out."""
+    beliefs = space.empty_beliefs(support)
+    first_stage = beliefs._replace(support=space.stage_of(support)[1])
+    _project(filters, runs, space.supports.start, space.supports.state, first_stage)
     return beliefs
 
 
@@ -154,7 +154,7 @@ def _find(table: Table, row: int, column: int) -> int:
 
 @kernel
 def _advance(
-    chance: Table,
+    prob: Table,
     arrivals: Arrivals,
     start: Table,
     visible: Ints,
@@ -164,7 +164,7 @@ def _advance(
     filters: Filters,
     runs: Ints,
     actions: Ints,
-    signals: Ints,
+    full_observations: Ints,
 ) -> Bools:
     _, capacity, width = filters.mass.shape
     observation, num_states = arrivals.observation, len(visible)
@@ -174,11 +174,11 @@ def _advance(
     is_surprise = np.zeros(len(runs), np.bool_)
     for index, run in enumerate(runs):
         action = actions[index]
-        part = signals[index] // num_observations
-        seen = signals[index] % num_observations
+        part = full_observations[index] // num_observations
+        seen = full_observations[index] % num_observations
         old, count = filters.mass[run], 0
         _column_sums(old, filters.counts[run], before)
-        table = start if action < 0 else chance
+        table = start if action < 0 else prob
         for place in range(1 if action < 0 else filters.counts[run]):
             origin, row = filters.state[run, place], 0
             if action >= 0:
@@ -191,17 +191,17 @@ def _advance(
                 state = arrival if action < 0 else arrivals.state[arrival]
                 if visible[state] != part:
                     continue
-                sighting = 0 if action < 0 else _find(observation, arrival, seen)
-                if sighting < 0:
+                obs_entry = 0 if action < 0 else _find(observation, arrival, seen)
+                if obs_entry < 0:
                     continue
                 if action >= 0 and arrivals.ends[arrival] and not terminal[state]:
                     state += num_states
                 if place_of[state] < 0:
                     place_of[state], states[count], mass[count] = count, state, 0.0
                     count += 1
-                factor = table.scale[move] * (1.0 if action < 0 else observation.scale[sighting])
+                factor = table.scale[move] * (1.0 if action < 0 else observation.scale[obs_entry])
                 moved = table.pool[table.source[move]]
-                noticed = observation.pool[0 if action < 0 else observation.source[sighting]]
+                noticed = observation.pool[0 if action < 0 else observation.source[obs_entry]]
                 target = mass[place_of[state]]
                 for k in range(width):
                     target[k] += factor * source[k] * moved[k] * noticed[k]
@@ -287,11 +287,11 @@ def _rescale(filters: Filters, run: int, sums: Floats) -> None:
 
 @kernel
 def _project(
-    filters: Filters, runs: Ints, context_start: Ints, context_state: Ints, beliefs: Beliefs
+    filters: Filters, runs: Ints, support_start: Ints, support_state: Ints, beliefs: Beliefs
 ) -> None:
     for index, run in enumerate(runs):
-        context = beliefs.context[index]
-        states = context_state[context_start[context] : context_start[context + 1]]
+        support = beliefs.support[index]
+        states = support_state[support_start[support] : support_start[support + 1]]
         target, total = beliefs.mass[beliefs.row_start[index] : beliefs.row_start[index + 1]], 0.0
         for place in range(filters.counts[run]):
             slot = np.searchsorted(states, filters.state[run, place])

@@ -12,7 +12,7 @@ from mcbrl_solver.problem.tables import Tables
 
 class Moved(NamedTuple):
     state: Ints
-    signal: Ints
+    full_obs: Ints
     reward: Floats
     ends: Bools
 
@@ -26,14 +26,14 @@ def sample_step(tables: Tables, world: Ints, state: Ints, action: Ints, uniform:
 
     Each action must be available.
     """
-    chance, reward, arrivals = tables.outcomes
-    outcome = _sample(chance, tables.pairs.number[state, action], world, uniform[0].copy())
-    arrival = chance.column[outcome]
+    prob, reward, arrivals = tables.outcomes
+    outcome = _sample(prob, tables.pairs.number[state, action], world, uniform[0].copy())
+    arrival = prob.column[outcome]
     seen = _sample(arrivals.observation, arrival, world, uniform[1].copy())
     state = arrivals.state[arrival]
-    signal = tables.visible[state] * tables.num_observations + arrivals.observation.column[seen]
+    full_obs = tables.visible[state] * tables.num_observations + arrivals.observation.column[seen]
     earned = reward.scale[outcome] * reward.pool[reward.source[outcome], world]
-    return Moved(state, signal, earned, arrivals.ends[arrival])
+    return Moved(state, full_obs, earned, arrivals.ends[arrival])
 
 
 @kernel
@@ -42,10 +42,10 @@ def _sample(table: Table, row: Ints, world: Ints, uniform: Floats) -> Ints:
     for run in range(len(row)):
         remaining = uniform[run]
         for entry in range(table.start[row[run]], table.start[row[run] + 1]):
-            chance = table.scale[entry] * table.pool[table.source[entry], world[run]]
-            if chance > 0:
+            prob = table.scale[entry] * table.pool[table.source[entry], world[run]]
+            if prob > 0:
                 chosen[run] = entry
-                remaining -= chance
+                remaining -= prob
                 if remaining < 0:
                     break
     return chosen

@@ -38,10 +38,10 @@ class Elimination(NamedTuple):
         *pattern, work = _fill_in(*links, min(sweeps * sweep, _MOST_WORK), _MOST_FILL)
         return None if work < 0 else Elimination._make([*links, order, *pattern, work / sweep])
 
-    def solve(self, chances: Floats, sides: Floats, *, is_transposed: bool = False) -> Floats:
-        """`chances` is γP as [link, world], and `sides` is y as [row, world]."""
+    def solve(self, probs: Floats, sides: Floats, *, is_transposed: bool = False) -> Floats:
+        """`probs` is γP as [link, world], and `sides` is y as [row, world]."""
         result = sides[::-1].copy()
-        _substitute(self, _factors(self, chances), result, is_transposed)
+        _substitute(self, _factors(self, probs), result, is_transposed)
         return result[::-1].copy()
 
 
@@ -83,9 +83,9 @@ def _take_off(
 
 
 @kernel
-def _factors(system: Elimination, chances: Floats) -> Floats:
-    """[entry, hypothesis], L with ones for its diagonal, and U with the reciprocals of its own."""
-    width = chances.shape[1]
+def _factors(system: Elimination, probs: Floats) -> Floats:
+    """[entry, world], L with ones for its diagonal, and U with the reciprocals of its own."""
+    width = probs.shape[1]
     factors, place = np.zeros((len(system.column), width)), np.empty(len(system.diagonal), np.int64)
     for row, own in enumerate(system.diagonal):
         for entry in range(system.start[row], system.start[row + 1]):
@@ -93,7 +93,7 @@ def _factors(system: Elimination, chances: Floats) -> Floats:
         for at in range(system.link_start[row], system.link_start[row + 1]):
             link, entry = system.link[at], place[system.link_column[at]]
             for k in range(width):
-                factors[entry, k] -= chances[link, k]
+                factors[entry, k] -= probs[link, k]
         for entry in range(system.start[row], own):
             pivot = system.diagonal[system.column[entry]]
             for k in range(width):

@@ -13,7 +13,7 @@ from mcbrl_solver.base.arrays import Ints
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_NARROWEST_BLOCK = 64  # hypotheses; narrower loops vectorise poorly
+_NARROWEST_BLOCK = 64  # worlds; narrower loops vectorise poorly
 _BLOCK_ENTRIES = 1 << 15  # numbers that stay in cache
 _LEAST_ENTRIES = 1 << 14  # with fewer, a block's time goes to Python
 _FEWEST_BLOCKS = 16  # so that threads share the work evenly
@@ -35,13 +35,13 @@ def available_cores() -> int:
     return os.cpu_count() or 1
 
 
-def hypothesis_blocks(num_hypotheses: int, rows: int) -> list[slice]:
-    """Few enough hypotheses at a time that sweeps over this many rows stay in cache."""
-    wanted = min(_BLOCK_ENTRIES // max(rows, 1), num_hypotheses // _FEWEST_BLOCKS)
+def world_blocks(num_worlds: int, rows: int) -> list[slice]:
+    """Few enough worlds at a time that sweeps over this many rows stay in cache."""
+    wanted = min(_BLOCK_ENTRIES // max(rows, 1), num_worlds // _FEWEST_BLOCKS)
     wanted = max(wanted, _LEAST_ENTRIES // max(rows, 1))
     width = _NARROWEST_BLOCK * max(wanted // _NARROWEST_BLOCK, 1)
     width = min(width, max(_LARGEST_BLOCK // max(rows, 1), 1))
-    return [slice(first, first + width) for first in range(0, num_hypotheses, width)]
+    return [slice(first, first + width) for first in range(0, num_worlds, width)]
 
 
 class Workers:

@@ -7,14 +7,14 @@ decide how soon a bound tightens, never whether it holds.
 from mcbrl_solver.base.arrays import Floats, Ints
 
 _CALL = 30  # of any kernel's step, however small
-_LINK, _LINK_ENTRY = 1.0, 0.2  # to find a link, and for each hypothesis on it
+_LINK, _LINK_ENTRY = 1.0, 0.2  # to find a link, and for each world on it
 _BRANCH = 40  # to set up the scoring of one branch
 _ROUNDED_ENTRY, _SCORED_ENTRY = 1.2, 0.04  # for each number of a belief; and for each vector too
 _COMPARISON = 0.7  # for each vector's score
 
 
-def step(operations: Ints, num_hypotheses: int) -> Floats:
-    return _CALL + operations * (_LINK + _LINK_ENTRY * num_hypotheses)
+def step(operations: Ints, num_worlds: int) -> Floats:
+    return _CALL + operations * (_LINK + _LINK_ENTRY * num_worlds)
 
 
 def scoring(entries: Ints, num_vectors: Ints) -> Floats:

@@ -1,15 +1,15 @@
 """The MOMDP as the kernels read it: K independent blocks, never the (S·K)² matrix.
 
-A *choice* is a context and one of its available actions, with a *cell* for each of the context's
-states. Its *moves* lead from those states to its *arrivals*. Each of its *branches* is a signal
-that can follow, whose *sightings* lead from the arrivals to the signal's context. Outcomes that
+A *choice* is a belief support and one of its available actions, with a *cell* for each of the belief support's
+states. Its *moves* lead from those states to its *arrivals*. Each of its *branches* is a full observation
+that can follow, whose *observation entries* lead from the arrivals to the full observation's belief support. Outcomes that
 end the run are left out: nothing is earned or decided after them.
 
-Where it saves work the wiring is *direct*: its arrivals are the context's own states, so that moves
-change nothing, and a sighting is a move and an observation in one.
+Where it saves work the sparse layout is *direct*: its arrivals are the belief support's own states, so that moves
+change nothing, and an observation entry is a move and an observation in one.
 
-With a horizon, contexts, choices and branches come once for each *stage*, or step, in that order.
-Branches lead to the next stage, and the last has none. Moves and sightings are stored only for the
+With a horizon, belief supports, choices and branches come once for each *stage*, or step, in that order.
+Branches lead to the next stage, and the last has none. Moves and observation entries are stored only for the
 first stage, and serve all. So the rest of the solver needs to know nothing of time.
 """
 
@@ -23,7 +23,7 @@ import numpy as np
 
 from mcbrl_solver.base.arrays import Bools, Floats, Ints, members, offsets
 from mcbrl_solver.beliefs import costs
-from mcbrl_solver.beliefs.contexts import Contexts
+from mcbrl_solver.beliefs.supports import BeliefSupports
 from mcbrl_solver.problem.tables import Tables
 
 
@@ -37,46 +37,48 @@ class Links(NamedTuple):
     scale: Floats  # [link]
 
 
-class Wiring(NamedTuple):
+class SparseLayout(NamedTuple):
     discount: float
     leak: float  # the objective's `per_step(1)`, which is 1 − γ without a horizon
-    pool: Floats  # [source, hypothesis]
-    context_start: Ints  # [context + 1], counting states
-    choice_start: Ints  # [context + 1]
+    pool: Floats  # [source, world]
+    support_start: Ints  # [support + 1], counting states
+    choice_start: Ints  # [support + 1]
     cell_start: Ints  # [choice + 1]
     reward_source: Ints  # [cell of one stage]
     reward_scale: Floats  # [cell of one stage]
     moves: Links  # grouped by the choices of one stage
     num_arrivals: Ints  # [choice of one stage]
     branch_start: Ints  # [choice + 1]
-    branch_context: Ints  # [branch]
-    sightings: Links  # grouped by the branches of one stage
-    widest: int  # the most states in a context, or arrivals of a choice
+    branch_support: Ints  # [branch]
+    obs_entries: Links  # grouped by the branches of one stage
+    widest: int  # the most states in a belief support, or arrivals of a choice
     most_choices: int
     most_branches: int
     is_direct: bool
-    is_plain: bool  # direct, with one state to a context and one sighting to a branch
+    is_plain: (
+        bool  # direct, with one state to a belief support and one observation entry to a branch
+    )
 
-    def select(self, hypotheses: Ints | slice) -> Wiring:
-        return self._replace(pool=np.ascontiguousarray(self.pool[:, hypotheses]))
+    def select(self, worlds: Ints | slice) -> SparseLayout:
+        return self._replace(pool=np.ascontiguousarray(self.pool[:, worlds]))
 
 
 class Beliefs(NamedTuple):
-    """A batch of beliefs, not normalised, each over the states of its own context."""
+    """A batch of beliefs, not normalised, each over the states of its own belief support."""
 
-    context: Ints  # [belief]
+    support: Ints  # [belief]
     row_start: Ints  # [belief + 1]
-    mass: Floats  # [row, hypothesis]
+    mass: Floats  # [row, world]
 
     def take(self, chosen: Ints) -> Beliefs:
         rows, _ = members(self.row_start, chosen)
         return Beliefs(
-            self.context[chosen], offsets(np.diff(self.row_start)[chosen]), self.mass[rows]
+            self.support[chosen], offsets(np.diff(self.row_start)[chosen]), self.mass[rows]
         )
 
     def join(self, other: Beliefs) -> Beliefs:
         return Beliefs(
-            np.concatenate([self.context, other.context]),
+            np.concatenate([self.support, other.support]),
             np.concatenate([self.row_start, self.row_start[-1] + other.row_start[1:]]),
             np.concatenate([self.mass, other.mass]),
         )
@@ -86,50 +88,52 @@ class Beliefs(NamedTuple):
         return np.add.reduceat(self.mass.sum(axis=1), self.row_start[:-1])
 
     def dot(self, vectors: Floats) -> Floats:
-        """[belief], the product of each belief with its own rows of `vectors[row, hypothesis]`."""
+        """[belief], the product of each belief with its own rows of `vectors[row, world]`."""
         return np.add.reduceat(np.einsum("rk,rk->r", self.mass, vectors), self.row_start[:-1])
 
 
 @dataclass(frozen=True, eq=False)
 class Space:
     tables: Tables
-    contexts: Contexts  # of one stage
-    wiring: Wiring
-    choice_context: Ints  # [choice]
+    supports: BeliefSupports  # of one stage
+    layout: SparseLayout
+    choice_support: Ints  # [choice]
     choice_action: Ints  # [choice]
     cell_pair: Ints  # [cell of one stage]
-    branch_signal: Ints  # [branch of one stage]
+    branch_full_obs: Ints  # [branch of one stage]
     is_idle: Bools | None = None  # [state], once endings have been found
 
     @cached_property
     def sizes(self) -> Ints:
-        """[context], its number of states."""
-        return np.diff(self.wiring.context_start)
+        """[support], its number of states."""
+        return np.diff(self.layout.support_start)
 
     @property
-    def num_contexts(self) -> int:
+    def num_supports(self) -> int:
         return len(self.sizes)
 
     @cached_property
     def step_cost(self) -> Floats:
         """[choice], of one step of a belief or a vector."""
-        wiring, stages = self.wiring, self.tables.objective.num_stages
-        sightings = np.diff(wiring.sightings.start[wiring.branch_start[: len(wiring.moves.start)]])
-        rows = np.diff(wiring.cell_start[: len(wiring.moves.start)]) * 2 + wiring.num_arrivals
-        operations = sightings + (rows // 3 * 2 if wiring.is_direct else rows)
-        operations += 0 if wiring.is_direct else np.diff(wiring.moves.start)
-        return np.tile(costs.step(operations, self.tables.num_hypotheses), stages)
+        layout, stages = self.layout, self.tables.objective.num_stages
+        obs_entries = np.diff(
+            layout.obs_entries.start[layout.branch_start[: len(layout.moves.start)]]
+        )
+        rows = np.diff(layout.cell_start[: len(layout.moves.start)]) * 2 + layout.num_arrivals
+        operations = obs_entries + (rows // 3 * 2 if layout.is_direct else rows)
+        operations += 0 if layout.is_direct else np.diff(layout.moves.start)
+        return np.tile(costs.step(operations, self.tables.num_worlds), stages)
 
     @cached_property
-    def context_visible(self) -> Ints:
+    def support_visible(self) -> Ints:
         """[context]"""
-        first_states = self.contexts.state[self.contexts.start[:-1]]
+        first_states = self.supports.state[self.supports.start[:-1]]
         return np.tile(self.tables.visible[first_states], self.tables.objective.num_stages)
 
     @cached_property
     def start_visible(self) -> Ints:
         """[root], the visible states that a run can start in."""
-        return np.flatnonzero(self.contexts.of_start >= 0)
+        return np.flatnonzero(self.supports.of_start >= 0)
 
     @cached_property
     def starts(self) -> Beliefs:
@@ -138,8 +142,8 @@ class Space:
         entries = np.flatnonzero(~tables.terminal[tables.start.column])
         state = tables.start.column[entries]
         root = np.searchsorted(self.start_visible, tables.visible[state])
-        starts = self.empty_beliefs(self.contexts.of_start[self.start_visible])
-        rows = starts.row_start[root] + self.contexts.slots(starts.context[root], state)
+        starts = self.empty_beliefs(self.supports.of_start[self.start_visible])
+        rows = starts.row_start[root] + self.supports.slots(starts.support[root], state)
         starts.mass[rows] = tables.start.values(entries)
         return starts
 
@@ -148,54 +152,54 @@ class Space:
         """P(s, k) at the start, split in the same way."""
         return self.starts._replace(mass=self.starts.mass * self.tables.weights)
 
-    def empty_beliefs(self, context: Ints) -> Beliefs:
-        row_start = offsets(self.sizes[context])
-        return Beliefs(context, row_start, np.zeros((row_start[-1], self.tables.num_hypotheses)))
+    def empty_beliefs(self, support: Ints) -> Beliefs:
+        row_start = offsets(self.sizes[support])
+        return Beliefs(support, row_start, np.zeros((row_start[-1], self.tables.num_worlds)))
 
-    def at_stage(self, context: Ints, stage: Ints | int) -> Ints:
-        """A context of the first stage, after so many steps. -1 stays, and marks the horizon."""
+    def at_stage(self, support: Ints, stage: Ints | int) -> Ints:
+        """A belief support of the first stage, after so many steps. -1 stays, and marks the horizon."""
         horizon = self.tables.objective.horizon
         if horizon is None:
-            return context
+            return support
         return np.where(
-            (context < 0) | (stage >= horizon), -1, context + stage * self.contexts.size
+            (support < 0) | (stage >= horizon), -1, support + stage * self.supports.size
         )
 
-    def stage_of(self, context: Ints) -> tuple[Ints, Ints]:
-        """Its stage, and the same context at the first."""
-        return np.divmod(context, max(self.contexts.size, 1))
+    def stage_of(self, support: Ints) -> tuple[Ints, Ints]:
+        """Its stage, and the same belief support at the first."""
+        return np.divmod(support, max(self.supports.size, 1))
 
-    def states_of(self, context: Ints) -> tuple[Ints, Ints]:
-        """The states of these contexts, end to end, and the position in `context` of each."""
-        slot, position = members(self.contexts.start, self.stage_of(context)[1])
-        return self.contexts.state[slot], position
+    def states_of(self, support: Ints) -> tuple[Ints, Ints]:
+        """The states of these belief supports, end to end, and the position in `support` of each."""
+        slot, position = members(self.supports.start, self.stage_of(support)[1])
+        return self.supports.state[slot], position
 
     def pairs_of(self, choice: Ints) -> tuple[Ints, Ints]:
         """The pairs in these choices' cells, end to end, and the position in `choice` of each."""
-        cell, position = members(self.wiring.cell_start, choice)
+        cell, position = members(self.layout.cell_start, choice)
         return self.cell_pair[cell % max(len(self.cell_pair), 1)], position
 
-    def signals_of(self, branch: Ints) -> Ints:
-        return self.branch_signal[branch % max(len(self.branch_signal), 1)]
+    def full_observations_of(self, branch: Ints) -> Ints:
+        return self.branch_full_obs[branch % max(len(self.branch_full_obs), 1)]
 
-    def choice_of(self, context: Ints, action: Ints) -> Ints:
+    def choice_of(self, support: Ints, action: Ints) -> Ints:
         """-1 where the action is not available."""
         pairs = self.tables.pairs
-        state = self.contexts.state[self.contexts.start[self.stage_of(context)[1]]]
+        state = self.supports.state[self.supports.start[self.stage_of(support)[1]]]
         pair = pairs.number[state, action]
-        return np.where(pair < 0, -1, self.wiring.choice_start[context] + pair - pairs.start[state])
+        return np.where(pair < 0, -1, self.layout.choice_start[support] + pair - pairs.start[state])
 
-    def choice_or_first(self, context: Ints, action: Ints) -> Ints:
-        return np.maximum(self.choice_of(context, action), self.wiring.choice_start[context])
+    def choice_or_first(self, support: Ints, action: Ints) -> Ints:
+        return np.maximum(self.choice_of(support, action), self.layout.choice_start[support])
 
     def mean_world(self) -> Space:
-        """With the same contexts."""
-        tables, pool = self.tables.mean(), self.wiring.pool @ self.tables.weights[:, None]
-        wiring = self.wiring._replace(pool=pool)
+        """With the same belief supports."""
+        tables, pool = self.tables.mean(), self.layout.pool @ self.tables.weights[:, None]
+        layout = self.layout._replace(pool=pool)
         if self.tables.objective.needs_ending:  # the mean world's runs have a length of their own
             objective = tables.objective
-            wiring = wiring._replace(discount=objective.discount, leak=objective.per_step(1.0))
-        return replace(self, tables=tables, wiring=wiring)
+            layout = layout._replace(discount=objective.discount, leak=objective.per_step(1.0))
+        return replace(self, tables=tables, layout=layout)
 
     def heaviest(self, share: float, fewest: int) -> Space:
         """About this share of the worlds, those of most weight."""
@@ -205,7 +209,7 @@ class Space:
             return self
         return self.select(np.sort(np.argsort(-weights, kind="stable")[:count]))
 
-    def select(self, hypotheses: Ints | slice) -> Space:
-        """Some of the worlds, with the same contexts."""
-        tables, wiring = self.tables.select(hypotheses), self.wiring.select(hypotheses)
-        return replace(self, tables=tables, wiring=wiring)
+    def select(self, worlds: Ints | slice) -> Space:
+        """Some of the worlds, with the same belief supports."""
+        tables, layout = self.tables.select(worlds), self.layout.select(worlds)
+        return replace(self, tables=tables, layout=layout)

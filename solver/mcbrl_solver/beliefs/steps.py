@@ -1,6 +1,6 @@
 """One step of a belief forwards, or of a vector backwards: what every kernel is made of.
 
-Beliefs and vectors are flat here, with (state slot i, hypothesis k) at `i * K + k`. Indices are
+Beliefs and vectors are flat here, with (state slot i, world k) at `i * K + k`. Indices are
 cast to unsigned because Numba's check for negative ones stops a loop from vectorising.
 """
 
@@ -8,7 +8,7 @@ from numba import uint64
 
 from mcbrl_solver.base.arrays import Floats, Ints
 from mcbrl_solver.base.jit import inline, view
-from mcbrl_solver.beliefs.space import Links, Wiring
+from mcbrl_solver.beliefs.space import Links, SparseLayout
 from mcbrl_solver.problem import tolerances
 
 
@@ -42,10 +42,10 @@ def dot(left: Floats, right: Floats) -> float:
 
 
 @inline
-def size_of(wiring: Wiring, context: int) -> int:
+def size_of(layout: SparseLayout, support: int) -> int:
     """The length of a flat belief or vector."""
-    states: int = wiring.context_start[context + 1] - wiring.context_start[context]
-    return states * int(wiring.pool.shape[1])
+    states: int = layout.support_start[support + 1] - layout.support_start[support]
+    return states * int(layout.pool.shape[1])
 
 
 @view
@@ -83,59 +83,61 @@ def in_first_stage(links: Links, group: int) -> int:
 
 
 @inline
-def predict(wiring: Wiring, choice: int, belief: Floats, arrivals: Floats) -> None:
+def predict(layout: SparseLayout, choice: int, belief: Floats, arrivals: Floats) -> None:
     """arrivals(s', k) = Σ_s b(s, k) T_k(s, a, s')"""
-    moves, choice = wiring.moves, in_first_stage(wiring.moves, choice)
-    size = wiring.num_arrivals[choice] * wiring.pool.shape[1]
-    if wiring.is_direct:
+    moves, choice = layout.moves, in_first_stage(layout.moves, choice)
+    size = layout.num_arrivals[choice] * layout.pool.shape[1]
+    if layout.is_direct:
         scale_into(arrivals, belief[:size], 1.0)
         return
     fill(arrivals[:size], 0.0)
-    _add_along(moves, choice, moves.tail, moves.head, wiring.pool, belief, arrivals)
+    _add_along(moves, choice, moves.tail, moves.head, layout.pool, belief, arrivals)
 
 
 @inline
-def add_observed(wiring: Wiring, branch: int, arrivals: Floats, child: Floats) -> None:
+def add_observed(layout: SparseLayout, branch: int, arrivals: Floats, child: Floats) -> None:
     """child(s', k) += arrivals(s', k) O_k(s', a, o)"""
-    sightings, branch = wiring.sightings, in_first_stage(wiring.sightings, branch)
-    _add_along(sightings, branch, sightings.tail, sightings.head, wiring.pool, arrivals, child)
+    obs_entries, branch = layout.obs_entries, in_first_stage(layout.obs_entries, branch)
+    _add_along(
+        obs_entries, branch, obs_entries.tail, obs_entries.head, layout.pool, arrivals, child
+    )
 
 
 @inline
-def _set_observed(wiring: Wiring, branch: int, arrivals: Floats, child: Floats) -> None:
-    if wiring.is_plain:
-        link = in_first_stage(wiring.sightings, branch)
-        scale, chance = wiring.sightings.scale[link], wiring.pool[wiring.sightings.source[link]]
+def _set_observed(layout: SparseLayout, branch: int, arrivals: Floats, child: Floats) -> None:
+    if layout.is_plain:
+        link = in_first_stage(layout.obs_entries, branch)
+        scale, prob = layout.obs_entries.scale[link], layout.pool[layout.obs_entries.source[link]]
         for k in range(len(child)):
-            child[k] = scale * chance[k] * arrivals[k]
+            child[k] = scale * prob[k] * arrivals[k]
     else:
         fill(child, 0.0)
-        add_observed(wiring, branch, arrivals, child)
+        add_observed(layout, branch, arrivals, child)
 
 
 @view
-def observe(wiring: Wiring, branch: int, arrivals: Floats, buffer: Floats) -> Floats:
-    """The next belief times the probability of the branch's signal, as a view of `buffer`."""
-    child = buffer[: size_of(wiring, wiring.branch_context[branch])]
-    _set_observed(wiring, branch, arrivals, child)
+def observe(layout: SparseLayout, branch: int, arrivals: Floats, buffer: Floats) -> Floats:
+    """The next belief times the probability of the branch's full observation, as a view of `buffer`."""
+    child = buffer[: size_of(layout, layout.branch_support[branch])]
+    _set_observed(layout, branch, arrivals, child)
     return child
 
 
 @inline
-def expected_reward(wiring: Wiring, choice: int, belief: Floats) -> float:
+def expected_reward(layout: SparseLayout, choice: int, belief: Floats) -> float:
     """Σ b(s, k) R_k(s, a)"""
-    width, choice = wiring.pool.shape[1], in_first_stage(wiring.moves, choice)
-    first, result = wiring.cell_start[choice], 0.0
-    for cell in range(first, wiring.cell_start[choice + 1]):
-        if wiring.reward_scale[cell] != 0:
-            rewards = wiring.pool[wiring.reward_source[cell]]
-            result += wiring.reward_scale[cell] * dot(rewards, belief[(cell - first) * width :])
+    width, choice = layout.pool.shape[1], in_first_stage(layout.moves, choice)
+    first, result = layout.cell_start[choice], 0.0
+    for cell in range(first, layout.cell_start[choice + 1]):
+        if layout.reward_scale[cell] != 0:
+            rewards = layout.pool[layout.reward_source[cell]]
+            result += layout.reward_scale[cell] * dot(rewards, belief[(cell - first) * width :])
     return result
 
 
 @inline
 def step_back(
-    wiring: Wiring,
+    layout: SparseLayout,
     choice: int,
     children: Ints,
     row_start: Ints,
@@ -144,42 +146,49 @@ def step_back(
     vector: Floats,
 ) -> None:
     """α(s, k) = R_k(s, a) + γ Σ_s' T_k(s, a, s') Σ_o O_k(s', a, o) α_child(o)(s', k)"""
-    pool, moves, sightings = wiring.pool, wiring.moves, wiring.sightings
-    num_branches = wiring.branch_start[choice + 1] - wiring.branch_start[choice]
+    pool, moves, obs_entries = layout.pool, layout.moves, layout.obs_entries
+    num_branches = layout.branch_start[choice + 1] - layout.branch_start[choice]
     width, choice = pool.shape[1], in_first_stage(moves, choice)
-    if wiring.is_plain and num_branches:
-        _step_back_plainly(wiring, choice, children, row_start, values, vector)
+    if layout.is_plain and num_branches:
+        _step_back_plainly(layout, choice, children, row_start, values, vector)
         return
-    ahead = vector if wiring.is_direct else arrivals[: wiring.num_arrivals[choice] * width]
+    ahead = vector if layout.is_direct else arrivals[: layout.num_arrivals[choice] * width]
     fill(ahead, 0.0)
-    first = wiring.branch_start[choice]
+    first = layout.branch_start[choice]
     for edge in range(num_branches):
         child = values[row_start[children[edge]] * width :]
-        _add_along(sightings, first + edge, sightings.head, sightings.tail, pool, child, ahead)
-    if not wiring.is_direct:
+        _add_along(
+            obs_entries, first + edge, obs_entries.head, obs_entries.tail, pool, child, ahead
+        )
+    if not layout.is_direct:
         fill(vector, 0.0)
         _add_along(moves, choice, moves.head, moves.tail, pool, arrivals, vector)
-    first = wiring.cell_start[choice]
-    for cell in range(first, wiring.cell_start[choice + 1]):
-        source, scale = uint64(wiring.reward_source[cell]), wiring.reward_scale[cell]
+    first = layout.cell_start[choice]
+    for cell in range(first, layout.cell_start[choice + 1]):
+        source, scale = uint64(layout.reward_source[cell]), layout.reward_scale[cell]
         at = uint64((cell - first) * width)
         for k in range(uint64(width)):
-            vector[at + k] = scale * pool[source, k] + wiring.discount * vector[at + k]
+            vector[at + k] = scale * pool[source, k] + layout.discount * vector[at + k]
 
 
 @inline
 def _step_back_plainly(
-    wiring: Wiring, choice: int, children: Ints, row_start: Ints, values: Floats, vector: Floats
+    layout: SparseLayout,
+    choice: int,
+    children: Ints,
+    row_start: Ints,
+    values: Floats,
+    vector: Floats,
 ) -> None:
     """Two branches to a pass, since memory sets the pace. An odd one is paired with nothing."""
-    pool, links, width = wiring.pool, wiring.sightings, uint64(wiring.pool.shape[1])
-    first, last = wiring.branch_start[choice], wiring.branch_start[choice + 1] - 1
-    paid, reward = uint64(wiring.reward_source[choice]), wiring.reward_scale[choice]
+    pool, links, width = layout.pool, layout.obs_entries, uint64(layout.pool.shape[1])
+    first, last = layout.branch_start[choice], layout.branch_start[choice + 1] - 1
+    paid, reward = uint64(layout.reward_source[choice]), layout.reward_scale[choice]
     for one in range(first, last + 1, 2):
         two = min(one + 1, last)
         row, other_row = links.source[one], links.source[two]
-        scale = wiring.discount * links.scale[one]
-        other_scale = wiring.discount * links.scale[two] * (two > one)
+        scale = layout.discount * links.scale[one]
+        other_scale = layout.discount * links.scale[two] * (two > one)
         at = uint64(row_start[children[one - first]]) * width
         other_at = uint64(row_start[children[two - first]]) * width
         if one == first:

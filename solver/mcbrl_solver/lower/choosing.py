@@ -20,8 +20,8 @@ def lower_bound(
     if space.tables.objective.num_stages > tuning.LONG_HORIZON:
         return LongHorizonBound(space, precision, memory, rng, workers)
     rival = None
-    if space.sizes.max() > 1 and space.tables.num_hypotheses > 1 and space.roots.mass.any():
-        own = memory / space.tables.num_hypotheses
+    if space.sizes.max() > 1 and space.tables.num_worlds > 1 and space.roots.mass.any():
+        own = memory / space.tables.num_worlds
         rival = mean_world_policy(space, own, rng, workers).controller
     return LowerBound(
         space, precision, memory, rng, workers, first_controller(space, workers, rival)

@@ -5,7 +5,7 @@ import numpy as np
 from mcbrl_solver.base.arrays import Floats, Ints
 from mcbrl_solver.base.jit import kernel
 from mcbrl_solver.base.workers import Workers
-from mcbrl_solver.beliefs.space import Beliefs, Space, Wiring
+from mcbrl_solver.beliefs.space import Beliefs, Space, SparseLayout
 from mcbrl_solver.beliefs.steps import rows_of, step_back
 from mcbrl_solver.lower import tuning
 from mcbrl_solver.lower.exploration import Trials
@@ -27,7 +27,7 @@ class Draft:
     """A policy's nodes, and new ones built on them, each with its exact vector."""
 
     def __init__(self, space: Space, policy: Policy, room: Ints | None, workers: Workers) -> None:
-        """`room` lists a context for each node that `learn_from` may add.
+        """`room` lists a belief support for each node that `learn_from` may add.
 
         Without it there can be no backups.
         """
@@ -43,12 +43,12 @@ class Draft:
         rows = controller.row_start[-1]
         self._row_start = np.concatenate([controller.row_start, np.zeros_like(room)])
         spare = space.sizes[room].sum() + rows // 2  # takes no memory until it is used
-        self._vectors = np.empty((rows + spare, space.tables.num_hypotheses))
+        self._vectors = np.empty((rows + spare, space.tables.num_worlds))
         self._vectors[:rows] = policy.values.vectors
-        capacity = np.bincount(np.concatenate([controller.context, room]))
+        capacity = np.bincount(np.concatenate([controller.support, room]))
         self.offered = VectorSet.empty(space, self._row_start, self._vectors, capacity)
         order = policy.busiest_first()
-        add_vectors(space.wiring, self.offered, order, controller.context[order])
+        add_vectors(space.layout, self.offered, order, controller.support[order])
         self.backup_costs = backup_costs(space, self.offered)
 
     def back_up(self, beliefs: Beliefs) -> Backups:
@@ -60,25 +60,25 @@ class Draft:
         """The vectors that these nodes would have."""
         self.workers.raise_if_stopped()
         self.cost += 2 * nodes.step_cost(self.space)  # the step, and its use
-        return one_step_values(self.space.wiring, nodes, self._row_start, self._vectors)
+        return one_step_values(self.space.layout, nodes, self._row_start, self._vectors)
 
     def worth(self, nodes: Controller, beliefs: Beliefs) -> Floats:
         """[node], what its vector would be worth at its own belief."""
         self.workers.raise_if_stopped()
         self.cost += 2 * nodes.step_cost(self.space)
-        return one_step_worth(self.space.wiring, nodes, self._row_start, self._vectors, beliefs)
+        return one_step_worth(self.space.layout, nodes, self._row_start, self._vectors, beliefs)
 
     def learn_from(self, trials: Trials, least_gain: float) -> None:
         """Back up their last step first, and offer later backups each node that gains so much."""
-        wiring, count = self.space.wiring, len(trials.beliefs.context)
-        found = np.full(count, -1), np.empty((count, wiring.most_branches), np.int64)
-        _learn(wiring, self.offered, trials, least_gain, self.size, *found, self.workers.stop_flag)
+        layout, count = self.space.layout, len(trials.beliefs.support)
+        found = np.full(count, -1), np.empty((count, layout.most_branches), np.int64)
+        _learn(layout, self.offered, trials, least_gain, self.size, *found, self.workers.stop_flag)
         self.workers.raise_if_stopped()
         nodes = Controller.build(self.space, found[0][found[0] >= 0])
-        used = np.arange(wiring.most_branches) < np.diff(nodes.edge_start)[:, None]
+        used = np.arange(layout.most_branches) < np.diff(nodes.edge_start)[:, None]
         self._append(nodes._replace(child=found[1][: nodes.size][used]))
         self.backup_costs = backup_costs(self.space, self.offered)
-        self.cost += tuning.SMALL_BATCH_FACTOR * self.backup_costs[trials.beliefs.context].sum()
+        self.cost += tuning.SMALL_BATCH_FACTOR * self.backup_costs[trials.beliefs.support].sum()
 
     def add(self, nodes: Controller) -> Ints:
         """Returns their numbers. Backups do not choose them as children."""
@@ -103,7 +103,7 @@ class Draft:
 
 @kernel
 def _learn(
-    wiring: Wiring,
+    layout: SparseLayout,
     offered: VectorSet,
     trials: Trials,
     least_gain: float,
@@ -113,34 +113,34 @@ def _learn(
     stop_flag: Ints,
 ) -> None:
     """The new nodes go into `choices` and `children`, and their vectors into `offered`."""
-    beliefs, width, count = trials.beliefs, wiring.pool.shape[1], len(choices)
-    action_values = np.full((count, wiring.most_choices), -np.inf)
-    picks, free = np.zeros((count, wiring.most_branches), np.int64), np.full(count, -1)
-    arrivals, added, row_start = np.empty(wiring.widest * width), 0, offered.row_start
+    beliefs, width, count = trials.beliefs, layout.pool.shape[1], len(choices)
+    action_values = np.full((count, layout.most_choices), -np.inf)
+    picks, free = np.zeros((count, layout.most_branches), np.int64), np.full(count, -1)
+    arrivals, added, row_start = np.empty(layout.widest * width), 0, offered.row_start
     for step in range(len(trials.step_start) - 2, -1, -1):
         own = np.arange(trials.step_start[step], trials.step_start[step + 1])
-        for at in range(1, len(own)):  # by context
-            while at and beliefs.context[own[at]] < beliefs.context[own[at - 1]]:
+        for at in range(1, len(own)):  # by belief support
+            while at and beliefs.support[own[at]] < beliefs.support[own[at - 1]]:
                 own[at], own[at - 1], at = own[at - 1], own[at], at - 1
         batch = max(tuning.TRIAL_BATCH_ENTRIES // len(arrivals), 1)
-        back_up_part(wiring, offered, beliefs, free, own, batch, action_values, picks, stop_flag)
+        back_up_part(layout, offered, beliefs, free, own, batch, action_values, picks, stop_flag)
         for index in own:
             if stop_flag[0]:
                 return
-            context, best = beliefs.context[index], 0
+            support, best = beliefs.support[index], 0
             for option, value in enumerate(action_values[index]):
                 best = option if value > action_values[index, best] else best
             belief = rows_of(beliefs.mass.reshape(-1), beliefs.row_start, index, width)
-            _, before = best_of(offered, context, belief.reshape((1, -1)), width)
+            _, before = best_of(offered, support, belief.reshape((1, -1)), width)
             if action_values[index, best] - before[0] <= least_gain:
                 continue
-            node, choices[added] = first_node + added, wiring.choice_start[context] + best
+            node, choices[added] = first_node + added, layout.choice_start[support] + best
             for edge, child in enumerate(picks[index]):
                 children[added, edge] = child
             row_start[node + 1] = row_start[node] + len(belief) // width
             vector = rows_of(offered.exact, row_start, node, width)
             step_back(
-                wiring, choices[added], picks[index], row_start, offered.exact, arrivals, vector
+                layout, choices[added], picks[index], row_start, offered.exact, arrivals, vector
             )
-            add_vectors(wiring, offered, np.full(1, node), beliefs.context[index : index + 1])
+            add_vectors(layout, offered, np.full(1, node), beliefs.support[index : index + 1])
             added += 1

@@ -45,7 +45,7 @@ class LowerBound:
         self.num_trials, self.trial_length = tuning.TRIALS[0], trial_length(space.tables.objective)
         rough = tuning.ROUGH_TOLERANCE * space.tables.tolerance_scale
         self._tolerance = min(tuning.PRECISION_SHARE * precision, rough)
-        row_bytes = 8 * (space.tables.num_hypotheses + tuning.ROW_OVERHEAD)
+        row_bytes = 8 * (space.tables.num_worlds + tuning.ROW_OVERHEAD)
         self._most_rows = memory_limit / (tuning.COPIES * row_bytes)
         self._noise = tuning.NOISE * space.tables.tolerance_scale
         self.recent_gain = self._total_cost = 0.0
@@ -115,7 +115,7 @@ class LowerBound:
         leaving = self.rng.choice(len(mass), len(roots) - num_guided, p=mass / mass.sum())
         origins = space.roots.take(roots[:num_guided]).join(policy.occupancy.take(leaving))
         trials = sample_trials(space, informed, origins, routes, self.rng, self.workers.stop_flag)
-        draft = Draft(space, policy, trials.beliefs.context, self.workers)
+        draft = Draft(space, policy, trials.beliefs.support, self.workers)
         draft.learn_from(trials, self._noise + tuning.WORTHY_GAIN * self.recent_gain)
         return draft
 
@@ -149,11 +149,11 @@ class LowerBound:
         present = rewired.join(space, policy.controller)
         found = [self._gains(draft, self.entries, present, rewired.size + policy.entry_nodes)]
         branch, batches = own.branches(space)[edges], 1 + len(edges) // tuning.EDGES_AT_ONCE
-        by_context = np.argsort(space.wiring.branch_context[branch], kind="stable")
-        for part in np.array_split(by_context, batches):
+        by_support = np.argsort(space.layout.branch_support[branch], kind="stable")
+        for part in np.array_split(by_support, batches):
             beliefs = follow(space, occupancy, parent[part], own.choice[parent[part]], branch[part])
             found.append(self._gains(draft, beliefs, present, own.child[edges[part]]))
-        order = np.append(np.arange(len(found[0][1])), len(found[0][1]) + np.argsort(by_context))
+        order = np.append(np.arange(len(found[0][1])), len(found[0][1]) + np.argsort(by_support))
         backups = found[0][0].join(space, *(nodes for nodes, _ in found[1:])).take(space, order)
         gain = np.concatenate([gains for _, gains in found])[order]
         room = (self._most_rows - policy.controller.row_start[-1]) / space.sizes.mean()

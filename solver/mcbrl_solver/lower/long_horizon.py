@@ -80,7 +80,7 @@ class LongHorizonBound:
         tables, objective = self._space.tables, self._space.tables.objective
         self._latest = lower = self._clockless or self._look_further(None)
         # The first stage of `informed` serves, and so do routes, once their stages are dropped.
-        routes = np.where(routes < 0, -1, routes % max(len(self._space.branch_signal), 1))
+        routes = np.where(routes < 0, -1, routes % max(len(self._space.branch_full_obs), 1))
         scale = lower.space.tables.objective.total(1.0) / objective.total(1.0)
         before = lower.value
         lower.improve(informed, (roots, routes[:, : lower.trial_length]), gap * scale)

@@ -27,7 +27,7 @@ def first_controller(
     tables = space.tables
     tolerance = tuning.ROUGH_TOLERANCE * tables.tolerance_scale
     cost = float(space.step_cost.sum()) * (1 if tables.objective.horizon else _sweeps(space))
-    few = space.heaviest(tuning.RULE_BUDGET / cost, tuning.JUDGING_WORLDS)
+    few = space.heaviest(tuning.RULE_BUDGET / cost, tuning.EVALUATION_WORLDS)
     blind = Controller.blind(few)
     parts = [_best_part(few, blind, solve_values(few, blind, tolerance, workers))[0]]
     # With hidden states, a policy without memory is seldom worth a long search.
@@ -35,7 +35,7 @@ def first_controller(
         mean = space.mean_world()
         q = informed_values(mean.tables, tuning.MEAN_WORLD_SHARE * tolerance, workers).q
         rules = [best_choices(mean, q[..., 0])]
-        if tables.num_hypotheses > 1 or space.sizes.max() > 1:
+        if tables.num_worlds > 1 or space.sizes.max() > 1:
             rules.append(improved_rule(few, rules[0], tolerance, workers))
         parts += [reactive(space, rule) for rule in np.unique(rules, axis=0)]
     nodes = parts[0]

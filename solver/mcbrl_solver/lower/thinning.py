@@ -10,15 +10,15 @@ from mcbrl_solver.problem import tolerances
 
 def find_stand_ins(policy: Policy) -> tuple[Ints, Floats]:
     """For each node, the busier node that is best at its belief, and the value lost by using it."""
-    context, occupancy = policy.controller.context, policy.occupancy
-    stand_in, loss = np.arange(len(context)), np.full(len(context), np.inf)
+    support, occupancy = policy.controller.support, policy.occupancy
+    stand_in, loss = np.arange(len(support)), np.full(len(support), np.inf)
     mass, busiest = occupancy.totals(), policy.busiest_first()
     shares = occupancy.mass / (mass[owners(occupancy.row_start), None] + tolerances.TINY)
     rounded = occupancy._replace(
         mass=np.where(shares > tolerances.FLOAT32_SHARE, shares, 0).astype(np.float32)
     )
-    nodes = busiest[np.argsort(context[busiest], kind="stable")]
-    for group in np.split(nodes, np.flatnonzero(np.diff(context[nodes])) + 1):
+    nodes = busiest[np.argsort(support[busiest], kind="stable")]
+    for group in np.split(nodes, np.flatnonzero(np.diff(support[nodes])) + 1):
         if len(group) < 2:
             continue
         vectors = policy.vectors_of(group).reshape(len(group), -1)

@@ -4,7 +4,7 @@ Tolerances and noise are shares of the tables' `tolerance_scale`.
 """
 
 # The opening.
-JUDGING_WORLDS = 64  # enough to rank a few simple policies, at a cost that does not grow with K
+EVALUATION_WORLDS = 64  # enough to rank a few simple policies, at a cost that does not grow with K
 RULE_BUDGET = 5e6  # nanoseconds for an evaluation of every choice, within which more worlds judge
 MEAN_WORLD_SHARE = 1e-3  # of the rough tolerance; one world is cheap to solve well
 MEAN_WORLD_ROUNDS, MEAN_WORLD_BUDGET = 12, 1e9  # the most, where it has hidden states

@@ -10,7 +10,7 @@ from mcbrl_solver.base.arrays import Floats, Ints, offsets
 from mcbrl_solver.base.jit import helper, kernel
 from mcbrl_solver.base.workers import Workers
 from mcbrl_solver.beliefs import costs
-from mcbrl_solver.beliefs.space import Beliefs, Space, Wiring
+from mcbrl_solver.beliefs.space import Beliefs, Space, SparseLayout
 from mcbrl_solver.beliefs.steps import (
     dot,
     expected_reward,
@@ -26,19 +26,19 @@ from mcbrl_solver.problem import tolerances
 
 
 class VectorSet(NamedTuple):
-    """Alpha-vectors grouped by context, with room to add more.
+    """Alpha-vectors grouped by belief support, with room to add more.
 
     The float32 copies only choose among vectors; every value comes from the float64 originals.
-    Copies are taken relative to the first vector of their context, which keeps more digits.
+    Copies are taken relative to the first vector of their belief support, which keeps more digits.
     """
 
     row_start: Ints  # [node], where its vector begins in `exact`
-    exact: Floats  # flat [row, hypothesis]
-    counts: Ints  # [context]
-    slot_start: Ints  # [context + 1]
+    exact: Floats  # flat [row, world]
+    counts: Ints  # [support]
+    slot_start: Ints  # [support + 1]
     node: Ints  # [slot]
-    copy_start: Ints  # [context + 1]
-    copies: Floats  # flat [context, slot, state, hypothesis]
+    copy_start: Ints  # [support + 1]
+    copies: Floats  # flat [support, slot, state, world]
 
     @staticmethod
     def empty(space: Space, row_start: Ints, vectors: Floats, capacity: Ints) -> VectorSet:
@@ -55,17 +55,17 @@ class VectorSet(NamedTuple):
         )
 
     @staticmethod
-    def of(space: Space, context: Ints, row_start: Ints, vectors: Floats, nodes: Ints) -> VectorSet:
-        """The listed nodes. Where a belief has no mass, the first of its context is chosen."""
-        capacity = np.bincount(context[nodes], minlength=space.num_contexts)
+    def of(space: Space, support: Ints, row_start: Ints, vectors: Floats, nodes: Ints) -> VectorSet:
+        """The listed nodes. Where a belief has no mass, the first of its belief support is chosen."""
+        capacity = np.bincount(support[nodes], minlength=space.num_supports)
         result = VectorSet.empty(space, row_start, vectors, capacity)
-        add_vectors(space.wiring, result, nodes, context[nodes])
+        add_vectors(space.layout, result, nodes, support[nodes])
         return result
 
 
 class Backups(NamedTuple):
     nodes: Controller  # for each belief, the best node that can be built on the vectors
-    action_values: Floats  # [belief, its context's choice], scaled by its mass; padded with -inf
+    action_values: Floats  # [belief, its support's choice], scaled by its mass; padded with -inf
     cost: float
 
     @property
@@ -76,12 +76,12 @@ class Backups(NamedTuple):
 
 
 def backup_costs(space: Space, vectors: VectorSet) -> Floats:
-    """[context], roughly the nanoseconds that a backup takes there."""
-    wiring = space.wiring
-    per_branch = costs.scoring(space.sizes * space.tables.num_hypotheses, vectors.counts)
-    running = np.concatenate([[0], np.cumsum(per_branch[wiring.branch_context])])
-    scoring = np.diff(running[wiring.branch_start[wiring.choice_start]])
-    return scoring + np.bincount(space.choice_context, space.step_cost)
+    """[support], roughly the nanoseconds that a backup takes there."""
+    layout = space.layout
+    per_branch = costs.scoring(space.sizes * space.tables.num_worlds, vectors.counts)
+    running = np.concatenate([[0], np.cumsum(per_branch[layout.branch_support])])
+    scoring = np.diff(running[layout.branch_start[layout.choice_start]])
+    return scoring + np.bincount(space.choice_support, space.step_cost)
 
 
 def back_up(
@@ -89,64 +89,64 @@ def back_up(
     vectors: VectorSet,
     beliefs: Beliefs,
     workers: Workers,
-    context_costs: Floats,
+    support_costs: Floats,
     choice: Ints | None = None,
 ) -> Backups:
     """Q(b, a) = b·R_a + γ Σ_o max_α α·b_{a,o}, and the nodes that reach it.
 
     With a `choice` for each belief, the nodes make that one instead of the best.
     """
-    wiring, count = space.wiring, len(beliefs.context)
-    action_values = np.full((count, wiring.most_choices), -np.inf)
-    children = np.zeros((count, wiring.most_branches), np.int64)
-    order = np.argsort(beliefs.context, kind="stable")
-    entries = wiring.widest * beliefs.mass.shape[1]
+    layout, count = space.layout, len(beliefs.support)
+    action_values = np.full((count, layout.most_choices), -np.inf)
+    children = np.zeros((count, layout.most_branches), np.int64)
+    order = np.argsort(beliefs.support, kind="stable")
+    entries = layout.widest * beliefs.mass.shape[1]
     batch = int(np.clip(tuning.BATCH_ENTRIES // entries, *tuning.BATCH_BELIEFS))
-    cost = float(context_costs[beliefs.context].sum())
+    cost = float(support_costs[beliefs.support].sum())
     worthwhile = min(cost // tuning.TASK_COST, count // tuning.FEWEST_IN_A_TASK)
     num_tasks = int(np.clip(worthwhile, 1, max(2, count // (2 * batch))))
     forced = np.full(count, -1) if choice is None else choice
 
     def run(part: Ints) -> None:
         back_up_part(
-            wiring, vectors, beliefs, forced, part, batch, action_values, children,
+            layout, vectors, beliefs, forced, part, batch, action_values, children,
             workers.stop_flag,
         )  # fmt: skip
 
     workers.map(run, np.array_split(order, num_tasks))
     workers.raise_if_stopped()
     if choice is None:
-        choice = wiring.choice_start[beliefs.context] + action_values.argmax(axis=1)
+        choice = layout.choice_start[beliefs.support] + action_values.argmax(axis=1)
     nodes = Controller.build(space, choice)
-    used = np.arange(wiring.most_branches) < np.diff(nodes.edge_start)[:, None]
+    used = np.arange(layout.most_branches) < np.diff(nodes.edge_start)[:, None]
     return Backups(nodes._replace(child=children[used]), action_values, cost)
 
 
 def best_vectors(space: Space, vectors: VectorSet, beliefs: Beliefs) -> tuple[Ints, Floats]:
     """For each belief, the node whose vector is worth most there, and that worth."""
-    nodes, values = np.empty(len(beliefs.context), np.int64), np.empty(len(beliefs.context))
-    order = np.argsort(beliefs.context, kind="stable")
-    for group in np.split(order, np.flatnonzero(np.diff(beliefs.context[order])) + 1):
+    nodes, values = np.empty(len(beliefs.support), np.int64), np.empty(len(beliefs.support))
+    order = np.argsort(beliefs.support, kind="stable")
+    for group in np.split(order, np.flatnonzero(np.diff(beliefs.support[order])) + 1):
         if len(group):
             exact = beliefs.take(group).mass.reshape(len(group), -1)
             nodes[group], values[group] = best_of(
-                vectors, beliefs.context[group[0]], exact, beliefs.mass.shape[1]
+                vectors, beliefs.support[group[0]], exact, beliefs.mass.shape[1]
             )
     return nodes, values
 
 
 @kernel
-def add_vectors(wiring: Wiring, vectors: VectorSet, nodes: Ints, contexts: Ints) -> None:
-    width = wiring.pool.shape[1]
+def add_vectors(layout: SparseLayout, vectors: VectorSet, nodes: Ints, supports: Ints) -> None:
+    width = layout.pool.shape[1]
     for index in range(len(nodes)):
-        context = contexts[index]
-        size, slot = size_of(wiring, context), vectors.counts[context]
-        vectors.node[vectors.slot_start[context] + slot] = nodes[index]
-        vectors.counts[context] += 1
-        first = vectors.node[vectors.slot_start[context]]
+        support = supports[index]
+        size, slot = size_of(layout, support), vectors.counts[support]
+        vectors.node[vectors.slot_start[support] + slot] = nodes[index]
+        vectors.counts[support] += 1
+        first = vectors.node[vectors.slot_start[support]]
         origin = vectors.exact[vectors.row_start[first] * width :]
         vector = vectors.exact[vectors.row_start[nodes[index]] * width :]
-        copy = vectors.copies[vectors.copy_start[context] + slot * size :]
+        copy = vectors.copies[vectors.copy_start[support] + slot * size :]
         for i in range(size):
             copy[i] = vector[i] - origin[i]
 
@@ -161,16 +161,16 @@ def round_belief(belief: Floats, rounded: Floats) -> None:
 
 
 @kernel
-def best_of(vectors: VectorSet, context: int, beliefs: Floats, width: int) -> tuple[Ints, Floats]:
-    """`beliefs` is [belief, flat (state, hypothesis)], all in one context."""
+def best_of(vectors: VectorSet, support: int, beliefs: Floats, width: int) -> tuple[Ints, Floats]:
+    """`beliefs` is [belief, flat (state, world)], all in one belief support."""
     count, size = beliefs.shape
     slots = np.zeros(count, np.int64)
-    if vectors.counts[context] > 1:
+    if vectors.counts[support] > 1:
         rounded = np.empty((count, size), np.float32)
         for index in range(count):
             round_belief(beliefs[index], rounded[index])
-        first = vectors.copy_start[context]
-        copies = vectors.copies[first : first + vectors.counts[context] * size].reshape((-1, size))
+        first = vectors.copy_start[support]
+        copies = vectors.copies[first : first + vectors.counts[support] * size].reshape((-1, size))
         scores = np.dot(rounded, copies.T)
         for index in range(count):
             best = scores[index, 0]
@@ -179,7 +179,7 @@ def best_of(vectors: VectorSet, context: int, beliefs: Floats, width: int) -> tu
                     best, slots[index] = scores[index, slot], slot
     values = np.empty(count)
     for index in range(count):
-        node = vectors.node[vectors.slot_start[context] + slots[index]]
+        node = vectors.node[vectors.slot_start[support] + slots[index]]
         slots[index] = node
         values[index] = dot(beliefs[index], vectors.exact[vectors.row_start[node] * width :])
     return slots, values
@@ -187,7 +187,7 @@ def best_of(vectors: VectorSet, context: int, beliefs: Floats, width: int) -> tu
 
 @kernel
 def back_up_part(
-    wiring: Wiring,
+    layout: SparseLayout,
     vectors: VectorSet,
     beliefs: Beliefs,
     forced: Ints,
@@ -197,35 +197,35 @@ def back_up_part(
     children: Ints,
     stop_flag: Ints,
 ) -> None:
-    width, mass = wiring.pool.shape[1], beliefs.mass.reshape(-1)
+    width, mass = layout.pool.shape[1], beliefs.mass.reshape(-1)
     batch = min(batch, len(order))
-    arrivals = np.empty((batch, wiring.widest * width))
-    buffer = np.empty(batch * wiring.widest * width)
-    picks = np.empty((batch, wiring.most_branches), np.int64)
+    arrivals = np.empty((batch, layout.widest * width))
+    buffer = np.empty(batch * layout.widest * width)
+    picks = np.empty((batch, layout.most_branches), np.int64)
     best = np.empty(batch)
     end = 0
     while end < len(order) and not stop_flag[0]:
-        begin, context = end, beliefs.context[order[end]]
-        while end < min(len(order), begin + batch) and beliefs.context[order[end]] == context:
+        begin, support = end, beliefs.support[order[end]]
+        while end < min(len(order), begin + batch) and beliefs.support[order[end]] == support:
             end += 1
         group = order[begin:end]
-        for choice in range(wiring.choice_start[context], wiring.choice_start[context + 1]):
-            option = choice - wiring.choice_start[context]
-            first, last = wiring.branch_start[choice], wiring.branch_start[choice + 1]
+        for choice in range(layout.choice_start[support], layout.choice_start[support + 1]):
+            option = choice - layout.choice_start[support]
+            first, last = layout.branch_start[choice], layout.branch_start[choice + 1]
             for at, index in enumerate(group):
                 belief = rows_of(mass, beliefs.row_start, index, width)
-                action_values[index, option] = expected_reward(wiring, choice, belief)
-                predict(wiring, choice, belief, arrivals[at])
+                action_values[index, option] = expected_reward(layout, choice, belief)
+                predict(layout, choice, belief, arrivals[at])
             for branch in range(first, last):
-                following = wiring.branch_context[branch]
-                size = size_of(wiring, following)
+                following = layout.branch_support[branch]
+                size = size_of(layout, following)
                 after = buffer[: len(group) * size].reshape((len(group), size))
                 for at in range(len(group)):
-                    observe(wiring, branch, arrivals[at], after[at])
+                    observe(layout, branch, arrivals[at], after[at])
                 nodes, values = best_of(vectors, following, after, width)
                 for at, index in enumerate(group):
                     picks[at, branch - first] = nodes[at]
-                    action_values[index, option] += wiring.discount * values[at]
+                    action_values[index, option] += layout.discount * values[at]
             for at, index in enumerate(group):
                 is_best = option == 0 or action_values[index, option] > best[at]
                 if is_best if forced[index] < 0 else choice == forced[index]:

@@ -1,4 +1,4 @@
-"""A closed finite-state controller whose nodes each belong to one context."""
+"""A closed finite-state controller whose nodes each belong to one belief support."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from mcbrl_solver.beliefs.space import Space
 
 class Controller(NamedTuple):
     choice: Ints  # [node]
-    context: Ints  # [node]
+    support: Ints  # [node]
     row_start: Ints  # [node + 1], its rows in an array of values or of occupancy
     edge_start: Ints  # [node + 1], an edge for each branch of its choice
     child: Ints  # [edge]
@@ -21,17 +21,17 @@ class Controller(NamedTuple):
     @staticmethod
     def build(space: Space, choice: Ints, child: Ints | None = None) -> Controller:
         """Without `child`, the nodes are not yet wired."""
-        branch_start, context = space.wiring.branch_start, space.choice_context[choice]
+        branch_start, support = space.layout.branch_start, space.choice_support[choice]
         edge_start = offsets(branch_start[choice + 1] - branch_start[choice])
         child = np.zeros(0, np.int64) if child is None else child
-        return Controller(choice, context, offsets(space.sizes[context]), edge_start, child)
+        return Controller(choice, support, offsets(space.sizes[support]), edge_start, child)
 
     @staticmethod
     def blind(space: Space) -> Controller:
         """For each choice, a node that keeps to its action for as long as that is available."""
-        wiring, choice = space.wiring, np.arange(len(space.choice_action))
-        branch, node = members(wiring.branch_start, choice)
-        child = space.choice_or_first(wiring.branch_context[branch], space.choice_action[node])
+        layout, choice = space.layout, np.arange(len(space.choice_action))
+        branch, node = members(layout.branch_start, choice)
+        child = space.choice_or_first(layout.branch_support[branch], space.choice_action[node])
         return Controller.build(space, choice, child)
 
     @property
@@ -44,7 +44,7 @@ class Controller(NamedTuple):
 
     def branches(self, space: Space) -> Ints:
         """[edge]"""
-        return members(space.wiring.branch_start, self.choice)[0]
+        return members(space.layout.branch_start, self.choice)[0]
 
     def rows(self, nodes: Ints) -> Ints:
         return members(self.row_start, nodes)[0]

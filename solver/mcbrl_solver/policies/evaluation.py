@@ -1,4 +1,4 @@
-"""A controller's values and occupancy: two linear systems, solved for each hypothesis."""
+"""A controller's values and occupancy: two linear systems, solved for each world."""
 
 from __future__ import annotations
 
@@ -9,8 +9,8 @@ import numpy as np
 from mcbrl_solver.base.arrays import Floats, Ints, members, owners
 from mcbrl_solver.base.elimination import SLOW_SWEEPS, Elimination
 from mcbrl_solver.base.jit import inline, kernel
-from mcbrl_solver.base.workers import Workers, hypothesis_blocks
-from mcbrl_solver.beliefs.space import Beliefs, Space, Wiring
+from mcbrl_solver.base.workers import Workers, world_blocks
+from mcbrl_solver.beliefs.space import Beliefs, Space, SparseLayout
 from mcbrl_solver.beliefs.steps import (
     add_observed,
     dot,
@@ -27,7 +27,7 @@ from mcbrl_solver.problem import tolerances
 
 
 class Values(NamedTuple):
-    vectors: Floats  # [row, hypothesis], each node's alpha-vector
+    vectors: Floats  # [row, world], each node's alpha-vector
     error: float  # no entry is further than this from the exact value
     sweeps: float  # the effort spent, in passes over all the nodes
 
@@ -39,24 +39,24 @@ class Occupancy(NamedTuple):
 
 class _System(NamedTuple):
     elimination: Elimination
-    links: Ints  # among the wiring's sightings
+    links: Ints  # among the sparse layout's observation entries
 
     @staticmethod
     def if_quicker(space: Space, controller: Controller) -> _System | None:
-        sightings, objective = space.wiring.sightings, space.tables.objective
-        if not space.wiring.is_direct or objective.horizon or objective.total(1.0) < SLOW_SWEEPS:
+        obs_entries, objective = space.layout.obs_entries, space.tables.objective
+        if not space.layout.is_direct or objective.horizon or objective.total(1.0) < SLOW_SWEEPS:
             return None
-        link, edge = members(sightings.start, controller.branches(space))
-        row = controller.row_start[owners(controller.edge_start)[edge]] + sightings.tail[link]
-        column = controller.row_start[controller.child[edge]] + sightings.head[link]
+        link, edge = members(obs_entries.start, controller.branches(space))
+        row = controller.row_start[owners(controller.edge_start)[edge]] + obs_entries.tail[link]
+        column = controller.row_start[controller.child[edge]] + obs_entries.head[link]
         found = Elimination.within(objective.total(1.0), int(controller.row_start[-1]), row, column)
         return found and _System(found, link)
 
-    def solve(self, wiring: Wiring, sides: Floats, *, forwards: bool) -> Floats:
-        links = wiring.sightings
-        chances = wiring.pool[links.source[self.links]]
-        chances *= wiring.discount * links.scale[self.links, None]
-        return self.elimination.solve(chances, sides, is_transposed=forwards)
+    def solve(self, layout: SparseLayout, sides: Floats, *, forwards: bool) -> Floats:
+        links = layout.obs_entries
+        probs = layout.pool[links.source[self.links]]
+        probs *= layout.discount * links.scale[self.links, None]
+        return self.elimination.solve(probs, sides, is_transposed=forwards)
 
 
 def solve_values(
@@ -69,30 +69,28 @@ def solve_values(
 ) -> Values:
     """Gauss-Seidel sweeps to within `tolerance`. Without a `guess`, a stop still leaves a result.
 
-    With `rows`, only those are returned, and memory does not grow with the number of hypotheses.
+    With `rows`, only those are returned, and memory does not grow with the number of worlds.
     """
     tables = space.tables
     kept = slice(None) if rows is None else rows
-    vectors = np.empty(
-        (controller.row_start[-1] if rows is None else len(rows), tables.num_hypotheses)
-    )
+    vectors = np.empty((controller.row_start[-1] if rows is None else len(rows), tables.num_worlds))
     rewarded, _ = space.pairs_of(controller.choice)
     noise = tolerances.SWEEP_NOISE * tables.tolerance_scale
     residual = max(tables.objective.per_step(tolerance), noise)
     system = _System.if_quicker(space, controller)
 
     def solve_block(block: slice) -> tuple[float, int]:
-        wiring = space.wiring.select(block)
+        layout = space.layout.select(block)
         if guess is not None:
             workers.raise_if_stopped()
         if system and not workers.stopped:  # the sweeps then only measure its error
             rewards = tables.mean_reward.select(block).values(rewarded)
-            local = system.solve(wiring, rewards, forwards=False)
+            local = system.solve(layout, rewards, forwards=False)
         elif guess is None:
             local = tables.objective.total(tables.mean_reward.select(block).values(rewarded))
         else:
             local = guess[:, block].copy()
-        result = _sweep_values(wiring, controller, local.ravel(), residual, workers.stop_flag)
+        result = _sweep_values(layout, controller, local.ravel(), residual, workers.stop_flag)
         vectors[:, block] = local[kept]
         return result
 
@@ -112,7 +110,7 @@ def solve_occupancy(
     workers: Workers,
 ) -> Occupancy:
     """Push the entries' mass through the controller, until a share `tolerance` of it is left."""
-    occupancy = space.empty_beliefs(controller.context)
+    occupancy = space.empty_beliefs(controller.support)
     np.add.at(occupancy.mass, members(controller.row_start, entry_nodes)[0], entries.mass)
     cutoff = space.tables.objective.per_step(tolerance)
     system = _System.if_quicker(space, controller)
@@ -120,14 +118,14 @@ def solve_occupancy(
     def solve_block(block: slice) -> float:
         if workers.stopped:
             return 0
-        wiring = space.wiring.select(block)
+        layout = space.layout.select(block)
         pending = occupancy.mass[:, block].copy()
         if system:
-            occupancy.mass[:, block] = system.solve(wiring, pending, forwards=True)
+            occupancy.mass[:, block] = system.solve(layout, pending, forwards=True)
             return system.elimination.sweeps * controller.size
         local = np.zeros_like(pending)
         updates = _push_mass(
-            wiring, controller, pending.ravel(), local.ravel(), cutoff, workers.stop_flag
+            layout, controller, pending.ravel(), local.ravel(), cutoff, workers.stop_flag
         )
         np.add(local, pending, out=occupancy.mass[:, block])
         return updates
@@ -136,79 +134,81 @@ def solve_occupancy(
     return Occupancy(occupancy, float(np.mean(updates)) / max(controller.size, 1))
 
 
-def one_step_values(wiring: Wiring, nodes: Controller, row_start: Ints, vectors: Floats) -> Floats:
+def one_step_values(
+    layout: SparseLayout, nodes: Controller, row_start: Ints, vectors: Floats
+) -> Floats:
     """The vectors of `nodes`, given those of their children, laid out by `row_start`."""
     result = np.empty((nodes.row_start[-1], vectors.shape[1]))
-    _step_nodes(wiring, nodes, row_start, vectors.ravel(), result.ravel())
+    _step_nodes(layout, nodes, row_start, vectors.ravel(), result.ravel())
     return result
 
 
 @kernel
 def one_step_worth(
-    wiring: Wiring, nodes: Controller, row_start: Ints, vectors: Floats, beliefs: Beliefs
+    layout: SparseLayout, nodes: Controller, row_start: Ints, vectors: Floats, beliefs: Beliefs
 ) -> Floats:
     """[node], the product of those vectors with each node's belief."""
-    width, values, mass = wiring.pool.shape[1], vectors.reshape(-1), beliefs.mass.reshape(-1)
-    arrivals, buffer = np.empty(wiring.widest * width), np.empty(wiring.widest * width)
-    worth = np.empty(len(nodes.context))
+    width, values, mass = layout.pool.shape[1], vectors.reshape(-1), beliefs.mass.reshape(-1)
+    arrivals, buffer = np.empty(layout.widest * width), np.empty(layout.widest * width)
+    worth = np.empty(len(nodes.support))
     for node in range(len(worth)):
         children = nodes.child[nodes.edge_start[node] :]
-        vector = buffer[: size_of(wiring, nodes.context[node])]
-        step_back(wiring, nodes.choice[node], children, row_start, values, arrivals, vector)
+        vector = buffer[: size_of(layout, nodes.support[node])]
+        step_back(layout, nodes.choice[node], children, row_start, values, arrivals, vector)
         worth[node] = dot(vector, rows_of(mass, beliefs.row_start, node, width))
     return worth
 
 
 @kernel
 def edge_worth(
-    wiring: Wiring, nodes: Controller, twins: int, occupancy: Beliefs, vectors: Floats
+    layout: SparseLayout, nodes: Controller, twins: int, occupancy: Beliefs, vectors: Floats
 ) -> Floats:
     """[edge, twin], γ (its flow) · (the twin's vector). Nodes come in runs of so many twins."""
-    width, mass, values = wiring.pool.shape[1], occupancy.mass.reshape(-1), vectors.reshape(-1)
-    arrivals, buffer = np.empty(wiring.widest * width), np.empty(wiring.widest * width)
+    width, mass, values = layout.pool.shape[1], occupancy.mass.reshape(-1), vectors.reshape(-1)
+    arrivals, buffer = np.empty(layout.widest * width), np.empty(layout.widest * width)
     worth = np.empty((len(nodes.child), twins))
     for node, choice in enumerate(nodes.choice):
-        predict(wiring, choice, rows_of(mass, nodes.row_start, node, width), arrivals)
-        to_branch = wiring.branch_start[choice] - nodes.edge_start[node]
+        predict(layout, choice, rows_of(mass, nodes.row_start, node, width), arrivals)
+        to_branch = layout.branch_start[choice] - nodes.edge_start[node]
         for edge in range(nodes.edge_start[node], nodes.edge_start[node + 1]):
-            flow, first = observe(wiring, edge + to_branch, arrivals, buffer), nodes.child[edge]
+            flow, first = observe(layout, edge + to_branch, arrivals, buffer), nodes.child[edge]
             for twin in range(twins):
                 vector = rows_of(values, nodes.row_start, first - first % twins + twin, width)
-                worth[edge, twin] = wiring.discount * dot(flow, vector)
+                worth[edge, twin] = layout.discount * dot(flow, vector)
     return worth
 
 
 def _blocks(space: Space, controller: Controller) -> list[slice]:
-    return hypothesis_blocks(space.tables.num_hypotheses, controller.row_start[-1])
+    return world_blocks(space.tables.num_worlds, controller.row_start[-1])
 
 
 @kernel
 def _step_nodes(
-    wiring: Wiring, nodes: Controller, row_start: Ints, values: Floats, result: Floats
+    layout: SparseLayout, nodes: Controller, row_start: Ints, values: Floats, result: Floats
 ) -> None:
-    width = wiring.pool.shape[1]
-    arrivals = np.empty(wiring.widest * width)
-    for node in range(len(nodes.context)):
+    width = layout.pool.shape[1]
+    arrivals = np.empty(layout.widest * width)
+    for node in range(len(nodes.support)):
         children = nodes.child[nodes.edge_start[node] :]
         vector = rows_of(result, nodes.row_start, node, width)
-        step_back(wiring, nodes.choice[node], children, row_start, values, arrivals, vector)
+        step_back(layout, nodes.choice[node], children, row_start, values, arrivals, vector)
 
 
 @kernel
 def _sweep_values(
-    wiring: Wiring, controller: Controller, values: Floats, residual: float, stop_flag: Ints
+    layout: SparseLayout, controller: Controller, values: Floats, residual: float, stop_flag: Ints
 ) -> tuple[float, int]:
     """Returns a bound on the Bellman residual, and the number of node updates.
 
     A node's residual is at most γ times how far its children have moved since its last update,
     so a node whose children have settled is skipped.
     """
-    width, size = wiring.pool.shape[1], len(controller.context)
+    width, size = layout.pool.shape[1], len(controller.support)
     row_start, edge_start, child = controller.row_start, controller.edge_start, controller.child
-    arrivals, buffer = np.empty(wiring.widest * width), np.empty(wiring.widest * width)
+    arrivals, buffer = np.empty(layout.widest * width), np.empty(layout.widest * width)
     travelled, seen = np.zeros(size), np.zeros(len(child))
-    loop, stays = _self_loops(wiring, controller)
-    updates, first_sweep, sweeps_left = 0, True, most_sweeps(wiring.leak)
+    loop, stays = _self_loops(layout, controller)
+    updates, first_sweep, sweeps_left = 0, True, most_sweeps(layout.leak)
     while True:
         stopping = (stop_flag[0] != 0 or sweeps_left < 0) and not first_sweep
         sweeps_left -= 1
@@ -230,7 +230,7 @@ def _sweep_values(
             old = rows_of(values, row_start, node, width)
             new = buffer[: len(old)]
             children = child[edge_start[node] :]
-            step_back(wiring, controller.choice[node], children, row_start, values, arrivals, new)
+            step_back(layout, controller.choice[node], children, row_start, values, arrivals, new)
             if loop[node] >= 0:
                 for k in range(width):
                     new[k] = old[k] + stays[loop[node], k] * (new[k] - old[k])
@@ -239,30 +239,30 @@ def _sweep_values(
                 seen[edge] = travelled[node] if child[edge] == node else seen[edge]
             updates += 1
         if updates == updates_before:
-            return wiring.discount * worst, updates
+            return layout.discount * worst, updates
         first_sweep = False
 
 
 @kernel
-def _self_loops(wiring: Wiring, controller: Controller) -> tuple[Ints, Floats]:
+def _self_loops(layout: SparseLayout, controller: Controller) -> tuple[Ints, Floats]:
     """For a node that can lead to itself its row, or -1, and in that row 1 / (1 − γp).
 
-    Solving for such loops at once halves the sweeps. Only a plain wiring is so simple.
+    Solving for such loops at once halves the sweeps. Only a plain sparse layout is so simple.
     """
-    links, size = wiring.sightings, len(controller.context)
+    links, size = layout.obs_entries, len(controller.support)
     loop, count = np.full(size, -1), 0
-    for node in range(size if wiring.is_plain else 0):
+    for node in range(size if layout.is_plain else 0):
         for edge in range(controller.edge_start[node], controller.edge_start[node + 1]):
             if controller.child[edge] == node and loop[node] < 0:
                 loop[node], count = count, count + 1
-    stays = np.ones((count, wiring.pool.shape[1]))
+    stays = np.ones((count, layout.pool.shape[1]))
     for node in range(size):
-        to_branch = wiring.branch_start[controller.choice[node]] - controller.edge_start[node]
+        to_branch = layout.branch_start[controller.choice[node]] - controller.edge_start[node]
         for edge in range(controller.edge_start[node], controller.edge_start[node + 1]):
             if controller.child[edge] == node and loop[node] >= 0:
                 scale, row = links.scale[edge + to_branch], links.source[edge + to_branch]
                 for k in range(stays.shape[1]):
-                    stays[loop[node], k] -= wiring.discount * scale * wiring.pool[row, k]
+                    stays[loop[node], k] -= layout.discount * scale * layout.pool[row, k]
     for row in range(count):
         for k in range(stays.shape[1]):
             stays[row, k] = 1 / stays[row, k]
@@ -282,17 +282,17 @@ def _replace(old: Floats, new: Floats) -> float:
 
 @kernel
 def _push_mass(
-    wiring: Wiring,
+    layout: SparseLayout,
     controller: Controller,
     pending: Floats,
     occupancy: Floats,
     cutoff: float,
     stop_flag: Ints,
 ) -> int:
-    width, size = wiring.pool.shape[1], len(controller.context)
-    arrivals, buffer = np.empty(wiring.widest * width), np.empty(wiring.widest * width)
-    arrivals = buffer if wiring.is_direct else arrivals
-    loop, stays = _self_loops(wiring, controller)
+    width, size = layout.pool.shape[1], len(controller.support)
+    arrivals, buffer = np.empty(layout.widest * width), np.empty(layout.widest * width)
+    arrivals = buffer if layout.is_direct else arrivals
+    loop, stays = _self_loops(layout, controller)
     held, received = np.zeros(size), np.ones(size, np.bool_)
     updates, updates_before = 0, -1
     while updates > updates_before and not stop_flag[0]:
@@ -312,18 +312,18 @@ def _push_mass(
                     incoming[k] *= stays[loop[node], k]
             for i in range(len(incoming)):
                 settled[i] += incoming[i]
-                buffer[i] = wiring.discount * incoming[i]
+                buffer[i] = layout.discount * incoming[i]
                 incoming[i] = 0.0
             choice = controller.choice[node]
-            if not wiring.is_direct:
-                predict(wiring, choice, buffer, arrivals)
-            to_branch = wiring.branch_start[choice] - controller.edge_start[node]
+            if not layout.is_direct:
+                predict(layout, choice, buffer, arrivals)
+            to_branch = layout.branch_start[choice] - controller.edge_start[node]
             for edge in range(controller.edge_start[node], controller.edge_start[node + 1]):
                 child = controller.child[edge]
                 if child == node and loop[node] >= 0:
                     continue
                 target = pending[controller.row_start[child] * width :]
-                add_observed(wiring, edge + to_branch, arrivals, target)
+                add_observed(layout, edge + to_branch, arrivals, target)
                 received[child] = True
             updates += 1
     return updates

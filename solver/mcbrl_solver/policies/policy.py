@@ -22,7 +22,7 @@ class Policy(NamedTuple):
 
     def guaranteed(self, entries: Beliefs) -> float:
         """The least that the policy is worth from these, the first of its entries."""
-        vectors = self.vectors_of(self.entry_nodes[: len(entries.context)])
+        vectors = self.vectors_of(self.entry_nodes[: len(entries.support)])
         return float(np.sum(entries.mass * (vectors - self.values.error)))
 
     def busiest_first(self) -> Ints:
@@ -30,11 +30,11 @@ class Policy(NamedTuple):
 
 
 def entry_beliefs(space: Space) -> Beliefs:
-    """The roots, and then a faint *anchor* in every context.
+    """The roots, and then a faint *anchor* in every belief support.
 
-    Anchors keep a sensible node in contexts that the policy avoids. Backups need one there to
+    Anchors keep a sensible node in belief supports that the policy avoids. Backups need one there to
     weigh other actions, and agents need one when the true world is not among the K.
     """
-    anchors = space.empty_beliefs(np.arange(space.num_contexts))
+    anchors = space.empty_beliefs(np.arange(space.num_supports))
     anchors.mass[:] = space.tables.weights * tuning.ANCHOR_WEIGHT / len(anchors.mass)
     return space.roots.join(anchors)

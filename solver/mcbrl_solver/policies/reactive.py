@@ -1,4 +1,4 @@
-"""Rules without memory: one choice for each context."""
+"""Rules without memory: one choice for each belief support."""
 
 import numpy as np
 
@@ -12,36 +12,36 @@ from mcbrl_solver.policies.policy import entry_beliefs
 
 
 def reactive(space: Space, choice: Ints) -> Controller:
-    """Each choice leads to the node that has its next context's number."""
-    branch, _ = members(space.wiring.branch_start, choice)
-    return Controller.build(space, choice, space.wiring.branch_context[branch])
+    """Each choice leads to the node that has its next belief support's number."""
+    branch, _ = members(space.layout.branch_start, choice)
+    return Controller.build(space, choice, space.layout.branch_support[branch])
 
 
 def best_choices(space: Space, q: Floats) -> Ints:
-    """[context], by `q[stage, pair]`, with each of a context's states counting alike."""
-    worth = np.add.reduceat(q[:, space.cell_pair].ravel(), space.wiring.cell_start[:-1])
-    return first_largest(worth, space.wiring.choice_start)
+    """[support], by `q[stage, pair]`, with each of a belief support's states counting alike."""
+    worth = np.add.reduceat(q[:, space.cell_pair].ravel(), space.layout.cell_start[:-1])
+    return first_largest(worth, space.layout.choice_start)
 
 
 def improved_rule(space: Space, choice: Ints, tolerance: float, workers: Workers) -> Ints:
-    """Policy iteration, with each context's worlds weighed by their occupancy.
+    """Policy iteration, with each belief support's worlds weighed by their occupancy.
 
     The changes move that occupancy, so fewer are made if all together do not gain.
     """
-    wiring, entries = space.wiring, entry_beliefs(space)
+    layout, entries = space.layout, entry_beliefs(space)
     options = reactive(space, np.arange(len(space.choice_action)))
-    roots, _ = members(wiring.context_start, space.roots.context)
+    roots, _ = members(layout.support_start, space.roots.support)
     vectors = solve_values(space, reactive(space, choice), tolerance, workers).vectors
     changed, better = choice[:0], choice
     for _ in range(tuning.RULE_TRIES):
         if not len(changed):
             occupancy = solve_occupancy(
-                space, reactive(space, choice), entries, entries.context, tuning.RULE_OCCUPANCY,
+                space, reactive(space, choice), entries, entries.support, tuning.RULE_OCCUPANCY,
                 workers,
             ).beliefs  # fmt: skip
-            ahead = one_step_values(wiring, options, wiring.context_start, vectors)
-            worth = occupancy.take(options.context).dot(ahead)
-            better = first_largest(worth, wiring.choice_start)
+            ahead = one_step_values(layout, options, layout.support_start, vectors)
+            worth = occupancy.take(options.support).dot(ahead)
+            better = first_largest(worth, layout.choice_start)
             changed = largest(worth[better] - worth[choice], len(choice))
         if not len(changed) or workers.stopped:
             break
@@ -57,7 +57,7 @@ def improved_rule(space: Space, choice: Ints, tolerance: float, workers: Workers
 
 def nudged_rule(space: Space, choice: Ints, tolerance: float, workers: Workers) -> Ints:
     """Try single changes at random. One that is met again and again may gain at second order."""
-    roots, _ = members(space.wiring.context_start, space.roots.context)
+    roots, _ = members(space.layout.support_start, space.roots.support)
     rng, best, spent = np.random.default_rng(0), -np.inf, 0.0
     tried, waiting = choice, rng.permutation(len(space.choice_action)).tolist()
     while spent < tuning.NUDGING_BUDGET:
@@ -69,6 +69,6 @@ def nudged_rule(space: Space, choice: Ints, tolerance: float, workers: Workers) 
         if not waiting:
             break
         tried = choice.copy()
-        tried[space.choice_context[waiting[-1]]] = waiting[-1]
+        tried[space.choice_support[waiting[-1]]] = waiting[-1]
         waiting.pop()
     return choice

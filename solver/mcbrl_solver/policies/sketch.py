@@ -13,7 +13,7 @@ import numpy as np
 from mcbrl_solver.base.arrays import Floats, Ints, by_group, first_largest, members, offsets
 from mcbrl_solver.base.jit import kernel
 from mcbrl_solver.base.workers import Workers
-from mcbrl_solver.beliefs.space import Beliefs, Space, Wiring
+from mcbrl_solver.beliefs.space import Beliefs, Space, SparseLayout
 from mcbrl_solver.beliefs.steps import expected_reward, observe, predict, size_of
 from mcbrl_solver.policies import tuning
 from mcbrl_solver.policies.controller import Controller
@@ -24,22 +24,22 @@ class _Chunk(NamedTuple):
     """Few enough worlds to stay in cache."""
 
     first: int
-    wiring: Wiring
-    bases: Floats  # flat [context, direction, state, hypothesis]
+    layout: SparseLayout
+    bases: Floats  # flat [support, direction, state, world]
 
 
 class Sketch(NamedTuple):
-    """The vectors of a context's nodes are about `coordinates[context] @ basis`."""
+    """The vectors of a belief support's nodes are about `coordinates[support] @ basis`."""
 
     space: Space
-    nodes: list[Ints]  # [context]
-    coordinates: list[Floats]  # [context][node, direction]
+    nodes: list[Ints]  # [support]
+    coordinates: list[Floats]  # [support][node, direction]
     chunks: list[_Chunk]
 
     @staticmethod
     def of(space: Space, nodes: Controller, vectors: Floats, rank: int, workers: Workers) -> Sketch:
-        """Every context needs a node."""
-        groups, width = by_group(nodes.context, space.num_contexts), tuning.SKETCH_CHUNK
+        """Every belief support needs a node."""
+        groups, width = by_group(nodes.support, space.num_supports), tuning.SKETCH_CHUNK
         blocks = [slice(at, at + width) for at in range(0, vectors.shape[1], width)]
 
         def span(group: Ints) -> tuple[Floats, Floats]:
@@ -50,23 +50,23 @@ class Sketch(NamedTuple):
 
         coordinates, bases = zip(*workers.map(span, groups), strict=True)
         whole = np.concatenate(bases)
-        chunks = [_Chunk(b.start, space.wiring.select(b), whole[:, b].flatten()) for b in blocks]
+        chunks = [_Chunk(b.start, space.layout.select(b), whole[:, b].flatten()) for b in blocks]
         return Sketch(space, groups, list(coordinates), chunks)
 
     def best_nodes(self, beliefs: Beliefs) -> Ints:
         """[belief], the node whose vector is worth most there."""
-        ranks, best = self._ranks, np.empty(len(beliefs.context), np.int64)
+        ranks, best = self._ranks, np.empty(len(beliefs.support), np.int64)
         start, shares = offsets(ranks * self.space.sizes), _shares(beliefs.mass)
-        for context in np.unique(beliefs.context):
-            own = np.flatnonzero(beliefs.context == context)
+        for support in np.unique(beliefs.support):
+            own = np.flatnonzero(beliefs.support == support)
             mass = beliefs._replace(mass=shares).take(own).mass
-            products = np.zeros((len(own), ranks[context]))
-            for first, wiring, bases in self.chunks:
-                width = wiring.pool.shape[1]
-                basis = bases[start[context] * width : start[context + 1] * width]
+            products = np.zeros((len(own), ranks[support]))
+            for first, layout, bases in self.chunks:
+                width = layout.pool.shape[1]
+                basis = bases[start[support] * width : start[support + 1] * width]
                 part = mass[:, first : first + width].reshape(len(own), -1)
-                products += part @ basis.reshape(ranks[context], -1).T
-            best[own] = self.nodes[context][(products @ self.coordinates[context].T).argmax(axis=1)]
+                products += part @ basis.reshape(ranks[support], -1).T
+            best[own] = self.nodes[support][(products @ self.coordinates[support].T).argmax(axis=1)]
         return best
 
     @property
@@ -74,15 +74,15 @@ class Sketch(NamedTuple):
         return np.array([own.shape[1] for own in self.coordinates])
 
     def back_up(self, beliefs: Beliefs, workers: Workers) -> tuple[Controller, Floats]:
-        """The best node for each belief, and `[belief, its context's choice]`, as in `Backups`."""
-        space, wiring = self.space, self.space.wiring
-        choice, belief = members(wiring.choice_start, beliefs.context)
-        branch, option = members(wiring.branch_start, choice)
-        choice_start = offsets(np.bincount(belief, minlength=len(beliefs.context)))
+        """The best node for each belief, and `[belief, its support's choice]`, as in `Backups`."""
+        space, layout = self.space, self.space.layout
+        choice, belief = members(layout.choice_start, beliefs.support)
+        branch, option = members(layout.branch_start, choice)
+        choice_start = offsets(np.bincount(belief, minlength=len(beliefs.support)))
         option_start = offsets(np.bincount(option, minlength=len(choice)))
         ranks = self._ranks
-        totals, order = beliefs.totals(), np.argsort(beliefs.context, kind="stable")
-        layout = _Layout(
+        totals, order = beliefs.totals(), np.argsort(beliefs.support, kind="stable")
+        rows_at = _Layout(
             offsets(ranks * space.sizes), choice_start, option_start[choice_start],
             1 / (totals + tolerances.TINY),
         )  # fmt: skip
@@ -91,16 +91,16 @@ class Sketch(NamedTuple):
         def project(part: Ints) -> None:
             for chunk in self.chunks:
                 workers.raise_if_stopped()
-                _look_ahead(*chunk, layout, beliefs, part, worth, products)
+                _look_ahead(*chunk, rows_at, beliefs, part, worth, products)
 
         workers.map(project, np.array_split(order, 1 + len(order) // (2 * tuning.SKETCH_BATCH)))
         child, ahead = np.empty(len(branch), np.int64), np.empty(len(branch))
-        for context, own in enumerate(by_group(wiring.branch_context[branch], len(ranks))):
-            scores = products[own, : ranks[context]] @ self.coordinates[context].T
-            child[own], ahead[own] = self.nodes[context][scores.argmax(axis=1)], scores.max(axis=1)
-        worth += wiring.discount * np.bincount(option, ahead, len(choice))
+        for support, own in enumerate(by_group(layout.branch_support[branch], len(ranks))):
+            scores = products[own, : ranks[support]] @ self.coordinates[support].T
+            child[own], ahead[own] = self.nodes[support][scores.argmax(axis=1)], scores.max(axis=1)
+        worth += layout.discount * np.bincount(option, ahead, len(choice))
         best = first_largest(worth, choice_start)
-        values = np.full((len(totals), wiring.most_choices), -np.inf)
+        values = np.full((len(totals), layout.most_choices), -np.inf)
         values[belief, np.arange(len(choice)) - choice_start[belief]] = worth * totals[belief]
         return Controller.build(space, choice[best], child[members(option_start, best)[0]]), values
 
@@ -137,7 +137,7 @@ def _gathered(vectors: Floats, rows: Ints) -> Floats:
 
 
 class _Layout(NamedTuple):
-    basis_start: Ints  # [context + 1], in rows
+    basis_start: Ints  # [support + 1], in rows
     choice_start: Ints  # [belief + 1], its place among the results
     branch_start: Ints  # [belief + 1]
     factor: Floats  # [belief], which normalises it
@@ -146,51 +146,51 @@ class _Layout(NamedTuple):
 @kernel
 def _look_ahead(
     first_world: int,
-    wiring: Wiring,
+    layout: SparseLayout,
     bases: Floats,
-    layout: _Layout,
+    rows_at: _Layout,
     beliefs: Beliefs,
     order: Ints,
     rewards: Floats,
     products: Floats,
 ) -> None:
     """Add these worlds' part of each choice's reward, and of each branch's `basis @ b_{a,o}`."""
-    width, batch = wiring.pool.shape[1], tuning.SKETCH_BATCH
-    own, arrivals = np.empty((2, batch, wiring.widest * width))
+    width, batch = layout.pool.shape[1], tuning.SKETCH_BATCH
+    own, arrivals = np.empty((2, batch, layout.widest * width))
     buffer, rounded = np.empty(own.shape[1]), np.empty(own.size, np.float32)
     end = 0
     while end < len(order):
-        begin, context = end, beliefs.context[order[end]]
-        while end < min(len(order), begin + batch) and beliefs.context[order[end]] == context:
+        begin, support = end, beliefs.support[order[end]]
+        while end < min(len(order), begin + batch) and beliefs.support[order[end]] == support:
             index, target = order[end], own[end - begin]
             for slot, row in enumerate(
                 range(beliefs.row_start[index], beliefs.row_start[index + 1])
             ):
                 source, part = beliefs.mass[row, first_world:], target[slot * width :]
                 for k in range(width):
-                    part[k] = layout.factor[index] * source[k]
+                    part[k] = rows_at.factor[index] * source[k]
             end += 1
-        group, first = order[begin:end], wiring.choice_start[context]
-        for choice in range(first, wiring.choice_start[context + 1]):
+        group, first = order[begin:end], layout.choice_start[support]
+        for choice in range(first, layout.choice_start[support + 1]):
             for at, index in enumerate(group):
-                place = layout.choice_start[index] + choice - first
-                rewards[place] += expected_reward(wiring, choice, own[at])
-                if not wiring.is_direct:
-                    predict(wiring, choice, own[at], arrivals[at])
-            for branch in range(wiring.branch_start[choice], wiring.branch_start[choice + 1]):
-                following = wiring.branch_context[branch]
-                size = size_of(wiring, following)
+                place = rows_at.choice_start[index] + choice - first
+                rewards[place] += expected_reward(layout, choice, own[at])
+                if not layout.is_direct:
+                    predict(layout, choice, own[at], arrivals[at])
+            for branch in range(layout.branch_start[choice], layout.branch_start[choice + 1]):
+                following = layout.branch_support[branch]
+                size = size_of(layout, following)
                 after = rounded[: len(group) * size].reshape((len(group), size))
                 for at in range(len(group)):
-                    moved = own[at] if wiring.is_direct else arrivals[at]
-                    child, shares = observe(wiring, branch, moved, buffer), after[at]
+                    moved = own[at] if layout.is_direct else arrivals[at]
+                    child, shares = observe(layout, branch, moved, buffer), after[at]
                     for i in range(size):
                         shares[i] = child[i] if child[i] > tolerances.FLOAT32_SHARE else 0.0
-                rows = layout.basis_start[following : following + 2] * width
+                rows = rows_at.basis_start[following : following + 2] * width
                 found = np.dot(after, bases[rows[0] : rows[1]].reshape((-1, size)).T)
                 for at, index in enumerate(group):
                     sums = products[
-                        layout.branch_start[index] + branch - wiring.branch_start[first]
+                        rows_at.branch_start[index] + branch - layout.branch_start[first]
                     ]
                     for direction in range(found.shape[1]):
                         sums[direction] += found[at, direction]

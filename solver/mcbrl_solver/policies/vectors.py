@@ -16,20 +16,20 @@ class Vectors(NamedTuple):
     """The solver's come with the controller whose values they are. Others' nodes are not wired."""
 
     nodes: Controller
-    values: Floats  # [row, hypothesis]
+    values: Floats  # [row, world]
     entry_nodes: Ints | None = None  # for the beliefs of `entry_beliefs`, if the nodes are wired
     is_clockless: bool = False  # there is a horizon, but they belong to its `without_stages` space
 
     @staticmethod
     def bare(space: Space, choice: Ints, values: Floats) -> Vectors:
-        """With a vector of the least possible value in each context that has none."""
-        missing = np.setdiff1d(np.arange(space.num_contexts), space.choice_context[choice])
+        """With a vector of the least possible value in each belief support that has none."""
+        missing = np.setdiff1d(np.arange(space.num_supports), space.choice_support[choice])
         filler = space.empty_beliefs(missing).mass + space.tables.value_limits[0]
-        choice = np.concatenate([choice, space.wiring.choice_start[missing]])
+        choice = np.concatenate([choice, space.layout.choice_start[missing]])
         return Vectors(Controller.build(space, choice), np.concatenate([values, filler]))
 
     def searchable(self, space: Space) -> VectorSet:
         nodes = self.nodes
         return VectorSet.of(
-            space, nodes.context, nodes.row_start, self.values, np.arange(nodes.size)
+            space, nodes.support, nodes.row_start, self.values, np.arange(nodes.size)
         )

@@ -48,16 +48,16 @@ def _longest_run(tables: Tables) -> float:
     """No policy expects more steps. If at most ρ survive any n steps, that is n / (1 − ρ)."""
     moves, arrivals = tables.moves, tables.outcomes.arrivals
     entry = np.flatnonzero(~arrivals.ends[moves.column])
-    steps = min(_MOST_STEPS, int(_MOST_WORK / ((1 + len(entry)) * tables.num_hypotheses)))
+    steps = min(_MOST_STEPS, int(_MOST_WORK / ((1 + len(entry)) * tables.num_worlds)))
     if not steps:
         return np.inf
-    chance, onward = moves.values(entry), arrivals.state[moves.column[entry]]
+    prob, onward = moves.values(entry), arrivals.state[moves.column[entry]]
     places = owners(moves.start)[entry], np.arange(len(entry))
     add_up = sparse.csr_array((np.ones(len(entry)), places), (tables.pairs.size, len(entry)))
-    survival: Floats = np.ones((tables.num_states, tables.num_hypotheses))
+    survival: Floats = np.ones((tables.num_states, tables.num_worlds))
     longest = np.inf
     for count in range(1, steps + 1):
-        survival = tables.best_of_states(add_up @ (chance * survival[onward]))
+        survival = tables.best_of_states(add_up @ (prob * survival[onward]))
         most = float(survival.max()) * (1 + 1e-9)  # above the rounding of these steps
         longest = min(longest, count / (1 - most)) if most < 1 else longest
         if most < _FEW_SURVIVE:

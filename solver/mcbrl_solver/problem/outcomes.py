@@ -1,6 +1,6 @@
 """What a step does: for each pair, one list of outcomes.
 
-An outcome has a chance, a reward and an *arrival*: the next state, what is observed, and whether
+An outcome has a probability, a reward and an *arrival*: the next state, what is observed, and whether
 the run ends. So the observation and the reward may both depend on the step's luck. An arrival's
 observation is a distribution, so that a noisy sensor does not multiply the length of the list.
 """
@@ -27,7 +27,7 @@ class Arrivals(NamedTuple):
 
 
 class Outcomes(NamedTuple):
-    chance: Table  # row pair, column arrival; an entry is an outcome. Its reward may split one
+    prob: Table  # row pair, column arrival; an entry is an outcome. Its reward may split one
     reward: Table  # the same entries
     arrivals: Arrivals
 
@@ -50,35 +50,33 @@ class Outcomes(NamedTuple):
     @property
     def pair(self) -> Ints:
         """[outcome]"""
-        return owners(self.chance.start)
+        return owners(self.prob.start)
 
     @property
     def next_state(self) -> Ints:
         """[outcome]"""
-        return self.arrivals.state[self.chance.column]
+        return self.arrivals.state[self.prob.column]
 
     @property
     def ends(self) -> Bools:
         """[outcome]"""
-        return self.arrivals.ends[self.chance.column]
+        return self.arrivals.ends[self.prob.column]
 
     def mean_reward(self) -> Table:
-        """One entry for each pair: R(s, a) = Σ chance · reward."""
-        chance, reward, count = self.chance, self.reward, len(self.chance.start) - 1
-        kinds, kind = np.unique(
-            chance.source * len(reward.pool) + reward.source, return_inverse=True
-        )
-        products = chance.pool[kinds // len(reward.pool)] * reward.pool[kinds % len(reward.pool)]
+        """One entry for each pair: R(s, a) = Σ probability · reward."""
+        prob, reward, count = self.prob, self.reward, len(self.prob.start) - 1
+        kinds, kind = np.unique(prob.source * len(reward.pool) + reward.source, return_inverse=True)
+        products = prob.pool[kinds // len(reward.pool)] * reward.pool[kinds % len(reward.pool)]
         coefficients = sparse.csr_array(
-            (chance.scale * reward.scale, (self.pair, kind)), shape=(count, len(kinds))
+            (prob.scale * reward.scale, (self.pair, kind)), shape=(count, len(kinds))
         )
         rows = np.arange(count)
         return Table.from_entries(count, rows, np.zeros_like(rows), coefficients @ products)
 
-    def select(self, hypotheses: Ints | slice) -> Outcomes:
-        observation = self.arrivals.observation.select(hypotheses)
+    def select(self, worlds: Ints | slice) -> Outcomes:
+        observation = self.arrivals.observation.select(worlds)
         return Outcomes(
-            self.chance.select(hypotheses),
-            self.reward.select(hypotheses),
+            self.prob.select(worlds),
+            self.reward.select(worlds),
             self.arrivals._replace(observation=observation),
         )

@@ -1,4 +1,4 @@
-"""A sparse matrix for each of K worlds, on one pattern. The hypothesis axis is last."""
+"""A sparse matrix for each of K worlds, on one pattern. The world axis is last."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ _SAME_SHARE = 2.0**-48  # shares that are closer differ only by rounding
 
 
 class Table(NamedTuple):
-    """A sparse matrix for each hypothesis: entry e is worth `scale[e] * pool[source[e], k]`.
+    """A sparse matrix for each world: entry e is worth `scale[e] * pool[source[e], k]`.
 
     Row 0 of the pool is all ones, so an entry that no draw affects costs one number, and entries
     that vary in the same way share a row.
@@ -23,11 +23,11 @@ class Table(NamedTuple):
     column: Ints  # [entry], never falling within a row
     source: Ints  # [entry]
     scale: Floats  # [entry]
-    pool: Floats  # [source, hypothesis]
+    pool: Floats  # [source, world]
 
     @staticmethod
     def from_entries(num_rows: int, row: Ints, column: Ints, value: Floats) -> Table:
-        """From entries sorted by row and column, with `value[entry, hypothesis]`."""
+        """From entries sorted by row and column, with `value[entry, world]`."""
         varies = (value != value[:, :1]).any(axis=1)
         distinct, which = distinct_rows(value[varies])
         source = np.zeros(len(row), np.int64)
@@ -41,7 +41,7 @@ class Table(NamedTuple):
         )
 
     def values(self, entries: Ints | slice = slice(None)) -> Floats:
-        """[entry, hypothesis]"""
+        """[entry, world]"""
         return self.scale[entries, None] * self.pool[self.source[entries]]
 
     def summed(self) -> Table:
@@ -60,7 +60,7 @@ class Table(NamedTuple):
         return Table(start, self.column[is_first], shared.source[kind], scale, shared.pool)
 
     def with_zero_rows(self, is_zero: Bools) -> Table:
-        """On the same pattern, with zeros where `is_zero[row, hypothesis]`."""
+        """On the same pattern, with zeros where `is_zero[row, world]`."""
         row = owners(self.start)
         entry = np.flatnonzero(np.isin(row, np.flatnonzero(is_zero.any(axis=1))))
         if not len(entry):
@@ -70,8 +70,8 @@ class Table(NamedTuple):
         source[entry] = len(self.pool) + which
         return self._replace(source=source, pool=np.concatenate([self.pool, rows]))
 
-    def select(self, hypotheses: Ints | slice) -> Table:
-        return self._replace(pool=np.ascontiguousarray(self.pool[:, hypotheses]))
+    def select(self, worlds: Ints | slice) -> Table:
+        return self._replace(pool=np.ascontiguousarray(self.pool[:, worlds]))
 
 
 def distinct_rows(matrix: Floats) -> tuple[Floats, Ints]:

@@ -24,7 +24,7 @@ _OUTCOMES_AT_ONCE = 1 << 20  # over the worlds whose runs are measured together
 
 @dataclass(frozen=True, eq=False)
 class Tables:
-    """After each step the agent gets a *signal*, `visible[s'] * num_observations + o`.
+    """After each step the agent gets a *full observation*, `visible[s'] * num_observations + o`.
 
     An MDP is the case of one observation and every state visible. States that have the same
     visible part have the same actions, unless they are terminal.
@@ -36,7 +36,7 @@ class Tables:
     num_observations: int
     start: Table  # one row, column state
     visible: Ints  # [state]
-    weights: Floats  # [hypothesis], summing to 1
+    weights: Floats  # [world], summing to 1
 
     def __post_init__(self) -> None:
         if self.objective.needs_ending and self.objective.longest_run == math.inf:
@@ -52,7 +52,7 @@ class Tables:
         return self.pairs.number.shape[1]
 
     @property
-    def num_hypotheses(self) -> int:
+    def num_worlds(self) -> int:
         return len(self.weights)
 
     @cached_property
@@ -60,7 +60,7 @@ class Tables:
         return int(self.visible.max()) + 1
 
     @property
-    def num_signals(self) -> int:
+    def num_full_obs(self) -> int:
         return self.num_visible * self.num_observations
 
     @cached_property
@@ -85,8 +85,8 @@ class Tables:
         """[visible state], the number of states in it that are not terminal."""
         return np.bincount(self.visible[~self.terminal], minlength=self.num_visible)
 
-    def sightings(self) -> tuple[Ints, Ints]:
-        """The arrival and the signal of each entry of the arrivals' observations."""
+    def obs_entries(self) -> tuple[Ints, Ints]:
+        """The arrival and the full observation of each entry of the arrivals' observations."""
         arrivals = self.outcomes.arrivals
         arrival = owners(arrivals.observation.start)
         part = self.visible[arrivals.state[arrival]]
@@ -94,8 +94,8 @@ class Tables:
 
     @cached_property
     def moves(self) -> Table:
-        """The outcomes' chances, without regard to their rewards."""
-        return self.outcomes.chance.summed()
+        """The outcomes' probabilities, without regard to their rewards."""
+        return self.outcomes.prob.summed()
 
     @cached_property
     def valued_moves(self) -> Table:
@@ -107,16 +107,16 @@ class Tables:
         if not self.objective.needs_ending:
             return self.moves
         is_endless = np.concatenate([own.is_endless for _, own in self.transitions()])
-        return self.moves.with_zero_rows(is_endless.reshape(self.num_hypotheses, -1).T)
+        return self.moves.with_zero_rows(is_endless.reshape(self.num_worlds, -1).T)
 
     def transitions(self) -> Iterator[tuple[slice, Transitions]]:
         """A few worlds at a time, without their rewards and observations."""
         outcomes = self.outcomes
         places = self.pairs.state, outcomes.pair, outcomes.next_state, outcomes.ends
-        width = max(1, _OUTCOMES_AT_ONCE // (1 + len(outcomes.chance.column)))
-        for first in range(0, self.num_hypotheses, width):
+        width = max(1, _OUTCOMES_AT_ONCE // (1 + len(outcomes.prob.column)))
+        for first in range(0, self.num_worlds, width):
             block = slice(first, first + width)
-            probability = outcomes.chance.select(block).values()
+            probability = outcomes.prob.select(block).values()
             yield block, Transitions.of(self.num_states, *places, probability)
 
     @cached_property
@@ -177,16 +177,16 @@ class Tables:
         return found[:origin] & ~self.terminal
 
     def mean(self) -> Tables:
-        """One world, with the mean of each chance, and the mean reward of each pair."""
+        """One world, with the mean of each probability, and the mean reward of each pair."""
 
         def averaged(table: Table) -> Table:
             return table._replace(pool=table.pool @ self.weights[:, None])
 
-        chance, _, arrivals = self.outcomes
+        prob, _, arrivals = self.outcomes
         paid = averaged(self.mean_reward).values()[self.outcomes.pair, 0]
-        reward = chance._replace(source=0 * chance.source, scale=paid, pool=np.ones((1, 1)))
+        reward = prob._replace(source=0 * prob.source, scale=paid, pool=np.ones((1, 1)))
         arrivals = arrivals._replace(observation=averaged(arrivals.observation))
-        outcomes = Outcomes(averaged(chance), reward, arrivals)
+        outcomes = Outcomes(averaged(prob), reward, arrivals)
         # Runs can last far longer in the mean world than in any of these.
         objective = self.objective
         if objective.needs_ending:
@@ -197,13 +197,13 @@ class Tables:
             return replace(mean, objective=self.objective.discounted())
         return mean
 
-    def select(self, hypotheses: Ints | slice) -> Tables:
+    def select(self, worlds: Ints | slice) -> Tables:
         """Some of the worlds, on the same pattern."""
-        weights = self.weights[hypotheses]
+        weights = self.weights[worlds]
         total = weights.sum()
         return replace(
             self,
-            outcomes=self.outcomes.select(hypotheses),
-            start=self.start.select(hypotheses),
+            outcomes=self.outcomes.select(worlds),
+            start=self.start.select(worlds),
             weights=weights / total if total > 0 else np.full(len(weights), 1 / len(weights)),
         )

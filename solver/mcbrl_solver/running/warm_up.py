@@ -18,7 +18,7 @@ from mcbrl_solver.base.interrupts import cleaning_up, uninterrupted
 from mcbrl_solver.base.workers import Workers, available_cores
 from mcbrl_solver.beliefs.building import build_space
 from mcbrl_solver.beliefs.space import Space
-from mcbrl_solver.graphs.closing import partial_graph
+from mcbrl_solver.compress.graphs.closing import partial_graph
 from mcbrl_solver.lower.iteration import LowerBound
 from mcbrl_solver.policies.controller import Controller, postorder
 from mcbrl_solver.policies.evaluation import Values
@@ -32,7 +32,7 @@ from mcbrl_solver.problem.tables import Tables
 from mcbrl_solver.running.driver import Limits, run_search
 from mcbrl_solver.upper.best_first import UpperBound
 from mcbrl_solver.upper.revealed import solve_revealed
-from mcbrl_solver.upper.tuning import FEW_HYPOTHESES
+from mcbrl_solver.upper.tuning import FEW_WORLDS
 
 _MEMORY = 1e8  # bytes, ample for the toy
 
@@ -40,7 +40,7 @@ _MEMORY = 1e8  # bytes, ample for the toy
 def load_kernels(space: Space) -> None:
     """Those that this space needs."""
     is_hidden = bool(space.sizes.max() > 1)
-    _load(is_hidden, space.tables.num_hypotheses > FEW_HYPOTHESES)
+    _load(is_hidden, space.tables.num_worlds > FEW_WORLDS)
     if not space.tables.objective.horizon and space.tables.objective.total(1.0) >= SLOW_SWEEPS:
         loop, half = np.zeros(1, np.int64), np.full((1, 1), 0.5)
         if system := Elimination.within(SLOW_SWEEPS, 1, loop, loop):
@@ -52,17 +52,17 @@ def load_sketch_kernels() -> None:
     toy = _toy(False, 2)
     blind = Controller.blind(toy)
     with Workers(1) as workers:
-        sketch = Sketch.of(toy, blind, toy.empty_beliefs(blind.context).mass, 2, workers)
+        sketch = Sketch.of(toy, blind, toy.empty_beliefs(blind.support).mass, 2, workers)
         sketch.back_up(toy.roots, workers)
 
 
 @cache
-def _load(is_hidden: bool, has_many_hypotheses: bool) -> None:
-    toy = _toy(is_hidden, FEW_HYPOTHESES + 1 if has_many_hypotheses else 2)
+def _load(is_hidden: bool, has_many_worlds: bool) -> None:
+    toy = _toy(is_hidden, FEW_WORLDS + 1 if has_many_worlds else 2)
     first_kernel: Any = postorder
     is_loaded = bool(first_kernel.signatures)
     blind = Controller.blind(toy)
-    blind.pruned(toy, blind.context)
+    blind.pruned(toy, blind.support)
     if not is_loaded and first_kernel.stats.cache_misses and available_cores() > 1:
         with suppress(OSError):  # whatever the other process fails to do, the search below does
             _compile_in_two_processes(toy, blind)
@@ -88,8 +88,8 @@ def _toy(is_hidden: bool, count: int) -> Space:
 
     def table(num_rows: int, num_columns: int) -> Table:
         row, column = np.divmod(np.arange(num_rows * num_columns), num_columns)
-        chances = rng.dirichlet(np.ones(num_columns), (count, num_rows))
-        return Table.from_entries(num_rows, row, column, chances.reshape(count, -1).T)
+        probs = rng.dirichlet(np.ones(num_columns), (count, num_rows))
+        return Table.from_entries(num_rows, row, column, probs.reshape(count, -1).T)
 
     num_observations, visible = (2, np.zeros(2, np.int64)) if is_hidden else (1, np.arange(2))
     pairs, weights = Pairs.where(np.ones((2, 2), bool)), np.full(count, 1 / count)
@@ -100,8 +100,8 @@ def _toy(is_hidden: bool, count: int) -> Space:
 
 
 def _run_upper(toy: Space, blind: Controller) -> None:
-    zeros = toy.empty_beliefs(blind.context)
-    policy = Policy(blind, blind.context, Values(zeros.mass, 0.0, 0.0), zeros)
+    zeros = toy.empty_beliefs(blind.support)
+    policy = Policy(blind, blind.support, Values(zeros.mass, 0.0, 0.0), zeros)
     with Workers(1) as workers:
         revealed = solve_revealed(toy, 0.1, workers)
         upper = UpperBound(toy, revealed, policy, _MEMORY, np.random.default_rng(0), workers)

@@ -11,7 +11,7 @@ from mcbrl_solver.problem import tolerances
 from mcbrl_solver.upper import tuning
 from mcbrl_solver.upper.expansion import Search, expand, plant_roots
 from mcbrl_solver.upper.graph import BELIEFS, COST, EDGES, NODES, BeliefGraph
-from mcbrl_solver.upper.interpolation import find_supports, interpolate, stored_nodes
+from mcbrl_solver.upper.interpolation import find_points, interpolate, stored_nodes
 from mcbrl_solver.upper.revealed import Revealed
 from mcbrl_solver.upper.sweeps import find_priorities, find_reach, sample_routes, sweep_values
 
@@ -29,7 +29,7 @@ class UpperBound:
         self.space, self.rng, self.workers, self.memory_limit = space, rng, workers, memory_limit
         self.is_full = False
         self._root_mass = space.roots.totals()
-        self._belief_size = size = space.wiring.widest * space.tables.num_hypotheses
+        self._belief_size = size = space.layout.widest * space.tables.num_worlds
         self._search = Search(
             revealed=revealed,
             guides=_guides(space, policy),
@@ -39,14 +39,14 @@ class UpperBound:
             scratch=np.empty((5, size)),
             rounded=np.empty(size, np.float32),
         )
-        has_few = space.tables.num_hypotheses <= tuning.FEW_HYPOTHESES
+        has_few = space.tables.num_worlds <= tuning.FEW_WORLDS
         self._interpolating = tuning.FIRST_INTERPOLATING if has_few else 0.0
         self._least_budget = tuning.LEAST_BUDGET * (tuning.FEW_BUDGETS if has_few else 1)
         self._owed_to_interpolation = 0.0
         self._fertility = tuning.FIRST_FERTILITY
         wanted = np.array([len(self._root_mass), 0, 0, space.roots.mass.size])
-        self.graph = BeliefGraph.empty().with_room(wanted, space.wiring.most_choices, np.inf)
-        plant_roots(space.wiring, self._search, self.graph, space.roots)
+        self.graph = BeliefGraph.empty().with_room(wanted, space.layout.most_choices, np.inf)
+        plant_roots(space.layout, self._search, self.graph, space.roots)
 
     @property
     def value(self) -> float:
@@ -68,17 +68,17 @@ class UpperBound:
             len(self._root_mass), count, p=self._root_mass / self._root_mass.sum()
         )
         uniform = self.rng.random((count, length))
-        return roots, sample_routes(self.space.wiring, self.graph, roots, uniform)
+        return roots, sample_routes(self.space.layout, self.graph, roots, uniform)
 
     def improve(self, policy: Policy, budget: float, goal: float) -> None:
         """Work for about `budget` nanoseconds, or until the bound is down to `goal`."""
-        wiring, stop_flag = self.space.wiring, self.workers.stop_flag
+        layout, stop_flag = self.space.layout, self.workers.stop_flag
         self._search = self._search._replace(guides=_guides(self.space, policy))
         cost_limit = self.cost + int(max(budget, self._least_budget))
         while self.cost < cost_limit and self.value > goal and not self.workers.stopped:
             cost = self.cost
-            reach = find_reach(wiring, self.graph, self._root_mass)
-            priority = find_priorities(wiring, self.graph, reach)
+            reach = find_reach(layout, self.graph, self._root_mass)
+            priority = find_priorities(layout, self.graph, reach)
             batch_limit = max(cost_limit, self.cost + tuning.BATCH_WORTH * (self.cost - cost))
             interpolating = self._owed_to_interpolation > 0
             if interpolating:
@@ -86,7 +86,7 @@ class UpperBound:
             else:
                 self._expand(reach, priority, batch_limit)
             most_sweeps = tuning.FEWEST_SWEEPS + tuning.SWEPT_NODES // len(reach)
-            sweep_values(wiring, self.graph, reach, most_sweeps, stop_flag)
+            sweep_values(layout, self.graph, reach, most_sweeps, stop_flag)
             self.graph.used[COST] += tuning.PYTHON_COST
             self._owed_to_interpolation += (self._interpolating - interpolating) * (
                 self.cost - cost
@@ -95,7 +95,7 @@ class UpperBound:
                 break
 
     def _expand(self, reach: Floats, priority: Floats, cost_limit: int) -> None:
-        wiring, used = self.space.wiring, self.graph.used
+        layout, used = self.space.layout, self.graph.used
         batch = int(tuning.GROWTH * len(reach)) + tuning.SMALLEST_BATCH
         chosen = largest(priority - tolerances.NO_MASS, tuning.CANDIDATES * batch)
         if not len(chosen):
@@ -110,7 +110,7 @@ class UpperBound:
             tuning.STORED_FREELY, tuning.STORED_BYTES_SHARE * self.memory_limit / 8
         ):
             self._search = self._search._replace(longest_replay=tuning.LONGEST_REPLAY)
-        branches = wiring.most_branches
+        branches = layout.most_branches
         stored = max(
             2 * tuning.GROWTH * used[BELIEFS],
             min(2 * batch * self._belief_size, tuning.MOST_RESERVED),
@@ -118,14 +118,14 @@ class UpperBound:
         wanted = [
             2 * batch + branches,
             2 * tuning.GROWTH * used[EDGES]
-            + branches * (wiring.most_choices + 2 * tuning.SMALLEST_BATCH),
+            + branches * (layout.most_choices + 2 * tuning.SMALLEST_BATCH),
             0,
             stored + branches * self._belief_size,
         ]
         self._make_room(wanted)
         stop_flag = self.workers.stop_flag
         visits = expand(
-            wiring, self._search, self.graph, chosen, reach, threshold, cost_limit, stop_flag
+            layout, self._search, self.graph, chosen, reach, threshold, cost_limit, stop_flag
         )
         size = int(used[NODES]) - len(reach)
         expected = running[np.count_nonzero(priority[chosen] >= threshold) - 1] / threshold
@@ -134,7 +134,7 @@ class UpperBound:
         self.is_full = visits == 0 and not self.workers.stopped
 
     def _interpolate(self, reach: Floats, priority: Floats, cost_limit: int) -> None:
-        wiring = self.space.wiring
+        layout = self.space.layout
         chosen = largest(
             priority * self.rng.exponential(size=len(reach)),
             len(reach) // 2 + tuning.FEWEST_INTERPOLATED,
@@ -142,14 +142,14 @@ class UpperBound:
         if not len(chosen):
             return
         nodes = stored_nodes(self.graph)
-        nodes = nodes[largest(reach[nodes] + tolerances.TINY, tuning.MOST_SUPPORTS)]
-        supports = find_supports(wiring, self._search, self.graph, nodes)
-        branches = wiring.most_branches
-        edges = min(len(chosen) * branches, tuning.MOST_NEW_MIXES) + branches * wiring.most_choices
+        nodes = nodes[largest(reach[nodes] + tolerances.TINY, tuning.MOST_POINTS)]
+        points = find_points(layout, self._search, self.graph, nodes)
+        branches = layout.most_branches
+        edges = min(len(chosen) * branches, tuning.MOST_NEW_MIXES) + branches * layout.most_choices
         self._make_room([branches, edges, edges, branches * self._belief_size])
         threshold = tuning.INTERPOLATED_PRIORITY * float(np.median(priority[chosen]))
         closed = interpolate(
-            wiring, self._search, self.graph, supports, chosen, reach, threshold, cost_limit,
+            layout, self._search, self.graph, points, chosen, reach, threshold, cost_limit,
             self.workers.stop_flag,
         )  # fmt: skip
         self._interpolating = float(
@@ -157,18 +157,18 @@ class UpperBound:
         )
 
     def _make_room(self, wanted: list[float]) -> None:
-        amounts, most_choices = np.array(wanted, np.int64), self.space.wiring.most_choices
+        amounts, most_choices = np.array(wanted, np.int64), self.space.layout.most_choices
         self.graph = self.graph.with_room(amounts, most_choices, self.memory_limit)
 
 
 def _guides(space: Space, policy: Policy) -> VectorSet:
-    """The busiest nodes of each context."""
+    """The busiest nodes of each belief support."""
     controller, busiest = policy.controller, policy.busiest_first()
-    context = controller.context[busiest]
+    support = controller.support[busiest]
     allowed = np.clip(
-        tuning.GUIDE_ENTRIES // (space.sizes * space.tables.num_hypotheses), *tuning.GUIDES
+        tuning.GUIDE_ENTRIES // (space.sizes * space.tables.num_worlds), *tuning.GUIDES
     )
-    nodes = busiest[ranks(context) < allowed[context]]
+    nodes = busiest[ranks(support) < allowed[support]]
     return VectorSet.of(
-        space, controller.context, controller.row_start, policy.values.vectors, nodes
+        space, controller.support, controller.row_start, policy.values.vectors, nodes
     )

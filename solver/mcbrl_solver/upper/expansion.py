@@ -7,7 +7,7 @@ from numba import int64
 
 from mcbrl_solver.base.arrays import Floats, Ints
 from mcbrl_solver.base.jit import helper, inline, kernel
-from mcbrl_solver.beliefs.space import Beliefs, Wiring
+from mcbrl_solver.beliefs.space import Beliefs, SparseLayout
 from mcbrl_solver.beliefs.steps import (
     dot,
     expected_reward,
@@ -52,9 +52,9 @@ class Search(NamedTuple):
 
 
 @inline
-def _key(search: Search, context: int, belief: Floats, mass: float) -> int:
+def _key(search: Search, support: int, belief: Floats, mass: float) -> int:
     """Equal keys only make a candidate for merging."""
-    key = int64(context)
+    key = int64(support)
     for projection in range(search.projections.shape[0]):
         whole = int64(dot(belief, search.projections[projection]) / mass)
         key = (key ^ whole) * 0x5851F42D4C957F2D + 1
@@ -62,33 +62,33 @@ def _key(search: Search, context: int, belief: Floats, mass: float) -> int:
 
 
 @helper
-def estimate_lower(wiring: Wiring, search: Search, context: int, belief: Floats) -> float:
+def estimate_lower(layout: SparseLayout, search: Search, support: int, belief: Floats) -> float:
     guides, size = search.guides, len(belief)
     rounded = search.rounded[:size]
     round_belief(belief, rounded)
     best = np.float32(0)
-    for slot in range(1, guides.counts[context]):
-        copy, score = guides.copies[guides.copy_start[context] + slot * size :], np.float32(0)
+    for slot in range(1, guides.counts[support]):
+        copy, score = guides.copies[guides.copy_start[support] + slot * size :], np.float32(0)
         for i in range(size):
             score += rounded[i] * copy[i]
         best = max(best, score)
-    origin = guides.row_start[guides.node[guides.slot_start[context]]] * wiring.pool.shape[1]
+    origin = guides.row_start[guides.node[guides.slot_start[support]]] * layout.pool.shape[1]
     return dot(belief, guides.exact[origin:]) + total(belief) * float(best)
 
 
 @helper
 def _add_node(
-    wiring: Wiring,
+    layout: SparseLayout,
     search: Search,
     graph: BeliefGraph,
-    context: int,
+    support: int,
     belief: Floats,
     replay: int,
 ) -> int:
     node: int = graph.used[NODES]
     graph.used[NODES] += 1
     record = graph.nodes[node]
-    record["context"] = context
+    record["support"] = support
     record["replay"] = replay
     record["belief_at"] = -1
     record["best"] = 0
@@ -96,13 +96,13 @@ def _add_node(
         record["belief_at"] = graph.used[BELIEFS]
         scale_into(graph.beliefs[graph.used[BELIEFS] :], belief, 1.0)
         graph.used[BELIEFS] += len(belief)
-    first = wiring.choice_start[context]
-    count = wiring.choice_start[context + 1] - first
-    for option in range(wiring.most_choices):
-        action = graph.actions[node * wiring.most_choices + option]
+    first = layout.choice_start[support]
+    count = layout.choice_start[support + 1] - first
+    for option in range(layout.most_choices):
+        action = graph.actions[node * layout.most_choices + option]
         action["value"], action["first_edge"], action["num_edges"] = -np.inf, -1, 0
         if option < count:
-            action["value"] = dot(belief, choice_vector(wiring, search.revealed, first + option))
+            action["value"] = dot(belief, choice_vector(layout, search.revealed, first + option))
     storing = tuning.STORED_ENTRY_COST if replay == 0 else 1
     per_entry = count // tuning.ACTIONS_IN_A_COST + storing
     graph.used[COST] += tuning.NEW_NODE_COST + len(belief) * per_entry
@@ -111,27 +111,27 @@ def _add_node(
 
 @helper
 def open_best_action(
-    wiring: Wiring, search: Search, graph: BeliefGraph, node: int, belief: Floats
+    layout: SparseLayout, search: Search, graph: BeliefGraph, node: int, belief: Floats
 ) -> None:
-    context, best = graph.nodes[node]["context"], graph.nodes[node]["best"]
-    choice, arrivals = wiring.choice_start[context] + best, search.scratch[ARRIVALS]
-    action = graph.actions[node * wiring.most_choices + best]
-    first, last = wiring.branch_start[choice], wiring.branch_start[choice + 1]
-    action["reward"] = expected_reward(wiring, choice, belief)
+    support, best = graph.nodes[node]["support"], graph.nodes[node]["best"]
+    choice, arrivals = layout.choice_start[support] + best, search.scratch[ARRIVALS]
+    action = graph.actions[node * layout.most_choices + best]
+    first, last = layout.branch_start[choice], layout.branch_start[choice + 1]
+    action["reward"] = expected_reward(layout, choice, belief)
     action["first_edge"], action["num_edges"] = graph.used[EDGES], last - first
-    predict(wiring, choice, belief, arrivals)
-    per_entry = tuning.LEAF_ENTRY_COST + tuning.LEAF_ACTION_COST * wiring.most_choices
+    predict(layout, choice, belief, arrivals)
+    per_entry = tuning.LEAF_ENTRY_COST + tuning.LEAF_ACTION_COST * layout.most_choices
     per_entry += tuning.GRID_ENTRY_COST if search.revealed.grid.values.size else 0
     for branch in range(first, last):
         edge = graph.edges[graph.used[EDGES]]
         graph.used[EDGES] += 1
-        child = observe(wiring, branch, arrivals, search.scratch[CHILD])
-        following = wiring.branch_context[branch]
+        child = observe(layout, branch, arrivals, search.scratch[CHILD])
+        following = layout.branch_support[branch]
         edge["mass"], edge["target"], edge["mix"] = total(child), -1, -1
         edge["upper"], edge["lower"], edge["key"] = 0.0, 0.0, 0
         if edge["mass"] > tolerances.NO_MASS:
-            edge["upper"] = leaf_bound(wiring, search.revealed, following, child)
-            edge["lower"] = estimate_lower(wiring, search, following, child)
+            edge["upper"] = leaf_bound(layout, search.revealed, following, child)
+            edge["lower"] = estimate_lower(layout, search, following, child)
             edge["key"] = _key(search, following, child, edge["mass"])
             guides = search.guides.counts[following]
             entries = len(child) * (per_entry + tuning.GUIDE_ENTRY_COST * guides)
@@ -140,7 +140,12 @@ def open_best_action(
 
 @helper
 def _merge(
-    wiring: Wiring, search: Search, graph: BeliefGraph, edge: int, context: int, belief: Floats
+    layout: SparseLayout,
+    search: Search,
+    graph: BeliefGraph,
+    edge: int,
+    support: int,
+    belief: Floats,
 ) -> bool:
     """Point the edge at a node with the same belief, if the one with its key proves to be that.
 
@@ -148,9 +153,9 @@ def _merge(
     """
     record = graph.edges[edge]
     node = graph.slots[slot_of(graph, record["key"])]
-    if node < 0 or graph.nodes[node]["context"] != context:
+    if node < 0 or graph.nodes[node]["support"] != support:
         return False
-    other = load_belief(wiring, graph, node, search.scratch[OTHER], search.scratch[SPARE])
+    other = load_belief(layout, graph, node, search.scratch[OTHER], search.scratch[SPARE])
     distance = 0.0
     for i in range(len(belief)):
         distance += abs(belief[i] - other[i])
@@ -161,33 +166,33 @@ def _merge(
 
 
 @inline
-def has_room(wiring: Wiring, graph: BeliefGraph) -> bool:
+def has_room(layout: SparseLayout, graph: BeliefGraph) -> bool:
     """For all the children of one node, or all its actions."""
-    branches, size = wiring.most_branches, wiring.widest * wiring.pool.shape[1]
+    branches, size = layout.most_branches, layout.widest * layout.pool.shape[1]
     return bool(
         graph.used[NODES] + branches <= len(graph.nodes)
-        and graph.used[EDGES] + branches * wiring.most_choices <= len(graph.edges)
+        and graph.used[EDGES] + branches * layout.most_choices <= len(graph.edges)
         and graph.used[BELIEFS] + branches * size <= len(graph.beliefs)
     )
 
 
 @kernel
-def plant_roots(wiring: Wiring, search: Search, graph: BeliefGraph, roots: Beliefs) -> None:
-    for root, context in enumerate(roots.context):
-        mass = rows_of(roots.mass.reshape(-1), roots.row_start, root, wiring.pool.shape[1])
+def plant_roots(layout: SparseLayout, search: Search, graph: BeliefGraph, roots: Beliefs) -> None:
+    for root, support in enumerate(roots.support):
+        mass = rows_of(roots.mass.reshape(-1), roots.row_start, root, layout.pool.shape[1])
         belief = search.scratch[OWN][: len(mass)]
         normalise(belief, mass, total(mass) + tolerances.TINY)
-        record = graph.nodes[_add_node(wiring, search, graph, context, belief, int64(0))]
-        record["value"] = leaf_bound(wiring, search.revealed, context, belief)
+        record = graph.nodes[_add_node(layout, search, graph, support, belief, int64(0))]
+        record["value"] = leaf_bound(layout, search.revealed, support, belief)
         record["floor"] = -search.value_scale
-        record["key"] = _key(search, context, belief, 1.0)
+        record["key"] = _key(search, support, belief, 1.0)
         graph.slots[slot_of(graph, record["key"])] = root
-        update_node(wiring, graph, root)
+        update_node(layout, graph, root)
 
 
 @kernel
 def expand(
-    wiring: Wiring,
+    layout: SparseLayout,
     search: Search,
     graph: BeliefGraph,
     chosen: Ints,
@@ -205,17 +210,17 @@ def expand(
     for origin in chosen:
         stack[0], stack_reach[0], depth = origin, reach[origin], 1
         while depth:
-            if stop_flag[0] or graph.used[COST] > cost_limit or not has_room(wiring, graph):
+            if stop_flag[0] or graph.used[COST] > cost_limit or not has_room(layout, graph):
                 return visits
             depth -= 1
             visits += 1
-            depth = _visit(wiring, search, graph, threshold, stack, stack_reach, depth)
+            depth = _visit(layout, search, graph, threshold, stack, stack_reach, depth)
     return visits
 
 
 @helper
 def _visit(
-    wiring: Wiring,
+    layout: SparseLayout,
     search: Search,
     graph: BeliefGraph,
     threshold: float,
@@ -224,20 +229,20 @@ def _visit(
     depth: int,
 ) -> int:
     """Work on the node at `depth` of the stack, push its new children, and return the new depth."""
-    node, flow = stack[depth], wiring.discount * stack_reach[depth]
+    node, flow = stack[depth], layout.discount * stack_reach[depth]
     record, arrivals = graph.nodes[node], search.scratch[ARRIVALS]
     belief, predicted = search.scratch[OWN][:0], False
-    action = graph.actions[node * wiring.most_choices + record["best"]]
+    action = graph.actions[node * layout.most_choices + record["best"]]
     while action["first_edge"] < 0:
         if not len(belief):
-            belief = load_belief(wiring, graph, node, search.scratch[OWN], arrivals)
-        open_best_action(wiring, search, graph, node, belief)
+            belief = load_belief(layout, graph, node, search.scratch[OWN], arrivals)
+        open_best_action(layout, search, graph, node, belief)
         opened = record["best"]
-        update_node(wiring, graph, node)
-        action = graph.actions[node * wiring.most_choices + record["best"]]
+        update_node(layout, graph, node)
+        action = graph.actions[node * layout.most_choices + record["best"]]
         predicted = opened == record["best"]
 
-    choice = wiring.choice_start[record["context"]] + record["best"]
+    choice = layout.choice_start[record["support"]] + record["best"]
     for edge in range(action["first_edge"], action["first_edge"] + action["num_edges"]):
         leaf, priority = graph.edges[edge], flow * edge_slack(graph, edge)
         if priority * tuning.MERGE_EAGERNESS < threshold or priority <= 0:
@@ -245,19 +250,19 @@ def _visit(
         if priority < threshold and graph.slots[slot_of(graph, leaf["key"])] < 0:
             continue
         if not len(belief):
-            belief = load_belief(wiring, graph, node, search.scratch[OWN], arrivals)
+            belief = load_belief(layout, graph, node, search.scratch[OWN], arrivals)
         if not predicted:
-            predict(wiring, choice, belief, arrivals)
+            predict(layout, choice, belief, arrivals)
             predicted = True
-        branch = wiring.branch_start[choice] + edge - action["first_edge"]
-        context = wiring.branch_context[branch]
-        child = observe(wiring, branch, arrivals, search.scratch[CHILD])
+        branch = layout.branch_start[choice] + edge - action["first_edge"]
+        support = layout.branch_support[branch]
+        child = observe(layout, branch, arrivals, search.scratch[CHILD])
         normalise(child, child, leaf["mass"])
         graph.used[COST] += tuning.MERGE_COST + len(child)
-        if _merge(wiring, search, graph, edge, context, child) or priority < threshold:
+        if _merge(layout, search, graph, edge, support, child) or priority < threshold:
             continue
         replay = record["replay"] + 1 if record["replay"] < search.longest_replay else 0
-        added = _add_node(wiring, search, graph, context, child, replay)
+        added = _add_node(layout, search, graph, support, child, replay)
         new = graph.nodes[added]
         new["value"] = edge_value(graph, edge) / leaf["mass"]
         new["floor"] = leaf["lower"] / leaf["mass"]
@@ -265,7 +270,7 @@ def _visit(
         new["key"] = leaf["key"]
         graph.slots[slot_of(graph, leaf["key"])] = added
         leaf["target"], leaf["upper"] = added, 0.0
-        update_node(wiring, graph, added)
+        update_node(layout, graph, added)
         if depth < len(stack):
             stack[depth], stack_reach[depth] = added, flow * leaf["mass"]
             depth += 1

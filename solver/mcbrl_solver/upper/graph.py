@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from mcbrl_solver.base.arrays import Floats, Ints
 from mcbrl_solver.base.jit import helper, inline, kernel, view
-from mcbrl_solver.beliefs.space import Wiring
+from mcbrl_solver.beliefs.space import SparseLayout
 from mcbrl_solver.beliefs.steps import observe, predict, scale_into, size_of, total
 from mcbrl_solver.upper import tuning
 
@@ -27,8 +27,8 @@ NODE = np.dtype(
         ("floor", "f8"),  # an estimate of the lower bound, which only steers the search
         ("key", "i8"),
         ("belief_at", "i8"),  # or -1 where the belief is replayed from the parent's
-        ("context", "i4"),
-        ("best", "i4"),  # the optimistic one among its context's choices
+        ("support", "i4"),
+        ("best", "i4"),  # the optimistic one among its belief support's choices
         ("parent", "i4"),
         ("parent_choice", "i4"),
         ("parent_branch", "i4"),
@@ -56,7 +56,7 @@ NODES, EDGES, MIXES, BELIEFS, COST = range(5)  # places in `BeliefGraph.used`
 
 class BeliefGraph(NamedTuple):
     nodes: Records
-    actions: Records  # [node * most_choices + place among its context's choices], padded with -inf
+    actions: Records  # [node * most_choices + place among its support's choices], padded with -inf
     edges: Records
     mixes: Records
     beliefs: Floats  # flat
@@ -124,17 +124,19 @@ def normalise(target: Floats, source: Floats, mass: float) -> None:
 
 @view
 def load_belief(
-    wiring: Wiring, graph: BeliefGraph, node: int, buffer: Floats, arrivals: Floats
+    layout: SparseLayout, graph: BeliefGraph, node: int, buffer: Floats, arrivals: Floats
 ) -> Floats:
     """A node's belief, as a view of `buffer`. Replaying a few steps saves most of the memory.
 
     A replay may keep entries that were first flushed, which is far within rounding.
     """
-    return buffer[: _replay(wiring, graph, int64(node), buffer, arrivals)]
+    return buffer[: _replay(layout, graph, int64(node), buffer, arrivals)]
 
 
 @helper
-def _replay(wiring: Wiring, graph: BeliefGraph, node: int, buffer: Floats, arrivals: Floats) -> int:
+def _replay(
+    layout: SparseLayout, graph: BeliefGraph, node: int, buffer: Floats, arrivals: Floats
+) -> int:
     steps = graph.nodes[node]["replay"]
     belief = buffer
     for remaining in range(steps, -1, -1):
@@ -143,11 +145,11 @@ def _replay(wiring: Wiring, graph: BeliefGraph, node: int, buffer: Floats, arriv
             ancestor = graph.nodes[ancestor]["parent"]
         record = graph.nodes[ancestor]
         if remaining == steps:
-            belief = buffer[: size_of(wiring, record["context"])]
+            belief = buffer[: size_of(layout, record["support"])]
             scale_into(belief, graph.beliefs[record["belief_at"] :][: len(belief)], 1.0)
         else:
-            predict(wiring, int64(record["parent_choice"]), belief, arrivals)
-            belief = observe(wiring, int64(record["parent_branch"]), arrivals, buffer)
+            predict(layout, int64(record["parent_choice"]), belief, arrivals)
+            belief = observe(layout, int64(record["parent_branch"]), arrivals, buffer)
             if remaining % tuning.UNNORMALISED_STEPS == 0:
                 normalise(belief, belief, total(belief))
     graph.used[COST] += (1 + steps) * (tuning.REPLAY_COST + len(belief) // 2)
@@ -191,12 +193,12 @@ def edge_slack(graph: BeliefGraph, edge: int) -> float:
 
 
 @inline
-def update_node(wiring: Wiring, graph: BeliefGraph, node: int) -> float:
+def update_node(layout: SparseLayout, graph: BeliefGraph, node: int) -> float:
     """The Bellman update. Returns how far the value fell.
 
     A stale action value is still an upper bound, so only the best needs to be fresh.
     """
-    record, first = graph.nodes[node], node * wiring.most_choices
+    record, first = graph.nodes[node], node * layout.most_choices
     best = record["best"]
     while True:
         action = graph.actions[first + best]
@@ -204,9 +206,9 @@ def update_node(wiring: Wiring, graph: BeliefGraph, node: int) -> float:
             future = 0.0
             for edge in range(action["first_edge"], action["first_edge"] + action["num_edges"]):
                 future += edge_value(graph, edge)
-            action["value"] = min(action["value"], action["reward"] + wiring.discount * future)
+            action["value"] = min(action["value"], action["reward"] + layout.discount * future)
         refreshed = best
-        for other in range(wiring.most_choices):
+        for other in range(layout.most_choices):
             if graph.actions[first + other]["value"] > graph.actions[first + best]["value"]:
                 best = other
         if best == refreshed:

@@ -13,10 +13,10 @@ import numpy as np
 
 from mcbrl_solver.base.arrays import Floats, Ints, offsets, owners, ranks
 from mcbrl_solver.base.jit import helper, inline, kernel
-from mcbrl_solver.base.workers import Workers, hypothesis_blocks
-from mcbrl_solver.beliefs.contexts import SMALL_CLASS
-from mcbrl_solver.beliefs.space import Space, Wiring
+from mcbrl_solver.base.workers import Workers, world_blocks
+from mcbrl_solver.beliefs.space import Space, SparseLayout
 from mcbrl_solver.beliefs.steps import expected_reward, most_sweeps, observe, predict
+from mcbrl_solver.beliefs.supports import SMALL_CLASS
 from mcbrl_solver.problem import tolerances
 from mcbrl_solver.upper import tuning
 
@@ -24,11 +24,11 @@ from mcbrl_solver.upper import tuning
 class Grid(NamedTuple):
     """With no points, there is no grid."""
 
-    resolution: Ints  # [context]
-    point_start: Ints  # [context + 1]
-    slots: Ints  # [context, place], of its states that are not idle; then -1
+    resolution: Ints  # [support]
+    point_start: Ints  # [support + 1]
+    slots: Ints  # [support, place], of its states that are not idle; then -1
     binomial: Ints  # [n, r]
-    values: Floats  # [hypothesis, point], never below the fixed point
+    values: Floats  # [world, point], never below the fixed point
     error: float  # and no further than this above it
 
 
@@ -46,24 +46,24 @@ def solve_grid(space: Space, tolerance: float, workers: Workers, fineness: int) 
     points = [points_of(*pair) for pair in zip(sizes, resolution, strict=True)]
     point_start = offsets(np.array([len(part) for part in points]))
     low, high = tables.value_limits
-    values = np.full((tables.num_hypotheses, point_start[-1]), high)
+    values = np.full((tables.num_worlds, point_start[-1]), high)
     grid = Grid(resolution, point_start, slots, binomial, values, 0.0)
     beliefs = np.zeros((point_start[-1], SMALL_CLASS + 1))
     np.put_along_axis(beliefs, slots[owners(point_start)], np.concatenate(points), axis=1)
 
     def solve_block(block: slice) -> float:
-        wiring = space.wiring.select(block)
+        layout = space.layout.select(block)
         error = 0.0
         for k, result in enumerate(values[block]):
             if workers.stopped:
                 return high - low
-            world = wiring.select(slice(k, k + 1))
+            world = layout.select(slice(k, k + 1))
             goal = max(tolerance, tables.rounding)
             stops = goal, tables.objective.horizon is not None, workers.stop_flag
             error = max(error, _solve_world(world, grid, beliefs, result, *stops))
         return error
 
-    error = max(workers.map(solve_block, hypothesis_blocks(tables.num_hypotheses, len(beliefs))))
+    error = max(workers.map(solve_block, world_blocks(tables.num_worlds, len(beliefs))))
     values += tables.rounding
     return grid._replace(error=error + 2 * tables.rounding)
 
@@ -72,19 +72,19 @@ def _slots(space: Space) -> Ints:
     """An idle state is worth 0 whatever is done, so it needs no axis."""
     if space.tables.class_sizes.max() > SMALL_CLASS:
         return np.zeros((0, SMALL_CLASS), np.int64)
-    slots = np.full((space.num_contexts, SMALL_CLASS), -1)
+    slots = np.full((space.num_supports, SMALL_CLASS), -1)
     slots[:, 0] = 0  # if all are idle
-    state, context = space.states_of(np.arange(space.num_contexts))
+    state, support = space.states_of(np.arange(space.num_supports))
     kept = np.ones(len(state), bool) if space.is_idle is None else ~space.is_idle[state]
-    slots[context[kept], ranks(context[kept])] = ranks(context)[kept]
+    slots[support[kept], ranks(support[kept])] = ranks(support)[kept]
     return slots
 
 
 def _resolutions(space: Space, sizes: Ints, fineness: int) -> Ints:
     tables = space.tables
-    resolution = np.ones(space.num_contexts, np.int64)
+    resolution = np.ones(space.num_supports, np.int64)
     if tables.class_sizes.max() <= SMALL_CLASS:
-        branches = max(len(space.choice_action), 1) * tables.num_signals
+        branches = max(len(space.choice_action), 1) * tables.num_full_obs
         budget = fineness * min(tuning.MOST_GRID_POINTS, tuning.MOST_GRID_BRANCHES // branches)
         for size in set(sizes.tolist()) - {1}:
             fitting = (
@@ -103,19 +103,19 @@ def _points(size: int, resolution: int) -> Floats:
 
 @inline
 def _corners(
-    grid: Grid, context: int, belief: Floats, size: int, points: Ints, weights: Floats
+    grid: Grid, support: int, belief: Floats, size: int, points: Ints, weights: Floats
 ) -> None:
     """Write `belief` as a weighted sum of the corners of its cell, in Freudenthal's triangulation.
 
     A point is numbered by its tail sums x_i = M Σ_{j≥i} b_j, as Σ_i C(x_i + n − 1 − i, n − i).
     Both outputs need twice `size` places, the second half being scratch space.
     """
-    mass, resolution = 0.0, grid.resolution[context]
+    mass, resolution = 0.0, grid.resolution[support]
     for i in range(size - 1, -1, -1):
         mass += belief[i]
         weights[size + i] = mass
     factor = resolution / (mass + tolerances.TINY)
-    point = grid.point_start[context]
+    point = grid.point_start[support]
     for i in range(1, size):
         tail = min(weights[size + i] * factor, float(resolution))
         whole = min(int(tail), resolution - 1)
@@ -135,32 +135,32 @@ def _corners(
 
 @inline
 def _locate(
-    grid: Grid, context: int, belief: Floats, k: int, width: int, points: Ints, weights: Floats
+    grid: Grid, support: int, belief: Floats, k: int, width: int, points: Ints, weights: Floats
 ) -> int:
     """`_corners` for one column of the flat `belief`. Returns their number."""
     size, column = 0, weights[2 * SMALL_CLASS :]
-    while size < SMALL_CLASS and grid.slots[context, size] >= 0:
-        column[size] = belief[grid.slots[context, size] * width + k]
+    while size < SMALL_CLASS and grid.slots[support, size] >= 0:
+        column[size] = belief[grid.slots[support, size] * width + k]
         size += 1
-    _corners(grid, context, column, size, points, weights)
+    _corners(grid, support, column, size, points, weights)
     return size
 
 
 @helper
 def grid_value(
-    grid: Grid, context: int, belief: Floats, hypothesis: int, points: Ints, weights: Floats
+    grid: Grid, support: int, belief: Floats, world: int, points: Ints, weights: Floats
 ) -> float:
     """The bound in one world, at its column of the flat `belief`."""
-    size = _locate(grid, context, belief, hypothesis, grid.values.shape[0], points, weights)
+    size = _locate(grid, support, belief, world, grid.values.shape[0], points, weights)
     result = 0.0
     for i in range(size):
-        result += weights[i] * grid.values[hypothesis, points[i]]
+        result += weights[i] * grid.values[world, points[i]]
     return result
 
 
 @kernel
 def _solve_world(
-    world: Wiring,
+    world: SparseLayout,
     grid: Grid,
     beliefs: Floats,
     result: Floats,
@@ -174,22 +174,22 @@ def _solve_world(
     rewards = np.empty(num_points * world.most_choices)
     start = np.zeros(len(rewards) + 1, np.int64)
     capacity = len(rewards) * world.most_branches * world.widest
-    heads, chances = np.empty(capacity, np.uint32), np.empty(capacity)
+    heads, probs = np.empty(capacity, np.uint32), np.empty(capacity)
     arrivals, buffer = np.empty(world.widest), np.empty(world.widest)
     points, weights = np.empty(2 * SMALL_CLASS, np.int64), np.empty(3 * SMALL_CLASS)
     row, count, ends = 0, 0, False
-    for context in range(len(grid.resolution)):
-        for point in range(grid.point_start[context], grid.point_start[context + 1]):
-            for choice in range(world.choice_start[context], world.choice_start[context + 1]):
+    for support in range(len(grid.resolution)):
+        for point in range(grid.point_start[support], grid.point_start[support + 1]):
+            for choice in range(world.choice_start[support], world.choice_start[support + 1]):
                 rewards[row] = expected_reward(world, choice, beliefs[point])
                 predict(world, choice, beliefs[point], arrivals)
                 mass = 0.0
                 for branch in range(world.branch_start[choice], world.branch_start[choice + 1]):
-                    following = world.branch_context[branch]
+                    following = world.branch_support[branch]
                     child = observe(world, branch, arrivals, buffer)
                     for i in range(_locate(grid, following, child, 0, 1, points, weights)):
                         if weights[i] > 0:
-                            heads[count], chances[count] = points[i], weights[i]
+                            heads[count], probs[count] = points[i], weights[i]
                             mass += weights[i]
                             count += 1
                 row += 1
@@ -202,7 +202,7 @@ def _solve_world(
         for row in range(row_start[point], row_start[point + 1]):
             future = 0.0
             for entry in range(np.uint64(start[row]), np.uint64(start[row + 1])):
-                future += chances[entry] * values[heads[entry]]
+                future += probs[entry] * values[heads[entry]]
             best = max(best, rewards[row] + world.discount * future)
         return best
 

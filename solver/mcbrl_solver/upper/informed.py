@@ -12,7 +12,7 @@ import numpy as np
 from mcbrl_solver.base.arrays import Bools, Floats, Ints, owners
 from mcbrl_solver.base.elimination import SLOW_SWEEPS, Elimination
 from mcbrl_solver.base.jit import helper, kernel
-from mcbrl_solver.base.workers import Workers, hypothesis_blocks
+from mcbrl_solver.base.workers import Workers, world_blocks
 from mcbrl_solver.beliefs.steps import most_sweeps
 from mcbrl_solver.problem.table import Table
 from mcbrl_solver.problem.tables import Tables
@@ -20,21 +20,21 @@ from mcbrl_solver.upper import tuning
 
 
 class InformedValues(NamedTuple):
-    q: Floats  # [stage, pair, hypothesis], never below the exact values
+    q: Floats  # [stage, pair, world], never below the exact values
     error: float  # and no further than this above them
 
 
 class _Bellman(NamedTuple):
     """What a backup of a few worlds reads."""
 
-    chance: Table
+    prob: Table
     observation: Table
-    rewards: Floats  # [pair, hypothesis]
+    rewards: Floats  # [pair, world]
     onward: Ints  # [arrival], its state, or one past the last if the run ends
     pair_start: Ints  # [state + 1]
-    first_signal: Ints  # [state]
+    first_full_obs: Ints  # [state]
     active: Bools  # [state]
-    num_signals: int
+    num_full_obs: int
     most_pairs: int  # of one state
     discount: float
     leak: float
@@ -45,7 +45,7 @@ def informed_values(
 ) -> InformedValues:
     """With `sign` -1 the rewards are negated, which bounds the worst policy instead."""
     objective, pairs, arrivals = tables.objective, tables.pairs, tables.outcomes.arrivals
-    q = np.empty((objective.num_stages, pairs.size, tables.num_hypotheses))
+    q = np.empty((objective.num_stages, pairs.size, tables.num_worlds))
     reward = tables.mean_reward._replace(scale=sign * tables.mean_reward.scale)
     is_hidden = bool(tables.class_sizes.max() > 1)
     # States that no run reaches keep a valid value, but are not worth sweeping.
@@ -58,7 +58,7 @@ def informed_values(
         bellman = _Bellman(
             moves.select(block), arrivals.observation.select(block),
             reward.select(block).values(), onward, pairs.start,
-            tables.visible * tables.num_observations, active, tables.num_signals,
+            tables.visible * tables.num_observations, active, tables.num_full_obs,
             int(pairs.counts.max()), float(objective.discount), float(objective.per_step(1.0)),
         )  # fmt: skip
         local, error = np.zeros_like(bellman.rewards), 0.0
@@ -74,7 +74,7 @@ def informed_values(
         q[0, :, block] = local
         return error
 
-    blocks = hypothesis_blocks(tables.num_hypotheses, 3 * pairs.size)  # rewards, old and new
+    blocks = world_blocks(tables.num_worlds, 3 * pairs.size)  # rewards, old and new
     error = max(workers.map(solve_block, blocks))
     ceiling = max(sign * limit for limit in tables.value_limits)
     q[:, ~active[pairs.state]] = ceiling
@@ -97,16 +97,16 @@ def _iterate_policies(
     tables: Tables, bellman: _Bellman, system: Elimination, tolerance: float, workers: Workers
 ) -> Floats:
     """Howard's policy iteration, as a start for `_iterate`, which alone vouches for the result."""
-    state, moves, q = tables.pairs.state, bellman.chance, bellman.rewards
-    pair, chances = owners(moves.start), bellman.discount * moves.values()
+    state, moves, q = tables.pairs.state, bellman.prob, bellman.rewards
+    pair, probs = owners(moves.start), bellman.discount * moves.values()
     for _ in range(tuning.POLICY_ITERATIONS):
         best = tables.best_of_states(q)
         number = np.where(q == best[state], np.arange(len(q))[:, None], -1)
         is_taken = np.arange(len(q))[:, None] == tables.best_of_states(number)[state]
         rewards = np.zeros((tables.num_states + 1, q.shape[1]))
         np.add.at(rewards, state, bellman.rewards * is_taken)
-        values = system.solve(chances * is_taken[pair], rewards)
-        ahead = chances * values[bellman.onward[moves.column]]
+        values = system.solve(probs * is_taken[pair], rewards)
+        ahead = probs * values[bellman.onward[moves.column]]
         q = bellman.rewards + np.add.reduceat(ahead, moves.start[:-1])
         if workers.stopped or (q - values[state]).max() < bellman.leak * tolerance:
             break
@@ -151,10 +151,10 @@ def _backed_up(bellman: _Bellman, hidden: bool, q: Floats, stop_flag: Ints) -> F
     """Tq, for the active states. If they are hidden, a stop leaves it unfinished."""
     width, pair_start, active = q.shape[1], bellman.pair_start, bellman.active
     fresh, best = np.zeros_like(q), np.zeros((0 if hidden else len(active) + 1, width))
-    num_signals = bellman.num_signals if hidden else 0
-    slot_of_signal = np.full(num_signals, -1)
-    met = np.empty((num_signals, 2), np.int64)
-    by_signal = np.empty((num_signals, bellman.most_pairs, width))
+    num_full_obs = bellman.num_full_obs if hidden else 0
+    slot_of_full_obs = np.full(num_full_obs, -1)
+    met = np.empty((num_full_obs, 2), np.int64)
+    by_full_obs = np.empty((num_full_obs, bellman.most_pairs, width))
     for state in range(0 if hidden else len(active)):
         for pair in range(pair_start[state], pair_start[state + 1]):
             is_first = pair == pair_start[state]
@@ -166,7 +166,7 @@ def _backed_up(bellman: _Bellman, hidden: bool, q: Floats, stop_flag: Ints) -> F
         for pair in range(pair_start[state], pair_start[state + active[state]]):
             future = fresh[pair]
             if hidden:
-                _add_informed_future(bellman, pair, q, slot_of_signal, met, by_signal, future)
+                _add_informed_future(bellman, pair, q, slot_of_full_obs, met, by_full_obs, future)
             else:
                 _add_observed_future(bellman, pair, best, future)
             for k in range(width):
@@ -177,12 +177,12 @@ def _backed_up(bellman: _Bellman, hidden: bool, q: Floats, stop_flag: Ints) -> F
 @helper
 def _add_observed_future(bellman: _Bellman, pair: int, best: Floats, future: Floats) -> None:
     """Σ_s' T(s, a, s') max_a' Q(s', a')"""
-    table = bellman.chance
+    table = bellman.prob
     for move in range(table.start[pair], table.start[pair + 1]):
-        chance, value = table.pool[table.source[move]], best[bellman.onward[table.column[move]]]
+        prob, value = table.pool[table.source[move]], best[bellman.onward[table.column[move]]]
         scale = table.scale[move]
         for k in range(len(future)):
-            future[k] += scale * chance[k] * value[k]
+            future[k] += scale * prob[k] * value[k]
 
 
 @helper
@@ -190,13 +190,13 @@ def _add_informed_future(
     bellman: _Bellman,
     pair: int,
     q: Floats,
-    slot_of_signal: Ints,
+    slot_of_full_obs: Ints,
     met: Ints,
-    by_signal: Floats,
+    by_full_obs: Floats,
     future: Floats,
 ) -> None:
-    """Σ_o max_a' Σ_s' P(s', o | s, a) Q(s', a'). `met` gets each signal and its action count."""
-    table, observation, width = bellman.chance, bellman.observation, q.shape[1]
+    """Σ_o max_a' Σ_s' P(s', o | s, a) Q(s', a'). `met` gets each full observation and its action count."""
+    table, observation, width = bellman.prob, bellman.observation, q.shape[1]
     count = 0
     for move in range(table.start[pair], table.start[pair + 1]):
         arrival = table.column[move]
@@ -205,24 +205,24 @@ def _add_informed_future(
             continue
         moved, first = table.pool[table.source[move]], bellman.pair_start[state]
         options = bellman.pair_start[state + 1] - first
-        for sighting in range(observation.start[arrival], observation.start[arrival + 1]):
-            signal = bellman.first_signal[state] + observation.column[sighting]
-            seen = observation.pool[observation.source[sighting]]
-            scale = table.scale[move] * observation.scale[sighting]
-            is_new = slot_of_signal[signal] < 0
+        for obs_entry in range(observation.start[arrival], observation.start[arrival + 1]):
+            full_obs = bellman.first_full_obs[state] + observation.column[obs_entry]
+            seen = observation.pool[observation.source[obs_entry]]
+            scale = table.scale[move] * observation.scale[obs_entry]
+            is_new = slot_of_full_obs[full_obs] < 0
             if is_new:
-                slot_of_signal[signal], met[count, 0], met[count, 1] = count, signal, options
+                slot_of_full_obs[full_obs], met[count, 0], met[count, 1] = count, full_obs, options
                 count += 1
             for option in range(options):
-                target, value = by_signal[slot_of_signal[signal], option], q[first + option]
+                target, value = by_full_obs[slot_of_full_obs[full_obs], option], q[first + option]
                 for k in range(width):
                     term = scale * moved[k] * seen[k] * value[k]
                     target[k] = term if is_new else target[k] + term
     for slot in range(count):
-        slot_of_signal[met[slot, 0]] = -1
-        best = by_signal[slot, 0]
+        slot_of_full_obs[met[slot, 0]] = -1
+        best = by_full_obs[slot, 0]
         for option in range(1, met[slot, 1]):
-            value = by_signal[slot, option]
+            value = by_full_obs[slot, option]
             for k in range(width):
                 best[k] = max(best[k], value[k])
         for k in range(width):

@@ -11,7 +11,7 @@ import numpy as np
 
 from mcbrl_solver.base.arrays import Floats, Ints, offsets
 from mcbrl_solver.base.jit import helper, kernel
-from mcbrl_solver.beliefs.space import Wiring
+from mcbrl_solver.beliefs.space import SparseLayout
 from mcbrl_solver.beliefs.steps import observe, predict, size_of, total
 from mcbrl_solver.problem import tolerances
 from mcbrl_solver.upper import tuning
@@ -37,22 +37,24 @@ from mcbrl_solver.upper.graph import (
 from mcbrl_solver.upper.revealed import leaf_bound
 
 
-class Supports(NamedTuple):
-    """The nodes to interpolate from, by context, those that save most first."""
+class SawtoothPoints(NamedTuple):
+    """The nodes to interpolate from, by belief support, those that save most first."""
 
-    start: Ints  # [context + 1]
+    start: Ints  # [support + 1]
     node: Ints
     saving: Floats  # how far the node's value is below its leaf bound
     belief_at: Ints
     peak: Ints  # where its belief is largest, the likeliest place to limit λ
 
 
-def find_supports(wiring: Wiring, search: Search, graph: BeliefGraph, nodes: Ints) -> Supports:
+def find_points(
+    layout: SparseLayout, search: Search, graph: BeliefGraph, nodes: Ints
+) -> SawtoothPoints:
     records = graph.nodes[nodes]
-    saving, peak = _describe(wiring, search, graph, nodes)
-    order = np.lexsort((-saving, records["context"]))
-    counts = np.bincount(records["context"], minlength=len(wiring.context_start) - 1)
-    return Supports(
+    saving, peak = _describe(layout, search, graph, nodes)
+    order = np.lexsort((-saving, records["support"]))
+    counts = np.bincount(records["support"], minlength=len(layout.support_start) - 1)
+    return SawtoothPoints(
         offsets(counts), nodes[order], saving[order], records["belief_at"][order], peak[order]
     )
 
@@ -63,39 +65,37 @@ def stored_nodes(graph: BeliefGraph) -> Ints:
 
 @kernel
 def _describe(
-    wiring: Wiring, search: Search, graph: BeliefGraph, nodes: Ints
+    layout: SparseLayout, search: Search, graph: BeliefGraph, nodes: Ints
 ) -> tuple[Floats, Ints]:
     saving, peak = np.empty(len(nodes)), np.zeros(len(nodes), np.int64)
     for index, node in enumerate(nodes):
         record = graph.nodes[node]
-        belief = graph.beliefs[record["belief_at"] :][: size_of(wiring, record["context"])]
-        leaf = leaf_bound(wiring, search.revealed, record["context"], belief)
+        belief = graph.beliefs[record["belief_at"] :][: size_of(layout, record["support"])]
+        leaf = leaf_bound(layout, search.revealed, record["support"], belief)
         saving[index] = leaf - record["value"]
-        record["floor"] = estimate_lower(wiring, search, record["context"], belief)
+        record["floor"] = estimate_lower(layout, search, record["support"], belief)
         for i in range(len(belief)):
             if belief[i] > belief[peak[index]]:
                 peak[index] = i
-        guiding = search.guides.counts[record["context"]] // tuning.GUIDES_IN_A_COST
-        graph.used[COST] += tuning.SUPPORT_COST + (tuning.SUPPORT_ENTRY_COST + guiding) * len(
-            belief
-        )
+        guiding = search.guides.counts[record["support"]] // tuning.GUIDES_IN_A_COST
+        graph.used[COST] += tuning.POINT_COST + (tuning.POINT_ENTRY_COST + guiding) * len(belief)
     return saving, peak
 
 
 @helper
-def _best_support(
-    graph: BeliefGraph, supports: Supports, context: int, rest: Floats
+def _best_point(
+    graph: BeliefGraph, points: SawtoothPoints, support: int, rest: Floats
 ) -> tuple[int, float]:
-    """The support with the largest λ × saving, where λ = min_s rest(s) / b_i(s)."""
+    """The point with the largest λ × saving, where λ = min_s rest(s) / b_i(s)."""
     best, best_weight, best_gain, mass = -1, 0.0, 0.0, total(rest)
     cost = 0
-    for index in range(supports.start[context], supports.start[context + 1]):
-        saving = supports.saving[index]
+    for index in range(points.start[support], points.start[support + 1]):
+        saving = points.saving[index]
         if saving * mass <= best_gain:
             break
-        belief, needed = graph.beliefs[supports.belief_at[index] :], best_gain / saving
-        cost += tuning.TRIED_SUPPORT_COST
-        peak = supports.peak[index]
+        belief, needed = graph.beliefs[points.belief_at[index] :], best_gain / saving
+        cost += tuning.TRIED_POINT_COST
+        peak = points.peak[index]
         if rest[peak] <= needed * belief[peak]:
             continue
         weight = rest[peak] / belief[peak]
@@ -113,10 +113,10 @@ def _best_support(
 
 @kernel
 def interpolate(
-    wiring: Wiring,
+    layout: SparseLayout,
     search: Search,
     graph: BeliefGraph,
-    supports: Supports,
+    points: SawtoothPoints,
     chosen: Ints,
     reach: Floats,
     threshold: float,
@@ -131,26 +131,26 @@ def interpolate(
     nodes, weights = np.zeros(tuning.MIX_WIDTH, np.int64), np.zeros(tuning.MIX_WIDTH)
     arrivals = search.scratch[ARRIVALS]
     for node in chosen:
-        if stop_flag[0] or graph.used[COST] > cost_limit or not has_room(wiring, graph):
+        if stop_flag[0] or graph.used[COST] > cost_limit or not has_room(layout, graph):
             break
         record = graph.nodes[node]
-        belief = load_belief(wiring, graph, node, search.scratch[OWN], arrivals)
+        belief = load_belief(layout, graph, node, search.scratch[OWN], arrivals)
         # Lowering one action's bound helps only once the next best's has been lowered too.
-        for _ in range(wiring.most_choices):
+        for _ in range(layout.most_choices):
             best = record["best"]
-            action = graph.actions[node * wiring.most_choices + best]
+            action = graph.actions[node * layout.most_choices + best]
             if action["first_edge"] < 0:
-                open_best_action(wiring, search, graph, node, belief)
-            choice = wiring.choice_start[record["context"]] + best
-            predict(wiring, choice, belief, arrivals)
+                open_best_action(layout, search, graph, node, belief)
+            choice = layout.choice_start[record["support"]] + best
+            predict(layout, choice, belief, arrivals)
             for edge in range(action["first_edge"], action["first_edge"] + action["num_edges"]):
                 if reach[node] * edge_slack(graph, edge) > threshold:
-                    branch = wiring.branch_start[choice] + edge - action["first_edge"]
-                    _improve_mix(wiring, search, graph, supports, edge, branch, nodes, weights)
+                    branch = layout.branch_start[choice] + edge - action["first_edge"]
+                    _improve_mix(layout, search, graph, points, edge, branch, nodes, weights)
                     leaf = graph.edges[edge]
                     closed += reach[node] * (leaf["upper"] - edge_value(graph, edge))
                     whole += reach[node] * (leaf["upper"] - leaf["lower"])
-            update_node(wiring, graph, node)
+            update_node(layout, graph, node)
             if record["best"] == best:
                 break
     return closed / whole
@@ -158,31 +158,31 @@ def interpolate(
 
 @helper
 def _improve_mix(
-    wiring: Wiring,
+    layout: SparseLayout,
     search: Search,
     graph: BeliefGraph,
-    supports: Supports,
+    points: SawtoothPoints,
     edge: int,
     branch: int,
     nodes: Ints,
     weights: Floats,
 ) -> None:
     """The search's scratch space holds the arrivals of the edge's action."""
-    leaf, context = graph.edges[edge], wiring.branch_context[branch]
+    leaf, support = graph.edges[edge], layout.branch_support[branch]
     if leaf["mix"] < 0 and graph.used[MIXES] == len(graph.mixes):
         return
-    rest = observe(wiring, branch, search.scratch[ARRIVALS], search.scratch[CHILD])
-    leaf["lower"] = estimate_lower(wiring, search, context, rest)
+    rest = observe(layout, branch, search.scratch[ARRIVALS], search.scratch[CHILD])
+    leaf["lower"] = estimate_lower(layout, search, support, rest)
     best, mixed = edge_value(graph, edge), 0.0
     for term in range(tuning.MIX_WIDTH):
-        index, weights[term] = _best_support(graph, supports, context, rest)
+        index, weights[term] = _best_point(graph, points, support, rest)
         if index < 0:
             break
-        nodes[term], support = supports.node[index], graph.beliefs[supports.belief_at[index] :]
+        nodes[term], point = points.node[index], graph.beliefs[points.belief_at[index] :]
         for i in range(len(rest)):
-            rest[i] = max(rest[i] - weights[term] * support[i], 0.0)
+            rest[i] = max(rest[i] - weights[term] * point[i], 0.0)
         mixed += weights[term] * graph.nodes[nodes[term]]["value"]
-        remainder = leaf_bound(wiring, search.revealed, context, rest)
+        remainder = leaf_bound(layout, search.revealed, support, rest)
         graph.used[COST] += tuning.MIX_COST + tuning.MIX_ENTRY_COST * len(rest)
         if mixed + remainder < best:
             best = mixed + remainder

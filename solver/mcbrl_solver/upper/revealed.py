@@ -1,4 +1,4 @@
-"""The value with the hypothesis revealed: the bound at the leaves of the belief graph."""
+"""The value with the world revealed: the bound at the leaves of the belief graph."""
 
 from typing import NamedTuple
 
@@ -7,16 +7,16 @@ import numpy as np
 from mcbrl_solver.base.arrays import Floats, Ints
 from mcbrl_solver.base.jit import helper, kernel, view
 from mcbrl_solver.base.workers import Workers
-from mcbrl_solver.beliefs.contexts import SMALL_CLASS
-from mcbrl_solver.beliefs.space import Beliefs, Space, Wiring
+from mcbrl_solver.beliefs.space import Beliefs, Space, SparseLayout
 from mcbrl_solver.beliefs.steps import dot, rows_of
+from mcbrl_solver.beliefs.supports import SMALL_CLASS
 from mcbrl_solver.upper import tuning
 from mcbrl_solver.upper.grid import Grid, grid_value, solve_grid
 from mcbrl_solver.upper.informed import informed_values
 
 
 class Revealed(NamedTuple):
-    q: Floats  # flat [cell, hypothesis], the informed bound
+    q: Floats  # flat [cell, world], the informed bound
     grid: Grid
     error: float  # how far either may lie above its fixed point
     points: Ints  # scratch space for the grid, so only one thread may use it
@@ -29,9 +29,7 @@ def leaf_values(space: Space, precision: float, workers: Workers) -> Revealed:
     tolerance = min(
         tuning.LEAF_PRECISION_SHARE * precision, tuning.LEAF_TOLERANCE * tables.tolerance_scale
     )
-    return solve_revealed(
-        space, tolerance, workers, 1 + tuning.GRID_WORLDS // tables.num_hypotheses
-    )
+    return solve_revealed(space, tolerance, workers, 1 + tuning.GRID_WORLDS // tables.num_worlds)
 
 
 def solve_revealed(space: Space, tolerance: float, workers: Workers, fineness: int = 1) -> Revealed:
@@ -43,44 +41,44 @@ def solve_revealed(space: Space, tolerance: float, workers: Workers, fineness: i
 
 
 def world_bounds(space: Space, revealed: Revealed) -> Floats:
-    """[hypothesis], u(θ): no policy is worth more from the start of that world."""
-    return _world_bounds(space.wiring, revealed, space.starts)
+    """[world], u(θ): no policy is worth more from the start of that world."""
+    return _world_bounds(space.layout, revealed, space.starts)
 
 
 @view
-def choice_vector(wiring: Wiring, revealed: Revealed, choice: int) -> Floats:
-    return rows_of(revealed.q, wiring.cell_start, choice, wiring.pool.shape[1])
+def choice_vector(layout: SparseLayout, revealed: Revealed, choice: int) -> Floats:
+    return rows_of(revealed.q, layout.cell_start, choice, layout.pool.shape[1])
 
 
 @helper
-def leaf_bound(wiring: Wiring, revealed: Revealed, context: int, belief: Floats) -> float:
+def leaf_bound(layout: SparseLayout, revealed: Revealed, support: int, belief: Floats) -> float:
     """V*(b) ≤ min(max_a b·Q_a, Σ_k U_k(b_k)), for a belief of any total mass."""
     bound = -np.inf
-    for choice in range(wiring.choice_start[context], wiring.choice_start[context + 1]):
-        bound = max(bound, dot(belief, choice_vector(wiring, revealed, choice)))
+    for choice in range(layout.choice_start[support], layout.choice_start[support + 1]):
+        bound = max(bound, dot(belief, choice_vector(layout, revealed, choice)))
     if revealed.grid.values.size == 0:
         return bound
     gridded = 0.0
-    for k in range(wiring.pool.shape[1]):
-        gridded += grid_value(revealed.grid, context, belief, k, revealed.points, revealed.weights)
+    for k in range(layout.pool.shape[1]):
+        gridded += grid_value(revealed.grid, support, belief, k, revealed.points, revealed.weights)
     return min(bound, gridded)
 
 
 @kernel
-def _world_bounds(wiring: Wiring, revealed: Revealed, starts: Beliefs) -> Floats:
-    width = wiring.pool.shape[1]
+def _world_bounds(layout: SparseLayout, revealed: Revealed, starts: Beliefs) -> Floats:
+    width = layout.pool.shape[1]
     bounds = np.zeros(width)
-    for root, context in enumerate(starts.context):
+    for root, support in enumerate(starts.support):
         belief = rows_of(starts.mass.reshape(-1), starts.row_start, root, width)
         for k in range(width):
             bound = -np.inf
-            for choice in range(wiring.choice_start[context], wiring.choice_start[context + 1]):
-                vector, value = choice_vector(wiring, revealed, choice), 0.0
+            for choice in range(layout.choice_start[support], layout.choice_start[support + 1]):
+                vector, value = choice_vector(layout, revealed, choice), 0.0
                 for i in range(k, len(belief), width):
                     value += belief[i] * vector[i]
                 bound = max(bound, value)
             if revealed.grid.values.size:
                 points, weights = revealed.points, revealed.weights
-                bound = min(bound, grid_value(revealed.grid, context, belief, k, points, weights))
+                bound = min(bound, grid_value(revealed.grid, support, belief, k, points, weights))
             bounds[k] += bound
     return bounds

@@ -4,7 +4,7 @@ import numpy as np
 
 from mcbrl_solver.base.arrays import Floats, Ints
 from mcbrl_solver.base.jit import inline, kernel
-from mcbrl_solver.beliefs.space import Wiring
+from mcbrl_solver.beliefs.space import SparseLayout
 from mcbrl_solver.upper import tuning
 from mcbrl_solver.upper.graph import (
     COST,
@@ -18,14 +18,14 @@ from mcbrl_solver.upper.graph import (
 
 @kernel
 def sweep_values(
-    wiring: Wiring, graph: BeliefGraph, reach: Floats, most_sweeps: int, stop_flag: Ints
+    layout: SparseLayout, graph: BeliefGraph, reach: Floats, most_sweeps: int, stop_flag: Ints
 ) -> None:
     """Until a sweep achieves little beside the first. Values only fall, and stay valid."""
     size, first_fall = graph.used[NODES], 0.0
     for sweep in range(most_sweeps):
         fall = 0.0
         for node in range(size - 1, -1, -1):
-            step = update_node(wiring, graph, node)
+            step = update_node(layout, graph, node)
             if node < len(reach):
                 fall += step * reach[node]
         graph.used[COST] += tuning.SWEEP_COST * size
@@ -35,23 +35,23 @@ def sweep_values(
 
 
 @kernel
-def find_reach(wiring: Wiring, graph: BeliefGraph, root_mass: Floats) -> Floats:
+def find_reach(layout: SparseLayout, graph: BeliefGraph, root_mass: Floats) -> Floats:
     """[node], discounted visits under the optimistic policy. The roots are the first nodes."""
     size = graph.used[NODES]
     reach, pending = np.zeros(size), np.zeros(size)
     for root, mass in enumerate(root_mass):
         pending[root] = mass
-    cutoff, moving = tuning.REACH_CUTOFF * wiring.leak, 1.0
-    while moving > tuning.REACH_LEFT * wiring.leak:
+    cutoff, moving = tuning.REACH_CUTOFF * layout.leak, 1.0
+    while moving > tuning.REACH_LEFT * layout.leak:
         moving = 0.0
         for node in range(size):
             if pending[node] <= cutoff * reach[node]:
                 continue
-            flow = wiring.discount * pending[node]
+            flow = layout.discount * pending[node]
             reach[node] += pending[node]
             pending[node] = 0.0
             moving += flow
-            action = graph.actions[node * wiring.most_choices + graph.nodes[node]["best"]]
+            action = graph.actions[node * layout.most_choices + graph.nodes[node]["best"]]
             graph.used[COST] += tuning.REACH_COST + tuning.REACH_EDGE_COST * action["num_edges"]
             for edge in range(action["first_edge"], action["first_edge"] + action["num_edges"]):
                 record = graph.edges[edge]
@@ -66,17 +66,17 @@ def find_reach(wiring: Wiring, graph: BeliefGraph, root_mass: Floats) -> Floats:
 
 
 @kernel
-def find_priorities(wiring: Wiring, graph: BeliefGraph, reach: Floats) -> Floats:
+def find_priorities(layout: SparseLayout, graph: BeliefGraph, reach: Floats) -> Floats:
     """[node], reach × the largest gap that work on the node itself could close."""
     priority = np.zeros(len(reach))
     for node in range(len(reach)):
         if reach[node] == 0:
             continue
         record = graph.nodes[node]
-        action = graph.actions[node * wiring.most_choices + record["best"]]
+        action = graph.actions[node * layout.most_choices + record["best"]]
         gap = record["value"] - record["floor"] if action["first_edge"] < 0 else 0.0
         for edge in range(action["first_edge"], action["first_edge"] + action["num_edges"]):
-            gap = max(gap, wiring.discount * edge_slack(graph, edge))
+            gap = max(gap, layout.discount * edge_slack(graph, edge))
         priority[node] = reach[node] * gap
     graph.used[COST] += tuning.PRIORITY_COST * len(reach)
     return priority
@@ -90,13 +90,13 @@ def _edge_gap(graph: BeliefGraph, edge: int) -> float:
 
 
 @kernel
-def sample_routes(wiring: Wiring, graph: BeliefGraph, roots: Ints, uniform: Floats) -> Ints:
+def sample_routes(layout: SparseLayout, graph: BeliefGraph, roots: Ints, uniform: Floats) -> Ints:
     """[route, step], branches along the optimistic policy, drawn by their gap; -1 past a leaf."""
     routes = np.full(uniform.shape, -1)
     for route, node in enumerate(roots):
         for step in range(uniform.shape[1]):
             record = graph.nodes[node]
-            action = graph.actions[node * wiring.most_choices + record["best"]]
+            action = graph.actions[node * layout.most_choices + record["best"]]
             first, remaining = action["first_edge"], 0.0
             for edge in range(first, first + action["num_edges"]):
                 remaining += _edge_gap(graph, edge)
@@ -107,8 +107,8 @@ def sample_routes(wiring: Wiring, graph: BeliefGraph, roots: Ints, uniform: Floa
             while edge < first + action["num_edges"] - 1 and remaining >= _edge_gap(graph, edge):
                 remaining -= _edge_gap(graph, edge)
                 edge += 1
-            choice = wiring.choice_start[record["context"]] + record["best"]
-            routes[route, step] = wiring.branch_start[choice] + edge - first
+            choice = layout.choice_start[record["support"]] + record["best"]
+            routes[route, step] = layout.branch_start[choice] + edge - first
             node = graph.edges[edge]["target"]
             if node < 0:
                 break

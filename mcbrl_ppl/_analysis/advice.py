@@ -1,0 +1,153 @@
+"""`Advice`: what `advise` found, and how it reads."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from mcbrl_ppl._model.labels import Label, label_data, label_text
+from mcbrl_ppl._support.errors import counted
+from mcbrl_ppl._support.escaping import printable
+from mcbrl_ppl._support.rounding import figure
+
+_SHOWN_ACTIONS, _SHOWN_VALUES, _SHOWN_UNITS = 25, 4, 30
+_OWN_FIELDS = (
+    "unit", "action", "state", "steps_left", "has_ended", "node", "mode", "policy_action",
+    "left_path_at",
+)  # fmt: skip
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Advice:
+    """What to do now. With several units it is about the last, and `units` has them all.
+
+    Attributes:
+        action: the best by `action_values`. None if the present state is not known.
+        action_values: each available action's value from here on, by a one-step look-ahead.
+        state: what is seen of the present state.
+        hidden: `{variable: {value: prob}}`, for what is not. Tables have one variable, "state".
+        steps_left: with a horizon.
+        has_ended: whether the last episode is over, so that this is about the start of the next.
+        node, mode, policy_action: where the plan's own graph or rulebook stands, and what it does.
+        left_path_at: the place of this episode's first action that was not the policy's, or None.
+        posterior, weights: about the sites and over the worlds, as in `BeliefAgent`.
+        effective_hypotheses: how many worlds still carry the weight.
+        should_plan_again: whether they are too few, or do not explain the records.
+        notes: that and other cautions, in words.
+        unit, units: its name in the log, and an `Advice` for each name.
+
+    Example:
+        >>> import mcbrl_ppl as mc
+        >>> plan = mc.plan(mc.MDP([[[1], [1]]], [[1, 3]], 0.5, actions=["rest", "go"]))
+        >>> mc.advise(plan, []).to_dict()["action"]
+        'go'
+    """
+
+    action: Label
+    action_values: Mapping[Label, float]
+    state: Label
+    hidden: Mapping[str, Mapping[Label, float]]
+    steps_left: int | None
+    has_ended: bool
+    node: Label
+    mode: str | None
+    policy_action: Label
+    left_path_at: str | None
+    posterior: Mapping[str, Mapping[str, Any]]
+    weights: np.ndarray[Any, Any]
+    effective_hypotheses: float
+    should_plan_again: bool
+    notes: tuple[str, ...]
+    unit: str | None
+    units: Mapping[str | None, Advice] = field(default_factory=dict)
+    _words: Mapping[str, str] = field(default_factory=dict)  # about all units, by their titles
+    _action_name: str | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        """The figures, ready for JSON.
+
+        Returns:
+            The attributes but `weights`, with `units` as a list. Labels that are keys become text.
+
+        Example:
+            >>> import mcbrl_ppl as mc
+            >>> mc.advise(mc.plan(mc.MDP([[[1]]], [[2]], 0.5)), []).to_dict()["has_ended"]
+            False
+        """
+        posterior = {
+            site: {name: _listed(value) for name, value in about.items()}
+            for site, about in self.posterior.items()
+        }
+        return _figures(self) | {
+            "posterior": posterior,
+            "effective_hypotheses": self.effective_hypotheses,
+            "should_plan_again": self.should_plan_again,
+            "notes": list(self.notes),
+            "log": self._words.get("Records"),
+            "units": [_figures(own) for own in self.units.values()],
+        }
+
+    def __repr__(self) -> str:
+        units = list(self.units.values()) or [self]
+        blocks = [_rows(own, self._action_name) for own in units[-_SHOWN_UNITS:]]
+        if len(units) > _SHOWN_UNITS:
+            blocks.insert(
+                0, [("Units", f"the last {_SHOWN_UNITS} of {len(units):,}; JSON has all")]
+            )
+        blocks.append([*self._words.items(), *(("Note", note) for note in self.notes)])
+        texts = ("\n".join(f"{name:<11}{printable(text)}" for name, text in own) for own in blocks)
+        return ("\n\n" if len(units) > 1 else "\n").join(texts)
+
+
+def _listed(value: Any) -> Any:
+    if isinstance(value, list):
+        return value
+    return np.where(np.isnan(value), np.array(None), value).tolist()
+
+
+def _figures(own: Advice) -> dict[str, Any]:
+    def keyed(values: Mapping[Label, float]) -> dict[str, float]:
+        return {label_text(label): value for label, value in values.items()}
+
+    figures = {name: label_data(getattr(own, name)) for name in _OWN_FIELDS}
+    if names := getattr(own.state, "_fields", None):
+        figures["state"] = dict(zip(names, figures["state"], strict=True))
+    hidden = {name: keyed(probs) for name, probs in own.hidden.items()}
+    return figures | {"action_values": keyed(own.action_values), "hidden": hidden}
+
+
+def _rows(own: Advice, action_name: str | None) -> list[tuple[str, str]]:
+    def act(action: Label) -> str:
+        return f"{action_name} = " * bool(action_name) + label_text(action)
+
+    rows = [("Unit", own.unit)] if own.unit is not None else []
+    if own.action is None:
+        return [*rows, ("Do now", "not known until the state is. Add a row with only the state.")]
+    when = ", as a new episode begins" * own.has_ended
+    when += f", with {counted(own.steps_left, 'step')} left" if own.steps_left else ""
+    rows.append(("Do now", act(own.action) + when))
+    if own.state not in (None, ()):
+        rows.append(("State", label_text(own.state)))
+    for name, probs in own.hidden.items():
+        likeliest = sorted(probs, key=lambda value: -probs[value])[:_SHOWN_VALUES]
+        shown = (f"{label_text(v)} ({probs[v]:.0%})" for v in likeliest if probs[v] >= 0.005)
+        rows.append(("Hidden", f"{name}: {', '.join(shown) or 'spread over many values'}"))
+    best = sorted(own.action_values.items(), key=lambda item: -item[1])
+    shown_values = [value for _, value in best[:_SHOWN_ACTIONS]]
+    values = [f"{label_text(a)}: {figure(v, 6, shown_values)}" for a, v in best[:_SHOWN_ACTIONS]]
+    rows.append(("Values", ", ".join(values) + ", …" * (len(best) > _SHOWN_ACTIONS)))
+    if own.node is None:
+        return [*rows, ("Policy", "the saved graph has no node for these records")]
+    place = (
+        f"the graph is at node {own.node}"
+        if own.mode is None
+        else f"the rulebook is in mode {own.mode}"
+    )
+    agrees = "agrees" if own.policy_action == own.action else f"says {act(own.policy_action)}"
+    rows.append(("Policy", f"{place}, and {agrees}"))
+    if own.left_path_at:
+        rows.append(("", f"The records left its path at {own.left_path_at}."))
+    return rows

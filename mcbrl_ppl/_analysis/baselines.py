@@ -1,0 +1,142 @@
+"""What a policy is worth beside two baselines and two bounds, and what information could add."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mcbrl_ppl._bounds.certificate import Certificate
+from mcbrl_ppl._compile.momdp import record_of
+from mcbrl_ppl._compile.problem import Problem
+from mcbrl_ppl._policies.graphs.building import obvious_for
+from mcbrl_ppl._policies.graphs.convert import Graph
+from mcbrl_ppl._policies.graphs.evaluation import evaluated
+from mcbrl_ppl._policies.graphs.losses import (
+    Ceilings,
+    ceiling_tolerance,
+    has_hidden_states,
+)
+from mcbrl_ppl._policies.solving import Solution
+from mcbrl_ppl._policies.vectors import nodes_of
+from mcbrl_ppl._support.machine import all_cores
+from mcbrl_ppl._support.rounding import decimals, fixed, interval_text, percent_confidence
+from mcbrl_solver.compress.graphs.measures import world_values
+
+TITLES = {
+    "mean_world": "Planning for the mean world",
+    "without_memory": "Best rule found without memory",
+    "policy": "This policy",
+    "any_policy": "The bound on any policy",
+    "known_world": "Knowing the world",
+}
+_DIGITS = 8
+
+
+class Baseline(NamedTuple):
+    """One of the five values that a plan compares, as a mean over its K worlds."""
+
+    name: str  # a key of `TITLES`
+    value: float
+    difference: float | None  # from the one before
+    standard_error: float | None  # of that; 0 if the worlds are the whole prior
+
+
+class Information(NamedTuple):
+    """Intervals for the expected value of perfect information, each as (lower, upper).
+
+    That value is what the best policy would gain from being told the world before its first step.
+    """
+
+    on_worlds: tuple[float, float]  # on the K worlds, with certainty
+    on_prior: tuple[float, float] | None  # with the certificate's confidence, if it has a bound
+
+
+def yardsticks(graph: Graph, solution: Solution, ceiling: Ceilings | None) -> tuple[Baseline, ...]:
+    """The five values, for a solution and a ceiling from `with_ceiling`."""
+    problem, vectors = record_of(solution.problem), nodes_of(solution.alpha_vectors)
+    space, weights = problem.space, problem.weights
+    with all_cores() as workers:
+        obvious = obvious_for(solution.alpha_vectors, workers)
+        mean, rule = (world_values(space, own, workers, _DIGITS).values for own in obvious)
+    policy = evaluated(graph, problem, _DIGITS).values
+    # The bound has no value in each world, so the solver's policy stands in for how it varies.
+    assert vectors.entry_nodes is not None
+    rows = vectors.nodes.rows(vectors.entry_nodes[: len(space.start_visible)])
+    solved = (space.starts.mass * vectors.values[rows]).sum(axis=0)
+    bound = solved + solution.upper - solved @ weights
+    if ceiling is None:
+        mean, known = np.maximum(solved, mean), bound
+    else:
+        known = ceiling.values
+    values = np.array([mean, rule, policy, bound, known])
+    steps = np.diff(values, axis=0)
+    errors = np.sqrt((steps - steps @ weights[:, None]) ** 2 @ weights**2)
+    errors *= 0 if problem.is_whole_prior else np.sqrt(len(weights) / max(len(weights) - 1, 1))
+    most = solution.upper if ceiling is None else float(known @ weights)
+    means = [*(values[:3] @ weights).tolist(), solution.upper, most]
+    columns = means, [None, *np.diff(means).tolist()], [None, *errors.tolist()]
+    return tuple(map(Baseline, TITLES, *columns))
+
+
+def information(
+    rows: tuple[Baseline, ...], solution: Solution, certificate: Certificate
+) -> Information:
+    """The value of knowing the world, less the optimal value, with each taken at both its ends.
+
+    With hidden states the first has only an upper bound, so the lower end is 0.
+    """
+    problem, known = record_of(solution.problem), rows[-1].value
+    is_hidden = has_hidden_states(problem)
+    on_worlds = 0.0, 0.0
+    if np.count_nonzero(problem.weights) > 1:
+        error, baseline = ceiling_tolerance(problem), max(row.value for row in rows[:2])
+        attained = max(solution.lower, solution.upper - certificate.delta, baseline - error)
+        lower = 0.0 if is_hidden else known - error - solution.upper
+        on_worlds = max(lower, 0.0), max(known - attained, 0.0)
+    if problem.is_whole_prior:
+        return Information(on_worlds, on_worlds)
+    # The certificate's terms enclose the optimal policy's mean loss, which is the same quantity.
+    least, most = certificate.optimal_loss_lower, certificate.loss_upper
+    if least is None or most is None:
+        return Information(on_worlds, None)
+    return Information(on_worlds, (0.0 if is_hidden else least, max(most, least)))
+
+
+def information_text(found: Information, certificate: Certificate) -> str:
+    """The intervals in words, to follow "The expected value of perfect information is"."""
+    text = interval_text(*found.on_worlds)
+    if certificate.is_certain:
+        return text
+    text += " on these worlds"
+    if found.on_prior is not None:
+        confidence = percent_confidence(certificate.tau)
+        text += f",\nand {interval_text(*found.on_prior)} over the prior, with {confidence}"
+    return text
+
+
+def value_places(values: list[float], problem: Problem) -> int:
+    """Three decimal places, or more for values that are small but not just numerical error."""
+    tolerance = ceiling_tolerance(problem)
+    return decimals([value for value in values if abs(value) > tolerance], least=3)
+
+
+def baseline_cells(rows: tuple[Baseline, ...], problem: Problem) -> list[tuple[str, str, str]]:
+    """For each row its title, its value, and the step up to it with two standard errors."""
+    titles = dict(TITLES)
+    if has_hidden_states(problem):
+        titles["known_world"] += ", at most"
+    places = value_places([row.value for row in rows], problem)
+    cells = []
+    for row in rows:
+        step = "" if row.difference is None else fixed(row.difference, places, sign="+")
+        if round(error := 2 * (row.standard_error or 0.0), places):
+            step += f" ± {fixed(error, places)}"
+        cells.append((titles[row.name], fixed(row.value, places), step))
+    return cells
+
+
+def baseline_lines(rows: tuple[Baseline, ...], problem: Problem) -> list[str]:
+    cells = baseline_cells(rows, problem)
+    left, right = (max(len(row[column]) for row in cells) for column in (0, 1))
+    return [f"{title:<{left}} {value:>{right}}  {step}".rstrip() for title, value, step in cells]

@@ -1,0 +1,123 @@
+"""`PlanResults`: the figures of a plan, and its summary."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from mcbrl_ppl._analysis.baselines import (
+    Baseline,
+    Information,
+    baseline_lines,
+    information,
+    information_text,
+)
+from mcbrl_ppl._bounds.certificate import Certificate, claim_lines, detail_lines, value_text
+from mcbrl_ppl._bounds.theorem import PacBound
+from mcbrl_ppl._compile.momdp import MOMDP, record_of
+from mcbrl_ppl._policies.graphs.convert import Graph
+from mcbrl_ppl._policies.graphs.drawing import notebook_html
+from mcbrl_ppl._policies.graphs.losses import has_hidden_states
+from mcbrl_ppl._policies.rules.rulebook import Rulebook
+from mcbrl_ppl._policies.solving import Solution
+from mcbrl_ppl._support.rounding import round_down, round_up
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PlanResults:
+    """What a `Plan` holds, as the layers below it take it. `Plan` documents the attributes."""
+
+    solution: Solution
+    graph: Graph
+    certificate: Certificate
+    theorem: PacBound | None
+    pac_reason: str | None
+    settings: Mapping[str, Any]
+    yardsticks: tuple[Baseline, ...] = ()
+    rulebook: Rulebook | None = None
+
+    @property
+    def problem(self) -> MOMDP:
+        """The K worlds that were solved."""
+        return self.solution.problem
+
+    @property
+    def pac_bound(self) -> float | None:
+        """Theorem 1's bound on the graph's regret, or None if it does not apply."""
+        return None if self.theorem is None else self.theorem.regret
+
+    def to_dict(self) -> dict[str, Any]:
+        """The figures, ready for JSON.
+
+        Returns:
+            What `mcbrl run --json` prints: the bounds, the certificate, the rulebook's lines and
+            the settings. "perfect_information" has [lower, upper] for the expected value of
+            perfect information, "on_worlds" and, if there is a certificate, "on_prior".
+
+        Example:
+            >>> import mcbrl_ppl as mc
+            >>> mc.plan(mc.MDP([[[1]]], [[2]], 0.5)).to_dict()["policy_size"]
+            1
+        """
+        solution, theorem = self.solution, self.theorem
+        terms = theorem and {
+            **asdict(theorem),
+            "sampling_term": theorem.sampling_term,
+            "is_vacuous": theorem.is_vacuous,
+        }
+        found, lower_end = self._information(), None
+        # Programs that read one number get the lower end, unless hidden states leave that unknown.
+        if found and not (found.on_worlds[1] and has_hidden_states(record_of(self.problem))):
+            lower_end = max(self.yardsticks[-1].difference or 0.0, 0.0)
+        return {
+            "num_samples": self.problem.num_samples,
+            "origin": self.problem.origin,
+            "lower": solution.lower,
+            "upper": solution.upper,
+            "stop_reason": solution.stop_reason,
+            "policy_size": self.graph.number_of_nodes(),
+            "pac_bound": self.pac_bound,
+            "pac_reason": self.pac_reason,
+            "theorem": terms,
+            "certificate": {**asdict(self.certificate), "advice": self.certificate.advice},
+            "yardsticks": [row._asdict() for row in self.yardsticks],
+            "perfect_information": found
+            and {name: ends and list(ends) for name, ends in found._asdict().items()},
+            "expected_value_of_perfect_information": lower_end,
+            "rulebook": self.rulebook and repr(self.rulebook).splitlines(),
+            "settings": dict(self.settings),
+        }
+
+    def __repr__(self) -> str:
+        problem, solution, certificate = self.problem, self.solution, self.certificate
+        stop = f"stopped by {solution.stop_reason}".replace("by interrupted", "by Ctrl-C")
+        bounds = f"{round_down(solution.lower, 6)} to {round_up(solution.upper, 6)}"
+        seconds = solution.history[-1].seconds
+        worlds = f"{problem.num_samples:,} {record_of(problem).provenance.noun}"
+        rows = {
+            "Certificate": "\n".join(claim_lines(certificate)),
+            "Value": "\n".join([value_text(certificate), *detail_lines(certificate)]),
+            "Worlds": worlds if problem.num_samples > 1 else worlds.replace("s", "", 1),  # singular
+            "Optimal value": f"{bounds} on these worlds ({stop} after {seconds:.1f} s)",
+            "Policy graph": f"|π̂| = {len(self.graph):,}",
+            "Theorem 1": f"none, because {self.pac_reason}"
+            if self.theorem is None
+            else repr(self.theorem),
+        }
+        if found := self._information():
+            rows["Comparison"] = "\n".join(baseline_lines(self.yardsticks, record_of(problem)))
+            worth = information_text(found, certificate)
+            rows["Information"] = f"the expected value of perfect information is {worth}"
+        if self.rulebook:
+            rows["Rulebook"] = repr(self.rulebook)
+        return "\n".join(
+            f"{name:<15}" + text.replace("\n", "\n" + " " * 15) for name, text in rows.items()
+        )
+
+    def _information(self) -> Information | None:
+        rows = self.yardsticks
+        return information(rows, self.solution, self.certificate) if rows else None
+
+    def _repr_html_(self) -> str:
+        return notebook_html(repr(self), self.rulebook or self.graph)

@@ -1,0 +1,177 @@
+"""`Problem`: all that is known of K compiled worlds."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Literal, Protocol, TypeAlias
+
+import numpy as np
+
+from mcbrl_ppl._compile.batch import Noun, stack_worlds
+from mcbrl_ppl._compile.provenance import Provenance
+from mcbrl_ppl._compile.rebuild import mixed_world
+from mcbrl_ppl._compile.tabulate import tabulate
+from mcbrl_ppl._compile.written_rewards import RewardFacts
+from mcbrl_ppl._model.dynamics import on_one_spec
+from mcbrl_ppl._model.labels import Label
+from mcbrl_ppl._model.spec import ModelSpec
+from mcbrl_ppl._model.world import World
+from mcbrl_ppl._support.errors import MCBRLError, counted
+from mcbrl_ppl._support.machine import require_memory
+from mcbrl_solver.acting.filtering import starting_from
+from mcbrl_solver.base.arrays import Floats, Ints
+from mcbrl_solver.beliefs.building import one_stage, staged, without_stages
+from mcbrl_solver.beliefs.space import Space
+from mcbrl_solver.policies.vectors import Vectors
+from mcbrl_solver.problem.tables import Tables
+
+# Draws for different purposes never share a random key.
+Purpose: TypeAlias = Literal["plan", "explore", "certify", "pool", "refine", "act"]
+# The episodes that a posterior took in: their length, a hash of their steps, and how many are so.
+Digests: TypeAlias = tuple[tuple[int, str, int], ...]
+
+_COPIES_OF_A_STAGE = 4  # of its indices while they are built, and of its first bounds
+
+
+class Source(Protocol):
+    """Where more worlds like a problem's own come from."""
+
+    @property
+    def is_vectorised(self) -> bool: ...
+
+    def is_finite(self) -> bool: ...
+
+    def draw(self, count: int, purpose: Purpose, *streams: int) -> Problem: ...
+
+    def replicates(self, count: int, size: int, *streams: int) -> list[Problem]:
+        """Balanced samples of the prior, each independent of the others."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Problem:
+    """Change one only by its methods, which say what becomes of its provenance."""
+
+    spec: ModelSpec
+    tables: Tables
+    rewards: RewardFacts
+    provenance: Provenance
+    draws: Mapping[str, np.ndarray[Any, Any]] = field(default_factory=dict)  # site: [world, ...]
+    source: Source | None = None
+    world_names: tuple[Label, ...] | None = None
+    records: Digests = ()
+
+    def __post_init__(self) -> None:
+        if self.provenance.is_of_prior and np.ptp(self.weights) > 0:
+            raise ValueError("draws of the prior must have equal weights")
+
+    @staticmethod
+    def of_worlds(worlds: Sequence[World], noun: Noun, weights: Floats | None = None) -> Problem:
+        found = tabulate(stack_worlds(on_one_spec(worlds), noun), len(worlds), noun, weights)
+        return Problem(*found, Provenance.GIVEN_WORLDS)
+
+    @staticmethod
+    def of_named_worlds(worlds: Mapping[Label, World], weights: Floats | None) -> Problem:
+        """To name the worlds is to say that they are the whole prior."""
+        problem = Problem.of_worlds(list(worlds.values()), tuple(worlds), weights)
+        return replace(problem, provenance=Provenance.EXACT, world_names=tuple(worlds))
+
+    @property
+    def is_whole_prior(self) -> bool:
+        return self.provenance.is_whole_prior(self.num_worlds)
+
+    def source_for(self, user: str) -> Source:
+        if self.is_whole_prior:
+            raise MCBRLError(
+                f"{user} draws more worlds, but this problem is its whole prior. Solve for longer."
+            )
+        if self.source is None:
+            raise MCBRLError(
+                f"{user} draws more worlds, but this problem has no model to draw them from. "
+                "Make it with compile_prior."
+            )
+        return self.source
+
+    @property
+    def num_worlds(self) -> int:
+        return self.tables.num_worlds
+
+    @property
+    def weights(self) -> Floats:
+        return self.tables.weights
+
+    @cached_property
+    def space(self) -> Space:
+        space = one_stage(self.tables)
+        if horizon := self.spec.horizon:
+            numbers = len(space.branch_full_obs) + len(space.cell_pair) * (self.num_worlds + 2)
+            needed = 8.0 * _COPIES_OF_A_STAGE * horizon * numbers
+            advice = "Use a shorter horizon, fewer samples, or a discount in place of the horizon."
+            require_memory(needed, f"A horizon of {counted(horizon, 'step')}", advice)
+        return staged(space)
+
+    def space_of(self, vectors: Vectors) -> Space:
+        return self.space_without_stages if vectors.is_clockless else self.space
+
+    @cached_property
+    def space_without_stages(self) -> Space:
+        return without_stages(self.tables)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Tells problems apart, to about eight digits, whatever their labels.
+
+        Policy files and kept repeats hold it, so it must never change for a given problem.
+        """
+        tables, mix = self.tables, np.cos(np.arange(self.num_worlds))
+        outcomes, pairs, reward = tables.outcomes, tables.pairs, tables.mean_reward
+        summary = [self.spec.discount, self.weights @ mix, tables.num_states, tables.num_actions]
+        observation = outcomes.arrivals.observation
+        for table, place, column in (
+            (outcomes.prob, None, outcomes.next_state),
+            (reward, np.flatnonzero(pairs.number >= 0), reward.column),
+            (observation, None, observation.column),
+            (tables.start, None, tables.start.column),
+        ):
+            entries = table.scale * (table.pool @ mix)[table.source]
+            place = np.arange(len(entries)) if place is None else place
+            summary.append(entries @ np.cos(place + 0.37 * column))
+        if self.spec.horizon is not None or self.spec.available is not None:
+            summary += [self.spec.horizon or 0, np.cos(np.flatnonzero(pairs.number >= 0)).sum()]
+        return hashlib.sha256(" ".join(f"{n:.7e}" for n in summary).encode()).hexdigest()[:16]
+
+    def mixed_world(self, weights: Floats) -> World:
+        return mixed_world(self.spec, self.tables, weights, self.rewards)
+
+    def world(self, index: int) -> World:
+        return self.mixed_world(1.0 * (np.arange(self.num_worlds) == index))
+
+    def alone(self, index: int) -> Problem:
+        """One world on a pattern of its own, without the warnings that this problem gave."""
+        return Problem.of_worlds([self.world(index)], "rebuilt world")
+
+    def select(self, worlds: Ints) -> Problem:
+        return replace(
+            self._as(Provenance.GIVEN_DRAWS, self.tables.select(worlds)),
+            rewards=self.rewards._replace(written=self.rewards.written.select(worlds)),
+            draws={name: values[worlds] for name, values in self.draws.items()},
+            world_names=self.world_names and tuple(self.world_names[k] for k in worlds),
+        )
+
+    def reweighted(self, weights: Floats) -> Problem:
+        return self._as(Provenance.REWEIGHTED, replace(self.tables, weights=weights))
+
+    def resumed(self, belief: Floats, steps_left: int | None) -> Problem:
+        """The rest of a run that has come to `belief[state, world]`."""
+        spec = replace(self.spec, horizon=steps_left, value_range=None)
+        tables = replace(starting_from(self.tables, belief), objective=spec.objective)
+        return replace(self._as(Provenance.POSTERIOR, tables), spec=spec)
+
+    def _as(self, provenance: Provenance, tables: Tables) -> Problem:
+        return replace(self, provenance=provenance, tables=tables, source=None)
+
+    def without_source(self) -> Problem:
+        """To send to another process, which need not have the model."""
+        return replace(self, source=None)

@@ -1,0 +1,101 @@
+"""Weighing given draws by the logs of `condition_on` that they do not yet include."""
+
+import re
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import numpyro
+from numpyro import handlers
+
+from mcbrl_ppl._compile.problem import Problem
+from mcbrl_ppl._inference.draws import Draws, row_of
+from mcbrl_ppl._inference.running import Run, run_model
+from mcbrl_ppl._model.sites.densities import log_density
+from mcbrl_ppl._support.errors import MCBRLError, warn
+
+_LOG_SITE = re.compile(r"(.*/)?(_log)+")  # how `Conditioned` names its factor, in any scope
+_LOG_WEIGHT = "\0log weight"
+_COMPARED_DRAWS = 3
+_FEWEST_EFFECTIVE = 100  # or half of the draws, if that is fewer
+
+
+class NewLogs(NamedTuple):
+    """The logs that draws must still be weighed by."""
+
+    sites: list[str]
+    is_known: bool  # False if the draws may include them after all
+
+
+def new_logs(
+    model: Callable[[], Any], run: Run, key: Any, given: Draws, fit: Any, are_included: bool | None
+) -> NewLogs:
+    """`run` is a call of the model, and `fit` is what the user gave as `samples`.
+
+    If the user has not said whether the logs `are_included`, an MCMC's own model may tell.
+    """
+    sites = _log_sites(run)
+    if are_included is not None or not sites:
+        return NewLogs([] if are_included else sites, is_known=True)
+    numbers = np.linspace(0, min(map(len, given.values())) - 1, _COMPARED_DRAWS).astype(int)
+    rows = [row_of(given, number) for number in numbers]
+    try:
+        fitted = partial(fit.sampler.model, *fit._args, **fit._kwargs)  # noqa: SLF001
+        theirs = [run_model(fitted, key, row) for row in rows]
+    except Exception:  # it is no MCMC, or its model returns no world
+        return NewLogs(sites, is_known=False)
+    ours = [run_model(model, key, row) for row in rows]
+    # A log is recognised by its likelihood, since it may have been read twice or wrapped.
+    unmatched = _log_sites(theirs[0])
+    for site in list(sites):
+        for other in unmatched:
+            if np.allclose(_likelihoods(ours, site), _likelihoods(theirs, other), 1e-9, 0):
+                sites.remove(site)
+                unmatched.remove(other)
+                break
+    other_data = theirs[0].observed.keys() - ours[0].observed.keys() - {*_log_sites(theirs[0])}
+    return NewLogs(sites, is_known=not unmatched and not other_data)
+
+
+def with_log_weight(model: Callable[[], Any], logs: NewLogs) -> Any:
+    """Call the model, and keep the log likelihood of these logs among the draw's values."""
+    with handlers.trace() as trace:
+        world = model()
+    numpyro.deterministic(_LOG_WEIGHT, sum(log_density(trace[site]) for site in logs.sites))
+    return world
+
+
+def weighed(problem: Problem, logs: NewLogs) -> Problem:
+    """`problem` was compiled from `with_log_weight`."""
+    draws, count = dict(problem.draws), problem.num_worlds
+    log_weights = draws.pop(_LOG_WEIGHT)
+    if log_weights.max() == -np.inf:
+        raise MCBRLError(
+            f"The log is impossible in all {count:,} of the given draws. Check the log, or leave "
+            "samples out, to sample the posterior."
+        )
+    problem, weights = replace(problem, draws=draws), np.exp(log_weights - log_weights.max())
+    if np.ptp(weights) == 0:
+        return problem
+    if not logs.is_known:
+        warn(
+            "The given draws were weighed by the log. If they were fitted to it, it now counts "
+            "twice: pass samples_include_log=True. If not, pass samples_include_log=False."
+        )
+    effective = weights.sum() ** 2 / (weights**2).sum()
+    if effective < min(_FEWEST_EFFECTIVE, count / 2):
+        warn(
+            f"After weighing by the log, the {count:,} given draws count for only {effective:.1f}. "
+            "Use more draws, or leave samples out, to sample the posterior."
+        )
+    return problem.reweighted(weights / weights.sum())
+
+
+def _log_sites(run: Run) -> list[str]:
+    return [name for name in run.observed if _LOG_SITE.fullmatch(name)]
+
+
+def _likelihoods(runs: list[Run], site: str) -> list[float]:
+    return [float(log_density(run.observed[site])) for run in runs]

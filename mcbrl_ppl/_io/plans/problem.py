@@ -1,0 +1,231 @@
+"""The K worlds of a saved plan."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from mcbrl_ppl._compile.ending import require_ending
+from mcbrl_ppl._compile.problem import Problem
+from mcbrl_ppl._compile.provenance import Provenance
+from mcbrl_ppl._compile.written_rewards import RewardFacts, WrittenRewards
+from mcbrl_ppl._io.plans.checked import (
+    Arrays,
+    Header,
+    Lists,
+    flags,
+    floats,
+    indices,
+    require,
+    typed,
+)
+from mcbrl_ppl._model.caveats import STALE
+from mcbrl_ppl._model.labels import Label, Names, label_list
+from mcbrl_ppl._model.named import names_of, template_of, with_names
+from mcbrl_ppl._model.spec import ModelSpec
+from mcbrl_ppl._model.spec_checks import make_spec
+from mcbrl_ppl._model.variables import Variables
+from mcbrl_solver.problem.outcomes import Arrivals, Outcomes
+from mcbrl_solver.problem.pairs import Pairs
+from mcbrl_solver.problem.table import Table
+from mcbrl_solver.problem.tables import Tables
+
+_SUM_TOLERANCE = 1e-9  # probabilities were normalised before they were saved
+_LABELS = "states", "actions", "observations", "visible"
+
+
+def problem_header(problem: Problem) -> Header:
+    spec, rewards, written = problem.spec, problem.rewards, problem.rewards.written
+    return {
+        "states": spec.states,
+        "actions": spec.actions,
+        "observations": spec.observations,
+        "visible": spec.visible,
+        "variables": spec.variables
+        and {
+            "names": spec.variables.names,
+            "values": spec.variables.values,
+            "hidden": spec.variables.hidden,
+            "action": spec.variables.action,
+            "may_end": spec.may_end,
+        },
+        "names": {key: template_of((getattr(spec, key) or [None])[0]) for key in _LABELS},
+        "world_names": problem.world_names,
+        "records": problem.records,
+        "discount": spec.discount,
+        "horizon": spec.horizon,
+        "reward_range": spec.reward_range,
+        "value_range": spec.value_range,
+        "provenance": problem.provenance.value,
+        "sites": list(problem.draws),
+        "rewards": {
+            "limits": rewards.limits,
+            "vary": rewards.vary,
+            "written_shape": None if written.table is None else written.shape,
+            "means_over": written.means_over,
+        },
+    }
+
+
+def problem_arrays(problem: Problem) -> Arrays:
+    tables, written = problem.tables, problem.rewards.written.table
+    prob, reward, arrivals = tables.outcomes
+    return {
+        "weights": problem.weights,
+        **{f"draws/{number}": values for number, values in enumerate(problem.draws.values())},
+        "terminal": problem.spec.is_terminal,
+        "available": problem.spec.mask,
+        **_table_arrays(tables.start, "start", "state", "chance"),
+        **_table_arrays(prob, "outcomes", "arrival", "chance"),
+        **_table_arrays(reward, "outcomes", "arrival", "reward"),
+        "arrivals/state": arrivals.state,
+        "arrivals/action": arrivals.action,
+        "arrivals/ends": arrivals.ends,
+        **_table_arrays(arrivals.observation, "observations", "observation", "chance"),
+        **({} if written is None else _table_arrays(written, "written", "state", "reward")),
+    }
+
+
+def _table_arrays(table: Table, prefix: str, column: str, quantity: str) -> Arrays:
+    return {
+        **Lists(table.start, table.column).arrays(prefix, column),
+        f"{prefix}/{quantity}/source": table.source,
+        f"{prefix}/{quantity}/scale": table.scale,
+        f"{prefix}/{quantity}/pool": table.pool,
+    }
+
+
+def read_problem(header: Header, arrays: Arrays) -> Problem:
+    spec, weights = _spec(header, arrays), floats(arrays, "weights", (None,))
+    require(((weights >= 0) & (weights <= 1)).all() and _are_ones(weights.sum()), "weights")
+    pairs, num_worlds = Pairs.where(spec.is_pair), len(weights)
+    start = _probs(arrays, "start", "state", (1, len(spec.states)), num_worlds)
+    require(not spec.is_terminal[start.column].all(), "start/state")
+    tables = Tables(
+        pairs,
+        _outcomes(arrays, spec, pairs, num_worlds),
+        spec.objective,
+        spec.num_observations,
+        start,
+        spec.visible_of_state,
+        weights,
+    )
+    require_ending(spec, tables, "saved world")
+    draws = {}
+    for number, site in enumerate(typed(header["sites"], "sites", list)):
+        draws[typed(site, "sites", str)] = values = arrays[f"draws/{number}"]
+        require(values.shape[:1] == (num_worlds,), f"draws/{number}")
+    rewards = _reward_facts(header["rewards"], arrays, spec, num_worlds)
+    names = typed(header.get("world_names"), "world_names", list, or_null=True)
+    if names is not None:
+        names = label_list("world_names", names)
+        require(len(names) == len(set(names)) == num_worlds, "world_names")
+    records = tuple(
+        (typed(length, "records", int), typed(digest, "records", str), typed(count, "records", int))
+        for length, digest, count in header.get("records", ())
+    )
+    provenance = Provenance(header["provenance"])
+    return Problem(spec, tables, rewards, provenance, draws, None, names, records)
+
+
+def _spec(header: Header, arrays: Arrays) -> ModelSpec:
+    def labels(key: str) -> tuple[Label, ...]:
+        require(typed(header[key], key, list), key)
+        template = header.get("names", {}).get(key)
+        return tuple(with_names(label, template) for label in label_list(key, header[key]))
+
+    states, actions = Names(labels("states"), "state"), Names(labels("actions"), "action")
+    seen = None if header["observations"] is None else Names(labels("observations"), "observation")
+    visible = None if header["visible"] is None else labels("visible")
+    require(visible is None or (seen and len(visible) == len(states)), "visible")
+    spec = make_spec(
+        states,
+        actions,
+        seen,
+        visible,
+        terminal=flags(arrays, "terminal", (len(states),)),
+        available=flags(arrays, "available", (len(states), len(actions))),
+        discount=header["discount"],
+        horizon=header["horizon"],
+        reward_range=header["reward_range"],
+        value_range=header["value_range"],
+    )
+    if (saved := typed(header.get("variables"), "variables", dict, or_null=True)) is None:
+        return spec
+    variables = Variables.checked(
+        dict(zip(saved["names"], saved["values"], strict=True)),
+        saved["hidden"],
+        typed(saved["action"], "variables", str, or_null=True),
+    )
+    require(all(variables.label(variables.code(state)) == state for state in states), "variables")
+    require(all(names_of(state) == variables.names for state in states), "names")
+    # The variables know which of their values must be printed in full.
+    states = Names((variables.label(variables.code(state)) for state in states), "state")
+    own_parts = tuple(map(variables.visible_part, states))
+    spec = replace(spec, states=states, visible=own_parts if visible == own_parts else visible)
+    return replace(spec, variables=variables, may_end=typed(saved["may_end"], "may_end", bool))
+
+
+def _outcomes(arrays: Arrays, spec: ModelSpec, pairs: Pairs, num_worlds: int) -> Outcomes:
+    state = indices(arrays, "arrivals/state", None, len(spec.states))
+    action = indices(arrays, "arrivals/action", len(state), len(spec.actions))
+    ends = flags(arrays, "arrivals/ends", state.shape)
+    require((np.diff(state) >= 0).all(), "arrivals/state")
+    require(ends[spec.is_terminal[state]].all(), "arrivals/ends")
+    shape = len(state), spec.num_observations
+    observation = _probs(arrays, "observations", "observation", shape, num_worlds)
+    shape, is_joint = (pairs.size, len(state)), spec.variables is not None
+    prob = _probs(arrays, "outcomes", "arrival", shape, num_worlds, may_repeat=is_joint)
+    require(not is_joint or (prob.scale > 0).all(), "outcomes/chance")
+    require(spec.can_end or not ends.any(), "arrivals/ends")
+    reward = _table(arrays, "outcomes/reward", Lists(prob.start, prob.column), num_worlds)
+    outcomes = Outcomes(prob, reward, Arrivals(state, action, ends, observation))
+    require(np.array_equal(action[prob.column], pairs.action[outcomes.pair]), "arrivals/action")
+    return outcomes
+
+
+def _reward_facts(saved: Header, arrays: Arrays, spec: ModelSpec, num_worlds: int) -> RewardFacts:
+    low, high = (float(typed(limit, "limits", float)) for limit in saved["limits"])
+    require(-np.inf < low <= high < np.inf, "limits")
+    means_over = tuple(typed(saved["means_over"], "means_over", list))
+    require(set(means_over) <= set(STALE), "means_over")
+    written = WrittenRewards(means_over=means_over)
+    if saved["written_shape"] is not None:
+        shape = tuple(typed(size, "written_shape", int) for size in saved["written_shape"])
+        fits = (size in (1, full) for size, full in zip(shape, spec.move_shape, strict=True))
+        require(all(fits), "written_shape")
+        cells = Lists.read(arrays, "written", "state", shape[0] * shape[1], shape[2])
+        # The rows of terminal states and of unavailable actions may hold anything.
+        table = _table(arrays, "written/reward", cells, num_worlds, finite=False)
+        written = WrittenRewards(shape, table, means_over)
+    return RewardFacts((low, high), typed(saved["vary"], "vary", bool, or_null=True), written)
+
+
+def _table(arrays: Arrays, name: str, rows: Lists, num_worlds: int, finite: bool = True) -> Table:
+    pool = floats(arrays, f"{name}/pool", (None, num_worlds), finite=finite)
+    require(len(pool) and (pool[0] == 1).all(), f"{name}/pool")
+    source = indices(arrays, f"{name}/source", len(rows.item), len(pool))
+    scale = floats(arrays, f"{name}/scale", source.shape, finite=finite)
+    return Table(rows.start, rows.item, source, scale, pool)
+
+
+def _probs(
+    arrays: Arrays,
+    prefix: str,
+    column: str,
+    shape: tuple[int, int],
+    num_worlds: int,
+    may_repeat: bool = False,
+) -> Table:
+    """Each row is a distribution in every world, or values would not converge."""
+    rows = Lists.read(arrays, prefix, column, *shape, may_repeat)
+    table = _table(arrays, f"{prefix}/chance", rows, num_worlds)
+    shares = sparse.csr_array((table.scale, table.source, table.start), (shape[0], len(table.pool)))
+    none_negative = (table.scale >= 0).all() and (table.pool >= 0).all()
+    require(none_negative and _are_ones(shares @ table.pool), f"{prefix}/chance")
+    return table
+
+
+def _are_ones(sums: Any) -> bool:
+    return bool(np.all(np.abs(sums - 1) <= _SUM_TOLERANCE))

@@ -1,0 +1,44 @@
+"""Making an index past the end of a JAX array a fault of the step, also where it is traced."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpyro
+from numpyro import distributions as dist
+
+from mcbrl_ppl._model.steps.sites import is_tracer
+from mcbrl_ppl._model.steps.step import StepModel
+from mcbrl_ppl._model.tracing.indexing import indices_reported, is_within, require_within
+from mcbrl_ppl._model.tracing.python_numbers import PythonNumbers
+
+
+def with_checked_indices(rules: StepModel, numbers: PythonNumbers | None = None) -> StepModel:
+    """The same rules, for a trace. A step with traced indices ends with one more site.
+
+    That site has one value, and is invalid wherever an index is out of range. So the path is
+    faulty in just those states and worlds, and a plain call there gives the cause.
+    """
+
+    def checked(function: Callable[..., Any]) -> Callable[..., Any]:
+        def call(*arguments: Any) -> Any:
+            conditions = []
+
+            def note(index: Any, length: int) -> None:
+                if numbers is not None and numbers.owns(index):
+                    numbers.apply(require_within, index, length)
+                elif is_tracer(index):
+                    conditions.append(is_within(index, length))
+                else:
+                    require_within(index, length)
+
+            with indices_reported(note):
+                result = function(*arguments)
+            if conditions:
+                numpyro.sample("indices", dist.Categorical(1.0 * jnp.stack(conditions).all()[None]))
+            return result
+
+        return call
+
+    return replace(rules, step=checked(rules.step), start=checked(rules.start))

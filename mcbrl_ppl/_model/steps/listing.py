@@ -1,0 +1,202 @@
+"""One world's step function as a listed world, and the probe that checks such a listing."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from itertools import islice
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mcbrl_ppl._compile.pools import step_text
+from mcbrl_ppl._model.labels import Label, Names, plain
+from mcbrl_ppl._model.listed import Listed
+from mcbrl_ppl._model.named import names_of, template_of, with_names
+from mcbrl_ppl._model.outcome_list import Outcome, OutcomeList
+from mcbrl_ppl._model.sites.settings import model_settings
+from mcbrl_ppl._model.spec import ModelSpec
+from mcbrl_ppl._model.steps.assembly import assemble, joined_observations
+from mcbrl_ppl._model.steps.paths import FAULTY, Notes
+from mcbrl_ppl._model.steps.plain import PlainStep
+from mcbrl_ppl._model.steps.reachable import (
+    Scope,
+    Way,
+    explained,
+    is_available,
+    step_settings,
+    walk,
+)
+from mcbrl_ppl._model.steps.step import StepModel
+from mcbrl_ppl._model.world import World, spec_of
+from mcbrl_ppl._support.errors import AssumptionError, MCBRLError, listing, warn
+
+Result = TypeVar("Result")
+
+PROBED_ROWS = 250
+_PATHS_OF_A_ROW = 4
+_CLOSE = 1e-5, 1e-9  # relative and absolute: a step may use float32 on the way
+
+
+class Disagreement(Exception):
+    """A plain call of the step, at the place that it names, gives what a listing lacks."""
+
+
+def list_world(
+    rules: StepModel, scope: Scope, may_trace: bool = True, probes: int | None = None
+) -> tuple[Listed, bool]:
+    """Also returns whether JAX traced any of it."""
+    is_float64 = _is_float64()
+
+    def attempt(traces: bool) -> tuple[Listed, bool]:
+        with step_settings():
+            found = walk(rules, scope, Way(traces, has_draws=False))
+        if found.notes.terms and _is_float64() != is_float64:
+            with jax.enable_x64(is_float64):  # the caller's trace has a precision of its own
+                return attempt(traces)
+        made = assemble(rules, scope, found)
+        pattern = replace(
+            made.pattern, explain=lambda _, row: explained(rules, scope, made.rows[row])
+        )
+        if found.notes.terms:  # the caller's own trace, such as that of an MCMC
+            terms = jnp.concatenate([jnp.ravel(part) for part in found.notes.terms])
+            return Listed(made.spec, pattern, made.pools(terms)), found.was_traced
+        numbers = (
+            *pattern.prob,
+            *pattern.reward,
+            pattern.row,
+            pattern.state,
+            pattern.observation,
+            np.asarray(pattern.must_be_last),
+        )
+        digest = hashlib.sha256(b"".join(array.tobytes() for array in numbers)).digest()
+        arrays = made.pools(()) | {"list of outcomes": np.frombuffer(digest, np.uint8)}
+        world = Listed(made.spec, pattern, arrays)
+        count = PROBED_ROWS // (1 if found.was_traced else 25) if probes is None else probes
+        probe(rules, world, count, np.random.default_rng(0))
+        return world, found.was_traced
+
+    with model_settings():
+        try:
+            return traced_or_plain(attempt, may_trace)
+        except Disagreement as place:
+            raise AssumptionError(
+                f"When run again, {place} gave another result. Take all its randomness from "
+                "numpyro.sample, and none from numpy.random or random."
+            ) from None
+
+
+def _is_float64() -> bool:
+    return bool(jnp.result_type(float) == np.float64)
+
+
+def traced_or_plain(attempt: Callable[[bool], Result], may_trace: bool = True) -> Result:
+    """What plain Python gives is what a step function means."""
+    try:
+        return attempt(may_trace)
+    except Disagreement as place:
+        if not may_trace:
+            raise
+        result = attempt(False)
+        warn(f"Traced by JAX, {place} differs from a plain call, so plain calls are used.")
+        return result
+
+
+def probe(
+    rules: StepModel,
+    world: Listed,
+    count: int,
+    rng: np.random.Generator,
+    paths: int = _PATHS_OF_A_ROW,
+) -> None:
+    """Raises `Disagreement` unless `world` has so many paths from the start and `count` pairs."""
+    spec, pattern, variables = spec_of(world), world.pattern, rules.variables
+    if variables != spec.variables or rules.spec != replace(
+        spec, states=rules.spec.states, observations=rules.spec.observations, visible=None,
+        terminal=(), available=None, variables=None, may_end=False,
+    ):  # fmt: skip
+        raise Disagreement("the model")
+    probs, rewards = (np.asarray(world.arrays[name]) for name in ("prob", "reward"))
+    pairs, alphabet = np.flatnonzero(spec.is_pair), spec.observations or Names([None])
+    notes = Notes(alphabet, {label: at for at, label in enumerate(alphabet)})
+    walker = PlainStep(rules, notes, rng=rng)
+    ends_too = np.append(pairs[: count // 10], pairs[::-1][: count // 10])  # where slips gather
+    for row in [spec.mask.size, *ends_too, *rng.choice(pairs, min(count, len(pairs)), False)]:
+        own = slice(*np.searchsorted(pattern.row, [row, row + 1]))
+        prob = pattern.prob.scale[own] * probs[pattern.prob.source[own]]
+        reward = pattern.reward.scale[own] * rewards[pattern.reward.source[own]]
+        if (prob[pattern.is_faulty[own] | ~np.isfinite(reward)] > 0).any():
+            continue  # which is for the check of faults to judge
+        state, action = divmod(int(row), len(spec.actions))
+        is_start = row == spec.mask.size
+        code = variables.size if is_start else variables.code(spec.states[state])
+        with step_settings():
+            ends = list(islice(walker.ends(code * len(spec.actions) + action), paths))
+        for end in ends:
+            label = None if end.state == FAULTY else variables.label(end.state)
+            is_it = pattern.state[own] == spec.states.numbers.get(label, -1)
+            is_it &= (pattern.observation[own] == end.observation) & (pattern.ends[own] == end.done)
+            is_it &= is_start | np.isclose(reward, end.reward, *_CLOSE)
+            if prob[is_it].sum() < end.branch.prob * (1 - _CLOSE[0]) - _CLOSE[1]:
+                raise Disagreement("the start" if is_start else step_text(spec, state, action))
+
+
+def step_outcomes(rules: StepModel, state: Label, action: Label) -> OutcomeList:
+    """Of any state, reachable or not, and with no need for the other states to be sound."""
+    variables, notes = rules.variables, Notes(rules.spec.observations)
+    label = with_names(plain(state, keeps_names=True), template_of(variables.label(0)))
+    if names_of(label) != variables.names:
+        raise MCBRLError(
+            f"A state needs a value for each of {listing(variables.names)}, not {state!r}."
+        )
+    code, taken = variables.code(label), rules.actions.number(action)
+    with model_settings(), step_settings():
+        if not is_available(rules, variables.given(code), rules.actions.given(taken)):
+            raise MCBRLError(f"The action {action!r} is not available in state {label!r}.")
+        ends = list(PlainStep(rules, notes).ends(code * len(rules.actions) + taken))
+    for end in ends:
+        if end.fault and not end.must_be_last:
+            raise MCBRLError(end.fault[0].upper() + end.fault[1:])
+    if fault := next((end.fault for end in ends if end.fault), None):
+        warn(f"These outcomes hold for the horizon's last step only. On any other, {fault}")
+    seen = list(notes.observations)
+    return OutcomeList.of(
+        Outcome(
+            e.branch.prob, variables.label(e.state), seen[e.observation], 1.0 * e.reward, e.done
+        )
+        for e in ends
+    )
+
+
+def common_scope(specs: Sequence[ModelSpec]) -> Scope:
+    """Of listed worlds with the same variables."""
+    variables = specs[0].variables
+    assert variables is not None
+    codes = [np.array([variables.code(state) for state in spec.states]) for spec in specs]
+    live = [own[~spec.is_terminal] for own, spec in zip(codes, specs, strict=True)]
+    return Scope(
+        np.unique(np.concatenate(live)),
+        np.unique(np.concatenate(codes)),
+        joined_observations([spec.observations or Names([None]) for spec in specs]),
+        any(spec.may_end for spec in specs),
+    )
+
+
+def widened(worlds: list[World], rules: Sequence[StepModel | None]) -> list[World]:
+    """Those that have rules are listed again, until no world's states lead beyond the rest."""
+    size = -1
+    while True:
+        scope = common_scope(list(map(spec_of, worlds)))
+        if size == (size := len(scope.live) + len(scope.named) + len(scope.observations or ())):
+            break
+        open_scope = scope._replace(observations=None)
+        worlds = _again(worlds, rules, open_scope)
+    return _again(worlds, rules, scope)
+
+
+def _again(worlds: list[World], rules: Sequence[StepModel | None], scope: Scope) -> list[World]:
+    pairs = zip(worlds, rules, strict=True)
+    return [world if own is None else list_world(own, scope)[0] for world, own in pairs]

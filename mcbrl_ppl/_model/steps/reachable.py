@@ -1,0 +1,226 @@
+"""Finding the states that a step function can reach, with all their paths."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import numpyro
+
+from mcbrl_ppl._model.labels import Names
+from mcbrl_ppl._model.sites.settings import model_settings
+from mcbrl_ppl._model.steps.indices import with_checked_indices
+from mcbrl_ppl._model.steps.paths import FAULTY, Notes, Paths
+from mcbrl_ppl._model.steps.plain import PlainStep, raised
+from mcbrl_ppl._model.steps.sites import Refusal, is_tracer
+from mcbrl_ppl._model.steps.step import StepModel
+from mcbrl_ppl._model.steps.traced import TracedStep, faulty_paths
+from mcbrl_ppl._model.tracing.indexing import indices_reported, require_within
+from mcbrl_ppl._model.tracing.python_numbers import InvertedTruth
+from mcbrl_ppl._model.tracing.randomness import Generators, foreign_randomness
+from mcbrl_ppl._support.errors import MCBRLError
+from mcbrl_ppl._support.progress import progress_bar
+from mcbrl_solver.base.arrays import Bools, Ints, distinct, group_numbers
+
+MOST_PATHS = 50_000_000
+MOST_CALLS = 2_000_000
+_ROWS_AT_ONCE = 256  # of plain calls, between reports of progress
+
+
+class Scope(NamedTuple):
+    """What a listing covers beyond what its own start leads to, so that worlds share a spec."""
+
+    live: Ints = np.zeros(0, np.int64)  # codes of states to step from
+    named: Ints = np.zeros(0, np.int64)  # and of those to have a label for
+    observations: Names | None = None
+    may_end: bool = False
+
+
+class Way(NamedTuple):
+    may_trace: bool = True
+    has_draws: bool = False  # traced ones, in the step's closure
+    keeps_all: bool = False  # paths of no probability too
+
+
+class Walk(NamedTuple):
+    paths: Paths
+    notes: Notes
+    live: Ints  # [state], rising codes
+    mask: Bools  # [state, action]
+    was_traced: bool  # in some part
+
+
+@contextmanager
+def step_settings() -> Iterator[None]:
+    """Within a trace, only what depends on a draw is then traced. Sites get our own checks."""
+    with (
+        jax.ensure_compile_time_eval(),
+        numpyro.validation_enabled(False),
+        indices_reported(require_within),
+    ):
+        yield
+
+
+def walk(rules: StepModel, scope: Scope, way: Way) -> Walk:
+    notes = Notes(rules.spec.observations or scope.observations)
+    lister, count = _Lister(rules, notes, way), len(rules.actions)
+    with progress_bar("Listing the step's outcomes") as update:
+        parts = [lister.plain_paths(np.array([rules.start_row]))]
+        is_live, frontier = (
+            np.zeros(rules.variables.size, bool),
+            np.append(parts[0].state, scope.live),
+        )
+        levels, masks, total = [frontier[:0]], [np.zeros((0, count), bool)], 0
+        while len(frontier := distinct(frontier[(frontier != FAULTY) & ~is_live[frontier]])):
+            is_live[frontier], mask = True, lister.available(frontier)
+            stuck = np.flatnonzero(~mask.any(axis=1))
+            state, action = np.nonzero(mask)
+            found = [
+                faulty_paths(frontier[stuck] * count, np.ones(len(stuck)), stuck[:, None][:, :0])
+            ]
+            for part in lister.paths(frontier[state] * count + action):
+                # No run takes a step beyond the horizon, so what it leads to needs no state.
+                is_beyond = len(levels) > (rules.spec.horizon or np.inf)
+                found.append(part.without_last_steps() if is_beyond else part)
+                if (total := total + len(part.row)) > MOST_PATHS:
+                    raise _too_many_paths()
+                update(description=f"Listing the step's outcomes: {total:,}")
+            mask[stuck, 0] = True  # to hold the fault
+            levels.append(frontier)
+            masks.append(mask)
+            parts += found
+            frontier = np.concatenate([distinct(part.state[~part.done]) for part in found])
+    live = np.concatenate(levels)
+    order = np.argsort(live)
+    return Walk(
+        Paths.joined(parts), notes, live[order], np.concatenate(masks)[order], lister.was_traced
+    )
+
+
+def explained(rules: StepModel, scope: Scope, row: int) -> str | None:
+    """The first fault of a row, in a world whose draws are plain numbers."""
+    with model_settings(), step_settings():
+        code = row // len(rules.actions)
+        if row != rules.start_row and not _available(rules, np.array([code])).any():
+            return (
+                f"no action is available in the state {rules.variables.label(code)!r}. Allow one, "
+                "or end the run on the way there, with Step(done=True)."
+            )
+        walker = PlainStep(rules, Notes(rules.spec.observations or scope.observations))
+        faulty = [end for end in walker.ends(row) if end.fault]
+        return min(faulty, key=lambda end: end.must_be_last).fault if faulty else None
+
+
+def _available(rules: StepModel, codes: Ints) -> Bools:
+    """[state, action]"""
+    mask = np.ones((len(codes), len(rules.actions)), bool)
+    for row, code in zip(mask, codes.tolist() if rules.available else (), strict=False):
+        state = rules.variables.given(code)
+        row[:] = [is_available(rules, state, rules.actions.given(a)) for a in range(len(row))]
+    return mask
+
+
+def is_available(rules: StepModel, state: Any, action: Any) -> bool:
+    try:
+        answer = rules.available is None or rules.available(state, action)
+    except jax.errors.JAXTypeError:
+        raise _drawn_availability() from None
+    except Exception as error:
+        raise MCBRLError(f"available({state!r}, {action!r}) fails: {raised(error)}") from error
+    if is_tracer(answer):
+        raise _drawn_availability()
+    if answer is None or np.ndim(answer):
+        raise MCBRLError(f"available({state!r}, {action!r}) gives {answer!r}, not True or False.")
+    return bool(answer)
+
+
+class _Lister:
+    """Traces the step where it can: with the action as a number, or else for each action."""
+
+    def __init__(self, rules: StepModel, notes: Notes, way: Way) -> None:
+        self._rules, self._notes, self._way = rules, notes, way
+        self._generators = Generators(rules.step, rules.start, rules.available)
+        checked = with_checked_indices(rules) if way.has_draws else rules
+        self._walker = PlainStep(checked, notes, has_draws=way.has_draws, keeps_all=way.keeps_all)
+        self._sheets: dict[tuple[int | None, ...], TracedStep | None] = {}
+        self._is_word = [not _are_numbers(v) for v in (*rules.variables.values, rules.actions)]
+        self._calls, self._has_warned = 0, False
+
+    @property
+    def was_traced(self) -> bool:
+        return any(self._sheets.values())
+
+    def available(self, codes: Ints) -> Bools:
+        return self._generators.forbidding(partial(_available, self._rules, codes), "available")
+
+    def plain_paths(self, rows: Ints) -> Paths:
+        paths, has_drawn = self._generators.draws_in(partial(self._walker.paths, rows))
+        for row in rows[:, None] if has_drawn else ():
+            if self._generators.always_draws(partial(self._walker.paths, row)):
+                raise foreign_randomness("start" if row == self._rules.start_row else "The step")
+        return paths
+
+    def paths(self, rows: Ints) -> Iterator[Paths]:
+        doubtful = []
+        for is_fixed in dict.fromkeys(
+            [(*self._is_word[:-1], self._is_word[-1]), (*self._is_word[:-1], True)]
+        ):
+            if not self._way.may_trace or not len(rows):
+                break
+            code, action = np.divmod(rows, len(self._rules.actions))
+            places = [*self._rules.variables.places(code), action]
+            kind = group_numbers(0 * rows, *(p for p, f in zip(places, is_fixed, strict=True) if f))
+            is_left = np.ones(len(rows), bool)
+            for first in np.unique(kind, return_index=True)[1]:
+                fixed = (
+                    int(p[first]) if f else None for p, f in zip(places, is_fixed, strict=True)
+                )
+                if sheet := self._sheet(tuple(fixed)):
+                    is_left[kind == kind[first]] = False
+                    part, left = sheet.paths(rows[kind == kind[first]])
+                    doubtful.append(left)
+                    yield part
+            rows = rows[is_left]
+        rows = np.concatenate([rows, *doubtful])
+        for first in range(0, len(rows), _ROWS_AT_ONCE):
+            yield (part := self.plain_paths(rows[first : first + _ROWS_AT_ONCE]))
+            self._calls += len(part.row)
+            if self._calls > MOST_CALLS:
+                raise _too_many_paths()
+
+    def _sheet(self, fixed: tuple[int | None, ...]) -> TracedStep | None:
+        if fixed not in self._sheets:
+            self._sheets[fixed] = None
+            try:
+                sheet, has_drawn = self._generators.draws_in(
+                    partial(TracedStep, self._rules, self._notes, fixed)
+                )
+                self._sheets[fixed] = None if has_drawn else sheet
+            except InvertedTruth:
+                if not self._has_warned:
+                    self._has_warned = True
+                    InvertedTruth.warn()
+            except Exception:  # Tracing fails in many ways. A true fault shows in a plain call.
+                pass
+        return self._sheets[fixed]
+
+
+def _are_numbers(labels: Names) -> bool:
+    """Whether a step gets these as numbers that one tracer can stand for."""
+    kinds = {type(labels.given(at)) for at in range(len(labels))}
+    return kinds <= {int, float} or kinds == {bool}
+
+
+def _drawn_availability() -> MCBRLError:
+    return Refusal("available depends on a draw, but must be the same in every world.")
+
+
+def _too_many_paths() -> MCBRLError:
+    return Refusal(
+        f"The step function has too many outcomes over all states and actions. The limit is "
+        f"{MOST_PATHS:,} in jax.numpy, and {MOST_CALLS:,} in plain Python. Use coarser values."
+    )

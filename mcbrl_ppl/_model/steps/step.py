@@ -1,0 +1,116 @@
+"""`Step`, and `StepModel`: the checked arguments of a `Dynamics`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sized
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+from mcbrl_ppl._model.labels import Names, label_list
+from mcbrl_ppl._model.objects import as_given, has_identity
+from mcbrl_ppl._model.spec import ModelSpec
+from mcbrl_ppl._model.spec_checks import make_spec
+from mcbrl_ppl._model.variables import MOST_COMBINATIONS, Variables
+from mcbrl_ppl._support.errors import MCBRLError, expect, listing
+
+MOST_PAIRS = 10_000_000
+
+
+@dataclass(frozen=True)
+class Step:
+    """What a step function returns: how one step turned out.
+
+    Args:
+        state: the next value of each variable that changes, by its name.
+        reward: what the step pays. The agent does not see it.
+        observation: what the agent sees besides the variables that are not hidden: a number, a
+            word, a member of an enum, or a tuple, named tuple, dataclass or array of them.
+        done: whether the run ends here. The agent sees that. The next state may then have a value
+            that its variable lacks. A number is recorded as the variable's nearest value, and for
+            anything else the variable keeps the value that it had.
+
+    Example:
+        >>> import mcbrl_ppl as mc
+        >>> mc.Step({"stock": 2}, reward=4).done
+        False
+    """
+
+    state: Mapping[str, Any] = field(default_factory=dict)
+    reward: Any = 0
+    observation: Any = None
+    done: Any = False
+
+
+@dataclass(frozen=True, eq=False)
+class StepModel:
+    """The arguments of a `Dynamics`, after they were checked."""
+
+    step: Callable[[Any, Any], Any]
+    start: Callable[[], Any]
+    available: Callable[[Any, Any], Any] | None
+    variables: Variables
+    spec: ModelSpec  # without its states; `observations` are those that the user stated
+
+    @staticmethod
+    def checked(
+        step: Any, variables: Any, actions: Any, start: Any, hidden: Any, available: Any,
+        observations: Any, **fixed: Any,
+    ) -> StepModel:  # fmt: skip
+        for name, function in (("step", step), ("available", available or step)):
+            if not callable(function):
+                raise MCBRLError(
+                    f"{name} must be a function of (state, action), not a "
+                    f"{type(function).__name__}."
+                )
+        action_name, labels = _actions(actions)
+        named = Variables.checked(variables, hidden, action_name)
+        if (pairs := named.size * len(labels)) > MOST_PAIRS:
+            raise MCBRLError(
+                f"There are {pairs:,} pairs of a state and an action, and the limit is "
+                f"{MOST_PAIRS:,}. Use coarser values."
+            )
+        if not callable(start):
+            start = start._asdict() if hasattr(start, "_asdict") else start
+            expect("start", start, Mapping, "a dict of variables, or a function that returns one")
+        seen = None
+        if observations is not None:
+            seen = Names(label_list("observations", observations), "observation")
+            if not seen:
+                raise MCBRLError("observations must list at least one, or be left out.")
+        spec = make_spec(Names((), "state"), labels, seen, None, **fixed)
+        begin = start if callable(start) else dict(start).copy
+        return StepModel(step, begin, available, named, spec)
+
+    @property
+    def actions(self) -> Names:
+        return self.spec.actions
+
+    @cached_property
+    def shares_objects(self) -> bool:
+        """Whether a step gets some object that it could change, and that cannot be copied."""
+        domains = (*self.variables.values, self.actions)
+        return any(has_identity(as_given(label)) for values in domains for label in values)
+
+    @property
+    def start_row(self) -> int:
+        """A row is `code * actions + action`, and this one stands for the start."""
+        return self.variables.size * len(self.actions)
+
+
+def _actions(actions: Any) -> tuple[str | None, Names]:
+    name = None
+    if isinstance(actions, Mapping):
+        if len(actions) != 1 or not isinstance(next(iter(actions)), str):
+            raise MCBRLError(
+                f"actions must be a list, or a dict of one name, not of {listing(actions)}. For a "
+                "choice in several parts, list tuples: itertools.product(prices, orders)."
+            )
+        ((name, actions),) = actions.items()
+    if isinstance(actions, Sized) and len(actions) > MOST_COMBINATIONS:
+        raise MCBRLError(
+            f"There are {len(actions):,} actions, and the limit is {MOST_COMBINATIONS:,}."
+        )
+    if not (labels := label_list("actions", actions, keeps_arrays=True)):
+        raise MCBRLError("actions must list at least one.")
+    return name, Names(labels, "action")

@@ -1,0 +1,119 @@
+"""Noticing an index past the end of a JAX array, which JAX itself moves to the nearest end."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import wraps
+from typing import Any, TypeAlias
+
+import jax
+import jax.extend.core
+import jax.numpy as jnp
+import numpy as np
+
+from mcbrl_ppl._model.tracing.watching import is_library, package_of
+from mcbrl_ppl._support.errors import warn
+
+Listener: TypeAlias = Callable[[Any, int], None]  # an index, and the length of its axis
+
+_UPDATES = ("get", "set", "add", "subtract", "multiply", "divide", "power", "min", "max")
+_LISTENER: ContextVar[tuple[Listener, Any] | None] = ContextVar("listener", default=None)
+
+
+def is_within(index: Any, length: int) -> Any:
+    """As in Python, a negative index counts from the end."""
+    return ((index >= -length) & (index < length)).all()
+
+
+def require_within(index: Any, length: int) -> None:
+    """Raises `IndexError` as a list would. A traced index passes."""
+    if not isinstance(index, jax.core.Tracer) and not is_within(np.asarray(index), length):
+        raise IndexError(
+            f"index {np.asarray(index).tolist()} is past the end of a table of {length}; if the "
+            'nearest entry is meant, write table.at[index].get(mode="clip")'
+        )
+
+
+def warn_unless_within(index: Any, length: int) -> None:
+    """For a model's own code, where padded data may index past the end and then be masked."""
+    try:
+        require_within(index, length)
+    except IndexError:
+        warn(f"An index is past the end of a table of {length}, so JAX takes the nearest entry.")
+
+
+@contextmanager
+def indices_reported(listener: Listener) -> Iterator[None]:
+    """Within, each whole-number index that a user's code gives a JAX array goes to `listener`.
+
+    JAX has no hook for this, so its methods are wrapped meanwhile. That needs `model_settings`.
+    """
+    methods = [] if _LISTENER.get() else _wrapped_methods()
+    token = _LISTENER.set((listener, _trace_state()))
+    try:
+        for kind, name, _, wrapped in methods:
+            setattr(kind, name, wrapped)
+        yield
+    finally:
+        _LISTENER.reset(token)
+        for kind, name, usual, _ in methods:
+            setattr(kind, name, usual)
+
+
+def _trace_state() -> Any:
+    source = jax.extend.core if hasattr(jax.extend.core, "get_opaque_trace_state") else jax.core
+    return source.get_opaque_trace_state(None)
+
+
+def _wrapped_methods() -> list[tuple[Any, str, Any, Any]]:
+    """(class, name, the usual method, ours)"""
+
+    def getitem(usual: Any) -> Any:
+        @wraps(usual)
+        def method(array: Any, key: Any) -> Any:
+            _report(array, key)
+            return usual(array, key)
+
+        return method
+
+    def update(usual: Any) -> Any:
+        @wraps(usual)
+        def method(place: Any, *arguments: Any, **settings: Any) -> Any:
+            if settings.get("mode") is None:
+                _report(place.array, place.index)
+            return usual(place, *arguments, **settings)
+
+        return method
+
+    with jax.core.eval_context():
+        example = jax.device_put(np.zeros(1))
+    places = [(type(example), "__getitem__", getitem), (jax.core.Tracer, "__getitem__", getitem)]
+    places += [(type(example.at[0]), name, update) for name in _UPDATES]
+    return [(kind, name, vars(kind)[name], wrap(vars(kind)[name])) for kind, name, wrap in places]
+
+
+def _report(array: Any, key: Any) -> None:
+    caller = sys._getframe(2)  # noqa: SLF001
+    if (found := _LISTENER.get()) is None or is_library(package_of(caller)):
+        return
+    listener, state = found
+    for index, length in _indices(key, jnp.shape(array)):
+        # A value of the user's own `jit` or `vmap` cannot be used outside it.
+        if not isinstance(index, jax.core.Tracer) or _trace_state() == state:
+            listener(index, length)
+
+
+def _indices(key: Any, shape: tuple[int, ...]) -> Iterator[tuple[Any, int]]:
+    parts = [part for part in (key if isinstance(key, tuple) else (key,)) if part is not None]
+    kinds = [np.dtype(type(p)) if type(p) in (int, bool) else getattr(p, "dtype", 0) for p in parts]
+    kinds = [getattr(kind, "kind", None) for kind in kinds]
+    # A mask takes as many axes as it has, and `...` those that the other parts leave.
+    widths = [
+        np.ndim(p) if k == "b" else int(p is not ...) for p, k in zip(parts, kinds, strict=True)
+    ]
+    axis = 0
+    for part, kind, width in zip(parts, kinds, widths, strict=True):
+        if kind in ("i", "u") and axis < len(shape):
+            yield part, shape[axis]
+        axis += len(shape) - sum(widths) if part is ... else width

@@ -1,0 +1,1 @@
+"""Policies: solving for them, their graphs and rulebooks, and the agents that follow them."""

@@ -1,0 +1,206 @@
+"""The agent that draws new worlds when its old ones wear out."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from mcbrl_ppl._compile.momdp import MOMDP, record_of
+from mcbrl_ppl._compile.problem import Problem
+from mcbrl_ppl._compile.site_values import beliefs
+from mcbrl_ppl._inference.compile import bind, compile_prior
+from mcbrl_ppl._model.labels import Label
+from mcbrl_ppl._policies.agents.base import Agent
+from mcbrl_ppl._policies.agents.scoring import ExactScorer
+from mcbrl_ppl._policies.agents.tracking import ONLY_RUN, Trackers, visible_start
+from mcbrl_ppl._policies.graphs.losses import ceilings
+from mcbrl_ppl._policies.solving import solve
+from mcbrl_ppl._support.errors import MCBRLError, not_negative, seed_number, whole_number
+from mcbrl_solver.acting.filtering import Filters, state_beliefs
+from mcbrl_solver.base.arrays import Floats, Ints
+
+_MOST_OPTIMISM = 20.0  # the best world already has nearly all the weight, and none has 0
+
+
+class AdaptiveAgent(Agent):
+    """A `BeliefAgent` that plans again from the posterior when few worlds explain its past.
+
+    That is when an observation surprises them all, or when the effective number of worlds
+    falls below `min_effective`. No regret bound covers this agent.
+
+    Args:
+        model: a NumPyro model that returns a world.
+        num_samples: K, in each plan.
+        min_effective: by default a fifth of K.
+        optimism: how far it leans, in standard deviations, towards the worlds that would pay most
+            if they were known. A plan looks only about 1 / (1 − discount) steps ahead, so in a far
+            longer run it explores too little. Use 0 if the discounted return is what counts.
+        max_iterations, time_limit: for each solve. Only a solve that the first stops is repeatable.
+        model_args, model_kwargs: passed to the model.
+
+    Attributes:
+        replans: how often it has planned again since `reset`.
+
+    Example:
+        >>> import mcbrl_models, mcbrl_ppl as mc
+        >>> agent = mc.AdaptiveAgent(mcbrl_models.chain, 20)
+        >>> agent.reset(seed=1)  # this draws the first worlds
+        >>> agent.act() in ("a", "b"), agent.replans
+        (True, 0)
+    """
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        num_samples: int = 200,
+        *,
+        min_effective: float | None = None,
+        optimism: float = 2.0,
+        max_iterations: int = 2,
+        time_limit: float | None = None,
+        model_args: Sequence[Any] = (),
+        model_kwargs: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._prior = bind(model, model_args, model_kwargs)
+        self._count = whole_number("num_samples", num_samples)
+        self._threshold = not_negative(
+            "min_effective", num_samples / 5 if min_effective is None else min_effective
+        )
+        self._optimism = min(not_negative("optimism", optimism), _MOST_OPTIMISM)
+        self._limits: dict[str, Any] = {"max_iterations": max_iterations, "time_limit": time_limit}
+        self._inference = _Inference()
+        self._planned: Trackers | None = None
+        self.replans = 0
+
+    @property
+    def problem(self) -> MOMDP:
+        """The worlds now in use."""
+        return self._agent.scorer.problem
+
+    @property
+    def weights(self) -> Floats:
+        """[world], the posterior over them, without the optimism."""
+        weights = self._agent.filters.weights(ONLY_RUN)[0] / self.problem.weights
+        return weights / weights.sum()
+
+    @property
+    def posterior(self) -> dict[str, dict[str, Any]]:
+        """For each site, a dict of its "mean" and "sd", and "probabilities" as in `annotate`."""
+        return beliefs(record_of(self.problem), self.weights[None])[0]
+
+    @property
+    def effective_hypotheses(self) -> float:
+        """1 / Σ weight², which is K after each plan."""
+        return float(1 / np.sum(self.weights**2))
+
+    def reset(self, start: Label = None, *, seed: int = 0) -> None:
+        self._seed, self.replans = seed_number(seed), 0
+        self._worlds = record_of(compile_prior(self._prior, self._count, seed=seed))
+        self._steps: list[tuple[int, int]] = []
+        self._endings: dict[int, bool] = {}  # of the steps that were marked
+        self._is_worn = False
+        self._plan(self._worlds, self._visible(start))
+        self._steps.append((-1, int(self._agent.visible[0])))
+        self._steps_taken = 0
+
+    def next_episode(self, start: Label = None) -> None:
+        agent, visible = self._agent, self._visible(start)
+        agent.warn_of_unmarked_ending()
+        self._steps.append((-1, int(visible[0])))
+        self._steps_taken = 0
+        if agent.problem.spec.horizon == self._worlds.spec.horizon and not self._is_worn:
+            agent.begin(visible)
+        else:  # the plan wore out as the last episode ended, or was only for the rest of it
+            self._replan(visible)
+
+    def act(self) -> Label:
+        return self._agent.problem.spec.actions.given(self._agent.act(ONLY_RUN)[0])
+
+    def observe(
+        self, action: Label, observation: Label, reward: float = 0.0, *, done: bool | None = None
+    ) -> None:
+        """Take in one step, and plan again if it is time to.
+
+        Args:
+            action, observation, reward: as in `Agent.observe`.
+            done: whether the step ended the run, if the observation does not show it.
+
+        Example:
+            >>> import mcbrl_models, mcbrl_ppl as mc
+            >>> agent = mc.AdaptiveAgent(mcbrl_models.chain, 20)
+            >>> agent.reset()
+            >>> agent.observe("a", 1)
+            >>> agent.effective_hypotheses < 20
+            True
+        """
+        agent = self._agent
+        surprises = int(agent.filters.surprises[0])
+        self._steps.append(agent.observe_labels(action, observation, done))
+        self._steps_taken += 1
+        if done is not None and self._worlds.spec.can_end:
+            self._endings[len(self._steps) - 1] = bool(done)
+        self._is_worn = bool(agent.filters.surprises[0] > surprises)
+        self._is_worn |= self.effective_hypotheses < self._threshold
+        if self._is_worn and not done and self._steps_taken < (self._worlds.spec.horizon or np.inf):
+            self._replan(agent.visible)
+
+    @property
+    def _agent(self) -> Trackers:
+        if self._planned is None:
+            raise MCBRLError("Call reset first: it draws the first worlds.")
+        return self._planned
+
+    def _visible(self, start: Label) -> Ints:
+        return visible_start(self._worlds.spec, self._worlds.tables, start)
+
+    def _plan(self, problem: Problem, visible: Ints) -> None:
+        if self._optimism:
+            problem = problem.reweighted(_leaning(problem, self._optimism))
+        solution = solve(MOMDP(problem), seed=self._seed, **self._limits)
+        self._planned = Trackers(ExactScorer(solution.alpha_vectors), True, visible)
+
+    def _replan(self, visible: Ints) -> None:
+        from mcbrl_ppl._inference.replanning import Replanner
+
+        if self._inference.replanner is None:
+            self._inference.replanner = Replanner(self._prior, self._worlds.spec)
+        ended = [int(self._endings.get(at, -1)) for at in range(len(self._steps))]
+        worlds = self._inference.replanner.draw(self._steps, ended, self._count, self._seed)
+        self._worlds, self._is_worn = worlds, False
+        # The draws already weigh the past, so each counts equally, and only states are worked out.
+        present, horizon = state_beliefs(worlds.tables, self._steps), worlds.spec.horizon
+        self._plan(worlds.resumed(present, horizon and horizon - self._steps_taken), visible)
+        agent = self._agent
+        agent.tables = worlds.tables  # so that later episodes start as they should
+        agent.filters = Filters.of_belief(worlds.tables, present * agent.problem.weights)
+        self.replans += 1
+
+    def _batch_size(self) -> int:
+        return 1
+
+
+def _leaning(problem: Problem, optimism: float) -> Floats:
+    """[world], weights ∝ exp(optimism · z), which move the mean of a normal z by `optimism`.
+
+    z is the normal score of the world's rank by value, so that no outlier takes all the weight.
+    """
+    from scipy.special import ndtri, softmax
+    from scipy.stats import rankdata
+
+    values, error = ceilings(problem)
+    rank = rankdata(np.round((values - values.min()) / (100 * error or 1.0)))  # close values tie
+    return softmax(optimism * ndtri((rank - 0.5) / len(rank)))
+
+
+class _Inference:
+    """Compiled inference, which copies of an agent share and another process builds anew."""
+
+    replanner: Any = None
+
+    def __deepcopy__(self, _: Any) -> _Inference:
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Inference, ()

@@ -1,0 +1,146 @@
+"""`Rulebook`: how it prints and is written out."""
+
+from __future__ import annotations
+
+import csv
+import html
+import io
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from mcbrl_ppl._policies.graphs.convert import Graph
+from mcbrl_ppl._policies.rules.text import Page
+from mcbrl_ppl._support.disk import PathLike, suffix_of, write_lines
+from mcbrl_ppl._support.escaping import printable
+
+_ALIGNED = 44  # characters; a longer condition does not push the others' actions aside
+
+
+class Chart(NamedTuple):
+    """Each mode's action against the variables that matter most, for `plot`."""
+
+    axes: list[tuple[str, list[str]]]  # none, one or two names, each with its values
+    action: str
+    actions: list[str]
+    cells: list[list[int]]  # [mode][the axes' values, flat], a position in `actions`, or -1
+    note: str  # where the other variables are held
+
+
+class Rulebook:
+    """A policy as a few modes, each with rules for the action and for the next mode.
+
+    In a mode, the first rule that holds gives the action. After the step, the first switch that
+    holds gives the next mode, and with none the mode stays. `print` it, `draw` it or `plot` it.
+
+    Args:
+        pages, chart, graph: made by `rulebook` or `load_plan`, which are the ways to get one.
+
+    Attributes:
+        graph: the same policy as a total policy graph, whose nodes carry their `mode`.
+
+    Example:
+        >>> import mcbrl_ppl as mc
+        >>> world = mc.MDP([[[1], [1]]], [[1, 3]], 0.5, actions=["rest", "go"])
+        >>> print(mc.rulebook(mc.solve(world)))
+        Mode A (start)
+          always: action = go
+    """
+
+    def __init__(self, pages: Sequence[Page], chart: Chart, graph: Graph) -> None:
+        self._pages, self._chart, self.graph = tuple(pages), chart, graph
+
+    @property
+    def num_modes(self) -> int:
+        """The states of its memory."""
+        return len(self._pages)
+
+    @property
+    def num_rules(self) -> int:
+        """The lines that give an action or a switch."""
+        return sum(len(page.actions) + len(page.switches) for page in self._pages)
+
+    def __repr__(self) -> str:
+        lines = []
+        for page in self._pages:
+            lines.append(page.title)
+            for own in (page.actions, page.switches):
+                width = max(
+                    (len(line.when) for line in own if len(line.when) <= _ALIGNED), default=0
+                )
+                lines += [f"  {line.when + ':':<{width + 1}} {line.then}" for line in own]
+        return "\n".join(map(printable, lines))
+
+    def to_markdown(self) -> str:
+        """The rules, for a document.
+
+        Returns:
+            A heading and a table for each mode.
+
+        Example:
+            >>> import mcbrl_models, mcbrl_ppl as mc
+            >>> rules = mc.rulebook(mc.solve(mcbrl_models.chain_world()))
+            >>> "action = a" in rules.to_markdown()
+            True
+        """
+
+        def text(plain: str) -> str:
+            return re.sub(r"([\\`*_\[\]<>|&$~])", r"\\\1", printable(plain))
+
+        parts = []
+        for page in self._pages:
+            rows = [
+                f"| {text(line.when)} | {text(line.then)} |"
+                for line in page.actions + page.switches
+            ]
+            parts.append(
+                "\n".join([f"### {text(page.title)}", "", "| When | Then |", "|---|---|", *rows])
+            )
+        return "\n\n".join(parts)
+
+    def to_csv(self) -> str:
+        """The rules, for a spreadsheet.
+
+        Returns:
+            A row for each rule: its `mode`, its `kind` (action or switch), `when` and `then`.
+
+        Example:
+            >>> import mcbrl_models, mcbrl_ppl as mc
+            >>> mc.rulebook(mc.solve(mcbrl_models.chain_world())).to_csv().splitlines()[0]
+            'mode,kind,when,then'
+        """
+        writer = csv.writer(text := io.StringIO(), lineterminator="\n")
+        writer.writerow(["mode", "kind", "when", "then"])
+        for page in self._pages:
+            for kind, lines in (("action", page.actions), ("switch", page.switches)):
+                for (
+                    when,
+                    then,
+                    _,
+                ) in lines:  # a spreadsheet would run a cell that begins with a sign
+                    writer.writerow([page.name, kind, when, " " * (then[0] in "=+-@") + then])
+        return text.getvalue()
+
+    def save(self, path: PathLike) -> None:
+        """Write the rules, to be read. `save_plan` keeps a rulebook that can be loaded.
+
+        Args:
+            path: ending in `.md`, `.csv` or `.txt`.
+
+        Example:
+            >>> import mcbrl_models, mcbrl_ppl as mc
+            >>> mc.rulebook(mc.solve(mcbrl_models.chain_world())).save("rules.md")
+        """
+        forms = {".md": self.to_markdown, ".csv": self.to_csv, ".txt": self.__repr__}
+        write_lines(path, [forms[suffix_of(path, tuple(forms))]().rstrip("\n")])
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(repr(self))}</pre>"
+
+
+def pages_in(rulebook: Rulebook) -> tuple[Page, ...]:
+    return rulebook._pages  # noqa: SLF001
+
+
+def chart_of(rulebook: Rulebook) -> Chart:
+    return rulebook._chart  # noqa: SLF001

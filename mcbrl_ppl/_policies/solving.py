@@ -1,0 +1,145 @@
+"""`solve` and its result."""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import dataclass, replace
+
+from mcbrl_ppl._compile.momdp import MOMDP, as_momdp, record_of
+from mcbrl_ppl._model.world import World
+from mcbrl_ppl._policies.vectors import AlphaVectors, from_nodes
+from mcbrl_ppl._support.errors import MCBRLError, counted, not_negative, seed_number, whole_number
+from mcbrl_ppl._support.machine import default_threads, memory_size, single_threaded_blas
+from mcbrl_ppl._support.progress import progress_bar, progress_setting
+from mcbrl_ppl._support.rounding import round_down, round_up
+from mcbrl_solver.running.driver import Limits, Snapshot, StopReason, run_search
+from mcbrl_solver.running.warm_up import load_kernels
+
+DEFAULT_SECONDS = 10.0
+_DEFAULT_MEMORY = 4e9
+_ADVICE = {
+    "precision": "the gap is within the precision asked for, or as small as rounding allows",
+    "time": "a longer time_limit would narrow the gap",
+    "iterations": "more iterations would narrow the gap",
+    "memory": "a larger memory_limit would narrow the gap",
+    "interrupted": "the bounds hold all the same",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """The solver's result. Its bounds are about the K worlds, not about the prior.
+
+    Attributes:
+        alpha_vectors: the policy, as `AlphaVectors`.
+        stop_reason: "precision", "time", "iterations", "memory" or "interrupted".
+        history: a `Snapshot` for each round.
+
+    Example:
+        >>> import mcbrl_ppl as mc
+        >>> solution = mc.solve(mc.MDP([[[1]]], [[2]], 0.5))
+        >>> round(solution.lower, 3), round(solution.upper, 3)
+        (4.0, 4.0)
+    """
+
+    alpha_vectors: AlphaVectors
+    stop_reason: StopReason
+    history: tuple[Snapshot, ...]
+
+    @property
+    def problem(self) -> MOMDP:
+        """The K worlds that were solved."""
+        return self.alpha_vectors.problem
+
+    @property
+    def lower(self) -> float:
+        """The policy behind `alpha_vectors` is worth at least this."""
+        return self.history[-1].lower
+
+    @property
+    def upper(self) -> float:
+        """No policy is worth more."""
+        return self.history[-1].upper
+
+    def __repr__(self) -> str:
+        count = self.problem.num_samples
+        scope = f" on {count:,} worlds" if count > 1 else ""
+        return (
+            f"Optimal value{scope}: {round_down(self.lower, 6)} to "
+            f"{round_up(self.upper, 6)}, with {counted(len(self.alpha_vectors), 'alpha-vector')}.\n"
+            f"Stopped after {self.history[-1].seconds:.1f} s ({self.stop_reason}): "
+            f"{_ADVICE[self.stop_reason]}."
+        )
+
+
+def solve(
+    problem: MOMDP | World,
+    *,
+    time_limit: float | None = None,
+    precision: float = 1e-3,
+    max_iterations: int | None = None,
+    memory_limit: float | None = None,
+    seed: int = 0,
+    progress: bool | None = None,
+    threads: int | None = None,
+) -> Solution:
+    """Bound the optimal value of the K worlds from both sides, and find a policy.
+
+    It stops at the first limit reached, or on Ctrl-C, always with valid bounds and a usable
+    policy. Unless the clock or Ctrl-C stops it, the same seed gives the same result.
+
+    Args:
+        problem: a compiled problem, or one world.
+        time_limit: seconds, not counting the loading of compiled kernels. By default 10, or no
+            limit if `max_iterations` is given.
+        precision: stop once upper − lower is this small, or is no more than rounding.
+        max_iterations: stop after so many rounds.
+        memory_limit: bytes for the search. By default 4 GB, or half the machine's if that is less.
+        seed: for the search's random choices.
+        progress: by default it shows on a terminal only.
+        threads: by default, all the cores that this process may use.
+
+    Returns:
+        A `Solution`.
+
+    Example:
+        >>> import mcbrl_models, mcbrl_ppl as mc
+        >>> solution = mc.solve(mcbrl_models.tiger_world())
+        >>> round(solution.lower, 1), solution.stop_reason
+        (19.4, 'precision')
+    """
+    problem = as_momdp(problem)
+    if time_limit is None:
+        time_limit = DEFAULT_SECONDS if max_iterations is None else math.inf
+    if memory_limit is None:
+        memory_limit = min(_DEFAULT_MEMORY, memory_size() / 2)
+    limits = Limits(
+        seconds=not_negative("time_limit", time_limit),
+        precision=not_negative("precision", precision),
+        iterations=math.inf
+        if max_iterations is None
+        else whole_number("max_iterations", max_iterations, 0),
+        memory=not_negative("memory_limit", memory_limit),
+    )
+    seed = seed_number(seed)
+    threads = default_threads() if threads is None else whole_number("threads", threads)
+    began = time.perf_counter()
+    space = record_of(problem).space
+    limits = replace(limits, seconds=max(limits.seconds - (time.perf_counter() - began), 0))
+    if not len(space.start_visible):
+        raise MCBRLError("Every start state is terminal, so there is nothing to decide.")
+
+    with single_threaded_blas(), progress_setting(progress):
+        with progress_bar("Loading kernels"):
+            load_kernels(space)
+        total = limits.seconds if 0 < limits.seconds < math.inf else None
+        with progress_bar("Solving", total) as update:
+
+            def report(latest: Snapshot) -> None:
+                bounds = f"{round_down(latest.lower, 6)} to {round_up(latest.upper, 6)}"
+                text = f"Solving: {bounds}, {counted(latest.num_vectors, 'vector')}"
+                update(completed=latest.seconds, description=text)
+
+            vectors, history, reason = run_search(space, limits, seed, threads, report)
+    return Solution(from_nodes(problem, vectors), reason, tuple(history))

@@ -1,0 +1,54 @@
+"""`plot`, kept apart so that importing the package does not load Matplotlib."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from mcbrl_ppl._analysis.comparison import Comparison
+from mcbrl_ppl._analysis.tradeoff import Tradeoff
+from mcbrl_ppl._bounds.theorem import PacBound
+from mcbrl_ppl._policies.graphs.losses import WorldLosses
+from mcbrl_ppl._policies.rules.rulebook import Rulebook
+from mcbrl_ppl._policies.solving import Solution
+from mcbrl_ppl._support.errors import expect
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def plot(result: Solution | Tradeoff | WorldLosses | PacBound | Comparison | Rulebook) -> Figure:
+    """Chart a result.
+
+    Args:
+        result: a `Solution` gives its bounds over time; a `Tradeoff`, value against size;
+            `WorldLosses`, loss against parameters; a `PacBound`, the bound against K and the
+            graph's size; a `Comparison`, learning curves; a `Rulebook`, each mode's action against
+            the one or two variables that matter most.
+
+    Returns:
+        A Matplotlib figure, to show in a notebook or to `savefig`.
+
+    Example:
+        >>> import mcbrl_models, mcbrl_ppl as mc
+        >>> mc.plot(mc.solve(mcbrl_models.tiger_world())).savefig("bounds.png")
+    """
+    from mcbrl_ppl._report import plots
+
+    if isinstance(result, Rulebook):
+        return plots.actions_of_modes(result)
+    if isinstance(result, Solution):
+        return plots.bounds_over_time(result)
+    if isinstance(result, Tradeoff):
+        return plots.value_against_size(result)
+    if isinstance(result, WorldLosses):
+        return plots.loss_against_parameters(result)
+    if isinstance(result, PacBound):
+        return plots.theorem_against_sizes(result)
+    expect(
+        "What to plot",
+        result,
+        Comparison,
+        "a Solution, Tradeoff, WorldLosses, PacBound, Comparison or Rulebook "
+        "(for a graph, use draw)",
+    )
+    return plots.learning_curves(result)

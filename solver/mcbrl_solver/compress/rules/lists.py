@@ -1,0 +1,220 @@
+"""Decision lists, where the first rule that holds gives the outcome, and edits that improve one."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from mcbrl_solver.base.arrays import Bools, Floats, Ints, largest
+from mcbrl_solver.base.jit import helper, kernel
+from mcbrl_solver.compress.rules import tuning
+
+
+class Condition(NamedTuple):
+    feature: int
+    codes: tuple[int, ...]  # those that satisfy it: a run of them, if the feature is ordered
+
+
+class Rule(NamedTuple):
+    conditions: tuple[Condition, ...]
+    outcome: int
+
+
+StepModel: TypeAlias = tuple[Rule, ...]  # the last has no condition
+
+
+class Cases:
+    """What rules are about. A code of -1 stands for no value, and satisfies no condition."""
+
+    def __init__(self, codes: Ints, sizes: Ints, is_ordered: Bools) -> None:
+        self.codes, self.sizes, self.is_ordered = codes, sizes, is_ordered  # codes[case, feature]
+        self._holds: dict[Condition, Bools] = {}
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    def take(self, cases: Ints) -> Cases:
+        return Cases(self.codes[cases], self.sizes, self.is_ordered)
+
+    def holds(self, conditions: tuple[Condition, ...]) -> Bools:
+        result = np.ones(len(self), bool)
+        for condition in conditions:
+            if condition not in self._holds:
+                allowed = np.zeros(self.sizes[condition.feature] + 1, bool)
+                allowed[list(condition.codes)] = True
+                self._holds[condition] = allowed[self.codes[:, condition.feature]]
+            result &= self._holds[condition]
+        return result
+
+    def outcomes(self, rules: StepModel) -> Ints:
+        result = np.full(len(self), rules[-1].outcome)
+        for rule in rules[-2::-1]:
+            result[self.holds(rule.conditions)] = rule.outcome
+        return result
+
+
+class Worth(NamedTuple):
+    """What each outcome would add to the value in each case, to first order."""
+
+    cases: Cases
+    table: Floats  # [case, column]
+    outcomes: Ints  # [column], rising
+    flow: Floats | None = None  # [case], its discounted count
+
+    def of(self, rules: StepModel) -> Floats:
+        """[case]"""
+        column = np.searchsorted(self.outcomes, self.cases.outcomes(rules))
+        return self.table[np.arange(len(column)), column]
+
+
+def length_of(rules: StepModel) -> float:
+    """For a reader, in rules."""
+    return len(rules) + tuning.CONDITION_LENGTH * sum(len(rule.conditions) for rule in rules)
+
+
+def edits(rules: StepModel, worth: Worth, price: float) -> Iterator[StepModel]:
+    """For each place in the list the best rule to put before it, or instead of it, and none."""
+    is_open, present = np.ones(len(worth.cases), bool), worth.of(rules)
+    for at, rule in enumerate(rules):
+        for new in _best_rules(worth, is_open, present, price):
+            yield (*rules[:at], new, *rules[at:])
+        if at == len(rules) - 1:
+            for column in np.argsort(-worth.table[is_open].sum(axis=0), kind="stable")[:2]:
+                yield (*rules[:at], Rule((), int(worth.outcomes[column])))
+            return
+        yield (*rules[:at], *rules[at + 1 :])
+        for new in _best_rules(worth, is_open, worth.of(rules[at + 1 :]), price):
+            yield (*rules[:at], new, *rules[at + 1 :])
+        is_open = is_open & ~worth.cases.holds(rule.conditions)
+
+
+def nudges(rules: StepModel, cases: Cases, outcomes: Ints) -> Iterator[StepModel]:
+    """Every list that differs in one outcome, one condition, or one code of a condition."""
+    for at, rule in enumerate(rules):
+        changed = [rule._replace(outcome=int(outcome)) for outcome in outcomes]
+        for place, (feature, codes) in enumerate(rule.conditions):
+            before, after = rule.conditions[:place], rule.conditions[place + 1 :]
+            changed.append(rule._replace(conditions=before + after))
+            near = codes[0] - 1, codes[0], codes[-1], codes[-1] + 1
+            for code in range(cases.sizes[feature]):
+                if (code in near or not cases.is_ordered[feature]) and codes != (code,):
+                    other = Condition(feature, tuple(sorted({code} ^ set(codes))))
+                    changed.append(rule._replace(conditions=(*before, other, *after)))
+        for new in changed:
+            yield (*rules[:at], new, *rules[at + 1 :] * bool(new.conditions))
+
+
+def fitted(worth: Worth, price: float, defaults: Ints, most: int) -> StepModel:
+    """The best list that edits lead to, from each of these outcomes alone."""
+
+    def score(rules: StepModel) -> float:
+        return float(worth.of(rules).sum()) - price * length_of(rules)
+
+    found = []
+    for outcome in defaults:
+        rules: StepModel = (Rule((), int(outcome)),)
+        for _ in range(2 * most):
+            tried = [rules, *(new for new in edits(rules, worth, price) if len(new) <= most)]
+            if (best := max(tried, key=score)) is rules:
+                break
+            rules = best
+        found.append(rules)
+    return max(found, key=score)
+
+
+def _best_rules(worth: Worth, is_open: Bools, present: Floats, price: float) -> Iterator[Rule]:
+    cases, gains = worth.cases, worth.table[is_open] - present[is_open, None]
+    found, codes = [], cases.codes[is_open]
+    for column in largest(np.maximum(gains, 0).sum(axis=0), tuning.OUTCOMES_TRIED):
+        gain, allowed = _best_conditions(
+            codes, cases.sizes, cases.is_ordered, gains[:, column].copy(),
+            price * tuning.CONDITION_LENGTH,
+        )  # fmt: skip
+        found.append((-gain, int(worth.outcomes[column]), allowed))
+    for _, outcome, allowed in sorted(found, key=lambda row: row[:2])[: tuning.RULES_OFFERED]:
+        features = np.flatnonzero(~allowed[:, -1]).tolist()
+        conditions = [Condition(f, tuple(np.flatnonzero(allowed[f]).tolist())) for f in features]
+        if conditions and all(condition.codes for condition in conditions):
+            yield Rule(tuple(conditions), outcome)
+
+
+@kernel
+def _best_conditions(
+    codes: Ints, sizes: Ints, is_ordered: Bools, gains: Floats, price: float
+) -> tuple[float, Bools]:
+    """`[feature, code]`, those allowed, by coordinate ascent from each feature in turn.
+
+    The last column is for a code of -1, which only a feature without a condition allows.
+    """
+    count, width = len(sizes), 1
+    for size in sizes:
+        width = max(width, size + 1)
+    best, kept = -np.inf, np.ones((count, width), np.bool_)
+    sums, wanted = np.empty((count, width)), np.empty((count, width), np.bool_)
+    for first in range(count):
+        allowed, costs, value = np.ones((count, width), np.bool_), np.zeros(count), -np.inf
+        for step in range(3 * tuning.MOST_CONDITIONS):
+            _sums_but_for_each(codes, allowed, gains, sums)
+            used, spent, choice, cost = 0, 0.0, -1, 0.0
+            for feature in range(count):
+                used, spent = used + (not allowed[feature, -1]), spent + costs[feature]
+            for feature in range(first * (step == 0), first + 1 if step == 0 else count):
+                if used < tuning.MOST_CONDITIONS or not allowed[feature, -1]:
+                    gain, own = _best_codes(
+                        sums[feature], sizes[feature], is_ordered[feature], price, wanted[feature]
+                    )
+                    if gain - own - (spent - costs[feature]) > value + 1e-3 * price:
+                        value, choice, cost = gain - own - (spent - costs[feature]), feature, own
+            if choice < 0:
+                break
+            costs[choice] = cost
+            for code in range(width):
+                allowed[choice, code] = wanted[choice, code]
+        if value > best:
+            best, kept = value, allowed
+    return best, kept
+
+
+@helper
+def _sums_but_for_each(codes: Ints, allowed: Bools, gains: Floats, sums: Floats) -> None:
+    """`sums[feature, code]`, over the cases that the other features' conditions allow."""
+    for feature in range(len(sums)):
+        for code in range(sums.shape[1]):
+            sums[feature, code] = 0.0
+    for case in range(len(gains)):
+        failures, failed = 0, 0
+        for feature in range(len(sums) if gains[case] else 0):
+            if not allowed[feature, codes[case, feature]]:
+                failures, failed = failures + 1, feature
+        if gains[case] and failures < 2:
+            for feature in range(failed, failed + 1 if failures else len(sums)):
+                sums[feature, codes[case, feature]] += gains[case]
+
+
+@helper
+def _best_codes(
+    sums: Floats, size: int, is_ordered: bool, price: float, wanted: Bools
+) -> tuple[float, float]:
+    """Sets `wanted`, and returns its gain and its cost. A range with two ends costs half more."""
+    everything, gain, cost, low, high = 0.0, -np.inf, price, 0, 0
+    for code in range(len(sums)):
+        everything += sums[code]
+    if is_ordered:
+        for first in range(size):
+            total = 0.0
+            for last in range(first, size):
+                total += sums[last]
+                own = price * (1.5 if 0 < first < last < size - 1 else 1.0)
+                if total - own >= gain - cost and (total - own > gain - cost or first == low):
+                    gain, cost, low, high = total, own, first, last
+    else:
+        gain = 0.0
+        for code in range(size):
+            gain += max(sums[code], 0.0)
+    is_free = everything >= gain - cost
+    for code in range(len(sums)):
+        is_inside = low <= code <= high if is_ordered else code < size and sums[code] > 0
+        wanted[code] = is_free or is_inside
+    return (everything, 0.0) if is_free else (gain, cost)
