@@ -7,11 +7,11 @@ from mcbrl_ppl._analysis.baselines import (
     information,
     information_text,
     value_places,
-    with_ceiling,
     yardsticks,
 )
 from mcbrl_ppl._analysis.results import PlanResults
 from mcbrl_ppl._bounds.certificate import claim_lines
+from mcbrl_ppl._bounds.certify import with_ceiling
 from mcbrl_ppl._compile.momdp import record_of
 from mcbrl_ppl._policies.graphs.evaluation import evaluated
 from mcbrl_ppl._policies.rules.rulebook import Rulebook, pages_in
