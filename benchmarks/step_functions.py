@@ -67,7 +67,7 @@ def junction():
 
 
 def queue(states=1000, actions=4, outcomes=10):
-    """In plain Python. The probabilities of arrivals depend on the draw, the action and the state."""
+    """In plain Python. The arrivals depend on the draw, the action and the state."""
     rate = numpyro.sample("rate", dist.Uniform(1, 5))
 
     def step(state, servers):

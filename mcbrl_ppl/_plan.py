@@ -1,38 +1,51 @@
-"""`plan`: the whole pipeline in one call."""
+"""`plan`, which runs the whole pipeline in one call, and `Plan`, which is its result."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
+from mcbrl_ppl._analysis.advice import Advice
+from mcbrl_ppl._analysis.advising import advise
 from mcbrl_ppl._analysis.baselines import (
     yardsticks,
 )
 from mcbrl_ppl._analysis.results import PlanResults
 from mcbrl_ppl._bounds.assumptions import Cause, Fault
-from mcbrl_ppl._bounds.certify import certified, with_ceiling
-from mcbrl_ppl._bounds.evidence import Settings
+from mcbrl_ppl._bounds.certificate import Certificate
+from mcbrl_ppl._bounds.certify import certified, certify, with_ceiling
+from mcbrl_ppl._bounds.evidence import CertifyOptions
 from mcbrl_ppl._bounds.theorem import theorem_for
 from mcbrl_ppl._compile.momdp import MOMDP, compile_worlds, record_of
 from mcbrl_ppl._inference.compile import checked_sampling, compile_prior
-from mcbrl_ppl._io.plans import read_plan
+from mcbrl_ppl._io.plans import read_plan, save_plan
+from mcbrl_ppl._logs.log import AnyLog
 from mcbrl_ppl._model.world import World
+from mcbrl_ppl._policies.agents.graph_agent import GraphAgent
 from mcbrl_ppl._policies.graphs import refining
 from mcbrl_ppl._policies.graphs.building import policy_graph, require_enough_nodes
+from mcbrl_ppl._policies.graphs.convert import Graph
+from mcbrl_ppl._policies.graphs.drawing import Drawing, draw
+from mcbrl_ppl._policies.graphs.evaluation import evaluate
+from mcbrl_ppl._policies.rules.rulebook import Rulebook
 from mcbrl_ppl._policies.rules.writing import checked_limits, rulebook
 from mcbrl_ppl._policies.solving import solve
+from mcbrl_ppl._report.report import write_report
 from mcbrl_ppl._support.disk import PathLike
 from mcbrl_ppl._support.errors import MCBRLError, whole_number
+from mcbrl_ppl._support.machine import thread_limit
 from mcbrl_ppl._support.progress import progress_setting
+from mcbrl_solver.base.arrays import Floats
 
 _DEFAULT_SAMPLES = 1000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Plan(PlanResults):
-    """What `plan` found.
+    """What `plan` found, with methods for what to do next.
 
     Attributes:
         solution: the solver's result on the K worlds. Its upper bounds are lowered to the value
@@ -51,6 +64,118 @@ class Plan(PlanResults):
         >>> len(plan.graph), round(plan.certificate.value_lower, 3)
         (1, 4.0)
     """
+
+    def save(self, path: PathLike) -> None:
+        """Save the plan whole, for `load_plan`.
+
+        Args:
+            path: by custom it ends in `.mcbrl`.
+
+        Example:
+            >>> import mcbrl_ppl as mc
+            >>> mc.plan(mc.MDP([[[1]]], [[2]], 0.5)).save("plan.mcbrl")
+        """
+        save_plan(self, path)
+
+    def report(self, folder: PathLike, *, title: str = "Plan") -> Path:
+        """Write a self-contained HTML report, as `write_report` does.
+
+        Args:
+            folder: it is made if need be.
+            title: the page's heading.
+
+        Returns:
+            The page's path.
+
+        Example:
+            >>> import mcbrl_ppl as mc
+            >>> mc.plan(mc.MDP([[[1]]], [[2]], 0.5)).report("results").name
+            'report.html'
+        """
+        return write_report(self, folder, title=title)
+
+    def draw(self, *, max_nodes: int = 25) -> Drawing:
+        """Draw the policy: the rulebook if the plan has one, and otherwise the graph.
+
+        Args:
+            max_nodes: the most nodes of a graph to show.
+
+        Returns:
+            A `Drawing`, to save or to show in a notebook.
+
+        Example:
+            >>> import mcbrl_ppl as mc
+            >>> mc.plan(mc.MDP([[[1]]], [[2]], 0.5)).draw().save("policy.svg")
+        """
+        return draw(self.rulebook or self.graph, max_nodes=max_nodes)
+
+    def agent(self) -> GraphAgent:
+        """A new agent that follows the policy that the certificate is about.
+
+        Returns:
+            A `GraphAgent`, ready for its first action.
+
+        Example:
+            >>> import mcbrl_models, mcbrl_ppl as mc
+            >>> mc.plan(mcbrl_models.chain_world()).agent().act()
+            'a'
+        """
+        return GraphAgent(self.graph)
+
+    def advise(self, log: AnyLog = ()) -> Advice:
+        """Say what to do now, as `advise` does.
+
+        Args:
+            log: the records so far, from `read_log`. By default nothing has happened yet.
+
+        Returns:
+            An `Advice`.
+
+        Example:
+            >>> import mcbrl_models, mcbrl_ppl as mc
+            >>> mc.plan(mcbrl_models.chain_world()).advise([[("a", 1)]]).state
+            1
+        """
+        return advise(self, log)
+
+    def evaluate(self, worlds: MOMDP | World | None = None) -> Floats:
+        """The policy's exact value in each of some worlds.
+
+        Args:
+            worlds: one world, or a compiled problem. By default, the worlds that were planned for.
+
+        Returns:
+            An array with a value for each world.
+
+        Example:
+            >>> import mcbrl_ppl as mc
+            >>> plan = mc.plan(mc.MDP([[[1]]], [[2]], 0.5))
+            >>> plan.evaluate(mc.MDP([[[1]]], [[3]], 0.5)).round(3)
+            array([6.])
+        """
+        return evaluate(self.graph, self.problem if worlds is None else worlds)
+
+    def certify(self, policy: Graph | Rulebook | None = None, **options: Any) -> Certificate:
+        """Bound the regret of another policy under the plan's prior, or of its own anew.
+
+        Args:
+            policy: a policy graph or a `Rulebook`. By default, the plan's own.
+            options: those of `certify`. `tau` is by default the plan's. The default `seed` gives
+                other fresh worlds than the plan's certificate had, since you have seen that.
+
+        Returns:
+            A `Certificate`. The plan does not change.
+
+        Example:
+            >>> import mcbrl_models, mcbrl_ppl as mc
+            >>> plan = mc.plan(mcbrl_models.ipd_world([1] * 4))  # against one who always cooperates
+            >>> round(plan.certify(mcbrl_models.pavlov()).regret)
+            40
+        """
+        graph = policy.graph if isinstance(policy, Rulebook) else policy
+        seed = ((self.settings.get("seed") or 0) + 1) % 2**32
+        options = {"tau": self.certificate.tau, "seed": seed, **options}
+        return certify(self.graph if graph is None else graph, self.solution, **options)
 
 
 def plan(
@@ -76,6 +201,7 @@ def plan(
     max_rules: int | None = None,
     effort: float = 1,
     executor: Executor | None = None,
+    threads: int | None = None,
 ) -> Plan:
     """From a prior to a policy, with a bound on its regret.
 
@@ -106,6 +232,8 @@ def plan(
             given. The bounds are then about that.
         effort: a multiple of the certificate's usual work. More gives a tighter bound.
         executor: a `concurrent.futures` executor for that work. By default, this machine's cores.
+        threads: how many the solver, the policy's search and the certificate use. By default, all
+            the cores that this process may use. The result does not depend on it.
 
     Returns:
         A `Plan`, which prints as a summary.
@@ -121,7 +249,7 @@ def plan(
         "max_iterations": max_iterations, "memory_limit": memory_limit,
     }  # fmt: skip
     # What is used last is checked first, so that a slip does not waste a long solve.
-    certifying = Settings(
+    certifying = CertifyOptions(
         tau, num_fresh, pooled_samples or 0, seed=seed, executor=executor, effort=effort
     ).checked()
     if max_nodes is not None:
@@ -139,7 +267,8 @@ def plan(
                 "max_modes and max_rules make the policy a rulebook, while max_nodes and refine "
                 "are for a graph. Give only one kind."
             )
-    with progress_setting(progress):
+    threads = None if threads is None else whole_number("threads", threads)
+    with progress_setting(progress), thread_limit(threads):
         if isinstance(model, MOMDP | World | Mapping | list | tuple) and not callable(model):
             problem = _given(model, num_samples, checked_sampling(sampling), weights)
         elif weights is not None:

@@ -8,7 +8,7 @@ import numpy as np
 from mcbrl_ppl._bounds import assumptions, terms
 from mcbrl_ppl._bounds.certificate import Certificate
 from mcbrl_ppl._bounds.evidence import MORE, Evidence
-from mcbrl_ppl._bounds.scores import Measures
+from mcbrl_ppl._bounds.scores import WorldScores
 from mcbrl_ppl._compile.problem import Problem
 from mcbrl_ppl._policies.graphs.losses import ceiling_tolerance
 from mcbrl_ppl._policies.solving import Solution
@@ -59,7 +59,7 @@ def certain_gains(
 
 
 def sampling_gains(
-    solution: Solution, own: Measures, evidence: Evidence, parts: dict[str, float]
+    solution: Solution, own: WorldScores, evidence: Evidence, parts: dict[str, float]
 ) -> dict[str, float]:
     """For a bound that rests on draws. It gains from a longer solve only by a better policy."""
     assert evidence.fresh is not None
@@ -78,7 +78,7 @@ def sampling_gains(
 
 
 def range_gains(
-    problem: Problem, automaton: Automaton, own: Measures, evidence: Evidence, found: Certificate
+    problem: Problem, automaton: Automaton, own: WorldScores, evidence: Evidence, found: Certificate
 ) -> dict[str, float]:
     """From a narrower range of values, by taking the first term's bound again within it."""
     fresh, (low, high), failure = evidence.fresh, assumptions.value_limits(problem), found.tau / 2

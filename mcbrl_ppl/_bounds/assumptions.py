@@ -19,6 +19,8 @@ from mcbrl_solver.upper.informed import informed_values
 
 
 class Cause(Enum):
+    """The kinds of reason for which a regret bound is missing."""
+
     NOT_INDEPENDENT = auto()
     NO_MODEL = auto()
     UNKNOWN_REWARDS = auto()

@@ -11,8 +11,8 @@ import numpy as np
 from mcbrl_ppl._bounds import advice, assumptions, terms
 from mcbrl_ppl._bounds.assumptions import Cause, Fault
 from mcbrl_ppl._bounds.certificate import Certificate
-from mcbrl_ppl._bounds.evidence import Evidence, Settings, gather_estimate, gather_evidence
-from mcbrl_ppl._bounds.scores import Measures, optimal_loss
+from mcbrl_ppl._bounds.evidence import CertifyOptions, Evidence, gather_estimate, gather_evidence
+from mcbrl_ppl._bounds.scores import WorldScores, optimal_loss
 from mcbrl_ppl._bounds.theorem import shortfall
 from mcbrl_ppl._compile.momdp import record_of
 from mcbrl_ppl._compile.problem import Problem
@@ -76,7 +76,9 @@ def certify(
         True
     """
     expect("solution", solution, Solution, "the result of solve")
-    settings = Settings(tau, num_fresh, pooled_samples, pool_time_limit, seed, executor, effort)
+    settings = CertifyOptions(
+        tau, num_fresh, pooled_samples, pool_time_limit, seed, executor, effort
+    )
     settings = settings.checked()
     return certified(graph, *with_ceiling(solution), settings)[0]
 
@@ -97,9 +99,9 @@ def with_ceiling(solution: Solution) -> tuple[Solution, Ceilings | None]:
 
 
 def certified(
-    graph: Graph, solution: Solution, ceiling: Ceilings | None, settings: Settings
+    graph: Graph, solution: Solution, ceiling: Ceilings | None, settings: CertifyOptions
 ) -> tuple[Certificate, Fault | None]:
-    """With the fault, if any, that left it without its guarantees.
+    """The certificate, and the fault, if any, that left it without its guarantees.
 
     The solution and the ceiling are those of `with_ceiling`.
     """
@@ -122,7 +124,7 @@ def certified(
                 return known, fault
             known = replace(known, could_be_exact=problem.source.is_finite())
             ceiling = ceiling or ceilings(problem)
-            own = Measures(values.values, ceiling.values, max(values.error, ceiling.error))
+            own = WorldScores(values.values, ceiling.values, max(values.error, ceiling.error))
             gather = gather_estimate if fault else gather_evidence
             evidence = gather(problem, automaton, own, values.cost / problem.num_worlds, settings)
         except AssumptionError as error:
@@ -176,7 +178,7 @@ def _certain(
     )
 
 
-def _with_fresh_value(known: Certificate, own: Measures, fresh: Measures) -> Certificate:
+def _with_fresh_value(known: Certificate, own: WorldScores, fresh: WorldScores) -> Certificate:
     # Losses vary far less between worlds than values do, so they show overfitting sooner.
     excess = fresh.loss.mean() - own.loss.mean()
     noise = 4 * terms.standard_error(fresh.loss) + 10 * (own.error + fresh.error)
@@ -203,7 +205,7 @@ def _with_fresh_value(known: Certificate, own: Measures, fresh: Measures) -> Cer
 
 def _with_estimate_alone(known: Certificate, evidence: Evidence) -> Certificate:
     """Both terms are taken in the same worlds, where most of their noise cancels."""
-    pairs = zip(evidence.paired, evidence.readings, strict=False)
+    pairs = zip(evidence.paired, evidence.replicates, strict=False)
     shortfalls = np.array([m.loss.mean() - r.optimal_loss[-1] for m, r in pairs if m and r])
     if len(shortfalls) < 2:
         return known
@@ -212,7 +214,7 @@ def _with_estimate_alone(known: Certificate, evidence: Evidence) -> Certificate:
 
 
 def _with_bounds(
-    known: Certificate, solution: Solution, own: Measures, fresh: Measures, evidence: Evidence
+    known: Certificate, solution: Solution, own: WorldScores, fresh: WorldScores, evidence: Evidence
 ) -> Certificate:
     problem, half = record_of(solution.problem), known.tau / 2
     limits = assumptions.value_limits(problem)
@@ -223,13 +225,13 @@ def _with_bounds(
     # regret = E loss(π̂) − E loss(π*), and each term gets τ/2
     graph_loss = terms.graph_loss(fresh, own, evidence.planned_fresh, limits, half)
     best_loss = terms.best_loss(
-        evidence.levels, evidence.readings, evidence.ends, planning, limits[1] - limits[0], half
+        evidence.levels, evidence.replicates, evidence.ends, planning, limits[1] - limits[0], half
     )
     if best_loss.bound > graph_loss.bound + 2 * own.error:
         raise AssumptionError(
             "the graph lost less in fresh worlds than any policy can in the replicates. That is "
-            "bad luck with probability at most tau; otherwise the model does not always draw from one "
-            "prior"
+            "bad luck with probability at most tau; otherwise the model does not always draw from "
+            "one prior"
         )
     regret = max(graph_loss.bound - best_loss.bound, 0.0)
     difference = graph_loss.estimate - best_loss.estimate

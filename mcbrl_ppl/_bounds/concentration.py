@@ -19,7 +19,7 @@ _PRICES, _SLOPES = 1500, 400  # on the grids of `floor_of_sum`
 
 
 class Bets(NamedTuple):
-    """The first wealth is split among several stakes, before any sample is seen."""
+    """A mixture of betting stakes, which is fixed before any sample is seen."""
 
     stakes: Floats
     shares: Floats  # summing to 1
@@ -49,7 +49,7 @@ BOLD = Bets(
 
 
 def floor_of_mean(samples: Floats, bets: Bets, failure: float) -> float:
-    """Below the mean of these non-negative numbers' distribution, but with probability `failure`."""
+    """A lower bound on the mean of non-negative samples, which fails with this probability."""
     ruled_out, plausible = 0.0, float(np.mean(samples))
     for _ in range(_HALVINGS if plausible > 0 else 0):
         middle = (ruled_out + plausible) / 2
@@ -61,7 +61,7 @@ def floor_of_mean(samples: Floats, bets: Bets, failure: float) -> float:
 
 
 def floor_of_sum(series: Sequence[Floats], failure: float) -> float:
-    """Below the sum of the means of several independent series, but with probability `failure`.
+    """A lower bound on the sum of independent series' means, which fails with this probability.
 
     One bettor plays them all, so the true means have Σ ln W_r(m_r) < ln(1/τ). Then for any s > 0,
     s Σ m_r ≥ Σ min_m (sm + ln W_r(m)) − ln(1/τ).

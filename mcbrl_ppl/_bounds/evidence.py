@@ -9,9 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from mcbrl_ppl._bounds import assumptions, effort
-from mcbrl_ppl._bounds.jobs import PILOT, SCORED, JobRunner, finished_part, gathering
-from mcbrl_ppl._bounds.scores import Measures, Reading
+from mcbrl_ppl._bounds.effort import CertificateConfig
+from mcbrl_ppl._bounds.jobs import PILOT, SCORED, JobRunner, finished_part, job_runner
+from mcbrl_ppl._bounds.scores import ReplicateBounds, WorldScores
 from mcbrl_ppl._compile.problem import Problem
+from mcbrl_ppl._support.config import config_of
 from mcbrl_ppl._support.errors import (
     MCBRLError,
     failure_probability,
@@ -30,8 +32,8 @@ _ESTIMATE_FRESH = 2000  # where there is no bound; a posterior's draws are slow
 _ESTIMATE_SAMPLES, _ESTIMATE_SHARE = 6, 1 / 20  # and the share of the budget that solves each
 
 
-class Settings(NamedTuple):
-    """The options of `certify`."""
+class CertifyOptions(NamedTuple):
+    """The options of `certify`, which `plan` checks before it solves."""
 
     tau: float
     num_fresh: int | None
@@ -41,8 +43,9 @@ class Settings(NamedTuple):
     executor: Executor | None = None
     effort: float = 1
     is_refined: bool = False  # whether `plan` refined the graph, which changes only the advice
+    config: CertificateConfig = CertificateConfig()
 
-    def checked(self) -> Settings:
+    def checked(self) -> CertifyOptions:
         whole_number("pooled_samples", self.pooled_samples, 0)
         not_negative("pool_time_limit", self.pool_time_limit)
         if not 0 < (multiple := not_negative("effort", self.effort)) <= _MOST_EFFORT:
@@ -59,55 +62,64 @@ class Settings(NamedTuple):
                 f"get_executor(), not a {type(self.executor).__name__}."
             )
         return self._replace(
-            tau=failure_probability(self.tau), seed=seed_number(self.seed), effort=multiple
+            tau=failure_probability(self.tau),
+            seed=seed_number(self.seed),
+            effort=multiple,
+            config=config_of(CertificateConfig),
         )
 
 
 class Evidence(NamedTuple):
-    fresh: Measures | None  # the first of the fresh worlds, by their numbers
+    """All that a certificate measured in its fresh worlds and its replicates."""
+
+    fresh: WorldScores | None  # the first of the fresh worlds, by their numbers
     planned_fresh: int
-    readings: list[Reading | None]  # [replicate]
+    replicates: list[ReplicateBounds | None]  # [replicate]
     replicate_size: int
     was_interrupted: bool
     levels: tuple[int, ...] = ()  # [replicate]
     ends: tuple[int, ...] = ()  # numbers of replicates at which a bound is worth taking
-    paired: tuple[Measures | None, ...] = ()  # without a bound: the graph in each replicate
+    paired: tuple[WorldScores | None, ...] = ()  # without a bound: the graph in each replicate
     is_count_given: bool = False
     gain_from_effort: float = 0.0
     slack: float = 0.0
 
     @property
     def num_solved(self) -> int:
-        return self.replicate_size * sum(reading is not None for reading in self.readings)
+        return self.replicate_size * sum(replicate is not None for replicate in self.replicates)
 
 
 def gather_evidence(
-    problem: Problem, automaton: Automaton, own: Measures, evaluation: float, settings: Settings
+    problem: Problem,
+    automaton: Automaton,
+    own: WorldScores,
+    evaluation: float,
+    settings: CertifyOptions,
 ) -> Evidence:
     """`evaluation` is the counted work of evaluating the graph in one world."""
     source, loss = problem.source_for("certify"), float(own.loss.mean())
-    costs = effort.Costs.of(problem, source, evaluation, settings.effort)
+    costs = effort.Costs.of(problem, source, evaluation, settings.effort, settings.config)
     limits, digits = assumptions.value_limits(problem), effort.digits_for(problem, loss)
-    recipe = effort.recipe_for(costs, loss, digits, limits)
-    outlook = effort.Outlook(
+    setup = effort.replicate_settings(costs, loss, digits, limits)
+    expected = effort.Expectation(
         own.loss, float(own.value.mean()), limits[1] - limits[0], math.log(2 / settings.tau),
         settings.num_fresh,
     )  # fmt: skip
-    fresh: list[Measures | None] = []
-    pilots: list[Reading | None] = []
-    readings: list[Reading | None] = []
-    with gathering(
+    fresh: list[WorldScores | None] = []
+    pilots: list[ReplicateBounds | None] = []
+    replicates: list[ReplicateBounds | None] = []
+    with job_runner(
         problem, source, automaton, settings.seed, costs.chunk, settings.executor
     ) as run:
         first = min(settings.num_fresh or _FIRST_FRESH, _FIRST_FRESH)
         run.run(
             "Certifying: a pilot",
             run.fresh(0, first, digits, fresh),
-            run.replicates(recipe, effort.pilot_levels(recipe, costs), PILOT, pilots),
+            run.replicates(setup, effort.pilot_levels(setup, costs), PILOT, pilots),
         )
         # The pilot settles the counts, and is then thrown away. No fresh world has a say.
-        seen = [reading for reading in pilots if reading]
-        chosen = effort.allocate(recipe, seen, costs, outlook)
+        seen = [replicate for replicate in pilots if replicate]
+        chosen = effort.allocate(setup, seen, costs, expected)
         usual = effort.schedule(chosen.counts)
         levels = usual + effort.pooled_schedule(
             chosen, settings.pooled_samples, settings.pool_time_limit
@@ -115,54 +127,58 @@ def gather_evidence(
         run.run(
             f"Certifying: {chosen.num_fresh:,} fresh worlds and {len(levels):,} replicates",
             run.fresh(first, chosen.num_fresh, digits, fresh),
-            run.replicates(recipe, levels, SCORED, readings),
+            run.replicates(setup, levels, SCORED, replicates),
         )
         was_interrupted = run.is_stopped
     _warn_of_failures(run)
     greater = costs._replace(effort=MORE * costs.effort)
-    taller = recipe._replace(marks=effort.marks_for(greater, recipe.size))
+    taller = setup._replace(work_at_level=effort.level_work(greater, setup.size))
     return Evidence(
-        _first_part(fresh), chosen.num_fresh, readings, recipe.size, was_interrupted,
+        _first_part(fresh), chosen.num_fresh, replicates, setup.size, was_interrupted,
         levels=tuple(levels),
-        ends=(finished_part(readings), min(len(usual), len(readings)), len(readings)),
+        ends=(finished_part(replicates), min(len(usual), len(replicates)), len(replicates)),
         slack=chosen.slack,
         is_count_given=settings.num_fresh is not None,
-        gain_from_effort=chosen.bound - effort.allocate(taller, seen, greater, outlook).bound,
+        gain_from_effort=chosen.bound - effort.allocate(taller, seen, greater, expected).bound,
     )  # fmt: skip
 
 
 def gather_estimate(
-    problem: Problem, automaton: Automaton, own: Measures, evaluation: float, settings: Settings
+    problem: Problem,
+    automaton: Automaton,
+    own: WorldScores,
+    evaluation: float,
+    settings: CertifyOptions,
 ) -> Evidence:
     """Where no bound holds: a few ordinary samples, each solved and given to the graph."""
     source, loss = problem.source_for("certify"), float(own.loss.mean())
-    costs = effort.Costs.of(problem, source, evaluation, settings.effort)
+    costs = effort.Costs.of(problem, source, evaluation, settings.effort, settings.config)
     digits = effort.digits_for(problem, loss)
-    recipe = effort.recipe_for(costs, loss, digits, (-math.inf, math.inf))
-    recipe = recipe.up_to(effort.level_within(recipe, _ESTIMATE_SHARE * costs.budget))
+    setup = effort.replicate_settings(costs, loss, digits, (-math.inf, math.inf))
+    setup = setup.up_to(effort.level_within(setup, _ESTIMATE_SHARE * costs.budget))
     usual = min(_ESTIMATE_FRESH * max(settings.effort, 0.1), costs.budget / costs.fresh / 2)
     count = settings.num_fresh or max(int(usual), 2)
-    size = int(np.clip(count // _ESTIMATE_SAMPLES, 2, 2 * recipe.size))
-    fresh: list[Measures | None] = []
-    paired: list[Measures | None] = []
-    readings: list[Reading | None] = []
-    with gathering(
+    size = int(np.clip(count // _ESTIMATE_SAMPLES, 2, 2 * setup.size))
+    fresh: list[WorldScores | None] = []
+    paired: list[WorldScores | None] = []
+    replicates: list[ReplicateBounds | None] = []
+    with job_runner(
         problem, source, automaton, settings.seed, costs.chunk, settings.executor
     ) as run:
         if settings.num_fresh:
             run.run("Evaluating the graph in fresh worlds", run.fresh(0, count, digits, fresh))
-        jobs = run.paired(recipe._replace(size=size), _ESTIMATE_SAMPLES, paired, readings)
+        jobs = run.paired(setup._replace(size=size), _ESTIMATE_SAMPLES, paired, replicates)
         run.run("Estimating the regret", jobs)
         was_interrupted = run.is_stopped
     _warn_of_failures(run)
     measured = _first_part(fresh or paired)  # each draw of a posterior runs its sampler again
-    return Evidence(measured, count, readings, size, was_interrupted, paired=(*paired,))
+    return Evidence(measured, count, replicates, size, was_interrupted, paired=(*paired,))
 
 
-def _first_part(fresh: list[Measures | None]) -> Measures | None:
+def _first_part(fresh: list[WorldScores | None]) -> WorldScores | None:
     """Never those that happened to finish, since a world's loss can go with its time."""
     parts = [part for part in fresh[: finished_part(fresh)] if part]
-    return Measures.joined(parts) if parts else None
+    return WorldScores.joined(parts) if parts else None
 
 
 def _warn_of_failures(run: JobRunner) -> None:

@@ -19,9 +19,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mcbrl_ppl._bounds.scores import (
-    Measures,
-    Reading,
-    Recipe,
+    ReplicateBounds,
+    ReplicateSettings,
+    WorldScores,
     measure,
     require_same_ranges,
     solve_replicate,
@@ -41,6 +41,8 @@ _MOST_PENDING = 64  # on a user's executor; each job holds its worlds
 
 
 class Job(NamedTuple):
+    """One evaluation of the graph in fresh worlds, or one solve of a replicate."""
+
     place: float  # from 0 to 1, in its stream
     work: Callable[[Ints | None], Any]  # takes the stop flag
     results: list[Any]  # where it has a slot, by the order in which jobs are made
@@ -49,6 +51,8 @@ class Job(NamedTuple):
 
 @dataclass
 class JobRunner:
+    """Draws the worlds of a certificate's jobs in this thread, and runs the jobs on others."""
+
     problem: Problem
     source: Source
     automaton: Automaton
@@ -65,7 +69,7 @@ class JobRunner:
         return bool(self.stop_flag[0])
 
     def fresh(
-        self, first: int, last: int, digits: int, results: list[Measures | None]
+        self, first: int, last: int, digits: int, results: list[WorldScores | None]
     ) -> Iterator[Job]:
         for begin in range(first, last, self.chunk):
             drawn = self.source.draw(min(self.chunk, last - begin), "certify", self.seed, begin)
@@ -75,33 +79,37 @@ class JobRunner:
             yield Job((begin - first) / (last - first), work, results, False)
 
     def replicates(
-        self, recipe: Recipe, levels: Sequence[int], stream: int, results: list[Reading | None]
+        self,
+        setup: ReplicateSettings,
+        levels: Sequence[int],
+        stream: int,
+        results: list[ReplicateBounds | None],
     ) -> Iterator[Job]:
-        step = max(min(self.chunk, 1024) // recipe.size, 1)
+        step = max(min(self.chunk, 1024) // setup.size, 1)
         for first in range(0, len(levels), step):
             count = min(step, len(levels) - first)
-            samples = self.source.replicates(count, recipe.size, self.seed, stream, first)
+            samples = self.source.replicates(count, setup.size, self.seed, stream, first)
             for number, sample in enumerate(samples, first):
-                own = require_same_ranges(self.problem, sample), recipe.up_to(levels[number])
+                own = require_same_ranges(self.problem, sample), setup.up_to(levels[number])
                 yield Job(number / len(levels), partial(solve_replicate, *own), results, True)
 
     def paired(
         self,
-        recipe: Recipe,
+        setup: ReplicateSettings,
         count: int,
-        measures: list[Measures | None],
-        readings: list[Reading | None],
+        measures: list[WorldScores | None],
+        replicates: list[ReplicateBounds | None],
     ) -> Iterator[Job]:
         """One ordinary sample, dealt into `count`, in each of which both terms are taken."""
-        drawn = self.source.draw(count * recipe.size, "pool", self.seed)
+        drawn = self.source.draw(count * setup.size, "pool", self.seed)
         for number in range(count):
             sample = require_same_ranges(self.problem, drawn).select(
                 np.arange(number, drawn.num_worlds, count)
             )
             place = number / count
-            yield Job(place, partial(solve_replicate, sample, recipe), readings, True)
+            yield Job(place, partial(solve_replicate, sample, setup), replicates, True)
             yield Job(
-                place, partial(measure, self.automaton, sample, recipe.digits), measures, False
+                place, partial(measure, self.automaton, sample, setup.digits), measures, False
             )
 
     def run(self, text: str, *streams: Iterable[Job]) -> None:
@@ -153,7 +161,7 @@ class JobRunner:
 
 
 @contextmanager
-def gathering(
+def job_runner(
     problem: Problem,
     source: Source,
     automaton: Automaton,

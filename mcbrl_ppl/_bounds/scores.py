@@ -12,7 +12,7 @@ from mcbrl_ppl._bounds import assumptions
 from mcbrl_ppl._compile.problem import Problem
 from mcbrl_ppl._policies.graphs.losses import ceilings_with_leaves
 from mcbrl_ppl._support.errors import AssumptionError
-from mcbrl_ppl._support.machine import one_thread, single_threaded_blas
+from mcbrl_ppl._support.machine import single_threaded_blas, thread_limit
 from mcbrl_solver.base.arrays import Floats, Ints
 from mcbrl_solver.base.workers import Stopped, Workers
 from mcbrl_solver.compress.graphs.automaton import Automaton
@@ -22,8 +22,8 @@ from mcbrl_solver.ladder import climb
 _MEMORY = 1e9  # bytes for a replicate. The same on every machine, since it can change the result
 
 
-class Measures(NamedTuple):
-    """Arrays over worlds."""
+class WorldScores(NamedTuple):
+    """A graph's value in each of some worlds, and a bound on every policy's value there."""
 
     value: Floats  # within `error` of v(θ)
     ceiling: Floats  # never below u(θ), and not yet clipped
@@ -34,26 +34,26 @@ class Measures(NamedTuple):
         return self.ceiling - self.value
 
     @staticmethod
-    def joined(parts: Sequence[Measures]) -> Measures:
+    def joined(parts: Sequence[WorldScores]) -> WorldScores:
         value, ceiling, error = zip(*parts, strict=True)
-        return Measures(np.concatenate(value), np.concatenate(ceiling), max(error))
+        return WorldScores(np.concatenate(value), np.concatenate(ceiling), max(error))
 
 
-class Recipe(NamedTuple):
+class ReplicateSettings(NamedTuple):
     """All that a replicate's solve depends on, besides its worlds."""
 
     size: int  # worlds
-    marks: tuple[float, ...]  # [level], counted work
+    work_at_level: tuple[float, ...]  # [level], counted work
     precision: float
     digits: int
     limits: tuple[float, float]  # [L, H]
 
-    def up_to(self, level: int) -> Recipe:
-        return self._replace(marks=self.marks[: level + 1])
+    def up_to(self, level: int) -> ReplicateSettings:
+        return self._replace(work_at_level=self.work_at_level[: level + 1])
 
 
-class Reading(NamedTuple):
-    """One replicate, at each level that it climbed."""
+class ReplicateBounds(NamedTuple):
+    """A replicate's bound on the optimal policy's loss, at each level of work that it reached."""
 
     optimal_loss: Floats  # Y: never above the mean loss of π* in its worlds, and never falling
     work: Floats
@@ -66,31 +66,45 @@ class Reading(NamedTuple):
 
 def measure(
     automaton: Automaton, worlds: Problem, digits: int, stop_flag: Ints | None
-) -> Measures | None:
-    """None if it was stopped."""
-    with one_thread(), single_threaded_blas(), Workers(1, stop_flag) as workers, suppress(Stopped):
+) -> WorldScores | None:
+    """Evaluate the graph in fresh worlds. The result is None if Ctrl-C stopped it."""
+    with (
+        thread_limit(1),
+        single_threaded_blas(),
+        Workers(1, stop_flag) as workers,
+        suppress(Stopped),
+    ):
         values = world_values(worlds.space, automaton, workers, digits)
         ceiling, _ = ceilings_with_leaves(worlds.space, digits, workers)
         workers.raise_if_stopped()
         assumptions.check_value_range(worlds, values)
-        return Measures(values.values, ceiling.values, values.error)
+        return WorldScores(values.values, ceiling.values, values.error)
     return None
 
 
-def solve_replicate(sample: Problem, recipe: Recipe, stop_flag: Ints | None) -> Reading | None:
-    """None if it was stopped."""
+def solve_replicate(
+    sample: Problem, setup: ReplicateSettings, stop_flag: Ints | None
+) -> ReplicateBounds | None:
+    """Solve one replicate up to its last level. The result is None if Ctrl-C stopped it."""
     if not len(sample.space.start_visible):  # every run ends at once, so no policy loses
-        return Reading(np.zeros(len(recipe.marks)), np.zeros(len(recipe.marks)), 0.0)
-    with one_thread(), single_threaded_blas(), Workers(1, stop_flag) as workers, suppress(Stopped):
+        return ReplicateBounds(
+            np.zeros(len(setup.work_at_level)), np.zeros(len(setup.work_at_level)), 0.0
+        )
+    with (
+        thread_limit(1),
+        single_threaded_blas(),
+        Workers(1, stop_flag) as workers,
+        suppress(Stopped),
+    ):
         assumptions.check_value_range(sample, None)
-        ceiling, leaves = ceilings_with_leaves(sample.space, recipe.digits, workers)
-        precision = max(recipe.precision, 4 * ceiling.error)
-        steps = list(climb(sample.space, leaves, recipe.marks, precision, _MEMORY, workers))
+        ceiling, leaves = ceilings_with_leaves(sample.space, setup.digits, workers)
+        precision = max(setup.precision, 4 * ceiling.error)
+        steps = list(climb(sample.space, leaves, setup.work_at_level, precision, _MEMORY, workers))
         workers.raise_if_stopped()
         lower, upper, work = np.array(steps).T
         least_upper = np.minimum.accumulate(upper)
-        loss = optimal_loss(ceiling.values, ceiling.error, recipe.limits, least_upper)
-        return Reading(loss, work, float(upper[-1] - lower[-1]))
+        loss = optimal_loss(ceiling.values, ceiling.error, setup.limits, least_upper)
+        return ReplicateBounds(loss, work, float(upper[-1] - lower[-1]))
     return None
 
 

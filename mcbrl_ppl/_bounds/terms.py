@@ -7,13 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from mcbrl_ppl._bounds.concentration import Bets, chernoff_floor, floor_of_mean, floor_of_sum
-from mcbrl_ppl._bounds.scores import Measures, Reading
+from mcbrl_ppl._bounds.scores import ReplicateBounds, WorldScores
 from mcbrl_solver.base.arrays import Floats
 
 _PLANNING_SHARE = 0.1  # of the second term's τ/2, for the planning worlds if they are independent
 
 
 class Term(NamedTuple):
+    """One of the two mean losses whose difference is the regret: its bound, and its estimate."""
+
     bound: float
     estimate: float
     standard_error: float
@@ -24,7 +26,7 @@ def standard_error(samples: Floats) -> float:
 
 
 def graph_loss(
-    fresh: Measures, own: Measures, planned: int, limits: tuple[float, float], failure: float
+    fresh: WorldScores, own: WorldScores, planned: int, limits: tuple[float, float], failure: float
 ) -> Term:
     """Step 1, above E loss(π̂). The bets come from the `own` worlds and the `planned` count."""
     width = limits[1] - limits[0]
@@ -34,7 +36,7 @@ def graph_loss(
 
 
 def value_interval(
-    fresh: Measures, own: Measures, planned: int, limits: tuple[float, float], failure: float
+    fresh: WorldScores, own: WorldScores, planned: int, limits: tuple[float, float], failure: float
 ) -> tuple[float, float]:
     """Each end fails with probability `failure`."""
     low, high = limits
@@ -50,7 +52,7 @@ def _floor(samples: Floats, guess: Floats, planned: int, failure: float) -> floa
 
 def best_loss(
     levels: Sequence[int],
-    readings: Sequence[Reading | None],
+    replicates: Sequence[ReplicateBounds | None],
     ends: Iterable[int],
     planning: tuple[float, int] | None,
     width: float,
@@ -59,12 +61,14 @@ def best_loss(
     """Step 2, below E loss(π*).
 
     Args:
-        levels, readings: [replicate], in the order that was fixed beforehand.
+        levels, replicates: [replicate], in the order that was fixed beforehand.
         ends: how many replicates to count. Ville's inequality covers all such choices at once.
         planning: Y and K of the planning worlds, if they are independent.
     """
     share = _PLANNING_SHARE if planning else 0.0
-    terms = [_of_replicates(levels[:end], readings[:end], (1 - share) * failure) for end in {*ends}]
+    terms = [
+        _of_replicates(levels[:end], replicates[:end], (1 - share) * failure) for end in {*ends}
+    ]
     if planning:
         terms.append(Term(chernoff_floor(*planning, width, share * failure), planning[0], math.nan))
     # Where no bound is above 0, an estimate is still of use.
@@ -72,10 +76,12 @@ def best_loss(
 
 
 def _of_replicates(
-    levels: Sequence[int], readings: Sequence[Reading | None], failure: float
+    levels: Sequence[int], replicates: Sequence[ReplicateBounds | None], failure: float
 ) -> Term:
     # Each counts on its top level only, which keeps the series independent. A missing one is a 0.
-    gains = np.array([0.0 if reading is None else reading.gains[-1] for reading in readings])
+    gains = np.array(
+        [0.0 if replicate is None else replicate.gains[-1] for replicate in replicates]
+    )
     series = [gains[np.equal(levels[: len(gains)], level)] for level in sorted(set(levels))]
     series = [samples for samples in series if len(samples)]
     error = math.hypot(*map(standard_error, series))

@@ -225,7 +225,7 @@ def shortfall(values: WorldValues, solution: Solution) -> float:
 def checked_theorem(
     graph: Graph, values: WorldValues, solution: Solution, tau: float
 ) -> PacBound | Fault:
-    """`theorem_for`, once these worlds have had their probability to refute a stated `value_range`."""
+    """Theorem 1 as by `theorem_for`, unless these worlds refute a stated `value_range`."""
     failure_probability(tau)
     try:
         assumptions.check_value_range(record_of(solution.problem), values)

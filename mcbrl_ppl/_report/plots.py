@@ -28,6 +28,8 @@ _LONGEST_TICK = 16
 
 
 class _Figure(Figure):
+    """A figure that shows itself in a notebook."""
+
     def _repr_png_(self) -> bytes:
         """A notebook shows a plain figure only once pyplot is in use."""
         picture = io.BytesIO()

@@ -26,7 +26,9 @@ _MOST_PANELS = 2  # of each kind
 _MOST_VALUES = 12  # of an unknown that is shown as a choice
 
 
-class _Run(NamedTuple):
+class _SimulatedRun(NamedTuple):
+    """One run of a graph in one world, with the belief after each step."""
+
     states: Ints  # [step + 1]
     actions: Ints
     worlds: Floats  # [step + 1, world], the posterior
@@ -71,7 +73,7 @@ def _varies_unseen(column: list[Any], visible: Ints) -> bool:
     return len(set(zip(column, visible.tolist(), strict=True))) > len(set(visible.tolist()))
 
 
-def _simulated(graph: Graph, problem: Problem, world: int, seed: int) -> _Run:
+def _simulated(graph: Graph, problem: Problem, world: int, seed: int) -> _SimulatedRun:
     tables, only = problem.tables, np.zeros(1, np.int64)
     steps = int(np.clip(problem.spec.horizon or tables.objective.total(2.0), *_STEPS))
     runs = simulate(
@@ -88,7 +90,7 @@ def _simulated(graph: Graph, problem: Problem, world: int, seed: int) -> _Run:
         advance(tables, filters, only, only + action, only + full_obs)
         joint = filters.joint(tables, 0) * filters.scale[0]
         joints.append((joint.sum(axis=0) / joint.sum(), joint.sum(axis=1) / joint.sum()))
-    return _Run(states, actions, *map(np.array, zip(*joints, strict=True)))
+    return _SimulatedRun(states, actions, *map(np.array, zip(*joints, strict=True)))
 
 
 def _path(axes: Any, name: str, column: list[Any], at: Ints, belief: Floats | None = None) -> None:

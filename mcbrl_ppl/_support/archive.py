@@ -11,8 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from mcbrl_ppl._io.label_objects import decoded
-from mcbrl_ppl._io.names import json_fallback
 from mcbrl_ppl._support.disk import PathLike, file_error, replacing
 from mcbrl_ppl._support.errors import MCBRLError
 from mcbrl_ppl._support.machine import memory_size
@@ -27,8 +25,11 @@ _DAMAGE = (
 )  # fmt: skip
 
 
-def write_archive(path: PathLike, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
-    text = json.dumps(header, default=json_fallback)
+def write_archive(
+    path: PathLike, header: Mapping[str, Any], arrays: Mapping[str, Any], encode: Any = None
+) -> None:
+    """`encode` turns what JSON cannot hold into what it can, as the `default` of `json.dumps`."""
+    text = json.dumps(header, default=encode)
     with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
         archive.writestr(_HEADER, text, zipfile.ZIP_DEFLATED)
         for name, array in arrays.items():
@@ -37,8 +38,13 @@ def write_archive(path: PathLike, header: Mapping[str, Any], arrays: Mapping[str
 
 
 @contextmanager
-def opened_archive(path: PathLike, kind: str) -> Iterator[tuple[dict[str, Any], dict[str, Any]]]:
-    """The header and the arrays. Whatever goes wrong in using them is put down to the file."""
+def opened_archive(
+    path: PathLike, kind: str, decode: Any = None
+) -> Iterator[tuple[dict[str, Any], dict[str, Any]]]:
+    """The header and the arrays. Whatever goes wrong in using them is put down to the file.
+
+    `decode` is the `object_hook` of `json.loads`.
+    """
     try:
         with zipfile.ZipFile(path) as archive:
             members = archive.infolist()
@@ -49,7 +55,7 @@ def opened_archive(path: PathLike, kind: str) -> Iterator[tuple[dict[str, Any], 
                     f"it unpacks to {size / 1e6:,.0f} MB, and the limit for it is "
                     f"{limit / 1e6:,.0f} MB."
                 )
-            header = json.loads(archive.read(_HEADER), object_hook=decoded)
+            header = json.loads(archive.read(_HEADER), object_hook=decode)
             arrays = {
                 m.filename[:-4]: _read_array(archive, m)
                 for m in members

@@ -89,8 +89,8 @@ def not_negative(name: str, value: Any) -> float:
 def failure_probability(tau: Any) -> float:
     if not isinstance(tau, numbers.Real) or not 1e-300 <= float(tau) < 1:
         raise MCBRLError(
-            f"tau is the probability that the bound fails, so it must lie strictly between 0 and 1, "
-            f"not {tau!r}."
+            f"tau is the probability that the bound fails, so it must lie strictly between 0 and "
+            f"1, not {tau!r}."
         )
     return float(tau)
 

@@ -6,7 +6,7 @@ from contextlib import ExitStack
 from typing import Any, TypeVar
 
 from mcbrl_ppl._support.local_pool import local_pool
-from mcbrl_ppl._support.machine import one_thread
+from mcbrl_ppl._support.machine import thread_limit
 from mcbrl_ppl._support.progress import progress_bar, progress_setting
 from mcbrl_solver.base.workers import available_cores
 
@@ -49,5 +49,5 @@ def _has_failed(future: Future[Any]) -> bool:
 
 
 def _run_alone(job: Callable[[], Result]) -> Result:
-    with one_thread(), progress_setting(False):
+    with thread_limit(1), progress_setting(False):
         return job()

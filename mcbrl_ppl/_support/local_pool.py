@@ -1,13 +1,12 @@
 """Worker processes that leave Ctrl-C to their parent, and end with it."""
 
-import gc
 import signal
 import sys
-import threading
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from contextlib import ExitStack, contextmanager
 from functools import partial
+from multiprocessing import util
 from typing import Any
 
 from mcbrl_solver.base.interrupts import cleaning_up, uninterrupted
@@ -15,7 +14,6 @@ from mcbrl_solver.base.workers import available_cores
 
 # loky takes 300 MB of growth for a leak, and warns; loading JAX or one solve adds as much.
 _WORKER_SETTINGS = {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}
-_FEEDER_SECONDS = 0.5
 
 
 @contextmanager
@@ -25,20 +23,30 @@ def local_pool(num_jobs: int) -> Iterator[Executor]:
 
     with ExitStack() as stack:
         with uninterrupted():
+            earlier = _semaphore_finalizers()
             pool = ProcessPoolExecutor(min(num_jobs, available_cores()), env=_WORKER_SETTINGS)
-            stack.enter_context(cleaning_up(partial(_shut_down, pool, {*threading.enumerate()})))
+            finalizers: dict[Any, Any] = {}
+            stack.enter_context(cleaning_up(partial(_shut_down, pool, finalizers)))
             with _children_deaf_to_ctrl_c():
                 pool.submit(int)  # the first job starts all the workers
+            finalizers |= {f: own for f, own in _semaphore_finalizers().items() if f not in earlier}
         yield pool
 
 
-def _shut_down(pool: Any, earlier: set[threading.Thread]) -> None:
-    """A semaphore that is still held when Ctrl-C ends the process is reported as a leak."""
+def _semaphore_finalizers() -> dict[Any, Any]:
+    """Each function that frees a semaphore of loky's, with that semaphore to keep it alive."""
+    registered = list(vars(util).get("_finalizer_registry", {}).values())
+    return {f: vars(f)["_weakref"]() for f in registered if "loky" in str(vars(f).get("_args"))}
+
+
+def _shut_down(pool: Any, finalizers: dict[Any, Any]) -> None:
+    """A semaphore that is still there when Ctrl-C ends the process is reported as a leak.
+
+    The pool's own threads let go of them at some later moment, so we free them ourselves.
+    """
     pool.shutdown(kill_workers=True)
-    for thread in {*threading.enumerate()} - earlier:
-        if thread.name == "QueueFeederThread":  # it holds some, and ends a moment later
-            thread.join(_FEEDER_SECONDS)
-    gc.collect()
+    for finalizer in finalizers:
+        finalizer()
 
 
 @contextmanager

@@ -69,9 +69,9 @@ def default_threads() -> int | None:
 
 
 @contextmanager
-def one_thread() -> Iterator[None]:
-    """For a job that runs beside others."""
-    token = _THREADS.set(1)
+def thread_limit(count: int | None) -> Iterator[None]:
+    """Within, the solver and the certificate use so many threads. None changes nothing."""
+    token = _THREADS.set(count or _THREADS.get())
     try:
         yield
     finally:

@@ -13,6 +13,8 @@ _NEARLY_ONE = 1 - 1e-9
 
 
 class _Learner(mc.Agent):
+    """An agent that must be told its start by `reset` before it acts."""
+
     _is_reset = False
 
     def _require_reset(self) -> None:

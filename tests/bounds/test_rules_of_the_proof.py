@@ -13,15 +13,17 @@ from scipy import stats
 
 import mcbrl_models
 import mcbrl_ppl as mc
-from mcbrl_ppl._bounds import effort, evidence, jobs, scores, terms
+from mcbrl_ppl._bounds import evidence, jobs, scores, terms
 from mcbrl_ppl._bounds.concentration import Bets
+from mcbrl_ppl._bounds.effort import CertificateConfig
 from mcbrl_ppl._compile.momdp import record_of
 from mcbrl_ppl._inference.balancing import balanced_points
+from mcbrl_ppl._support.config import config_of
 from mcbrl_solver.ladder import Step
 from tests.priors_for_tests import bandit, bandit_optimum, bandit_value
 
 pytestmark = pytest.mark.filterwarnings("ignore:K = .* is too small")
-RECIPE = scores.Recipe(32, (5e6, 1.5e7, 4.5e7), 1e-3, 6, (0.0, 200.0))
+RECIPE = scores.ReplicateSettings(32, (5e6, 1.5e7, 4.5e7), 1e-3, 6, (0.0, 200.0))
 
 
 class Inline(Executor):
@@ -80,9 +82,9 @@ def test_a_rung_is_the_same_wherever_it_appears(monkeypatch):
 
 def test_all_rungs_share_one_recipe(chain_solution, chain_graph):
     mc.certify(chain_graph, chain_solution, effort=8, pooled_samples=2, executor=(spy := Spy()))
-    tallest = max(spy.recipes, key=lambda recipe: len(recipe.marks))
-    assert len({len(recipe.marks) for recipe in spy.recipes}) > 1
-    assert all(recipe == tallest.up_to(len(recipe.marks) - 1) for recipe in spy.recipes)
+    tallest = max(spy.recipes, key=lambda recipe: len(recipe.work_at_level))
+    assert len({len(recipe.work_at_level) for recipe in spy.recipes}) > 1
+    assert all(recipe == tallest.up_to(len(recipe.work_at_level) - 1) for recipe in spy.recipes)
     assert {sample.num_worlds for sample in spy.samples} == {tallest.size}
 
 
@@ -96,10 +98,10 @@ def test_a_replicate_is_compiled_apart_from_those_drawn_with_it():
     assert {len(sample.tables.moves.column) for sample in samples} == {2, 3}
 
 
-def test_each_replicate_has_its_own_randomness(solution, graph, monkeypatch):
+def test_each_replicate_has_its_own_randomness(solution, graph, configure, monkeypatch):
     seen, measure = [record_of(solution.problem)], scores.measure
     monkeypatch.setattr(jobs, "measure", lambda *a: (seen.append(a[1]), measure(*a))[1])
-    monkeypatch.setattr(effort, "_FEWEST_REPLICATES", 140)  # several batches
+    configure(CertificateConfig, fewest_replicates=140)  # several batches
     mc.certify(graph, solution, pooled_samples=2, executor=(spy := Spy()))
     chances = np.concatenate([chances_in(problem) for problem in seen + spy.samples])
     assert len(np.unique(chances)) == len(chances)
@@ -120,12 +122,12 @@ def test_replicates_count_by_their_order_not_as_they_finish(solution, graph, mon
     assert mc.certify(graph, solution, effort=8, executor=Spy()) == usual
 
 
-def test_a_failed_replicate_counts_as_0(solution, graph, monkeypatch):
-    monkeypatch.setattr(effort, "_FEWEST_REPLICATES", 60)
+def test_a_failed_replicate_counts_as_0(solution, graph, configure):
+    configure(CertificateConfig, fewest_replicates=60)
 
     def spoilt(failure):
         def change(number, reading):
-            is_spoilt = number >= effort._PILOTS and number % 3 == 0
+            is_spoilt = number >= config_of(CertificateConfig).pilots and number % 3 == 0
             return failure(reading) if is_spoilt else reading
 
         return mc.certify(graph, solution, executor=Spy(change))
@@ -161,10 +163,10 @@ def test_terms_that_cross_give_no_bound(solution, graph):
 
 
 def test_dropping_the_low_replicates_would_be_false_and_is_not_done():
-    readings = [scores.Reading(np.ones(1), np.ones(1), 0.0), None] * 50
+    readings = [scores.ReplicateBounds(np.ones(1), np.ones(1), 0.0), None] * 50
     term = terms.best_loss([0] * 100, readings, [1, 100], None, 1.0, 0.1)
     assert 0.3 < term.bound < 0.5
-    part = scores.Measures(np.zeros(3), np.zeros(3), 0.0)
+    part = scores.WorldScores(np.zeros(3), np.zeros(3), 0.0)
     assert len(evidence._first_part([part, None, part]).value) == 3
 
 
@@ -183,7 +185,7 @@ def test_u_is_one_function_in_both_terms(monkeypatch):
 
 def test_u_is_lowered_by_its_error_and_clipped_as_in_the_first_term():
     assert scores.optimal_loss(np.array([5.0, 12.0]), 0.25, (0, 10), np.array(7.0)) == 0.25
-    exact = scores.Measures(np.full(500, 8.0), np.full(500, 12.0), 0.0)
+    exact = scores.WorldScores(np.full(500, 8.0), np.full(500, 12.0), 0.0)
     bound = terms.graph_loss(exact, exact, 500, (0, 10), 0.1).bound
     rough = terms.graph_loss(exact._replace(error=0.5), exact, 500, (0, 10), 0.1).bound
     assert (bound, rough) == pytest.approx((2.04, 2.54), abs=0.01)
@@ -208,7 +210,8 @@ def test_stakes_rungs_and_counts_come_before_the_data(solution, graph, monkeypat
 
     def halved(number, reading):
         return reading._replace(
-            optimal_loss=reading.optimal_loss / (1 + (number >= effort._PILOTS))
+            optimal_loss=reading.optimal_loss
+            / (1 + (number >= config_of(CertificateConfig).pilots))
         )
 
     def poorer(*arguments):
@@ -238,7 +241,7 @@ def test_the_pilot_is_not_scored_and_tau_is_split(solution, graph, monkeypatch):
         noting(name)
     mc.certify(graph, solution, tau=0.1, executor=(spy := Spy()))
     ((series, betting),), ((*_, planning),) = calls["floor_of_sum"], calls["chernoff_floor"]
-    scored = [reading.gains[-1] for reading in spy.readings[effort._PILOTS :]]
+    scored = [reading.gains[-1] for reading in spy.readings[config_of(CertificateConfig).pilots :]]
     assert sorted(np.concatenate(series)) == sorted(scored)
     assert betting + planning == pytest.approx(0.05)
     assert [call[-1] for call in calls["floor_of_mean"]] == [0.05] * 3
@@ -255,8 +258,8 @@ def test_balanced_planning_worlds_get_neither_theorem_1_nor_chernoffs_bound(monk
 
 
 @pytest.mark.parametrize("number", [0, 40])
-def test_ctrl_c_gives_the_bound_so_far(solution, graph, monkeypatch, number):
-    monkeypatch.setattr(effort, "_FEWEST_REPLICATES", 80)
+def test_ctrl_c_gives_the_bound_so_far(solution, graph, configure, monkeypatch, number):
+    configure(CertificateConfig, fewest_replicates=80)
     whole = mc.certify(graph, solution, num_fresh=300)
     monkeypatch.setattr(jobs, "ThreadPoolExecutor", lambda _: Inline())
 

@@ -12,7 +12,7 @@ import pytest
 from numpyro import sample
 
 import mcbrl_ppl as mc
-from mcbrl_ppl._model.steps import traced
+from mcbrl_ppl._model.steps.reachable import ListingConfig
 
 
 def world_of(step, variables=None, **more):
@@ -57,13 +57,13 @@ FAULTS = {
 
 @pytest.mark.parametrize("form", ["world", "traced world", "prior"])
 @pytest.mark.parametrize("message", FAULTS)
-def test_a_fault_is_told_in_the_users_labels(form, message, monkeypatch):
+def test_a_fault_is_told_in_the_users_labels(form, message, configure):
     def model():
         sample("unknown", dist.Uniform(0, 1))
         return world_of(FAULTS[message])
 
     if form == "traced world":
-        monkeypatch.setattr(traced, "FEWEST_PATHS", 0)
+        configure(ListingConfig, fewest_traced_paths=0)
     with pytest.raises(mc.MCBRLError, match=message):
         mc.compile_prior(model, 3) if form == "prior" else mc.solve(world_of(FAULTS[message]))
 

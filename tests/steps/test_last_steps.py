@@ -11,9 +11,8 @@ from numpyro import sample
 
 import mcbrl_ppl as mc
 from mcbrl_ppl._model.dynamics import rules_of
-from mcbrl_ppl._model.steps import traced
 from mcbrl_ppl._model.steps.listing import list_world
-from mcbrl_ppl._model.steps.reachable import Scope
+from mcbrl_ppl._model.steps.reachable import ListingConfig, Scope
 
 
 def gamble(chance=0.25):
@@ -53,8 +52,8 @@ def test_nan_is_still_an_error():
 
 
 @pytest.mark.parametrize("fewest_paths", [0, 400], ids=["traced", "plain"])
-def test_the_last_value_may_depend_on_a_draw(fewest_paths, monkeypatch):
-    monkeypatch.setattr(traced, "FEWEST_PATHS", fewest_paths)
+def test_the_last_value_may_depend_on_a_draw(fewest_paths, configure):
+    configure(ListingConfig, fewest_traced_paths=fewest_paths)
 
     def model():
         jump = jnp.floor(sample("level", dist.Uniform(-3, 6)))
@@ -122,8 +121,8 @@ def season(horizon=3, chance=0.25, clip=False):
 
 
 @pytest.mark.parametrize("fewest_paths", [0, 400], ids=["traced", "plain"])
-def test_only_the_last_step_of_a_horizon_may_leave_the_values(fewest_paths, monkeypatch):
-    monkeypatch.setattr(traced, "FEWEST_PATHS", fewest_paths)
+def test_only_the_last_step_of_a_horizon_may_leave_the_values(fewest_paths, configure):
+    configure(ListingConfig, fewest_traced_paths=fewest_paths)
     assert mc.solve(season(chance=0.75)).lower == pytest.approx(1.5 + 3)
     assert (season().transition == season(clip=True).transition).all()
     with pytest.raises(mc.MCBRLError, match=r"t=2.*t would be 3"):
@@ -145,13 +144,13 @@ def test_a_prior_whose_last_step_leaves_the_values():
         mc.compile_prior(model, 4, model_kwargs={"horizon": 4})
 
 
-def test_traced_steps_choose_the_same_stand_ins(monkeypatch):
+def test_traced_steps_choose_the_same_stand_ins(configure):
     def step(state, jump):
         x = state.x + jump * sample("far", dist.Bernoulli(0.5))
         return mc.Step({"x": x, "word": "b" if state.word == "a" else 7}, x, done=state.word == "b")
 
     def outcomes(fewest_paths):
-        monkeypatch.setattr(traced, "FEWEST_PATHS", fewest_paths)
+        configure(ListingConfig, fewest_traced_paths=fewest_paths)
         world = mc.Dynamics(
             step, {"x": [4, 0, 2], "word": ["a", "b"]}, [-5, 0, 1, 9], discount=0.5,
             available=lambda state, jump: jump == 0 or state.word == "b",

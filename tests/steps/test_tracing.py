@@ -20,8 +20,8 @@ from mcbrl_ppl._inference import programs
 from mcbrl_ppl._inference.running import run_model
 from mcbrl_ppl._model.dynamics import rules_of
 from mcbrl_ppl._model.sites.settings import model_settings
-from mcbrl_ppl._model.steps import listing, traced
-from mcbrl_ppl._model.steps.reachable import Scope
+from mcbrl_ppl._model.steps import listing
+from mcbrl_ppl._model.steps.reachable import ListingConfig, Scope
 from mcbrl_ppl._model.tracing.arithmetic import ZERO, mapped
 from mcbrl_ppl._model.world import spec_of
 from tests.steps import random_arithmetic as arithmetic
@@ -30,8 +30,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:The worlds differ", "ignore::Run
 
 
 @pytest.fixture(autouse=True)
-def no_checked_rows(monkeypatch):
-    monkeypatch.setattr(traced, "FEWEST_PATHS", 0)
+def no_checked_rows(monkeypatch, configure):
+    configure(ListingConfig, fewest_traced_paths=0)
     for module in (listing, programs):
         monkeypatch.setattr(module, "probe", lambda *_: None)
 

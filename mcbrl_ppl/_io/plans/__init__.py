@@ -5,7 +5,8 @@ A change that an earlier release would misread needs a new version, and a migrat
 
 from mcbrl_ppl._analysis.results import PlanResults
 from mcbrl_ppl._compile.momdp import MOMDP, record_of
-from mcbrl_ppl._io.label_objects import encoded, has_objects
+from mcbrl_ppl._io.label_objects import decoded, encoded, has_objects
+from mcbrl_ppl._io.names import json_fallback
 from mcbrl_ppl._io.plans import version_1
 from mcbrl_ppl._io.plans.placing import on_supports
 from mcbrl_ppl._io.plans.problem import problem_arrays, problem_header, read_problem
@@ -37,12 +38,12 @@ def save_plan(plan: PlanResults, path: PathLike) -> None:
     vectors = SavedVectors.of(problem.space_of(packed), packed)
     header = encoded(problem_header(problem)) | results_header(plan)
     header = {"mcbrl_plan_version": VERSION if has_objects(header) else _PLAIN_VERSION, **header}
-    write_archive(path, header, problem_arrays(problem) | vectors.arrays())
+    write_archive(path, header, problem_arrays(problem) | vectors.arrays(), json_fallback)
 
 
 def read_plan(path: PathLike) -> PlanResults:
     """What a saved plan holds, from any version of the format."""
-    with opened_archive(path, "a saved plan") as (header, arrays):
+    with opened_archive(path, "a saved plan", decoded) as (header, arrays):
         require_version(header["mcbrl_plan_version"], VERSION)
         if header["mcbrl_plan_version"] == 1:
             header, arrays = version_1.migrated(header, arrays)

@@ -26,6 +26,8 @@ MOST_FULL_OBSERVATIONS = 5_000_000
 
 @dataclass(frozen=True, eq=False)
 class Assembly:
+    """A step function's outcomes, and how their probabilities and rewards follow from a draw."""
+
     spec: ModelSpec
     pattern: Pattern
     rows: Ints  # [row of the pattern], the same row among all combinations of values

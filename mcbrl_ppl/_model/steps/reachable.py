@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -22,13 +23,21 @@ from mcbrl_ppl._model.steps.traced import TracedStep, faulty_paths
 from mcbrl_ppl._model.tracing.indexing import indices_reported, require_within
 from mcbrl_ppl._model.tracing.python_numbers import InvertedTruth
 from mcbrl_ppl._model.tracing.randomness import Generators, foreign_randomness
+from mcbrl_ppl._support.config import config_of
 from mcbrl_ppl._support.errors import MCBRLError
 from mcbrl_ppl._support.progress import progress_bar
 from mcbrl_solver.base.arrays import Bools, Ints, distinct, group_numbers
 
 MOST_PATHS = 50_000_000
-MOST_CALLS = 2_000_000
 _ROWS_AT_ONCE = 256  # of plain calls, between reports of progress
+
+
+@dataclass(frozen=True)
+class ListingConfig:
+    """When a step is traced, and how long plain calls may go on."""
+
+    fewest_traced_paths: int = 400  # fewer are listed by plain calls sooner than JAX compiles
+    most_calls: int = 2_000_000
 
 
 class Scope(NamedTuple):
@@ -41,12 +50,16 @@ class Scope(NamedTuple):
 
 
 class Way(NamedTuple):
+    """How a step function's paths are to be listed."""
+
     may_trace: bool = True
     has_draws: bool = False  # traced ones, in the step's closure
     keeps_all: bool = False  # paths of no probability too
 
 
 class Walk(NamedTuple):
+    """The states that a step function can reach, with the paths from each."""
+
     paths: Paths
     notes: Notes
     live: Ints  # [state], rising codes
@@ -66,8 +79,10 @@ def step_settings() -> Iterator[None]:
 
 
 def walk(rules: StepModel, scope: Scope, way: Way) -> Walk:
+    """List the paths of every available action, breadth first from the start and the scope."""
     notes = Notes(rules.spec.observations or scope.observations)
-    lister, count = _Lister(rules, notes, way), len(rules.actions)
+    config = config_of(ListingConfig)
+    lister, count = _Lister(rules, notes, way, config), len(rules.actions)
     with progress_bar("Listing the step's outcomes") as update:
         parts = [lister.plain_paths(np.array([rules.start_row]))]
         is_live, frontier = (
@@ -87,7 +102,7 @@ def walk(rules: StepModel, scope: Scope, way: Way) -> Walk:
                 is_beyond = len(levels) > (rules.spec.horizon or np.inf)
                 found.append(part.without_last_steps() if is_beyond else part)
                 if (total := total + len(part.row)) > MOST_PATHS:
-                    raise _too_many_paths()
+                    raise _too_many_paths(config)
                 update(description=f"Listing the step's outcomes: {total:,}")
             mask[stuck, 0] = True  # to hold the fault
             levels.append(frontier)
@@ -139,20 +154,20 @@ def is_available(rules: StepModel, state: Any, action: Any) -> bool:
 
 
 class _Lister:
-    """Traces the step where it can: with the action as a number, or else for each action."""
+    """Lists rows by a trace of the step where it can, and otherwise by plain calls."""
 
-    def __init__(self, rules: StepModel, notes: Notes, way: Way) -> None:
-        self._rules, self._notes, self._way = rules, notes, way
+    def __init__(self, rules: StepModel, notes: Notes, way: Way, config: ListingConfig) -> None:
+        self._rules, self._notes, self._way, self._config = rules, notes, way, config
         self._generators = Generators(rules.step, rules.start, rules.available)
         checked = with_checked_indices(rules) if way.has_draws else rules
         self._walker = PlainStep(checked, notes, has_draws=way.has_draws, keeps_all=way.keeps_all)
-        self._sheets: dict[tuple[int | None, ...], TracedStep | None] = {}
-        self._is_word = [not _are_numbers(v) for v in (*rules.variables.values, rules.actions)]
+        self._traces: dict[tuple[int | None, ...], TracedStep | None] = {}
+        self._is_label = [not _are_numbers(v) for v in (*rules.variables.values, rules.actions)]
         self._calls, self._has_warned = 0, False
 
     @property
     def was_traced(self) -> bool:
-        return any(self._sheets.values())
+        return any(self._traces.values())
 
     def available(self, codes: Ints) -> Bools:
         return self._generators.forbidding(partial(_available, self._rules, codes), "available")
@@ -167,7 +182,7 @@ class _Lister:
     def paths(self, rows: Ints) -> Iterator[Paths]:
         doubtful = []
         for is_fixed in dict.fromkeys(
-            [(*self._is_word[:-1], self._is_word[-1]), (*self._is_word[:-1], True)]
+            [(*self._is_label[:-1], self._is_label[-1]), (*self._is_label[:-1], True)]
         ):
             if not self._way.may_trace or not len(rows):
                 break
@@ -179,9 +194,9 @@ class _Lister:
                 fixed = (
                     int(p[first]) if f else None for p, f in zip(places, is_fixed, strict=True)
                 )
-                if sheet := self._sheet(tuple(fixed)):
+                if trace := self._trace(tuple(fixed)):
                     is_left[kind == kind[first]] = False
-                    part, left = sheet.paths(rows[kind == kind[first]])
+                    part, left = trace.paths(rows[kind == kind[first]])
                     doubtful.append(left)
                     yield part
             rows = rows[is_left]
@@ -189,24 +204,25 @@ class _Lister:
         for first in range(0, len(rows), _ROWS_AT_ONCE):
             yield (part := self.plain_paths(rows[first : first + _ROWS_AT_ONCE]))
             self._calls += len(part.row)
-            if self._calls > MOST_CALLS:
-                raise _too_many_paths()
+            if self._calls > self._config.most_calls:
+                raise _too_many_paths(self._config)
 
-    def _sheet(self, fixed: tuple[int | None, ...]) -> TracedStep | None:
-        if fixed not in self._sheets:
-            self._sheets[fixed] = None
+    def _trace(self, fixed: tuple[int | None, ...]) -> TracedStep | None:
+        if fixed not in self._traces:
+            self._traces[fixed] = None
             try:
-                sheet, has_drawn = self._generators.draws_in(
-                    partial(TracedStep, self._rules, self._notes, fixed)
+                fewest = self._config.fewest_traced_paths
+                trace, has_drawn = self._generators.draws_in(
+                    partial(TracedStep, self._rules, self._notes, fixed, fewest)
                 )
-                self._sheets[fixed] = None if has_drawn else sheet
+                self._traces[fixed] = None if has_drawn else trace
             except InvertedTruth:
                 if not self._has_warned:
                     self._has_warned = True
                     InvertedTruth.warn()
             except Exception:  # Tracing fails in many ways. A true fault shows in a plain call.
                 pass
-        return self._sheets[fixed]
+        return self._traces[fixed]
 
 
 def _are_numbers(labels: Names) -> bool:
@@ -219,8 +235,9 @@ def _drawn_availability() -> MCBRLError:
     return Refusal("available depends on a draw, but must be the same in every world.")
 
 
-def _too_many_paths() -> MCBRLError:
+def _too_many_paths(config: ListingConfig) -> MCBRLError:
     return Refusal(
         f"The step function has too many outcomes over all states and actions. The limit is "
-        f"{MOST_PATHS:,} in jax.numpy, and {MOST_CALLS:,} in plain Python. Use coarser values."
+        f"{MOST_PATHS:,} in jax.numpy, and {config.most_calls:,} in plain Python. Use coarser "
+        "values."
     )

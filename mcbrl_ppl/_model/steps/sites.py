@@ -1,4 +1,4 @@
-"""The sites within a step: their values and probabilities, and the handler that chooses among them."""
+"""The sites within a step: their values and probabilities, and the handler that chooses."""
 
 from collections.abc import Callable
 from functools import partial, reduce

@@ -2,7 +2,7 @@
 
 The step is traced once, with single numbers for the variables, the action and each site's value.
 Those are its *axes*. Each result is then worked out over only the axes that it depends on.
-`_tracing` keeps the results equal to those of plain calls.
+`_model/tracing/` keeps the results equal to those of plain calls.
 """
 
 from __future__ import annotations
@@ -33,14 +33,13 @@ from mcbrl_ppl._model.variables import UNCHANGED, places_among, stand_in, stand_
 from mcbrl_ppl._support.errors import MCBRLError
 from mcbrl_solver.base.arrays import Bools, Ints, distinct, group_numbers
 
-FEWEST_PATHS = 400  # fewer are listed by plain calls sooner than JAX compiles
 _MOST_PATHS = 100_000_000  # before those of no probability are dropped
 _PATHS_AT_ONCE = 1 << 20
 _ANY_POSITION = np.zeros((), np.int64)
 
 
 class NotWorthTracing(Exception):
-    pass
+    """The step is too small or too large to trace, so plain calls list it."""
 
 
 class _Quantity(NamedTuple):
@@ -62,9 +61,12 @@ class TracedStep:
 
     Args:
         fixed: for each input, the position of its one value, or None if it is traced.
+        fewest_paths: with fewer, `NotWorthTracing` is raised.
     """
 
-    def __init__(self, rules: StepModel, notes: Notes, fixed: Sequence[int | None]) -> None:
+    def __init__(
+        self, rules: StepModel, notes: Notes, fixed: Sequence[int | None], fewest_paths: int
+    ) -> None:
         self._rules, self._notes, self._fixed = rules, notes, fixed
         self._domains = (*rules.variables.values, rules.actions)
         self._axes: list[Any] = [
@@ -75,7 +77,7 @@ class TracedStep:
         self._drawn: set[str] = set()  # the results that depend on a draw, and so become sites
         self._constants: dict[str, Any] = {}
         results = self._results()
-        if not FEWEST_PATHS <= math.prod(map(len, self._axes)) <= _MOST_PATHS:
+        if not fewest_paths <= math.prod(map(len, self._axes)) <= _MOST_PATHS:
             raise NotWorthTracing
         self._tabulate(self._quantities(results))
 

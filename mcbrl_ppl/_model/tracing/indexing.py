@@ -1,6 +1,5 @@
 """Noticing an index past the end of a JAX array, which JAX itself moves to the nearest end."""
 
-import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -12,7 +11,7 @@ import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 
-from mcbrl_ppl._model.tracing.watching import is_library, package_of
+from mcbrl_ppl._model.tracing.watching import calling_frame, is_library, package_of
 from mcbrl_ppl._support.errors import warn
 
 Listener: TypeAlias = Callable[[Any, int], None]  # an index, and the length of its axis
@@ -94,7 +93,7 @@ def _wrapped_methods() -> list[tuple[Any, str, Any, Any]]:
 
 
 def _report(array: Any, key: Any) -> None:
-    caller = sys._getframe(2)  # noqa: SLF001
+    caller = calling_frame(2)
     if (found := _LISTENER.get()) is None or is_library(package_of(caller)):
         return
     listener, state = found

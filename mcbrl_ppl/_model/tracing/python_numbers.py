@@ -11,7 +11,6 @@ from __future__ import annotations
 
 import math
 import operator
-import sys
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -19,7 +18,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from mcbrl_ppl._model.tracing.watching import Untraceable, Watcher
+from mcbrl_ppl._model.tracing.watching import Untraceable, Watcher, calling_frame
 from mcbrl_ppl._support.errors import warn
 from mcbrl_solver.base.arrays import Bools, Ints, first_members, group_numbers
 
@@ -41,7 +40,7 @@ _LOGICAL = {*_COMPARISONS, "and", "or", "xor"}
 _FAILED = object()
 
 
-class _Table(NamedTuple):
+class _ValueGrid(NamedTuple):
     """A value at every point of the axes that it depends on: `values[number[*axes]]`."""
 
     values: list[Any]
@@ -59,14 +58,16 @@ class PythonNumbers:
     def __init__(self, watcher: Watcher) -> None:
         self._watcher = watcher
         self._positions: dict[int, Any] = {}  # traced, by axis
-        self._tables: dict[int, tuple[Any, _Table]] = {}  # by id, with the tracer to keep that
+        self._tables: dict[int, tuple[Any, _ValueGrid]] = {}  # by id, with the tracer to keep that
         self._class: type | None = None
         self.failures: list[Bools] = []
 
     def axis(self, axis: int, position: Any, values: Sequence[Any]) -> Any:
         """The value at a traced position."""
         self._positions[axis] = position
-        return self._traced(_Table(list(values), np.arange(len(values)).reshape(*[1] * axis, -1)))
+        return self._traced(
+            _ValueGrid(list(values), np.arange(len(values)).reshape(*[1] * axis, -1))
+        )
 
     def owns(self, value: Any) -> bool:
         return id(value) in self._tables
@@ -92,9 +93,9 @@ class PythonNumbers:
             self.failures.append(has_failed[kind])
             filling = results[has_failed.argmin()]
             results = [filling if result is _FAILED else result for result in results]
-        return self._traced(_Table(results, kind))
+        return self._traced(_ValueGrid(results, kind))
 
-    def _traced(self, table: _Table) -> Any:
+    def _traced(self, table: _ValueGrid) -> Any:
         """A value that is the same everywhere needs no tracer."""
         values, number = table
         kinds = set(map(type, values))
@@ -113,7 +114,7 @@ class PythonNumbers:
         tracer = _look_up(kinds <= {int, float}, array, number.squeeze(), *positions)
         self._class = self._class or self._subclass(type(tracer))
         tracer.__class__ = self._class
-        self._tables[id(tracer)] = tracer, _Table(values, number)
+        self._tables[id(tracer)] = tracer, _ValueGrid(values, number)
         return tracer
 
     def _subclass(self, base: type) -> type:
@@ -121,7 +122,7 @@ class PythonNumbers:
 
         def method(name: str, function: Callable[..., Any], usual: Any) -> Any:
             def call(*operands: Any, **settings: Any) -> Any:
-                caller = sys._getframe(1)  # noqa: SLF001
+                caller = calling_frame(1)
                 if not self._watcher.is_users(caller) or self._has_jax_arrays(operands, settings):
                     return usual(*operands, **settings)
                 self._require_clear(name, operands)

@@ -24,6 +24,11 @@ class Untraceable(Exception):
     """A trace of this function need not mean what its plain calls do."""
 
 
+def calling_frame(depth: int) -> FrameType:
+    """The frame so many calls above that of this function's caller."""
+    return sys._getframe(depth + 1)  # noqa: SLF001
+
+
 def package_of(frame: FrameType) -> str:
     return str(frame.f_globals.get("__name__")).partition(".")[0]
 
