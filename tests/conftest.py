@@ -1,4 +1,6 @@
 import os
+from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -6,7 +8,8 @@ from hypothesis import HealthCheck, settings
 
 import mcbrl_models
 import mcbrl_ppl as mc
-from mcbrl_ppl._bounds import effort
+from mcbrl_ppl._bounds.effort import CertificateConfig
+from mcbrl_ppl._support.config import config_of, configured
 from mcbrl_solver.compress.rules import tuning
 
 settings.register_profile(
@@ -37,10 +40,6 @@ def few_plain_calls(request, monkeypatch):
 # Every `plan` certifies, every `max_nodes` looks for rulebooks, and few tests need their best.
 SHORT = {
     tuning: {"BUDGET": 3e8, "MOST_RELAXED": 4, "FEWEST_RELAXED": 16},
-    effort: {
-        "BUDGET": 3e8, "_AFFORDED_WORLDS": 500, "_AFFORDED_CALLS": 50, "_PILOTS": 2,
-        "_FEWEST_REPLICATES": 4,
-    },
 }  # fmt: skip
 
 
@@ -48,16 +47,35 @@ SHORT = {
 def short_work():
     """Gives the usual values."""
     usual = {(module, name): getattr(module, name) for module in SHORT for name in SHORT[module]}
-    with pytest.MonkeyPatch.support() as patch:
+    with pytest.MonkeyPatch.context() as patch:
         for module, name in usual:
             patch.setattr(module, name, SHORT[module][name])
         yield usual
 
 
 @pytest.fixture
-def usual_work(short_work, monkeypatch):
+def usual_work(short_work, monkeypatch, configure):
+    configure(CertificateConfig, **vars(CertificateConfig()))
     for (module, name), value in short_work.items():
         monkeypatch.setattr(module, name, value)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def short_certificates():
+    short = CertificateConfig(
+        budget=3e8, afforded_worlds=500, afforded_calls=50, pilots=2, fewest_replicates=4
+    )
+    with configured(short):
+        yield
+
+
+@pytest.fixture
+def configure():
+    """`configure(Kind, field=value)` changes a config for the rest of the test."""
+    with ExitStack() as stack:
+        yield lambda kind, **changes: stack.enter_context(
+            configured(replace(config_of(kind), **changes))
+        )
 
 
 @pytest.fixture(scope="session")

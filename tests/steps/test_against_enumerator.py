@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 
 import mcbrl_ppl as mc
 from mcbrl_ppl._inference import programs
-from mcbrl_ppl._model.steps import reachable, traced
+from mcbrl_ppl._model.steps.reachable import ListingConfig
+from mcbrl_ppl._support.config import configured
 from tests.steps.random_steps import HORIZON, RATES, Recipe
 
 pytestmark = pytest.mark.filterwarnings("ignore:The worlds differ")
@@ -17,10 +18,9 @@ seeds = st.integers(0, 10_000)
 def compiled(recipe, in_jax, log=None):
     """Fails if it is not listed in the way that its style calls for."""
     model = recipe.model(in_jax) if log is None else mc.condition_on(recipe.model(in_jax), log)
-    with pytest.MonkeyPatch.support() as patch:
-        patch.setattr(traced, "FEWEST_PATHS", 0)
+    config = ListingConfig(fewest_traced_paths=0, most_calls=0 if in_jax else 10_000)
+    with pytest.MonkeyPatch.context() as patch, configured(config):
         patch.setattr(programs, "_EachDraw", None)
-        patch.setattr(reachable, "MOST_CALLS", 0 if in_jax else 10_000)
         return mc.compile_prior(model, sampling="exact")
 
 
