@@ -54,7 +54,7 @@ class Plan(PlanResults):
         certificate: the bounds on its regret and its value under the prior.
         theorem, pac_reason: Theorem 1 with its parts; or None, and why.
         settings: the arguments that made the plan.
-        baselines: five values on the K worlds, each with a `name`, its `difference` from the one
+        yardsticks: five values on the K worlds, each with a `name`, its `difference` from the one
             before and that difference's `standard_error`. Empty in a plan of format version 1.
         rulebook: with `max_modes`, the `Rulebook` whose graph is the plan's.
 

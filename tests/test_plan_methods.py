@@ -1,6 +1,6 @@
 """A plan's methods do what the functions of the same names do."""
 
-import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -45,16 +45,10 @@ def test_it_certifies_other_policies_in_other_fresh_worlds(plan):
 
 @pytest.mark.filterwarnings("ignore:K = .* is too small")
 def test_threads_limit_the_work_and_leave_the_result(monkeypatch):
-    usual, start, most = mc.plan(bandit, 30, **QUICK), threading.Thread.start, [0]
-    before = threading.active_count()
-
-    def counting(thread):
-        most[0] = max(most[0], threading.active_count() + 1 - before)
-        start(thread)
-
-    monkeypatch.setattr(threading.Thread, "start", counting)
+    usual, make, sizes = mc.plan(bandit, 30, **QUICK), ThreadPoolExecutor.__init__, set()
+    monkeypatch.setattr(ThreadPoolExecutor, "__init__", lambda p, n: sizes.add(n) or make(p, n))
     alone = mc.plan(bandit, 30, threads=1, **QUICK)
-    assert most == [1]  # beside this one, which waits for Ctrl-C
+    assert sizes == {1}
     assert alone.certificate.regret == usual.certificate.regret
     np.testing.assert_array_equal(alone.evaluate(), usual.evaluate())
     with pytest.raises(mc.MCBRLError, match="threads must be a whole number"):

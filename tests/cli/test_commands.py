@@ -176,6 +176,7 @@ def test_arguments_and_finite_priors(tmp_path, monkeypatch):
             invoke("run", f"{file}:prior", "--arg", argument)
 
 
+@pytest.mark.filterwarnings("ignore:.*no two rows are one step apart")
 def test_a_logs_period_idle_action_and_unit_columns(tmp_path):
     world = mc.MDP([[[0.5, 0.5]] * 2] * 2, [[1, 0], [0, 1]], 1, horizon=10)
     mc.save_plan(mc.plan(world, max_iterations=1), tmp_path / "plan.mcbrl")

@@ -14,7 +14,7 @@ import numpy as np
 from mcbrl_ppl._model.tracing.watching import calling_frame, is_library, package_of
 from mcbrl_ppl._support.errors import warn
 
-Listener: TypeAlias = Callable[[Any, int], None]  # an index, and the length of its axis
+Listener: TypeAlias = Callable[[Any, int], object]  # an index, and the length of its axis
 
 _UPDATES = ("get", "set", "add", "subtract", "multiply", "divide", "power", "min", "max")
 _LISTENER: ContextVar[tuple[Listener, Any] | None] = ContextVar("listener", default=None)
@@ -25,13 +25,14 @@ def is_within(index: Any, length: int) -> Any:
     return ((index >= -length) & (index < length)).all()
 
 
-def require_within(index: Any, length: int) -> None:
-    """Raises `IndexError` as a list would. A traced index passes."""
+def require_within(index: Any, length: int) -> bool:
+    """True, or else it raises `IndexError` as a list would. A traced index passes."""
     if not isinstance(index, jax.core.Tracer) and not is_within(np.asarray(index), length):
         raise IndexError(
             f"index {np.asarray(index).tolist()} is past the end of a table of {length}; if the "
             'nearest entry is meant, write table.at[index].get(mode="clip")'
         )
+    return True
 
 
 def warn_unless_within(index: Any, length: int) -> None:
