@@ -21,6 +21,7 @@ from mcbrl_ppl._model.steps.sites import Refusal, is_tracer
 from mcbrl_ppl._model.steps.step import StepModel
 from mcbrl_ppl._model.steps.traced import TracedStep, faulty_paths
 from mcbrl_ppl._model.tracing.indexing import indices_reported, require_within
+from mcbrl_ppl._model.tracing.memo import OperatorMemo
 from mcbrl_ppl._model.tracing.python_numbers import InvertedTruth
 from mcbrl_ppl._model.tracing.randomness import Generators, foreign_randomness
 from mcbrl_ppl._support.config import config_of
@@ -159,6 +160,7 @@ class _Lister:
     def __init__(self, rules: StepModel, notes: Notes, way: Way, config: ListingConfig) -> None:
         self._rules, self._notes, self._way, self._config = rules, notes, way, config
         self._generators = Generators(rules.step, rules.start, rules.available)
+        self._memo = OperatorMemo()
         checked = with_checked_indices(rules) if way.has_draws else rules
         self._walker = PlainStep(checked, notes, has_draws=way.has_draws, keeps_all=way.keeps_all)
         self._traces: dict[tuple[int | None, ...], TracedStep | None] = {}
@@ -173,7 +175,8 @@ class _Lister:
         return self._generators.forbidding(partial(_available, self._rules, codes), "available")
 
     def plain_paths(self, rows: Ints) -> Paths:
-        paths, has_drawn = self._generators.draws_in(partial(self._walker.paths, rows))
+        with self._memo.in_use():
+            paths, has_drawn = self._generators.draws_in(partial(self._walker.paths, rows))
         for row in rows[:, None] if has_drawn else ():
             if self._generators.always_draws(partial(self._walker.paths, row)):
                 raise foreign_randomness("start" if row == self._rules.start_row else "The step")

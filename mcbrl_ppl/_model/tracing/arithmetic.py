@@ -11,20 +11,13 @@ from contextlib import contextmanager
 from typing import Any
 
 import jax
-import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 
+from mcbrl_ppl._model.tracing.hooks import current_trace, set_current_trace
+
 ZERO = np.float64(-0.0)  # x + −0.0 is x for every x, and for −0.0 itself
 _LARGEST_SHIELDED = 4096  # entries of a constant, which a division then copies for every draw
-
-
-def _of_jax(name: str) -> Any:
-    """These moved between the versions of JAX that we support."""
-    return getattr(jax.extend.core, name, None) or getattr(jax.core, name)
-
-
-_take_current_trace, _set_current_trace = map(_of_jax, ("take_current_trace", "set_current_trace"))
 
 
 @contextmanager
@@ -36,9 +29,7 @@ def separate_operations(zero: Any = None, *, is_compiled: bool = True) -> Iterat
             stay whole, in a jaxpr that is later evaluated with one.
         is_compiled: False where no `jit` encloses the trace, so that only divisions need care.
     """
-    with _take_current_trace() as parent:
-        trace = _SeparatingTrace(parent, zero, is_compiled)
-    with _set_current_trace(trace):
+    with set_current_trace(_SeparatingTrace(current_trace(), zero, is_compiled)):
         yield
 
 
@@ -63,7 +54,7 @@ class _SeparatingTrace(jax.core.Trace):
         self.requires_low = getattr(parent, "requires_low", True)
 
     def process_primitive(self, primitive: Any, operands: Any, settings: Any) -> Any:
-        with _set_current_trace(self._parent):
+        with set_current_trace(self._parent):
             if any(map(_is_tracer, operands)):
                 if settings.get("inline") is True:
                     settings = settings | {"inline": False}

@@ -3,14 +3,13 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import wraps
 from typing import Any, TypeAlias
 
 import jax
-import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 
+from mcbrl_ppl._model.tracing.hooks import current_trace, hooked
 from mcbrl_ppl._model.tracing.watching import calling_frame, is_library, package_of
 from mcbrl_ppl._support.errors import warn
 
@@ -45,62 +44,40 @@ def warn_unless_within(index: Any, length: int) -> None:
 
 @contextmanager
 def indices_reported(listener: Listener) -> Iterator[None]:
-    """Within, each whole-number index that a user's code gives a JAX array goes to `listener`.
-
-    JAX has no hook for this, so its methods are wrapped meanwhile. That needs `model_settings`.
-    """
-    methods = [] if _LISTENER.get() else _wrapped_methods()
-    token = _LISTENER.set((listener, _trace_state()))
+    """Within, each whole-number index that a user's code gives a JAX array goes to `listener`."""
+    hooks = [] if _LISTENER.get() else _hooks()
+    token = _LISTENER.set((listener, current_trace()))
     try:
-        for kind, name, _, wrapped in methods:
-            setattr(kind, name, wrapped)
-        yield
+        with hooked(hooks):
+            yield
     finally:
         _LISTENER.reset(token)
-        for kind, name, usual, _ in methods:
-            setattr(kind, name, usual)
 
 
-def _trace_state() -> Any:
-    source = jax.extend.core if hasattr(jax.extend.core, "get_opaque_trace_state") else jax.core
-    return source.get_opaque_trace_state(None)
+def _hooks() -> list[tuple[Any, str, Any]]:
+    def getitem(usual: Any, array: Any, key: Any) -> Any:
+        _report(array, key)
+        return usual(array, key)
 
-
-def _wrapped_methods() -> list[tuple[Any, str, Any, Any]]:
-    """(class, name, the usual method, ours)"""
-
-    def getitem(usual: Any) -> Any:
-        @wraps(usual)
-        def method(array: Any, key: Any) -> Any:
-            _report(array, key)
-            return usual(array, key)
-
-        return method
-
-    def update(usual: Any) -> Any:
-        @wraps(usual)
-        def method(place: Any, *arguments: Any, **settings: Any) -> Any:
-            if settings.get("mode") is None:
-                _report(place.array, place.index)
-            return usual(place, *arguments, **settings)
-
-        return method
+    def update(usual: Any, place: Any, *arguments: Any, **settings: Any) -> Any:
+        if settings.get("mode") is None:
+            _report(place.array, place.index)
+        return usual(place, *arguments, **settings)
 
     with jax.core.eval_context():
         example = jax.device_put(np.zeros(1))
-    places = [(type(example), "__getitem__", getitem), (jax.core.Tracer, "__getitem__", getitem)]
-    places += [(type(example.at[0]), name, update) for name in _UPDATES]
-    return [(kind, name, vars(kind)[name], wrap(vars(kind)[name])) for kind, name, wrap in places]
+    hooks = [(kind, "__getitem__", getitem) for kind in (type(example), jax.core.Tracer)]
+    return [*hooks, *((type(example.at[0]), name, update) for name in _UPDATES)]
 
 
 def _report(array: Any, key: Any) -> None:
-    caller = calling_frame(2)
+    caller = calling_frame(3)  # above the hook, and the method that calls it
     if (found := _LISTENER.get()) is None or is_library(package_of(caller)):
         return
-    listener, state = found
+    listener, trace = found
     for index, length in _indices(key, jnp.shape(array)):
         # A value of the user's own `jit` or `vmap` cannot be used outside it.
-        if not isinstance(index, jax.core.Tracer) or _trace_state() == state:
+        if not isinstance(index, jax.core.Tracer) or current_trace() is trace:
             listener(index, length)
 
 
