@@ -99,6 +99,7 @@ REWARDS = {  # each with the one state where it is not 0, and whether it can be 
     "rounding": (lambda x: (round(x / 1000, 2) == 0.03) & (x == 25), 25, True),
     "truth values": (lambda x: (x >= 5) + (x <= 5) == 2, 5, True),
     "NumPy's arrays": (lambda x: (np.array([1, 0]) * x / 49 == 1).any(), 49, True),
+    "divmod": (lambda x: (divmod(x, 0.1)[0] == 9) & (divmod(7, x + 1)[1] == 1), 1, True),
     "a large power": (lambda x: (x**7 > 0) & (x == 990), 990, True),
     "a caught error": (lambda x: np.array_equal([x], [613]), 613, False),
     "text": (lambda x: f"{x}" == "613", 613, False),
@@ -120,6 +121,7 @@ def test_one_row_in_a_thousand(name):
     ("pay", "message"),
     [
         (lambda x: jnp.minimum(1 / (x - 613), 1), r"x=613.*ZeroDivisionError"),
+        (lambda x: divmod(5, x - 613)[0], r"x=613.*ZeroDivisionError"),
         (lambda x: 5 // (x - 613), r"x=613.*ZeroDivisionError"),
         (lambda x: TABLE[3 * (x == 613)], r"x=613.*index 3 is past the end"),
         (lambda x: TABLE[jnp.where(x == 613, -4, -3)], r"x=613.*index -4 is past the end"),
@@ -221,7 +223,7 @@ def test_compiled_arithmetic_rounds_as_numpy_does():
 
 
 class Holder:
-    rng = np.random.default_rng(0)
+    rng, legacy = np.random.default_rng(0), np.random.RandomState(0)
 
 
 def own_generator():
@@ -233,6 +235,7 @@ SOURCES = {
     "random": lambda: random.random(),
     "numpy.random": lambda: np.random.random(),  # noqa: NPY002
     "an attribute": lambda: Holder.rng.random(),
+    "a spare normal": lambda: 9 + Holder.legacy.standard_normal(),
     "a closure": own_generator(),
     "a new generator": lambda: np.random.default_rng().random(),
     "a new Random": lambda: random.Random().random(),
@@ -261,6 +264,16 @@ def test_randomness_that_never_matters_is_refused_too(name, place):
 
     with pytest.raises(mc.MCBRLError, match=r"draws from numpy\.random or random"):
         compiled()
+
+
+def test_a_generator_that_the_step_makes_once_is_refused():
+    kept = {}
+
+    def step(state, _):
+        return mc.Step(reward=kept.setdefault("rng", np.random.default_rng(0)).random() < 1e-12)
+
+    with pytest.raises(mc.MCBRLError, match=r"draws from numpy\.random or random"):
+        mc.solve(mc.Dynamics(step, {}, [0], discount=0))
 
 
 def test_a_seeded_generator_and_another_thread_are_no_randomness_of_the_model():

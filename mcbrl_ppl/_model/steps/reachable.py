@@ -110,6 +110,8 @@ def walk(rules: StepModel, scope: Scope, way: Way) -> Walk:
             masks.append(mask)
             parts += found
             frontier = np.concatenate([distinct(part.state[~part.done]) for part in found])
+    if lister.generators.have_new_one():
+        raise foreign_randomness("The step")
     live = np.concatenate(levels)
     order = np.argsort(live)
     return Walk(
@@ -159,7 +161,7 @@ class _Lister:
 
     def __init__(self, rules: StepModel, notes: Notes, way: Way, config: ListingConfig) -> None:
         self._rules, self._notes, self._way, self._config = rules, notes, way, config
-        self._generators = Generators(rules.step, rules.start, rules.available)
+        self.generators = Generators(rules.step, rules.start, rules.available)
         self._memo = OperatorMemo()
         checked = with_checked_indices(rules) if way.has_draws else rules
         self._walker = PlainStep(checked, notes, has_draws=way.has_draws, keeps_all=way.keeps_all)
@@ -172,13 +174,13 @@ class _Lister:
         return any(self._traces.values())
 
     def available(self, codes: Ints) -> Bools:
-        return self._generators.forbidding(partial(_available, self._rules, codes), "available")
+        return self.generators.forbidding(partial(_available, self._rules, codes), "available")
 
     def plain_paths(self, rows: Ints) -> Paths:
         with self._memo.in_use():
-            paths, has_drawn = self._generators.draws_in(partial(self._walker.paths, rows))
+            paths, has_drawn = self.generators.draws_in(partial(self._walker.paths, rows))
         for row in rows[:, None] if has_drawn else ():
-            if self._generators.always_draws(partial(self._walker.paths, row)):
+            if self.generators.always_draws(partial(self._walker.paths, row)):
                 raise foreign_randomness("start" if row == self._rules.start_row else "The step")
         return paths
 
@@ -215,7 +217,7 @@ class _Lister:
             self._traces[fixed] = None
             try:
                 fewest = self._config.fewest_traced_paths
-                trace, has_drawn = self._generators.draws_in(
+                trace, has_drawn = self.generators.draws_in(
                     partial(TracedStep, self._rules, self._notes, fixed, fewest)
                 )
                 self._traces[fixed] = None if has_drawn else trace

@@ -101,6 +101,9 @@ class PythonNumbers:
         kinds = set(map(type, values))
         if len(values) == 1:
             return values[0]
+        if kinds == {tuple}:  # from `divmod`
+            parts = zip(*values, strict=True)
+            return tuple(self._traced(_ValueGrid(list(part), number)) for part in parts)
         array = np.array(values)
         if (len(kinds) > 1 and kinds != {int, float}) or array.dtype.kind not in "biuf":
             raise Untraceable("a value is not one kind of number")
@@ -196,6 +199,7 @@ def _operations() -> list[tuple[str, str, Callable[..., Any]]]:
     found = [(f"__{n}__", n, of_python(n)) for n in (*_COMPARISONS, *_BINARY, *_OTHERS)]
     found += [(f"__r{n}__", n, partial(lambda f, a, b: f(b, a), of_python(n))) for n in _BINARY]
     found += [(name, name, partial(of_numpy, name)) for name in _METHODS]
+    found += [("__divmod__", "mod", divmod), ("__rdivmod__", "mod", lambda a, b: divmod(b, a))]
     return [*found, ("__round__", "round", round)]
 
 

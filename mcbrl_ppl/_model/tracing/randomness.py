@@ -28,7 +28,11 @@ class Generators:
     """The global generators, and any others that these functions can reach."""
 
     def __init__(self, *functions: Any) -> None:
-        self._own = list(_generators_in(functions))
+        self._functions, self._own = functions, list(_generators_in(functions))
+
+    def have_new_one(self) -> bool:
+        """Whether the functions have made a generator since, and kept it for later calls."""
+        return not {*map(id, _generators_in(self._functions))} <= {*map(id, self._own)}
 
     def draws_in(self, call: Callable[[], Result]) -> tuple[Result, bool]:
         """The call's result, and whether a generator moved or was made without a seed meanwhile."""
@@ -61,6 +65,8 @@ def foreign_randomness(place: str) -> AssumptionError:
 
 
 def _state_of(generator: Any) -> Any:
+    if isinstance(generator, np.random.RandomState):  # which may hold a spare normal number
+        return generator.get_state(legacy=False)
     return generator.getstate() if isinstance(generator, random.Random) else generator.state
 
 
@@ -79,7 +85,7 @@ def _generators_in(functions: tuple[Any, ...]) -> Iterator[Any]:
         if id(item) in seen:
             continue
         seen.add(id(item))
-        if isinstance(item, np.random.BitGenerator | random.Random):
+        if isinstance(item, np.random.BitGenerator | np.random.RandomState | random.Random):
             if not isinstance(item, random.SystemRandom):
                 yield item
             continue
