@@ -158,14 +158,14 @@ def test_a_limit_leaves_a_policy_and_its_bounds(mcbrl, words, reason):
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_ctrl_c_in_the_solver_still_gives_a_plan():
     script = """
-import os, full observation
+import os, signal
 from mcbrl_ppl import _cli
 from mcbrl_ppl._policies import solving
-full observation.signal(full observation.SIGINT, full observation.default_int_handler)
+signal.signal(signal.SIGINT, signal.default_int_handler)
 search = solving.run_search
 def report(row):
     if row.iteration == 2:
-        os.kill(os.getpid(), full observation.SIGINT)
+        os.kill(os.getpid(), signal.SIGINT)
 solving.run_search = lambda *arguments: search(*arguments[:-1], report)
 _cli.main()
 """

@@ -152,8 +152,8 @@ import numpyro, numpyro.distributions as dist, mcbrl_ppl as mc
 def world(prize):
     return mc.MDP([[[1]]], [[prize]], 0.5)
 
-def prior(probability, prize=1, doubled=True):
-    return world(prize * (1 + doubled) * numpyro.sample("wins", dist.Bernoulli(probability)))
+def prior(chance, prize=1, doubled=True):
+    return world(prize * (1 + doubled) * numpyro.sample("wins", dist.Bernoulli(chance)))
 
 named = {"low": world(1), "high": world(2)}
 """
