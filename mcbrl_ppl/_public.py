@@ -20,7 +20,8 @@ from mcbrl_ppl._logs.log import Log, read_log
 from mcbrl_ppl._model.dynamics import Dynamics
 from mcbrl_ppl._model.sites.discretising import binned, rounded
 from mcbrl_ppl._model.steps.step import Step
-from mcbrl_ppl._model.world import MDP, POMDP, Sparse, World
+from mcbrl_ppl._model.table_worlds import MDP, POMDP, Sparse
+from mcbrl_ppl._model.world import World
 from mcbrl_ppl._plan import Plan, load_plan, plan
 from mcbrl_ppl._policies.agents.adaptive import AdaptiveAgent
 from mcbrl_ppl._policies.agents.base import Agent

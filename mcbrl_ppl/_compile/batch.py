@@ -9,28 +9,31 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from mcbrl_ppl._compile.config import CompileConfig
 from mcbrl_ppl._model.labels import Label
-from mcbrl_ppl._model.listed import Listed, Pattern
+from mcbrl_ppl._model.listed import Listed
+from mcbrl_ppl._model.pattern import Pattern
 from mcbrl_ppl._model.spec import ModelSpec
 from mcbrl_ppl._model.world import World, arrays_of, spec_of
+from mcbrl_ppl._support.config import config_of
 from mcbrl_ppl._support.errors import MCBRLError
 
-BATCH_ENTRIES = 1 << 22  # table entries in a batch
+BATCH_ENTRIES = CompileConfig.batch_entries
 
 Noun: TypeAlias = str | tuple[Label, ...]  # for errors: a word such as "draw", or the worlds' names
 
 
 class Batch(NamedTuple):
-    """`arrays` holds each table under its name, and a `Sparse` one's index under "<name> index".
+    """Some worlds, with their numbers not yet checked.
 
-    Their first axis has length `size`, or 1 where all the worlds share the array. Those of the
-    worlds' `Caveats` are among them.
+    `arrays` is as `arrays_of` gives it, with a first axis of length `size`, or of length 1 where
+    all the worlds share the array.
     """
 
     spec: ModelSpec
     size: int
     arrays: dict[str, Any]
-    pattern: Pattern | None = None  # of listed worlds, whose arrays are their pools
+    pattern: Pattern | None = None  # that the arrays fill; None if they are tables
 
 
 def called(noun: Noun, number: int) -> str:
@@ -41,10 +44,11 @@ def stack_worlds(worlds: Sequence[World], noun: Noun, first: int = 0) -> Iterato
     """Neighbours whose arrays have the same shapes go into one batch."""
     for number, world in enumerate(worlds):
         require_same_spec(spec_of(worlds[0]), spec_of(world), called(noun, first + number))
+    most = config_of(CompileConfig).batch_entries
     parts = ((pattern_of(world), arrays_of(world)) for world in worlds)
     for (pattern, _), alike in groupby(parts, lambda p: (p[0], {k: p[1][k].shape for k in p[1]})):
         group = [arrays for _, arrays in alike]
-        step = max(1, BATCH_ENTRIES // sum(array.size for array in group[0].values()))
+        step = max(1, most // sum(array.size for array in group[0].values()))
         for begin in range(0, len(group), step):
             chunk = group[begin : begin + step]
             stacks = {name: np.stack([part[name] for part in chunk]) for name in chunk[0]}
@@ -53,7 +57,7 @@ def stack_worlds(worlds: Sequence[World], noun: Noun, first: int = 0) -> Iterato
 
 
 def in_samples(batches: Iterable[Batch], size: int) -> Iterator[list[Batch]]:
-    """The same worlds, so many at a time."""
+    """The same worlds, `size` at a time."""
     sample: list[Batch] = []
     for batch in batches:
         first = 0
@@ -73,12 +77,12 @@ def pattern_of(world: World) -> Pattern | None:
 
 
 def _is_shared(stack: Any) -> bool:
-    """Rows that are ignored may hold NaN."""
+    """Whether all the worlds have the same array. Rows that are ignored may hold NaN."""
     return np.array_equal(stack, np.broadcast_to(stack[:1], stack.shape), equal_nan=True)
 
 
 def require_same_spec(first: ModelSpec, other: ModelSpec, where: str) -> None:
-    if (first.variables is None) != (other.variables is None):
+    if first.has_joint_outcomes != other.has_joint_outcomes:
         raise MCBRLError(
             f"Either every world or none must be a Dynamics, but {where} differs from the first."
         )

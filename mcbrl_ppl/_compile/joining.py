@@ -1,20 +1,16 @@
-"""From batches of listed worlds to the solver's tables."""
+"""From the batches' lists of outcomes to the solver's tables."""
 
-from collections.abc import Iterable
-from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from mcbrl_ppl._compile.batch import Batch, Noun, called, require_same_spec
-from mcbrl_ppl._compile.ending import longest_run_of_patterns
 from mcbrl_ppl._compile.merging import Merger, Part
-from mcbrl_ppl._compile.pools import Pools, checked_pools, possible_outcomes
-from mcbrl_ppl._compile.written_rewards import RewardFacts
-from mcbrl_ppl._model.listed import Pattern
+from mcbrl_ppl._compile.outcomes import OutcomeBatch
+from mcbrl_ppl._model.pattern import Pattern, Pools, Scaled
 from mcbrl_ppl._model.spec import ModelSpec
-from mcbrl_ppl._support.errors import MCBRLError, counted
+from mcbrl_ppl._model.table_reader import NEGLIGIBLE
+from mcbrl_ppl._support.errors import MCBRLError
 from mcbrl_ppl._support.machine import require_memory
 from mcbrl_solver.base.arrays import Floats, Ints, first_members, group_numbers, offsets, ranks
 from mcbrl_solver.problem.outcomes import Arrivals, Outcomes
@@ -23,60 +19,70 @@ from mcbrl_solver.problem.table import Table, proportional_rows
 from mcbrl_solver.problem.tables import Tables
 
 
-class _Entries(NamedTuple):
-    """The outcomes of several worlds."""
+class _Possible(NamedTuple):
+    """The outcomes that any of some worlds has. Each table has one row, and an entry for each."""
 
     place: Ints  # [(row, state, observation, ends), outcome]
     prob: Table
     reward: Table
 
 
-def join_listed(
-    batches: Iterable[Batch], count: int, noun: Noun, weights: Floats
-) -> tuple[ModelSpec, Tables, RewardFacts]:
-    checked: list[tuple[Pattern, Pools]] = []
-    done = 0
-    for batch in batches:
-        if not done:
-            spec = batch.spec
-            # As for tables: three copies while joining, and eight arrays for the first bounds.
-            numbers = 3 * sum(batch.arrays[name].shape[1] for name in Pools._fields)
-            needed = 8.0 * count * (numbers + 8 * spec.mask.size)
-            require_memory(needed, f"A problem of {counted(count, 'world')}", "Use fewer samples.")
-        require_same_spec(spec, batch.spec, called(noun, done))
-        assert batch.pattern is not None  # since the spec has variables
-        checked.append((batch.pattern, checked_pools(batch, batch.pattern, noun, done)))
-        done += batch.size
-    parts = [
-        _entries(spec, pattern, [pools for _, pools in alike])
-        for pattern, alike in groupby(checked, lambda part: part[0])
-    ]
-    entries = parts[0] if len(parts) == 1 else _merged(spec, parts)
+class Joiner:
+    """Gathers the outcomes of batches, and joins them into one `Tables`."""
 
-    pairs, is_start = Pairs.where(spec.is_pair), entries.place[0] == spec.mask.size
-    start = _take(entries.prob, np.flatnonzero(is_start), entries.place[1, is_start])
-    outcomes = _outcomes(spec, pairs, entries, np.flatnonzero(~is_start))
-    tables = Tables(
-        pairs, outcomes, spec.objective, spec.num_observations, start.summed(),
-        spec.visible_of_state, weights,
-    )  # fmt: skip
-    drawn = outcomes.reward.pool[1:]
-    low = min(drawn.min(initial=np.inf), *(pattern.limits[0] for pattern, _ in checked))
-    high = max(drawn.max(initial=-np.inf), *(pattern.limits[1] for pattern, _ in checked))
-    vary = any(len(pools.reward) > 1 for _, pools in checked)
-    steps = longest_run_of_patterns(spec, [pattern for pattern, _ in checked])
-    return spec, tables, RewardFacts((float(low), float(high)), vary, longest_run=steps)
+    def __init__(self) -> None:
+        self._groups: list[tuple[Pattern, list[Pools]]] = []  # neighbours that share a pattern
+        self._sensors: list[Part] = []
+
+    def add(self, batch: OutcomeBatch) -> None:
+        if not self._groups or self._groups[-1][0] is not batch.pattern:
+            self._groups.append((batch.pattern, []))
+        self._groups[-1][1].append(batch.pools)
+        self._sensors += [batch.sensor] if batch.sensor else []
+
+    def tables(self, spec: ModelSpec, weights: Floats) -> Tables:
+        """It can be called only once, since it frees the batches' pools as it goes."""
+        joined = _merged(spec, [_possible(spec, *group) for group in self._groups])
+        pairs, is_start = Pairs.where(spec.is_pair), joined.place[0] == spec.mask.size
+        start = _take(joined.prob, np.flatnonzero(is_start), joined.place[1, is_start]).summed()
+        steps = np.flatnonzero(~is_start)
+        if self._sensors:
+            sensor = Merger(self._sensors).table(spec.mask.size, spec.num_observations)
+            outcomes = _with_sensor(pairs, joined, steps, sensor)
+        else:
+            outcomes = _with_own_observations(spec, pairs, joined, steps)
+        visible = spec.visible_of_state
+        return Tables(
+            pairs, outcomes, spec.objective, spec.num_observations, start, visible, weights
+        )
 
 
-def _entries(spec: ModelSpec, pattern: Pattern, batches: list[Pools]) -> _Entries:
+def _possible(spec: ModelSpec, pattern: Pattern, batches: list[Pools]) -> _Possible:
+    """The outcomes of the pattern that one of these worlds has. It empties `batches`."""
     pools = Pools(*(np.concatenate(pool, axis=1) for pool in zip(*batches, strict=True)))
-    kept, prob, reward = possible_outcomes(spec, pattern, pools)
+    batches.clear()
+    kept = np.flatnonzero(pattern.prob.of(pools.prob.max(axis=1)) > NEGLIGIBLE)
+    prob = _shared(pattern.prob, kept, pools.prob)
+    reward = _shared(pattern.reward, kept, pools.reward)
+    if spec.reward_range:  # one that lies outside is in a state that no run reaches
+        scale = np.where(reward.source > 0, 1.0, np.clip(reward.scale, *spec.reward_range))
+        reward = reward._replace(scale=scale)
     place = np.stack([pattern.row, pattern.state, pattern.observation, pattern.ends])
-    return _Entries(place[:, kept], prob, reward)
+    return _Possible(place[:, kept], prob, reward)
 
 
-def _merged(spec: ModelSpec, parts: list[_Entries]) -> _Entries:
-    """Outcomes in the same place are matched in the order of their rewards."""
+def _shared(numbers: Scaled, kept: Ints, pool: Floats) -> Table:
+    """The numbers of the `kept` outcomes, with equal rows of the pool stored once."""
+    used, source = np.unique(numbers.source[kept], return_inverse=True)
+    rows = Table.from_entries(1, 0 * used, used, pool if len(used) == len(pool) else pool[used])
+    scale = numbers.scale[kept] * rows.scale[source]
+    return Table(np.array([0, len(kept)]), kept, rows.source[source], scale, rows.pool)
+
+
+def _merged(spec: ModelSpec, parts: list[_Possible]) -> _Possible:
+    """One list for all. Outcomes in the same place are matched in the order of their rewards."""
+    if len(parts) == 1:
+        return parts[0]
     slots = [ranks(group_numbers(*part.place)) for part in parts]
     shape = spec.mask.size + 1, len(spec.states), spec.num_observations, 2
     try:
@@ -94,10 +100,19 @@ def _merged(spec: ModelSpec, parts: list[_Entries]) -> _Entries:
         return merger.table(1, int(np.prod(wide)))
 
     prob = table("prob")
-    return _Entries(np.stack(np.unravel_index(prob.column, wide)[:4]), prob, table("reward"))
+    return _Possible(np.stack(np.unravel_index(prob.column, wide)[:4]), prob, table("reward"))
 
 
-def _outcomes(spec: ModelSpec, pairs: Pairs, entries: _Entries, steps: Ints) -> Outcomes:
+def _with_sensor(pairs: Pairs, entries: _Possible, steps: Ints, sensor: Table) -> Outcomes:
+    row, state = entries.place[:2, steps]
+    start = offsets(np.bincount(row, minlength=pairs.number.size))
+    prob, reward = (_take(t, steps, state)._replace(start=start) for t in entries[1:])
+    return Outcomes.of_moves(pairs, prob, reward, sensor)
+
+
+def _with_own_observations(
+    spec: ModelSpec, pairs: Pairs, entries: _Possible, steps: Ints
+) -> Outcomes:
     """Outcomes that differ only in what is seen, in the same shares in every world, become one.
 
     So a noisy sensor does not multiply the solver's work.
@@ -134,7 +149,7 @@ def _outcomes(spec: ModelSpec, pairs: Pairs, entries: _Entries, steps: Ints) -> 
 
 
 def _take(table: Table, entries: Ints, column: Ints) -> Table:
-    """As a single row, with no more of the pool than it needs."""
+    """Some of a table's entries as a single row, with no more of the pool than they need."""
     used, source = np.unique(np.append(0, table.source[entries]), return_inverse=True)
     start = np.array([0, len(entries)])
     return Table(start, column.copy(), source[1:], table.scale[entries], table.pool[used])

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcbrl_ppl._compile.entries import Entries
+from mcbrl_ppl._model.table_reader import Entries
 from mcbrl_solver.base.arrays import Floats, Ints, distinct, offsets
 from mcbrl_solver.problem.table import Table
 
@@ -23,7 +23,10 @@ class Part(NamedTuple):
 
 
 class Merger:
-    """An entry that a batch lacks is 0, or with `absent_is_free` whatever keeps it shared."""
+    """Joins the parts of one table, each for some of the worlds, into a table for all of them.
+
+    An entry that a part lacks is 0 there, or with `absent_is_free` whatever keeps it shared.
+    """
 
     def __init__(self, parts: list[Part], absent_is_free: bool = False) -> None:
         distinct_parts = list({id(part.table): part for part in parts}.values())

@@ -52,7 +52,10 @@ class Source(Protocol):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Problem:
-    """Change one only by its methods, which say what becomes of its provenance."""
+    """K compiled worlds: their labels, the solver's tables, and where they came from.
+
+    Change one only by its methods, which say what becomes of its provenance.
+    """
 
     spec: ModelSpec
     tables: Tables
@@ -173,5 +176,5 @@ class Problem:
         return replace(self, provenance=provenance, tables=tables, source=None)
 
     def without_source(self) -> Problem:
-        """To send to another process, which need not have the model."""
+        """A copy to send to another process, which need not have the model."""
         return replace(self, source=None)

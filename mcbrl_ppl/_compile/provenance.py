@@ -4,7 +4,7 @@ from enum import Enum
 
 
 class Provenance(Enum):
-    """Each value is the public `origin`."""
+    """How a problem's worlds were obtained. Each value is the public `origin`."""
 
     INDEPENDENT = "prior"
     BALANCED = "balanced"
@@ -30,7 +30,7 @@ class Provenance(Enum):
 
     @property
     def noun(self) -> str:
-        """As in "1,000 draws of the prior"."""
+        """What a summary calls the worlds, as in "1,000 draws of the prior"."""
         return _NOUNS.get(self, self.value)
 
 

@@ -7,24 +7,33 @@ from typing import Any
 
 import numpy as np
 
+from mcbrl_ppl._compile.config import CompileConfig
 from mcbrl_ppl._compile.written_rewards import RewardFacts, WrittenRewards
 from mcbrl_ppl._model.caveats import Caveats
 from mcbrl_ppl._model.cells import Shape, any_over_shared, copies, narrowed, values_at, widened
-from mcbrl_ppl._model.listed import Listed, Pattern, Scaled
+from mcbrl_ppl._model.listed import Listed
+from mcbrl_ppl._model.pattern import Pattern, Scaled
 from mcbrl_ppl._model.spec import ModelSpec
-from mcbrl_ppl._model.world import MDP, POMDP, Sparse, World, with_caveats
+from mcbrl_ppl._model.table_worlds import Sparse, rebuilt_world
+from mcbrl_ppl._model.world import World
+from mcbrl_ppl._support.config import config_of
 from mcbrl_solver.base.arrays import Floats, Ints, distinct, members, owners, ranks
 from mcbrl_solver.problem.table import Table
 from mcbrl_solver.problem.tables import Tables
 
-LARGEST_DENSE = 1 << 20  # cells; a larger table is `Sparse`
 MOST_CELLS = 1 << 22  # that are listed one by one to keep the rewards of impossible moves
+_SETTINGS = "states", "actions", "discount", "horizon", "reward_range", "value_range"
+
+
+def is_small(shape: Shape) -> bool:
+    """Whether a table of this shape is worth keeping dense, however few entries it has."""
+    return math.prod(shape) <= config_of(CompileConfig).largest_dense
 
 
 def table_from_entries(shape: Shape, row: Ints, column: Ints, value: Floats) -> Any:
     """An array or `Sparse`, from distinct entries. A row is a place on the first two axes."""
     num_rows, counts = shape[0] * shape[1], np.bincount(row, minlength=shape[0] * shape[1])
-    if num_rows * shape[2] <= LARGEST_DENSE or 2 * counts.max() > shape[2]:
+    if is_small(shape) or 2 * counts.max() > shape[2]:
         dense = np.zeros((num_rows, shape[2]))
         dense[row, column] = value
         return dense.reshape(shape)
@@ -39,12 +48,7 @@ def table_from_keys(shape: Shape, key: Ints, value: Floats) -> Any:
     return table_from_entries(shape, key // shape[2], key % shape[2], value)
 
 
-def mixed_world(
-    spec: ModelSpec,
-    tables: Tables,
-    weights: Floats,
-    facts: RewardFacts,
-) -> World:
+def mixed_world(spec: ModelSpec, tables: Tables, weights: Floats, facts: RewardFacts) -> World:
     """The world whose probabilities are these weighted means, and whose mean rewards are too."""
     written = facts.written
     mean_written = written.mix(weights)
@@ -62,7 +66,7 @@ def mixed_world(
     varying = np.flatnonzero((outcomes.reward.source > 0) & (prob > 0))
     earned = (outcomes.prob.values(varying) * outcomes.reward.values(varying)) @ weights
     reward[varying] = earned / prob[varying] if len(used) > 1 else reward[varying]
-    if spec.variables is not None:
+    if spec.has_joint_outcomes:
         return _listed_world(spec, tables, prob, _in_range(spec, reward), mean)
     possible, pair = prob > 0, outcomes.pair
     places = tables.pairs.state[pair], tables.pairs.action[pair], outcomes.next_state
@@ -78,33 +82,27 @@ def mixed_world(
         caveats = caveats._replace(known=moves, limits=facts.limits)
     start = np.zeros(len(spec.states))
     start[tables.start.column] = mean(tables.start)
-    common: dict[str, Any] = {
-        "transition": table_from_keys(spec.move_shape, every_move, prob),
-        "reward": rewards,
-        "discount": spec.discount,
-        "horizon": spec.horizon,
-        "available": spec.mask,
-        "start": start,
-        "terminal": spec.is_terminal,
-        "states": spec.states,
-        "actions": spec.actions,
-        "reward_range": spec.reward_range,
-        "value_range": spec.value_range,
-    }
-    if spec.is_mdp:
-        return with_caveats(MDP(**common), caveats)
-    seen, shape = outcomes.arrivals.observation, (*spec.move_shape[:2], spec.num_observations)
-    observation = table_from_entries(shape, owners(seen.start), seen.column, mean(seen))
-    world = POMDP(
-        observation=observation, observations=spec.observations, visible=spec.visible, **common
+    sensing: dict[str, Any] = {}
+    if not spec.is_mdp:
+        seen, shape = outcomes.arrivals.observation, (*spec.mask.shape, spec.num_observations)
+        table = table_from_entries(shape, owners(seen.start), seen.column, mean(seen))
+        sensing = {"observation": table, "observations": spec.observations, "visible": spec.visible}
+    return rebuilt_world(
+        caveats,
+        transition=table_from_keys(spec.move_shape, every_move, prob),
+        reward=rewards,
+        start=start,
+        available=spec.mask,
+        terminal=spec.is_terminal,
+        **{name: getattr(spec, name) for name in _SETTINGS},
+        **sensing,
     )
-    return with_caveats(world, caveats)
 
 
 def _listed_world(
     spec: ModelSpec, tables: Tables, prob: Floats, reward: Floats, mean: Callable[[Table], Floats]
 ) -> Listed:
-    """From the mean probability and reward of each of the tables' outcomes."""
+    """The world in which the tables' outcomes have these probabilities and rewards."""
     outcomes, pairs, start = tables.outcomes, tables.pairs, tables.start
     seen = outcomes.arrivals.observation
     obs_entry, outcome = members(seen.start, outcomes.prob.column)
@@ -142,7 +140,7 @@ def _whole_rewards(
     key, shape, full = written.key, written.shape, spec.move_shape
     ignored = ~any_over_shared(spec.is_pair, shape).ravel()[key // shape[2]]
     value = np.where(ignored, value, _in_range(spec, value))
-    if math.prod(full) > LARGEST_DENSE:
+    if not is_small(full):
         gaps = np.abs(values_at(narrowed(moves, full, shape), key, value) - reward)
         if (gaps <= 1e-13 * np.abs(reward).max(initial=0)).all():
             return table_from_keys(shape, key, value)

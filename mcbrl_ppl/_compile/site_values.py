@@ -65,7 +65,7 @@ def belief_texts(problem: Problem, weights: Floats, most: int) -> list[list[str]
 
 
 def _about(mean: float, sd: float) -> str:
-    """To the second digit of the deviation."""
+    """The text "mean ± sd", to the second digit of the deviation."""
     digits = max(1 - int(np.floor(np.log10(sd))), 0) if sd > 1e-9 * abs(mean) else 3
     return f"{mean:.{digits}f} ± {sd:.{digits}f}"
 
@@ -86,7 +86,7 @@ def choices(problem: Problem) -> dict[str, tuple[list[Any], Any]]:
 
 
 def _moments(weights: Floats, draws: Floats) -> tuple[Floats, Floats]:
-    """Draws that are NaN are skipped."""
+    """The mean and the standard deviation under each row of weights, skipping NaN."""
     values = draws.reshape(len(draws), -1).astype(float)
     present = ~np.isnan(values)
     with np.errstate(invalid="ignore", divide="ignore"):

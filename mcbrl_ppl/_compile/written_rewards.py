@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from mcbrl_ppl._compile.entries import Reader
 from mcbrl_ppl._compile.merging import Merger, Part
-from mcbrl_ppl._model.caveats import KNOWN, averaged_tables
 from mcbrl_ppl._model.cells import Shape, copies, widened
+from mcbrl_ppl._model.table_reader import Entries
 from mcbrl_solver.base.arrays import Floats, Ints, owners
 from mcbrl_solver.problem.table import Table
-
-MOST_NUMBERS = 1 << 23  # beyond this, the whole table is not kept
+from mcbrl_solver.problem.tables import Tables
 
 
 class WrittenRewards(NamedTuple):
@@ -56,34 +55,50 @@ class RewardFacts(NamedTuple):
     longest_run: float = math.inf
 
 
-class RewardCollector:
-    """Gathers the written rewards of `count` worlds, a batch at a time, while they fit."""
+class BatchRewards(NamedTuple):
+    """What is known of one batch's rewards, beyond those of its possible moves."""
 
-    def __init__(self, count: int) -> None:
-        self._count, self._numbers = count, 0
+    size: int
+    limits: tuple[float, float]  # they may leave out the rewards that differ between worlds
+    vary: bool  # whether they may differ from those of the problem's first world
+    written: Callable[[], tuple[Shape, Entries]] | None = None  # reads a whole table, if any
+    means_over: Sequence[str] = ()
+
+
+class RewardCollector:
+    """Gathers the `RewardFacts` of `count` worlds. It keeps at most `most` written numbers."""
+
+    def __init__(self, count: int, most: int) -> None:
+        self._count, self._most, self._numbers = count, most, 0
+        self._low, self._high, self._vary = math.inf, -math.inf, False
         self._parts: list[tuple[Shape, Part]] | None = []
         self._means_over: set[str] = set()
 
-    def add(self, reader: Reader, same_as_first: bool) -> None:
-        batch = reader.batch
-        self._means_over.update(averaged_tables(batch.arrays))
-        if self._parts is None or KNOWN in batch.arrays:
+    def add(self, batch: BatchRewards) -> None:
+        self._low, self._high = min(self._low, batch.limits[0]), max(self._high, batch.limits[1])
+        self._vary |= batch.vary
+        self._means_over.update(batch.means_over)
+        if self._parts is None or batch.written is None:
             self._parts = None
-        elif self._parts and same_as_first:
+        elif self._parts and not batch.vary:
             shape, first = self._parts[0]
             self._parts.append((shape, first._replace(size=batch.size)))
         else:
-            shape, entries = reader.written_rewards
+            shape, entries = batch.written()
             part = Part.of(entries, batch.size)
             self._parts.append((shape, part))
-            numbers = 2 * len(part.key) + part.table.pool.size
-            self._numbers += numbers
+            self._numbers += 2 * len(part.key) + part.table.pool.size
             # Where rewards differ within a batch, the batches to come will be about as large.
-            foreseen = 0 if same_as_first else len(part.table.pool) * self._count
-            if max(self._numbers, foreseen) > MOST_NUMBERS:
+            foreseen = len(part.table.pool) * self._count if batch.vary else 0
+            if max(self._numbers, foreseen) > self._most:
                 self._parts = None
 
-    def result(self) -> WrittenRewards:
+    def facts(self, tables: Tables, longest_run: float) -> RewardFacts:
+        drawn = tables.outcomes.reward.pool[1:]
+        limits = float(drawn.min(initial=self._low)), float(drawn.max(initial=self._high))
+        return RewardFacts(limits, self._vary, self._written(), longest_run)
+
+    def _written(self) -> WrittenRewards:
         lost = WrittenRewards(means_over=tuple(sorted(self._means_over)))
         if self._parts is None:
             return lost
@@ -91,11 +106,11 @@ class RewardCollector:
         common = states, actions, arrivals
         unlike = {id(part.table): (shape, part) for shape, part in self._parts}
         cells = sum(len(part.key) * copies(shape, common) for shape, part in unlike.values())
-        if cells > MOST_NUMBERS:
+        if cells > self._most:
             return lost
         wide = {name: _widened(part, shape, common) for name, (shape, part) in unlike.items()}
         merger = Merger([wide[id(part.table)]._replace(size=part.size) for _, part in self._parts])
-        if merger.numbers > MOST_NUMBERS:
+        if merger.numbers > self._most:
             return lost
         return lost._replace(shape=common, table=merger.table(states * actions, arrivals))
 

@@ -11,7 +11,7 @@ from mcbrl_solver.base.arrays import Bools, Floats, Ints
 
 
 class Cells(NamedTuple):
-    """Of a table with rows state × action."""
+    """Some entries of a table that has a row for each state and action."""
 
     state: Ints  # [entry]
     action: Ints  # [entry]
@@ -26,14 +26,14 @@ class Cells(NamedTuple):
         return Cells._make(field[entries] for field in self)
 
     def summed(self) -> tuple[Cells, Ints]:
-        """With the values of equal entries added up, and the result's entry for each of these."""
+        """Add up the entries in one place. Also returns each old entry's new number."""
         keys, group = np.unique(np.stack(self[:3]), axis=1, return_inverse=True)
         totals = np.zeros((keys.shape[1], self.value.shape[1]))
         np.add.at(totals, group.ravel(), self.value)
         return Cells(keys[0], keys[1], keys[2], totals), group.ravel()
 
     def flattened(self, columns_are_states: bool) -> Cells:
-        """As one world, where state s of world k is number s·K + k."""
+        """The same entries as one world, where state s of world k is number s·K + k."""
         count = self.value.shape[1]
         entry, k = np.divmod(np.arange(self.value.size), count)
         column = self.column[entry]

@@ -18,7 +18,9 @@ _NUMBER = r"(-?[0-9]{1,309}\.[0-9]+)"
 _HEAD = 1500  # characters, within which a note ends
 
 
-class Note(NamedTuple):
+class ExportNote(NamedTuple):
+    """What one of our own exports says of its rewards."""
+
     is_whole: bool  # whether the file has the rewards of impossible moves
     limits: tuple[float, ...]  # of the problem's whole table, or none if the file does not say
     means_over: tuple[str, ...]
@@ -34,7 +36,7 @@ def note_text(problem: Problem, export: Exported, is_whole: bool) -> str:
 
 
 def _changes(problem: Problem) -> Iterator[str]:
-    """For the people who read the file."""
+    """How the export differs from the problem, for the people who read the file."""
     spec = problem.spec
     if spec.available is not None:
         yield f"An unavailable action changes nothing and pays {decimal(penalty(problem.tables))}."
@@ -44,13 +46,13 @@ def _changes(problem: Problem) -> Iterator[str]:
         yield "The true discount is 1: rewards after t steps are divided by discount^t."
 
 
-def read_note(text: str) -> Note | None:
-    """None if the file is not one of ours."""
+def read_note(text: str) -> ExportNote | None:
+    """The note at the head of a text, or None if the file is not one of ours."""
     head = text[:_HEAD]
     if not head.lstrip("# \t\n").startswith(STAMP):
         return None
     limits = re.search(f"Rewards lie from {_NUMBER} to {_NUMBER}", head)
-    return Note(
+    return ExportNote(
         _WHOLE in head,
         tuple(map(float, limits.groups())) if limits else (),
         tuple(table for table, sentence in _MEANS.items() if sentence in head),

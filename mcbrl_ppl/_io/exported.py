@@ -9,7 +9,7 @@ from mcbrl_ppl._compile.problem import Problem
 from mcbrl_ppl._io.cells import Cells
 from mcbrl_ppl._io.parsing import MOST_ENTRIES, MOST_STATES
 from mcbrl_ppl._io.patches import ALL
-from mcbrl_ppl._io.penalty import Steps, penalised_steps
+from mcbrl_ppl._io.penalty import StepCells, penalised_steps
 from mcbrl_ppl._io.stages import stage_scales, staged_labels
 from mcbrl_ppl._model.cells import copies, widened
 from mcbrl_ppl._model.labels import Label
@@ -22,12 +22,19 @@ _FEW_REWARDS = 100_000  # so many are worth writing, however few the possible mo
 
 
 class Exported(NamedTuple):
+    """The states and the tables that a model file is written from."""
+
     states: Sequence[Label]
     visible: Ints  # [state]
     transition: Cells
     reward: Cells  # for the same entries
     observation: Cells
     start: Floats  # [state, world], the joint distribution
+
+    @property
+    def start_is_independent(self) -> bool:
+        """Whether the first state tells nothing of the world."""
+        return np.allclose(self.start, np.outer(self.start.sum(1), self.start.sum(0)), 0, 1e-15)
 
 
 def exported(problem: Problem) -> Exported:
@@ -64,7 +71,7 @@ def is_rewritten(spec: ModelSpec) -> bool:
 
 
 def _require_few_stages(tables: Tables, horizon: int) -> None:
-    """The limits are those of our readers."""
+    """Refuse an export that would be too large for our own readers."""
     outcomes, num_rows = tables.outcomes, tables.pairs.number.size
     moves = len(outcomes.prob.column) + num_rows - tables.pairs.size
     entries = max(moves, len(outcomes.arrivals.observation.column))
@@ -80,7 +87,7 @@ def _require_few_stages(tables: Tables, horizon: int) -> None:
             )
 
 
-def _staged_steps(steps: Steps, tables: Tables) -> Steps:
+def _staged_steps(steps: StepCells, tables: Tables) -> StepCells:
     """Each step leads to the next stage, and the last to the end, which is never left."""
     scales, size = stage_scales(tables.objective), tables.num_states
     last, end = len(scales) - 1, len(scales) * size
@@ -104,7 +111,7 @@ def _staged_steps(steps: Steps, tables: Tables) -> Steps:
         moves.value * rewards.value * scales[last],
     ).summed()
     ones, certain = np.ones_like(scales), mean._replace(value=np.ones_like(mean.value))
-    return Steps(
+    return StepCells(
         Cells.joined(repeated(moves, ones[:last], True), certain, at_the_end(end, 1.0)),
         Cells.joined(repeated(rewards, scales[:last], True), mean, at_the_end(end, 0.0)),
         Cells.joined(repeated(seen, ones, False), at_the_end(0, 1.0)),
@@ -112,7 +119,7 @@ def _staged_steps(steps: Steps, tables: Tables) -> Steps:
 
 
 def whole_rewards(problem: Problem) -> Cells | None:
-    """With those of impossible moves, if they are known and would not swell a file.
+    """The rewards of all moves, impossible ones too, if they are known and not too many.
 
     The column is `ALL` where the next state makes no difference.
     """
@@ -144,6 +151,6 @@ def flattened(export: Exported) -> Exported:
 
 
 def decimal(number: float) -> str:
-    """Exact, and without an exponent, which old readers do not take."""
+    """A number's exact text, without an exponent, which old readers do not take."""
     text = repr(float(number) + 0.0)
     return np.format_float_positional(number, trim="0") if "e" in text else text

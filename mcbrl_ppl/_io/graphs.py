@@ -107,11 +107,8 @@ def _flat(data: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
 
 def _node_names(graph: Graph) -> dict[Hashable, str]:
     names = {node: printable(label_text(node)) for node in graph}
-    return (
-        names
-        if len(set(names.values())) == len(names)
-        else {node: printable(repr(node)) for node in graph}
-    )
+    are_distinct = len(set(names.values())) == len(names)
+    return names if are_distinct else {node: printable(repr(node)) for node in graph}
 
 
 def _roles(graph: Graph, names: dict[Hashable, str]) -> dict[str, Any]:
@@ -142,10 +139,7 @@ def _dot_lines(graph: Graph) -> Iterator[str]:
 
     names = _node_names(graph)
     starts = {graph.graph["start"], *graph.graph.get("start_nodes", {}).values()}
-    roles = {
-        name.replace("start", "start_node") if name == "start" else name: v
-        for name, v in _roles(graph, names).items()
-    }
+    roles = {"start_node" if k == "start" else k: v for k, v in _roles(graph, names).items()}
     yield f"digraph policy {{\ngraph [{attributes(roles)}];"  # Graphviz has its own use for "start"
     for node, data in graph.nodes(data=True):
         shown = {

@@ -1,6 +1,6 @@
 """The JSON form of labels that are the user's own objects, as in docs/plan-format.md.
 
-Reading builds only the classes of `_worlds/objects.py` and NumPy arrays. It imports nothing.
+Reading builds only the classes of `_model/objects.py` and NumPy arrays. It imports nothing.
 """
 
 from typing import Any

@@ -10,8 +10,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from mcbrl_ppl._compile.entries import SUM_TOLERANCE
 from mcbrl_ppl._io.parsing import MOST_ENTRIES, Malformed, require_size
+from mcbrl_ppl._model.table_reader import SUM_TOLERANCE
 from mcbrl_solver.base.arrays import Floats, Ints, distinct
 
 ALL, EACH = -1, -2  # in a selector: one value for the whole axis, or a value for each place on it
@@ -30,7 +30,7 @@ class _Alike:
 
 
 class Patches:
-    """Wildcards are never expanded, except where they set something other than zero."""
+    """A table made of statements. Wildcards are expanded only where they do not set zero."""
 
     def __init__(self, shape: Sequence[int], line: int) -> None:
         self.shape, self.line = tuple(shape), line
@@ -38,9 +38,13 @@ class Patches:
         self._by_pattern: dict[tuple[int, ...], _Alike] = {}
         self._lines: list[int] = []
 
+    def sizes(self, selector: Sequence[int], wildcard: int = EACH) -> list[int]:
+        """The lengths of the axes on which a selector has this wildcard."""
+        return [size for size, at in zip(self.shape, selector, strict=True) if at == wildcard]
+
     def count(self, selector: Sequence[int]) -> int:
         """How many values a statement with this selector needs."""
-        return math.prod(size for size, at in zip(self.shape, selector, strict=True) if at == EACH)
+        return math.prod(self.sizes(selector))
 
     def set(self, selector: Sequence[int], values: Sequence[float] | Floats, line: int) -> None:
         alike = self._by_pattern.setdefault(tuple(min(at, 0) for at in selector), _Alike())
@@ -50,13 +54,13 @@ class Patches:
         self._lines.append(line)
 
     def set_identity(self, selector: Sequence[int], line: int) -> None:
-        """Over the selector's two `EACH` axes."""
+        """Set an identity matrix over the selector's two `EACH` axes."""
         self.set([ALL if at == EACH else at for at in selector], [0.0], line)
         for place in range(self.shape[list(selector).index(EACH)]):
             self.set([place if at == EACH else at for at in selector], [1.0], line)
 
     def varies_along(self, axis: int) -> bool:
-        """False only if it is sure not to."""
+        """Whether the values may change along this axis."""
         if not self._names_places(axis):
             return False
         if (grid := self._grid) is None:
@@ -64,7 +68,7 @@ class Patches:
         return bool((grid != grid.take([0], axis)).any())
 
     def limits(self) -> tuple[float, float]:
-        """No cell holds less, or more."""
+        """Two numbers between which every cell lies."""
         stated = np.concatenate([[0.0], *(np.ravel(a.values) for a in self._by_pattern.values())])
         return float(stated.min()), float(stated.max())
 
@@ -79,7 +83,7 @@ class Patches:
         return self._latest(cells)[0]
 
     def distributions(self, describe_row: Any) -> tuple[Ints, Ints, Floats]:
-        """(row, column, probability) of the entries, rows being all axes but the last, once checked."""
+        """Each entry's row, column and checked probability. The column is the last axis."""
         num_rows = math.prod(self.shape[:-1])
         require_size(self.line, num_rows, "rows in a table")
         key = self._ever_nonzero()
@@ -87,16 +91,13 @@ class Patches:
         row, column = np.divmod(key, self.shape[-1])
         sums = np.bincount(row, value, minlength=num_rows)
         negative = row[value < 0]
-        for bad in np.concatenate([negative, np.flatnonzero(~(np.abs(sums - 1) <= SUM_TOLERANCE))])[
-            :1
-        ]:
+        unnormalised = np.flatnonzero(~(np.abs(sums - 1) <= SUM_TOLERANCE))
+        for bad in np.append(negative, unnormalised)[:1]:
             line = self._lines[stamp[row == bad].max()] if (row == bad).any() else self.line
-            fault = (
-                "has a negative probability" if len(negative) else f"sums to {sums[bad]:.6g}, not 1"
-            )
-            raise Malformed(
-                line, f"{describe_row(np.unravel_index(bad, self.shape[:-1]))} {fault}."
-            )
+            place = describe_row(np.unravel_index(bad, self.shape[:-1]))
+            if len(negative):
+                raise Malformed(line, f"{place} has a negative probability.")
+            raise Malformed(line, f"{place} sums to {sums[bad]:.6g}, not 1.")
         kept = value > 0
         return row[kept], column[kept], value[kept] / sums[row[kept]]
 
@@ -139,12 +140,9 @@ class Patches:
             statement, place = np.nonzero(np.array(alike.values))
             if not len(statement):
                 continue
-            total += len(statement) * math.prod(
-                s for s, at in zip(self.shape, pattern, strict=True) if at == ALL
-            )
-            require_size(
-                self._lines[alike.stamps[statement[-1]]], total, "entries in a table", most
-            )
+            total += len(statement) * math.prod(self.sizes(pattern, ALL))
+            line = self._lines[alike.stamps[statement[-1]]]
+            require_size(line, total, "entries in a table", most)
             selectors = np.array(alike.selectors)[statement]
             key = np.zeros((len(place), 1), np.int64)
             stride = 1

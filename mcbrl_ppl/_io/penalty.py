@@ -15,16 +15,18 @@ from mcbrl_solver.problem.table import Table
 from mcbrl_solver.problem.tables import Tables
 
 
-class Steps(NamedTuple):
+class StepCells(NamedTuple):
+    """The three tables of an export, with a row for every state and action."""
+
     transition: Cells
     reward: Cells  # for the same entries
     observation: Cells  # its states are next states
 
-    def with_loops(self, where: Bools, reward: float) -> Steps:
-        """`where[state, action]` stays in its state, for this reward."""
+    def with_loops(self, where: Bools, reward: float) -> StepCells:
+        """Add steps that stay in their state for this reward, `where[state, action]`."""
         state, action = np.nonzero(where)
         ones = np.ones((len(state), self.transition.value.shape[1]))
-        return Steps(
+        return StepCells(
             Cells.joined(self.transition, Cells(state, action, state, ones)),
             Cells.joined(self.reward, Cells(state, action, state, reward * ones)),
             self.observation,
@@ -43,24 +45,22 @@ def penalised_floor(tables: Tables) -> float:
     return penalty(tables) + tables.objective.discount * tables.value_limits[0]
 
 
-def penalised_steps(tables: Tables) -> Steps:
+def penalised_steps(tables: Tables) -> StepCells:
     outcomes, pairs = tables.outcomes, tables.pairs
     arrivals, pair = outcomes.arrivals, outcomes.pair
     move = pairs.state[pair], pairs.action[pair], outcomes.next_state
     seen, arrival = arrivals.observation, owners(arrivals.observation.start)
-    obs_entries = Cells(
-        arrivals.state[arrival], arrivals.action[arrival], seen.column, seen.values()
-    )
-    steps = Steps(
+    sensor = Cells(arrivals.state[arrival], arrivals.action[arrival], seen.column, seen.values())
+    steps = StepCells(
         Cells(*move, outcomes.prob.values()),
         Cells(*move, outcomes.reward.values()),
-        _with_every_row(obs_entries, tables),
+        _with_every_row(sensor, tables),
     )
     return steps.with_loops((pairs.number < 0) & ~tables.terminal[:, None], penalty(tables))
 
 
 def penalised_tables(tables: Tables) -> Tables:
-    """In which any graph has a value."""
+    """The same worlds with every action available, so that any graph has a value."""
     shape = tables.pairs.number.shape
 
     def table(cells: Cells) -> Table:

@@ -1,4 +1,4 @@
-"""pomdp-solve's `.pg` graphs. They number actions and full observations as our flat `.pomdp` does."""
+"""pomdp-solve's `.pg` graphs. They number actions and observations as our `.pomdp` does."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -36,9 +36,7 @@ def pg_lines(graph: Graph, spec: ModelSpec) -> Iterator[str]:
         np.repeat(automaton.fallback, automaton.num_observations), (automaton.size, 1)
     )
     successors[automaton.tail, automaton.full_obs] = automaton.head
-    if (
-        spec.horizon is not None
-    ):  # the export goes on after the last step, with the first full observation
+    if spec.horizon is not None:  # the export goes on after the last step, with observation 0
         successors[:, 0] = _completed(successors, automaton.action, spec)[:, 0]
     for node, row in enumerate(successors.tolist()):
         yield f"{node} {automaton.action[node]}  " + " ".join(
@@ -60,7 +58,7 @@ def _parsed(text: str, problem: Problem) -> Automaton:
     rows = [(line, row.split()) for line, row in enumerate(text.split("\n"), 1) if row.strip()]
     if not rows:
         raise Malformed(1, "there is no node in this file.")
-    action, head = np.full(len(rows), -1), {}
+    action, stated = np.full(len(rows), -1), {}
     for line, words in rows:
         if len(words) != 2 + tables.num_full_obs:
             raise Malformed(
@@ -72,26 +70,25 @@ def _parsed(text: str, problem: Problem) -> Automaton:
         if action[node] >= 0:
             raise Malformed(line, f"node {node} is given twice.")
         action[node] = index_at(words[1], line, "an action", tables.num_actions)
-        head[node] = [
+        stated[node] = [
             -1 if word in ("X", "-") else index_at(word, line, "a node", len(rows))
             for word in words[2:]
         ]
-    tail, full_obs = np.divmod(np.arange(len(rows) * tables.num_full_obs), tables.num_full_obs)
-    stated = np.array([head[node] for node in range(len(rows))])
-    heads = _completed(stated, action, problem.spec).ravel()
+    heads = _completed(np.array([stated[node] for node in range(len(rows))]), action, problem.spec)
+    tail, full_obs = np.indices(heads.shape).reshape(2, -1)
     none = np.full(tables.num_visible, -1)
-    return Automaton(tables.num_observations, action, tail, full_obs, heads, none, none)
+    return Automaton(tables.num_observations, action, tail, full_obs, heads.ravel(), none, none)
 
 
 def _completed(successors: Ints, action: Ints, spec: ModelSpec) -> Ints:
-    """[node, full observation]. For -1 the node itself, or else the first whose action is available there."""
+    """[node, full observation]. Each -1 becomes the node itself, or the first that may act."""
     allowed = spec.visible_mask[:, action].T  # [node, visible state]
     stand_in = np.where(allowed, np.arange(len(action))[:, None], allowed.argmax(axis=0))
     return np.where(successors < 0, np.repeat(stand_in, spec.num_observations, axis=1), successors)
 
 
 def _start_nodes(automaton: Automaton, problem: Problem, alpha_path: Path) -> Ints:
-    """[root]"""
+    """The node to start in, for each visible state that a run can start in."""
     spec, space = problem.spec, problem.space
     # With a mask or a horizon, loaded vectors do not match the nodes one for one.
     if alpha_path.is_file() and problem.tables.num_visible == 1 and not is_rewritten(spec):
@@ -99,7 +96,7 @@ def _start_nodes(automaton: Automaton, problem: Problem, alpha_path: Path) -> In
         if vectors.actions == tuple(spec.actions[action] for action in automaton.action):
             return best_vectors(space, searchable(vectors), space.roots)[0] % automaton.size
     if spec.available is not None:  # from a wrong node, even a sound graph can break the mask
-        space = build_space(penalised_tables(separated(problem).problem.tables))
+        space = build_space(penalised_tables(separated(problem)[0].tables))
     # No fault that names a node is possible here, only that of size.
     with all_cores() as workers, naming_faults(Graph(), spec):
         return best_start_nodes(space, automaton, workers)

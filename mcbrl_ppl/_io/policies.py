@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from mcbrl_ppl._compile.momdp import MOMDP, as_momdp, record_of
-from mcbrl_ppl._compile.problem import Problem
 from mcbrl_ppl._io.exported import is_rewritten
 from mcbrl_ppl._io.parsing import Malformed, reading
-from mcbrl_ppl._io.policy_readers import Listed, alpha_vectors, plane_vectors, xml_vectors
+from mcbrl_ppl._io.policy_readers import FileVector, alpha_vectors, plane_vectors, xml_vectors
 from mcbrl_ppl._io.policy_writers import alpha_lines, xml_lines
 from mcbrl_ppl._io.separating import separated
-from mcbrl_ppl._io.stages import stage_scales, staged_count
+from mcbrl_ppl._io.stages import by_visible_state, stage_scales, staged_count
 from mcbrl_ppl._io.xml_tree import is_xml
 from mcbrl_ppl._model.world import World
 from mcbrl_ppl._policies.solving import Solution
@@ -28,7 +27,7 @@ from mcbrl_solver.upper.informed import informed_values
 _SLACK = 1e-3  # of the largest value, for the rounding in other programs' files
 
 
-class _Parts(NamedTuple):
+class _CutVectors(NamedTuple):
     """A file's vectors, cut so that each is for one visible state and one stage."""
 
     line: Ints  # [part]
@@ -37,8 +36,8 @@ class _Parts(NamedTuple):
     stage: Ints  # [part], 0 if the file has no stages
     values: Floats  # [part, hidden state, world]
 
-    def where(self, kept: Bools) -> _Parts:
-        return _Parts._make(field[kept] for field in self)
+    def where(self, kept: Bools) -> _CutVectors:
+        return _CutVectors._make(field[kept] for field in self)
 
 
 def load_policy(path: PathLike, problem: MOMDP | World) -> AlphaVectors:
@@ -63,19 +62,23 @@ def load_policy(path: PathLike, problem: MOMDP | World) -> AlphaVectors:
         'listen'
     """
     problem = as_momdp(problem)
-    if (own := record_of(problem)).spec.variables is None:
+    if not (own := record_of(problem)).spec.has_joint_outcomes:
         return _read_policy(path, problem)
-    export = separated(own)
-    return _carried(_read_policy(path, MOMDP(export.problem)), problem, export.gathered, own)
+    export, original = separated(own)
+    # Copies of a state have the same future, so the first stands for all.
+    first_copy = np.searchsorted(original, np.arange(own.tables.num_states))
+    return _carried(_read_policy(path, MOMDP(export)), problem, first_copy)
 
 
-def _carried(vectors: AlphaVectors, problem: MOMDP, convert: Any, own: Problem) -> AlphaVectors:
-    """Between a step function's problem and its export."""
-    visible = np.array([own.spec.visible_states.numbers[part] for part in vectors.visible])
-    values = convert(vectors.vectors, visible, own.tables)
-    return AlphaVectors(
-        problem, values, vectors.actions, vectors.visible, steps_left=vectors.steps_left
-    )
+def _carried(policy: AlphaVectors, problem: MOMDP, source: Ints) -> AlphaVectors:
+    """The vectors for another problem, whose state s is worth what their own `source[s]` is."""
+    old, new = record_of(policy.problem), record_of(problem)
+    visible = [new.spec.visible_states.numbers[part] for part in policy.visible]
+    hidden = by_visible_state(new.tables, ranks(old.tables.visible)[source])[visible]
+    is_live = by_visible_state(new.tables, ~new.tables.terminal)[visible]
+    values = policy.vectors[np.arange(len(policy))[:, None], hidden] * is_live[..., None]
+    steps_left = policy.steps_left
+    return AlphaVectors(problem, values, policy.actions, policy.visible, steps_left=steps_left)
 
 
 def _read_policy(path: PathLike, problem: MOMDP) -> AlphaVectors:
@@ -120,14 +123,14 @@ def export_policy(policy: Solution | AlphaVectors, path: PathLike) -> None:
             "Over this long horizon the best policy found ignores the clock, so its vectors are "
             "for the states without stages, and do not go with what export_problem writes."
         )
-    if (own := record_of(vectors.problem)).spec.variables is not None:
-        export = separated(own)
-        vectors = _carried(vectors, MOMDP(export.problem), export.spread, own)
+    if (own := record_of(vectors.problem)).spec.has_joint_outcomes:
+        export, original = separated(own)
+        vectors = _carried(vectors, MOMDP(export), original)
     write_lines(path, (alpha_lines if is_alpha else xml_lines)(vectors))
 
 
-def _cut(listed: list[Listed], tables: Tables) -> tuple[_Parts, bool]:
-    """Also whether they are for the stages of an export. If not, each serves at every step."""
+def _cut(listed: list[FileVector], tables: Tables) -> tuple[_CutVectors, bool]:
+    """The cut vectors, and whether they have stages. If not, each serves at every step."""
     objective, count, hidden = tables.objective, tables.num_worlds, ranks(tables.visible)
     shape = int(hidden.max()) + 1, count
     sizes = {shape[0], tables.num_states, staged_count(tables.num_states, objective)}
@@ -145,14 +148,14 @@ def _cut(listed: list[Listed], tables: Tables) -> tuple[_Parts, bool]:
         line, action = np.repeat(line, each), np.repeat(action, each)
         number = np.tile(np.arange(each), len(listed))
     stage, visible = np.divmod(number, tables.num_visible)
-    parts = _Parts(line, action, visible, stage, values.reshape(-1, *shape))
+    parts = _CutVectors(line, action, visible, stage, values.reshape(-1, *shape))
     if is_staged:
         parts = parts.where(stage < objective.num_stages)  # all but the end's
         parts.values[:] /= stage_scales(objective)[parts.stage, None, None]
     return parts, is_staged
 
 
-def _common_length(listed: list[Listed], lengths: list[int]) -> int:
+def _common_length(listed: list[FileVector], lengths: list[int]) -> int:
     length = len(listed[0].values)
     for vector in listed:
         if len(vector.values) != length or length not in lengths:
@@ -164,11 +167,10 @@ def _common_length(listed: list[Listed], lengths: list[int]) -> int:
     return length
 
 
-def _usable(parts: _Parts, tables: Tables) -> _Parts:
-    """Without those of unavailable actions, and the blanks, which lie below every true value."""
+def _usable(parts: _CutVectors, tables: Tables) -> _CutVectors:
+    """Drop the vectors of unavailable actions, and fillers, which lie below every true value."""
     parts = parts.where(tables.available[parts.visible, parts.action])
-    is_live = np.zeros((tables.num_visible, parts.values.shape[1]), bool)
-    is_live[tables.visible, ranks(tables.visible)] = ~tables.terminal
+    is_live = by_visible_state(tables, ~tables.terminal)
     least = tables.value_limits[0] - _SLACK * tables.value_scale
     counts = ((parts.values.max(axis=2) >= least) & is_live[parts.visible]).any(axis=1)
     if not len(parts.line):
@@ -178,15 +180,16 @@ def _usable(parts: _Parts, tables: Tables) -> _Parts:
     return parts.where(counts) if counts.any() else parts
 
 
-def _require_attainable(parts: _Parts, tables: Tables, is_staged: bool, may_be_short: bool) -> None:
+def _require_attainable(
+    parts: _CutVectors, tables: Tables, is_staged: bool, may_be_short: bool
+) -> None:
     with all_cores() as workers:
         q = informed_values(tables, 0.1 * _SLACK * tables.value_scale, workers).q
     # A policy for a few steps escapes the costs of the later ones.
     slack = _SLACK * tables.value_scale - may_be_short * q.min(initial=0)
     q = q if is_staged else q.max(axis=0, keepdims=True)
     q = np.pad(q, ((0, 0), (0, 1), (0, 0)))  # pair -1, that of a terminal state, is worth 0
-    states = np.full((tables.num_visible, parts.values.shape[1]), -1)
-    states[tables.visible, ranks(tables.visible)] = np.arange(tables.num_states)
+    states = by_visible_state(tables, np.arange(tables.num_states), padding=-1)
     state = states[parts.visible]  # [part, hidden state], or -1 for padding
     ceiling = q[parts.stage[:, None], tables.pairs.number[state, parts.action[:, None]]]
     is_too_high = (parts.values > ceiling + slack).any(axis=2) & (state >= 0)

@@ -12,6 +12,7 @@ from mcbrl_ppl._io.policy_writers import STAMP
 from mcbrl_ppl._io.stages import staged_count
 from mcbrl_ppl._io.xml_tree import parse_xml
 from mcbrl_solver.base.arrays import Floats
+from mcbrl_solver.problem.tables import Tables
 
 _CHILDREN = {
     "Policy": ("AlphaVector",),
@@ -20,11 +21,19 @@ _CHILDREN = {
 }
 
 
-class Listed(NamedTuple):
+class FileVector(NamedTuple):
+    """One alpha-vector, with the numbers that its file gives it."""
+
     line: int
     action: int
     visible: int
     values: Floats
+
+
+def _vector(line: int, action: str, visible: str, values: Floats, tables: Tables) -> FileVector:
+    num_visible = staged_count(tables.num_visible, tables.objective)
+    taken = index_at(action, line, "an action", tables.num_actions)
+    return FileVector(line, taken, index_at(visible, line, "a visible state", num_visible), values)
 
 
 def _numbers(words: list[str], line: int) -> Floats:
@@ -37,7 +46,7 @@ def _numbers(words: list[str], line: int) -> Floats:
     return np.array([to_number(word, line) for word in words])
 
 
-def alpha_vectors(text: str, problem: Problem) -> Iterator[Listed]:
+def alpha_vectors(text: str, problem: Problem) -> Iterator[FileVector]:
     lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
     if len(lines) % 2:
         raise Malformed(
@@ -45,10 +54,10 @@ def alpha_vectors(text: str, problem: Problem) -> Iterator[Listed]:
         )
     for (number, action), (next_number, values) in zip(lines[::2], lines[1::2], strict=True):
         chosen = index_at(action.strip(), number, "an action", problem.tables.num_actions)
-        yield Listed(next_number, chosen, 0, _numbers(values.split(), next_number))
+        yield FileVector(next_number, chosen, 0, _numbers(values.split(), next_number))
 
 
-def xml_vectors(text: str, problem: Problem) -> Iterator[Listed]:
+def xml_vectors(text: str, problem: Problem) -> Iterator[FileVector]:
     # SARSOP does not escape the path in its `model` attribute.
     root = parse_xml(re.sub(r"&(?!#?\w+;)", "&amp;", text), "Policy")
     root.check(_CHILDREN)
@@ -64,20 +73,13 @@ def xml_vectors(text: str, problem: Problem) -> Iterator[Listed]:
         values = _numbers(vector.words, vector.line) if vector.tag == "Vector" else np.zeros(length)
         for entry in vector.all("Entry"):
             place, _, number = " ".join(entry.words).partition(" ")
-            values[index_at(place, entry.line, "a state", len(values))] = to_number(
-                number, entry.line
-            )
-        action = index_at(vector.attribute("action"), vector.line, "an action", tables.num_actions)
-        visible = index_at(
-            vector.attribute("obsValue"),
-            vector.line,
-            "a visible state",
-            staged_count(tables.num_visible, tables.objective),
-        )
-        yield Listed(vector.line, action, visible, values)
+            value = to_number(number, entry.line)
+            values[index_at(place, entry.line, "a state", len(values))] = value
+        action, visible = vector.attribute("action"), vector.attribute("obsValue")
+        yield _vector(vector.line, action, visible, values, tables)
 
 
-def plane_vectors(text: str, problem: Problem) -> Iterator[Listed]:
+def plane_vectors(text: str, problem: Problem) -> Iterator[FileVector]:
     """SARSOP's older layout, where a state that is left out is one where the plane is not used."""
     tables, text = problem.tables, re.sub("#.*", "", text)
     length = np.bincount(tables.visible).max() * problem.num_worlds
@@ -89,11 +91,5 @@ def plane_vectors(text: str, problem: Problem) -> Iterator[Listed]:
         values = np.full(length, tables.value_limits[0], float)
         for place, number in zip(words[::2], [*words[1::2], ""], strict=False):
             values[index_at(place, line, "a state", length)] = to_number(number, line)
-        action = index_at(fields.get("action", ""), line, "an action", tables.num_actions)
-        visible = index_at(
-            fields.get("obsValue", fields.get("val", "0")),
-            line,
-            "a visible state",
-            staged_count(tables.num_visible, tables.objective),
-        )
-        yield Listed(line, action, visible, values)
+        visible = fields.get("obsValue", fields.get("val", "0"))
+        yield _vector(line, fields.get("action", ""), visible, values, tables)

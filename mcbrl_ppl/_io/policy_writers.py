@@ -8,7 +8,7 @@ from mcbrl_ppl._compile.momdp import record_of
 from mcbrl_ppl._compile.problem import Problem
 from mcbrl_ppl._io.exported import is_rewritten
 from mcbrl_ppl._io.penalty import penalised_floor
-from mcbrl_ppl._io.stages import stage_scales, staged_count
+from mcbrl_ppl._io.stages import by_visible_state, stage_scales, staged_count
 from mcbrl_ppl._policies.vectors import AlphaVectors
 from mcbrl_ppl._support.errors import MCBRLError
 from mcbrl_solver.base.arrays import Floats, Ints, ranks
@@ -23,7 +23,7 @@ def alpha_lines(policy: AlphaVectors) -> Iterator[str]:
     if is_staged:
         _require_few_numbers(len(policy), problem)
     scales = stage_scales(tables.objective)[: None if is_staged else 1, None, None]
-    hidden, blank = ranks(tables.visible), ~tables.terminal[:, None] * _blank_value(problem)
+    hidden, blank = ranks(tables.visible), _blank_values(problem)[:, None]
     end = np.zeros(is_staged * problem.num_worlds)
     for action, visible, stage, values in zip(*_numbered(policy), policy.vectors, strict=True):
         is_own = (np.arange(len(scales))[:, None] == stage) & (tables.visible == visible)
@@ -50,8 +50,7 @@ def xml_lines(policy: AlphaVectors) -> Iterator[str]:
     )
     for at, values in enumerate(policy.vectors):
         yield _vector(action[at], number[at], scales[stage[at]] * values)
-    blank = np.zeros((tables.num_visible, *policy.vectors.shape[1:]))
-    blank[tables.visible, ranks(tables.visible)] = ~tables.terminal[:, None] * _blank_value(problem)
+    blank = by_visible_state(tables, _blank_values(problem))[..., None] * np.ones(tables.num_worlds)
     factors, first_action = np.append(scales, 0.0), tables.available.argmax(axis=1)
     for place in missing:
         step, part = divmod(place, tables.num_visible)
@@ -68,10 +67,11 @@ def _numbered(policy: AlphaVectors) -> tuple[Ints, Ints, Ints]:
     return action, visible, stage
 
 
-def _blank_value(problem: Problem) -> float:
-    """Of a vector at a state that it is not for: a true lower bound there, whatever its action."""
+def _blank_values(problem: Problem) -> Floats:
+    """[state], what a vector holds where it does not apply: a lower bound, whatever its action."""
     tables = problem.tables
-    return penalised_floor(tables) if is_rewritten(problem.spec) else tables.value_limits[0]
+    least = penalised_floor(tables) if is_rewritten(problem.spec) else tables.value_limits[0]
+    return ~tables.terminal * float(least)
 
 
 def _require_few_numbers(num_vectors: int, problem: Problem) -> None:

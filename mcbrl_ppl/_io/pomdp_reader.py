@@ -23,7 +23,8 @@ from mcbrl_ppl._io.parsing import (
 from mcbrl_ppl._io.patches import ALL, EACH, Patches
 from mcbrl_ppl._io.rewards import FileRewards, reward_table
 from mcbrl_ppl._model.labels import Names
-from mcbrl_ppl._model.world import MDP, POMDP, World, with_caveats
+from mcbrl_ppl._model.table_worlds import rebuilt_world
+from mcbrl_ppl._model.world import World
 from mcbrl_ppl._support.errors import MCBRLError, unknown
 from mcbrl_solver.base.arrays import Floats, Ints, distinct, members, offsets
 
@@ -33,6 +34,8 @@ _STATEMENTS = frozenset({*_PREAMBLE, "start", "T", "O", "R"})
 
 
 class _Tokens:
+    """The words of a `.pomdp` file, taken one at a time. `next` is empty at its end."""
+
     def __init__(self, text: str) -> None:
         self._stream = self._scan(text)
         self.line = 1  # of the token last taken
@@ -77,7 +80,7 @@ class _Tokens:
         return values
 
     def words(self) -> list[str]:
-        """All up to the next statement."""
+        """Take every token up to the next statement."""
         words: list[str] = []
         while self.next and self.next not in _STATEMENTS:
             if self.next == ":":
@@ -89,6 +92,8 @@ class _Tokens:
 
 
 class _Parser:
+    """Reads a whole `.pomdp` file into its labels, its start and its three tables."""
+
     def __init__(self, text: str) -> None:
         self.tokens = _Tokens(text)
         self.stated_discount: float | None = None
@@ -190,13 +195,12 @@ class _Parser:
 
     def _statement(self, kind: str) -> None:
         tokens, line = self.tokens, self.tokens.line
-        if kind not in self.tables or (kind == "O" and self.is_mdp):
-            cause = (
-                "must come before T, O and R" if kind in _STATEMENTS else "is not a known statement"
-            )
-            raise Malformed(
-                line, f"{kind[:40]!r} {'needs observations:' if kind == 'O' else cause}."
-            )
+        if kind == "O" and self.is_mdp:
+            raise Malformed(line, "'O' needs observations:.")
+        if kind not in _STATEMENTS:
+            raise Malformed(line, f"{kind[:40]!r} is not a known statement.")
+        if kind not in self.tables:
+            raise Malformed(line, f"{kind!r} must come before T, O and R.")
         tokens.colon(kind)
         table, axes = self.tables[kind], self.axes[kind]
         selector = [self._place(tokens.take(), axes[0])]
@@ -220,20 +224,14 @@ class _Parser:
 
     def _set(self, table: Patches, selector: list[int], values: list[float], line: int) -> None:
         if len(values) != table.count(selector):
-            then = (
-                f", and then {self.tokens.next[:40]!r}"
-                if self.tokens.next not in {*_STATEMENTS, ""}
-                else ""
-            )
-            raise Malformed(
-                line,
-                f"this statement needs {table.count(selector):,} numbers, but has "
-                f"{len(values):,}{then}.",
-            )
+            after = self.tokens.next
+            then = f", and then {after[:40]!r}" if after and after not in _STATEMENTS else ""
+            counts = f"{table.count(selector):,} numbers, but has {len(values):,}"
+            raise Malformed(line, f"this statement needs {counts}{then}.")
         table.set(selector, values, line)
 
     def entries(self, kind: str) -> tuple[Any, Any, Floats]:
-        """Sorted by row, which is state × action, as in a world."""
+        """The entries of T or O, sorted by row, which is state × action as in a world."""
         actions, states, _ = self.axes[kind]
         row, column, prob = self.tables[kind].distributions(
             lambda at: f"{kind} for action {actions[at[0]]!r} and state {states[at[1]]!r}"
@@ -251,22 +249,20 @@ def read_pomdp(text: str, discount: float | None, horizon: int | None) -> World:
     shape = len(states), len(actions), len(states)
     rewards = _rewards(parser, seen)
     reward, caveats = reward_table(rewards, shape, row * len(states) + arrival, read_note(text))
-    common: dict[str, Any] = {
-        "transition": table_from_entries(shape, row, arrival, prob),
-        "reward": reward,
-        "discount": choose_discount(
-            parser.stated_discount, discount, horizon, parser.discount_line
-        ),
-        "horizon": horizon,
-        "start": parser.start,
-        "states": states,
-        "actions": actions,
-    }
-    if seen is None:
-        return with_caveats(MDP(**common), caveats)
-    observation = table_from_entries((*shape[:2], len(observations)), *seen)
-    return with_caveats(
-        POMDP(observation=observation, observations=observations, **common), caveats
+    sensing: dict[str, Any] = {}
+    if seen is not None:
+        sensor = table_from_entries((*shape[:2], len(observations)), *seen)
+        sensing = {"observation": sensor, "observations": observations}
+    return rebuilt_world(
+        caveats,
+        transition=table_from_entries(shape, row, arrival, prob),
+        reward=reward,
+        discount=choose_discount(parser.stated_discount, discount, horizon, parser.discount_line),
+        horizon=horizon,
+        start=parser.start,
+        states=states,
+        actions=actions,
+        **sensing,
     )
 
 

@@ -33,7 +33,7 @@ def pomdp_lines(problem: Problem) -> Iterator[str]:
     yield f"observations: {_declared(spec.full_observations)}"
     yield "start: " + " ".join(map(decimal, export.start[:, 0]))
     seen = export.observation
-    # The agent can count its steps, so full observations leave out the stage, and graphs fit as they are.
+    # The agent can count its steps, so observations leave out the stage, and graphs still fit.
     part = export.visible[seen.state] % problem.tables.num_visible
     full_obs = part * spec.num_observations + seen.column
     yield from _statements("T", export.transition, "")

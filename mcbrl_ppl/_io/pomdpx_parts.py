@@ -1,7 +1,5 @@
 """The state variables of a POMDPX export."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Sequence
@@ -21,19 +19,23 @@ from mcbrl_solver.base.arrays import Floats, Ints, first_members, ranks
 _AND = "_and_"
 
 
-class Part(NamedTuple):
+class StateVariable(NamedTuple):
+    """One state variable of an export, and the position of its value in each state."""
+
     name: str
     values: list[str]
     place: Ints  # [state]
 
 
-def state_parts(spec: ModelSpec, export: Exported) -> tuple[list[Part], list[Part]]:
-    """Those that the agent sees, and the rest.
+def state_parts(
+    spec: ModelSpec, export: Exported
+) -> tuple[list[StateVariable], list[StateVariable]]:
+    """The variables that the agent sees, and the hidden ones.
 
     SARSOP lets no variable's move depend on that of another of its kind. So named variables stand
     apart only where they move independently, and otherwise are joined, as `fresh_and_old`.
     """
-    shown = names_of(spec.visible_states[0]) or () if spec.variables else ()
+    shown = spec.visible_names
     visible, hidden = [], []
     if spec.horizon is not None:
         labels = [_bare(part) if shown else part for part in spec.visible_states]
@@ -54,7 +56,7 @@ def state_parts(spec: ModelSpec, export: Exported) -> tuple[list[Part], list[Par
 
 def _hidden_parts(
     spec: ModelSpec, export: Exported, shown: Sequence[str], is_alone: bool
-) -> list[Part]:
+) -> list[StateVariable]:
     rank = ranks(export.visible)
     numbered = list(export.states) if is_alone else [f"h{at}" for at in range(rank.max() + 1)]
     if spec.variables is None:
@@ -74,8 +76,12 @@ def identifier(name: str) -> str:
     return name if re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name) else to_name(name)
 
 
-def _part(names: Sequence[str], otherwise: str, labels: Sequence[Label], place: Ints) -> Part:
-    return Part(identifier(_AND.join(names) or otherwise), [to_name(v) for v in labels], place)
+def _part(
+    names: Sequence[str], otherwise: str, labels: Sequence[Label], place: Ints
+) -> StateVariable:
+    return StateVariable(
+        identifier(_AND.join(names) or otherwise), [to_name(v) for v in labels], place
+    )
 
 
 def _bare(label: Label) -> Label:
@@ -85,8 +91,8 @@ def _bare(label: Label) -> Label:
 def _split(
     names: Sequence[str], otherwise: str, labels: Sequence[Label], place: Ints, export: Exported,
     given_visible: bool,
-) -> list[Part]:  # fmt: skip
-    """Apart, the variables must number their combinations just as `labels` does."""
+) -> list[StateVariable]:  # fmt: skip
+    """A variable for each name if they are independent and `labels` is their product, else one."""
     if not names:
         return [_part(names, otherwise, labels, place)]
     domains = [list(dict.fromkeys(column)) for column in zip(*labels, strict=True)]
@@ -105,13 +111,13 @@ def _split(
     return [_part(names, otherwise, [_bare(label) for label in labels], place)]
 
 
-def _are_independent(parts: list[Part], export: Exported, given_visible: bool) -> bool:
-    """In every step and at the start. The start must then have no bearing on the rest, too."""
+def _are_independent(parts: list[StateVariable], export: Exported, given_visible: bool) -> bool:
+    """Whether the variables are independent in each step, and at the start also of all else."""
     state = np.flatnonzero(export.start.any(axis=1))
     start = Cells(0 * state, 0 * state, state, export.start[state])
     if given_visible and len(np.unique(export.visible[state])) > 1:
         return False
-    if not np.allclose(export.start, np.outer(export.start.sum(1), export.start.sum(0)), 0, 1e-15):
+    if not export.start_is_independent:
         return False
     for cells in (export.transition, start):
         if given_visible:

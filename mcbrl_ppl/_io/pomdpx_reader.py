@@ -25,7 +25,8 @@ from mcbrl_ppl._io.rewards import FileRewards, reward_table
 from mcbrl_ppl._io.xml_tree import Element, parse_xml
 from mcbrl_ppl._model.labels import Label, Names
 from mcbrl_ppl._model.named import named
-from mcbrl_ppl._model.world import MDP, POMDP, World, with_caveats
+from mcbrl_ppl._model.table_worlds import rebuilt_world
+from mcbrl_ppl._model.world import World
 from mcbrl_ppl._support.errors import MCBRLError, unknown
 from mcbrl_solver.base.arrays import Floats, Ints, members, offsets
 
@@ -50,6 +51,8 @@ _CHILDREN: dict[str, tuple[str, ...] | None] = {
 
 
 class _Variable(NamedTuple):
+    """A variable that the file declares. A state variable is two: before and after a step."""
+
     name: str
     role: str  # "state", "next", "action" or "observation"
     values: Names
@@ -58,11 +61,13 @@ class _Variable(NamedTuple):
 
 
 class _Factor(NamedTuple):
+    """One conditional distribution, or one reward function, of the file."""
+
     variables: list[_Variable]  # its parents and, but for a reward, then its own
     table: Patches
 
 
-class _Joint(NamedTuple):
+class _Product(NamedTuple):
     """Entries of a product of factors, with a flat number for each role."""
 
     numbers: dict[str, Ints]
@@ -86,9 +91,9 @@ def read_pomdpx(text: str, discount: float | None, horizon: int | None) -> World
 
     start = np.full(len(states), 1 / len(states))
     if root.all("InitialStateBelief") or not is_mdp:
-        joint = _multiply(root, "InitialStateBelief", variables, "state", _Joint({}, np.ones(1)))
+        joint = _multiply(root, "InitialStateBelief", variables, "state", _Product({}, np.ones(1)))
         start = np.bincount(joint.numbers["state"], joint.prob, len(states))
-    rows = _Joint({"state": state, "action": action}, np.ones(len(state)))
+    rows = _Product({"state": state, "action": action}, np.ones(len(state)))
     moves = _multiply(root, "StateTransitionFunction", variables, "next", rows)
     row = moves.numbers["state"] * len(actions) + moves.numbers["action"]
     arrival = moves.numbers["next"]
@@ -109,8 +114,8 @@ def read_pomdpx(text: str, discount: float | None, horizon: int | None) -> World
         "actions": actions,
     }
     if is_mdp:
-        return with_caveats(MDP(**common), caveats)
-    rows = _Joint({"next": state, "action": action}, rows.prob)
+        return rebuilt_world(caveats, **common)
+    rows = _Product({"next": state, "action": action}, rows.prob)
     seen = _multiply(root, "ObsFunction", variables, "observation", rows)
     row = seen.numbers["next"] * len(actions) + seen.numbers["action"]
     table = table_from_entries(
@@ -120,8 +125,9 @@ def read_pomdpx(text: str, discount: float | None, horizon: int | None) -> World
     shown = [at for at, variable in enumerate(parts) if variable.visible]
     names = _names([parts[at] for at in shown])
     visible = [_single(names, [label[at] for at in shown]) for label in states] if shown else None
-    world = POMDP(observation=table, observations=observations, visible=visible, **common)
-    return with_caveats(world, caveats)
+    return rebuilt_world(
+        caveats, observation=table, observations=observations, visible=visible, **common
+    )
 
 
 def _single(names: tuple[str, ...], parts: Any) -> Label:
@@ -226,23 +232,18 @@ def _factor(
         selector = [
             _place(word, v, instance.line) for word, v in zip(instance.words, scope, strict=True)
         ] or [0]
-        words = numbers.words
-        runs = [size for size, at in zip(table.shape, selector, strict=True) if at == EACH]
+        words, line, runs = numbers.words, numbers.line, table.sizes(selector)
         if role and words == ["uniform"]:
-            table.set(
-                [ALL if at == EACH else at for at in selector], [1 / table.shape[-1]], numbers.line
-            )
+            table.set([ALL if at == EACH else at for at in selector], [1 / table.shape[-1]], line)
         elif role and words == ["identity"] and len(runs) == 2 and runs[0] == runs[1]:
-            table.set_identity(selector, numbers.line)
-        elif len(values := [to_number(word, numbers.line) for word in words]) == table.count(
-            selector
-        ):
-            table.set(selector, values, numbers.line)
+            table.set_identity(selector, line)
         else:
-            raise Malformed(
-                numbers.line,
-                f"this entry needs {table.count(selector):,} numbers, but has {len(words):,}.",
-            )
+            values, count = [to_number(word, line) for word in words], table.count(selector)
+            if len(values) != count:
+                raise Malformed(
+                    line, f"this entry needs {count:,} numbers, but has {len(words):,}."
+                )
+            table.set(selector, values, line)
     return _Factor(scope, table)
 
 
@@ -265,10 +266,10 @@ def _section(root: Element, tag: str) -> Element:
 
 
 def _multiply(
-    root: Element, section: str, variables: dict[str, _Variable], role: str, joint: _Joint
-) -> _Joint:
+    root: Element, section: str, variables: dict[str, _Variable], role: str, joint: _Product
+) -> _Product:
     """Extend each entry by every joint value of the variables of `role`."""
-    joint = _Joint({**joint.numbers, role: np.zeros(len(joint.prob), np.int64)}, joint.prob)
+    joint = _Product({**joint.numbers, role: np.zeros(len(joint.prob), np.int64)}, joint.prob)
     wanted = [name for name, variable in variables.items() if variable.role == role]
     if not wanted and not root.all(section):
         return joint
@@ -286,7 +287,7 @@ def _multiply(
     return joint
 
 
-def _extend(joint: _Joint, factor: _Factor) -> _Joint:
+def _extend(joint: _Product, factor: _Factor) -> _Product:
     *parents, own = factor.variables
 
     def describe(places: Any) -> str:
@@ -303,7 +304,7 @@ def _extend(joint: _Joint, factor: _Factor) -> _Joint:
     entry, source = members(starts, wanted)
     numbers = {role: number[source] for role, number in joint.numbers.items()}
     numbers[own.role] += own.stride * column[entry]
-    return _Joint(numbers, joint.prob[source] * prob[entry])
+    return _Product(numbers, joint.prob[source] * prob[entry])
 
 
 def _rewards(root: Element, variables: dict[str, _Variable], num_observations: int) -> FileRewards:
@@ -319,7 +320,7 @@ def _rewards(root: Element, variables: dict[str, _Variable], num_observations: i
         count, total = len(state), np.zeros(len(state))
         numbers = {"state": state, "action": action, "next": arrival, "move": np.arange(count)}
         for factor, own in zip(factors, roles, strict=True):
-            joint = _Joint({**numbers, "observation": 0 * state}, np.ones(count))
+            joint = _Product({**numbers, "observation": 0 * state}, np.ones(count))
             if "observation" in own:
                 joint = _multiply(root, "ObsFunction", variables, "observation", joint)
             cells = [joint.places(variable).astype(np.int32) for variable in factor.variables]

@@ -11,23 +11,21 @@ from mcbrl_ppl._io.cells import Cells
 from mcbrl_ppl._io.export_notes import STAMP, note_text
 from mcbrl_ppl._io.exported import Exported, decimal, exported, flattened, is_rewritten
 from mcbrl_ppl._io.names import to_name
-from mcbrl_ppl._io.pomdpx_parts import Part, identifier, state_parts
+from mcbrl_ppl._io.pomdpx_parts import StateVariable, identifier, state_parts
 from mcbrl_ppl._io.stages import written_discount
 from mcbrl_ppl._model.spec import ModelSpec
 from mcbrl_solver.base.arrays import Floats, first_members
 
 _Entry = tuple[Sequence[str], str]  # an instance and its numbers
+_TIMES = "_0", "_1"  # how the names of state variables end, before and after a step
 
 
 def pomdpx_lines(problem: Problem) -> Iterator[str]:
     spec, export = problem.spec, exported(problem)
-    start = export.start
     # The format cannot make one hidden variable's start depend on another, so these then merge.
-    if not spec.is_mdp and not np.allclose(
-        start, np.outer(start.sum(axis=1), start.sum(axis=0)), 0, 1e-15
-    ):
+    if not spec.is_mdp and not export.start_is_independent:
         export = flattened(export)
-    writer = _Writer(spec, export)
+    writer = _PomdpxWriter(spec, export)
     yield '<?xml version="1.0" encoding="ISO-8859-1"?>\n<pomdpx version="1.0">'
     written = problem.rewards.written
     is_whole = written.table is not None and written.shape[2] == 1 and not is_rewritten(spec)
@@ -47,22 +45,20 @@ def pomdpx_lines(problem: Problem) -> Iterator[str]:
     yield "</pomdpx>"
 
 
-class _Writer:
-    """The state variables are the visible parts, the hidden parts and, if it is needed, `world`."""
+class _PomdpxWriter:
+    """Writes the sections. The variables are the visible parts, the hidden parts and `world`."""
 
     def __init__(self, spec: ModelSpec, export: Exported) -> None:
         self.export, (self.visible, self.hidden) = export, state_parts(spec, export)
         self.parts = [*self.visible, *self.hidden]
+        self.visible_words = [_words(self.visible, at) for at in first_members(export.visible)]
         self.actions = [to_name(action) for action in spec.actions]
         self.observations = [to_name(seen) for seen in spec.observations or ["none"]]
         self.shows_only_steps = spec.horizon is not None and spec.visible_states == (None,)
         self.world = ["world_0"] if export.start.shape[1] > 1 else []
         self.action = "action"
-        if spec.variables and (name := spec.variables.action):
-            is_free = name not in ("observation", "reward", "null") and name[-2:] not in (
-                "_0",
-                "_1",
-            )
+        if name := spec.action_name:
+            is_free = name not in ("observation", "reward", "null") and name[-2:] not in _TIMES
             self.action = identifier(name if is_free else f"{name}_")
         self.parents = [self.action, *(f"{part.name}_0" for part in self.parts), *self.world]
 
@@ -93,13 +89,8 @@ class _Writer:
             if np.allclose(given, np.outer(marginal, mean), 0, 1e-15):
                 yield from _function(f"{name}_0", [], [(["-"], _numbers(mean))])
                 continue
-            entries = [
-                (
-                    [*_words(self.visible, state), "-"],
-                    _numbers(row / row.sum() if row.any() else mean),
-                )
-                for state, row in zip(first_members(export.visible), given, strict=True)
-            ]
+            rows = [_numbers(row / row.sum() if row.any() else mean) for row in given]
+            entries = zip(([*words, "-"] for words in self.visible_words), rows, strict=True)
             yield from _function(f"{name}_0", [f"{part.name}_0" for part in self.visible], entries)
 
     def transition(self) -> Iterator[str]:
@@ -118,9 +109,8 @@ class _Writer:
         if self.world:
             yield from _function("world_1", self.world, [(["-", "-"], "identity")])
 
-    def _given_visible(self, part: Part) -> Iterator[str]:
-        moves, size = self.export.transition, len(part.values)
-        seen = [_words(self.visible, state) for state in first_members(self.export.visible)]
+    def _given_visible(self, part: StateVariable) -> Iterator[str]:
+        moves, size, seen = self.export.transition, len(part.values), self.visible_words
         column = self.export.visible[moves.column] * size + part.place[moves.column]
         moves, _ = moves._replace(column=column).summed()
         grouped, group = moves._replace(column=moves.column // size).summed()
@@ -169,19 +159,15 @@ class _Writer:
 
     def _unused_rows(self, value: str) -> Iterator[_Entry]:
         """A visible state with fewer hidden states than others has rows that nothing reaches."""
-        visible = self.export.visible
         if not (self.visible and self.hidden):
             return
         combinations = list(product(*(part.values for part in self.hidden)))
-        for state, size in zip(first_members(visible), np.bincount(visible), strict=True):
+        for words, size in zip(self.visible_words, np.bincount(self.export.visible), strict=True):
             for hidden in combinations[size:]:
-                yield (
-                    ["*", *_words(self.visible, state), *hidden, *["*"] * len(self.world), value],
-                    "1",
-                )
+                yield ["*", *words, *hidden, *["*"] * len(self.world), value], "1"
 
 
-def _words(parts: Sequence[Part], state: int) -> list[str]:
+def _words(parts: Sequence[StateVariable], state: int) -> list[str]:
     return [part.values[part.place[state]] for part in parts]
 
 

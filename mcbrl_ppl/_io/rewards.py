@@ -6,14 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcbrl_ppl._compile.rebuild import LARGEST_DENSE, MOST_CELLS, table_from_keys
-from mcbrl_ppl._io.export_notes import Note
+from mcbrl_ppl._compile.rebuild import MOST_CELLS, is_small, table_from_keys
+from mcbrl_ppl._io.export_notes import ExportNote
 from mcbrl_ppl._model.caveats import Caveats
 from mcbrl_ppl._model.cells import Shape, shared_axes
 from mcbrl_solver.base.arrays import Floats, Ints
 
 
 class FileRewards(NamedTuple):
+    """A file's reward function, which can be read at any moves without listing all of them."""
+
     at: Callable[[Ints, Ints, Ints], Floats]  # (state, action, next state): mean over observations
     varying: set[str]  # which of "state", "action", "next" and "observation" may matter
     spread: int  # the most observations that one mean takes in
@@ -22,10 +24,10 @@ class FileRewards(NamedTuple):
 
 
 def reward_table(
-    rewards: FileRewards, full: Shape, moves: Ints, note: Note | None
+    rewards: FileRewards, full: Shape, moves: Ints, note: ExportNote | None
 ) -> tuple[Any, Caveats]:
     """`moves` are the flat keys of the possible ones, and `note` is that of our own export."""
-    note = note or Note(True, (), ())
+    note = note or ExportNote(True, (), ())
     averaged = ["observation"] * ("observation" in rewards.varying)
     caveats = Caveats(means_over=tuple(sorted({*note.means_over, *averaged})))
     table = _whole_table(rewards, full) if note.is_whole else None
@@ -41,7 +43,7 @@ def _values(rewards: FileRewards, key: Ints, shape: Shape) -> Floats:
 
 
 def _whole_table(rewards: FileRewards, full: Shape) -> Any:
-    """None if it is too large."""
+    """The rewards of all moves, or None if they are too many."""
     # The probabilities of observations depend on the action and the next state.
     varying = rewards.varying | ({"action", "next"} if "observation" in rewards.varying else set())
     shape = (
@@ -50,7 +52,7 @@ def _whole_table(rewards: FileRewards, full: Shape) -> Any:
         full[2] if "next" in varying else 1,
     )
     size = math.prod(shape)
-    if size > LARGEST_DENSE and shape[0] > 1 and shape[2] > 1:
+    if not is_small(shape) and shape[0] > 1 and shape[2] > 1:
         key = rewards.nonzero()
         if key is not None and len(key) * rewards.spread <= MOST_CELLS:
             return table_from_keys(full, key, _values(rewards, key, full))

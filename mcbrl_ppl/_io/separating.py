@@ -1,14 +1,12 @@
 """A step function's problem as the field's formats need it, with moves and observations apart.
 
 There, what is seen depends only on the next state and the action, and runs end only in terminal
-states. So a state gets a hidden copy for each way of arriving in it. Full observations keep their numbers.
+states. So a state gets a hidden copy for each way of arriving in it. What the agent sees keeps its
+number.
 """
-
-from __future__ import annotations
 
 from dataclasses import replace
 from itertools import count
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -18,16 +16,7 @@ from mcbrl_ppl._io.parsing import MOST_STATES
 from mcbrl_ppl._model.labels import Names
 from mcbrl_ppl._model.named import named
 from mcbrl_ppl._support.errors import MCBRLError
-from mcbrl_solver.base.arrays import (
-    Bools,
-    Floats,
-    Ints,
-    group_numbers,
-    members,
-    offsets,
-    owners,
-    ranks,
-)
+from mcbrl_solver.base.arrays import Ints, group_numbers, members, offsets, owners, ranks
 from mcbrl_solver.problem.outcomes import Outcomes
 from mcbrl_solver.problem.pairs import Pairs
 from mcbrl_solver.problem.table import Table
@@ -36,36 +25,12 @@ from mcbrl_solver.problem.tables import Tables
 _COPY = "last_step"  # the name of the variable that tells a state's copies apart
 
 
-class Separated(NamedTuple):
-    problem: Problem
-    original: Ints  # [state], the one that it is a copy of; the first copy is the state itself
-
-    def spread(self, vectors: Floats, visible: Ints, own: Tables) -> Floats:
-        """`vectors[vector, hidden state, world]` over the copies."""
-        tables = self.problem.tables
-        source, counts = self._hidden(tables, ranks(own.visible)[self.original], ~tables.terminal)
-        return vectors[np.arange(len(vectors))[:, None], source[visible]] * counts[visible, :, None]
-
-    def gathered(self, vectors: Floats, visible: Ints, own: Tables) -> Floats:
-        """The reverse. Copies have the same future, so the first stands for all."""
-        first = np.searchsorted(self.original, np.arange(own.num_states))
-        source, counts = self._hidden(own, ranks(self.problem.tables.visible)[first], ~own.terminal)
-        return vectors[np.arange(len(vectors))[:, None], source[visible]] * counts[visible, :, None]
-
-    @staticmethod
-    def _hidden(tables: Tables, *columns: Ints | Bools) -> Ints:
-        """Each column over states as `[visible state, hidden state]`, with 0 for padding."""
-        hidden = ranks(tables.visible)
-        found = np.zeros((len(columns), tables.num_visible, hidden.max() + 1), np.int64)
-        found[:, tables.visible, hidden] = columns
-        return found
-
-
-def separated(problem: Problem) -> Separated:
+def separated(problem: Problem) -> tuple[Problem, Ints]:
+    """The problem over the copies, and for each of its states the one that it is a copy of."""
     spec, tables = problem.spec, problem.tables
     if spec.variables is None:
-        return Separated(problem, np.arange(tables.num_states))
-    outcomes, arrivals, pairs = tables.outcomes, tables.outcomes.arrivals, tables.pairs
+        return problem, np.arange(tables.num_states)
+    arrivals, pairs = tables.outcomes.arrivals, tables.pairs
     goes_on = ~arrivals.ends
     way = ranks(group_numbers(arrivals.state, arrivals.action, goes_on))
     live_copies = np.where(tables.terminal, 0, 1)
@@ -83,25 +48,18 @@ def separated(problem: Problem) -> Separated:
     target = first[arrivals.state] + np.where(goes_on, way, live_copies[arrivals.state])
     is_live = ranks(original) < live_copies[original]
     new_pairs = Pairs.where(spec.is_pair[original] & is_live[:, None])
-    moves = _moves(
-        tables, target, new_pairs, pairs.number[original[new_pairs.state], new_pairs.action]
-    )
+    old_pair = pairs.number[original[new_pairs.state], new_pairs.action]
+    moves = _moves(tables, target, new_pairs, old_pair)
 
-    seen, shape = outcomes.arrivals.observation, new_pairs.number.shape
+    seen, shape = arrivals.observation, new_pairs.number.shape
     shown_by = np.full(shape, -1)
     shown_by[target, arrivals.action] = np.arange(len(target))
     entry, row = members(seen.start, np.maximum(shown_by.ravel(), 0))
-    obs_entries = Table(
-        offsets(np.bincount(row)),
-        seen.column[entry],
-        seen.source[entry],
-        seen.scale[entry],
-        seen.pool,
-    )
+    sensor = _rows_of(seen, offsets(np.bincount(row)), entry)
     new_tables = replace(
         tables,
         pairs=new_pairs,
-        outcomes=Outcomes.of_moves(new_pairs, *moves, obs_entries),
+        outcomes=Outcomes.of_moves(new_pairs, *moves, sensor),
         start=tables.start._replace(column=first[tables.start.column]),
         visible=tables.visible[original],
     )
@@ -114,12 +72,12 @@ def separated(problem: Problem) -> Separated:
         spec = replace(
             spec,
             states=Names(states, "state"),
-            observations=spec.observations or Names([None], "observation"),
+            observations=spec.observation_labels,
             visible=None if parts[0] is None else parts,
             terminal=tuple(np.flatnonzero(~is_live).tolist()),
             available=None if spec.available is None else spec.mask[original].tobytes(),
         )
-    return Separated(replace(problem, spec=spec, tables=new_tables, source=None), original)
+    return replace(problem, spec=spec, tables=new_tables, source=None), original
 
 
 def _moves(tables: Tables, target: Ints, pairs: Pairs, old_pair: Ints) -> tuple[Table, Table]:
@@ -134,16 +92,12 @@ def _moves(tables: Tables, target: Ints, pairs: Pairs, old_pair: Ints) -> tuple[
         is_alone[:, None], adding @ reward.values(), earned / np.where(total > 0, total, 1)
     )
     entry, pair = members(offsets(np.bincount(keys // size)), old_pair)
-    start = offsets(
-        np.bincount(
-            (pairs.state * pairs.number.shape[1] + pairs.action)[pair], minlength=pairs.number.size
-        )
-    )
+    row = np.ravel_multi_index((pairs.state, pairs.action), pairs.number.shape)[pair]
+    start = offsets(np.bincount(row, minlength=pairs.number.size))
+    probs, rewards = (Table.from_entries(1, 0 * keys, keys % size, own) for own in (total, mean))
+    return _rows_of(probs, start, entry), _rows_of(rewards, start, entry)
 
-    def table(values: Floats) -> Table:
-        shared = Table.from_entries(1, 0 * keys, keys, values)
-        return Table(
-            start, keys[entry] % size, shared.source[entry], shared.scale[entry], shared.pool
-        )
 
-    return table(total), table(mean)
+def _rows_of(table: Table, start: Ints, entry: Ints) -> Table:
+    """New rows, made of these entries of a table."""
+    return Table(start, table.column[entry], table.source[entry], table.scale[entry], table.pool)

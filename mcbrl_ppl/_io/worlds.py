@@ -57,4 +57,4 @@ def export_problem(problem: MOMDP | World, path: PathLike) -> None:
         >>> mc.export_problem(mc.compile_prior(mcbrl_models.chain, 20), "chain.pomdpx")
     """
     lines = pomdp_lines if suffix_of(path, (".pomdp", ".pomdpx")) == ".pomdp" else pomdpx_lines
-    write_lines(path, lines(separated(record_of(problem)).problem))
+    write_lines(path, lines(separated(record_of(problem))[0]))

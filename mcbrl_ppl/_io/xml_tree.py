@@ -16,6 +16,8 @@ from mcbrl_ppl._support.errors import unknown
 
 @dataclass
 class Element:
+    """An XML element, with the line that it starts on. Its text is in `pieces`."""
+
     tag: str
     attributes: dict[str, str]
     line: int
@@ -43,7 +45,7 @@ class Element:
         return self.attributes[name].strip()
 
     def allow_attributes(self, *names: str) -> None:
-        """For an element with an optional attribute, whose default a misspelling would bring in."""
+        """Refuse other attributes, since a misspelt optional one would silently get its default."""
         for name in self.attributes:
             if name not in names and ":" not in name and name != "xmlns":
                 raise Malformed(self.line, unknown(f"<{self.tag}> attribute", name[:40], names))
@@ -68,16 +70,17 @@ class Element:
 
 
 class _Builder(ContentHandler):
+    """Builds the tree of `Element`s from the parser's events."""
+
     def __init__(self, parser: Any) -> None:
         super().__init__()
         self.parser, self.open = parser, [Element("file", {}, 1)]
 
     def startElement(self, name: str, attrs: Any) -> None:
+        line = self.parser.getLineNumber()
         if len(self.open) > 100:
-            raise Malformed(
-                self.parser.getLineNumber(), "elements are nested beyond the limit of 100."
-            )
-        self.open.append(Element(name, dict(attrs), self.parser.getLineNumber()))
+            raise Malformed(line, "elements are nested beyond the limit of 100.")
+        self.open.append(Element(name, dict(attrs), line))
         self.open[-2].children.append(self.open[-1])
 
     def endElement(self, name: str) -> None:

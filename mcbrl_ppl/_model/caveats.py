@@ -15,7 +15,7 @@ STALE = {table: f"mean over {table} is stale" for table in ("transition", "obser
 
 
 class Caveats(NamedTuple):
-    """What `replace` may not change, unless it changes the reward too."""
+    """What a rebuilt world's rewards lack, and so what `replace` may change only with them."""
 
     known: Ints | None = None  # [move], rising flat keys; None if every move's reward is known
     limits: tuple[float, float] = (0.0, 0.0)  # with `known`, of the original's whole table

@@ -164,9 +164,9 @@ def on_one_spec(worlds: Sequence[World]) -> list[World]:
     """Each `Dynamics` is listed over every state and observation that any of the worlds has."""
     found = list(map(listed, worlds))
     specs = list(map(spec_of, found))
-    if specs[0].variables is None or any(f.variables != specs[0].variables for f in specs):
-        return found
-    if all(spec == specs[0] for spec in specs):
+    variables = specs[0].variables
+    can_be_widened = variables and all(spec.variables == variables for spec in specs)
+    if not can_be_widened or all(spec == specs[0] for spec in specs):
         return found
     from mcbrl_ppl._model.steps.listing import widened
 
@@ -175,7 +175,7 @@ def on_one_spec(worlds: Sequence[World]) -> list[World]:
 
 
 def _kept(given: Any) -> Any:
-    """Safe from later changes, and from the end of an iterator."""
+    """A copy of an argument, safe from later changes and from the end of an iterator."""
     if isinstance(given, Mapping):
         return {name: _kept(part) for name, part in given.items()}
     return fresh_copy(list(given) if hasattr(given, "__next__") else given)

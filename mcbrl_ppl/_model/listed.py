@@ -3,60 +3,42 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from collections.abc import Iterable
+from typing import Any, Self
 
 import numpy as np
 
 from mcbrl_ppl._model.label_texts import part_text
+from mcbrl_ppl._model.outcome_list import Outcome
+from mcbrl_ppl._model.pattern import Pattern, checked_pools
 from mcbrl_ppl._model.spec import ModelSpec
 from mcbrl_ppl._model.spec_checks import make_spec
 from mcbrl_ppl._model.world import World
 from mcbrl_ppl._support.errors import MCBRLError, counted, listing
 from mcbrl_ppl._support.machine import require_memory
-from mcbrl_solver.base.arrays import Bools, Floats, Ints
-
-
-class Scaled(NamedTuple):
-    """Outcome e has the number `scale[e] * pool[source[e]]`, and `pool[0]` is 1."""
-
-    source: Ints
-    scale: Floats
-
-    def of(self, pool: Any) -> Any:
-        return self.scale * pool[self.source]
-
-
-@dataclass(frozen=True, eq=False)
-class Pattern:
-    """The outcomes that the worlds of one prior share, by row, state, observation and ending.
-
-    A row is `state * actions + action`, and one more row, the last, lists the start. Where a step
-    function fails, a *faulty* outcome stays in its state. That is an error only in a world that
-    can get there.
-    """
-
-    row: Ints
-    state: Ints
-    observation: Ints
-    ends: Bools
-    is_faulty: Bools
-    prob: Scaled
-    reward: Scaled
-    limits: tuple[float, float]  # of the rewards that no draw affects
-    explain: Callable[[Mapping[str, Any], int], str | None] | None = None  # (arrays, row): a fault
-    must_be_last: Bools | None = None  # whether it is a fault on any but a horizon's last step
+from mcbrl_solver.base.arrays import Floats
 
 
 class Listed(World):
-    """`arrays` has the two pools, under "prob" and "reward", and whatever `explain` needs."""
+    """A world given as a pattern of outcomes, and the numbers that fill it.
+
+    `arrays` has the two pools, under "prob" and "reward", and whatever `pattern.explain` needs.
+    """
 
     def __init__(self, spec: ModelSpec, pattern: Pattern, arrays: dict[str, Any]) -> None:
         self._spec, self.pattern, self.arrays = spec, pattern, arrays
 
     def _arrays(self) -> dict[str, Any]:
         return dict(self.arrays)
+
+    def _outcomes(self, state: int, action: int) -> Iterable[Outcome]:
+        spec, pattern = self._spec, self.pattern
+        pools = checked_pools(spec, pattern, self._batch_of_one(), 1, lambda _: "this world")
+        prob, reward = pattern.prob.of(pools.prob[:, 0]), pattern.reward.of(pools.reward[:, 0])
+        for at in np.flatnonzero(pattern.row == state * len(spec.actions) + action):
+            seen = spec.observation_labels[pattern.observation[at]]
+            arrival, done = spec.states[pattern.state[at]], bool(pattern.ends[at])
+            yield Outcome(float(prob[at]), arrival, seen, float(reward[at]), done)
 
     @property
     def transition(self) -> Floats:
@@ -65,7 +47,7 @@ class Listed(World):
 
     @property
     def reward(self) -> Floats:
-        """Likewise, the mean reward of each move."""
+        """`[state, action, next state]`, the mean reward of each move."""
         prob = self.transition
         earned = self._moves(self.pattern.reward.of(np.asarray(self.arrays["reward"])))
         return earned / np.where(prob > 0, prob, 1)
@@ -112,7 +94,7 @@ class Listed(World):
 
 
 def described(kind: str, about: Any, states: str) -> str:
-    """`about` has a spec's variables, actions, discount and horizon."""
+    """A world's printed form. `about` has a spec's variables, actions, discount and horizon."""
     variables = about.variables
     steps = "" if about.horizon is None else f", {counted(about.horizon, 'step')}"
     rows = [

@@ -12,6 +12,8 @@ _MOST_SHOWN = 40
 
 
 class Outcome(NamedTuple):
+    """One thing that a step can do. `chance` is its probability."""
+
     chance: float
     state: Label
     observation: Label
@@ -20,11 +22,11 @@ class Outcome(NamedTuple):
 
 
 class OutcomeList(list[Outcome]):
-    """Likeliest first."""
+    """The outcomes of one step, likeliest first. It prints as a table."""
 
     @staticmethod
     def of(outcomes: Iterable[Outcome]) -> OutcomeList:
-        """Those that differ only in their probabilities are added up."""
+        """Outcomes that differ only in their probabilities are added up."""
         totals: dict[Outcome, float] = defaultdict(float)
         for outcome in outcomes:
             totals[outcome._replace(chance=0.0)] += outcome.chance

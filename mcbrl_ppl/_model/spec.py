@@ -15,8 +15,6 @@ from mcbrl_ppl._support.errors import MCBRLError, listing
 from mcbrl_solver.base.arrays import Bools, Ints
 from mcbrl_solver.problem.objective import Objective
 
-_NOTHING = Names([None], "observation")
-
 
 @dataclass(frozen=True)
 class ModelSpec:
@@ -39,9 +37,27 @@ class ModelSpec:
     def objective(self) -> Objective:
         return Objective(self.discount, self.horizon)
 
+    @property
+    def has_joint_outcomes(self) -> bool:
+        """Whether a step draws its next state, observation, reward and ending together.
+
+        A step function does. In tables, the other three follow from the move and its next state.
+        """
+        return self.variables is not None
+
+    @property
+    def action_name(self) -> str | None:
+        """What the user calls the action, as in `order=3`, if it has a name."""
+        return self.variables.action if self.variables else None
+
+    @property
+    def visible_names(self) -> tuple[str, ...]:
+        """The variables that the agent sees. A state of tables has no variables."""
+        return self.variables.visible if self.variables else ()
+
     @cached_property
     def mask(self) -> Bools:
-        """[state, action], as the user gave it."""
+        """[state, action], whether the user made the action available there."""
         shape = len(self.states), len(self.actions)
         if self.available is None:
             return np.ones(shape, bool)
@@ -76,11 +92,11 @@ class ModelSpec:
 
     @property
     def can_end(self) -> bool:
-        """Before the horizon."""
+        """Whether a run can end before the horizon."""
         return bool(self.terminal) or self.may_end
 
     def action_text(self, action: Label) -> str:
-        name = self.variables and self.variables.action
+        name = self.action_name
         return f"{name}={label_text(action)}" if name else label_text(action)
 
     def last_full_obs(self, observation: Label, visible_before: int | None) -> int:
@@ -88,32 +104,29 @@ class ModelSpec:
 
         It may show a value that its variable lacks, which is read as the value's `stand_in`.
         """
-        variables, full_observations = self.variables, self.full_observations
-        if (
-            variables is None
-            or not variables.visible
-            or full_observations.find(observation) is not None
-        ):
-            return full_observations.number(observation)
-        label: Any = with_names(plain(observation, keeps_names=True), full_observations.template)
-        is_pair = (
-            isinstance(full_observations.template, list)
-            and type(label) is tuple
-            and len(label) == 2
-        )
+        variables, known = self.variables, self.full_observations
+        if not (variables and variables.visible) or known.find(observation) is not None:
+            return known.number(observation)
+        label: Any = with_names(plain(observation, keeps_names=True), known.template)
+        is_pair = isinstance(known.template, list) and type(label) is tuple and len(label) == 2
         part = label[0] if is_pair else label
         if names_of(part) == variables.visible:
             before = None if visible_before is None else self.visible_states[visible_before]
             part = variables.with_stand_ins(part, before)
-        return full_observations.number((part, label[1]) if is_pair else part)
+        return known.number((part, label[1]) if is_pair else part)
 
     @property
     def is_mdp(self) -> bool:
         return self.observations is None
 
+    @cached_property
+    def observation_labels(self) -> Names:
+        """The observations, where an MDP has the single one None."""
+        return self.observations or Names([None], "observation")
+
     @property
     def num_observations(self) -> int:
-        return 1 if self.observations is None else len(self.observations)
+        return len(self.observation_labels)
 
     @property
     def move_shape(self) -> tuple[int, int, int]:
@@ -143,17 +156,17 @@ class ModelSpec:
             return self.states
         if self.visible is None:
             return self.observations
-        if self.variables is not None and self.observations == (None,):
+        if self.has_joint_outcomes and self.observations == (None,):
             return self.visible_states
         pairs = ((part, seen) for part in self.visible_states for seen in self.observations)
         return Names(pairs, "(visible state, observation) pair")
 
     def numbers_of(self, other: ModelSpec, what: str) -> tuple[Ints, Ints]:
-        """Ours for the other's visible states and full observations, or -1.
+        """This spec's number for each visible state and full observation of another, or -1.
 
         Step functions with the same variables may differ in what they reach and show.
         """
-        is_alike = self.variables is not None and other.variables is not None
+        is_alike = self.has_joint_outcomes and other.has_joint_outcomes
         self.require_same_labels(
             other, what, ("actions",) if is_alike else ("actions", "states", "full_observations")
         )
@@ -163,13 +176,12 @@ class ModelSpec:
             np.array([mine.numbers.get(label, -1) for label in theirs])
             for mine, theirs in (
                 (self.visible_states, other.visible_states),
-                (self.observations or _NOTHING, other.observations or _NOTHING),
+                (self.observation_labels, other.observation_labels),
             )
         )
         is_known = (visible[:, None] >= 0) & (seen >= 0)
-        return visible, np.where(
-            is_known, visible[:, None] * self.num_observations + seen, -1
-        ).ravel()
+        full_obs = visible[:, None] * self.num_observations + seen
+        return visible, np.where(is_known, full_obs, -1).ravel()
 
     def require_same_labels(self, other: ModelSpec, what: str, kinds: tuple[str, ...]) -> None:
         for name in kinds:

@@ -26,7 +26,10 @@ _SAME_NUMBER = 1e-6, 1e-3  # of the largest value, for float32; but at most so m
 
 @dataclass(frozen=True)
 class Variables:
-    """A state's *code* is its number among all combinations, where the last changes fastest."""
+    """The named variables of a step function's state, with the values of each.
+
+    A state's *code* is its number among all combinations, where the last changes fastest.
+    """
 
     names: tuple[str, ...]
     values: tuple[Names, ...]

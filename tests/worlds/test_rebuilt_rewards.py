@@ -9,8 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mcbrl_ppl as mc
-from mcbrl_ppl._compile import batch, rebuild, written_rewards
+from mcbrl_ppl._compile.config import CompileConfig
 from mcbrl_ppl._compile.momdp import record_of
+from mcbrl_ppl._support.config import configured
 from tests import oracles
 
 SAFE = np.tile([1.0, 0.0], (2, 1, 1))
@@ -52,9 +53,7 @@ def worlds_in_any_form(draw):
 @given(worlds_in_any_form(), st.sampled_from([40, 1000]), st.sampled_from([0, 1000]))
 def test_each_world_and_the_mean_have_every_reward(worlds, batch_entries, largest_dense):
     weights = np.arange(1, len(worlds) + 1) / sum(range(len(worlds) + 1))
-    with pytest.MonkeyPatch.support() as patch:
-        patch.setattr(batch, "BATCH_ENTRIES", batch_entries)
-        patch.setattr(rebuild, "LARGEST_DENSE", largest_dense)
+    with configured(CompileConfig(batch_entries, largest_dense)):
         problem = mc.compile_worlds(worlds, weights=weights)
         backwards = mc.MOMDP(record_of(problem).select(np.arange(len(worlds))[::-1]))
         mean = problem.mean_world()
@@ -108,9 +107,8 @@ def test_a_loaded_plan_has_every_reward(tmp_path):
 
 
 @pytest.fixture
-def partial(monkeypatch):
-    with monkeypatch.support() as patch:
-        patch.setattr(written_rewards, "MOST_NUMBERS", 1)
+def partial():
+    with configured(CompileConfig(most_written=1)):
         return mc.compile_worlds([pond()]).mean_world()
 
 

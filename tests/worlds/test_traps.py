@@ -5,7 +5,8 @@ import numpyro.distributions as dist
 import pytest
 
 import mcbrl_ppl as mc
-from mcbrl_ppl._compile import batch
+from mcbrl_ppl._compile.config import CompileConfig
+from mcbrl_ppl._support.config import configured
 
 LABELS = {"states": ["foot", "ridge", "top"], "actions": ["climb"], "terminal": ["top"]}
 UP = np.eye(3)[[1, 2, 2]][:, None]
@@ -28,9 +29,9 @@ def hill(reward):
         (mc.Sparse(TWICE, -1.0), REPEATS),
     ],
 )
-def test_a_trap_gives_one_warning_for_all_the_batches(monkeypatch, reward, told):
-    monkeypatch.setattr(batch, "BATCH_ENTRIES", 1)
-    with pytest.warns(mc.MCBRLWarning, match=told) as caught:
+def test_a_trap_gives_one_warning_for_all_the_batches(reward, told):
+    one_world_each = configured(CompileConfig(batch_entries=1))
+    with one_world_each, pytest.warns(mc.MCBRLWarning, match=told) as caught:
         mc.compile_worlds([hill([[0]]), hill(reward), hill(reward)])
     assert len(caught) == 1
 

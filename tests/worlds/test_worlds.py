@@ -6,8 +6,9 @@ from scipy import sparse
 
 import mcbrl_models
 import mcbrl_ppl as mc
-from mcbrl_ppl._compile import batch
+from mcbrl_ppl._compile.config import CompileConfig
 from mcbrl_ppl._compile.momdp import record_of
+from mcbrl_ppl._support.config import configured
 from tests import oracles
 
 LABELS = {"states": ["well", "hurt"], "actions": ["rest", "physio", "play"]}
@@ -170,14 +171,40 @@ def test_a_world_of_no_weight_changes_nothing():
 
 @given(oracles.world_lists(most=5))
 def test_worlds_come_back_from_a_problem_whatever_the_batches(worlds):
-    with pytest.MonkeyPatch.support() as patch:
-        patch.setattr(batch, "BATCH_ENTRIES", 40)
+    with configured(CompileConfig(batch_entries=40)):
         problem = mc.compile_worlds(worlds)
     before, after = (
         oracles.flatten(w) for w in (worlds, [problem.world(k) for k in range(len(worlds))])
     )
     np.testing.assert_allclose(after.moves, before.moves, atol=1e-14)
     np.testing.assert_allclose(after.reward, before.reward, atol=1e-13)
+
+
+@given(oracles.world_lists(most=1))
+def test_the_outcomes_of_tables_are_the_products_of_their_entries(worlds):
+    (world,) = worlds
+    size, seen = len(world.states), getattr(world, "observations", (None,))
+    moves = oracles.dense(world.transition, size)
+    sensor = oracles.dense(getattr(world, "observation", np.ones((1, 1, 1))), len(seen))
+    sensor = np.broadcast_to(sensor, (*moves.shape[:2], len(seen)))
+    for state, action in np.ndindex(moves.shape[:2]):
+        found = np.zeros((size, len(seen)))
+        for outcome in world.outcomes(world.states[state], world.actions[action]):
+            at = world.states.index(outcome.state), seen.index(outcome.observation)
+            found[at] += outcome.chance
+            assert outcome.done == (outcome.state in world.terminal)
+        goes_on = world.states[state] not in world.terminal
+        expected = goes_on * moves[state, action, :, None] * sensor[:, action]
+        np.testing.assert_allclose(found, expected, atol=1e-14)
+
+
+@pytest.mark.parametrize("batch_entries", [1, 40, 10**6])
+def test_tables_on_one_pattern_are_stored_alike_whatever_the_batches(batch_entries):
+    rows = [with_row((p, 1 - p)) for p in (0.1, 0.2, 0.3, 0.4)]
+    with configured(CompileConfig(batch_entries=batch_entries)):
+        prob = record_of(mc.compile_worlds(list(map(clinic, rows)))).tables.outcomes.prob
+    assert len(prob.pool) == 3  # ones, p and 1 - p
+    np.testing.assert_array_equal(prob.values().T, np.reshape(rows, (4, -1)))
 
 
 def test_the_mean_world_has_the_mean_tables():

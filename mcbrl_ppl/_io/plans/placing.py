@@ -1,4 +1,4 @@
-"""Saved vectors on the solver's belief supports, which need not be those that they were found on."""
+"""Saved vectors on the solver's belief supports, which may differ from those of their solve."""
 
 import numpy as np
 
@@ -51,8 +51,8 @@ def _unchanged(space: Space, saved: SavedVectors) -> Vectors | None:
 def _unfolded(space: Space, saved: SavedVectors) -> tuple[Controller, Ints]:
     """A node for each vector in each belief support that it can be entered in, and the root nodes.
 
-    A belief support may hold states that a vector did not cover, and so have full observations that it has no edge
-    for. No run meets those, and they lead to the next belief support's stand-in.
+    A support may hold states that a vector did not cover, and so have observations that the vector
+    has no edge for. No run meets those, and they lead to the next support's stand-in.
     """
     tables, count = space.tables, space.num_supports
     stand_in = _stand_ins(space, saved)

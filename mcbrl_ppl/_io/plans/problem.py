@@ -175,7 +175,7 @@ def _outcomes(arrays: Arrays, spec: ModelSpec, pairs: Pairs, num_worlds: int) ->
     require(ends[spec.is_terminal[state]].all(), "arrivals/ends")
     shape = len(state), spec.num_observations
     observation = _probs(arrays, "observations", "observation", shape, num_worlds)
-    shape, is_joint = (pairs.size, len(state)), spec.variables is not None
+    shape, is_joint = (pairs.size, len(state)), spec.has_joint_outcomes
     prob = _probs(arrays, "outcomes", "arrival", shape, num_worlds, may_repeat=is_joint)
     require(not is_joint or (prob.scale > 0).all(), "outcomes/chance")
     require(spec.can_end or not ends.any(), "arrivals/ends")

@@ -15,6 +15,8 @@ from mcbrl_solver.problem.tables import Tables
 
 
 class SavedVectors(NamedTuple):
+    """A controller's vectors and edges, as a saved plan holds them."""
+
     state_sets: Lists
     state_set: Ints  # [vector], the states that it covers
     action: Ints  # [vector]
@@ -78,7 +80,9 @@ class SavedVectors(NamedTuple):
     def require_closed(self, tables: Tables) -> None:
         """Wherever a run goes, an edge leads to a vector that covers its state and its step."""
         horizon, goes_on = tables.objective.horizon, np.flatnonzero(self.steps_left != 1)
-        after = Sequels.of(tables, self.state_sets, self.state_set[goes_on], self.action[goes_on])
+        after = Successors.of(
+            tables, self.state_sets, self.state_set[goes_on], self.action[goes_on]
+        )
         tail = goes_on[owners(after.edges.start)]
         expected = Lists.of_entries(len(self.action), tail, after.edges.item)
         require(self.edges.equals(expected), "edges/observation")
@@ -118,11 +122,11 @@ def read_choices(arrays: Arrays, tables: Tables) -> tuple[Lists, Ints, Ints]:
 
 
 def start_states(tables: Tables) -> Ints:
-    """Where a run can start and have something to decide."""
+    """The states where a run can start and have something to decide."""
     return tables.start.column[~tables.terminal[tables.start.column]]
 
 
-class Sequels(NamedTuple):
+class Successors(NamedTuple):
     """What can follow each vector's action. Vectors of one set and one action share branches."""
 
     edges: Lists  # each vector's full observations
@@ -130,7 +134,7 @@ class Sequels(NamedTuple):
     states: Lists  # those that each branch can lead to
 
     @staticmethod
-    def of(tables: Tables, state_sets: Lists, state_set: Ints, action: Ints) -> Sequels:
+    def of(tables: Tables, state_sets: Lists, state_set: Ints, action: Ints) -> Successors:
         prob, _, arrivals = tables.outcomes
         choices, choice_of = np.unique(state_set * tables.num_actions + action, return_inverse=True)
         state, choice = state_sets.items_of(choices // tables.num_actions)
@@ -145,9 +149,7 @@ class Sequels(NamedTuple):
             choice[at] * tables.num_full_obs + full_obs, return_inverse=True
         )
         landings = np.divmod(distinct(branch * tables.num_states + state), tables.num_states)
-        full_observations = Lists.of_entries(
-            len(choices), *np.divmod(branches, tables.num_full_obs)
-        )
-        edge_branch, tail = members(full_observations.start, choice_of)
-        edges = Lists.of_entries(len(action), tail, full_observations.item[edge_branch])
-        return Sequels(edges, edge_branch, Lists.of_entries(len(branches), *landings))
+        seen = Lists.of_entries(len(choices), *np.divmod(branches, tables.num_full_obs))
+        edge_branch, tail = members(seen.start, choice_of)
+        edges = Lists.of_entries(len(action), tail, seen.item[edge_branch])
+        return Successors(edges, edge_branch, Lists.of_entries(len(branches), *landings))

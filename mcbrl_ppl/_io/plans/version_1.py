@@ -5,7 +5,7 @@ import numpy as np
 from mcbrl_ppl._io.plans.checked import Arrays, Header, Lists, indices, require
 from mcbrl_ppl._io.plans.problem import read_problem
 from mcbrl_ppl._io.plans.results import CERTIFICATE_DEFAULTS
-from mcbrl_ppl._io.plans.vectors import Sequels, read_choices, start_states
+from mcbrl_ppl._io.plans.vectors import Successors, read_choices, start_states
 from mcbrl_solver.base.arrays import distinct, offsets, owners
 from mcbrl_solver.problem.tables import Tables
 
@@ -97,8 +97,8 @@ def _outcomes(spec: Header, old: Arrays) -> Arrays:
 def _layout(tables: Tables, arrays: Arrays, old: Arrays) -> Arrays:
     """Version 1 leaves out what its links are for.
 
-    A vector has a child for each full observation that can follow it, rising. The entries are a vector for
-    each visible state that a run can start in, rising, and then one for each set of states.
+    A vector has a child for each full observation that can follow it, rising. The entries are a
+    vector for each visible state that a run can start in, rising, and then one for each set.
     """
     state_sets, state_set, action = read_choices(arrays, tables)
     visible = distinct(tables.visible[start_states(tables)])
@@ -106,7 +106,7 @@ def _layout(tables: Tables, arrays: Arrays, old: Arrays) -> Arrays:
     start = np.full(tables.num_visible, -1)
     start[visible] = entry[: len(visible)]
     return {
-        **Sequels.of(tables, state_sets, state_set, action).edges.arrays("edges", "observation"),
+        **Successors.of(tables, state_sets, state_set, action).edges.arrays("edges", "observation"),
         "vectors/steps_left": np.zeros_like(action),
         "start_vectors": start,
     }

@@ -1,38 +1,51 @@
-"""From a batch of worlds to checked, normalised sparse entries."""
+"""From the tables of some worlds to checked, normalised sparse entries."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from mcbrl_ppl._compile.batch import Batch, Noun, called
 from mcbrl_ppl._model.caveats import KNOWN, LIMITS, STALE, averaged_tables
 from mcbrl_ppl._model.cells import Shape, any_over_shared, shared_axes
+from mcbrl_ppl._model.spec import ModelSpec
 from mcbrl_ppl._support.errors import AssumptionError, MCBRLError
 from mcbrl_solver.base.arrays import Bools, Floats, Ints
 
 SUM_TOLERANCE = 1.001e-4
 ROUNDED_BELOW_ZERO = -2e-7  # what 1 - p - q can come to in float32
 NEGLIGIBLE = 1e-40  # smaller probabilities are dropped, since their products are slow subnormals
+_AXES = {
+    "transition": "state, action, next state",
+    "observation": "next state, action, observation",
+}
 _FORBIDDING = "To forbid an action in a state, give available=, a mask [state, action]."
 
 
 class Entries(NamedTuple):
+    """The cells of one table that are not 0 in every world."""
+
     key: Ints  # [entry], row * columns + column, rising
     value: Floats  # [entry, world], with one column if the worlds agree
 
 
-class Reader:
-    """Reads one batch. `noun` and `first` say what its worlds are called in an error."""
+class TableReader:
+    """Checks the numbers in the tables of some worlds, and lists their entries.
 
-    def __init__(self, batch: Batch, noun: Noun, first: int) -> None:
-        self.batch, self.spec, self.noun, self.first = batch, batch.spec, noun, first
+    `arrays` is as `arrays_of` gives it, with a first axis for the worlds, of length 1 if they
+    share the array. `name_of(world)` is what an error calls one of them.
+    """
+
+    def __init__(
+        self, spec: ModelSpec, arrays: dict[str, Any], name_of: Callable[[int], str]
+    ) -> None:
+        self.spec, self.arrays, self._name_of = spec, arrays, name_of
 
     def distribution(self, name: str, moves: Entries | None = None) -> Entries:
-        """Where some actions are not available, observations need the possible `moves`."""
+        """The entries of a table of probabilities. `moves` tell which observations matter."""
         spec, num_columns = self.spec, self._num_columns(name)
         needed = self._needed_rows(name, moves)
         if name == "observation" and spec.is_mdp:
@@ -70,7 +83,7 @@ class Reader:
 
     def rewards(self, moves: Entries) -> tuple[Entries, tuple[float, float]]:
         """The rewards of these transitions, and the least and the most in the whole table."""
-        arrays = self.batch.arrays
+        arrays = self.arrays
         self._refuse_stale_means()
         read = self._sparse_rewards if "reward index" in arrays else self._dense_rewards
         gathered, (key, cells) = read(moves.key)
@@ -86,10 +99,9 @@ class Reader:
         limits = cells.min(initial=np.inf), cells.max(initial=-np.inf)
         return Entries(moves.key, gathered), limits
 
-    @cached_property
     def written_rewards(self) -> tuple[Shape, Entries]:
         """Every reward other than 0, in the smallest shape that holds them."""
-        if "reward index" in self.batch.arrays:
+        if "reward index" in self.arrays:
             return self.spec.move_shape, self._listed_rewards
         table = shared_axes(self._reward_table())
         cells = table.reshape(len(table), -1)
@@ -102,21 +114,21 @@ class Reader:
 
     def _reward_table(self) -> Floats:
         """[world, state, action, next state]"""
-        table = np.asarray(self.batch.arrays["reward"], float)
+        table = np.asarray(self.arrays["reward"], float)
         return table if table.ndim == 4 else table[..., None]
 
     def _refuse_stale_means(self) -> None:
-        for table in averaged_tables(self.batch.arrays):
-            for world in np.flatnonzero(self.batch.arrays[STALE[table]])[:1]:
+        for table in averaged_tables(self.arrays):
+            for world in np.flatnonzero(self.arrays[STALE[table]])[:1]:
                 outcome = "next state" if table == "transition" else table
                 raise MCBRLError(
-                    f"{table} in {called(self.noun, self.first + world)} was replaced, but the "
+                    f"{table} in {self._name_of(world)} was replaced, but the "
                     f"rewards come from a file, as means over the {outcome} under the file's own "
                     f"{table} table. Give replace the reward= that goes with the new table too."
                 )
 
     def _refuse_unknown(self, moves: Entries) -> None:
-        unknown = np.stack([~np.isin(moves.key, own) for own in self.batch.arrays[KNOWN]])
+        unknown = np.stack([~np.isin(moves.key, own) for own in self.arrays[KNOWN]])
         for world, entry in np.argwhere(unknown & (moves.value.T > 0))[:1]:
             row, arrival = divmod(moves.key[entry], len(self.spec.states))
             raise MCBRLError(
@@ -127,7 +139,7 @@ class Reader:
             )
 
     def _sparse_rewards(self, moves: Ints) -> tuple[Floats, Entries]:
-        """Those of the moves, and all the rewards of the pairs."""
+        """The rewards of these moves, and every reward of an available action."""
         key, value = self._listed_rewards
         is_pair, num_states = self.spec.is_pair.ravel(), len(self.spec.states)
         live = is_pair[key // num_states]
@@ -181,8 +193,8 @@ class Reader:
         return self.spec.num_observations if name == "observation" else len(self.spec.states)
 
     def _entries(self, name: str) -> Entries:
-        value = np.asarray(self.batch.arrays[name], float)
-        index = self.batch.arrays.get(f"{name} index")
+        value = np.asarray(self.arrays[name], float)
+        index = self.arrays.get(f"{name} index")
         rows = () if name == "start" else (len(self.spec.states), len(self.spec.actions))
         if index is not None:
             return self._sparse_entries(name, index, value, rows)
@@ -227,7 +239,7 @@ class Reader:
         return np.unique(row * num_columns + column.astype(np.int64), return_inverse=True)
 
     def _place(self, name: str, world: int, row: int) -> str:
-        place = f"{name} in {called(self.noun, self.first + world)}"
+        place = f"{name} in {self._name_of(world)}"
         if name == "start":
             return place
         state, action = divmod(row, len(self.spec.actions))
@@ -250,20 +262,14 @@ class Reader:
         message = f"{place} sums to {total:.6g}, not 1."
         if name == "transition" and total == 0:
             message += f" {_FORBIDDING} To end a run there, list the state in terminal=."
-        table = np.asarray(self.batch.arrays[name], float)
-        if name != "start" and f"{name} index" not in self.batch.arrays:
+        table = np.asarray(self.arrays[name], float)
+        if name != "start" and f"{name} index" not in self.arrays:
             for axis, order in ((1, (2, 1, 0)), (2, (0, 2, 1))):
                 if np.allclose(table.sum(axis=axis), 1, atol=SUM_TOLERANCE):
-                    axes = (
-                        "state, action, next state"
-                        if name == "transition"
-                        else "next state, action, observation"
+                    return MCBRLError(
+                        f"{message} Its axes must be [{_AXES[name]}], and another axis does sum "
+                        f"to 1: transposing it may fit, as {name}.transpose{order}."
                     )
-                    message += (
-                        f" Its axes must be [{axes}], and another axis does sum to 1: transposing "
-                        f"it may fit, as {name}.transpose{order}."
-                    )
-                    break
         return MCBRLError(message)
 
 

@@ -1,31 +1,70 @@
-"""From a batch of listed worlds to the checked numbers of their possible outcomes."""
+"""A list of outcomes whose numbers may differ between worlds, and the check of those numbers."""
 
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
-from mcbrl_ppl._compile.batch import Batch, Noun, called
-from mcbrl_ppl._compile.entries import NEGLIGIBLE
-from mcbrl_ppl._model.listed import Pattern, Scaled
 from mcbrl_ppl._model.spec import ModelSpec
+from mcbrl_ppl._model.table_reader import NEGLIGIBLE
 from mcbrl_ppl._support.errors import AssumptionError, MCBRLError
 from mcbrl_solver.base.arrays import Bools, Floats, Ints
-from mcbrl_solver.problem.table import Table
+
+
+class Scaled(NamedTuple):
+    """Outcome e has the number `scale[e] * pool[source[e]]`, and `pool[0]` is 1."""
+
+    source: Ints
+    scale: Floats
+
+    def of(self, pool: Any) -> Any:
+        return self.scale * pool[self.source]
+
+
+@dataclass(frozen=True, eq=False)
+class Pattern:
+    """The outcomes that some worlds share, sorted by row, next state, observation and ending.
+
+    A row is `state * actions + action`, and one more row, the last, lists the start. Where a step
+    function fails, a *faulty* outcome stays in its state. That is an error only in a world that
+    can get there.
+    """
+
+    row: Ints
+    state: Ints
+    observation: Ints
+    ends: Bools
+    is_faulty: Bools
+    prob: Scaled
+    reward: Scaled
+    limits: tuple[float, float]  # no reward with the source 0 is less, or more
+    explain: Callable[[Mapping[str, Any], int], str | None] | None = None  # (arrays, row): a fault
+    must_be_last: Bools | None = None  # whether it is a fault on any but a horizon's last step
 
 
 class Pools(NamedTuple):
+    """The numbers that fill a pattern in each of some worlds."""
+
     prob: Floats  # [source, world]
     reward: Floats  # [source, world]
 
 
-def checked_pools(batch: Batch, pattern: Pattern, noun: Noun, first: int) -> Pools:
-    """A fault counts only in a world where some actions can lead to it."""
-    spec = batch.spec
+def checked_pools(
+    spec: ModelSpec,
+    pattern: Pattern,
+    arrays: dict[str, Any],
+    size: int,
+    name_of: Callable[[int], str],
+) -> Pools:
+    """The pools of `size` worlds. A fault counts only in a world where a run can reach it.
+
+    `arrays` and `name_of` are as for a `TableReader`.
+    """
     prob, reward = (
-        np.broadcast_to(batch.arrays[name], (batch.size, batch.arrays[name].shape[1])).T
-        for name in Pools._fields
+        np.broadcast_to(arrays[name], (size, arrays[name].shape[1])).T for name in Pools._fields
     )
     prob = np.where(prob > NEGLIGIBLE, prob, 0.0)
     low, high = spec.reward_range or (-np.inf, np.inf)
@@ -39,7 +78,7 @@ def checked_pools(batch: Batch, pattern: Pattern, noun: Noun, first: int) -> Poo
     is_suspect = is_wrong | must_be_last | is_odd.any(axis=1)[paid.source]
     suspects = np.flatnonzero(is_possible & is_suspect)
     checked = set()  # worlds with the same possible outcomes and odd rewards fare alike
-    for world in range(batch.size if len(suspects) else 0):
+    for world in range(size if len(suspects) else 0):
         taken = suspects[prob[pattern.prob.source[suspects], world] > 0]
         is_fault = is_wrong[taken] | is_odd[paid.source[taken], world]
         taken, is_fault = (own[is_fault | must_be_last[taken]] for own in (taken, is_fault))
@@ -49,29 +88,10 @@ def checked_pools(batch: Batch, pattern: Pattern, noun: Noun, first: int) -> Poo
             steps = _steps_before(spec, pattern, prob[pattern.prob.source, world] > 0)[taken]
             steps += ~is_fault  # a next value that is lacking matters only for the step after
             if steps.min() < (spec.horizon or np.inf):
-                outcome, place = taken[steps.argmin()], called(noun, first + world)
-                raise _error(batch, pattern, world, outcome, place)
+                own = {name: values[world % len(values)] for name, values in arrays.items()}
+                raise _error(spec, pattern, own, taken[steps.argmin()], name_of(world))
     filling = np.clip(0.0, *(spec.reward_range or pattern.limits))
     return Pools(prob, np.where(is_odd, filling, reward))
-
-
-def possible_outcomes(spec: ModelSpec, pattern: Pattern, pools: Pools) -> tuple[Ints, Table, Table]:
-    """Those that one of these worlds has, and their probabilities and rewards, in a single row."""
-    largest = pattern.prob.of(pools.prob.max(axis=1))
-    kept = np.flatnonzero(largest > NEGLIGIBLE)
-    prob = _shared(pattern.prob, kept, pools.prob)
-    reward = _shared(pattern.reward, kept, pools.reward)
-    if spec.reward_range:  # one that lies outside is in a state that no run reaches
-        scale = np.where(reward.source > 0, 1.0, np.clip(reward.scale, *spec.reward_range))
-        reward = reward._replace(scale=scale)
-    return kept, prob, reward
-
-
-def _shared(numbers: Scaled, kept: Ints, pool: Floats) -> Table:
-    used, source = np.unique(numbers.source[kept], return_inverse=True)
-    rows = Table.from_entries(1, 0 * used, used, pool[used])
-    scale = numbers.scale[kept] * rows.scale[source]
-    return Table(np.array([0, len(kept)]), kept, rows.source[source], scale, rows.pool)
 
 
 def _steps_before(spec: ModelSpec, pattern: Pattern, is_possible: Bools) -> Floats:
@@ -83,17 +103,17 @@ def _steps_before(spec: ModelSpec, pattern: Pattern, is_possible: Bools) -> Floa
     return dijkstra(graph, indices=origin, unweighted=True)[tail] - 1
 
 
-def _error(batch: Batch, pattern: Pattern, world: int, outcome: int, place: str) -> MCBRLError:
-    spec, row = batch.spec, int(pattern.row[outcome])
-    arrays = {name: values[world % len(values)] for name, values in batch.arrays.items()}
+def _error(
+    spec: ModelSpec, pattern: Pattern, arrays: dict[str, Any], outcome: int, place: str
+) -> MCBRLError:
+    row = int(pattern.row[outcome])
     reward = pattern.reward.of(arrays["reward"])[outcome]
     where = step_text(spec, *divmod(row, len(spec.actions))) if row < spec.mask.size else "start"
     low, high = spec.reward_range or (-np.inf, np.inf)
     if np.isfinite(reward) and not low <= reward <= high and not pattern.is_faulty[outcome]:
         return AssumptionError(
-            f"In {place}, {where} pays {reward:.9g}, outside reward_range "
-            f"({low:g}, {high:g}). Widen the range or, if the "
-            "prior has no limit, truncate it."
+            f"In {place}, {where} pays {reward:.9g}, outside reward_range ({low:g}, {high:g}). "
+            "Widen the range or, if the prior has no limit, truncate it."
         )
     cause = pattern.explain and pattern.explain(arrays, row)
     return MCBRLError(f"In {place}, {cause or f'{where} gives no valid outcome.'}")
