@@ -202,7 +202,7 @@ def test_what_is_written_reads_back_as_the_same_model(folder, worlds, name, shar
         return
     mc.export_problem(problem, folder / name)
     after = oracles.flatten([mc.load_world(folder / name)])
-    # Equal models give every run of actions and full observations the same probability and the same next reward.
+    # Equal models give every run of actions and observations the same probability and next reward.
     rng = np.random.default_rng(0)
     going_on = np.tile([s not in worlds[0].terminal for s in worlds[0].states], len(worlds))
     beliefs = [sum(flat.starts.values()) for flat in (before, after)]

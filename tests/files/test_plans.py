@@ -144,7 +144,7 @@ def assert_same_policy_on_other_supports(loaded, plan):
 
 
 def test_a_plan_opens_whole_when_contexts_have_merged_or_split(plan, tmp_path, monkeypatch):
-    with monkeypatch.support() as patch:
+    with monkeypatch.context() as patch:
         keep_visible_states_whole(patch)
         merged = saved_and_loaded(plan, tmp_path)
         found_whole = sparse_plan(plan.problem.horizon is not None)
@@ -165,7 +165,7 @@ def test_states_that_no_saved_vector_covers_get_an_available_action(horizon, tmp
     moves, rewards = np.eye(3)[[[0, 1], [1, 0], [2, 0]]], [[0, 1], [2, 0], [9, 5]]
     world = mc.MDP(moves, rewards, 0.5, available=[[1, 1], [1, 1], [0, 1]], horizon=horizon)
     problem = mc.compile_worlds([world])
-    with monkeypatch.support() as patch:
+    with monkeypatch.context() as patch:
         patch.setattr(building, "find_supports", without_the_last_state)
         assert record_of(problem).space.supports.size == 2
     plan = mc.plan(problem, max_iterations=2)
@@ -370,7 +370,7 @@ def test_parts_that_contradict_each_other_are_refused(tmp_path, key, edit, told)
 
 
 def test_an_edge_to_a_vector_of_other_states_is_refused(monkeypatch):
-    header, arrays = contents(SAMPLES / "version-1-supports.mcbrl")
+    header, arrays = contents(SAMPLES / "version-1-contexts.mcbrl")
     assert not opens(monkeypatch, header, arrays | {"vectors/child": 0 * arrays["vectors/child"]})
 
 
