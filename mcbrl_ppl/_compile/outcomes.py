@@ -26,8 +26,8 @@ class OutcomeBatch(NamedTuple):
     spec: ModelSpec
     pattern: Pattern
     pools: Pools
-    # Rows [next state, action] of observations, if the pattern leaves them out. They stay apart
-    # since a sensor that depends on a draw would multiply the outcomes by the observations.
+    # The observations by [next state, action], if the pattern leaves them out, as that of tables
+    # does. Multiplied in, they would turn the 2,039 outcomes of Hallway.pomdp into 30,464.
     sensor: Part | None
     rewards: BatchRewards
     # All that any draw can do, judging by the batches so far; None if that is not known or needed.

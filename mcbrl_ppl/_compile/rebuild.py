@@ -84,7 +84,7 @@ def mixed_world(spec: ModelSpec, tables: Tables, weights: Floats, facts: RewardF
     start[tables.start.column] = mean(tables.start)
     sensing: dict[str, Any] = {}
     if not spec.is_mdp:
-        seen, shape = outcomes.arrivals.observation, (*spec.mask.shape, spec.num_observations)
+        seen, shape = outcomes.arrivals.observation, (*spec.move_shape[:2], spec.num_observations)
         table = table_from_entries(shape, owners(seen.start), seen.column, mean(seen))
         sensing = {"observation": table, "observations": spec.observations, "visible": spec.visible}
     return rebuilt_world(

@@ -1,7 +1,7 @@
 """Warnings about worlds that are valid, but seldom mean what their writer thought."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +14,7 @@ from mcbrl_solver.problem.table import Table
 from mcbrl_solver.problem.tables import Tables
 
 _ROUNDING = 1e-11
+_Check: TypeAlias = Callable[[TableReader], str | None]
 
 
 def learning_warnings(spec: ModelSpec, tables: Tables) -> Iterator[str]:
@@ -68,9 +69,7 @@ def _varies(values: Floats) -> bool:
     return bool(np.ptp(values, axis=1).max() > _ROUNDING)
 
 
-def reward_warnings(
-    reader: TableReader, checks: list[Callable[[TableReader], str | None]]
-) -> Iterator[str]:
+def reward_warnings(reader: TableReader, checks: list[_Check]) -> Iterator[str]:
     """A check that gives a warning is removed from the list, so that it gives only one."""
     for check in checks.copy():
         if message := check(reader):
@@ -141,4 +140,4 @@ def _stated_rewards(reader: TableReader) -> tuple[Shape, Ints, Ints, Floats]:
     return shape, cells[0], index[0][cells], np.moveaxis(values, 0, -1)[cells]
 
 
-REWARD_CHECKS = (_unpaid_terminal_reward, _repeated_sparse_reward)
+REWARD_CHECKS: tuple[_Check, ...] = (_unpaid_terminal_reward, _repeated_sparse_reward)
