@@ -55,8 +55,8 @@ class Dynamics(World):
         >>> shop = mc.Dynamics(step, {"stock": range(3)}, {"order": [0, 1]}, discount=0.9)
         >>> shop.outcomes({"stock": 0}, 1)
         probability  next state  reward
-          0.75     stock=0       2
-          0.25     stock=1      -1
+               0.75     stock=0       2
+               0.25     stock=1      -1
     """
 
     def __init__(

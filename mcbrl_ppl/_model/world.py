@@ -106,8 +106,8 @@ class World:
             >>> import mcbrl_ppl as mc
             >>> mc.MDP([[[0.25, 0.75]], [[0, 1]]], [[2], [0]], 0.9).outcomes(0, 0)
             probability  next state  reward
-              0.75           1       2
-              0.25           0       2
+                   0.75           1       2
+                   0.25           0       2
         """
         spec = self._spec
         number, taken = spec.states.number(state), spec.actions.number(action)
