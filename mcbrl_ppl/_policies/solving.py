@@ -7,12 +7,25 @@ import time
 from dataclasses import dataclass, replace
 
 from mcbrl_ppl._compile.momdp import MOMDP, as_momdp, record_of
+from mcbrl_ppl._compile.problem import Problem
+from mcbrl_ppl._model.named import names_of
 from mcbrl_ppl._model.world import World
-from mcbrl_ppl._policies.vectors import AlphaVectors, from_nodes
-from mcbrl_ppl._support.errors import MCBRLError, counted, not_negative, seed_number, whole_number
+from mcbrl_ppl._policies.vectors import AlphaVectors, from_nodes, nodes_of
+from mcbrl_ppl._support.config import config_of
+from mcbrl_ppl._support.errors import (
+    MCBRLError,
+    counted,
+    expect,
+    listing,
+    not_negative,
+    seed_number,
+    whole_number,
+)
 from mcbrl_ppl._support.machine import default_threads, memory_size, single_threaded_blas
 from mcbrl_ppl._support.progress import progress_bar, progress_setting
 from mcbrl_ppl._support.rounding import round_down, round_up
+from mcbrl_solver.config import SolverConfig
+from mcbrl_solver.lower.warm_start import Earlier, WarmStart, carried_over
 from mcbrl_solver.running.driver import Limits, Snapshot, StopReason, run_search
 from mcbrl_solver.running.warm_up import load_kernels
 
@@ -83,6 +96,7 @@ def solve(
     seed: int = 0,
     progress: bool | None = None,
     threads: int | None = None,
+    warm_start: Solution | None = None,
 ) -> Solution:
     """Bound the optimal value of the K worlds from both sides, and find a policy.
 
@@ -99,6 +113,10 @@ def solve(
         seed: for the search's random choices.
         progress: by default it shows on a terminal only.
         threads: by default, all the cores that this process may use.
+        warm_start: an earlier `Solution` to continue from. Its problem needs the same labels, but
+            may have other weights, rewards or worlds. Its policy is evaluated on this problem,
+            however short the time limit, and the lower bound starts at that value or above. Its
+            upper bound counts only if the two problems are exactly the same.
 
     Returns:
         A `Solution`.
@@ -124,11 +142,13 @@ def solve(
     )
     seed = seed_number(seed)
     threads = default_threads() if threads is None else whole_number("threads", threads)
-    began = time.perf_counter()
-    space = record_of(problem).space
-    limits = replace(limits, seconds=max(limits.seconds - (time.perf_counter() - began), 0))
+    began, config = time.perf_counter(), config_of(SolverConfig)
+    record = record_of(problem)
+    space = record.space
     if not len(space.start_visible):
         raise MCBRLError("Every start state is terminal, so there is nothing to decide.")
+    start = None if warm_start is None else _warm_start(warm_start, record, limits.memory, config)
+    limits = replace(limits, seconds=max(limits.seconds - (time.perf_counter() - began), 0))
 
     with single_threaded_blas(), progress_setting(progress):
         with progress_bar("Loading kernels"):
@@ -141,5 +161,32 @@ def solve(
                 text = f"Solving: {bounds}, {counted(latest.num_vectors, 'vector')}"
                 update(completed=latest.seconds, description=text)
 
-            vectors, history, reason = run_search(space, limits, seed, threads, report)
-    return Solution(from_nodes(problem, vectors), reason, tuple(history))
+            solved = run_search(space, limits, seed, threads, config, start, report)
+    return Solution(from_nodes(problem, solved.vectors), solved.stop_reason, tuple(solved.history))
+
+
+def _warm_start(
+    solution: Solution, problem: Problem, memory: float, config: SolverConfig
+) -> WarmStart:
+    expect("warm_start", solution, Solution, "the result of solve")
+    before, vectors = record_of(solution.problem), nodes_of(solution.alpha_vectors)
+    if vectors.entry_nodes is None:
+        raise MCBRLError("warm_start needs the solver's own vectors, but these were given by hand.")
+    visible, full_obs = problem.spec.numbers_of(before.spec, "warm_start")
+    # Step functions may differ in the values that they reach, but not in their variables.
+    mine, theirs = problem.spec.visible_states, before.spec.visible_states
+    if names_of(mine[0]) != names_of(theirs[0]) or set(mine).isdisjoint(theirs):
+        raise MCBRLError(
+            f"warm_start has the visible states {listing(theirs)}, not {listing(mine)}."
+        )
+    earlier = Earlier(
+        before.space_of(vectors), vectors.nodes, vectors.entry_nodes, visible, full_obs
+    )
+    start = carried_over(earlier, problem.space, config)
+    needed = 8.0 * config.copies * start.controller.row_start[-1] * problem.num_worlds
+    if needed > memory:
+        raise MCBRLError(
+            f"To continue from warm_start would take about {needed:.2g} bytes, and memory_limit is "
+            f"{memory:.2g}. Raise it, or leave warm_start out."
+        )
+    return start._replace(upper=solution.upper) if problem.tables.equals(before.tables) else start

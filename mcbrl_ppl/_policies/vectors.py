@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -79,17 +80,8 @@ class AlphaVectors:
             raise MCBRLError(f"Vector {at} has {fault}")
         self.__dict__["vectors"] = dense = dense.reshape(shape)
         self._stage = None if steps_left is None else _stages(steps_left, len(self), spec.horizon)
-        self._packed = _packed(space, dense, self._action, self._visible, self._stage)
-
-    @classmethod
-    def _of_nodes(cls, problem: MOMDP, packed: Vectors) -> Self:
-        vectors, space, nodes = cls.__new__(cls), record_of(problem).space_of(packed), packed.nodes
-        stage = space.stage_of(nodes.support)[0] if space.tables.objective.horizon else None
-        vars(vectors).update(
-            problem=problem, _packed=packed, _action=nodes.actions(space), _stage=stage,
-            _visible=space.support_visible[nodes.support],
-        )  # fmt: skip
-        return vectors
+        packed = _packed(space, dense, self._action, self._visible, self._stage)
+        self._placed = _PlacedVectors(space, packed)
 
     @property
     def _record(self) -> Problem:
@@ -140,25 +132,45 @@ class AlphaVectors:
         blank = np.zeros((space.tables.num_visible, shape[1]))
         blank[space.tables.visible, hidden] = ~space.tables.terminal * space.tables.value_limits[0]
         dense = np.repeat(blank[self._visible, :, None], shape[2], axis=2)
-        state, vector = space.states_of(self._packed.nodes.support)
-        dense[vector, hidden[state]] = self._packed.values
+        state, vector = space.states_of(nodes_of(self).nodes.support)
+        dense[vector, hidden[state]] = nodes_of(self).values
         return dense
 
+
+@dataclass(frozen=True, eq=False)
+class _PlacedVectors:
+    """The vectors in the solver's form, with the space whose belief supports they cover."""
+
+    space: Space
+    packed: Vectors
+
     @cached_property
-    def _searchable(self) -> VectorSet:
-        return self._packed.searchable(self._record.space_of(self._packed))
+    def searchable(self) -> VectorSet:
+        return self.packed.searchable(self.space)
 
 
 def from_nodes(problem: MOMDP, packed: Vectors) -> AlphaVectors:
-    return AlphaVectors._of_nodes(problem, packed)  # noqa: SLF001
+    """The solver's own vectors, which need none of the checks on a user's."""
+    space, nodes = record_of(problem).space_of(packed), packed.nodes
+    stage = space.stage_of(nodes.support)[0] if space.tables.objective.horizon else None
+    vectors = AlphaVectors.__new__(AlphaVectors)
+    vars(vectors).update(
+        problem=problem, _placed=_PlacedVectors(space, packed), _action=nodes.actions(space),
+        _stage=stage, _visible=space.support_visible[nodes.support],
+    )  # fmt: skip
+    return vectors
+
+
+def _placed(vectors: AlphaVectors) -> _PlacedVectors:
+    return vectors._placed  # noqa: SLF001
 
 
 def nodes_of(vectors: AlphaVectors) -> Vectors:
-    return vectors._packed  # noqa: SLF001
+    return _placed(vectors).packed
 
 
 def searchable(vectors: AlphaVectors) -> VectorSet:
-    return vectors._searchable  # noqa: SLF001
+    return _placed(vectors).searchable
 
 
 def _stages(steps_left: Iterable[int], count: int, horizon: int | None) -> Ints:

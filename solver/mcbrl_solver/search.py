@@ -12,24 +12,33 @@ import numpy as np
 from mcbrl_solver.base.workers import Workers
 from mcbrl_solver.beliefs.building import with_endings_found
 from mcbrl_solver.beliefs.space import Space
+from mcbrl_solver.config import SolverConfig
 from mcbrl_solver.lower.choosing import lower_bound
 from mcbrl_solver.lower.iteration import LowerBound
 from mcbrl_solver.lower.long_horizon import LongHorizonBound
-from mcbrl_solver.lower.tuning import LONG_HORIZON
+from mcbrl_solver.policies.vectors import Vectors
 from mcbrl_solver.upper.best_first import UpperBound
 from mcbrl_solver.upper.revealed import leaf_values
 from mcbrl_solver.upper.sharing import Sharing
 
 
 def search(
-    space: Space, precision: float, memory: float, seed: int, workers: Workers
+    space: Space,
+    precision: float,
+    memory: float,
+    seed: int,
+    workers: Workers,
+    config: SolverConfig,
+    earlier: Vectors | None,
 ) -> Iterator[tuple[LowerBound | LongHorizonBound, UpperBound]]:
     """Yields both bounds before each round, for as long as the caller asks. They always hold."""
     lower_rng, upper_rng = np.random.default_rng(seed).spawn(2)
     # Begin with the best simple policy below, and the value with the world revealed above.
-    lower = lower_bound(space, precision, memory / 2, lower_rng, workers)
-    revealed = leaf_values(space, precision, workers)
-    upper = UpperBound(space, revealed, lower.policy, memory / 2, upper_rng, workers)
+    lower = lower_bound(space, precision, memory / 2, lower_rng, workers, config)
+    if earlier:
+        lower.start_from(earlier)
+    revealed = leaf_values(space, precision, workers, config)
+    upper = UpperBound(space, revealed, lower.policy, memory / 2, upper_rng, workers, config)
     sharing = Sharing(space.layout.widest * space.tables.num_worlds)
     while True:
         yield lower, upper
@@ -45,7 +54,7 @@ def search(
         )
 
 
-def searched_space(space: Space) -> Space:
+def searched_space(space: Space, config: SolverConfig) -> Space:
     # A long horizon's other spaces are built from the tables, and must keep the same branches.
-    is_short = space.tables.objective.num_stages <= LONG_HORIZON
+    is_short = space.tables.objective.num_stages <= config.long_horizon
     return with_endings_found(space) if is_short else space

@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 import mcbrl_ppl as mc
 from mcbrl_ppl._compile.momdp import record_of
 from mcbrl_ppl._policies.graphs.losses import ceilings
-from mcbrl_solver.upper import tuning
+from mcbrl_ppl._support.config import configured
+from mcbrl_solver.config import SolverConfig
 from tests import oracles
 
 
@@ -73,16 +74,16 @@ def test_a_ceiling_is_above_the_optimum_and_depends_on_its_world_alone(worlds):
 
 @pytest.mark.parametrize("kind", ["mdp", "pomdp"])
 @pytest.mark.parametrize("resolution", [0.3, 1e9])
-def test_a_coarse_hash_merges_nothing_that_differs(monkeypatch, kind, resolution):
+def test_a_coarse_hash_merges_nothing_that_differs(kind, resolution):
     worlds = oracles.random_worlds(np.random.default_rng(1), kind, 3, 4, discount=0.8, sparsity=0)
     problem = mc.compile_worlds(worlds)
     best_known = mc.solve(problem, max_iterations=12).lower
-    monkeypatch.setattr(tuning, "HASH_RESOLUTION", resolution)
-    assert mc.solve(problem, max_iterations=12, precision=0).upper >= best_known
+    with configured(SolverConfig(hash_resolution=resolution)):
+        assert mc.solve(problem, max_iterations=12, precision=0).upper >= best_known
 
 
-def test_replayed_beliefs_give_a_valid_bound(monkeypatch, chain_solution):
-    monkeypatch.setattr(tuning, "STORED_FREELY", 0)
-    upper = mc.solve(chain_solution.problem, max_iterations=10).upper
+def test_replayed_beliefs_give_a_valid_bound(chain_solution):
+    with configured(SolverConfig(stored_freely=0)):
+        upper = mc.solve(chain_solution.problem, max_iterations=10).upper
     assert upper == pytest.approx(chain_solution.upper, abs=0.2)
     assert upper >= chain_solution.lower

@@ -53,14 +53,8 @@ def test_ctrl_c_leaves_a_usable_policy(chain_solution, monkeypatch, request):
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, earlier))
     search = solving.run_search
 
-    def interrupted(space, limits, seed, threads, report):
-        return search(
-            space,
-            limits,
-            seed,
-            threads,
-            lambda row: row.iteration == 3 and _thread.interrupt_main(),
-        )
+    def interrupted(*arguments):
+        return search(*arguments[:-1], lambda row: row.iteration == 3 and _thread.interrupt_main())
 
     monkeypatch.setattr(solving, "run_search", interrupted)
     solution = mc.solve(chain_solution.problem, time_limit=600)

@@ -20,7 +20,7 @@ _MOST_WORK = 3e7  # likewise; it cannot be stopped halfway
 
 
 class Elimination(NamedTuple):
-    """Rows are numbered from the last."""
+    """The pattern of the LU factors of I − γP, for all worlds. Rows are numbered from the last."""
 
     link_start: Ints  # [row + 1], the entries of P
     link_column: Ints

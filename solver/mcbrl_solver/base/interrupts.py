@@ -20,10 +20,38 @@ _SIGNAL_EXIT = 128  # plus the signal's number is the exit code, as in a shell
 _CLEAN_UP_SECONDS = 3.0
 _CLEAR_LINE_AND_SHOW_CURSOR = b"\r\x1b[2K\x1b[?25h"
 
+
+class Listeners:
+    """A stack of functions that wait for an event. Each is called at most once, innermost first."""
+
+    def __init__(self) -> None:
+        self._waiting: list[Action] = []
+
+    @contextmanager
+    def listening(self, listener: Action) -> Iterator[None]:
+        self._waiting.append(listener)
+        try:
+            yield
+        finally:
+            with suppress(ValueError):  # it has been called
+                self._waiting.remove(listener)
+
+    def notify(self) -> bool:
+        """Call the innermost listener, and say whether there was one."""
+        try:
+            listener = self._waiting.pop()
+        except IndexError:
+            return False
+        listener()
+        return True
+
+
 _exit_lock = threading.RLock()
 _clean_ups: list[Action] = []
-_listeners: list[Action] = []
 _is_watching = False
+_ctrl_c = Listeners()
+# Within, a command's first Ctrl-C calls the listener, from another thread, and does not exit.
+listening = _ctrl_c.listening
 
 
 def exit_on_interrupt() -> None:
@@ -43,17 +71,6 @@ def exit_on_interrupt() -> None:
     terminal = os.dup(2) if os.isatty(2) else None
     threading.Thread(target=_watch, args=(receiver, watched, terminal), daemon=True).start()
     _is_watching = True
-
-
-@contextmanager
-def listening(listener: Action) -> Iterator[None]:
-    """Within, a command's first Ctrl-C calls `listener`, from another thread, and does not exit."""
-    _listeners.append(listener)
-    try:
-        yield
-    finally:
-        with suppress(ValueError):
-            _listeners.remove(listener)
 
 
 @contextmanager
@@ -92,15 +109,10 @@ def uninterrupted() -> Iterator[None]:
 
 def _watch(receiver: socket.socket, watched: list[int], terminal: int | None) -> None:
     while received := receiver.recv(1):
-        if (number := received[0]) not in watched:
-            continue
-        listener = None
-        if number == signal.SIGINT:  # the others ask for an end, and not for the result so far
-            with suppress(IndexError):
-                listener = _listeners.pop()
-        if listener is None:
+        number = received[0]
+        # The other signals ask for an end, and not for the result so far.
+        if number in watched and not (number == signal.SIGINT and _ctrl_c.notify()):
             _exit(_SIGNAL_EXIT + number, terminal)
-        listener()
 
 
 def _exit(code: int, terminal: int | None) -> NoReturn:

@@ -7,8 +7,8 @@ kernel again. This is the only file that may use Numba's private parts.
 
 import pickle
 import zlib
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
@@ -16,7 +16,7 @@ import numpy as np
 import scipy
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 
-from mcbrl_solver.base.interrupts import uninterrupted
+from mcbrl_solver.base.interrupts import Listeners, uninterrupted
 from mcbrl_solver.base.stamp import package_digest
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -40,18 +40,9 @@ _STAMP = (
     *(repr(getattr(numba.config, name, None)) for name in _SETTINGS),
 )
 
-_listeners: list[Callable[[], object]] = []
-
-
-@contextmanager
-def on_compiling(listener: Callable[[], object]) -> Iterator[None]:
-    """Within, the first kernel that has to be compiled calls `listener`, from its own thread."""
-    _listeners.append(listener)
-    try:
-        yield
-    finally:
-        with suppress(ValueError):
-            _listeners.remove(listener)
+_compiling = Listeners()
+# Within, the first kernel that has to be compiled calls the listener, from its own thread.
+on_compiling = _compiling.listening
 
 
 def kernel(function: Function) -> Function:
@@ -78,7 +69,7 @@ def view(function: Function) -> Function:
 
 
 class _OptionalCache(FunctionCache):
-    """A cache only saves time, so a fault in it costs a compilation and nothing more."""
+    """Numba's cache on disk, with our stamp. A fault in it costs a compilation and nothing more."""
 
     _cache_file: IndexDataCacheFile
 
@@ -93,9 +84,8 @@ class _OptionalCache(FunctionCache):
         compiled = None
         with suppress(Exception):  # unpickling damaged bytes can raise anything
             compiled = super().load_overload(signature, context)
-        if compiled is None and _listeners:
-            with suppress(IndexError):  # another thread was first
-                _listeners.pop()()
+        if compiled is None:
+            _compiling.notify()
         return compiled
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
@@ -104,7 +94,7 @@ class _OptionalCache(FunctionCache):
 
 
 class _CheckedFiles(IndexDataCacheFile):
-    """Each entry says what it is, with a checksum, since damaged machine code would crash.
+    """Cache files whose entries hold their key and a checksum, since damaged code would crash.
 
     Numba writes its index first, so after a failed write the index may name an older entry.
     """

@@ -17,12 +17,12 @@ def build_space(tables: Tables) -> Space:
 
 
 def without_stages(tables: Tables, reach: float | None = None) -> Space:
-    """That of an endless task like this one. It has the same belief supports as the first stage."""
+    """The space of a like task without a horizon. Its supports are those of the first stage."""
     return one_stage(replace(tables, objective=tables.objective.endless(reach)))
 
 
 def with_endings_found(space: Space) -> Space:
-    """The same belief supports, branches and values, but no mass goes on to where nothing is earned.
+    """The same supports, branches and values, but no mass goes on to where nothing is earned.
 
     Beliefs that differ only in that mass then become equal, and the upper bound can merge them.
     """
@@ -41,7 +41,7 @@ def with_endings_found(space: Space) -> Space:
 
 
 def one_stage(tables: Tables) -> Space:
-    """Its branches lead back to its own belief supports, as they do without a horizon."""
+    """The space of one step, whose branches lead back to its own supports."""
     supports, pairs, reward = find_supports(tables), tables.pairs, tables.mean_reward
     prob, arrivals = tables.valued_moves, tables.outcomes.arrivals
     first_pair = pairs.start[supports.state]  # [slot]
@@ -166,7 +166,7 @@ def staged(space: Space) -> Space:
 def _links(
     num_groups: int, group: Ints, tail: Ints, head: Ints, table: Table, entry: Ints, shift: int
 ) -> Links:
-    """`shift` is where the table's pool begins within the sparse layout's."""
+    """`shift` is where the table's pool begins within that of the layout."""
     order = np.argsort(group, kind="stable")
     source = table.source[entry[order]]
     return Links(

@@ -11,7 +11,7 @@ from mcbrl_solver.beliefs.steps import add_observed, observe, predict, rows_of, 
 def follow(space: Space, beliefs: Beliefs, index: Ints, choice: Ints, branch: Ints) -> Beliefs:
     """b_{a,o}, not normalised, for each listed belief, choice and branch."""
     result = space.empty_beliefs(space.layout.branch_support[branch])
-    _follow(space.layout, beliefs, index, choice, branch, result)
+    add_following(space.layout, beliefs, index, choice, branch, np.arange(len(index)), result)
     return result
 
 
@@ -23,18 +23,26 @@ def branch_masses(space: Space, beliefs: Beliefs, choice: Ints, edge_start: Ints
 
 
 @kernel
-def _follow(
-    layout: SparseLayout, beliefs: Beliefs, index: Ints, choice: Ints, branch: Ints, result: Beliefs
+def add_following(
+    layout: SparseLayout,
+    beliefs: Beliefs,
+    index: Ints,
+    choice: Ints,
+    branch: Ints,
+    into: Ints,
+    result: Beliefs,
 ) -> None:
+    """Add b_{a,o} of each listed belief, choice and branch to the belief `into` of `result`."""
     width = layout.pool.shape[1]
     source, target = beliefs.mass.reshape(-1), result.mass.reshape(-1)
     arrivals = np.empty(layout.widest * width)
     for at in range(len(index)):
         if at == 0 or index[at] != index[at - 1] or choice[at] != choice[at - 1]:
-            predict(
-                layout, choice[at], rows_of(source, beliefs.row_start, index[at], width), arrivals
-            )
-        add_observed(layout, branch[at], arrivals, rows_of(target, result.row_start, at, width))
+            belief = rows_of(source, beliefs.row_start, index[at], width)
+            predict(layout, choice[at], belief, arrivals)
+        add_observed(
+            layout, branch[at], arrivals, rows_of(target, result.row_start, into[at], width)
+        )
 
 
 @kernel

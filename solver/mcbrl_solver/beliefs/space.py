@@ -1,16 +1,16 @@
 """The MOMDP as the kernels read it: K independent blocks, never the (S·K)² matrix.
 
-A *choice* is a belief support and one of its available actions, with a *cell* for each of the belief support's
-states. Its *moves* lead from those states to its *arrivals*. Each of its *branches* is a full observation
-that can follow, whose *observation entries* lead from the arrivals to the full observation's belief support. Outcomes that
-end the run are left out: nothing is earned or decided after them.
+A *choice* is a belief support and one of its available actions. It has a *cell* for each state of
+the support, and its *moves* lead from those states to its *arrivals*. Each of its *branches* is a
+full observation that can follow, whose *observation entries* lead from the arrivals to the next
+support. Outcomes that end the run are left out: nothing is earned or decided after them.
 
-Where it saves work the sparse layout is *direct*: its arrivals are the belief support's own states, so that moves
-change nothing, and an observation entry is a move and an observation in one.
+Where it saves work the layout is *direct*: a choice's arrivals are the support's own states, so
+that moves change nothing, and an observation entry is a move and an observation in one.
 
-With a horizon, belief supports, choices and branches come once for each *stage*, or step, in that order.
-Branches lead to the next stage, and the last has none. Moves and observation entries are stored only for the
-first stage, and serve all. So the rest of the solver needs to know nothing of time.
+With a horizon, supports, choices and branches come once for each *stage*, or step, in that order.
+Branches lead to the next stage, and the last has none. Moves and observation entries are stored
+only for the first stage, and serve all. So the rest of the solver needs to know nothing of time.
 """
 
 from __future__ import annotations
@@ -38,6 +38,8 @@ class Links(NamedTuple):
 
 
 class SparseLayout(NamedTuple):
+    """The K worlds' probabilities and rewards, in the flat arrays that the kernels read."""
+
     discount: float
     leak: float  # the objective's `per_step(1)`, which is 1 − γ without a horizon
     pool: Floats  # [source, world]
@@ -55,9 +57,7 @@ class SparseLayout(NamedTuple):
     most_choices: int
     most_branches: int
     is_direct: bool
-    is_plain: (
-        bool  # direct, with one state to a belief support and one observation entry to a branch
-    )
+    is_plain: bool  # direct, with one state to a support and one observation entry to a branch
 
     def select(self, worlds: Ints | slice) -> SparseLayout:
         return self._replace(pool=np.ascontiguousarray(self.pool[:, worlds]))
@@ -94,6 +94,8 @@ class Beliefs(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Space:
+    """K worlds, with the belief supports and the choices that both bounds work on."""
+
     tables: Tables
     supports: BeliefSupports  # of one stage
     layout: SparseLayout
@@ -116,9 +118,8 @@ class Space:
     def step_cost(self) -> Floats:
         """[choice], of one step of a belief or a vector."""
         layout, stages = self.layout, self.tables.objective.num_stages
-        obs_entries = np.diff(
-            layout.obs_entries.start[layout.branch_start[: len(layout.moves.start)]]
-        )
+        first_branch = layout.branch_start[: len(layout.moves.start)]
+        obs_entries = np.diff(layout.obs_entries.start[first_branch])
         rows = np.diff(layout.cell_start[: len(layout.moves.start)]) * 2 + layout.num_arrivals
         operations = obs_entries + (rows // 3 * 2 if layout.is_direct else rows)
         operations += 0 if layout.is_direct else np.diff(layout.moves.start)
@@ -126,7 +127,7 @@ class Space:
 
     @cached_property
     def support_visible(self) -> Ints:
-        """[context]"""
+        """[support], the visible state that its states share."""
         first_states = self.supports.state[self.supports.start[:-1]]
         return np.tile(self.tables.visible[first_states], self.tables.objective.num_stages)
 
@@ -157,20 +158,19 @@ class Space:
         return Beliefs(support, row_start, np.zeros((row_start[-1], self.tables.num_worlds)))
 
     def at_stage(self, support: Ints, stage: Ints | int) -> Ints:
-        """A belief support of the first stage, after so many steps. -1 stays, and marks the horizon."""
+        """A support of the first stage, after so many steps. -1 stays, and marks the horizon."""
         horizon = self.tables.objective.horizon
         if horizon is None:
             return support
-        return np.where(
-            (support < 0) | (stage >= horizon), -1, support + stage * self.supports.size
-        )
+        is_over = (support < 0) | (stage >= horizon)
+        return np.where(is_over, -1, support + stage * self.supports.size)
 
     def stage_of(self, support: Ints) -> tuple[Ints, Ints]:
         """Its stage, and the same belief support at the first."""
         return np.divmod(support, max(self.supports.size, 1))
 
     def states_of(self, support: Ints) -> tuple[Ints, Ints]:
-        """The states of these belief supports, end to end, and the position in `support` of each."""
+        """The states of these supports, end to end, and the position in `support` of each."""
         slot, position = members(self.supports.start, self.stage_of(support)[1])
         return self.supports.state[slot], position
 
@@ -193,7 +193,7 @@ class Space:
         return np.maximum(self.choice_of(support, action), self.layout.choice_start[support])
 
     def mean_world(self) -> Space:
-        """With the same belief supports."""
+        """The space of the one world that has the mean tables, with the same belief supports."""
         tables, pool = self.tables.mean(), self.layout.pool @ self.tables.weights[:, None]
         layout = self.layout._replace(pool=pool)
         if self.tables.objective.needs_ending:  # the mean world's runs have a length of their own

@@ -97,10 +97,8 @@ def predict(layout: SparseLayout, choice: int, belief: Floats, arrivals: Floats)
 @inline
 def add_observed(layout: SparseLayout, branch: int, arrivals: Floats, child: Floats) -> None:
     """child(s', k) += arrivals(s', k) O_k(s', a, o)"""
-    obs_entries, branch = layout.obs_entries, in_first_stage(layout.obs_entries, branch)
-    _add_along(
-        obs_entries, branch, obs_entries.tail, obs_entries.head, layout.pool, arrivals, child
-    )
+    links, branch = layout.obs_entries, in_first_stage(layout.obs_entries, branch)
+    _add_along(links, branch, links.tail, links.head, layout.pool, arrivals, child)
 
 
 @inline
@@ -117,7 +115,7 @@ def _set_observed(layout: SparseLayout, branch: int, arrivals: Floats, child: Fl
 
 @view
 def observe(layout: SparseLayout, branch: int, arrivals: Floats, buffer: Floats) -> Floats:
-    """The next belief times the probability of the branch's full observation, as a view of `buffer`."""
+    """The next belief times the probability of the branch, as a view of `buffer`."""
     child = buffer[: size_of(layout, layout.branch_support[branch])]
     _set_observed(layout, branch, arrivals, child)
     return child
@@ -146,7 +144,7 @@ def step_back(
     vector: Floats,
 ) -> None:
     """α(s, k) = R_k(s, a) + γ Σ_s' T_k(s, a, s') Σ_o O_k(s', a, o) α_child(o)(s', k)"""
-    pool, moves, obs_entries = layout.pool, layout.moves, layout.obs_entries
+    pool, moves, links = layout.pool, layout.moves, layout.obs_entries
     num_branches = layout.branch_start[choice + 1] - layout.branch_start[choice]
     width, choice = pool.shape[1], in_first_stage(moves, choice)
     if layout.is_plain and num_branches:
@@ -157,9 +155,7 @@ def step_back(
     first = layout.branch_start[choice]
     for edge in range(num_branches):
         child = values[row_start[children[edge]] * width :]
-        _add_along(
-            obs_entries, first + edge, obs_entries.head, obs_entries.tail, pool, child, ahead
-        )
+        _add_along(links, first + edge, links.head, links.tail, pool, child, ahead)
     if not layout.is_direct:
         fill(vector, 0.0)
         _add_along(moves, choice, moves.head, moves.tail, pool, arrivals, vector)

@@ -1,7 +1,7 @@
-"""Belief supports: the sets of states that the agent can be in, given only its latest full observation.
+"""Belief supports: the states that the agent can be in, given only its latest full observation.
 
-A belief or an alpha-vector needs numbers for the states of one belief support and no others. In an MDP
-each state is a belief support. In a large POMDP with a local sensor a belief support is a few neighbouring
+A belief or an alpha-vector needs numbers for the states of one support and no others. In an MDP
+each state is a support. In a large POMDP with a local sensor a support is a few neighbouring
 states, far fewer than share a visible state.
 """
 
@@ -13,15 +13,15 @@ from mcbrl_solver.base.arrays import Ints, distinct, offsets, owners
 from mcbrl_solver.problem.tables import Tables
 
 SMALL_CLASS = 8  # visible states that hide no more states than this are not worth splitting
-_MOST_OVERLAP = (
-    24  # belief supports that a state may belong to on average, before splitting costs more
-)
+_MOST_OVERLAP = 24  # supports that a state may belong to on average, before splitting costs more
 
 
 class BeliefSupports(NamedTuple):
+    """The states of each belief support, and the support that each observation leads to."""
+
     start: Ints  # [support + 1]
     state: Ints  # [slot], each belief support's states, rising
-    of_full_obs: Ints  # [full observation], or -1 for a full observation that cannot occur
+    of_full_obs: Ints  # [full observation], or -1 for one that cannot occur
     of_start: Ints  # [visible state], or -1 where no run starts
 
     @property
@@ -40,7 +40,7 @@ def find_supports(tables: Tables) -> BeliefSupports:
     split = tables.class_sizes.max() > SMALL_CLASS
     live = tables.reachable() if split else ~tables.terminal
 
-    # An *event* is a full observation or, numbered after the full observations, a start in some visible state.
+    # An *event* is a full observation or, numbered after those, a start in some visible state.
     arrivals, (arrival, full_obs) = tables.outcomes.arrivals, tables.obs_entries()
     goes_on = ~arrivals.ends[arrival]
     starts = tables.num_full_obs + tables.visible[tables.start.column]
@@ -67,7 +67,7 @@ def find_supports(tables: Tables) -> BeliefSupports:
 
 
 def _cover(supports: list[Ints]) -> tuple[list[Ints], Ints]:
-    """Let a support join a larger one that it half fills: they can then share alpha-vectors."""
+    """Let a set of states join a larger one that it half fills, so that they share vectors."""
     groups: list[Ints] = []
     sets: list[set[int]] = []
     holding: dict[int, list[int]] = {}

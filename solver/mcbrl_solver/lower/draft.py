@@ -7,7 +7,7 @@ from mcbrl_solver.base.jit import kernel
 from mcbrl_solver.base.workers import Workers
 from mcbrl_solver.beliefs.space import Beliefs, Space, SparseLayout
 from mcbrl_solver.beliefs.steps import rows_of, step_back
-from mcbrl_solver.lower import tuning
+from mcbrl_solver.config import SolverConfig
 from mcbrl_solver.lower.exploration import Trials
 from mcbrl_solver.policies.backup import (
     Backups,
@@ -22,21 +22,28 @@ from mcbrl_solver.policies.controller import Controller
 from mcbrl_solver.policies.evaluation import one_step_values, one_step_worth
 from mcbrl_solver.policies.policy import Policy
 
+_TRIAL_BATCH_ENTRIES = 1 << 18  # numbers in the beliefs that are backed up together
+
 
 class Draft:
     """A policy's nodes, and new ones built on them, each with its exact vector."""
 
-    def __init__(self, space: Space, policy: Policy, room: Ints | None, workers: Workers) -> None:
+    def __init__(
+        self,
+        space: Space,
+        policy: Policy,
+        room: Ints | None,
+        workers: Workers,
+        config: SolverConfig,
+    ) -> None:
         """`room` lists a belief support for each node that `learn_from` may add.
 
         Without it there can be no backups.
         """
         workers.raise_if_stopped()
-        self.space, self.workers = space, workers
+        self.space, self.workers, self.config = space, workers, config
         controller = policy.controller
-        self._parts = [controller]
-        self.size = controller.size
-        self.cost = 0.0
+        self._parts, self.size, self.cost = [controller], controller.size, 0.0
         self._row_start, self._vectors = controller.row_start, policy.values.vectors
         if room is None:
             return
@@ -52,7 +59,8 @@ class Draft:
         self.backup_costs = backup_costs(space, self.offered)
 
     def back_up(self, beliefs: Beliefs) -> Backups:
-        backups = back_up(self.space, self.offered, beliefs, self.workers, self.backup_costs)
+        space, costs = self.space, self.backup_costs
+        backups = back_up(space, self.offered, beliefs, self.workers, costs, config=self.config)
         self.cost += backups.cost
         return backups
 
@@ -74,18 +82,15 @@ class Draft:
         found = np.full(count, -1), np.empty((count, layout.most_branches), np.int64)
         _learn(layout, self.offered, trials, least_gain, self.size, *found, self.workers.stop_flag)
         self.workers.raise_if_stopped()
-        nodes = Controller.build(self.space, found[0][found[0] >= 0])
-        used = np.arange(layout.most_branches) < np.diff(nodes.edge_start)[:, None]
-        self._append(nodes._replace(child=found[1][: nodes.size][used]))
+        self._append(Controller.of_padded(self.space, found[0][found[0] >= 0], found[1]))
         self.backup_costs = backup_costs(self.space, self.offered)
-        self.cost += tuning.SMALL_BATCH_FACTOR * self.backup_costs[trials.beliefs.support].sum()
+        counted = self.backup_costs[trials.beliefs.support].sum()
+        self.cost += self.config.small_batch_factor * counted
 
     def add(self, nodes: Controller) -> Ints:
         """Returns their numbers. Backups do not choose them as children."""
         vectors, first_row = self.step_back(nodes), self._row_start[self.size]
-        self._row_start = np.concatenate(
-            [self._row_start[: self.size], first_row + nodes.row_start]
-        )
+        self._row_start = np.append(self._row_start[: self.size], first_row + nodes.row_start)
         if first_row + len(vectors) > len(self._vectors):
             self._vectors = np.concatenate([self._vectors[:first_row], vectors])
         else:
@@ -122,7 +127,7 @@ def _learn(
         for at in range(1, len(own)):  # by belief support
             while at and beliefs.support[own[at]] < beliefs.support[own[at - 1]]:
                 own[at], own[at - 1], at = own[at - 1], own[at], at - 1
-        batch = max(tuning.TRIAL_BATCH_ENTRIES // len(arrivals), 1)
+        batch = max(_TRIAL_BATCH_ENTRIES // len(arrivals), 1)
         back_up_part(layout, offered, beliefs, free, own, batch, action_values, picks, stop_flag)
         for index in own:
             if stop_flag[0]:

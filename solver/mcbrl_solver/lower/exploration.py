@@ -9,19 +9,23 @@ from mcbrl_solver.base.arrays import Floats, Ints, offsets
 from mcbrl_solver.base.jit import helper, inline, kernel
 from mcbrl_solver.beliefs.space import Beliefs, Links, Space, SparseLayout
 from mcbrl_solver.beliefs.steps import in_first_stage, observe, predict, rows_of, scale_into, total
-from mcbrl_solver.lower import tuning
+from mcbrl_solver.config import LowerConfig
 from mcbrl_solver.problem import tolerances
 from mcbrl_solver.problem.objective import Objective
 
+_BELIEF_FLOOR = 1e-60  # keeps a trial's belief proper, and clear of slow subnormal numbers
+
 
 class Trials(NamedTuple):
+    """The beliefs that a round's trials pass through."""
+
     beliefs: Beliefs  # normalised, those of each step together
     step_start: Ints  # [step + 1]
 
 
-def trial_length(objective: Objective) -> int:
-    reach = 2 + tuning.TRIAL_REACH * objective.total(1.0)
-    return int(min(tuning.LONGEST_TRIAL, reach, objective.horizon or np.inf))
+def trial_length(objective: Objective, config: LowerConfig) -> int:
+    reach = 2 + config.trial_reach * objective.total(1.0)
+    return int(min(config.longest_trial, reach, objective.horizon or np.inf))
 
 
 def sample_trials(
@@ -31,6 +35,7 @@ def sample_trials(
     routes: Ints,
     rng: np.random.Generator,
     stop_flag: Ints,
+    config: LowerConfig,
 ) -> Trials:
     """A trial first follows its row of `routes[trial, step]`, branches ended by -1.
 
@@ -38,9 +43,9 @@ def sample_trials(
     values of `Revealed`), or by a random habit.
     """
     layout, (count, length) = space.layout, routes.shape
-    changes = np.cumsum(rng.random((count, length)) < tuning.HABIT_CHANGE, axis=1).astype(np.int64)
+    changes = np.cumsum(rng.random((count, length)) < config.habit_change, axis=1).astype(np.int64)
     habits = rng.integers(space.tables.num_actions, size=(count, length + 1))
-    at_random = rng.random((count, length)) < rng.choice(tuning.RANDOM_ACTION_RATES, (count, 1))
+    at_random = rng.random((count, length)) < rng.choice(config.random_action_rates, (count, 1))
     habit, routes = np.where(at_random, np.take_along_axis(habits, changes, 1), -1), routes.copy()
     _finish_routes(layout, informed, origins, routes, habit, rng.random((count, length, 3)))
     step, trial = np.nonzero(routes.T >= 0)
@@ -64,7 +69,7 @@ def _advance(
     child = observe(layout, branch, arrivals, after)
     factor = 1 / (total(child) + tolerances.TINY)
     for i in range(len(child)):
-        child[i] = max(child[i] * factor, tuning.BELIEF_FLOOR)
+        child[i] = max(child[i] * factor, _BELIEF_FLOOR)
     return len(child)
 
 
@@ -114,14 +119,8 @@ def _finish_routes(
                 if value > best:
                     choice, best = other, value
             own, probs = in_first_stage(moves, choice), layout.pool[:, world]
-            move = _draw_link(
-                moves,
-                moves.start[own],
-                moves.start[own + 1],
-                slot,
-                probs,
-                uniform[trial, step, 0],
-            )
+            begin, end = moves.start[own], moves.start[own + 1]
+            move = _draw_link(moves, begin, end, slot, probs, uniform[trial, step, 0])
             count = layout.branch_start[choice + 1] - layout.branch_start[choice]
             starts = obs_entries.start[layout.branch_start[own] :]
             arrival = int64(moves.head[move]) if move >= 0 else -1

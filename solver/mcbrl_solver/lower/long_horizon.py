@@ -8,19 +8,22 @@ controller, which alone can reach the optimum, goes on beside it. The better one
 
 import numpy as np
 
-from mcbrl_solver.base.arrays import Floats, Ints, members
+from mcbrl_solver.base.arrays import Floats, Ints
 from mcbrl_solver.base.workers import Workers
 from mcbrl_solver.beliefs.building import without_stages
 from mcbrl_solver.beliefs.space import Space
-from mcbrl_solver.lower import tuning
+from mcbrl_solver.config import SolverConfig
 from mcbrl_solver.lower.iteration import LowerBound
+from mcbrl_solver.policies.controller import Controller
 from mcbrl_solver.policies.evaluation import solve_values
 from mcbrl_solver.policies.policy import Policy
-from mcbrl_solver.policies.rolling import rolled_values
+from mcbrl_solver.policies.rolling import rolled_vectors
 from mcbrl_solver.policies.vectors import Vectors
 
 
 class LongHorizonBound:
+    """Two lower bounds, one with a clock and one without, which share the rounds between them."""
+
     def __init__(
         self,
         space: Space,
@@ -28,9 +31,10 @@ class LongHorizonBound:
         memory: float,
         rng: np.random.Generator,
         workers: Workers,
+        config: SolverConfig,
     ) -> None:
-        self._space, self._workers = space, workers
-        self._settings = precision, memory / 2, rng, workers
+        self._space, self._workers, self._config = space, workers, config
+        self._settings = precision, memory / 2, rng, workers, config
         self._staged = self._latest = LowerBound(space, *self._settings)
         self._clockless: LowerBound | None = None
         self._best: Vectors | None = None  # of the clockless controllers
@@ -61,9 +65,18 @@ class LongHorizonBound:
     def vectors(self) -> Vectors:
         return self._staged.vectors() if self._staged_leads or self._best is None else self._best
 
+    def start_from(self, earlier: Vectors) -> None:
+        """Go on from these nodes. Their values must not be above the truth."""
+        if not earlier.is_clockless or earlier.entry_nodes is None:
+            return self._staged.start_from(earlier)
+        # With a short reach the first rounds would undo what it has learnt for the long run.
+        lower = self._look_ahead(np.inf, (earlier.nodes, earlier.entry_nodes))
+        self._keep_if_best(lower.space, earlier, earlier.entry_nodes)
+
     def improve(self, informed: Floats, routes: tuple[Ints, Ints], gap: float) -> None:
-        share = 1 - tuning.TRAILING_SHARE if self._staged_leads else tuning.TRAILING_SHARE
-        is_trying = self._rounds < tuning.FEWEST_ROUNDS and self._reach <= tuning.FIRST_REACH
+        config = self._config
+        share = 1 - config.trailing_share if self._staged_leads else config.trailing_share
+        is_trying = self._rounds < config.fewest_rounds and self._reach <= config.first_reach
         if not is_trying and self._spent[0] < share * self._spent.sum():
             self._latest = self._staged
             self._staged.improve(informed, routes, gap)
@@ -77,8 +90,8 @@ class LongHorizonBound:
         return self._staged.value >= self._best_value
 
     def _improve_clockless(self, informed: Floats, roots: Ints, routes: Ints, gap: float) -> None:
-        tables, objective = self._space.tables, self._space.tables.objective
-        self._latest = lower = self._clockless or self._look_further(None)
+        tables, objective, config = self._space.tables, self._space.tables.objective, self._config
+        self._latest = lower = self._clockless or self._look_ahead(config.first_reach, None)
         # The first stage of `informed` serves, and so do routes, once their stages are dropped.
         routes = np.where(routes < 0, -1, routes % max(len(self._space.branch_full_obs), 1))
         scale = lower.space.tables.objective.total(1.0) / objective.total(1.0)
@@ -86,25 +99,25 @@ class LongHorizonBound:
         lower.improve(informed, (roots, routes[:, : lower.trial_length]), gap * scale)
 
         controller, entry_nodes = lower.best.controller, lower.best.entry_nodes
-        everything = np.arange(controller.row_start[-1])
-        values = rolled_values(lower.space, controller, objective, self._workers, everything)
-        values -= tables.rounding
-        rows, _ = members(controller.row_start, entry_nodes[: len(lower.space.start_visible)])
-        if (value := float(np.sum(lower.space.roots.mass * values[rows]))) > self._best_value:
-            self._best_value, self._best = value, Vectors(controller, values, entry_nodes, True)
+        vectors = rolled_vectors(lower.space, controller, entry_nodes, tables, self._workers)
+        self._keep_if_best(lower.space, vectors, entry_nodes)
         self.cost = lower.cost + objective.num_stages * controller.step_cost(lower.space)
         self._rounds += 1
-        is_spent = lower.value - before < tuning.SPENT_REACH * gap * scale
-        if is_spent and self._rounds >= tuning.FEWEST_ROUNDS and self._reach < objective.num_stages:
-            self._look_further(lower.best)
+        is_spent = lower.value - before < config.spent_reach * gap * scale
+        if is_spent and self._rounds >= config.fewest_rounds and self._reach < objective.num_stages:
+            self._look_ahead(self._reach * config.reach_growth, (controller, entry_nodes))
 
-    def _look_further(self, opening: Policy | None) -> LowerBound:
-        tables = self._space.tables
-        self._reach = max(self._reach * tuning.REACH_GROWTH, tuning.FIRST_REACH)
-        space = without_stages(tables, min(self._reach, tables.objective.num_stages))
-        start = None
+    def _keep_if_best(self, space: Space, vectors: Vectors, entry_nodes: Ints) -> None:
+        rows = vectors.nodes.rows(entry_nodes[: len(space.start_visible)])
+        if (value := float(np.sum(space.roots.mass * vectors.values[rows]))) > self._best_value:
+            self._best_value, self._best = value, vectors
+
+    def _look_ahead(self, reach: float, opening: tuple[Controller, Ints] | None) -> LowerBound:
+        """Begin the endless task that looks so many steps ahead, with this controller if any."""
+        tables, self._reach = self._space.tables, reach
+        space, start = without_stages(tables, min(reach, tables.objective.num_stages)), None
         if opening:
-            rough = tuning.ROUGH_TOLERANCE * space.tables.tolerance_scale
-            start = *opening[:2], solve_values(space, opening.controller, rough, self._workers)
+            rough = self._config.rough_tolerance * space.tables.tolerance_scale
+            start = *opening, solve_values(space, opening[0], rough, self._workers)
         self._clockless, self._rounds = LowerBound(space, *self._settings, start), 0
         return self._clockless

@@ -3,12 +3,12 @@
 import numpy as np
 
 from mcbrl_solver.base.arrays import Floats, Ints, owners
-from mcbrl_solver.lower import tuning
+from mcbrl_solver.config import DEFAULT, LowerConfig
 from mcbrl_solver.policies.policy import Policy
 from mcbrl_solver.problem import tolerances
 
 
-def find_stand_ins(policy: Policy) -> tuple[Ints, Floats]:
+def find_stand_ins(policy: Policy, config: LowerConfig = DEFAULT) -> tuple[Ints, Floats]:
     """For each node, the busier node that is best at its belief, and the value lost by using it."""
     support, occupancy = policy.controller.support, policy.occupancy
     stand_in, loss = np.arange(len(support)), np.full(len(support), np.inf)
@@ -23,8 +23,8 @@ def find_stand_ins(policy: Policy) -> tuple[Ints, Floats]:
             continue
         vectors = policy.vectors_of(group).reshape(len(group), -1)
         vectors = (vectors - vectors[0]).astype(np.float32)
-        for first in range(1, len(group), tuning.THINNING_BATCH):
-            batch = group[first : first + tuning.THINNING_BATCH]
+        for first in range(1, len(group), config.thinning_batch):
+            batch = group[first : first + config.thinning_batch]
             beliefs = rounded.take(batch).mass.reshape(len(batch), -1)
             scores = beliefs @ vectors[: first + len(batch)].T
             own = scores.diagonal(first).copy()

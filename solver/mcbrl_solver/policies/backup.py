@@ -20,7 +20,7 @@ from mcbrl_solver.beliefs.steps import (
     size_of,
     total,
 )
-from mcbrl_solver.policies import tuning
+from mcbrl_solver.config import DEFAULT, PolicyConfig
 from mcbrl_solver.policies.controller import Controller
 from mcbrl_solver.problem import tolerances
 
@@ -55,15 +55,18 @@ class VectorSet(NamedTuple):
         )
 
     @staticmethod
-    def of(space: Space, support: Ints, row_start: Ints, vectors: Floats, nodes: Ints) -> VectorSet:
-        """The listed nodes. Where a belief has no mass, the first of its belief support is chosen."""
-        capacity = np.bincount(support[nodes], minlength=space.num_supports)
-        result = VectorSet.empty(space, row_start, vectors, capacity)
-        add_vectors(space.layout, result, nodes, support[nodes])
+    def of(space: Space, controller: Controller, vectors: Floats, nodes: Ints) -> VectorSet:
+        """The listed nodes. At a belief without mass, the first in its support is chosen."""
+        support = controller.support[nodes]
+        capacity = np.bincount(support, minlength=space.num_supports)
+        result = VectorSet.empty(space, controller.row_start, vectors, capacity)
+        add_vectors(space.layout, result, nodes, support)
         return result
 
 
 class Backups(NamedTuple):
+    """The result of backing up a batch of beliefs."""
+
     nodes: Controller  # for each belief, the best node that can be built on the vectors
     action_values: Floats  # [belief, its support's choice], scaled by its mass; padded with -inf
     cost: float
@@ -91,6 +94,7 @@ def back_up(
     workers: Workers,
     support_costs: Floats,
     choice: Ints | None = None,
+    config: PolicyConfig = DEFAULT,
 ) -> Backups:
     """Q(b, a) = b·R_a + γ Σ_o max_α α·b_{a,o}, and the nodes that reach it.
 
@@ -101,9 +105,9 @@ def back_up(
     children = np.zeros((count, layout.most_branches), np.int64)
     order = np.argsort(beliefs.support, kind="stable")
     entries = layout.widest * beliefs.mass.shape[1]
-    batch = int(np.clip(tuning.BATCH_ENTRIES // entries, *tuning.BATCH_BELIEFS))
+    batch = int(np.clip(config.batch_entries // entries, *config.batch_beliefs))
     cost = float(support_costs[beliefs.support].sum())
-    worthwhile = min(cost // tuning.TASK_COST, count // tuning.FEWEST_IN_A_TASK)
+    worthwhile = min(cost // config.task_cost, count // config.fewest_in_a_task)
     num_tasks = int(np.clip(worthwhile, 1, max(2, count // (2 * batch))))
     forced = np.full(count, -1) if choice is None else choice
 
@@ -117,9 +121,7 @@ def back_up(
     workers.raise_if_stopped()
     if choice is None:
         choice = layout.choice_start[beliefs.support] + action_values.argmax(axis=1)
-    nodes = Controller.build(space, choice)
-    used = np.arange(layout.most_branches) < np.diff(nodes.edge_start)[:, None]
-    return Backups(nodes._replace(child=children[used]), action_values, cost)
+    return Backups(Controller.of_padded(space, choice, children), action_values, cost)
 
 
 def best_vectors(space: Space, vectors: VectorSet, beliefs: Beliefs) -> tuple[Ints, Floats]:

@@ -12,6 +12,8 @@ from mcbrl_solver.beliefs.space import Space
 
 
 class Controller(NamedTuple):
+    """Nodes that each make one choice, with an edge to a child for each of its branches."""
+
     choice: Ints  # [node]
     support: Ints  # [node]
     row_start: Ints  # [node + 1], its rows in an array of values or of occupancy
@@ -20,11 +22,18 @@ class Controller(NamedTuple):
 
     @staticmethod
     def build(space: Space, choice: Ints, child: Ints | None = None) -> Controller:
-        """Without `child`, the nodes are not yet wired."""
+        """Without `child`, the edges lead nowhere yet."""
         branch_start, support = space.layout.branch_start, space.choice_support[choice]
         edge_start = offsets(branch_start[choice + 1] - branch_start[choice])
         child = np.zeros(0, np.int64) if child is None else child
         return Controller(choice, support, offsets(space.sizes[support]), edge_start, child)
+
+    @staticmethod
+    def of_padded(space: Space, choice: Ints, children: Ints) -> Controller:
+        """From `children[node, edge]`, whose rows may be longer than the nodes have edges."""
+        nodes = Controller.build(space, choice)
+        used = np.arange(children.shape[1]) < np.diff(nodes.edge_start)[:, None]
+        return nodes._replace(child=children[: nodes.size][used])
 
     @staticmethod
     def blind(space: Space) -> Controller:

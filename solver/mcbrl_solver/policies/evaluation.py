@@ -27,19 +27,30 @@ from mcbrl_solver.problem import tolerances
 
 
 class Values(NamedTuple):
+    """A controller's values in each world, and how exact they are."""
+
     vectors: Floats  # [row, world], each node's alpha-vector
     error: float  # no entry is further than this from the exact value
     sweeps: float  # the effort spent, in passes over all the nodes
 
+    @property
+    def lowered(self) -> Floats:
+        """[row, world], never above the exact values."""
+        return self.vectors - self.error
+
 
 class Occupancy(NamedTuple):
+    """The discounted visits to each node, state and world, and the sweeps that they took."""
+
     beliefs: Beliefs  # d(n, s, k) = Σ_t γ^t P(n_t = n, s_t = s, k)
     sweeps: float
 
 
 class _System(NamedTuple):
+    """A controller's linear system, prepared for elimination, which gives sweeps their start."""
+
     elimination: Elimination
-    links: Ints  # among the sparse layout's observation entries
+    links: Ints  # among the layout's observation entries
 
     @staticmethod
     def if_quicker(space: Space, controller: Controller) -> _System | None:
@@ -111,7 +122,7 @@ def solve_occupancy(
 ) -> Occupancy:
     """Push the entries' mass through the controller, until a share `tolerance` of it is left."""
     occupancy = space.empty_beliefs(controller.support)
-    np.add.at(occupancy.mass, members(controller.row_start, entry_nodes)[0], entries.mass)
+    np.add.at(occupancy.mass, controller.rows(entry_nodes), entries.mass)
     cutoff = space.tables.objective.per_step(tolerance)
     system = _System.if_quicker(space, controller)
 

@@ -2,41 +2,47 @@
 
 import numpy as np
 
-from mcbrl_solver.base.arrays import Floats, Ints, first_largest, largest, members
+from mcbrl_solver.base.arrays import Ints, first_largest, largest, members
 from mcbrl_solver.base.workers import Workers
 from mcbrl_solver.beliefs.space import Space
-from mcbrl_solver.policies import tuning
+from mcbrl_solver.config import DEFAULT, SolverConfig
 from mcbrl_solver.policies.controller import Controller
 from mcbrl_solver.policies.evaluation import one_step_values, solve_occupancy, solve_values
 from mcbrl_solver.policies.policy import entry_beliefs
+from mcbrl_solver.upper.informed import informed_values
 
 
 def reactive(space: Space, choice: Ints) -> Controller:
-    """Each choice leads to the node that has its next belief support's number."""
+    """A node for each choice. An edge into belief support n leads to node n."""
     branch, _ = members(space.layout.branch_start, choice)
     return Controller.build(space, choice, space.layout.branch_support[branch])
 
 
-def best_choices(space: Space, q: Floats) -> Ints:
-    """[support], by `q[stage, pair]`, with each of a belief support's states counting alike."""
-    worth = np.add.reduceat(q[:, space.cell_pair].ravel(), space.layout.cell_start[:-1])
+def mean_world_rule(
+    space: Space, tolerance: float, workers: Workers, config: SolverConfig = DEFAULT
+) -> Ints:
+    """[support], the best choice in the mean world, where the support's states count alike."""
+    q = informed_values(space.mean_world().tables, tolerance, workers, config).by_cell(space)
+    worth = np.add.reduceat(q, space.layout.cell_start[:-1])
     return first_largest(worth, space.layout.choice_start)
 
 
-def improved_rule(space: Space, choice: Ints, tolerance: float, workers: Workers) -> Ints:
-    """Policy iteration, with each belief support's worlds weighed by their occupancy.
+def improved_rule(
+    space: Space, choice: Ints, tolerance: float, workers: Workers, config: SolverConfig = DEFAULT
+) -> Ints:
+    """Policy iteration, in which the states and worlds of a support count by their occupancy.
 
     The changes move that occupancy, so fewer are made if all together do not gain.
     """
-    layout, entries = space.layout, entry_beliefs(space)
+    layout, entries = space.layout, entry_beliefs(space, config)
     options = reactive(space, np.arange(len(space.choice_action)))
     roots, _ = members(layout.support_start, space.roots.support)
     vectors = solve_values(space, reactive(space, choice), tolerance, workers).vectors
     changed, better = choice[:0], choice
-    for _ in range(tuning.RULE_TRIES):
+    for _ in range(config.rule_tries):
         if not len(changed):
             occupancy = solve_occupancy(
-                space, reactive(space, choice), entries, entries.support, tuning.RULE_OCCUPANCY,
+                space, reactive(space, choice), entries, entries.support, config.rule_occupancy,
                 workers,
             ).beliefs  # fmt: skip
             ahead = one_step_values(layout, options, layout.support_start, vectors)
@@ -55,15 +61,17 @@ def improved_rule(space: Space, choice: Ints, tolerance: float, workers: Workers
     return choice
 
 
-def nudged_rule(space: Space, choice: Ints, tolerance: float, workers: Workers) -> Ints:
+def nudged_rule(
+    space: Space, choice: Ints, tolerance: float, workers: Workers, config: SolverConfig = DEFAULT
+) -> Ints:
     """Try single changes at random. One that is met again and again may gain at second order."""
     roots, _ = members(space.layout.support_start, space.roots.support)
     rng, best, spent = np.random.default_rng(0), -np.inf, 0.0
     tried, waiting = choice, rng.permutation(len(space.choice_action)).tolist()
-    while spent < tuning.NUDGING_BUDGET:
+    while spent < config.nudging_budget:
         rule = reactive(space, tried)
         vectors, _, sweeps = solve_values(space, rule, tolerance, workers)
-        spent += tuning.PYTHON_COST + (2 + sweeps) * rule.step_cost(space)
+        spent += config.nudge_cost + (2 + sweeps) * rule.step_cost(space)
         if (value := float(np.sum(space.roots.mass * vectors[roots]))) > best + tolerance:
             best, choice, waiting = value, tried, rng.permutation(len(space.choice_action)).tolist()
         if not waiting:

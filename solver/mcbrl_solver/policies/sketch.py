@@ -15,13 +15,15 @@ from mcbrl_solver.base.jit import kernel
 from mcbrl_solver.base.workers import Workers
 from mcbrl_solver.beliefs.space import Beliefs, Space, SparseLayout
 from mcbrl_solver.beliefs.steps import expected_reward, observe, predict, size_of
-from mcbrl_solver.policies import tuning
+from mcbrl_solver.config import DEFAULT, PolicyConfig
 from mcbrl_solver.policies.controller import Controller
 from mcbrl_solver.problem import tolerances
 
+_BATCH = 64  # beliefs in one matrix product
+
 
 class _Chunk(NamedTuple):
-    """Few enough worlds to stay in cache."""
+    """The part of a sketch for a block of worlds that is small enough to stay in cache."""
 
     first: int
     layout: SparseLayout
@@ -37,15 +39,22 @@ class Sketch(NamedTuple):
     chunks: list[_Chunk]
 
     @staticmethod
-    def of(space: Space, nodes: Controller, vectors: Floats, rank: int, workers: Workers) -> Sketch:
+    def of(
+        space: Space,
+        nodes: Controller,
+        vectors: Floats,
+        rank: int,
+        workers: Workers,
+        config: PolicyConfig = DEFAULT,
+    ) -> Sketch:
         """Every belief support needs a node."""
-        groups, width = by_group(nodes.support, space.num_supports), tuning.SKETCH_CHUNK
+        groups, width = by_group(nodes.support, space.num_supports), config.sketch_chunk
         blocks = [slice(at, at + width) for at in range(0, vectors.shape[1], width)]
 
         def span(group: Ints) -> tuple[Floats, Floats]:
             workers.raise_if_stopped()
             own = _gathered(vectors, nodes.rows(group)).reshape(len(group), -1)
-            coordinates, basis = _low_rank(own, rank)
+            coordinates, basis = _low_rank(own, rank, config)
             return coordinates, basis.reshape(-1, vectors.shape[1])
 
         coordinates, bases = zip(*workers.map(span, groups), strict=True)
@@ -82,7 +91,7 @@ class Sketch(NamedTuple):
         option_start = offsets(np.bincount(option, minlength=len(choice)))
         ranks = self._ranks
         totals, order = beliefs.totals(), np.argsort(beliefs.support, kind="stable")
-        rows_at = _Layout(
+        rows_at = _Offsets(
             offsets(ranks * space.sizes), choice_start, option_start[choice_start],
             1 / (totals + tolerances.TINY),
         )  # fmt: skip
@@ -93,7 +102,7 @@ class Sketch(NamedTuple):
                 workers.raise_if_stopped()
                 _look_ahead(*chunk, rows_at, beliefs, part, worth, products)
 
-        workers.map(project, np.array_split(order, 1 + len(order) // (2 * tuning.SKETCH_BATCH)))
+        workers.map(project, np.array_split(order, 1 + len(order) // (2 * _BATCH)))
         child, ahead = np.empty(len(branch), np.int64), np.empty(len(branch))
         for support, own in enumerate(by_group(layout.branch_support[branch], len(ranks))):
             scores = products[own, : ranks[support]] @ self.coordinates[support].T
@@ -105,7 +114,7 @@ class Sketch(NamedTuple):
         return Controller.build(space, choice[best], child[members(option_start, best)[0]]), values
 
 
-def _low_rank(vectors: Floats, rank: int) -> tuple[Floats, Floats]:
+def _low_rank(vectors: Floats, rank: int, config: PolicyConfig) -> tuple[Floats, Floats]:
     """The mean, and a randomised range finder (Halko, Martinsson and Tropp, 2011) for the rest."""
     if len(vectors) <= rank:
         return np.eye(len(vectors), dtype=np.float32), vectors
@@ -114,7 +123,7 @@ def _low_rank(vectors: Floats, rank: int) -> tuple[Floats, Floats]:
     mixing = np.random.default_rng(0).standard_normal((rank - 1, len(vectors)), np.float32)
     mixes = (mixing @ vectors).astype(float)
     sizes, directions = np.linalg.eigh(mixes @ mixes.T)
-    kept = sizes > tuning.FAINT_DIRECTION * sizes[-1]
+    kept = sizes > config.faint_direction * sizes[-1]
     basis = ((directions[:, kept] / np.sqrt(sizes[kept])).T @ mixes).astype(np.float32)
     ones = np.ones(len(vectors), np.float32)
     return np.column_stack([ones, vectors @ basis.T]), np.vstack([mean, basis])
@@ -136,7 +145,9 @@ def _gathered(vectors: Floats, rows: Ints) -> Floats:
     return result
 
 
-class _Layout(NamedTuple):
+class _Offsets(NamedTuple):
+    """Where `_look_ahead` finds each basis, and where it writes each belief's results."""
+
     basis_start: Ints  # [support + 1], in rows
     choice_start: Ints  # [belief + 1], its place among the results
     branch_start: Ints  # [belief + 1]
@@ -148,14 +159,14 @@ def _look_ahead(
     first_world: int,
     layout: SparseLayout,
     bases: Floats,
-    rows_at: _Layout,
+    rows_at: _Offsets,
     beliefs: Beliefs,
     order: Ints,
     rewards: Floats,
     products: Floats,
 ) -> None:
     """Add these worlds' part of each choice's reward, and of each branch's `basis @ b_{a,o}`."""
-    width, batch = layout.pool.shape[1], tuning.SKETCH_BATCH
+    width, batch = layout.pool.shape[1], _BATCH
     own, arrivals = np.empty((2, batch, layout.widest * width))
     buffer, rounded = np.empty(own.shape[1]), np.empty(own.size, np.float32)
     end = 0
@@ -163,9 +174,8 @@ def _look_ahead(
         begin, support = end, beliefs.support[order[end]]
         while end < min(len(order), begin + batch) and beliefs.support[order[end]] == support:
             index, target = order[end], own[end - begin]
-            for slot, row in enumerate(
-                range(beliefs.row_start[index], beliefs.row_start[index + 1])
-            ):
+            own_rows = range(beliefs.row_start[index], beliefs.row_start[index + 1])
+            for slot, row in enumerate(own_rows):
                 source, part = beliefs.mass[row, first_world:], target[slot * width :]
                 for k in range(width):
                     part[k] = rows_at.factor[index] * source[k]
@@ -188,9 +198,8 @@ def _look_ahead(
                         shares[i] = child[i] if child[i] > tolerances.FLOAT32_SHARE else 0.0
                 rows = rows_at.basis_start[following : following + 2] * width
                 found = np.dot(after, bases[rows[0] : rows[1]].reshape((-1, size)).T)
+                edge = branch - layout.branch_start[first]
                 for at, index in enumerate(group):
-                    sums = products[
-                        rows_at.branch_start[index] + branch - layout.branch_start[first]
-                    ]
+                    sums = products[rows_at.branch_start[index] + edge]
                     for direction in range(found.shape[1]):
                         sums[direction] += found[at, direction]

@@ -13,11 +13,11 @@ from mcbrl_solver.policies.controller import Controller
 
 
 class Vectors(NamedTuple):
-    """The solver's come with the controller whose values they are. Others' nodes are not wired."""
+    """Alpha-vectors, one to a node. The solver's nodes have edges, and imported ones do not."""
 
     nodes: Controller
     values: Floats  # [row, world]
-    entry_nodes: Ints | None = None  # for the beliefs of `entry_beliefs`, if the nodes are wired
+    entry_nodes: Ints | None = None  # for the beliefs of `entry_beliefs`, if nodes have edges
     is_clockless: bool = False  # there is a horizon, but they belong to its `without_stages` space
 
     @staticmethod
@@ -29,7 +29,4 @@ class Vectors(NamedTuple):
         return Vectors(Controller.build(space, choice), np.concatenate([values, filler]))
 
     def searchable(self, space: Space) -> VectorSet:
-        nodes = self.nodes
-        return VectorSet.of(
-            space, nodes.support, nodes.row_start, self.values, np.arange(nodes.size)
-        )
+        return VectorSet.of(space, self.nodes, self.values, np.arange(self.nodes.size))

@@ -4,10 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import breadth_first_order
 
 from mcbrl_solver.base.arrays import Bools, Floats, owners
-from mcbrl_solver.problem.tables import Tables
+from mcbrl_solver.problem.tables import Tables, reached
 
 _FAR_SIGHTED = 500  # steps that count; with fewer, errors grow too little to matter
 _MOST_STEPS = 2000  # that runs are followed for
@@ -17,17 +16,10 @@ _FEW_SURVIVE = 0.1  # following further would shorten the result by less than th
 
 def idle_states(tables: Tables) -> Bools:
     """[state], those from which no world ever pays or charges again. Terminal ones are not."""
-    origin, outcomes, reward = tables.num_states, tables.outcomes, tables.mean_reward
-    paying = tables.pairs.state[
-        (reward.scale != 0) & (np.abs(reward.pool).max(axis=1) > 0)[reward.source]
-    ]
-    goes_on = ~outcomes.ends
-    tails = np.append(outcomes.next_state[goes_on], np.full(len(paying), origin))
-    heads = np.append(tables.pairs.state[outcomes.pair[goes_on]], paying)
-    arcs = sparse.csr_array((np.ones(len(tails)), (tails, heads)), shape=(origin + 1,) * 2)
-    is_idle = np.append(~tables.terminal, False)
-    is_idle[breadth_first_order(arcs, origin, return_predecessors=False)] = False
-    return is_idle[:origin]
+    outcomes, reward, goes_on = tables.outcomes, tables.mean_reward, ~tables.outcomes.ends
+    pays = (reward.scale != 0) & (np.abs(reward.pool).max(axis=1) > 0)[reward.source]
+    backwards = outcomes.next_state[goes_on], tables.pairs.state[outcomes.pair[goes_on]]
+    return ~tables.terminal & ~reached(tables.num_states, *backwards, tables.pairs.state[pays])
 
 
 def ending_at(tables: Tables, is_idle: Bools) -> Tables:

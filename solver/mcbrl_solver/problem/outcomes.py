@@ -1,7 +1,7 @@
 """What a step does: for each pair, one list of outcomes.
 
-An outcome has a probability, a reward and an *arrival*: the next state, what is observed, and whether
-the run ends. So the observation and the reward may both depend on the step's luck. An arrival's
+An outcome has a probability, a reward and an *arrival*: the next state, what is observed, and
+whether the run ends. So the observation and the reward may both depend on the outcome. An arrival's
 observation is a distribution, so that a noisy sensor does not multiply the length of the list.
 """
 
@@ -18,7 +18,7 @@ from mcbrl_solver.problem.table import Table
 
 
 class Arrivals(NamedTuple):
-    """In the order of their states."""
+    """Where outcomes lead, and what is observed there, in the order of the next states."""
 
     state: Ints  # [arrival]
     action: Ints  # [arrival], which it follows
@@ -27,6 +27,8 @@ class Arrivals(NamedTuple):
 
 
 class Outcomes(NamedTuple):
+    """The probability, the reward and the arrival of every outcome of every pair."""
+
     prob: Table  # row pair, column arrival; an entry is an outcome. Its reward may split one
     reward: Table  # the same entries
     arrivals: Arrivals

@@ -10,7 +10,7 @@ from mcbrl_solver.base.arrays import Bools, Ints, offsets
 
 
 class Pairs(NamedTuple):
-    """By state, and then by action. A terminal state is one that has none."""
+    """The available pairs, numbered by state and then by action. A terminal state has none."""
 
     start: Ints  # [state + 1]
     state: Ints  # [pair]

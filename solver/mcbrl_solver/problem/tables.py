@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -24,8 +25,9 @@ _OUTCOMES_AT_ONCE = 1 << 20  # over the worlds whose runs are measured together
 
 @dataclass(frozen=True, eq=False)
 class Tables:
-    """After each step the agent gets a *full observation*, `visible[s'] * num_observations + o`.
+    """K worlds as sparse tables, with their weights and the objective.
 
+    After each step the agent gets a *full observation*, `visible[s'] * num_observations + o`.
     An MDP is the case of one observation and every state visible. States that have the same
     visible part have the same actions, unless they are terminal.
     """
@@ -167,14 +169,18 @@ class Tables:
 
     def reachable(self) -> Bools:
         """[state], whether a run can be going on there, by some actions in some mix of worlds."""
-        origin, outcomes, goes_on = self.num_states, self.outcomes, ~self.outcomes.ends
-        tails = self.pairs.state[outcomes.pair[goes_on]]
-        tails = np.concatenate([tails, np.full(len(self.start.column), origin)])
-        heads = np.concatenate([outcomes.next_state[goes_on], self.start.column])
-        arcs = sparse.csr_array((np.ones(len(tails)), (tails, heads)), shape=(origin + 1,) * 2)
-        found = np.zeros(origin + 1, bool)
-        found[breadth_first_order(arcs, origin, return_predecessors=False)] = True
-        return found[:origin] & ~self.terminal
+        outcomes, goes_on = self.outcomes, ~self.outcomes.ends
+        arcs = self.pairs.state[outcomes.pair[goes_on]], outcomes.next_state[goes_on]
+        return reached(self.num_states, *arcs, self.start.column) & ~self.terminal
+
+    def equals(self, other: Tables) -> bool:
+        """Whether every number is exactly the same, so that the optimal value is too."""
+
+        def same(own: Any, theirs: Any) -> bool:
+            is_tuple = isinstance(own, tuple)
+            return all(map(same, own, theirs)) if is_tuple else np.array_equal(own, theirs)
+
+        return all(same(getattr(self, f.name), getattr(other, f.name)) for f in fields(self))
 
     def mean(self) -> Tables:
         """One world, with the mean of each probability, and the mean reward of each pair."""
@@ -207,3 +213,12 @@ class Tables:
             start=self.start.select(worlds),
             weights=weights / total if total > 0 else np.full(len(weights), 1 / len(weights)),
         )
+
+
+def reached(size: int, tails: Ints, heads: Ints, origins: Ints) -> Bools:
+    """[state], whether these arcs lead there from any of the origins."""
+    tails, heads = np.append(tails, np.full(len(origins), size)), np.append(heads, origins)
+    arcs = sparse.csr_array((np.ones(len(tails)), (tails, heads)), shape=(size + 1,) * 2)
+    found = np.zeros(size + 1, bool)
+    found[breadth_first_order(arcs, size, return_predecessors=False)] = True
+    return found[:size]

@@ -1,5 +1,6 @@
 """Running the search until a limit is reached, or Ctrl-C."""
 
+import math
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -11,6 +12,8 @@ from typing import Literal, NamedTuple, TypeAlias, TypeVar
 from mcbrl_solver.base.interrupts import listening
 from mcbrl_solver.base.workers import Workers
 from mcbrl_solver.beliefs.space import Space
+from mcbrl_solver.config import SolverConfig
+from mcbrl_solver.lower.warm_start import WarmStart
 from mcbrl_solver.policies.vectors import Vectors
 from mcbrl_solver.search import search, searched_space
 
@@ -24,6 +27,8 @@ _POLL = 0.1  # seconds between looks at the clock and at Ctrl-C
 
 @dataclass(frozen=True)
 class Limits:
+    """The search stops at the first of these that it reaches."""
+
     seconds: float
     precision: float
     iterations: float
@@ -53,6 +58,8 @@ class Snapshot(NamedTuple):
 
 
 class Solved(NamedTuple):
+    """What a search found, how its bounds moved, and why it stopped."""
+
     vectors: Vectors
     history: list[Snapshot]
     stop_reason: StopReason
@@ -62,21 +69,27 @@ def run_search(
     space: Space,
     limits: Limits,
     seed: int,
-    threads: int | None = None,
+    threads: int | None,
+    config: SolverConfig,
+    start: WarmStart | None = None,
     report: Callable[[Snapshot], None] = lambda _: None,
     *,
     listens: bool = True,
 ) -> Solved:
     started = time.perf_counter()
-    space = searched_space(space)
+    space = searched_space(space, config)
     limits = replace(limits, precision=max(limits.precision, _ROUNDINGS * space.tables.rounding))
+    earlier, known_upper = None, start.upper if start else math.inf
+    if start:  # no limit cuts this short, or the result could be worse than the warm start
+        with Workers(threads) as workers:
+            earlier = start.evaluated(space, workers, config)
 
     def rounds(workers: Workers) -> tuple[Vectors, list[Snapshot], StopReason | None]:
         history: list[Snapshot] = []
-        bounds = search(space, limits.precision, limits.memory, seed, workers)
+        bounds = search(space, limits.precision, limits.memory, seed, workers, config, earlier)
         while True:
             lower, upper = next(bounds)
-            figures = lower.value, upper.value, lower.size, upper.size
+            figures = lower.value, min(upper.value, known_upper), lower.size, upper.size
             history.append(Snapshot(len(history), time.perf_counter() - started, *figures))
             report(history[-1])
             reason = _stop_reason(history[-1], limits, lower.is_full and upper.is_full)

@@ -19,6 +19,7 @@ from mcbrl_solver.base.workers import Workers, available_cores
 from mcbrl_solver.beliefs.building import build_space
 from mcbrl_solver.beliefs.space import Space
 from mcbrl_solver.compress.graphs.closing import partial_graph
+from mcbrl_solver.config import DEFAULT
 from mcbrl_solver.lower.iteration import LowerBound
 from mcbrl_solver.policies.controller import Controller, postorder
 from mcbrl_solver.policies.evaluation import Values
@@ -32,15 +33,14 @@ from mcbrl_solver.problem.tables import Tables
 from mcbrl_solver.running.driver import Limits, run_search
 from mcbrl_solver.upper.best_first import UpperBound
 from mcbrl_solver.upper.revealed import solve_revealed
-from mcbrl_solver.upper.tuning import FEW_WORLDS
 
 _MEMORY = 1e8  # bytes, ample for the toy
 
 
 def load_kernels(space: Space) -> None:
-    """Those that this space needs."""
+    """Load the kernels that a search of this space needs."""
     is_hidden = bool(space.sizes.max() > 1)
-    _load(is_hidden, space.tables.num_worlds > FEW_WORLDS)
+    _load(is_hidden, space.tables.num_worlds > DEFAULT.few_worlds)
     if not space.tables.objective.horizon and space.tables.objective.total(1.0) >= SLOW_SWEEPS:
         loop, half = np.zeros(1, np.int64), np.full((1, 1), 0.5)
         if system := Elimination.within(SLOW_SWEEPS, 1, loop, loop):
@@ -58,7 +58,7 @@ def load_sketch_kernels() -> None:
 
 @cache
 def _load(is_hidden: bool, has_many_worlds: bool) -> None:
-    toy = _toy(is_hidden, FEW_WORLDS + 1 if has_many_worlds else 2)
+    toy = _toy(is_hidden, DEFAULT.few_worlds + 1 if has_many_worlds else 2)
     first_kernel: Any = postorder
     is_loaded = bool(first_kernel.signatures)
     blind = Controller.blind(toy)
@@ -66,7 +66,7 @@ def _load(is_hidden: bool, has_many_worlds: bool) -> None:
     if not is_loaded and first_kernel.stats.cache_misses and available_cores() > 1:
         with suppress(OSError):  # whatever the other process fails to do, the search below does
             _compile_in_two_processes(toy, blind)
-    run_search(toy, Limits(math.inf, 0, 1, _MEMORY), 0, 1, listens=False)
+    run_search(toy, Limits(math.inf, 0, 1, _MEMORY), 0, 1, DEFAULT, listens=False)
 
 
 def _compile_in_two_processes(toy: Space, blind: Controller) -> None:
@@ -103,15 +103,15 @@ def _run_upper(toy: Space, blind: Controller) -> None:
     zeros = toy.empty_beliefs(blind.support)
     policy = Policy(blind, blind.support, Values(zeros.mass, 0.0, 0.0), zeros)
     with Workers(1) as workers:
-        revealed = solve_revealed(toy, 0.1, workers)
-        upper = UpperBound(toy, revealed, policy, _MEMORY, np.random.default_rng(0), workers)
+        revealed, rng = solve_revealed(toy, 0.1, workers), np.random.default_rng(0)
+        upper = UpperBound(toy, revealed, policy, _MEMORY, rng, workers, DEFAULT)
         upper.improve(policy, 1e6, -math.inf)
         upper.routes(1, 1)
 
 
 def _run_lower(toy: Space) -> None:
     with Workers(1) as workers:
-        lower = LowerBound(toy, 0.1, _MEMORY, np.random.default_rng(0), workers)
+        lower = LowerBound(toy, 0.1, _MEMORY, np.random.default_rng(0), workers, DEFAULT)
         informed = np.zeros(toy.tables.num_actions * toy.roots.mass.size)
         lower.improve(informed, (np.zeros(2, np.int64), np.full((2, 2), -1)), 1.0)
         partial_graph(toy, lower.policy)

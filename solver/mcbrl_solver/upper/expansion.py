@@ -19,7 +19,7 @@ from mcbrl_solver.beliefs.steps import (
 )
 from mcbrl_solver.policies.backup import VectorSet, round_belief
 from mcbrl_solver.problem import tolerances
-from mcbrl_solver.upper import tuning
+from mcbrl_solver.upper import constants
 from mcbrl_solver.upper.graph import (
     BELIEFS,
     COST,
@@ -39,8 +39,8 @@ from mcbrl_solver.upper.revealed import Revealed, choice_vector, leaf_bound
 OWN, ARRIVALS, CHILD, OTHER, SPARE = range(5)
 
 
-class Search(NamedTuple):
-    """What expansion reads, and its scratch space."""
+class Workspace(NamedTuple):
+    """What the kernels that grow the belief graph read, and their scratch space."""
 
     revealed: Revealed
     guides: VectorSet  # a few of the lower bound's vectors
@@ -52,19 +52,19 @@ class Search(NamedTuple):
 
 
 @inline
-def _key(search: Search, support: int, belief: Floats, mass: float) -> int:
+def _key(work: Workspace, support: int, belief: Floats, mass: float) -> int:
     """Equal keys only make a candidate for merging."""
     key = int64(support)
-    for projection in range(search.projections.shape[0]):
-        whole = int64(dot(belief, search.projections[projection]) / mass)
+    for projection in range(work.projections.shape[0]):
+        whole = int64(dot(belief, work.projections[projection]) / mass)
         key = (key ^ whole) * 0x5851F42D4C957F2D + 1
     return int(key)
 
 
 @helper
-def estimate_lower(layout: SparseLayout, search: Search, support: int, belief: Floats) -> float:
-    guides, size = search.guides, len(belief)
-    rounded = search.rounded[:size]
+def estimate_lower(layout: SparseLayout, work: Workspace, support: int, belief: Floats) -> float:
+    guides, size = work.guides, len(belief)
+    rounded = work.rounded[:size]
     round_belief(belief, rounded)
     best = np.float32(0)
     for slot in range(1, guides.counts[support]):
@@ -79,7 +79,7 @@ def estimate_lower(layout: SparseLayout, search: Search, support: int, belief: F
 @helper
 def _add_node(
     layout: SparseLayout,
-    search: Search,
+    work: Workspace,
     graph: BeliefGraph,
     support: int,
     belief: Floats,
@@ -102,46 +102,46 @@ def _add_node(
         action = graph.actions[node * layout.most_choices + option]
         action["value"], action["first_edge"], action["num_edges"] = -np.inf, -1, 0
         if option < count:
-            action["value"] = dot(belief, choice_vector(layout, search.revealed, first + option))
-    storing = tuning.STORED_ENTRY_COST if replay == 0 else 1
-    per_entry = count // tuning.ACTIONS_IN_A_COST + storing
-    graph.used[COST] += tuning.NEW_NODE_COST + len(belief) * per_entry
+            action["value"] = dot(belief, choice_vector(layout, work.revealed, first + option))
+    storing = constants.STORED_ENTRY_COST if replay == 0 else 1
+    per_entry = count // constants.ACTIONS_IN_A_COST + storing
+    graph.used[COST] += constants.NEW_NODE_COST + len(belief) * per_entry
     return node
 
 
 @helper
 def open_best_action(
-    layout: SparseLayout, search: Search, graph: BeliefGraph, node: int, belief: Floats
+    layout: SparseLayout, work: Workspace, graph: BeliefGraph, node: int, belief: Floats
 ) -> None:
     support, best = graph.nodes[node]["support"], graph.nodes[node]["best"]
-    choice, arrivals = layout.choice_start[support] + best, search.scratch[ARRIVALS]
+    choice, arrivals = layout.choice_start[support] + best, work.scratch[ARRIVALS]
     action = graph.actions[node * layout.most_choices + best]
     first, last = layout.branch_start[choice], layout.branch_start[choice + 1]
     action["reward"] = expected_reward(layout, choice, belief)
     action["first_edge"], action["num_edges"] = graph.used[EDGES], last - first
     predict(layout, choice, belief, arrivals)
-    per_entry = tuning.LEAF_ENTRY_COST + tuning.LEAF_ACTION_COST * layout.most_choices
-    per_entry += tuning.GRID_ENTRY_COST if search.revealed.grid.values.size else 0
+    per_entry = constants.LEAF_ENTRY_COST + constants.LEAF_ACTION_COST * layout.most_choices
+    per_entry += constants.GRID_ENTRY_COST if work.revealed.grid.values.size else 0
     for branch in range(first, last):
         edge = graph.edges[graph.used[EDGES]]
         graph.used[EDGES] += 1
-        child = observe(layout, branch, arrivals, search.scratch[CHILD])
+        child = observe(layout, branch, arrivals, work.scratch[CHILD])
         following = layout.branch_support[branch]
         edge["mass"], edge["target"], edge["mix"] = total(child), -1, -1
         edge["upper"], edge["lower"], edge["key"] = 0.0, 0.0, 0
         if edge["mass"] > tolerances.NO_MASS:
-            edge["upper"] = leaf_bound(layout, search.revealed, following, child)
-            edge["lower"] = estimate_lower(layout, search, following, child)
-            edge["key"] = _key(search, following, child, edge["mass"])
-            guides = search.guides.counts[following]
-            entries = len(child) * (per_entry + tuning.GUIDE_ENTRY_COST * guides)
-            graph.used[COST] += int(tuning.LEAF_COST + tuning.GUIDE_COST * guides + entries)
+            edge["upper"] = leaf_bound(layout, work.revealed, following, child)
+            edge["lower"] = estimate_lower(layout, work, following, child)
+            edge["key"] = _key(work, following, child, edge["mass"])
+            guides = work.guides.counts[following]
+            entries = len(child) * (per_entry + constants.GUIDE_ENTRY_COST * guides)
+            graph.used[COST] += int(constants.LEAF_COST + constants.GUIDE_COST * guides + entries)
 
 
 @helper
 def _merge(
     layout: SparseLayout,
-    search: Search,
+    work: Workspace,
     graph: BeliefGraph,
     edge: int,
     support: int,
@@ -155,13 +155,13 @@ def _merge(
     node = graph.slots[slot_of(graph, record["key"])]
     if node < 0 or graph.nodes[node]["support"] != support:
         return False
-    other = load_belief(layout, graph, node, search.scratch[OTHER], search.scratch[SPARE])
+    other = load_belief(layout, graph, node, work.scratch[OTHER], work.scratch[SPARE])
     distance = 0.0
     for i in range(len(belief)):
         distance += abs(belief[i] - other[i])
-    if distance > tuning.SAME_BELIEF:
+    if distance > constants.SAME_BELIEF:
         return False
-    record["target"], record["upper"] = node, record["mass"] * distance * search.value_scale
+    record["target"], record["upper"] = node, record["mass"] * distance * work.value_scale
     return True
 
 
@@ -177,15 +177,15 @@ def has_room(layout: SparseLayout, graph: BeliefGraph) -> bool:
 
 
 @kernel
-def plant_roots(layout: SparseLayout, search: Search, graph: BeliefGraph, roots: Beliefs) -> None:
+def plant_roots(layout: SparseLayout, work: Workspace, graph: BeliefGraph, roots: Beliefs) -> None:
     for root, support in enumerate(roots.support):
         mass = rows_of(roots.mass.reshape(-1), roots.row_start, root, layout.pool.shape[1])
-        belief = search.scratch[OWN][: len(mass)]
+        belief = work.scratch[OWN][: len(mass)]
         normalise(belief, mass, total(mass) + tolerances.TINY)
-        record = graph.nodes[_add_node(layout, search, graph, support, belief, int64(0))]
-        record["value"] = leaf_bound(layout, search.revealed, support, belief)
-        record["floor"] = -search.value_scale
-        record["key"] = _key(search, support, belief, 1.0)
+        record = graph.nodes[_add_node(layout, work, graph, support, belief, int64(0))]
+        record["value"] = leaf_bound(layout, work.revealed, support, belief)
+        record["floor"] = -work.value_scale
+        record["key"] = _key(work, support, belief, 1.0)
         graph.slots[slot_of(graph, record["key"])] = root
         update_node(layout, graph, root)
 
@@ -193,7 +193,7 @@ def plant_roots(layout: SparseLayout, search: Search, graph: BeliefGraph, roots:
 @kernel
 def expand(
     layout: SparseLayout,
-    search: Search,
+    work: Workspace,
     graph: BeliefGraph,
     chosen: Ints,
     reach: Floats,
@@ -205,7 +205,10 @@ def expand(
 
     Returns the number of nodes worked on.
     """
-    stack, stack_reach = np.empty(tuning.DEEPEST_STACK, np.int64), np.empty(tuning.DEEPEST_STACK)
+    stack, stack_reach = (
+        np.empty(constants.DEEPEST_STACK, np.int64),
+        np.empty(constants.DEEPEST_STACK),
+    )
     visits = 0
     for origin in chosen:
         stack[0], stack_reach[0], depth = origin, reach[origin], 1
@@ -214,14 +217,14 @@ def expand(
                 return visits
             depth -= 1
             visits += 1
-            depth = _visit(layout, search, graph, threshold, stack, stack_reach, depth)
+            depth = _visit(layout, work, graph, threshold, stack, stack_reach, depth)
     return visits
 
 
 @helper
 def _visit(
     layout: SparseLayout,
-    search: Search,
+    work: Workspace,
     graph: BeliefGraph,
     threshold: float,
     stack: Ints,
@@ -230,13 +233,13 @@ def _visit(
 ) -> int:
     """Work on the node at `depth` of the stack, push its new children, and return the new depth."""
     node, flow = stack[depth], layout.discount * stack_reach[depth]
-    record, arrivals = graph.nodes[node], search.scratch[ARRIVALS]
-    belief, predicted = search.scratch[OWN][:0], False
+    record, arrivals = graph.nodes[node], work.scratch[ARRIVALS]
+    belief, predicted = work.scratch[OWN][:0], False
     action = graph.actions[node * layout.most_choices + record["best"]]
     while action["first_edge"] < 0:
         if not len(belief):
-            belief = load_belief(layout, graph, node, search.scratch[OWN], arrivals)
-        open_best_action(layout, search, graph, node, belief)
+            belief = load_belief(layout, graph, node, work.scratch[OWN], arrivals)
+        open_best_action(layout, work, graph, node, belief)
         opened = record["best"]
         update_node(layout, graph, node)
         action = graph.actions[node * layout.most_choices + record["best"]]
@@ -245,24 +248,24 @@ def _visit(
     choice = layout.choice_start[record["support"]] + record["best"]
     for edge in range(action["first_edge"], action["first_edge"] + action["num_edges"]):
         leaf, priority = graph.edges[edge], flow * edge_slack(graph, edge)
-        if priority * tuning.MERGE_EAGERNESS < threshold or priority <= 0:
+        if priority * constants.MERGE_EAGERNESS < threshold or priority <= 0:
             continue
         if priority < threshold and graph.slots[slot_of(graph, leaf["key"])] < 0:
             continue
         if not len(belief):
-            belief = load_belief(layout, graph, node, search.scratch[OWN], arrivals)
+            belief = load_belief(layout, graph, node, work.scratch[OWN], arrivals)
         if not predicted:
             predict(layout, choice, belief, arrivals)
             predicted = True
         branch = layout.branch_start[choice] + edge - action["first_edge"]
         support = layout.branch_support[branch]
-        child = observe(layout, branch, arrivals, search.scratch[CHILD])
+        child = observe(layout, branch, arrivals, work.scratch[CHILD])
         normalise(child, child, leaf["mass"])
-        graph.used[COST] += tuning.MERGE_COST + len(child)
-        if _merge(layout, search, graph, edge, support, child) or priority < threshold:
+        graph.used[COST] += constants.MERGE_COST + len(child)
+        if _merge(layout, work, graph, edge, support, child) or priority < threshold:
             continue
-        replay = record["replay"] + 1 if record["replay"] < search.longest_replay else 0
-        added = _add_node(layout, search, graph, support, child, replay)
+        replay = record["replay"] + 1 if record["replay"] < work.longest_replay else 0
+        added = _add_node(layout, work, graph, support, child, replay)
         new = graph.nodes[added]
         new["value"] = edge_value(graph, edge) / leaf["mass"]
         new["floor"] = leaf["lower"] / leaf["mass"]

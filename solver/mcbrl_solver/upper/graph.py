@@ -17,7 +17,7 @@ from mcbrl_solver.base.arrays import Floats, Ints
 from mcbrl_solver.base.jit import helper, inline, kernel, view
 from mcbrl_solver.beliefs.space import SparseLayout
 from mcbrl_solver.beliefs.steps import observe, predict, scale_into, size_of, total
-from mcbrl_solver.upper import tuning
+from mcbrl_solver.upper import constants
 
 Records: TypeAlias = NDArray[Any]
 
@@ -28,7 +28,7 @@ NODE = np.dtype(
         ("key", "i8"),
         ("belief_at", "i8"),  # or -1 where the belief is replayed from the parent's
         ("support", "i4"),
-        ("best", "i4"),  # the optimistic one among its belief support's choices
+        ("best", "i4"),  # the optimistic one among its support's choices
         ("parent", "i4"),
         ("parent_choice", "i4"),
         ("parent_branch", "i4"),
@@ -48,13 +48,15 @@ EDGE = np.dtype(
     ]
 )
 MIX = np.dtype(
-    [("rest", "f8"), ("weight", "f8", tuning.MIX_WIDTH), ("node", "i4", tuning.MIX_WIDTH)]
+    [("rest", "f8"), ("weight", "f8", constants.MIX_WIDTH), ("node", "i4", constants.MIX_WIDTH)]
 )
 
 NODES, EDGES, MIXES, BELIEFS, COST = range(5)  # places in `BeliefGraph.used`
 
 
 class BeliefGraph(NamedTuple):
+    """The upper bound's beliefs and the edges between them, in arrays with room to grow."""
+
     nodes: Records
     actions: Records  # [node * most_choices + place among its support's choices], padded with -inf
     edges: Records
@@ -75,7 +77,7 @@ class BeliefGraph(NamedTuple):
         Arrays are resized in place, as copying would double the peak; nothing holds a view.
         """
         arrays = (self.nodes, self.edges, self.mixes, self.beliefs)
-        node_bytes = NODE.itemsize + most_choices * ACTION.itemsize + tuning.NODE_BOOKKEEPING
+        node_bytes = NODE.itemsize + most_choices * ACTION.itemsize + constants.NODE_BOOKKEEPING
         item_bytes = np.array([node_bytes, EDGE.itemsize, MIX.itemsize, 8])
         held = np.array([len(array) for array in arrays])
         extra = np.maximum(self.used[:COST] + wanted - held, 0)
@@ -119,7 +121,7 @@ def normalise(target: Floats, source: Floats, mass: float) -> None:
     factor = 1 / mass
     for i in range(len(source)):
         share = source[i] * factor
-        target[i] = share if share > tuning.FLUSHED_SHARE else 0.0
+        target[i] = share if share > constants.FLUSHED_SHARE else 0.0
 
 
 @view
@@ -150,9 +152,9 @@ def _replay(
         else:
             predict(layout, int64(record["parent_choice"]), belief, arrivals)
             belief = observe(layout, int64(record["parent_branch"]), arrivals, buffer)
-            if remaining % tuning.UNNORMALISED_STEPS == 0:
+            if remaining % constants.UNNORMALISED_STEPS == 0:
                 normalise(belief, belief, total(belief))
-    graph.used[COST] += (1 + steps) * (tuning.REPLAY_COST + len(belief) // 2)
+    graph.used[COST] += (1 + steps) * (constants.REPLAY_COST + len(belief) // 2)
     return len(belief)
 
 
@@ -160,7 +162,7 @@ def _replay(
 def mix_value(graph: BeliefGraph, mix: int) -> float:
     record = graph.mixes[mix]
     value: float = record["rest"]
-    for term in range(tuning.MIX_WIDTH):
+    for term in range(constants.MIX_WIDTH):
         value += record["weight"][term] * graph.nodes[record["node"][term]]["value"]
     return value
 
@@ -186,10 +188,10 @@ def edge_slack(graph: BeliefGraph, edge: int) -> float:
     slack = gap
     if record["mix"] >= 0:
         mix = graph.mixes[record["mix"]]
-        for term in range(tuning.MIX_WIDTH):
+        for term in range(constants.MIX_WIDTH):
             node = graph.nodes[mix["node"][term]]
             slack -= mix["weight"][term] * max(node["value"] - node["floor"], 0.0)
-    return max(slack, tuning.DISTRUST * gap)
+    return max(slack, constants.DISTRUST * gap)
 
 
 @inline

@@ -17,12 +17,12 @@ from mcbrl_solver.base.workers import Workers, world_blocks
 from mcbrl_solver.beliefs.space import Space, SparseLayout
 from mcbrl_solver.beliefs.steps import expected_reward, most_sweeps, observe, predict
 from mcbrl_solver.beliefs.supports import SMALL_CLASS
+from mcbrl_solver.config import UpperConfig
 from mcbrl_solver.problem import tolerances
-from mcbrl_solver.upper import tuning
 
 
-class Grid(NamedTuple):
-    """With no points, there is no grid."""
+class BeliefGrid(NamedTuple):
+    """Each world's upper bounds at the points of a grid. With no points, there is no grid."""
 
     resolution: Ints  # [support]
     point_start: Ints  # [support + 1]
@@ -32,22 +32,26 @@ class Grid(NamedTuple):
     error: float  # and no further than this above it
 
 
-def solve_grid(space: Space, tolerance: float, workers: Workers, fineness: int) -> Grid:
+def solve_grid(
+    space: Space, tolerance: float, workers: Workers, fineness: int, config: UpperConfig
+) -> BeliefGrid:
     """`fineness` multiplies the number of points."""
     tables = space.tables
     slots = _slots(space)
     sizes = (slots >= 0).sum(axis=1)
-    resolution = _resolutions(space, sizes, fineness)
-    rows = range(tuning.FINEST_GRID + SMALL_CLASS + 1)
+    resolution = _resolutions(space, sizes, fineness, config)
+    rows = range(config.finest_grid + SMALL_CLASS + 1)
     binomial = np.array([[comb(n, r) for r in range(SMALL_CLASS + 1)] for n in rows])
     if resolution.max(initial=0) < 2:
-        return Grid(resolution, offsets(0 * resolution), slots, binomial, np.empty((0, 0)), 0.0)
+        return BeliefGrid(
+            resolution, offsets(0 * resolution), slots, binomial, np.empty((0, 0)), 0.0
+        )
     points_of = cache(_points)
     points = [points_of(*pair) for pair in zip(sizes, resolution, strict=True)]
     point_start = offsets(np.array([len(part) for part in points]))
     low, high = tables.value_limits
     values = np.full((tables.num_worlds, point_start[-1]), high)
-    grid = Grid(resolution, point_start, slots, binomial, values, 0.0)
+    grid = BeliefGrid(resolution, point_start, slots, binomial, values, 0.0)
     beliefs = np.zeros((point_start[-1], SMALL_CLASS + 1))
     np.put_along_axis(beliefs, slots[owners(point_start)], np.concatenate(points), axis=1)
 
@@ -80,16 +84,15 @@ def _slots(space: Space) -> Ints:
     return slots
 
 
-def _resolutions(space: Space, sizes: Ints, fineness: int) -> Ints:
+def _resolutions(space: Space, sizes: Ints, fineness: int, config: UpperConfig) -> Ints:
     tables = space.tables
     resolution = np.ones(space.num_supports, np.int64)
     if tables.class_sizes.max() <= SMALL_CLASS:
         branches = max(len(space.choice_action), 1) * tables.num_full_obs
-        budget = fineness * min(tuning.MOST_GRID_POINTS, tuning.MOST_GRID_BRANCHES // branches)
+        budget = fineness * min(config.most_grid_points, config.most_grid_branches // branches)
         for size in set(sizes.tolist()) - {1}:
-            fitting = (
-                m for m in range(1, tuning.FINEST_GRID + 1) if comb(m + size - 1, m) <= budget
-            )
+            tried = range(1, config.finest_grid + 1)
+            fitting = (m for m in tried if comb(m + size - 1, m) <= budget)
             resolution[sizes == size] = max(fitting, default=1)
     return resolution
 
@@ -103,7 +106,7 @@ def _points(size: int, resolution: int) -> Floats:
 
 @inline
 def _corners(
-    grid: Grid, support: int, belief: Floats, size: int, points: Ints, weights: Floats
+    grid: BeliefGrid, support: int, belief: Floats, size: int, points: Ints, weights: Floats
 ) -> None:
     """Write `belief` as a weighted sum of the corners of its cell, in Freudenthal's triangulation.
 
@@ -135,7 +138,13 @@ def _corners(
 
 @inline
 def _locate(
-    grid: Grid, support: int, belief: Floats, k: int, width: int, points: Ints, weights: Floats
+    grid: BeliefGrid,
+    support: int,
+    belief: Floats,
+    k: int,
+    width: int,
+    points: Ints,
+    weights: Floats,
 ) -> int:
     """`_corners` for one column of the flat `belief`. Returns their number."""
     size, column = 0, weights[2 * SMALL_CLASS :]
@@ -148,7 +157,7 @@ def _locate(
 
 @helper
 def grid_value(
-    grid: Grid, support: int, belief: Floats, world: int, points: Ints, weights: Floats
+    grid: BeliefGrid, support: int, belief: Floats, world: int, points: Ints, weights: Floats
 ) -> float:
     """The bound in one world, at its column of the flat `belief`."""
     size = _locate(grid, support, belief, world, grid.values.shape[0], points, weights)
@@ -161,7 +170,7 @@ def grid_value(
 @kernel
 def _solve_world(
     world: SparseLayout,
-    grid: Grid,
+    grid: BeliefGrid,
     beliefs: Floats,
     result: Floats,
     tolerance: float,

@@ -13,19 +13,26 @@ from mcbrl_solver.base.arrays import Bools, Floats, Ints, owners
 from mcbrl_solver.base.elimination import SLOW_SWEEPS, Elimination
 from mcbrl_solver.base.jit import helper, kernel
 from mcbrl_solver.base.workers import Workers, world_blocks
+from mcbrl_solver.beliefs.space import Space
 from mcbrl_solver.beliefs.steps import most_sweeps
+from mcbrl_solver.config import DEFAULT, UpperConfig
 from mcbrl_solver.problem.table import Table
 from mcbrl_solver.problem.tables import Tables
-from mcbrl_solver.upper import tuning
 
 
 class InformedValues(NamedTuple):
+    """Each world's optimal action values, for an agent that is told the world and the state."""
+
     q: Floats  # [stage, pair, world], never below the exact values
     error: float  # and no further than this above them
 
+    def by_cell(self, space: Space) -> Floats:
+        """Flat [cell, world], as the kernels read them."""
+        return self.q.take(space.cell_pair, axis=1).ravel()
+
 
 class _Bellman(NamedTuple):
-    """What a backup of a few worlds reads."""
+    """The tables that a Bellman backup reads, for a block of worlds."""
 
     prob: Table
     observation: Table
@@ -41,7 +48,12 @@ class _Bellman(NamedTuple):
 
 
 def informed_values(
-    tables: Tables, tolerance: float, workers: Workers, *, sign: float = 1.0
+    tables: Tables,
+    tolerance: float,
+    workers: Workers,
+    config: UpperConfig = DEFAULT,
+    *,
+    sign: float = 1.0,
 ) -> InformedValues:
     """With `sign` -1 the rewards are negated, which bounds the worst policy instead."""
     objective, pairs, arrivals = tables.objective, tables.pairs, tables.outcomes.arrivals
@@ -52,7 +64,7 @@ def informed_values(
     active = tables.reachable() if is_hidden else ~tables.terminal
     onward = np.where(arrivals.ends, tables.num_states, arrivals.state)
     moves, tolerance = tables.valued_moves, max(tolerance, tables.rounding)
-    system, never = _elimination(tables, onward), np.zeros(1, np.int64)
+    system, never = _elimination(tables, onward, config), np.zeros(1, np.int64)
 
     def solve_block(block: slice) -> float:
         bellman = _Bellman(
@@ -67,7 +79,7 @@ def informed_values(
                 q[stage, :, block] = local = _backed_up(bellman, is_hidden, local, never)
             return error
         if system and not workers.stopped:
-            local = _iterate_policies(tables, bellman, system, tolerance, workers)
+            local = _iterate_policies(tables, bellman, system, tolerance, workers, config)
         # The MDP's values are cheap, and a good start for the informed bound.
         for hidden in (False, True)[: 1 + is_hidden]:
             error = _iterate(bellman, hidden, tables.can_end, local, tolerance, workers.stop_flag)
@@ -83,23 +95,28 @@ def informed_values(
     return InformedValues(q, error + 2 * tables.rounding)
 
 
-def _elimination(tables: Tables, onward: Ints) -> Elimination | None:
+def _elimination(tables: Tables, onward: Ints, config: UpperConfig) -> Elimination | None:
     """With a link for every move of every action, and a last row for the end."""
     steps, moves = tables.objective.total(1.0), tables.valued_moves
-    if tables.objective.horizon or steps < tuning.SLOW_INFORMED * SLOW_SWEEPS:
+    if tables.objective.horizon or steps < config.slow_informed * SLOW_SWEEPS:
         return None
     row = tables.pairs.state[owners(moves.start)]
-    sweeps = steps / tuning.POLICY_ITERATIONS
+    sweeps = steps / config.policy_iterations
     return Elimination.within(sweeps, tables.num_states + 1, row, onward[moves.column])
 
 
 def _iterate_policies(
-    tables: Tables, bellman: _Bellman, system: Elimination, tolerance: float, workers: Workers
+    tables: Tables,
+    bellman: _Bellman,
+    system: Elimination,
+    tolerance: float,
+    workers: Workers,
+    config: UpperConfig,
 ) -> Floats:
     """Howard's policy iteration, as a start for `_iterate`, which alone vouches for the result."""
     state, moves, q = tables.pairs.state, bellman.prob, bellman.rewards
     pair, probs = owners(moves.start), bellman.discount * moves.values()
-    for _ in range(tuning.POLICY_ITERATIONS):
+    for _ in range(config.policy_iterations):
         best = tables.best_of_states(q)
         number = np.where(q == best[state], np.arange(len(q))[:, None], -1)
         is_taken = np.arange(len(q))[:, None] == tables.best_of_states(number)[state]
@@ -195,7 +212,7 @@ def _add_informed_future(
     by_full_obs: Floats,
     future: Floats,
 ) -> None:
-    """Σ_o max_a' Σ_s' P(s', o | s, a) Q(s', a'). `met` gets each full observation and its action count."""
+    """Σ_o max_a' Σ_s' P(s', o | s, a) Q(s', a'). `met` lists each o and its number of a'."""
     table, observation, width = bellman.prob, bellman.observation, q.shape[1]
     count = 0
     for move in range(table.start[pair], table.start[pair + 1]):

@@ -14,12 +14,12 @@ from mcbrl_solver.base.jit import helper, kernel
 from mcbrl_solver.beliefs.space import SparseLayout
 from mcbrl_solver.beliefs.steps import observe, predict, size_of, total
 from mcbrl_solver.problem import tolerances
-from mcbrl_solver.upper import tuning
+from mcbrl_solver.upper import constants
 from mcbrl_solver.upper.expansion import (
     ARRIVALS,
     CHILD,
     OWN,
-    Search,
+    Workspace,
     estimate_lower,
     has_room,
     open_best_action,
@@ -48,10 +48,10 @@ class SawtoothPoints(NamedTuple):
 
 
 def find_points(
-    layout: SparseLayout, search: Search, graph: BeliefGraph, nodes: Ints
+    layout: SparseLayout, work: Workspace, graph: BeliefGraph, nodes: Ints
 ) -> SawtoothPoints:
     records = graph.nodes[nodes]
-    saving, peak = _describe(layout, search, graph, nodes)
+    saving, peak = _describe(layout, work, graph, nodes)
     order = np.lexsort((-saving, records["support"]))
     counts = np.bincount(records["support"], minlength=len(layout.support_start) - 1)
     return SawtoothPoints(
@@ -65,20 +65,22 @@ def stored_nodes(graph: BeliefGraph) -> Ints:
 
 @kernel
 def _describe(
-    layout: SparseLayout, search: Search, graph: BeliefGraph, nodes: Ints
+    layout: SparseLayout, work: Workspace, graph: BeliefGraph, nodes: Ints
 ) -> tuple[Floats, Ints]:
     saving, peak = np.empty(len(nodes)), np.zeros(len(nodes), np.int64)
     for index, node in enumerate(nodes):
         record = graph.nodes[node]
         belief = graph.beliefs[record["belief_at"] :][: size_of(layout, record["support"])]
-        leaf = leaf_bound(layout, search.revealed, record["support"], belief)
+        leaf = leaf_bound(layout, work.revealed, record["support"], belief)
         saving[index] = leaf - record["value"]
-        record["floor"] = estimate_lower(layout, search, record["support"], belief)
+        record["floor"] = estimate_lower(layout, work, record["support"], belief)
         for i in range(len(belief)):
             if belief[i] > belief[peak[index]]:
                 peak[index] = i
-        guiding = search.guides.counts[record["support"]] // tuning.GUIDES_IN_A_COST
-        graph.used[COST] += tuning.POINT_COST + (tuning.POINT_ENTRY_COST + guiding) * len(belief)
+        guiding = work.guides.counts[record["support"]] // constants.GUIDES_IN_A_COST
+        graph.used[COST] += constants.POINT_COST + (constants.POINT_ENTRY_COST + guiding) * len(
+            belief
+        )
     return saving, peak
 
 
@@ -94,7 +96,7 @@ def _best_point(
         if saving * mass <= best_gain:
             break
         belief, needed = graph.beliefs[points.belief_at[index] :], best_gain / saving
-        cost += tuning.TRIED_POINT_COST
+        cost += constants.TRIED_POINT_COST
         peak = points.peak[index]
         if rest[peak] <= needed * belief[peak]:
             continue
@@ -114,7 +116,7 @@ def _best_point(
 @kernel
 def interpolate(
     layout: SparseLayout,
-    search: Search,
+    work: Workspace,
     graph: BeliefGraph,
     points: SawtoothPoints,
     chosen: Ints,
@@ -128,25 +130,25 @@ def interpolate(
     Returns the share of these leaves' gap that mixes close.
     """
     closed, whole = 0.0, tolerances.TINY
-    nodes, weights = np.zeros(tuning.MIX_WIDTH, np.int64), np.zeros(tuning.MIX_WIDTH)
-    arrivals = search.scratch[ARRIVALS]
+    nodes, weights = np.zeros(constants.MIX_WIDTH, np.int64), np.zeros(constants.MIX_WIDTH)
+    arrivals = work.scratch[ARRIVALS]
     for node in chosen:
         if stop_flag[0] or graph.used[COST] > cost_limit or not has_room(layout, graph):
             break
         record = graph.nodes[node]
-        belief = load_belief(layout, graph, node, search.scratch[OWN], arrivals)
+        belief = load_belief(layout, graph, node, work.scratch[OWN], arrivals)
         # Lowering one action's bound helps only once the next best's has been lowered too.
         for _ in range(layout.most_choices):
             best = record["best"]
             action = graph.actions[node * layout.most_choices + best]
             if action["first_edge"] < 0:
-                open_best_action(layout, search, graph, node, belief)
+                open_best_action(layout, work, graph, node, belief)
             choice = layout.choice_start[record["support"]] + best
             predict(layout, choice, belief, arrivals)
             for edge in range(action["first_edge"], action["first_edge"] + action["num_edges"]):
                 if reach[node] * edge_slack(graph, edge) > threshold:
                     branch = layout.branch_start[choice] + edge - action["first_edge"]
-                    _improve_mix(layout, search, graph, points, edge, branch, nodes, weights)
+                    _improve_mix(layout, work, graph, points, edge, branch, nodes, weights)
                     leaf = graph.edges[edge]
                     closed += reach[node] * (leaf["upper"] - edge_value(graph, edge))
                     whole += reach[node] * (leaf["upper"] - leaf["lower"])
@@ -159,7 +161,7 @@ def interpolate(
 @helper
 def _improve_mix(
     layout: SparseLayout,
-    search: Search,
+    work: Workspace,
     graph: BeliefGraph,
     points: SawtoothPoints,
     edge: int,
@@ -167,14 +169,14 @@ def _improve_mix(
     nodes: Ints,
     weights: Floats,
 ) -> None:
-    """The search's scratch space holds the arrivals of the edge's action."""
+    """The scratch space holds the arrivals of the edge's action."""
     leaf, support = graph.edges[edge], layout.branch_support[branch]
     if leaf["mix"] < 0 and graph.used[MIXES] == len(graph.mixes):
         return
-    rest = observe(layout, branch, search.scratch[ARRIVALS], search.scratch[CHILD])
-    leaf["lower"] = estimate_lower(layout, search, support, rest)
+    rest = observe(layout, branch, work.scratch[ARRIVALS], work.scratch[CHILD])
+    leaf["lower"] = estimate_lower(layout, work, support, rest)
     best, mixed = edge_value(graph, edge), 0.0
-    for term in range(tuning.MIX_WIDTH):
+    for term in range(constants.MIX_WIDTH):
         index, weights[term] = _best_point(graph, points, support, rest)
         if index < 0:
             break
@@ -182,8 +184,8 @@ def _improve_mix(
         for i in range(len(rest)):
             rest[i] = max(rest[i] - weights[term] * point[i], 0.0)
         mixed += weights[term] * graph.nodes[nodes[term]]["value"]
-        remainder = leaf_bound(layout, search.revealed, support, rest)
-        graph.used[COST] += tuning.MIX_COST + tuning.MIX_ENTRY_COST * len(rest)
+        remainder = leaf_bound(layout, work.revealed, support, rest)
+        graph.used[COST] += constants.MIX_COST + constants.MIX_ENTRY_COST * len(rest)
         if mixed + remainder < best:
             best = mixed + remainder
             _store_mix(graph, edge, nodes, weights, term + 1, remainder)
@@ -199,6 +201,6 @@ def _store_mix(
         graph.used[MIXES] += 1
     mix = graph.mixes[leaf["mix"]]
     mix["rest"] = remainder
-    for term in range(tuning.MIX_WIDTH):
+    for term in range(constants.MIX_WIDTH):
         mix["node"][term] = nodes[min(term, count - 1)]
         mix["weight"][term] = weights[term] if term < count else 0.0

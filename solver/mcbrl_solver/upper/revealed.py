@@ -10,32 +10,38 @@ from mcbrl_solver.base.workers import Workers
 from mcbrl_solver.beliefs.space import Beliefs, Space, SparseLayout
 from mcbrl_solver.beliefs.steps import dot, rows_of
 from mcbrl_solver.beliefs.supports import SMALL_CLASS
-from mcbrl_solver.upper import tuning
-from mcbrl_solver.upper.grid import Grid, grid_value, solve_grid
+from mcbrl_solver.config import DEFAULT, UpperConfig
+from mcbrl_solver.upper.grid import BeliefGrid, grid_value, solve_grid
 from mcbrl_solver.upper.informed import informed_values
 
 
 class Revealed(NamedTuple):
+    """Upper bounds for each world alone, as if the agent were told which world it is in."""
+
     q: Floats  # flat [cell, world], the informed bound
-    grid: Grid
+    grid: BeliefGrid
     error: float  # how far either may lie above its fixed point
     points: Ints  # scratch space for the grid, so only one thread may use it
     weights: Floats
 
 
-def leaf_values(space: Space, precision: float, workers: Workers) -> Revealed:
-    """As fine as a search to this precision needs."""
-    tables = space.tables
-    tolerance = min(
-        tuning.LEAF_PRECISION_SHARE * precision, tuning.LEAF_TOLERANCE * tables.tolerance_scale
-    )
-    return solve_revealed(space, tolerance, workers, 1 + tuning.GRID_WORLDS // tables.num_worlds)
+def leaf_values(space: Space, precision: float, workers: Workers, config: UpperConfig) -> Revealed:
+    """The bounds, as fine as a search to this precision needs."""
+    usual = config.leaf_tolerance * space.tables.tolerance_scale
+    tolerance = min(config.leaf_precision_share * precision, usual)
+    fineness = 1 + config.grid_worlds // space.tables.num_worlds
+    return solve_revealed(space, tolerance, workers, fineness, config)
 
 
-def solve_revealed(space: Space, tolerance: float, workers: Workers, fineness: int = 1) -> Revealed:
-    informed = informed_values(space.tables, tolerance, workers)
-    q = informed.q.take(space.cell_pair, axis=1).ravel()
-    grid = solve_grid(space, tolerance, workers, fineness)
+def solve_revealed(
+    space: Space,
+    tolerance: float,
+    workers: Workers,
+    fineness: int = 1,
+    config: UpperConfig = DEFAULT,
+) -> Revealed:
+    informed = informed_values(space.tables, tolerance, workers, config)
+    q, grid = informed.by_cell(space), solve_grid(space, tolerance, workers, fineness, config)
     points, weights = np.empty(2 * SMALL_CLASS, np.int64), np.empty(3 * SMALL_CLASS)
     return Revealed(q, grid, max(informed.error, grid.error), points, weights)
 

@@ -9,7 +9,7 @@ _UNCACHED_SHARE = 0.6
 
 
 class Sharing:
-    """A bound that has stalled leaves its core, and its memory, to the other."""
+    """The two bounds' recent gains. A bound that has stalled leaves its core to the other."""
 
     def __init__(self, belief_size: int) -> None:
         self._scale = 1.0 if belief_size <= _CACHED_ENTRIES else _UNCACHED_SHARE

@@ -5,7 +5,7 @@ import numpy as np
 from mcbrl_solver.base.arrays import Floats, Ints
 from mcbrl_solver.base.jit import inline, kernel
 from mcbrl_solver.beliefs.space import SparseLayout
-from mcbrl_solver.upper import tuning
+from mcbrl_solver.upper import constants
 from mcbrl_solver.upper.graph import (
     COST,
     NODES,
@@ -28,9 +28,9 @@ def sweep_values(
             step = update_node(layout, graph, node)
             if node < len(reach):
                 fall += step * reach[node]
-        graph.used[COST] += tuning.SWEEP_COST * size
+        graph.used[COST] += constants.SWEEP_COST * size
         first_fall = fall if sweep == 0 else first_fall
-        if fall <= tuning.SPENT_SWEEP * first_fall or stop_flag[0]:
+        if fall <= constants.SPENT_SWEEP * first_fall or stop_flag[0]:
             return
 
 
@@ -41,8 +41,8 @@ def find_reach(layout: SparseLayout, graph: BeliefGraph, root_mass: Floats) -> F
     reach, pending = np.zeros(size), np.zeros(size)
     for root, mass in enumerate(root_mass):
         pending[root] = mass
-    cutoff, moving = tuning.REACH_CUTOFF * layout.leak, 1.0
-    while moving > tuning.REACH_LEFT * layout.leak:
+    cutoff, moving = constants.REACH_CUTOFF * layout.leak, 1.0
+    while moving > constants.REACH_LEFT * layout.leak:
         moving = 0.0
         for node in range(size):
             if pending[node] <= cutoff * reach[node]:
@@ -52,14 +52,16 @@ def find_reach(layout: SparseLayout, graph: BeliefGraph, root_mass: Floats) -> F
             pending[node] = 0.0
             moving += flow
             action = graph.actions[node * layout.most_choices + graph.nodes[node]["best"]]
-            graph.used[COST] += tuning.REACH_COST + tuning.REACH_EDGE_COST * action["num_edges"]
+            graph.used[COST] += (
+                constants.REACH_COST + constants.REACH_EDGE_COST * action["num_edges"]
+            )
             for edge in range(action["first_edge"], action["first_edge"] + action["num_edges"]):
                 record = graph.edges[edge]
                 if record["target"] >= 0:
                     pending[record["target"]] += flow * record["mass"]
                 elif record["mix"] >= 0:
                     mix = graph.mixes[record["mix"]]
-                    for term in range(tuning.MIX_WIDTH):
+                    for term in range(constants.MIX_WIDTH):
                         pending[mix["node"][term]] += flow * mix["weight"][term]
         graph.used[COST] += size
     return reach
@@ -78,7 +80,7 @@ def find_priorities(layout: SparseLayout, graph: BeliefGraph, reach: Floats) -> 
         for edge in range(action["first_edge"], action["first_edge"] + action["num_edges"]):
             gap = max(gap, layout.discount * edge_slack(graph, edge))
         priority[node] = reach[node] * gap
-    graph.used[COST] += tuning.PRIORITY_COST * len(reach)
+    graph.used[COST] += constants.PRIORITY_COST * len(reach)
     return priority
 
 
@@ -86,7 +88,7 @@ def find_priorities(layout: SparseLayout, graph: BeliefGraph, reach: Floats) -> 
 def _edge_gap(graph: BeliefGraph, edge: int) -> float:
     record = graph.edges[edge]
     gap: float = edge_value(graph, edge) - record["lower"]
-    return max(gap, 0.0) + tuning.ROUTE_FLOOR * float(record["mass"])
+    return max(gap, 0.0) + constants.ROUTE_FLOOR * float(record["mass"])
 
 
 @kernel
