@@ -172,16 +172,14 @@ def _warm_start(
     before, vectors = record_of(solution.problem), nodes_of(solution.alpha_vectors)
     if vectors.entry_nodes is None:
         raise MCBRLError("warm_start needs the solver's own vectors, but these were given by hand.")
-    visible, full_obs = problem.spec.numbers_of(before.spec, "warm_start")
+    numbers = problem.spec.numbers_of(before.spec, "warm_start")
     # Step functions may differ in the values that they reach, but not in their variables.
     mine, theirs = problem.spec.visible_states, before.spec.visible_states
     if names_of(mine[0]) != names_of(theirs[0]) or set(mine).isdisjoint(theirs):
         raise MCBRLError(
             f"warm_start has the visible states {listing(theirs)}, not {listing(mine)}."
         )
-    earlier = Earlier(
-        before.space_of(vectors), vectors.nodes, vectors.entry_nodes, visible, full_obs
-    )
+    earlier = Earlier(before.space_of(vectors), vectors.nodes, vectors.entry_nodes, *numbers)
     start = carried_over(earlier, problem.space, config)
     needed = 8.0 * config.copies * start.controller.row_start[-1] * problem.num_worlds
     if needed > memory:

@@ -139,5 +139,6 @@ def test_the_private_parts_of_numba_are_as_we_use_them():
 
 def test_only_one_file_uses_the_private_parts_of_numba():
     private = re.compile(r"numba\.(core|np|misc|cpython)|\b_nrt\b|\._cache\b|njit\(")
-    paths = Path(jit.__file__).parents[1].rglob("*.py")
+    packages = Path(jit.__file__).parents[1], Path(progress.__file__).parents[1]
+    paths = [path for package in packages for path in package.rglob("*.py")]
     assert [path.name for path in paths if private.search(path.read_text("utf-8"))] == ["jit.py"]

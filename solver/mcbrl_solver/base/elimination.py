@@ -32,7 +32,7 @@ class Elimination(NamedTuple):
 
     @staticmethod
     def within(sweeps: float, size: int, row: Ints, column: Ints) -> Elimination | None:
-        """For a P with these links, unless it would cost more than so many sweeps."""
+        """Prepare for a P with these links. Returns None if so many sweeps would cost less."""
         order, sweep = np.argsort(-row, kind="stable"), len(row) + size
         links = offsets(np.bincount(size - 1 - row, minlength=size)), size - 1 - column[order]
         *pattern, work = _fill_in(*links, min(sweeps * sweep, _MOST_WORK), _MOST_FILL)

@@ -55,7 +55,7 @@ listening = _ctrl_c.listening
 
 
 def exit_on_interrupt() -> None:
-    """For the rest of the process. A signal that was ignored or handled before stays so."""
+    """From now on, these signals end the process. One that was ignored or handled stays so."""
     global _is_watching
     usual: dict[int, object] = {signal.SIGINT: signal.default_int_handler}
     if sys.platform != "win32":

@@ -7,7 +7,7 @@ from importlib.resources.abc import Traversable
 
 
 def package_digest(package: str) -> str:
-    """Of the names and contents of its modules, whether they lie in a folder or in an archive."""
+    """Hash the names and contents of the package's modules, in a folder or in an archive."""
     digest = hashlib.sha256()
     for name, content in _modules(files(package), package):
         digest.update(f"{name} {len(content)} ".encode() + content)

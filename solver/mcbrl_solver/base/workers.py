@@ -25,7 +25,7 @@ class Stopped(Exception):
 
 
 def new_stop_flag() -> Ints:
-    """An array, so that kernels can poll it."""
+    """The flag is an array, so that kernels can poll it."""
     return np.zeros(1, np.int64)
 
 
@@ -36,7 +36,7 @@ def available_cores() -> int:
 
 
 def world_blocks(num_worlds: int, rows: int) -> list[slice]:
-    """Few enough worlds at a time that sweeps over this many rows stay in cache."""
+    """Split the worlds into blocks so small that a sweep over this many rows stays in cache."""
     wanted = min(_BLOCK_ENTRIES // max(rows, 1), num_worlds // _FEWEST_BLOCKS)
     wanted = max(wanted, _LEAST_ENTRIES // max(rows, 1))
     width = _NARROWEST_BLOCK * max(wanted // _NARROWEST_BLOCK, 1)

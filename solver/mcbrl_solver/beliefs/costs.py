@@ -18,6 +18,6 @@ def step(operations: Ints, num_worlds: int) -> Floats:
 
 
 def scoring(entries: Ints, num_vectors: Ints) -> Floats:
-    """Of finding the best vector at one belief."""
+    """The cost of finding the best vector at one belief."""
     per_entry = _ROUNDED_ENTRY + _SCORED_ENTRY * num_vectors
     return entries * per_entry + _COMPARISON * num_vectors + _BRANCH

@@ -166,7 +166,7 @@ class Space:
         return np.where(is_over, -1, support + stage * self.supports.size)
 
     def stage_of(self, support: Ints) -> tuple[Ints, Ints]:
-        """Its stage, and the same belief support at the first."""
+        """Each support's stage, and the number that the same support has in the first stage."""
         return np.divmod(support, max(self.supports.size, 1))
 
     def states_of(self, support: Ints) -> tuple[Ints, Ints]:
@@ -183,7 +183,7 @@ class Space:
         return self.branch_full_obs[branch % max(len(self.branch_full_obs), 1)]
 
     def choice_of(self, support: Ints, action: Ints) -> Ints:
-        """-1 where the action is not available."""
+        """The choice that takes each action in each support, or -1 where it is not available."""
         pairs = self.tables.pairs
         state = self.supports.state[self.supports.start[self.stage_of(support)[1]]]
         pair = pairs.number[state, action]
@@ -202,7 +202,7 @@ class Space:
         return replace(self, tables=tables, layout=layout)
 
     def heaviest(self, share: float, fewest: int) -> Space:
-        """About this share of the worlds, those of most weight."""
+        """The space of about this share of the worlds, which are those of most weight."""
         weights = self.tables.weights
         count = max(int(min(share, 1) * len(weights)), fewest)
         if count >= len(weights):

@@ -34,7 +34,7 @@ def total(source: Floats) -> float:
 
 @inline
 def dot(left: Floats, right: Floats) -> float:
-    """Over the length of `left`."""
+    """The inner product, over the length of `left`."""
     result = 0.0
     for i in range(len(left)):
         result += left[i] * right[i]
@@ -176,7 +176,7 @@ def _step_back_plainly(
     values: Floats,
     vector: Floats,
 ) -> None:
-    """Two branches to a pass, since memory sets the pace. An odd one is paired with nothing."""
+    """`step_back` on a plain layout. It takes two branches to a pass, as memory sets the pace."""
     pool, links, width = layout.pool, layout.obs_entries, uint64(layout.pool.shape[1])
     first, last = layout.branch_start[choice], layout.branch_start[choice + 1] - 1
     paid, reward = uint64(layout.reward_source[choice]), layout.reward_scale[choice]
@@ -204,5 +204,5 @@ def _step_back_plainly(
 
 @inline
 def most_sweeps(leak: float) -> float:
-    """After these only rounding moves the values, and it may go round in a cycle for ever."""
+    """The number of sweeps after which only rounding moves the values, perhaps for ever."""
     return 2 + tolerances.FORGOTTEN / leak

@@ -39,7 +39,7 @@ def mean_world_policy(
     workers: Workers,
     config: SolverConfig = DEFAULT,
 ) -> Policy:
-    """Where states are hidden even the mean world needs a search, which is kept short."""
+    """A policy for a mean world with hidden states, by a short search of its own."""
     mean = space.mean_world()
     tolerance = config.rough_tolerance * mean.tables.tolerance_scale
     informed = informed_values(mean.tables, tolerance, workers, config).by_cell(mean)

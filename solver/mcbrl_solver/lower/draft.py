@@ -77,7 +77,7 @@ class Draft:
         return one_step_worth(self.space.layout, nodes, self._row_start, self._vectors, beliefs)
 
     def learn_from(self, trials: Trials, least_gain: float) -> None:
-        """Back up their last step first, and offer later backups each node that gains so much."""
+        """Back up the trials from their ends, and keep each new node that gains so much."""
         layout, count = self.space.layout, len(trials.beliefs.support)
         found = np.full(count, -1), np.empty((count, layout.most_branches), np.int64)
         _learn(layout, self.offered, trials, least_gain, self.size, *found, self.workers.stop_flag)
@@ -88,7 +88,7 @@ class Draft:
         self.cost += self.config.small_batch_factor * counted
 
     def add(self, nodes: Controller) -> Ints:
-        """Returns their numbers. Backups do not choose them as children."""
+        """Add these nodes, and return their numbers. Backups do not choose them as children."""
         vectors, first_row = self.step_back(nodes), self._row_start[self.size]
         self._row_start = np.append(self._row_start[: self.size], first_row + nodes.row_start)
         if first_row + len(vectors) > len(self._vectors):

@@ -60,7 +60,7 @@ class LowerBound:
         self.policy = self.best = Policy(controller, entry_nodes, values, occupancy)
 
     def start_from(self, earlier: Vectors) -> None:
-        """Take these nodes wherever they beat our own. Their values must not be above the truth."""
+        """Use an earlier controller wherever it is better. Its values must not be overstated."""
         nodes = earlier.nodes.beside(self.space, self.best.controller)
         # Each part is lowered by its own error, so that the exact one is not charged for the other.
         values = Values(np.vstack([earlier.values, self.best.values.lowered]), 0.0, 0.0)
@@ -77,7 +77,7 @@ class LowerBound:
         return self.best.controller.size
 
     def vectors(self) -> Vectors:
-        """Those of the best controller, lowered by their numerical error."""
+        """The best controller's alpha-vectors, lowered by their numerical error."""
         controller, entry_nodes, values, _ = self.best
         return Vectors(controller, values.lowered, entry_nodes)
 
@@ -248,12 +248,10 @@ class LowerBound:
         return values
 
     def _occupancy(self, controller: Controller, entry_nodes: Ints) -> Beliefs:
-        space, tolerance = self.space, self.config.occupancy_tolerance
-        beliefs, sweeps = solve_occupancy(
-            space, controller, self.entries, entry_nodes, tolerance, self.workers
-        )
-        self.cost += sweeps * controller.step_cost(space)
-        return beliefs
+        space, tolerance, workers = self.space, self.config.occupancy_tolerance, self.workers
+        found = solve_occupancy(space, controller, self.entries, entry_nodes, tolerance, workers)
+        self.cost += found.sweeps * controller.step_cost(space)
+        return found.beliefs
 
 
 def _substitute(space: Space, nodes: Controller, proposal: Proposal) -> Controller:

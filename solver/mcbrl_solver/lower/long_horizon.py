@@ -66,7 +66,7 @@ class LongHorizonBound:
         return self._staged.vectors() if self._staged_leads or self._best is None else self._best
 
     def start_from(self, earlier: Vectors) -> None:
-        """Go on from these nodes. Their values must not be above the truth."""
+        """Go on from an earlier controller. The values given must not exceed its true ones."""
         if not earlier.is_clockless or earlier.entry_nodes is None:
             return self._staged.start_from(earlier)
         # With a short reach the first rounds would undo what it has learnt for the long run.

@@ -43,7 +43,7 @@ class Refiner(LowerBound):
         self._tolerance = config.refining_tolerance * space.tables.tolerance_scale
 
     def refine(self) -> None:
-        """One round."""
+        """Improve the controller for one round."""
         is_small = self.policy.controller.size <= self.config.refining_with_trials
         self.improve_alone(self._informed if is_small else np.zeros(0), 0.0)
 

@@ -164,7 +164,7 @@ def round_belief(belief: Floats, rounded: Floats) -> None:
 
 @kernel
 def best_of(vectors: VectorSet, support: int, beliefs: Floats, width: int) -> tuple[Ints, Floats]:
-    """`beliefs` is [belief, flat (state, world)], all in one belief support."""
+    """`best_vectors` for `beliefs[belief, flat (state, world)]`, all in one support."""
     count, size = beliefs.shape
     slots = np.zeros(count, np.int64)
     if vectors.counts[support] > 1:

@@ -22,7 +22,7 @@ class Controller(NamedTuple):
 
     @staticmethod
     def build(space: Space, choice: Ints, child: Ints | None = None) -> Controller:
-        """Without `child`, the edges lead nowhere yet."""
+        """A node for each of these choices. Without `child`, the edges lead nowhere yet."""
         branch_start, support = space.layout.branch_start, space.choice_support[choice]
         edge_start = offsets(branch_start[choice + 1] - branch_start[choice])
         child = np.zeros(0, np.int64) if child is None else child
@@ -30,7 +30,7 @@ class Controller(NamedTuple):
 
     @staticmethod
     def of_padded(space: Space, choice: Ints, children: Ints) -> Controller:
-        """From `children[node, edge]`, whose rows may be longer than the nodes have edges."""
+        """`build` from `children[node, edge]`, whose rows are padded to one length."""
         nodes = Controller.build(space, choice)
         used = np.arange(children.shape[1]) < np.diff(nodes.edge_start)[:, None]
         return nodes._replace(child=children[: nodes.size][used])
@@ -59,11 +59,11 @@ class Controller(NamedTuple):
         return members(self.row_start, nodes)[0]
 
     def step_cost(self, space: Space) -> float:
-        """Of one sweep over the nodes."""
+        """The cost of one sweep over the nodes."""
         return float(space.step_cost[self.choice].sum())
 
     def join(self, space: Space, *others: Controller) -> Controller:
-        """With more nodes, whose children are already numbered as in the result."""
+        """Append more nodes, whose children are already numbered as in the result."""
         parts = (self, *others)
         return Controller.build(
             space,
@@ -72,7 +72,7 @@ class Controller(NamedTuple):
         )
 
     def beside(self, space: Space, other: Controller) -> Controller:
-        """With the nodes of another closed controller."""
+        """Append the nodes of another closed controller, and renumber their children."""
         return self.join(space, other._replace(child=other.child + self.size))
 
     def take(self, space: Space, nodes: Ints) -> Controller:

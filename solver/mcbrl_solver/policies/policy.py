@@ -23,7 +23,7 @@ class Policy(NamedTuple):
         return self.values.vectors[self.controller.rows(nodes)]
 
     def guaranteed(self, entries: Beliefs) -> float:
-        """The least that the policy is worth from these, the first of its entries."""
+        """A lower bound on the policy's value from these beliefs, which are its first entries."""
         vectors = self.vectors_of(self.entry_nodes[: len(entries.support)])
         return float(np.sum(entries.mass * (vectors - self.values.error)))
 

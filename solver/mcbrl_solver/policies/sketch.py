@@ -31,7 +31,7 @@ class _Chunk(NamedTuple):
 
 
 class Sketch(NamedTuple):
-    """The vectors of a belief support's nodes are about `coordinates[support] @ basis`."""
+    """Alpha-vectors of low rank: those of a support are about `coordinates[support] @ basis`."""
 
     space: Space
     nodes: list[Ints]  # [support]
@@ -47,7 +47,7 @@ class Sketch(NamedTuple):
         workers: Workers,
         config: PolicyConfig = DEFAULT,
     ) -> Sketch:
-        """Every belief support needs a node."""
+        """Sketch these vectors with at most `rank` directions. Every support needs a node."""
         groups, width = by_group(nodes.support, space.num_supports), config.sketch_chunk
         blocks = [slice(at, at + width) for at in range(0, vectors.shape[1], width)]
 
@@ -130,7 +130,7 @@ def _low_rank(vectors: Floats, rank: int, config: PolicyConfig) -> tuple[Floats,
 
 
 def _shares(mass: Floats) -> Floats:
-    """Of normalised beliefs."""
+    """Normalised beliefs in float32, with negligible entries set to 0."""
     shares = mass.astype(np.float32)
     shares *= mass > tolerances.FLOAT32_SHARE
     return shares

@@ -22,7 +22,7 @@ class Vectors(NamedTuple):
 
     @staticmethod
     def bare(space: Space, choice: Ints, values: Floats) -> Vectors:
-        """With a vector of the least possible value in each belief support that has none."""
+        """Vectors without edges. A support that has none gets one of the least possible value."""
         missing = np.setdiff1d(np.arange(space.num_supports), space.choice_support[choice])
         filler = space.empty_beliefs(missing).mass + space.tables.value_limits[0]
         choice = np.concatenate([choice, space.layout.choice_start[missing]])

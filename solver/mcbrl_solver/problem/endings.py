@@ -23,7 +23,7 @@ def idle_states(tables: Tables) -> Bools:
 
 
 def ending_at(tables: Tables, is_idle: Bools) -> Tables:
-    """Every policy keeps its value from every state, and errors grow only while runs last."""
+    """End runs at the idle states. No value changes, and errors grow only while runs last."""
     if tables.objective.needs_ending:  # its runs end, and their length is known already
         return tables
     if is_idle.any():

@@ -44,17 +44,17 @@ class Objective:
         return value * (1 - self.discount) / -math.expm1(self.horizon * math.log(self.discount))
 
     def value_range(self, low: float, high: float, can_end: bool) -> tuple[float, float]:
-        """Of any policy from the start, if every reward lies from `low` to `high`."""
+        """The range of any policy's value, if every reward lies from `low` to `high`."""
         if can_end:
             low, high = min(low, 0.0), max(high, 0.0)
         return self.total(low), self.total(high)
 
     def endless(self, reach: float | None = None) -> Objective:
-        """One without a horizon that looks about as far ahead, or else `reach` steps."""
+        """An objective without a horizon that looks about as far ahead, or else `reach` steps."""
         if self.horizon is None:
             return self
         return Objective(self.discount * (1 - 1 / (reach or self.horizon)))
 
     def discounted(self) -> Objective:
-        """A like one for other worlds, in which runs need not end. It serves no bound."""
+        """A lightly discounted objective, for worlds whose runs need not end. No bound uses it."""
         return Objective(1 - _LIGHT_DISCOUNT / self.longest_run) if self.needs_ending else self

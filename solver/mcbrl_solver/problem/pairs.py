@@ -19,7 +19,7 @@ class Pairs(NamedTuple):
 
     @staticmethod
     def where(mask: Bools) -> Pairs:
-        """`mask` is [state, action]."""
+        """The pairs at which `mask[state, action]` is true."""
         state, action = map(np.ascontiguousarray, np.nonzero(mask))
         number = np.full(mask.shape, -1, np.int64)
         number[state, action] = np.arange(len(state))

@@ -102,7 +102,7 @@ class Transitions:
         return steps / (1 - residual)
 
     def slowest_pair(self) -> int:
-        """One that the longest runs take again and again."""
+        """A pair that the longest runs take again and again."""
         steps = np.nan_to_num(np.abs(self._guess()))
         pair = self._slowest_policy(steps)
         mass = 1.0 * (np.arange(self.num_states) == steps.argmax())
@@ -132,7 +132,7 @@ class Transitions:
         return steps
 
     def _slowest_policy(self, steps: Floats) -> Ints:
-        """A pair for each state that is not terminal."""
+        """For each state that is not terminal, the pair with the most steps ahead of it."""
         ahead = self._ahead(steps)
         pair = np.flatnonzero(ahead == self._best(ahead)[self.state])
         return pair[np.unique(self.state[pair], return_index=True)[1]]

@@ -45,7 +45,7 @@ class Table(NamedTuple):
         return self.scale[entries, None] * self.pool[self.source[entries]]
 
     def summed(self) -> Table:
-        """With a row's neighbouring entries of one column added up. They must be positive."""
+        """Add up a row's neighbouring entries that have one column. They must be positive."""
         is_first = np.append(True, (np.diff(self.column) != 0) | (np.diff(owners(self.start)) != 0))
         if is_first.all():
             return self
@@ -60,7 +60,7 @@ class Table(NamedTuple):
         return Table(start, self.column[is_first], shared.source[kind], scale, shared.pool)
 
     def with_zero_rows(self, is_zero: Bools) -> Table:
-        """On the same pattern, with zeros where `is_zero[row, world]`."""
+        """The table on the same pattern, with zeros where `is_zero[row, world]`."""
         row = owners(self.start)
         entry = np.flatnonzero(np.isin(row, np.flatnonzero(is_zero.any(axis=1))))
         if not len(entry):

@@ -72,7 +72,7 @@ class Tables:
 
     @cached_property
     def can_end(self) -> bool:
-        """Before the horizon."""
+        """Whether a run can end before the horizon."""
         return bool(self.terminal.any() or self.outcomes.arrivals.ends.any())
 
     @cached_property
@@ -112,7 +112,7 @@ class Tables:
         return self.moves.with_zero_rows(is_endless.reshape(self.num_worlds, -1).T)
 
     def transitions(self) -> Iterator[tuple[slice, Transitions]]:
-        """A few worlds at a time, without their rewards and observations."""
+        """Yield the worlds a few at a time, without their rewards and observations."""
         outcomes = self.outcomes
         places = self.pairs.state, outcomes.pair, outcomes.next_state, outcomes.ends
         width = max(1, _OUTCOMES_AT_ONCE // (1 + len(outcomes.prob.column)))

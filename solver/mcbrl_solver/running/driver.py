@@ -27,7 +27,7 @@ _POLL = 0.1  # seconds between looks at the clock and at Ctrl-C
 
 @dataclass(frozen=True)
 class Limits:
-    """The search stops at the first of these that it reaches."""
+    """The limits of a search, which stops at the first that it reaches."""
 
     seconds: float
     precision: float
@@ -104,7 +104,7 @@ def run_search(
 def run_for(
     seconds: float, work: Callable[[Workers], Result], threads: int | None, *, listens: bool = True
 ) -> tuple[Result, StopReason]:
-    """The work runs in another thread, so that this one is free to stop its workers in time.
+    """Run `work` in another thread, so that this one is free to stop its workers in time.
 
     If it `listens`, the first Ctrl-C stops them too, and does not end the program.
     """

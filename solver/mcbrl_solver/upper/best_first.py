@@ -54,7 +54,7 @@ class UpperBound:
 
     @property
     def value(self) -> float:
-        """Where the agent sees its start, the mean of the bounds for each start."""
+        """The upper bound: the mean of the roots' values, over what the agent sees at the start."""
         values = self.graph.nodes["value"][: len(self._root_mass)]
         return float(values @ self._root_mass) + self.space.tables.rounding
 
@@ -152,7 +152,7 @@ class UpperBound:
 
 
 def _guides(space: Space, policy: Policy, config: UpperConfig) -> VectorSet:
-    """The busiest nodes of each belief support."""
+    """The lower bound's busiest vectors in each support, which estimate the gap at a leaf."""
     controller, busiest = policy.controller, policy.busiest_first()
     support = controller.support[busiest]
     affordable = config.guide_entries // (space.sizes * space.tables.num_worlds)

@@ -53,7 +53,7 @@ class Workspace(NamedTuple):
 
 @inline
 def _key(work: Workspace, support: int, belief: Floats, mass: float) -> int:
-    """Equal keys only make a candidate for merging."""
+    """Hash a belief. Beliefs with equal keys are only candidates for merging."""
     key = int64(support)
     for projection in range(work.projections.shape[0]):
         whole = int64(dot(belief, work.projections[projection]) / mass)
@@ -167,7 +167,7 @@ def _merge(
 
 @inline
 def has_room(layout: SparseLayout, graph: BeliefGraph) -> bool:
-    """For all the children of one node, or all its actions."""
+    """Whether the graph has room for all the children of one node, or all its actions."""
     branches, size = layout.most_branches, layout.widest * layout.pool.shape[1]
     return bool(
         graph.used[NODES] + branches <= len(graph.nodes)

@@ -35,7 +35,7 @@ class BeliefGrid(NamedTuple):
 def solve_grid(
     space: Space, tolerance: float, workers: Workers, fineness: int, config: UpperConfig
 ) -> BeliefGrid:
-    """`fineness` multiplies the number of points."""
+    """Solve each world on its grid. `fineness` multiplies the number of points."""
     tables = space.tables
     slots = _slots(space)
     sizes = (slots >= 0).sum(axis=1)
@@ -73,7 +73,7 @@ def solve_grid(
 
 
 def _slots(space: Space) -> Ints:
-    """An idle state is worth 0 whatever is done, so it needs no axis."""
+    """[support, place], the states that get an axis. An idle one is worth 0, and needs none."""
     if space.tables.class_sizes.max() > SMALL_CLASS:
         return np.zeros((0, SMALL_CLASS), np.int64)
     slots = np.full((space.num_supports, SMALL_CLASS), -1)

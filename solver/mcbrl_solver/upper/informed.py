@@ -55,7 +55,7 @@ def informed_values(
     *,
     sign: float = 1.0,
 ) -> InformedValues:
-    """With `sign` -1 the rewards are negated, which bounds the worst policy instead."""
+    """Solve each world alone. `sign` -1 negates the rewards, to bound the worst policy instead."""
     objective, pairs, arrivals = tables.objective, tables.pairs, tables.outcomes.arrivals
     q = np.empty((objective.num_stages, pairs.size, tables.num_worlds))
     reward = tables.mean_reward._replace(scale=sign * tables.mean_reward.scale)
@@ -96,7 +96,7 @@ def informed_values(
 
 
 def _elimination(tables: Tables, onward: Ints, config: UpperConfig) -> Elimination | None:
-    """With a link for every move of every action, and a last row for the end."""
+    """The pattern that all policies' linear systems share, or None if sweeps are quick enough."""
     steps, moves = tables.objective.total(1.0), tables.valued_moves
     if tables.objective.horizon or steps < config.slow_informed * SLOW_SWEEPS:
         return None
@@ -113,7 +113,11 @@ def _iterate_policies(
     workers: Workers,
     config: UpperConfig,
 ) -> Floats:
-    """Howard's policy iteration, as a start for `_iterate`, which alone vouches for the result."""
+    """Howard's policy iteration, as a start for `_iterate`, which alone vouches for the result.
+
+    Its policies differ from world to world, so they are no `Controller` for `solve_values`. On a
+    random walk of 50 states at discount 0.9999, it leaves `_iterate` 1 sweep in place of 6,672.
+    """
     state, moves, q = tables.pairs.state, bellman.prob, bellman.rewards
     pair, probs = owners(moves.start), bellman.discount * moves.values()
     for _ in range(config.policy_iterations):

@@ -20,7 +20,7 @@ from mcbrl_solver.upper.graph import (
 def sweep_values(
     layout: SparseLayout, graph: BeliefGraph, reach: Floats, most_sweeps: int, stop_flag: Ints
 ) -> None:
-    """Until a sweep achieves little beside the first. Values only fall, and stay valid."""
+    """Update all nodes until a sweep gains little. Values only fall, and stay upper bounds."""
     size, first_fall = graph.used[NODES], 0.0
     for sweep in range(most_sweeps):
         fall = 0.0
