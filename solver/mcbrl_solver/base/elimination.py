@@ -20,7 +20,7 @@ _MOST_WORK = 3e7  # likewise; it cannot be stopped halfway
 
 
 class Elimination(NamedTuple):
-    """Rows are numbered from the last."""
+    """The pattern of the LU factors of I − γP, for all worlds. Rows are numbered from the last."""
 
     link_start: Ints  # [row + 1], the entries of P
     link_column: Ints
@@ -32,7 +32,7 @@ class Elimination(NamedTuple):
 
     @staticmethod
     def within(sweeps: float, size: int, row: Ints, column: Ints) -> Elimination | None:
-        """For a P with these links, unless it would cost more than so many sweeps."""
+        """Prepare for a P with these links. Returns None if so many sweeps would cost less."""
         order, sweep = np.argsort(-row, kind="stable"), len(row) + size
         links = offsets(np.bincount(size - 1 - row, minlength=size)), size - 1 - column[order]
         *pattern, work = _fill_in(*links, min(sweeps * sweep, _MOST_WORK), _MOST_FILL)

@@ -10,7 +10,7 @@ from mcbrl_solver.base.arrays import Bools, Ints, offsets
 
 
 class Pairs(NamedTuple):
-    """By state, and then by action. A terminal state is one that has none."""
+    """The available pairs, numbered by state and then by action. A terminal state has none."""
 
     start: Ints  # [state + 1]
     state: Ints  # [pair]
@@ -19,7 +19,7 @@ class Pairs(NamedTuple):
 
     @staticmethod
     def where(mask: Bools) -> Pairs:
-        """`mask` is [state, action]."""
+        """The pairs at which `mask[state, action]` is true."""
         state, action = map(np.ascontiguousarray, np.nonzero(mask))
         number = np.full(mask.shape, -1, np.int64)
         number[state, action] = np.arange(len(state))
