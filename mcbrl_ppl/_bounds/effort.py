@@ -74,7 +74,7 @@ class Costs(NamedTuple):
         sweeps = 1 + (problem.spec.horizon or 0) / _SWEEPS_IN_A_COMPILATION
         world = _DRAW_COST + _OUTCOME_COST * sweeps * outcomes
         world += _GRID_COST * (not problem.spec.is_mdp and tables.class_sizes.max() > 1)
-        is_listed = problem.spec.variables is not None
+        is_listed = problem.spec.has_joint_outcomes
         world += is_plain * (_PLAIN_DRAW_COST + is_listed * _PLAIN_OUTCOME_COST * outcomes)
         afforded = config.afforded_calls if is_plain else config.afforded_worlds
         entries = len(problem.space.layout.pool) + tables.pairs.size * tables.objective.num_stages

@@ -112,7 +112,7 @@ def compile_prior(
                     "is sampled in its own way. Leave sampling out."
                 ) from None
             problem = source.with_data().draw(count, "plan")
-    if problem.spec.variables is not None:
+    if problem.spec.has_joint_outcomes:
         _ask_for_reward_range(problem)
     elif problem.rewards.vary:
         warn(

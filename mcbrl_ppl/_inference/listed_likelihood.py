@@ -12,7 +12,8 @@ import numpy as np
 
 from mcbrl_ppl._inference.log_rows import SET_BY_HAND, START, log_total
 from mcbrl_ppl._inference.summed_likelihood import Incomplete, summed_log_likelihood
-from mcbrl_ppl._model.listed import Listed, Pattern
+from mcbrl_ppl._model.listed import Listed
+from mcbrl_ppl._model.pattern import Pattern
 from mcbrl_ppl._model.spec import ModelSpec
 from mcbrl_ppl._model.world import spec_of
 from mcbrl_solver.base.arrays import ranks

@@ -49,7 +49,7 @@ def encode(
         rows = rows[:, first_members(kind)]
         rows[3] = np.bincount(kind)
         room = (len(spec.states) + 1) * len(spec.full_observations) * (len(spec.actions) + 1)
-        room *= 1 if spec.variables is None else 6  # marks, and endings that are not seen
+        room *= 6 if spec.has_joint_outcomes else 1  # marks, and endings that are not seen
     length = int(min(max(_SMALLEST_LOG, 1 << (rows.shape[1] - 1).bit_length()), room))
     padding = np.tile([[_PADDING], [0], [0], [0], [-1]], length - rows.shape[1])
     # JAX remembers an int64 constant's width, and fails if it meets it under the other precision.

@@ -220,8 +220,8 @@ class Records:
 
     def _no_header(self, spec: ModelSpec | None) -> MCBRLError:
         wanted = "an 'action' and an 'observation' or a 'state'"
-        if spec and spec.variables and spec.variables.visible:
-            names = listing([*spec.variables.visible, spec.variables.action or "action"])
+        if spec and spec.visible_names:
+            names = listing([*spec.visible_names, spec.action_name or "action"])
             wanted = f"{names}, or with {wanted}"
         text = f"{self._name}, line 1: found no header with {wanted}."
         if self._headings:

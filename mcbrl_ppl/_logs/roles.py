@@ -91,7 +91,7 @@ def roles_of(header: Sequence[str], columns: Renaming, spec: ModelSpec | None) -
         return None
 
     def find_all(forms: Sequence[str]) -> list[int]:
-        visible = spec.variables.visible if spec and spec.variables else ()
+        visible = spec.visible_names if spec else ()
         found = [find(*(form.format(key_of(name)) for form in forms)) for name in visible]
         if None not in found:
             return [at for at in found if at is not None]
@@ -101,7 +101,7 @@ def roles_of(header: Sequence[str], columns: Renaming, spec: ModelSpec | None) -
     variables, next_variables = find_all(["{}"]), find_all(_NEXT)
     if previous := find_all(_PREVIOUS):
         variables, next_variables = previous, next_variables or variables
-    own_name = spec.variables.action if spec and spec.variables else None
+    own_name = spec.action_name if spec else None
     names = {role: words.split() for role, words in _NAMES.items()}
     names["action"][1:1] = [key_of(own_name)] if own_name else []
     numbered = "episode", "unit", "step"

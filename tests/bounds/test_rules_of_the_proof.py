@@ -19,7 +19,7 @@ from mcbrl_ppl._bounds.effort import CertificateConfig
 from mcbrl_ppl._compile.momdp import record_of
 from mcbrl_ppl._inference.balancing import balanced_points
 from mcbrl_ppl._support.config import config_of
-from mcbrl_solver.ladder import Step
+from mcbrl_solver.ladder import BoundsAtMark
 from tests.priors_for_tests import bandit, bandit_optimum, bandit_value
 
 pytestmark = pytest.mark.filterwarnings("ignore:K = .* is too small")
@@ -176,7 +176,7 @@ def test_u_is_one_function_in_both_terms(monkeypatch):
     many = mc.compile_worlds([sample.world(k % 2) for k in range(64)])
     graph = mc.policy_graph(mc.solve(many, max_iterations=0))
     in_many = mc.world_losses(graph, many).best.mean()
-    monkeypatch.setattr(scores, "climb", lambda *_: [Step(-200.0, -100.0, 0.0)])
+    monkeypatch.setattr(scores, "climb", lambda *_: [BoundsAtMark(-200.0, -100.0, 0.0)])
     for digits in (3, 7):
         recipe = RECIPE._replace(digits=digits, limits=(-2000.0, 200.0))
         used = scores.solve_replicate(sample, recipe, None).optimal_loss[0] - 100

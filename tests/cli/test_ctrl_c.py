@@ -136,7 +136,7 @@ def test_loading_the_kernels_does_not_swallow_it():
 from mcbrl_solver.running import driver
 from mcbrl_solver.running import warm_up
 exit_on_interrupt()
-def interrupted(space, precision, memory, seed, workers):
+def interrupted(space, precision, memory, seed, workers, *_):
     press()
     while not workers.stopped:
         threading.Event().wait(0.01)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from mcbrl_ppl._model.labels import Names, label_order
-from mcbrl_ppl._model.listed import Pattern, Scaled
+from mcbrl_ppl._model.pattern import Pattern, Scaled
 from mcbrl_ppl._model.spec import ModelSpec
 from mcbrl_ppl._model.spec_checks import with_mask
 from mcbrl_ppl._model.steps.paths import FAULTY

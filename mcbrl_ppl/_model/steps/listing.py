@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcbrl_ppl._compile.pools import step_text
 from mcbrl_ppl._model.labels import Label, Names, plain
 from mcbrl_ppl._model.listed import Listed
 from mcbrl_ppl._model.named import names_of, template_of, with_names
 from mcbrl_ppl._model.outcome_list import Outcome, OutcomeList
+from mcbrl_ppl._model.pattern import step_text
 from mcbrl_ppl._model.sites.settings import model_settings
 from mcbrl_ppl._model.spec import ModelSpec
 from mcbrl_ppl._model.steps.assembly import assemble, joined_observations

@@ -10,13 +10,13 @@ import numpy as np
 from numpyro import distributions as dist
 from numpyro.primitives import Messenger
 
-from mcbrl_ppl._compile.entries import ROUNDED_BELOW_ZERO, SUM_TOLERANCE
 from mcbrl_ppl._model.labels import Names
 from mcbrl_ppl._model.sites.densities import Site, log_probs
 from mcbrl_ppl._model.sites.laws.translating import law_of
 from mcbrl_ppl._model.sites.on_grid import OnGrid
 from mcbrl_ppl._model.sites.structure import can_be_compiled, core, name_of, sampling_class
 from mcbrl_ppl._model.sites.supports import TooManyValues, whole_numbers
+from mcbrl_ppl._model.table_reader import ROUNDED_BELOW_ZERO, SUM_TOLERANCE
 from mcbrl_ppl._model.variables import tolerance_of
 from mcbrl_ppl._support.errors import MCBRLError
 

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from mcbrl_ppl._compile.entries import SUM_TOLERANCE
 from mcbrl_ppl._compile.momdp import MOMDP, record_of
 from mcbrl_ppl._compile.problem import Problem
 from mcbrl_ppl._compile.site_values import beliefs
 from mcbrl_ppl._model.labels import Label, Names
+from mcbrl_ppl._model.table_reader import SUM_TOLERANCE
 from mcbrl_ppl._policies.agents.base import Agent, Batch, Setting
 from mcbrl_ppl._policies.agents.scoring import ExactScorer, Scorer, SketchedScorer
 from mcbrl_ppl._policies.agents.tracking import ONLY_RUN, Trackers, visible_start

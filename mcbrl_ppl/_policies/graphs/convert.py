@@ -34,8 +34,8 @@ def to_networkx(automaton: Automaton, spec: ModelSpec) -> Graph:
     graph.graph["start"] = min(starts.values())
     if len(starts) > 1:
         graph.graph["start_nodes"] = starts
-    if spec.variables and spec.variables.action:
-        graph.graph["action_name"] = spec.variables.action
+    if spec.action_name:
+        graph.graph["action_name"] = spec.action_name
     if fallback:
         graph.graph["fallback"] = fallback
     return graph

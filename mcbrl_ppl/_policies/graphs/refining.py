@@ -23,7 +23,7 @@ from mcbrl_solver.base.workers import Stopped, Workers, available_cores
 from mcbrl_solver.beliefs.space import Space
 from mcbrl_solver.compress.graphs import closing
 from mcbrl_solver.compress.graphs.measures import compactly_unfolded, mean_value
-from mcbrl_solver.lower import tuning
+from mcbrl_solver.config import DEFAULT
 from mcbrl_solver.lower.refining import Refiner
 from mcbrl_solver.policies.controller import Controller
 from mcbrl_solver.policies.evaluation import Values, solve_values
@@ -105,7 +105,7 @@ class _Stream:
         proposed, round_time = self.best, 0.0
         for number in count():
             began = self._spent
-            room = self._memory / (8 * tuning.COPIES * 2 * rows)
+            room = self._memory / (8 * DEFAULT.copies * 2 * rows)
             size = int(np.clip(min(wanted, room), _FEWEST_WORLDS, _MOST_WORLDS))
             worlds = self._source.draw(size, "refine", self._seed, number)
             found = _measured(self.best, worlds, workers)
@@ -148,7 +148,7 @@ def _measured(graph: Graph, worlds: Problem, workers: Workers) -> _Measured:
     automaton = to_automaton(graph, worlds.spec)
     with naming_faults(graph, worlds.spec):
         space, (controller, roots, _) = compactly_unfolded(worlds.space, automaton)
-    tolerance = tuning.REFINING_TOLERANCE * space.tables.tolerance_scale
+    tolerance = DEFAULT.refining_tolerance * space.tables.tolerance_scale
     values = solve_values(space, controller, tolerance, workers)
     if space is worlds.space:
         value = space.roots.dot(values.vectors[controller.rows(roots)]).sum()

@@ -12,8 +12,7 @@ from mcbrl_solver.compress.graphs.closing import measured, partial_graph, withou
 from mcbrl_solver.compress.graphs.measures import mean_value
 from mcbrl_solver.lower.choosing import mean_world_policy
 from mcbrl_solver.lower.opening import first_controller
-from mcbrl_solver.policies.reactive import best_choices, nudged_rule, reactive
-from mcbrl_solver.upper.informed import informed_values
+from mcbrl_solver.policies.reactive import mean_world_rule, nudged_rule, reactive
 
 _MEMORY = 1e8  # bytes, for the search of one world
 
@@ -29,8 +28,8 @@ def obvious_graphs(space: Space, workers: Workers) -> Obvious:
         nodes, entries, *_ = mean_world_policy(space, _MEMORY, np.random.default_rng(0), workers)
     else:
         tolerance = tuning.VALUE_TOLERANCE * mean.tables.tolerance_scale
-        q = informed_values(mean.tables, tolerance, workers).q[..., 0]
-        nodes, entries = reactive(space, best_choices(mean, q)), space.roots.support
+        nodes = reactive(space, mean_world_rule(space, tolerance, workers))
+        entries = space.roots.support
     planned = without_idle_nodes(mean, measured(mean, nodes, entries[:count], workers), workers)
     # One world is enough to order the nodes, which is all that the occupancy is needed for.
     nodes, entries, _ = first_controller(space, workers)

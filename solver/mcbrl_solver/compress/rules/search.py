@@ -17,7 +17,7 @@ from mcbrl_solver.compress.rules.evaluation import RuleEvaluator, Situations, Ta
 from mcbrl_solver.compress.rules.language import DecisionLists, Language, Mode
 from mcbrl_solver.compress.rules.lists import Rule
 from mcbrl_solver.compress.rules.relaxing import Ties, relaxed, relaxing_cost
-from mcbrl_solver.policies.reactive import best_choices, improved_rule
+from mcbrl_solver.policies.reactive import improved_rule, mean_world_rule
 from mcbrl_solver.upper.informed import informed_values
 
 
@@ -53,8 +53,8 @@ class RuleSearch:
     def first(self) -> Entry | None:
         """With one mode; None if no rules within the limit give an available action everywhere."""
         space, evaluator, editor = self._space, self._evaluator, self._editor
-        mean = informed_values(space.mean_world().tables, self._tolerance, self._workers).q[..., 0]
-        rule = improved_rule(space, best_choices(space, mean), self._tolerance, self._workers)
+        mean = mean_world_rule(space, self._tolerance, self._workers)
+        rule = improved_rule(space, mean, self._tolerance, self._workers)
         evaluated = evaluator.evaluated(
             self._one_mode(evaluator.options(rule[evaluator.situations.support]))
         )
