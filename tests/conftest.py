@@ -7,7 +7,8 @@ from hypothesis import HealthCheck, settings
 import mcbrl_models
 import mcbrl_ppl as mc
 from mcbrl_ppl._bounds import effort
-from mcbrl_solver.compress.rules import tuning
+from mcbrl_ppl._support.config import configured
+from mcbrl_solver.compress.config import RuleConfig
 
 settings.register_profile(
     "seeded",
@@ -35,8 +36,8 @@ def few_plain_calls(request, monkeypatch):
 
 
 # Every `plan` certifies, every `max_nodes` looks for rulebooks, and few tests need their best.
+SHORT_RULES = RuleConfig(budget=3e8, most_restarts=4, wanted_restarts=16)
 SHORT = {
-    tuning: {"BUDGET": 3e8, "MOST_RELAXED": 4, "FEWEST_RELAXED": 16},
     effort: {
         "BUDGET": 3e8, "_AFFORDED_WORLDS": 500, "_AFFORDED_CALLS": 50, "_PILOTS": 2,
         "_FEWEST_REPLICATES": 4,
@@ -48,7 +49,7 @@ SHORT = {
 def short_work():
     """Gives the usual values."""
     usual = {(module, name): getattr(module, name) for module in SHORT for name in SHORT[module]}
-    with pytest.MonkeyPatch.support() as patch:
+    with pytest.MonkeyPatch.context() as patch, configured(SHORT_RULES):
         for module, name in usual:
             patch.setattr(module, name, SHORT[module][name])
         yield usual
@@ -58,6 +59,8 @@ def short_work():
 def usual_work(short_work, monkeypatch):
     for (module, name), value in short_work.items():
         monkeypatch.setattr(module, name, value)
+    with configured(RuleConfig()):
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -1,7 +1,5 @@
 """What a policy is worth beside two baselines and two bounds, and what information could add."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
@@ -9,14 +7,10 @@ import numpy as np
 from mcbrl_ppl._bounds.certificate import Certificate
 from mcbrl_ppl._compile.momdp import record_of
 from mcbrl_ppl._compile.problem import Problem
-from mcbrl_ppl._policies.graphs.building import obvious_for
 from mcbrl_ppl._policies.graphs.convert import Graph
 from mcbrl_ppl._policies.graphs.evaluation import evaluated
-from mcbrl_ppl._policies.graphs.losses import (
-    Ceilings,
-    ceiling_tolerance,
-    has_hidden_states,
-)
+from mcbrl_ppl._policies.graphs.losses import Ceilings, ceiling_tolerance, has_hidden_states
+from mcbrl_ppl._policies.search import PolicySearch
 from mcbrl_ppl._policies.solving import Solution
 from mcbrl_ppl._policies.vectors import nodes_of
 from mcbrl_ppl._support.machine import all_cores
@@ -52,13 +46,17 @@ class Information(NamedTuple):
     on_prior: tuple[float, float] | None  # with the certificate's confidence, if it has a bound
 
 
-def yardsticks(graph: Graph, solution: Solution, ceiling: Ceilings | None) -> tuple[Baseline, ...]:
+def baseline_rows(
+    graph: Graph, solution: Solution, ceiling: Ceilings | None, search: PolicySearch
+) -> tuple[Baseline, ...]:
     """The five values, for a solution and a ceiling from `with_ceiling`."""
     problem, vectors = record_of(solution.problem), nodes_of(solution.alpha_vectors)
     space, weights = problem.space, problem.weights
     with all_cores() as workers:
-        obvious = obvious_for(solution.alpha_vectors, workers)
-        mean, rule = (world_values(space, own, workers, _DIGITS).values for own in obvious)
+        mean, rule = (
+            world_values(space, own, workers, _DIGITS, search.graph_config).values
+            for own in search.baselines(workers)
+        )
     policy = evaluated(graph, problem, _DIGITS).values
     # The bound has no value in each world, so the solver's policy stands in for how it varies.
     assert vectors.entry_nodes is not None

@@ -1,7 +1,5 @@
 """Value and Theorem 1 against the size of the graph."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -10,18 +8,12 @@ import numpy as np
 
 from mcbrl_ppl._bounds.assumptions import Fault
 from mcbrl_ppl._bounds.theorem import checked_theorem
-from mcbrl_ppl._compile.momdp import record_of
-from mcbrl_ppl._policies.graphs.building import GraphMaker, needed_actions
+from mcbrl_ppl._policies.graphs.building import needed_actions, total_graph, with_use
 from mcbrl_ppl._policies.graphs.convert import Graph
 from mcbrl_ppl._policies.graphs.evaluation import evaluated
+from mcbrl_ppl._policies.search import PolicySearch
 from mcbrl_ppl._policies.solving import Solution
-from mcbrl_ppl._support.errors import (
-    MCBRLError,
-    expect,
-    failure_probability,
-    seed_number,
-    whole_number,
-)
+from mcbrl_ppl._support.errors import MCBRLError, expect, failure_probability, whole_number
 from mcbrl_ppl._support.machine import all_cores
 from mcbrl_ppl._support.progress import progress_bar
 from mcbrl_ppl._support.rounding import decimals, fixed, round_up
@@ -114,19 +106,20 @@ def size_tradeoff(
         [(1, -20.0), (5, 19.4)]
     """
     expect("solution", solution, Solution, "the result of solve")
-    problem, tau, seed = record_of(solution.problem), failure_probability(tau), seed_number(seed)
-    limits = sorted({whole_number("Each size", size) for size in sizes})
-    limits = [limit for limit in limits if limit >= len(needed_actions(problem))]
-    fresh = (
-        None
-        if problem.source is None
-        else problem.source.draw(whole_number("num_fresh", num_fresh, 2), "explore", seed)
-    )
+    return tradeoff_of(PolicySearch(solution, seed), sizes, num_fresh, failure_probability(tau))
+
+
+def tradeoff_of(search: PolicySearch, sizes: Iterable[int], num_fresh: int, tau: float) -> Tradeoff:
+    solution, problem, config, fresh = search.policy, search.problem, search.graph_config, None
+    assert isinstance(solution, Solution)
+    wanted = sorted({whole_number("Each size", size) for size in sizes})
+    limits = [None, *(size for size in wanted if size >= len(needed_actions(problem)))]
+    if problem.source is not None:
+        fresh = problem.source.draw(whole_number("num_fresh", num_fresh, 2), "explore", search.seed)
     rows: dict[int, SizeRow] = {}
-    with progress_bar("Fitting graphs", len(limits) + 1) as update, all_cores() as workers:
-        maker = GraphMaker(solution, seed, workers)
-        for done, limit in enumerate([None, *limits]):
-            graph = maker.within(limit)
+    with progress_bar("Fitting graphs", len(limits)) as update, all_cores() as workers:
+        for limit, partial in zip(limits, search.graphs(limits, workers), strict=True):
+            graph = with_use(total_graph(partial, problem, limit, config), problem, config, workers)
             values = evaluated(graph, problem)
             mean = error = None
             if fresh is not None:
@@ -137,9 +130,8 @@ def size_tradeoff(
                 error = float(np.std(fresh_values - full_values, ddof=1) / np.sqrt(num_fresh))
             bound = checked_theorem(graph, values, solution, tau)
             regret = None if isinstance(bound, Fault) else bound.regret
-            row = SizeRow(
-                len(graph), float(values.values @ problem.weights), mean, error, regret, graph
-            )
+            value = float(values.values @ problem.weights)
+            row = SizeRow(len(graph), value, mean, error, regret, graph)
             rows[row.size] = max(rows.get(row.size, row), row, key=lambda row: row.sample_value)
-            update(completed=done + 1)
+            update(completed=limits.index(limit) + 1)
     return Tradeoff(tuple(rows[size] for size in sorted(rows)))

@@ -5,7 +5,8 @@ from hypothesis import given, settings
 
 import mcbrl_models
 import mcbrl_ppl as mc
-from mcbrl_solver.compress.graphs import tuning
+from mcbrl_ppl._support.config import configured
+from mcbrl_solver.compress.config import GraphConfig
 from tests import oracles
 from tests.priors_for_tests import bandit_world
 
@@ -79,15 +80,15 @@ def test_each_seen_start_gets_its_own_node():
     assert mc.evaluate(graph, world) == pytest.approx([2])
 
 
-def test_fallback_nodes_stand_in_for_impossible_edges(monkeypatch):
+def test_fallback_nodes_stand_in_for_impossible_edges():
     rng = np.random.default_rng(5)
     worlds, others = (
         oracles.random_worlds(rng, "mixed", 24, 1, sparsity=0.97, random_start=False)
         for _ in range(2)
     )
     solution = mc.solve(worlds[0], max_iterations=5)
-    monkeypatch.setattr(tuning, "SIGNALS_WITH_EDGES", (0, 0))
-    graph = mc.policy_graph(solution)
+    with configured(GraphConfig(edges_per_node=(0, 0))):
+        graph = mc.policy_graph(solution)
     assert set(graph.graph["fallback"]) == {"x0", "x1"}
     assert mc.evaluate(graph, worlds[0]) == pytest.approx([solution.lower], abs=1e-3)
     filled = graph.copy()

@@ -7,6 +7,7 @@ import mcbrl_ppl as mc
 from mcbrl_ppl._compile.momdp import record_of
 from mcbrl_ppl._policies.graphs import refining
 from mcbrl_ppl._policies.vectors import nodes_of, searchable
+from mcbrl_ppl._support.config import configured
 from mcbrl_solver.base.workers import Workers
 from mcbrl_solver.policies.backup import back_up, backup_costs, best_vectors
 from mcbrl_solver.policies.sketch import Sketch
@@ -17,10 +18,10 @@ def two_samples(monkeypatch):
     """In place of the clock: one sample proposes, and the next judges."""
     draws = []
     measured = refining._measured
-    monkeypatch.setattr(refining, "_MOST_WORLDS", 300)
     monkeypatch.setattr(refining, "_measured", lambda *a: draws.append(a[1]) or measured(*a))
     monkeypatch.setattr(refining._Stream, "_spent", property(lambda _: 1e3 * (len(draws) > 2)))
-    return draws
+    with configured(refining.StreamConfig(worlds=(256, 300))):
+        yield draws
 
 
 @pytest.mark.parametrize(

@@ -45,7 +45,7 @@ def test_a_failure_near_the_end_leaves_the_earlier_report(plan, folder, monkeypa
         raise KeyboardInterrupt
 
     before = contents(folder)
-    monkeypatch.setattr(report, "size_tradeoff", interrupted)
+    monkeypatch.setattr(report, "tradeoff_of", interrupted)
     with pytest.raises(KeyboardInterrupt):
         mc.write_report(plan, folder)
     assert contents(folder) == before

@@ -12,7 +12,7 @@ import pytest
 import mcbrl_models
 import mcbrl_ppl as mc
 from mcbrl_ppl._compile.momdp import record_of
-from mcbrl_ppl._policies.rules.vocabulary import Vocabulary
+from mcbrl_ppl._policies.rules.vocabulary import RuleVocabulary
 from mcbrl_solver.compress.rules.language import Mode
 from mcbrl_solver.compress.rules.lists import Condition, Rule
 from tests.cli.test_commands import invoke
@@ -202,7 +202,7 @@ def test_it_tries_the_new_arm_first_though_the_best_single_mode_never_does():
 
 
 def test_a_sum_that_can_come_to_one_action_only_is_written_as_that():
-    vocabulary = Vocabulary.of(record_of(mc.compile_worlds(shop(2.0))))
+    vocabulary = RuleVocabulary.of(record_of(mc.compile_worlds(shop(2.0))))
     language, visible = vocabulary.language, vocabulary.language.cases.codes[0, :2]
     pinned = tuple(Condition(at, (int(code),)) for at, code in enumerate(visible))
     own = language.sums_giving(language.case_visible[:1], np.array([2]))[0]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
@@ -14,9 +15,11 @@ from mcbrl_ppl._model.labels import natural_order, to_twelve_digits
 from mcbrl_ppl._model.spec import ModelSpec
 from mcbrl_ppl._model.world import World
 from mcbrl_ppl._policies.graphs.convert import Graph, labelled_edges, naming_faults, to_automaton
+from mcbrl_ppl._support.config import config_of
 from mcbrl_ppl._support.errors import counted, listing
 from mcbrl_ppl._support.machine import all_cores
 from mcbrl_solver.base.arrays import Floats, Ints
+from mcbrl_solver.compress.config import GraphConfig
 from mcbrl_solver.compress.graphs.automaton import Automaton
 from mcbrl_solver.compress.graphs.measures import Use, measure_use
 from mcbrl_solver.compress.graphs.settling import absorption, settled_sets
@@ -31,8 +34,8 @@ class Settling:
 
     Attributes:
         sets: the settled sets that a run can reach, likeliest first.
-        probabilities: of entering each. They fall short of 1 by `chance_of_ending`, and by the probability
-            that a world traps the run among the other nodes for ever.
+        chances: the probability of entering each. They fall short of 1 by `chance_of_ending`, and
+            by the probability that a world traps the run among the other nodes for ever.
         chance_of_ending: of reaching a terminal state, or the horizon.
         expected_steps: until a run enters a set or ends, among those that do.
 
@@ -52,9 +55,9 @@ class Settling:
         rest = 1 - sum(self.chances) - self.chance_of_ending
         runs = "Runs settle or end" if rest <= 5e-4 else "Runs that settle or end do so"
         lines = [f"{runs} after {self.expected_steps:,.1f} steps on average."]
-        for nodes, chance in zip(self.sets[:10], self.chances, strict=False):
+        for nodes, prob in zip(self.sets[:10], self.chances, strict=False):
             names = listing(map(to_twelve_digits, sorted(nodes, key=natural_order)), 8)
-            lines.append(f"{chance:6.1%} settle in node{'s' * (len(nodes) > 1)} {names}")
+            lines.append(f"{prob:6.1%} settle in node{'s' * (len(nodes) > 1)} {names}")
         if self.sets[10:]:
             others = counted(len(self.sets) - 10, "other set")
             lines.append(f"{sum(self.chances[10:]):6.1%} settle in {others}")
@@ -124,13 +127,10 @@ def settling(graph: Graph, problem: MOMDP | World) -> Settling:
     automaton, use = _measured(graph, record)
     in_set = _settled_sets(automaton, use, record.spec)
     with all_cores() as workers:
-        chance, steps = absorption(record.space, automaton, in_set, workers)
-    order = [index for index in np.argsort(-chance[:-1], kind="stable") if chance[index] > 0]
-    nodes = list(graph)
-    sets = tuple(
-        frozenset(nodes[node] for node in np.flatnonzero(in_set == index)) for index in order
-    )
-    return Settling(sets, tuple(chance[order].tolist()), float(chance[-1]), float(steps))
+        prob, steps = absorption(record.space, automaton, in_set, workers)
+    order = [index for index in np.argsort(-prob[:-1], kind="stable") if prob[index] > 0]
+    sets = tuple(frozenset(compress(graph, in_set == index)) for index in order)
+    return Settling(sets, tuple(prob[order].tolist()), float(prob[-1]), float(steps))
 
 
 def state_action_use(graph: Graph, problem: Problem) -> Floats:
@@ -144,7 +144,7 @@ def state_action_use(graph: Graph, problem: Problem) -> Floats:
 
 
 def mark_use(graph: Graph, spec: ModelSpec, use: Use) -> None:
-    visits, full_observations = use.visits.sum(axis=1), spec.full_observations
+    visits, labels = use.visits.sum(axis=1), spec.full_observations
     total = visits.sum() or 1.0
     number = {node: index for index, node in enumerate(graph)}
     for (_, data), share in zip(graph.nodes(data=True), (visits / total).tolist(), strict=True):
@@ -152,12 +152,10 @@ def mark_use(graph: Graph, spec: ModelSpec, use: Use) -> None:
     if spec.can_end or spec.horizon:
         for (_, data), share in zip(graph.nodes(data=True), _ending(use) / total, strict=True):
             data["ending"] = float(share)
-    keys, edge = np.unique(use.tail * len(full_observations) + use.full_obs, return_inverse=True)
+    keys, edge = np.unique(use.tail * len(labels) + use.full_obs, return_inverse=True)
     shares = dict(zip(keys.tolist(), (np.bincount(edge, use.flow) / total).tolist(), strict=True))
     for tail, _, label, data in labelled_edges(graph):
-        data["use"] = shares.get(
-            number[tail] * len(full_observations) + full_observations.number(label), 0.0
-        )
+        data["use"] = shares.get(number[tail] * len(labels) + labels.number(label), 0.0)
 
 
 def _ending(use: Use) -> Floats:
@@ -170,7 +168,9 @@ def _ending(use: Use) -> Floats:
 def _measured(graph: Graph, problem: Problem) -> tuple[Automaton, Use]:
     automaton = to_automaton(graph, problem.spec)
     with naming_faults(graph, problem.spec), all_cores() as workers:
-        return automaton, measure_use(problem.space, automaton, workers, 1e-7)
+        return automaton, measure_use(
+            problem.space, automaton, workers, 1e-7, config_of(GraphConfig)
+        )
 
 
 def _settled_sets(automaton: Automaton, use: Use, spec: ModelSpec) -> Ints:

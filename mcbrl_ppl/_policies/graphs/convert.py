@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
-from itertools import islice
+from itertools import chain, islice
 from typing import Any, TypeAlias
 
 import networkx as nx
@@ -19,14 +19,12 @@ Graph: TypeAlias = nx.MultiDiGraph
 
 
 def to_networkx(automaton: Automaton, spec: ModelSpec) -> Graph:
-    graph, full_observations = nx.MultiDiGraph(), spec.full_observations
+    graph, labels = nx.MultiDiGraph(), spec.full_observations
     for node, action in enumerate(automaton.action.tolist()):
         graph.add_node(node, action=spec.actions[action])
     edges = automaton.tail.tolist(), automaton.head.tolist(), automaton.full_obs.tolist()
     for tail, head, full_obs in zip(*edges, strict=True):
-        graph.add_edge(
-            tail, head, full_observations[full_obs], observation=full_observations[full_obs]
-        )
+        graph.add_edge(tail, head, labels[full_obs], observation=labels[full_obs])
     starts, fallback = (
         {spec.visible_states[part]: int(nodes[part]) for part in np.flatnonzero(nodes >= 0)}
         for nodes in (automaton.start, automaton.fallback)
@@ -75,17 +73,12 @@ def labelled_edges(graph: Graph) -> Iterator[tuple[Hashable, Hashable, Label, di
 
 
 def label_templates(graph: Graph) -> dict[str, Any]:
-    """The names within its labels, by their role."""
-    roles = graph.graph
-    parts = (
-        part
-        for role in ("start_nodes", "fallback", "planned_starts")
-        for part in roles.get(role, ())
-    )
+    """The names of the variables within the graph's observations, actions and starts."""
+    by_role = (graph.graph.get(role, ()) for role in ("start_nodes", "fallback", "planned_starts"))
     labels = {
         "observation": (label for _, _, label, _ in labelled_edges(graph)),
         "action": (action for _, action in graph.nodes(data="action")),
-        "start": parts,
+        "start": chain.from_iterable(by_role),
     }
     return {
         role: next(filter(None, map(template_of, islice(found, 100))), None)
@@ -94,7 +87,7 @@ def label_templates(graph: Graph) -> dict[str, Any]:
 
 
 def check_structure(graph: Graph) -> None:
-    """All that can be checked without knowing the problem."""
+    """Check all that can be checked without knowing the problem."""
     expect("The graph", graph, nx.DiGraph, "a networkx.MultiDiGraph")
     if "start" not in graph.graph:
         raise MCBRLError("The graph has no start. Set graph.graph['start'] to a node.")

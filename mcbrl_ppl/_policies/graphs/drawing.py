@@ -16,7 +16,7 @@ from mcbrl_ppl._model.labels import Label, label_text, natural_order
 from mcbrl_ppl._model.named import names_of, template_of
 from mcbrl_ppl._policies.graphs.convert import Graph, check_structure, labelled_edges
 from mcbrl_ppl._policies.rules.drawing import modes_dot
-from mcbrl_ppl._policies.rules.rulebook import Rulebook, pages_in
+from mcbrl_ppl._policies.rules.rulebook import Rulebook
 from mcbrl_ppl._support.disk import PathLike, replacing, suffix_of
 from mcbrl_ppl._support.errors import counted, whole_number
 from mcbrl_ppl._support.escaping import dot_string, shortened
@@ -88,8 +88,8 @@ def draw(graph: Graph | Rulebook, *, max_nodes: int = 25) -> Drawing:
     Where nodes and edges have a `use` (from `policy_graph` or `annotate`), it sets their weight,
     and edges that are never used are hidden. Nodes marked `settled` get a double border, unless
     all are. An arrow to "end" leaves each node where at least one step in a hundred ends the run.
-    If the only unknown is one of up to six choices, a box with a `belief` shows their probabilities.
-    A `Rulebook` is drawn as its modes, with the conditions for a switch on the arrows.
+    If the only unknown is one of up to six choices, a box with a `belief` shows the probability of
+    each. A `Rulebook` is drawn as its modes, with the conditions for a switch on the arrows.
 
     Args:
         graph: a policy graph or a `Rulebook`.
@@ -103,7 +103,7 @@ def draw(graph: Graph | Rulebook, *, max_nodes: int = 25) -> Drawing:
         >>> mc.draw(mcbrl_models.tit_for_tat()).save("tit-for-tat.svg")
     """
     if isinstance(graph, Rulebook):
-        return Drawing(modes_dot(pages_in(graph), _FILLS))
+        return Drawing(modes_dot(graph.modes, _FILLS))
     check_structure(graph)
     shown = _busiest_part(graph, whole_number("max_nodes", max_nodes))
     names = {node: f"n{at}" for at, node in enumerate(shown)} | {_ELSEWHERE: "elsewhere"}
@@ -161,7 +161,7 @@ def notebook_html(summary: str, graph: Graph | Rulebook) -> str:
 
 
 def _busiest_part(graph: Graph, most: int) -> list[Hashable]:
-    """Grown from the start, so that it hangs together."""
+    """The most used nodes, grown from the start so that they are connected."""
     if len(graph) <= most:
         return list(graph)
     order = count()
@@ -219,7 +219,7 @@ def _caption(graph: Graph, shown: list[Hashable], hidden_arrows: int) -> list[st
 
 
 def _choice(data: dict[str, Any]) -> tuple[str, list[Hashable], list[float]] | None:
-    """The site, its values and their probabilities, if a node's belief is about one small choice."""
+    """The site, its values and their probabilities, if the belief is about one small choice."""
     match data.get("belief"):
         case dict(belief) if len(belief) == 1:
             ((site, about),) = belief.items()
@@ -239,9 +239,8 @@ def _joined(labels: list[Label]) -> str:
     if len(short) <= _MOST_LABELS + 1 and sum(map(len, short)) <= 40:
         return between.join(short)
     kept = texts[: _MOST_LABELS if len(texts[0]) <= 8 else 1]
-    return between.join(kept) + (
-        f" and {len(texts) - len(kept)} more" if len(kept) < len(texts) else ""
-    )
+    more = len(texts) - len(kept)
+    return between.join(kept) + (f" and {more} more" if more else "")
 
 
 def _as_ranges(labels: list[str]) -> list[str]:

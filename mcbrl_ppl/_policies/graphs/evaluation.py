@@ -4,9 +4,11 @@ from mcbrl_ppl._compile.momdp import MOMDP, record_of
 from mcbrl_ppl._compile.problem import Problem
 from mcbrl_ppl._model.world import World
 from mcbrl_ppl._policies.graphs.convert import Graph, naming_faults, to_automaton
+from mcbrl_ppl._support.config import config_of
 from mcbrl_ppl._support.errors import whole_number
 from mcbrl_ppl._support.machine import all_cores
 from mcbrl_solver.base.arrays import Floats
+from mcbrl_solver.compress.config import GraphConfig
 from mcbrl_solver.compress.graphs.measures import WorldValues, world_totals, world_values
 
 
@@ -55,4 +57,4 @@ def total_reward(graph: Graph, problem: MOMDP | World, steps: int) -> Floats:
 def evaluated(graph: Graph, problem: Problem, digits: int = 8) -> WorldValues:
     automaton = to_automaton(graph, problem.spec)
     with naming_faults(graph, problem.spec), all_cores() as workers:
-        return world_values(problem.space, automaton, workers, digits)
+        return world_values(problem.space, automaton, workers, digits, config_of(GraphConfig))

@@ -1,7 +1,5 @@
 """`Rulebook`: how it prints and is written out."""
 
-from __future__ import annotations
-
 import csv
 import html
 import io
@@ -10,14 +8,14 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from mcbrl_ppl._policies.graphs.convert import Graph
-from mcbrl_ppl._policies.rules.text import Page
+from mcbrl_ppl._policies.rules.text import ModeText
 from mcbrl_ppl._support.disk import PathLike, suffix_of, write_lines
 from mcbrl_ppl._support.escaping import printable
 
 _ALIGNED = 44  # characters; a longer condition does not push the others' actions aside
 
 
-class Chart(NamedTuple):
+class ActionMap(NamedTuple):
     """Each mode's action against the variables that matter most, for `plot`."""
 
     axes: list[tuple[str, list[str]]]  # none, one or two names, each with its values
@@ -38,6 +36,7 @@ class Rulebook:
 
     Attributes:
         graph: the same policy as a total policy graph, whose nodes carry their `mode`.
+        modes, action_map: the rules in words, and the table of actions that `plot` shows.
 
     Example:
         >>> import mcbrl_ppl as mc
@@ -47,27 +46,25 @@ class Rulebook:
           always: action = go
     """
 
-    def __init__(self, pages: Sequence[Page], chart: Chart, graph: Graph) -> None:
-        self._pages, self._chart, self.graph = tuple(pages), chart, graph
+    def __init__(self, pages: Sequence[ModeText], chart: ActionMap, graph: Graph) -> None:
+        self.modes, self.action_map, self.graph = tuple(pages), chart, graph
 
     @property
     def num_modes(self) -> int:
         """The states of its memory."""
-        return len(self._pages)
+        return len(self.modes)
 
     @property
     def num_rules(self) -> int:
         """The lines that give an action or a switch."""
-        return sum(len(page.actions) + len(page.switches) for page in self._pages)
+        return sum(len(mode.actions) + len(mode.switches) for mode in self.modes)
 
     def __repr__(self) -> str:
         lines = []
-        for page in self._pages:
-            lines.append(page.title)
-            for own in (page.actions, page.switches):
-                width = max(
-                    (len(line.when) for line in own if len(line.when) <= _ALIGNED), default=0
-                )
+        for mode in self.modes:
+            lines.append(mode.title)
+            for own in (mode.actions, mode.switches):
+                width = max((len(when) for when, *_ in own if len(when) <= _ALIGNED), default=0)
                 lines += [f"  {line.when + ':':<{width + 1}} {line.then}" for line in own]
         return "\n".join(map(printable, lines))
 
@@ -88,14 +85,11 @@ class Rulebook:
             return re.sub(r"([\\`*_\[\]<>|&$~])", r"\\\1", printable(plain))
 
         parts = []
-        for page in self._pages:
-            rows = [
-                f"| {text(line.when)} | {text(line.then)} |"
-                for line in page.actions + page.switches
-            ]
-            parts.append(
-                "\n".join([f"### {text(page.title)}", "", "| When | Then |", "|---|---|", *rows])
-            )
+        for mode in self.modes:
+            lines = mode.actions + mode.switches
+            rows = [f"| {text(line.when)} | {text(line.then)} |" for line in lines]
+            heading = [f"### {text(mode.title)}", "", "| When | Then |", "|---|---|"]
+            parts.append("\n".join([*heading, *rows]))
         return "\n\n".join(parts)
 
     def to_csv(self) -> str:
@@ -111,14 +105,14 @@ class Rulebook:
         """
         writer = csv.writer(text := io.StringIO(), lineterminator="\n")
         writer.writerow(["mode", "kind", "when", "then"])
-        for page in self._pages:
-            for kind, lines in (("action", page.actions), ("switch", page.switches)):
+        for mode in self.modes:
+            for kind, lines in (("action", mode.actions), ("switch", mode.switches)):
                 for (
                     when,
                     then,
                     _,
                 ) in lines:  # a spreadsheet would run a cell that begins with a sign
-                    writer.writerow([page.name, kind, when, " " * (then[0] in "=+-@") + then])
+                    writer.writerow([mode.name, kind, when, " " * (then[0] in "=+-@") + then])
         return text.getvalue()
 
     def save(self, path: PathLike) -> None:
@@ -136,11 +130,3 @@ class Rulebook:
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"
-
-
-def pages_in(rulebook: Rulebook) -> tuple[Page, ...]:
-    return rulebook._pages  # noqa: SLF001
-
-
-def chart_of(rulebook: Rulebook) -> Chart:
-    return rulebook._chart  # noqa: SLF001

@@ -1,7 +1,5 @@
 """Rules in words. docs/rulebooks.md gives the grammar."""
 
-from __future__ import annotations
-
 import json
 import math
 import re
@@ -10,26 +8,28 @@ from typing import Any, NamedTuple
 
 from mcbrl_ppl._model.labels import Names, label_text
 from mcbrl_ppl._model.objects import is_member
-from mcbrl_ppl._policies.rules.vocabulary import Feature, Vocabulary
-from mcbrl_solver.compress.rules.language import DecisionLists, Sum
-from mcbrl_solver.compress.rules.lists import Condition, StepModel
+from mcbrl_ppl._policies.rules.vocabulary import Feature, RuleVocabulary
+from mcbrl_solver.compress.rules.language import RulePolicy, Sum
+from mcbrl_solver.compress.rules.lists import Condition, DecisionList
 
 _RESERVED = {"and", "in", "if", "True", "False", "None", "next", "stay", "otherwise", "always"}
 
 
-class Line(NamedTuple):
+class RuleText(NamedTuple):
+    """One rule in words."""
+
     when: str  # "if …", "otherwise" or "always"
     then: str
     goes_to: int | None = None  # a mode, for a switch
 
 
-class Page(NamedTuple):
-    """One mode."""
+class ModeText(NamedTuple):
+    """One mode of a rulebook in words."""
 
     name: str
     note: str
-    actions: tuple[Line, ...]
-    switches: tuple[Line, ...]
+    actions: tuple[RuleText, ...]
+    switches: tuple[RuleText, ...]
 
     @property
     def title(self) -> str:
@@ -42,9 +42,9 @@ def mode_name(number: int) -> str:
     return (mode_name(before - 1) if before else "") + chr(ord("A") + letter)
 
 
-def pages_of(
-    book: DecisionLists, vocabulary: Vocabulary, actions: Names, notes: list[str]
-) -> list[Page]:
+def mode_texts(
+    policy: RulePolicy, vocabulary: RuleVocabulary, actions: Names, notes: list[str]
+) -> list[ModeText]:
     texts = value_texts(actions, {feature.name for feature in vocabulary.for_actions})
 
     def action_text(outcome: int) -> str:
@@ -53,19 +53,18 @@ def pages_of(
         own = list(vocabulary.language.sums)[outcome - len(actions)]
         return f"{vocabulary.action} = {_sum_text(own, vocabulary.summed)}"
 
-    pages = []
-    for number, (acting, switching) in enumerate(book):
-        lines = zip(_whens(acting, vocabulary.for_actions), acting, strict=True)
-        doing = tuple(Line(when, action_text(rule.outcome)) for when, rule in lines)
+    modes = []
+    for number, (acting, switching) in enumerate(policy):
+        whens = zip(_whens(acting, vocabulary.for_actions), acting, strict=True)
+        doing = tuple(RuleText(when, action_text(rule.outcome)) for when, rule in whens)
+        whens = zip(_whens(switching, vocabulary.for_switches), switching, strict=True)
         going = [
-            Line(when, "stay" if to == number else f"go to mode {mode_name(to)}", to)
-            for when, (_, to) in zip(
-                _whens(switching, vocabulary.for_switches), switching, strict=True
-            )
+            RuleText(when, "stay" if to == number else f"go to mode {mode_name(to)}", to)
+            for when, (_, to) in whens
         ]
         going = going[: len(going) - (going[-1].goes_to == number)]
-        pages.append(Page(mode_name(number), notes[number], doing, tuple(going)))
-    return pages
+        modes.append(ModeText(mode_name(number), notes[number], doing, tuple(going)))
+    return modes
 
 
 def value_texts(values: Sequence[Any], names: set[str] | None = None) -> list[str]:
@@ -89,16 +88,15 @@ def _value_text(value: Any, names: set[str] | None = None, digits: int | None = 
     if isinstance(value, tuple):
         return "(" + ", ".join(_value_text(part, None, digits) for part in value) + ")"
     if isinstance(value, str):
-        is_word = re.fullmatch(r"[^\W\d][\w-]*", value) and value not in _RESERVED | (
-            names or set()
-        )
+        taken = _RESERVED.union(names or ())
+        is_word = re.fullmatch(r"[^\W\d][\w-]*", value) and value not in taken
         return value if is_word else json.dumps(value, ensure_ascii=not value.isprintable())
     if isinstance(value, float):
         return f"{value + 0.0:.{digits}g}" if digits else repr(float(value))
     return label_text(value)
 
 
-def _whens(rules: StepModel, features: list[Feature]) -> list[str]:
+def _whens(rules: DecisionList, features: list[Feature]) -> list[str]:
     tests = (" and ".join(_test(c, features[c.feature]) for c in r.conditions) for r in rules[:-1])
     return [*(f"if {test}" for test in tests), "otherwise" if len(rules) > 1 else "always"]
 

@@ -19,13 +19,15 @@ CLOCK = "steps_left"
 
 
 class Feature(NamedTuple):
+    """A named quantity that a rule can test."""
+
     name: str
     values: tuple[Label, ...]  # by code
     is_ordered: bool
 
 
-class Vocabulary(NamedTuple):
-    """The features stand in the order that `Language` gives them."""
+class RuleVocabulary(NamedTuple):
+    """The user's names for what a `Language` numbers, with the features in the same order."""
 
     language: Language
     for_actions: list[Feature]
@@ -34,7 +36,7 @@ class Vocabulary(NamedTuple):
     summed: list[str]
 
     @staticmethod
-    def of(problem: Problem) -> Vocabulary:
+    def of(problem: Problem) -> RuleVocabulary:
         spec, tables = problem.spec, problem.tables
         visible = columns_of("state", spec.visible_states)
         seen = columns_of("observation", spec.observations or [None])
@@ -69,13 +71,12 @@ class Vocabulary(NamedTuple):
         steps = Feature(clock, tuple(range(1, language.num_stages + 1)), True)
         taken = _feature(action, list(spec.actions))
         for_actions = [*now, *observed * language.reads_observation, steps]
-        return Vocabulary(
-            language, for_actions, [*now, taken, *later, *observed, steps], action, summed
-        )
+        for_switches = [*now, taken, *later, *observed, steps]
+        return RuleVocabulary(language, for_actions, for_switches, action, summed)
 
 
 def columns_of(name: str, labels: Sequence[Any]) -> dict[str, list[Any]]:
-    """Tuples of one length are taken apart. What never changes is left out."""
+    """The labels as named columns. Tuples are taken apart, and constant columns are left out."""
     if len(set(labels)) < 2:
         return {}
     if not all(isinstance(label, tuple) and len(label) == len(labels[0]) for label in labels):

@@ -1,4 +1,4 @@
-"""A policy graph as arrays. Unlike a controller it knows full observations only, so it fits any world."""
+"""A policy graph as arrays, and its unfolding on the belief supports of some worlds."""
 
 from __future__ import annotations
 
@@ -33,6 +33,8 @@ class Unavailable(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Automaton:
+    """A policy graph. Its edges know only full observations, so it can run in any world."""
+
     num_observations: int
     action: Ints  # [node]
     tail: Ints  # [edge], sorted by tail and then full observation
@@ -43,12 +45,21 @@ class Automaton:
 
     @staticmethod
     def of_controller(space: Space, controller: Controller, root_nodes: Ints) -> Automaton:
-        """With edges for the possible full observations only."""
+        """The controller as a graph, with edges only for the full observations that can occur."""
         start, fallback = np.full((2, space.tables.num_visible), -1)
         start[space.start_visible] = root_nodes
         full_obs = space.full_observations_of(controller.branches(space))
         edges = owners(controller.edge_start), full_obs, controller.child
         action = controller.actions(space)
+        return Automaton(space.tables.num_observations, action, *edges, start, fallback)
+
+    @staticmethod
+    def of_table(space: Space, action: Ints, head: Ints, root_nodes: Ints | int) -> Automaton:
+        """`head[node]` has a column for each full observation that can occur in the space."""
+        start, fallback = np.full((2, space.tables.num_visible), -1)
+        start[space.start_visible] = root_nodes
+        tail, column = np.indices(head.shape).reshape(2, -1)
+        edges = tail, np.unique(space.branch_full_obs)[column], head.ravel()
         return Automaton(space.tables.num_observations, action, *edges, start, fallback)
 
     @property
@@ -145,9 +156,8 @@ def unfold(
 
     pair = np.concatenate(pairs)
     order = np.argsort(pair)
-    child, root_nodes = (
-        order[np.searchsorted(pair[order], k)] for k in (np.concatenate(children), roots)
-    )
+    child = order[np.searchsorted(pair[order], np.concatenate(children))]
+    root_nodes = order[np.searchsorted(pair[order], roots)]
     node, support = np.divmod(pair, max(num_supports, 1))
     controller = Controller.build(space, space.choice_of(support, automaton.action[node]), child)
     controller, kept, entries = controller.pruned(space, root_nodes)

@@ -5,11 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from mcbrl_solver.base.arrays import Bools, Ints
+from mcbrl_solver.beliefs.space import Space
 from mcbrl_solver.compress.graphs.automaton import Automaton
 
 
 def fewest_actions(available: Bools, besides: Ints) -> Ints:
-    """The fewest more that leave no row of `available[visible state, action]` without one."""
+    """The fewest actions to add to `besides`, so that each row of `available` has one."""
     needs = np.unique(available[~available[:, besides].any(axis=1)], axis=0)
     if not len(needs):
         return np.zeros(0, np.int64)
@@ -23,9 +24,9 @@ def fewest_actions(available: Bools, besides: Ints) -> Ints:
 
 
 def with_cover(automaton: Automaton, available: Bools) -> tuple[Automaton, Ints]:
-    """With nodes added until each visible state allows one; and the first such for each.
+    """The graph with new, edgeless nodes for the visible states that allow none of its actions.
 
-    The new nodes have no edges yet.
+    The second result is the first node that each visible state allows.
     """
     extra = fewest_actions(available, np.unique(automaton.action))
     action = np.concatenate([automaton.action, extra])
@@ -35,14 +36,13 @@ def with_cover(automaton: Automaton, available: Bools) -> tuple[Automaton, Ints]
     return replace(automaton, action=action), allowed
 
 
-def lawful(automaton: Automaton, available: Bools, full_observations: Ints) -> Automaton:
-    """Every edge and start that would take an unavailable action goes to a node that does not.
-
-    New nodes get edges for `full_observations`.
-    """
+def feasible(space: Space, automaton: Automaton) -> Automaton:
+    """The graph, with every edge and start redirected that would lead to an unavailable action."""
+    available = space.tables.available
     if available.all():
         return automaton
     graph, allowed = with_cover(automaton, available)
+    full_observations = np.unique(space.branch_full_obs)
 
     def redirected(node: Ints, visible: Ints) -> Ints:
         return np.where((node < 0) | available[visible, graph.action[node]], node, allowed[visible])
@@ -50,10 +50,6 @@ def lawful(automaton: Automaton, available: Bools, full_observations: Ints) -> A
     new = np.repeat(np.arange(automaton.size, graph.size), len(full_observations))
     tail, head = np.append(graph.tail, new), np.append(graph.head, new)
     full_obs = np.append(graph.full_obs, np.resize(full_observations, len(new)))
-    return replace(
-        graph,
-        tail=tail,
-        full_obs=full_obs,
-        head=redirected(head, full_obs // graph.num_observations),
-        start=redirected(graph.start, np.arange(len(available))),
-    )
+    head = redirected(head, full_obs // graph.num_observations)
+    start = redirected(graph.start, np.arange(len(available)))
+    return replace(graph, tail=tail, full_obs=full_obs, head=head, start=start)

@@ -6,7 +6,7 @@ import numpy as np
 
 from mcbrl_solver.base.workers import Workers
 from mcbrl_solver.beliefs.space import Space
-from mcbrl_solver.compress.graphs import tuning
+from mcbrl_solver.compress.config import GraphConfig
 from mcbrl_solver.compress.graphs.automaton import Automaton
 from mcbrl_solver.compress.graphs.closing import measured, partial_graph, without_idle_nodes
 from mcbrl_solver.compress.graphs.measures import mean_value
@@ -18,26 +18,29 @@ from mcbrl_solver.upper.informed import informed_values
 _MEMORY = 1e8  # bytes, for the search of one world
 
 
-class Obvious(NamedTuple):
+class BaselineGraphs(NamedTuple):
+    """The policy for the mean world, and the best rule that we find without memory."""
+
     mean_world: Automaton
     without_memory: Automaton
 
 
-def obvious_graphs(space: Space, workers: Workers) -> Obvious:
+def baseline_graphs(space: Space, config: GraphConfig, workers: Workers) -> BaselineGraphs:
     mean, count = space.mean_world(), len(space.start_visible)
     if space.sizes.max() > 1:
         nodes, entries, *_ = mean_world_policy(space, _MEMORY, np.random.default_rng(0), workers)
     else:
-        tolerance = tuning.VALUE_TOLERANCE * mean.tables.tolerance_scale
+        tolerance = config.value_tolerance * mean.tables.tolerance_scale
         q = informed_values(mean.tables, tolerance, workers).q[..., 0]
         nodes, entries = reactive(space, best_choices(mean, q)), space.roots.support
-    planned = without_idle_nodes(mean, measured(mean, nodes, entries[:count], workers), workers)
+    planned = measured(mean, nodes, entries[:count], workers, config=config)
+    planned = without_idle_nodes(mean, planned, config, workers)
     # One world is enough to order the nodes, which is all that the occupancy is needed for.
     nodes, entries, _ = first_controller(space, workers)
     found = [(nodes, entries[:count])]
-    tolerance = tuning.POLISH_TOLERANCE * space.tables.tolerance_scale
+    tolerance = config.tolerance * space.tables.tolerance_scale
     rule = nudged_rule(space, nodes.choice[entries[count:]], tolerance, workers)
     found.append((reactive(space, rule), space.roots.support))
-    graphs = [partial_graph(mean, measured(mean, *own, workers)) for own in found]
-    best = max(graphs, key=lambda graph: mean_value(space, graph, workers))
-    return Obvious(partial_graph(mean, planned), best)
+    graphs = [partial_graph(mean, measured(mean, *own, workers, config=config)) for own in found]
+    best = max(graphs, key=lambda graph: mean_value(space, graph, config, workers))
+    return BaselineGraphs(partial_graph(mean, planned), best)

@@ -6,7 +6,7 @@ from mcbrl_solver.base.arrays import Floats, Ints, members, owners
 from mcbrl_solver.base.workers import Workers
 from mcbrl_solver.beliefs.flow import branch_masses, follow
 from mcbrl_solver.beliefs.space import Beliefs, Space
-from mcbrl_solver.compress.graphs import tuning
+from mcbrl_solver.compress.config import GRAPH_DEFAULTS, GraphConfig
 from mcbrl_solver.compress.graphs.automaton import Automaton
 from mcbrl_solver.compress.graphs.availability import with_cover
 from mcbrl_solver.compress.graphs.measures import compactly_unfolded
@@ -25,18 +25,18 @@ def measured(
     root_nodes: Ints,
     workers: Workers,
     guess: Floats | None = None,
+    config: GraphConfig = GRAPH_DEFAULTS,
 ) -> Policy:
     """The part of a controller that runs from the start can reach, with values and occupancy."""
     part, kept, entries = controller.pruned(space, root_nodes)
-    guess = None if guess is None else guess[members(controller.row_start, kept)[0]]
-    values = solve_values(
-        space, part, tuning.VALUE_TOLERANCE * space.tables.tolerance_scale, workers, guess
-    )
-    occupancy = solve_occupancy(space, part, space.roots, entries, tuning.USE_TOLERANCE, workers)
+    guess = None if guess is None else guess[controller.rows(kept)]
+    tolerance = config.value_tolerance * space.tables.tolerance_scale
+    values = solve_values(space, part, tolerance, workers, guess)
+    occupancy = solve_occupancy(space, part, space.roots, entries, config.use_tolerance, workers)
     return Policy(part, entries, values, occupancy.beliefs)
 
 
-def wire_vectors(space: Space, vectors: Vectors, workers: Workers) -> Policy:
+def link_vectors(space: Space, vectors: Vectors, config: GraphConfig, workers: Workers) -> Policy:
     """Make each vector a node, whose edges lead to the best vectors at its next beliefs.
 
     A vector is best at many beliefs, and they need not agree. The first pass takes the belief at
@@ -47,16 +47,15 @@ def wire_vectors(space: Space, vectors: Vectors, workers: Workers) -> Policy:
     root_nodes, _ = best_vectors(space, searchable, space.roots)
     controller = vectors.nodes._replace(child=np.zeros(vectors.nodes.edge_start[-1], np.int64))
     nodes, beliefs, policies = root_nodes, space.roots, []
-    for _ in range(tuning.LAYOUT_PASSES):
-        wired = np.zeros(controller.size, bool)
+    for _ in range(config.linking_passes):
+        linked = np.zeros(controller.size, bool)
         while len(nodes):
-            wired[nodes] = True
-            part = back_up(
-                space, searchable, beliefs, workers, costs, controller.choice[nodes]
-            ).nodes
+            linked[nodes] = True
+            choices = controller.choice[nodes]
+            part = back_up(space, searchable, beliefs, workers, costs, choices).nodes
             controller.child[members(controller.edge_start, nodes)[0]] = part.child
-            nodes, beliefs = _first_meetings(space, part, beliefs, ~wired[part.child])
-        policies.append(measured(space, controller, root_nodes, workers))
+            nodes, beliefs = _first_meetings(space, part, beliefs, ~linked[part.child])
+        policies.append(measured(space, controller, root_nodes, workers, config=config))
         nodes, beliefs = controller.pruned(space, root_nodes)[1], policies[-1].occupancy
         policies = [max(policies, key=lambda policy: policy.guaranteed(space.roots))]
     return policies[0]
@@ -71,28 +70,32 @@ def _first_meetings(
     edges = edges[np.argsort(-mass[edges], kind="stable")]
     nodes, first = np.unique(part.child[edges], return_index=True)
     parent = owners(part.edge_start)[edges[first]]
-    return nodes, follow(
-        space, beliefs, parent, part.choice[parent], part.branches(space)[edges[first]]
-    )
+    branch = part.branches(space)[edges[first]]
+    return nodes, follow(space, beliefs, parent, part.choice[parent], branch)
 
 
-def without_idle_nodes(space: Space, policy: Policy, workers: Workers) -> Policy:
+def without_idle_nodes(
+    space: Space, policy: Policy, config: GraphConfig, workers: Workers
+) -> Policy:
     """Replace nodes by busier ones for as long as that costs next to no value."""
-    allowance = tuning.IDLE_LOSS * space.tables.tolerance_scale
+    allowance = config.idle_loss * space.tables.tolerance_scale
     least = policy.guaranteed(space.roots) - allowance
     while True:
-        smaller = thinned(space, policy, allowance / tuning.IDLE_PASSES, workers)
+        smaller = thinned(space, policy, allowance / config.idle_passes, config, workers)
         if smaller.guaranteed(space.roots) < least:
             return policy
-        if smaller.controller.size > tuning.WORTHWHILE_SHRINKING * policy.controller.size:
+        if smaller.controller.size > config.worthwhile_shrinking * policy.controller.size:
             return smaller
         policy = smaller
 
 
-def thinned(space: Space, policy: Policy, budget: float, workers: Workers) -> Policy:
+def thinned(
+    space: Space, policy: Policy, budget: float, config: GraphConfig, workers: Workers
+) -> Policy:
     replacement = replacements(*find_stand_ins(policy), budget)
     merged = policy.controller._replace(child=replacement[policy.controller.child])
-    return measured(space, merged, replacement[policy.entry_nodes], workers, policy.values.vectors)
+    root_nodes = replacement[policy.entry_nodes]
+    return measured(space, merged, root_nodes, workers, policy.values.vectors, config)
 
 
 def partial_graph(space: Space, policy: Policy) -> Automaton:
@@ -102,20 +105,20 @@ def partial_graph(space: Space, policy: Policy) -> Automaton:
     return automaton.renamed(merged_names(automaton, space.tables.objective.horizon is not None))
 
 
-def total_graph(space: Space, automaton: Automaton, most_nodes: float = np.inf) -> Automaton:
+def total_graph(
+    space: Space, automaton: Automaton, most_nodes: float, config: GraphConfig
+) -> Automaton:
     """Give each node a successor for the full observations that it cannot meet in these worlds.
 
-    Such a full observation leads to the first node that is used in its belief support. With many full observations it gets
-    there by way of a fallback node for its visible state, to spare the edges. A visible state that
-    allows no node's action gets a new node.
+    Such an observation leads to the first node that is used in its belief support. If there are
+    many, they get there through a fallback node for their visible state, which spares the edges.
+    A visible state that allows no node's action gets a new node.
     """
     tables = space.tables
-    _, (controller, _, graph_node) = compactly_unfolded(space, automaton)
+    _, (controller, _, graph_node) = compactly_unfolded(space, automaton, config)
     automaton, allowed = with_cover(automaton, tables.available)
     size = automaton.size
-    usual = np.full(
-        space.supports.size + 1, size
-    )  # the last stands for a full observation with no belief support
+    usual = np.full(space.supports.size + 1, size)  # the last is for having no belief support
     np.minimum.at(usual, space.stage_of(controller.support)[1], graph_node)
     by_full_obs = usual[space.supports.of_full_obs]
     by_visible = np.full(tables.num_visible, size)
@@ -125,9 +128,7 @@ def total_graph(space: Space, automaton: Automaton, most_nodes: float = np.inf) 
     by_full_obs = np.where(known, by_full_obs, np.repeat(by_visible, tables.num_observations))
 
     action, fallback = automaton.action, automaton.fallback
-    if tables.num_full_obs <= np.clip(
-        tuning.MOST_EDGES // size, *tuning.FULL_OBSERVATIONS_WITH_EDGES
-    ):
+    if tables.num_full_obs <= np.clip(config.most_edges // size, *config.edges_per_node):
         tail, full_obs = np.divmod(np.arange(size * tables.num_full_obs), tables.num_full_obs)
         if not tables.available.all():  # an unplanned start may not allow the first node's action
             fallback = by_visible

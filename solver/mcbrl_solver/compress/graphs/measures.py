@@ -1,16 +1,19 @@
-"""What a policy graph is worth in each world, and how it is used."""
+"""A policy graph's value in each world, and how it is used.
+
+Only the pairs of a node and a belief support that a run can reach are evaluated.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from mcbrl_solver.base.arrays import Floats, Ints, members, owners
+from mcbrl_solver.base.arrays import Floats, Ints, owners
 from mcbrl_solver.base.workers import Workers
 from mcbrl_solver.beliefs.building import build_space, without_stages
 from mcbrl_solver.beliefs.flow import branch_masses
 from mcbrl_solver.beliefs.space import Space
-from mcbrl_solver.compress.graphs import tuning
+from mcbrl_solver.compress.config import GRAPH_DEFAULTS, GraphConfig
 from mcbrl_solver.compress.graphs.automaton import (
     Automaton,
     MissingEdge,
@@ -25,26 +28,32 @@ from mcbrl_solver.problem.objective import Objective
 
 
 class WorldValues(NamedTuple):
+    """A graph's value in each world, with a bound on its numerical error."""
+
     values: Floats  # [world]
     error: float
     cost: float  # roughly, in nanoseconds
 
 
 class Use(NamedTuple):
-    """Discounted visits. Each pass of the graph is listed, also one that takes the fallback."""
+    """The discounted visits to each node, and the flow of each move, by an edge or a fallback."""
 
     visits: Floats  # [node, world]
-    tail: Ints  # [pass]
+    tail: Ints  # [move]
     full_obs: Ints
     head: Ints
     flow: Floats
 
 
 def world_values(
-    space: Space, automaton: Automaton, workers: Workers, digits: int = 11
+    space: Space,
+    automaton: Automaton,
+    workers: Workers,
+    digits: int = 11,
+    config: GraphConfig = GRAPH_DEFAULTS,
 ) -> WorldValues:
-    tables, (own, (controller, root_nodes, _)) = space.tables, compactly_unfolded(space, automaton)
-    rows, _ = members(controller.row_start, root_nodes)
+    own, (controller, root_nodes, _) = compactly_unfolded(space, automaton, config)
+    tables, rows = space.tables, controller.rows(root_nodes)
     if own is space:
         tolerance = tables.tolerance_scale * 10.0**-digits
         values = solve_values(space, controller, tolerance, workers, rows=rows)
@@ -55,13 +64,15 @@ def world_values(
     return WorldValues((space.starts.mass * values.vectors).sum(axis=0), values.error, cost)
 
 
-def compactly_unfolded(space: Space, automaton: Automaton) -> tuple[Space, Unfolded]:
-    """On this space or, for a graph that loops through a long horizon, on one without stages."""
+def compactly_unfolded(
+    space: Space, automaton: Automaton, config: GraphConfig = GRAPH_DEFAULTS
+) -> tuple[Space, Unfolded]:
+    """Unfold on this space or, if the graph loops through a long horizon, on one without stages."""
     tables = space.tables
-    if tables.objective.num_stages <= tuning.UNFOLDED_GROWTH:
+    if tables.objective.num_stages <= config.unfolded_growth:
         return space, unfold(space, automaton)
-    small = min(tuning.UNFOLDED_ENTRIES / tables.num_worlds, tuning.UNFOLDED_ROWS)
-    in_stages = tuning.UNFOLDED_GROWTH * automaton.size * space.sizes.max(initial=1)
+    small = min(config.unfolded_entries / tables.num_worlds, config.unfolded_rows)
+    in_stages = config.unfolded_growth * automaton.size * space.sizes.max(initial=1)
     try:
         return space, unfold(space, automaton, most_rows=max(small, in_stages))
     except TooLarge:
@@ -72,22 +83,20 @@ def compactly_unfolded(space: Space, automaton: Automaton) -> tuple[Space, Unfol
         return space, unfold(space, automaton)
 
 
-def mean_value(space: Space, automaton: Automaton, workers: Workers) -> float:
-    return float(
-        world_values(space, automaton, workers, tuning.RANKING_DIGITS).values @ space.tables.weights
-    )
+def mean_value(space: Space, automaton: Automaton, config: GraphConfig, workers: Workers) -> float:
+    values = world_values(space, automaton, workers, config.ranking_digits, config).values
+    return float(values @ space.tables.weights)
 
 
 def best_start_nodes(space: Space, automaton: Automaton, workers: Workers) -> Ints:
-    """[root], the node that is worth most from there."""
+    """[root], the node that has the highest value from there."""
     allowed = space.tables.available[space.start_visible][:, automaton.action].T  # [node, root]
     start = np.where(allowed, np.arange(automaton.size)[:, None], allowed.argmax(axis=0))
     controller, root_nodes, _ = unfold(space, automaton, start)
-    rows, _ = members(controller.row_start, root_nodes)
-    tolerance = tuning.VALUE_TOLERANCE * space.tables.tolerance_scale
-    values = solve_values(space, controller, tolerance, workers, rows=rows).vectors
-    worth = [space.roots.dot(vectors) for vectors in np.split(values, automaton.size)]
-    return np.where(allowed, worth, -np.inf).argmax(axis=0)
+    tolerance = GRAPH_DEFAULTS.value_tolerance * space.tables.tolerance_scale
+    values = solve_values(space, controller, tolerance, workers, rows=controller.rows(root_nodes))
+    by_node = [space.roots.dot(vectors) for vectors in np.split(values.vectors, automaton.size)]
+    return np.where(allowed, by_node, -np.inf).argmax(axis=0)
 
 
 def world_totals(space: Space, automaton: Automaton, steps: int, workers: Workers) -> Floats:
@@ -100,13 +109,18 @@ def world_totals(space: Space, automaton: Automaton, steps: int, workers: Worker
         shorter = build_space(replace(tables, objective=objective))
         return world_values(shorter, automaton, workers).values
     controller, root_nodes, _ = unfold(space, automaton)
-    rows, _ = members(controller.row_start, root_nodes)
-    vectors = rolled_values(space, controller, objective, workers, rows)
+    vectors = rolled_values(space, controller, objective, workers, controller.rows(root_nodes))
     return (space.starts.mass * vectors).sum(axis=0)
 
 
-def measure_use(space: Space, automaton: Automaton, workers: Workers, tolerance: float) -> Use:
-    own, (controller, root_nodes, graph_node) = compactly_unfolded(space, automaton)
+def measure_use(
+    space: Space,
+    automaton: Automaton,
+    workers: Workers,
+    tolerance: float,
+    config: GraphConfig = GRAPH_DEFAULTS,
+) -> Use:
+    own, (controller, root_nodes, graph_node) = compactly_unfolded(space, automaton, config)
     if own is space:
         occupancy = followed = solve_occupancy(
             space, controller, space.roots, root_nodes, tolerance, workers

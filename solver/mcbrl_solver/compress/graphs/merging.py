@@ -4,28 +4,38 @@ import numpy as np
 
 from mcbrl_solver.base.arrays import Ints
 from mcbrl_solver.base.jit import kernel
-from mcbrl_solver.compress.graphs import tuning
 from mcbrl_solver.compress.graphs.automaton import Automaton
+from mcbrl_solver.policies.controller import postorder
+
+_MOST_CELLS = 30_000_000  # of the table of successors
+_MOST_STEPS, _STEP_COST = 1_000_000_000, 20  # the kernel compiles these in
 
 
 def merged_names(automaton: Automaton, is_staged: bool) -> Ints:
     """[node], equal for nodes that can be one. Earlier nodes get earlier names.
 
-    A full observation without an edge cannot occur, so any successor will do for it. That lets nodes of
-    different states merge, but finding the very smallest graph is then NP-hard: this is greedy.
+    A full observation without an edge cannot occur, so any successor will do for it. That lets
+    nodes of different states merge. Finding the smallest graph is then NP-hard, so this is greedy.
     """
     # Nodes of different stages are never equivalent, and Moore would take a pass a stage to see it.
-    name = (
-        np.arange(automaton.size)
-        if is_staged
-        else _in_order_of_appearance(equivalent(automaton, automaton.action))
-    )
+    name = np.arange(automaton.size)
+    if not is_staged:
+        name = _in_order_of_appearance(_equivalent(automaton, automaton.action))
     reduced = automaton.renamed(name)
-    if reduced.size * reduced.num_full_obs > tuning.MOST_MERGING_CELLS:
+    if reduced.size * reduced.num_full_obs > _MOST_CELLS:
         return name
     successor = np.full((reduced.size, reduced.num_full_obs), -1, np.int32)
     successor[reduced.tail, reduced.full_obs] = reduced.head
     return _in_order_of_appearance(_merge_compatible(reduced.action, successor))[name]
+
+
+def minimised(automaton: Automaton, mode: Ints) -> tuple[Automaton, Ints]:
+    """The nodes that a run can reach, with equivalent ones of a mode merged; and their modes."""
+    kind = _equivalent(automaton, mode * (automaton.action.max() + 1) + automaton.action)
+    reached = np.sort(postorder(automaton.edge_start, automaton.head, automaton.start))
+    name = np.full(automaton.size, -1)
+    first, name[reached] = np.unique(kind[reached], return_index=True, return_inverse=True)[1:]
+    return automaton.renamed(name), mode[reached[first]]
 
 
 def _in_order_of_appearance(label: Ints) -> Ints:
@@ -33,7 +43,7 @@ def _in_order_of_appearance(label: Ints) -> Ints:
     return np.argsort(np.argsort(first))[inverse]
 
 
-def equivalent(automaton: Automaton, label: Ints) -> Ints:
+def _equivalent(automaton: Automaton, label: Ints) -> Ints:
     """Moore's algorithm: split the nodes by label, then by the classes of their successors."""
     ends = automaton.edge_start.tolist()
     while True:
@@ -57,7 +67,7 @@ def _merge_compatible(action: Ints, successor: Ints) -> Ints:
     pending, joined, filled = [(0, 0)], [0], [(0, 0)]
     for node in range(size):
         for earlier in range(node):
-            if leader[node] != node or steps > tuning.MOST_MERGING_STEPS:
+            if leader[node] != node or steps > _MOST_STEPS:
                 break
             if leader[earlier] != earlier or action[earlier] != action[node]:
                 continue
@@ -78,7 +88,7 @@ def _merge_compatible(action: Ints, successor: Ints) -> Ints:
                 keep, drop = min(keep, drop), max(keep, drop)
                 leader[drop] = keep
                 joined.append(drop)
-                steps += tuning.MERGING_STEP_COST + num_full_obs
+                steps += _STEP_COST + num_full_obs
                 for full_obs in range(num_full_obs):
                     mine, theirs = successor[keep, full_obs], successor[drop, full_obs]
                     if theirs < 0 or mine == theirs:

@@ -12,16 +12,18 @@ from mcbrl_solver.base.arrays import Floats, Ints, members
 from mcbrl_solver.base.workers import Workers
 from mcbrl_solver.beliefs.building import build_space
 from mcbrl_solver.beliefs.space import Space
-from mcbrl_solver.compress.graphs import tuning
 from mcbrl_solver.compress.graphs.automaton import Automaton, unfold
 from mcbrl_solver.compress.graphs.measures import measure_use
 from mcbrl_solver.problem.objective import Objective
 
 # A world can trap a run outside every settled set. This leak keeps the system solvable.
 _LEAK = 1e-10
+_UNKNOWNS_AT_ONCE = 20_000  # in one sparse factorisation
 
 
 class Absorption(NamedTuple):
+    """How likely a run is to enter each settled set, and how long it takes."""
+
     prob: Floats  # [set + 1], the last for ending first
     mean_steps: float  # among the runs that settle or end
 
@@ -37,9 +39,7 @@ def settled_sets(size: int, tail: Ints, head: Ints) -> Ints:
 def absorption(
     space: Space, automaton: Automaton, settled_set: Ints, workers: Workers
 ) -> Absorption:
-    if (
-        horizon := space.tables.objective.horizon
-    ):  # every run ends, after as many steps as it visits
+    if horizon := space.tables.objective.horizon:  # every run ends, after all its visits
         counting = build_space(replace(space.tables, objective=Objective(1.0, horizon)))
         return Absorption(np.ones(1), measure_use(counting, automaton, workers, 0).visits.sum())
     tables, num_sets = space.tables, int(settled_set.max()) + 1
@@ -55,9 +55,8 @@ def absorption(
     row, move, arrival = row[owner], move[owner], arrival[owner]
     going = np.flatnonzero(~arrivals.ends[arrival])
     full_obs = tables.obs_entries()[1][obs_entry[going]]
-    child = Automaton.of_controller(space, controller, root_nodes).successors(
-        node[row[going]], full_obs
-    )
+    unfolded = Automaton.of_controller(space, controller, root_nodes)
+    child = unfolded.successors(node[row[going]], full_obs)
     target = np.full(len(row), size)  # one more row stands for every end
     target[going] = controller.row_start[child] + space.supports.slots(
         controller.support[child], arrivals.state[arrival[going]]
@@ -66,7 +65,7 @@ def absorption(
 
     prob, steps = np.zeros(num_sets + 1), 0.0
     prob[-1] = max(1 - space.roots.mass.sum(), 0.0)
-    width = max(1, tuning.UNKNOWNS_AT_ONCE // (size + 1))
+    width = max(1, _UNKNOWNS_AT_ONCE // (size + 1))
     for first in range(0, tables.num_worlds, width):
         block = slice(first, first + width)
         weight = moves.select(block).values(move)
@@ -76,7 +75,7 @@ def absorption(
         shape = (len(shift) * (size + 1),) * 2
         onward = sparse.csc_array(((1 - _LEAK) * weight.ravel(), places), shape=shape)
         entering = np.zeros((len(shift), size + 1))
-        entering[:, members(controller.row_start, root_nodes)[0]] = space.roots.mass[:, block].T
+        entering[:, controller.rows(root_nodes)] = space.roots.mass[:, block].T
         factors = splu(sparse.eye_array(shape[0], format="csc") - onward)
         visits = factors.solve(entering.ravel())  # Σ_t Pᵗ b
         timed = factors.solve(onward @ visits)  # Σ_t t Pᵗ b

@@ -1,8 +1,9 @@
-"""What rules can speak of, and the graph that a rulebook of them stands for.
+"""The features that rules can read, and the graph that a policy of such rules stands for.
 
-A *sight* is what the agent has just seen: a full observation or, numbered after those, a visible state alone.
-Rules for actions read the sight's features, and then the steps left. Rules for switches read the
-visible features before the step, the action, the full observation's features after it, and the steps left.
+A *percept* is what the agent has just seen: a full observation or, numbered after those, a visible
+state alone. Rules for actions read the percept's features, and then the steps left. Rules for
+switches read the visible features before the step, the action, the features of the full
+observation after it, and the steps left.
 """
 
 from __future__ import annotations
@@ -16,29 +17,35 @@ import numpy as np
 
 from mcbrl_solver.base.arrays import Bools, Floats, Ints, group_numbers
 from mcbrl_solver.compress.graphs.automaton import Automaton
-from mcbrl_solver.compress.rules import tuning
-from mcbrl_solver.compress.rules.lists import Cases, StepModel, length_of
+from mcbrl_solver.compress.rules.lists import Cases, DecisionList, length_of
 from mcbrl_solver.problem.tables import Tables
+
+MOST_CASES = 20_000  # that one list is fitted to
+MOST_EDGES = 3_000_000  # of a rulebook's graph
+_LONGEST_CLOCK = 100  # steps; over a longer horizon rules do not read the steps left
+_DIGITS = 9  # after the point, within which a sum is an action
 
 
 class Mode(NamedTuple):
-    actions: StepModel
-    switches: StepModel  # their outcomes are modes; a last rule that stays is not printed
+    """One memory state of a policy, with decision lists for the action and for the next mode."""
+
+    actions: DecisionList
+    switches: DecisionList  # their outcomes are modes; a last rule that stays is not printed
 
 
-DecisionLists: TypeAlias = tuple[Mode, ...]  # runs start in the first
+RulePolicy: TypeAlias = tuple[Mode, ...]  # runs start in the first
 
 
-def num_rules(book: DecisionLists) -> int:
+def num_rules(policy: RulePolicy) -> int:
     return sum(
         len(mode.actions) + len(mode.switches) - (mode.switches[-1].outcome == number)
-        for number, mode in enumerate(book)
+        for number, mode in enumerate(policy)
     )
 
 
-def book_length(book: DecisionLists) -> float:
-    lists = [rules for mode in book for rules in mode]
-    return num_rules(book) + sum(length_of(rules) - len(rules) for rules in lists)
+def policy_length(policy: RulePolicy) -> float:
+    lists = [rules for mode in policy for rules in mode]
+    return num_rules(policy) + sum(length_of(rules) - len(rules) for rules in lists)
 
 
 class Sum(NamedTuple):
@@ -50,14 +57,18 @@ class Sum(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Language:
-    """An outcome of an action's rule is an action or, numbered after those, one of `sums`."""
+    """The conditions and outcomes that rules can have in one problem.
+
+    The outcome of a rule for actions is an action or, numbered after those, one of `sums`.
+    """
 
     tables: Tables
-    seen: Cases  # [sight], with the visible state's features first
+    seen: Cases  # [percept], with the visible state's features first
     num_visible_features: int
     amounts: Floats  # [visible state, variable], of those that a sum may take
     action_amounts: Floats | None  # [action], if they are numbers
     sums: dict[Sum, int] = field(default_factory=dict)
+    _actions: dict[int, Ints] = field(default_factory=dict)  # by outcome
 
     @cached_property
     def reads_observation(self) -> bool:
@@ -65,52 +76,48 @@ class Language:
         return bool(self.tables.class_sizes.max() > 1)
 
     @cached_property
-    def sights(self) -> Ints:
-        """Those that the rules for actions tell apart, in states where a run can go on."""
+    def percepts(self) -> Ints:
+        """The percepts that rules for actions tell apart, in states where a run can go on."""
         tables = self.tables
-        sights = np.arange(0 if self.reads_observation else tables.num_full_obs, len(self.seen))
-        return sights[tables.class_sizes[self.visible_of(sights)] > 0]
+        percepts = np.arange(0 if self.reads_observation else tables.num_full_obs, len(self.seen))
+        return percepts[tables.class_sizes[self.visible_of(percepts)] > 0]
 
     @cached_property
     def num_stages(self) -> int:
-        """1 if rules do not read the steps left."""
+        """The stages that rules tell apart, which is 1 if they do not read the steps left."""
         stages = self.tables.objective.num_stages
-        is_short = stages <= tuning.LONGEST_CLOCK and stages * len(self.sights) <= tuning.MOST_CASES
+        is_short = stages <= _LONGEST_CLOCK and stages * len(self.percepts) <= MOST_CASES
         return stages if is_short else 1
 
     @cached_property
     def cases(self) -> Cases:
-        """[stage, sight among `sights`], flat."""
-        stage, sight = np.indices((self.num_stages, len(self.sights))).reshape(2, -1)
+        """The inputs of the rules for actions: [stage, percept among `percepts`], flat."""
+        stage, percept = np.indices((self.num_stages, len(self.percepts))).reshape(2, -1)
         count = len(self.seen.sizes) if self.reads_observation else self.num_visible_features
-        return self._with_clock(stage, [(self.seen, self.sights[sight], count)])
+        return self._with_clock(stage, [(self.seen, self.percepts[percept], count)])
 
     @cached_property
     def case_visible(self) -> Ints:
-        return np.tile(self.visible_of(self.sights), self.num_stages)
+        return np.tile(self.visible_of(self.percepts), self.num_stages)
 
-    def visible_of(self, sight: Ints) -> Ints:
-        full_observations = self.tables.num_full_obs
-        return np.where(
-            sight < full_observations,
-            sight // self.tables.num_observations,
-            sight - full_observations,
-        )
+    def visible_of(self, percept: Ints) -> Ints:
+        alone = percept - self.tables.num_full_obs
+        return np.where(alone < 0, percept // self.tables.num_observations, alone)
 
-    def case_of(self, stage: Ints | int, sight: Ints) -> Ints:
-        """Meaningless for a sight of a terminal state."""
+    def case_of(self, stage: Ints | int, percept: Ints) -> Ints:
+        """Meaningless for a percept of a terminal state."""
         if not self.reads_observation:
-            sight = self.tables.num_full_obs + self.visible_of(sight)
-        place = np.minimum(np.searchsorted(self.sights, sight), len(self.sights) - 1)
-        return np.minimum(stage, self.num_stages - 1) * len(self.sights) + place
+            percept = self.tables.num_full_obs + self.visible_of(percept)
+        place = np.minimum(np.searchsorted(self.percepts, percept), len(self.percepts) - 1)
+        return np.minimum(stage, self.num_stages - 1) * len(self.percepts) + place
 
     def steps(self, case: Ints, action: Ints, full_obs: Ints) -> Cases:
-        """What the rules for switches are about."""
-        stage, place = np.divmod(case, len(self.sights))
+        """The inputs of the rules for switches, for these steps."""
+        stage, place = np.divmod(case, len(self.percepts))
         count, amounts = self.tables.num_actions, self.action_amounts
         order = np.arange(count) if amounts is None else np.argsort(np.argsort(amounts))
         actions = Cases(order[:, None], np.array([count]), np.array([amounts is not None]))
-        before = self.seen, self.sights[place], self.num_visible_features
+        before = self.seen, self.percepts[place], self.num_visible_features
         after = self.seen, full_obs, len(self.seen.sizes)
         return self._with_clock(stage, [before, (actions, action, 1), after])
 
@@ -131,13 +138,12 @@ class Language:
             self._actions[outcome] = self._work_out(outcome)
         return self._actions[outcome]
 
-    def actions(self, rules: StepModel) -> Ints:
-        """[case], likewise."""
+    def actions(self, rules: DecisionList) -> Ints:
+        """[case], -1 where the rules give no available action."""
         outcomes, action = self.cases.outcomes(rules), np.empty(len(self.cases), np.int64)
         for outcome in {rule.outcome for rule in rules}:
-            action[outcomes == outcome] = self.actions_of(outcome)[self.case_visible][
-                outcomes == outcome
-            ]
+            applies = outcomes == outcome
+            action[applies] = self.actions_of(outcome)[self.case_visible[applies]]
         return action
 
     def without_idle_sums(self, mode: Mode) -> Mode:
@@ -158,14 +164,10 @@ class Language:
         found = []
         for signs in list(product((0, 1, -1), repeat=self.amounts.shape[1]))[1:]:
             constants = self.action_amounts[action] - self.amounts[visible] @ np.array(signs)
-            for constant in np.unique(constants.round(tuning.DIGITS)).tolist():
+            for constant in np.unique(constants.round(_DIGITS)).tolist():
                 number = self.tables.num_actions + len(self.sums)
                 found.append(self.sums.setdefault(Sum(signs, constant + 0.0), number))
         return found
-
-    @cached_property
-    def _actions(self) -> dict[int, Ints]:
-        return {}
 
     def _work_out(self, outcome: int) -> Ints:
         tables = self.tables
@@ -173,27 +175,29 @@ class Language:
         if outcome >= tables.num_actions and self.action_amounts is not None:
             signs, constant = list(self.sums)[outcome - tables.num_actions]
             wanted = constant + self.amounts @ np.array(signs)
-            is_it = np.abs(wanted[:, None] - self.action_amounts) < 10.0 ** (1 - tuning.DIGITS)
+            is_it = np.abs(wanted[:, None] - self.action_amounts) < 10.0 ** (1 - _DIGITS)
         is_it = is_it & tables.available
         return np.where(is_it.any(axis=1), is_it.argmax(axis=1), -1)
 
-    def automaton(self, book: DecisionLists) -> tuple[Automaton, Ints]:
+    def automaton(self, policy: RulePolicy) -> tuple[Automaton, Ints]:
         """A total graph that follows the rulebook, and each node's mode.
 
-        Cases share a node if they have one action, and meet the same switches halfway.
+        Cases share a node if they have one action, and agree on those conditions of the switches
+        that are known before the step.
         """
         tables, cases = self.tables, np.arange(len(self.cases))
+        counts = len(self.cases.sizes), self.num_visible_features + len(self.seen.sizes) + 2
         has_clock = any(
             condition.feature == count - 1
-            for mode in book
-            for rules, count in zip(mode, self._feature_counts, strict=True)
+            for mode in policy
+            for rules, count in zip(mode, counts, strict=True)
             for rule in rules
             for condition in rule.conditions
         )
-        cases = cases if has_clock else cases[: len(self.sights)]
-        stage, node_of = cases // len(self.sights), []
+        cases = cases if has_clock else cases[: len(self.percepts)]
+        stage, node_of = cases // len(self.percepts), []
         nodes: list[Ints] = []
-        for number, mode in enumerate(book):
+        for number, mode in enumerate(policy):
             action = self.actions(mode.actions)[cases]
             before = self.steps(cases, action, 0 * cases)
             known = self.num_visible_features  # the action's feature, which comes after those
@@ -204,21 +208,15 @@ class Language:
             node_of.append(sum(part.shape[1] for part in nodes) + kind)
             nodes.append(np.stack([0 * first + number, first, action[first]]))
         node_mode, node_case, node_action = np.hstack(nodes)
-        if len(node_mode) * tables.num_full_obs > tuning.MOST_EDGES:
+        if len(node_mode) * tables.num_full_obs > MOST_EDGES:
             raise OverflowError
         tail, full_obs = np.indices((len(node_mode), tables.num_full_obs)).reshape(2, -1)
         steps = self.steps(node_case[tail], node_action[tail], full_obs)
-        following = np.array([steps.outcomes(mode.switches) for mode in book])
+        following = np.array([steps.outcomes(mode.switches) for mode in policy])
         following = following[node_mode[tail], np.arange(len(tail))]
         later = self.case_of(has_clock * (stage[node_case[tail]] + 1), full_obs)
         starts = tables.num_full_obs + np.arange(tables.num_visible)
         start = node_of[0][self.case_of(0, starts)]
         head = np.array(node_of)[following, later]
-        graph = Automaton(
-            tables.num_observations, node_action, tail, full_obs, head, start, start * 0 - 1
-        )
-        return graph, node_mode
-
-    @property
-    def _feature_counts(self) -> tuple[int, int]:
-        return len(self.cases.sizes), self.num_visible_features + len(self.seen.sizes) + 2
+        edges, fallback = (tail, full_obs, head), np.full_like(start, -1)
+        return Automaton(tables.num_observations, node_action, *edges, start, fallback), node_mode

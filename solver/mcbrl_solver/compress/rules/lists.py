@@ -9,24 +9,31 @@ import numpy as np
 
 from mcbrl_solver.base.arrays import Bools, Floats, Ints, largest
 from mcbrl_solver.base.jit import helper, kernel
-from mcbrl_solver.compress.rules import tuning
+from mcbrl_solver.compress.config import RuleConfig
+
+_MOST_CONDITIONS = 4  # in one rule; the kernel compiles it in
+_CONDITION_LENGTH = 0.15  # for a reader, in rules
 
 
 class Condition(NamedTuple):
+    """A test of whether one feature has one of some values."""
+
     feature: int
     codes: tuple[int, ...]  # those that satisfy it: a run of them, if the feature is ordered
 
 
 class Rule(NamedTuple):
+    """An outcome for the cases that meet all of some conditions."""
+
     conditions: tuple[Condition, ...]
     outcome: int
 
 
-StepModel: TypeAlias = tuple[Rule, ...]  # the last has no condition
+DecisionList: TypeAlias = tuple[Rule, ...]  # the last has no condition
 
 
 class Cases:
-    """What rules are about. A code of -1 stands for no value, and satisfies no condition."""
+    """The inputs of a decision list, as codes of features. A code of -1 meets no condition."""
 
     def __init__(self, codes: Ints, sizes: Ints, is_ordered: Bools) -> None:
         self.codes, self.sizes, self.is_ordered = codes, sizes, is_ordered  # codes[case, feature]
@@ -48,14 +55,14 @@ class Cases:
             result &= self._holds[condition]
         return result
 
-    def outcomes(self, rules: StepModel) -> Ints:
+    def outcomes(self, rules: DecisionList) -> Ints:
         result = np.full(len(self), rules[-1].outcome)
         for rule in rules[-2::-1]:
             result[self.holds(rule.conditions)] = rule.outcome
         return result
 
 
-class Worth(NamedTuple):
+class Gains(NamedTuple):
     """What each outcome would add to the value in each case, to first order."""
 
     cases: Cases
@@ -63,34 +70,36 @@ class Worth(NamedTuple):
     outcomes: Ints  # [column], rising
     flow: Floats | None = None  # [case], its discounted count
 
-    def of(self, rules: StepModel) -> Floats:
-        """[case]"""
+    def of(self, rules: DecisionList) -> Floats:
+        """[case], the gain of the outcome that the rules give."""
         column = np.searchsorted(self.outcomes, self.cases.outcomes(rules))
         return self.table[np.arange(len(column)), column]
 
 
-def length_of(rules: StepModel) -> float:
-    """For a reader, in rules."""
-    return len(rules) + tuning.CONDITION_LENGTH * sum(len(rule.conditions) for rule in rules)
+def length_of(rules: DecisionList) -> float:
+    """The number of rules, and a little more for each condition."""
+    return len(rules) + _CONDITION_LENGTH * sum(len(rule.conditions) for rule in rules)
 
 
-def edits(rules: StepModel, worth: Worth, price: float) -> Iterator[StepModel]:
-    """For each place in the list the best rule to put before it, or instead of it, and none."""
-    is_open, present = np.ones(len(worth.cases), bool), worth.of(rules)
+def edits(
+    rules: DecisionList, gains: Gains, price: float, config: RuleConfig
+) -> Iterator[DecisionList]:
+    """The list with a rule dropped, with the best ones put in its place, or put before it."""
+    is_open, present = np.ones(len(gains.cases), bool), gains.of(rules)
     for at, rule in enumerate(rules):
-        for new in _best_rules(worth, is_open, present, price):
+        for new in _best_rules(gains, is_open, present, price, config):
             yield (*rules[:at], new, *rules[at:])
         if at == len(rules) - 1:
-            for column in np.argsort(-worth.table[is_open].sum(axis=0), kind="stable")[:2]:
-                yield (*rules[:at], Rule((), int(worth.outcomes[column])))
+            for column in np.argsort(-gains.table[is_open].sum(axis=0), kind="stable")[:2]:
+                yield (*rules[:at], Rule((), int(gains.outcomes[column])))
             return
         yield (*rules[:at], *rules[at + 1 :])
-        for new in _best_rules(worth, is_open, worth.of(rules[at + 1 :]), price):
+        for new in _best_rules(gains, is_open, gains.of(rules[at + 1 :]), price, config):
             yield (*rules[:at], new, *rules[at + 1 :])
-        is_open = is_open & ~worth.cases.holds(rule.conditions)
+        is_open = is_open & ~gains.cases.holds(rule.conditions)
 
 
-def nudges(rules: StepModel, cases: Cases, outcomes: Ints) -> Iterator[StepModel]:
+def neighbours(rules: DecisionList, cases: Cases, outcomes: Ints) -> Iterator[DecisionList]:
     """Every list that differs in one outcome, one condition, or one code of a condition."""
     for at, rule in enumerate(rules):
         changed = [rule._replace(outcome=int(outcome)) for outcome in outcomes]
@@ -106,34 +115,36 @@ def nudges(rules: StepModel, cases: Cases, outcomes: Ints) -> Iterator[StepModel
             yield (*rules[:at], new, *rules[at + 1 :] * bool(new.conditions))
 
 
-def fitted(worth: Worth, price: float, defaults: Ints, most: int) -> StepModel:
+def fitted(
+    gains: Gains, price: float, defaults: Ints, most: int, config: RuleConfig
+) -> DecisionList:
     """The best list that edits lead to, from each of these outcomes alone."""
 
-    def score(rules: StepModel) -> float:
-        return float(worth.of(rules).sum()) - price * length_of(rules)
+    def score(rules: DecisionList) -> float:
+        return float(gains.of(rules).sum()) - price * length_of(rules)
 
     found = []
     for outcome in defaults:
-        rules: StepModel = (Rule((), int(outcome)),)
+        rules: DecisionList = (Rule((), int(outcome)),)
         for _ in range(2 * most):
-            tried = [rules, *(new for new in edits(rules, worth, price) if len(new) <= most)]
-            if (best := max(tried, key=score)) is rules:
+            tried = [new for new in edits(rules, gains, price, config) if len(new) <= most]
+            if (best := max([rules, *tried], key=score)) is rules:
                 break
             rules = best
         found.append(rules)
     return max(found, key=score)
 
 
-def _best_rules(worth: Worth, is_open: Bools, present: Floats, price: float) -> Iterator[Rule]:
-    cases, gains = worth.cases, worth.table[is_open] - present[is_open, None]
+def _best_rules(
+    gains: Gains, is_open: Bools, present: Floats, price: float, config: RuleConfig
+) -> Iterator[Rule]:
+    cases, change = gains.cases, gains.table[is_open] - present[is_open, None]
     found, codes = [], cases.codes[is_open]
-    for column in largest(np.maximum(gains, 0).sum(axis=0), tuning.OUTCOMES_TRIED):
-        gain, allowed = _best_conditions(
-            codes, cases.sizes, cases.is_ordered, gains[:, column].copy(),
-            price * tuning.CONDITION_LENGTH,
-        )  # fmt: skip
-        found.append((-gain, int(worth.outcomes[column]), allowed))
-    for _, outcome, allowed in sorted(found, key=lambda row: row[:2])[: tuning.RULES_OFFERED]:
+    for column in largest(np.maximum(change, 0).sum(axis=0), config.outcomes_tried):
+        own, cost = change[:, column].copy(), price * _CONDITION_LENGTH
+        gain, allowed = _best_conditions(codes, cases.sizes, cases.is_ordered, own, cost)
+        found.append((-gain, int(gains.outcomes[column]), allowed))
+    for _, outcome, allowed in sorted(found, key=lambda row: row[:2])[: config.rules_offered]:
         features = np.flatnonzero(~allowed[:, -1]).tolist()
         conditions = [Condition(f, tuple(np.flatnonzero(allowed[f]).tolist())) for f in features]
         if conditions and all(condition.codes for condition in conditions):
@@ -155,13 +166,13 @@ def _best_conditions(
     sums, wanted = np.empty((count, width)), np.empty((count, width), np.bool_)
     for first in range(count):
         allowed, costs, value = np.ones((count, width), np.bool_), np.zeros(count), -np.inf
-        for step in range(3 * tuning.MOST_CONDITIONS):
+        for step in range(3 * _MOST_CONDITIONS):
             _sums_but_for_each(codes, allowed, gains, sums)
             used, spent, choice, cost = 0, 0.0, -1, 0.0
             for feature in range(count):
                 used, spent = used + (not allowed[feature, -1]), spent + costs[feature]
             for feature in range(first * (step == 0), first + 1 if step == 0 else count):
-                if used < tuning.MOST_CONDITIONS or not allowed[feature, -1]:
+                if used < _MOST_CONDITIONS or not allowed[feature, -1]:
                     gain, own = _best_codes(
                         sums[feature], sizes[feature], is_ordered[feature], price, wanted[feature]
                     )

@@ -1,8 +1,4 @@
-"""Gradient ascent on a graph whose edges are relaxed to probabilities.
-
-Every node is paired with every belief support. The exact gradient is occupancy × value, and both are
-tracked by a few sweeps after each step rather than solved for.
-"""
+"""Gradient ascent on a graph whose actions are fixed, and whose edges are probabilities."""
 
 from typing import NamedTuple
 
@@ -13,112 +9,81 @@ from mcbrl_solver.base.jit import kernel
 from mcbrl_solver.base.workers import Workers
 from mcbrl_solver.beliefs.space import Space, SparseLayout
 from mcbrl_solver.beliefs.steps import add_observed, fill, predict, rows_of, size_of, step_back
-from mcbrl_solver.compress.graphs import tuning
-from mcbrl_solver.compress.graphs.annealing import Annealing, sweeps_per_step
+from mcbrl_solver.compress.annealing import RelaxedChoices, anneal, num_steps, sweeping_cost
+from mcbrl_solver.compress.config import GraphConfig
 from mcbrl_solver.compress.graphs.automaton import Automaton
 from mcbrl_solver.policies.controller import Controller
 from mcbrl_solver.problem import tolerances
 
 
 class RelaxedGraph(NamedTuple):
-    """Pair `support * N + node` holds values and occupancy. Its children are the *mixtures*,
-    numbered `live full_obs * N + node`: what the node expects, or sends on, after that full observation."""
+    """Every node paired with every belief support, as pair `support * size + node`.
+
+    A pair's children are *mixtures*, numbered `full_obs * size + node` over the full observations
+    that can occur. A mixture holds what the node expects, or sends on, after that observation.
+    """
 
     size: int
     pairs: Controller
-    full_obs_support: Ints  # [live full observation]
+    full_obs_support: Ints  # [full observation]
     mixture_start: Ints  # [mixture + 1]
 
 
-def _num_steps(size: int) -> int:
-    return min(tuning.STEPS + tuning.STEPS_PER_NODE * size, tuning.MOST_STEPS)
-
-
-def ascent_cost(space: Space, size: int) -> float:
-    """Roughly the nanoseconds that one ascent takes."""
-    live = space.supports.of_full_obs[np.unique(space.branch_full_obs)]
-    entries = space.sizes[live].sum() * space.tables.num_worlds
-    sweep = size * space.step_cost.mean() * space.num_supports + entries * size * (
-        tuning.MIXING_COST + tuning.MIXING_NODE_COST * size
+def ascent_cost(space: Space, size: int, config: GraphConfig) -> float:
+    mixed = space.supports.of_full_obs[np.unique(space.branch_full_obs)]
+    sweeping = sweeping_cost(
+        space, size, space.step_cost.mean() * space.num_supports, mixed, config
     )
-    return float(
-        _num_steps(size)
-        * (
-            2 * sweeps_per_step(space.tables.objective) * sweep
-            + tuning.LOGIT_COST * len(live) * size**2
-        )
-    )
+    return sweeping + num_steps(size, config) * config.logit_cost * len(mixed) * size**2
 
 
 def ascend(
-    space: Space,
-    action: Ints,
-    seed_graph: Automaton | None,
-    rng: np.random.Generator,
-    workers: Workers,
-) -> Automaton:
+    space: Space, action: Ints, seed_graph: Automaton | None, rng: np.random.Generator,
+    config: GraphConfig, workers: Workers,
+) -> Automaton:  # fmt: skip
     """Fit the edges of nodes with these actions, from `seed_graph` or at random; then round."""
     size, roots, tables = len(action), space.roots, space.tables
-    full_observations, live = np.unique(space.branch_full_obs, return_inverse=True)
+    full_obs, column = np.unique(space.branch_full_obs, return_inverse=True)
     support, node = np.divmod(np.arange(space.num_supports * size), size)
     # Nothing flows to a pair whose action is not available, so any choice can stand in there.
     pairs = Controller.build(space, space.choice_or_first(support, action[node]))
-    child = live[pairs.branches(space)] * size + np.repeat(node, np.diff(pairs.edge_start))
-    full_obs_support = space.supports.of_full_obs[full_observations]
+    child = column[pairs.branches(space)] * size + np.repeat(node, np.diff(pairs.edge_start))
+    full_obs_support = space.supports.of_full_obs[full_obs]
     mixture_start = offsets(np.repeat(space.sizes[full_obs_support], size))
     relaxed = RelaxedGraph(size, pairs._replace(child=child), full_obs_support, mixture_start)
 
-    # Rows: an edge for each live full observation and node, then a start for each root.
-    num_edges = len(full_observations) * size
+    # Rows: an edge for each full observation and node, then a start for each root.
+    num_edges = len(full_obs) * size
     logits = rng.normal(size=(num_edges + len(roots.support), size))
-    visible = np.append(
-        np.repeat(full_observations // tables.num_observations, size), space.start_visible
-    )
+    visible = np.append(np.repeat(full_obs // tables.num_observations, size), space.start_visible)
     barred = np.where(tables.available[visible][:, action], 0, -np.inf)
     if seed_graph is not None:
-        edge = np.searchsorted(full_observations, seed_graph.full_obs) * size + seed_graph.tail
-        logits *= tuning.SEED_NOISE
-        logits[edge, seed_graph.head] += tuning.SEED_LEAD
-        logits[
-            num_edges + np.arange(len(roots.support)), seed_graph.start[space.start_visible]
-        ] += tuning.SEED_LEAD
+        edge = np.searchsorted(full_obs, seed_graph.full_obs) * size + seed_graph.tail
+        first_nodes = seed_graph.start[space.start_visible]
+        logits *= config.seed_noise
+        logits[edge, seed_graph.head] += config.seed_lead
+        logits[np.arange(num_edges, len(logits)), first_nodes] += config.seed_lead
     values, occupancy, entering = np.zeros((3, pairs.row_start[-1] * tables.num_worlds))
-    mixtures = np.zeros(mixture_start[-1] * tables.num_worlds)
-    gradient, steps = np.zeros_like(logits), _num_steps(size)
-    edges = Annealing(logits, barred, steps, tables.tolerance_scale, tuning.HEAT)
+    mixtures, gradient = np.zeros(mixture_start[-1] * tables.num_worlds), np.zeros_like(logits)
+    starts = [mass.ravel() for mass in np.split(roots.mass, roots.row_start[1:-1])]
 
     def block(flat: Floats, root: int) -> Floats:
         first = pairs.row_start[roots.support[root] * size] * tables.num_worlds
-        length = space.sizes[roots.support[root]] * tables.num_worlds
-        return flat[first : first + size * length].reshape(size, length)
+        return flat[first : first + size * len(starts[root])].reshape(size, -1)
 
-    starts = [mass.ravel() for mass in np.split(roots.mass, roots.row_start[1:-1])]
-    for step in range(steps):
-        if workers.stopped:
-            break
-        probs = edges.probs()
+    def gradients(sweeps: int, probs: Floats) -> list[Floats]:
         for root, belief in enumerate(starts):
             np.outer(probs[num_edges + root], belief, out=block(entering, root))
-        sweeps = sweeps_per_step(tables.objective, is_first=not step)
         _track(
             space.layout, relaxed, probs, entering, sweeps, values, occupancy, mixtures, gradient
         )
         for root, belief in enumerate(starts):
             gradient[num_edges + root] = block(values, root) @ belief
-        edges.climb(probs, gradient)
-    return _round(space, action, full_observations, edges.best())
+        return [gradient]
 
-
-def _round(space: Space, action: Ints, full_observations: Ints, head: Ints) -> Automaton:
-    tail = np.repeat(np.arange(len(action)), len(full_observations))
-    start, fallback = np.full((2, space.tables.num_visible), -1)
-    start[space.start_visible] = head[len(tail) :]
-    edges = (
-        tail,
-        np.tile(full_observations, len(action)),
-        head[: len(tail)].reshape(-1, len(action)).T.ravel(),
-    )
-    return Automaton(space.tables.num_observations, action, *edges, start, fallback)
+    edges = RelaxedChoices(logits, barred, config.heat)
+    (head,) = anneal(space, size, [edges], gradients, config, workers)
+    return Automaton.of_table(space, action, head[:num_edges].reshape(-1, size).T, head[num_edges:])
 
 
 @kernel
@@ -148,15 +113,8 @@ def _track(
         for pair in range(len(pairs.support)):
             children = pairs.child[pairs.edge_start[pair] :]
             vector = rows_of(values, pairs.row_start, pair, width)
-            step_back(
-                layout,
-                pairs.choice[pair],
-                children,
-                relaxed.mixture_start,
-                mixtures,
-                arrivals,
-                vector,
-            )
+            choice = pairs.choice[pair]
+            step_back(layout, choice, children, relaxed.mixture_start, mixtures, arrivals, vector)
 
     for sweep in range(sweeps):
         fill(mixtures, 0.0)

@@ -1,0 +1,151 @@
+"""`PolicySearch`: the searches for graphs, rules and baselines, and what they have found."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator
+from copy import copy
+from typing import NamedTuple
+
+from mcbrl_ppl._compile.momdp import record_of
+from mcbrl_ppl._policies.rules.vocabulary import RuleVocabulary
+from mcbrl_ppl._policies.solving import Solution
+from mcbrl_ppl._policies.vectors import AlphaVectors, nodes_of
+from mcbrl_ppl._support.config import config_of
+from mcbrl_ppl._support.errors import expect, seed_number, warn
+from mcbrl_ppl._support.rounding import figure, round_up
+from mcbrl_solver.base.arrays import Ints
+from mcbrl_solver.base.workers import Workers
+from mcbrl_solver.compress.config import GraphConfig, RuleConfig
+from mcbrl_solver.compress.graphs import closing
+from mcbrl_solver.compress.graphs.automaton import Automaton
+from mcbrl_solver.compress.graphs.availability import fewest_actions
+from mcbrl_solver.compress.graphs.baselines import BaselineGraphs, baseline_graphs
+from mcbrl_solver.compress.graphs.fitting import GraphCandidate, GraphFitter
+from mcbrl_solver.compress.graphs.measures import mean_value
+from mcbrl_solver.compress.graphs.merging import minimised
+from mcbrl_solver.compress.rules.language import MOST_EDGES, RulePolicy
+from mcbrl_solver.compress.rules.search import RuleSearch
+
+DEFAULT_MODES, DEFAULT_RULES = 3, 20
+_NEGLIGIBLE, _NOTICEABLE = 1e-5, 1e-4  # of the tables' `tolerance_scale`
+
+
+class RuleCandidate(NamedTuple):
+    """A policy of decision lists, with its graph and its mean value on the problem's worlds."""
+
+    vocabulary: RuleVocabulary
+    policy: RulePolicy
+    automaton: Automaton
+    mode: Ints  # [node]
+    value: float
+
+
+class PolicySearch:
+    """Finds small policies for one solution, or for one set of alpha-vectors.
+
+    It keeps what it finds, so that callers who share it do no work twice. Each answer depends only
+    on the policy, the seed, the configs and the question, and never on earlier questions.
+    """
+
+    def __init__(self, policy: Solution | AlphaVectors, seed: int) -> None:
+        expect("The policy", policy, (Solution, AlphaVectors), "a Solution or AlphaVectors")
+        self.policy, self.problem, self.seed = policy, record_of(policy.problem), seed_number(seed)
+        self.graph_config, self.rule_config = config_of(GraphConfig), config_of(RuleConfig)
+        self._upper = policy.upper if isinstance(policy, Solution) else math.inf
+        self._goal = self._upper - _NEGLIGIBLE * self.problem.tables.tolerance_scale
+        self._baselines: BaselineGraphs | None = None
+        self._fitters: dict[int, GraphFitter] = {}  # by seed
+        self._rules: dict[tuple[int, int, int], list[RuleCandidate]] = {}  # by seed and limits
+
+    def with_seed(self, seed: int) -> PolicySearch:
+        """A search with this seed, which also knows what has been found so far."""
+        other = copy(self)
+        other.seed = seed
+        return other
+
+    def baselines(self, workers: Workers) -> BaselineGraphs:
+        if self._baselines is None:
+            self._baselines = baseline_graphs(self.problem.space, self.graph_config, workers)
+        return self._baselines
+
+    def rules(self, modes: int, rules: int, workers: Workers) -> list[RuleCandidate]:
+        """The best policies within these limits: with one mode, and then with more."""
+        # A search for the default number of modes begins with the searches for fewer.
+        if modes <= DEFAULT_MODES and (known := self._rules.get((self.seed, DEFAULT_MODES, rules))):
+            return known[:modes]
+        if (key := (self.seed, modes, rules)) not in self._rules:
+            self._rules[key] = list(self._search_rules(modes, rules, workers))
+        return self._rules[key]
+
+    def graphs(
+        self, limits: Iterable[int | None], workers: Workers, *, warns: bool = False
+    ) -> Iterator[Automaton]:
+        """The best graph within each number of nodes, with edges only for what can occur.
+
+        If it `warns`, it says when a limit costs much of the value.
+        """
+        policy, config = self.policy, self.graph_config
+        vectors = nodes_of(policy.alpha_vectors if isinstance(policy, Solution) else policy)
+        space = self.problem.space_of(vectors)
+        if isinstance(policy, Solution) and vectors.entry_nodes is not None:
+            roots = vectors.entry_nodes[: len(space.start_visible)]
+            closed = closing.measured(space, vectors.nodes, roots, workers, vectors.values, config)
+        else:
+            closed = closing.link_vectors(space, vectors, config, workers)
+        closed = closing.without_idle_nodes(space, closed, config, workers)
+        full = closing.partial_graph(space, closed)
+        full_size = full.size + len(fewest_actions(space.tables.available, full.action))
+        is_optimal = isinstance(policy, Solution) and policy.lower >= self._goal
+        for limit in limits:
+            if limit is None or (is_optimal and full_size <= limit):
+                yield full
+                continue
+            if self.seed not in self._fitters:
+                self._fitters[self.seed] = GraphFitter(
+                    self.problem.space, space, closed, self.baselines(workers), self._goal,
+                    self.seed, config, workers,
+                )  # fmt: skip
+            best = self._best_graph(limit, workers)
+            if warns:
+                self._warn_if_costly(limit, best.value, workers)
+            yield best.graph
+
+    def _best_graph(self, limit: int, workers: Workers) -> GraphCandidate:
+        """The graphs of rulebooks compete too. Each has at least a node for each mode."""
+        fitter = self._fitters[self.seed]
+        if (best := fitter.best(limit, workers)).value >= self._goal:
+            return best
+        found = self.rules(min(limit, DEFAULT_MODES), DEFAULT_RULES, workers)
+        rivals = [fitter.candidate(own.automaton, workers, own.value) for own in found]
+        return max([best, *(own for own in rivals if own.size <= limit)], key=lambda own: own.value)
+
+    def _warn_if_costly(self, limit: int, kept: float, workers: Workers) -> None:
+        fitter = self._fitters[self.seed]
+        candidates = fitter.candidates(limit, workers)
+        top = max(own.value for own in candidates)
+        gain = top - fitter.candidate(self.baselines(workers).without_memory, workers).value
+        allowed = max(gain / 10, _NOTICEABLE * self.problem.tables.tolerance_scale)
+        if top - kept > allowed:
+            enough = min(own.size for own in candidates if top - own.value <= allowed)
+            warn(
+                f"max_nodes={limit} costs {figure(top - kept, 3)} of a value of "
+                f"{figure(top, 5)}, which is {figure(max(gain, 0), 3, [top - kept])} above the "
+                f"best rule found without memory. With max_nodes={enough} the cost would be at "
+                f"most {round_up(allowed, 2)}."
+            )
+
+    def _search_rules(self, modes: int, rules: int, workers: Workers) -> Iterator[RuleCandidate]:
+        if self.problem.tables.num_full_obs > MOST_EDGES:
+            return
+        vocabulary, config = RuleVocabulary.of(self.problem), self.rule_config
+        space, language = self.problem.space, vocabulary.language
+        search = RuleSearch(space, language, rules, self._upper, self.seed, config, workers)
+        for found in search.policies(modes):
+            policy = tuple(map(language.without_idle_sums, found))
+            try:
+                automaton, mode = minimised(*language.automaton(policy))
+            except OverflowError:
+                return
+            value = mean_value(space, automaton, self.graph_config, workers)
+            yield RuleCandidate(vocabulary, policy, automaton, mode, value)

@@ -1,0 +1,226 @@
+"""Local search over rulebooks. First-order gains propose an edit, and exact values decide."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from mcbrl_solver.compress.evaluator import Evaluation
+from mcbrl_solver.compress.rules.evaluation import RuleEvaluator
+from mcbrl_solver.compress.rules.language import Mode, RulePolicy, num_rules, policy_length
+from mcbrl_solver.compress.rules.lists import (
+    DecisionList,
+    Gains,
+    edits,
+    fitted,
+    length_of,
+    neighbours,
+)
+
+
+class ScoredRules(NamedTuple):
+    """A policy of decision lists, with its values and its score."""
+
+    policy: RulePolicy
+    evaluation: Evaluation
+    score: float  # its value, less the price of its length
+
+
+class Edit(NamedTuple):
+    """A replacement for one of a policy's decision lists."""
+
+    gain: float  # in score, to first order
+    mode: int
+    kind: int  # a field of `Mode`
+    rules: DecisionList
+
+    def of(self, policy: RulePolicy) -> RulePolicy:
+        mode = policy[self.mode]._replace(**{Mode._fields[self.kind]: self.rules})
+        return (*policy[: self.mode], mode, *policy[self.mode + 1 :])
+
+
+class RuleLocalSearch:
+    """Edits a policy's decision lists. `price` is the value that a rule has to add."""
+
+    def __init__(self, evaluator: RuleEvaluator, most_rules: int) -> None:
+        self.evaluator, self.config, self.most_rules = evaluator, evaluator.config, most_rules
+        self.price = self.config.price * evaluator.space.tables.tolerance_scale
+        self._longest = min(most_rules, self.config.longest_list)
+
+    def scored(self, policy: RulePolicy, like: ScoredRules | None = None) -> ScoredRules | None:
+        """None for a policy that can come to an unavailable action."""
+        if (table := self.evaluator.tabulated(policy)) is None:
+            return None
+        evaluation = self.evaluator.evaluate(table, like and like.evaluation)
+        return ScoredRules(
+            policy, evaluation, evaluation.value - self.price * policy_length(policy)
+        )
+
+    def imitating(self, table: Evaluation) -> ScoredRules | None:
+        """Rules that do much as a tabular policy does. They may be too many."""
+        # First-order losses miss what a run of small departures adds up to.
+        penalty = self.config.departure_penalty * self.evaluator.space.tables.tolerance_scale
+        modes = []
+        for number, (actions, switches) in enumerate(self.evaluator.gains(table, (), penalty)):
+            going = fitted(switches, self.price, np.array([number]), self._longest + 1, self.config)
+            modes.append(Mode(self.actions_for(actions), going))
+        return self.scored(tuple(modes))
+
+    def actions_for(self, gains: Gains) -> DecisionList:
+        # A last rule need not be good, or available, where an earlier one can take over.
+        worst = np.where(gains.table > gains.table.min(), gains.table, 0).min(axis=1, keepdims=True)
+        promise = np.maximum(gains.table, worst)
+        order = np.argsort(-promise.sum(axis=0), kind="stable")
+        defaults = gains.outcomes[order[: self.config.defaults_tried]]
+        self.evaluator.cost += self.config.fitting_edits * self._editing_cost(gains)
+        return fitted(gains, self.price, defaults, self._longest, self.config)
+
+    def joined(self, present: ScoredRules, share: float) -> RulePolicy | None:
+        """The policy with the best switch to its last mode, for this share of a mode's steps."""
+        policy, found = present.policy, []
+        for number, (_, gains) in enumerate(self._gains(present)[:-1]):
+            assert gains.flow is not None
+            rules, flow = policy[number].switches, gains.flow
+            lead = (gains.table[:, -1] - gains.of(rules)) / flow
+            if not len(order := np.argsort(-lead, kind="stable")):
+                continue
+            level = lead[order][np.searchsorted(np.cumsum(flow[order]), share * flow.sum())]
+            excess = (lead - level) * flow
+            to_switch = Gains(gains.cases, np.column_stack([0 * lead, excess]), np.arange(2))
+            first, *rest = fitted(to_switch, self.price, np.zeros(1, np.int64), 2, self.config)
+            if rest and first.outcome:
+                gain = excess[gains.cases.holds(first.conditions)].sum()
+                found.append(
+                    Edit(gain, number, 1, (first._replace(outcome=len(policy) - 1), *rules))
+                )
+        return max(found).of(policy) if found else None
+
+    def improved(self, present: ScoredRules, budget: float) -> ScoredRules:
+        """Edit until nothing gains, or this much work is done."""
+        limit, tried = self.evaluator.cost + budget, {present.policy}
+        is_thorough = False
+        while self.evaluator.cost < limit:
+            before, began = present, self.evaluator.cost
+            changed: set[tuple[int, int]] = set()
+            found = sorted(self._edits(present, is_thorough), key=lambda edit: -edit.gain)
+            proposing = self.evaluator.cost - began
+            patience = self.evaluator.cost + max(proposing, budget / self.config.passes)
+            for edit in found:
+                is_spent = self.evaluator.cost > (patience if changed else limit)
+                if is_spent or (edit.gain <= 0 and not is_thorough):
+                    break
+                if (edit.mode, edit.kind) in changed:
+                    continue
+                policy = self._with_room(edit, present.policy, found, changed)
+                if policy is not None and policy not in tried:
+                    tried.add(policy)
+                    new = self.scored(policy, present)
+                    if new and new.score > present.score + self.price * self.config.least_gain:
+                        changed |= {
+                            (at, kind) for at, mode in enumerate(policy) for kind in (0, 1)
+                            if mode[kind] != present.policy[at][kind]
+                        }  # fmt: skip
+                        present = new
+            if present is before and is_thorough:
+                break
+            is_thorough = present is before
+            present = self.tidied(present)
+        return present
+
+    def with_new_actions(self, present: ScoredRules, mode: int) -> ScoredRules:
+        """Fit one mode's actions anew to the runs that come to it, if that gains."""
+        actions = self.actions_for(self._gains(present)[mode][0])
+        new = self.scored(Edit(0.0, mode, 0, actions).of(present.policy), present)
+        return new if new and new.score > present.score else present
+
+    def shortened(self, present: ScoredRules, budget: float) -> ScoredRules | None:
+        """Drop the rules that are missed least, until no more are left than are allowed."""
+        while (surplus := num_rules(present.policy) - self.most_rules) > 0:
+            limit = self.evaluator.cost + budget / surplus
+            options: list[ScoredRules] = []
+            for edit in sorted(self._cuts(present), key=lambda edit: -edit.gain):
+                if options and self.evaluator.cost > limit:
+                    break
+                options += filter(None, [self.scored(edit.of(present.policy), present)])
+            if not options:
+                return None
+            budget -= budget / surplus
+            present = self.tidied(max(options, key=lambda option: option.score))
+        return present
+
+    def tidied(self, present: ScoredRules) -> ScoredRules:
+        """Drop the modes that no rule leads to."""
+        policy, kept = present.policy, [0]
+        for mode in kept:
+            targets = dict.fromkeys(rule.outcome for rule in policy[mode].switches)
+            kept += [target for target in targets if target not in kept]
+        if len(kept) == len(policy):
+            return present
+        return self.scored(renumbered(policy, kept)) or present
+
+    def _gains(self, present: ScoredRules) -> list[tuple[Gains, Gains]]:
+        return self.evaluator.gains(present.evaluation, present.policy)
+
+    def _edits(self, present: ScoredRules, is_thorough: bool) -> Iterator[Edit]:
+        for number, by_list in enumerate(self._gains(present)):
+            for kind, (rules, gains) in enumerate(
+                zip(present.policy[number], by_list, strict=True)
+            ):
+                if kind and len(present.policy) == 1:
+                    continue
+                found = [*edits(rules, gains, self.price, self.config)]
+                if is_thorough:
+                    outcomes = gains.outcomes[: self.config.neighbour_outcomes]
+                    found += neighbours(rules, gains.cases, outcomes)
+                    found += [] if kind else [self.actions_for(gains)]
+                self.evaluator.cost += len(rules) * self._editing_cost(gains)
+                yield from self._rated(number, kind, rules, gains, found)
+
+    def _cuts(self, present: ScoredRules) -> Iterator[Edit]:
+        policy, by_list = present.policy, self._gains(present)
+        for number, mode in enumerate(policy):
+            for kind, rules in enumerate(mode):
+                found = [rules[:at] + rules[at + 1 :] for at in range(len(rules) - 1)]
+                found += [(*rules[:-2], rules[-2]._replace(conditions=()))] if found else []
+                found += [(*rules[:-1], rules[-1]._replace(outcome=number))] * kind
+                for edit in self._rated(number, kind, rules, by_list[number][kind], found):
+                    if num_rules(edit.of(policy)) < num_rules(policy):
+                        yield edit
+
+    def _rated(
+        self, mode: int, kind: int, rules: DecisionList, gains: Gains, found: list[DecisionList]
+    ) -> Iterator[Edit]:
+        def score(own: DecisionList) -> float:
+            unprinted = kind and own[-1].outcome == mode
+            return float(gains.of(own).sum()) - self.price * (length_of(own) - unprinted)
+
+        present = score(rules)
+        for new in dict.fromkeys(found):
+            if new != rules and all(rule.outcome in gains.outcomes for rule in new):
+                yield Edit(score(new) - present, mode, kind, new)
+
+    def _with_room(
+        self, edit: Edit, policy: RulePolicy, others: list[Edit], changed: set[tuple[int, int]]
+    ) -> RulePolicy | None:
+        """Apply the edit. A policy that is full gives up a rule of another list for it."""
+        if num_rules(longer := edit.of(policy)) <= max(self.most_rules, num_rules(policy)):
+            return longer
+        for other in others:
+            is_apart = other[1:3] != edit[1:3] and other[1:3] not in changed
+            if is_apart and len(other.rules) < len(policy[other.mode][other.kind]):
+                shorter = other.of(longer)
+                return shorter if num_rules(shorter) <= self.most_rules else None
+        return None
+
+    def _editing_cost(self, gains: Gains) -> float:
+        codes = gains.cases.codes
+        return self.config.python_cost + self.config.case_cost * codes.size * codes.shape[1]
+
+
+def renumbered(policy: RulePolicy, kept: list[int]) -> RulePolicy:
+    return tuple(
+        policy[mode]._replace(
+            switches=tuple(r._replace(outcome=kept.index(r.outcome)) for r in policy[mode].switches)
+        )
+        for mode in kept
+    )
