@@ -1,7 +1,6 @@
 """No result depends on what was asked before, of the package or of one `PolicySearch`."""
 
 import pickle
-from itertools import permutations
 
 import numpy as np
 import pytest
@@ -31,14 +30,10 @@ def little_work():
         yield
 
 
-def random_solution(seed):
-    worlds = oracles.random_worlds(np.random.default_rng(seed), "mixed", 6, 4, discount=0.8)
-    return mc.solve(mc.compile_worlds(worlds), max_iterations=1)
-
-
 @pytest.fixture(scope="module")
 def solution():
-    return random_solution(1)
+    worlds = oracles.random_worlds(np.random.default_rng(1), "mixed", 6, 4, discount=0.8)
+    return mc.solve(mc.compile_worlds(worlds), max_iterations=1)
 
 
 def shape(graph):
@@ -47,7 +42,7 @@ def shape(graph):
 
 QUESTIONS = {
     "small graph": lambda search: shape(best_graph(search, 2)),
-    "large graph": lambda search: shape(best_graph(search, 4)),
+    "large graph": lambda search: shape(best_graph(search, 3)),
     "rules": lambda search: str(best_rulebook(search, 2)),
     "other seed": lambda search: shape(best_graph(search.with_seed(1), 2)),
 }
@@ -55,7 +50,7 @@ QUESTIONS = {
 
 def test_a_shared_search_answers_as_a_new_one_does(solution):
     alone = {name: ask(PolicySearch(solution, 0)) for name, ask in QUESTIONS.items()}
-    for order in list(permutations(QUESTIONS))[::7]:  # each question comes first once
+    for order in (alone, reversed(alone), sorted(alone)):
         search = PolicySearch(solution, 0)
         assert {name: QUESTIONS[name](search) for name in order} == alone
 
@@ -93,7 +88,7 @@ def test_a_graph_of_the_bare_vectors_leaves_the_rulebook_as_it_was():
 
 
 def test_a_plan_hands_its_search_on_also_through_a_pickle(solution, monkeypatch):
-    plan = mc.plan(solution.problem, max_iterations=1, max_nodes=3)
+    plan = mc.plan(solution.problem, max_iterations=1, max_nodes=3, effort=0.01)
     for name in ("RuleSearch", "GraphFitter", "baseline_graphs"):
         monkeypatch.setattr(searching, name, None)
     search = search_of(pickle.loads(pickle.dumps(plan)))

@@ -1,7 +1,5 @@
 """How a graph is used, what its nodes believe, and where its runs settle."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from dataclasses import dataclass
 from itertools import compress

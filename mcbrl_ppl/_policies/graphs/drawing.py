@@ -1,7 +1,5 @@
 """Drawing a policy graph with Graphviz."""
 
-from __future__ import annotations
-
 import html
 import math
 import re

@@ -1,7 +1,5 @@
 """What a graph gives up in each world, against a policy made for that world."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -35,7 +33,7 @@ class Ceilings(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class WorldLosses:
-    """Arrays over the problem's worlds.
+    """A graph's value and the best possible one, as arrays over the problem's worlds.
 
     Attributes:
         value: the graph's.
@@ -161,10 +159,8 @@ class WorldLosses:
         rows, values = self.by(parameter), self.parameters[parameter]
         if not rows:
             return 0.0
-        shares = [
-            world_shares(self)[(row["from"] <= values) & (values <= row["to"])].sum()
-            for row in rows
-        ]
+        bins = ((row["from"] <= values) & (values <= row["to"]) for row in rows)
+        shares = [world_shares(self)[inside].sum() for inside in bins]
         return float(np.cov([row["loss"] for row in rows], aweights=shares, ddof=0))
 
 

@@ -1,7 +1,5 @@
 """`refine`: improving a graph on a stream of new draws from the prior."""
 
-from __future__ import annotations
-
 import math
 import time
 from collections.abc import Callable

@@ -1,7 +1,9 @@
 """Annealed gradient ascent on discrete choices that are relaxed to probabilities.
 
 The exact gradient of a policy's value is occupancy × value. Graphs and rules each bring a kernel
-that tracks both by a few sweeps after each step, in place of solving for them.
+that tracks both by a few sweeps after each step, in place of solving for them. One kernel cannot
+serve both. That for graphs cannot change actions. That for rules tries every action and mixes the
+modes on every link: on `ricker` it has 231 backups and 3,717 mixtures where a graph has 21 of each.
 """
 
 from collections.abc import Callable
@@ -76,8 +78,7 @@ def num_steps(size: int, config: OptimiserConfig) -> int:
 def sweeping_cost(
     space: Space, size: int, backups: float, mixed: Ints, config: OptimiserConfig
 ) -> float:
-    """The cost of one ascent's sweeps. In each, every node has `backups` to pay for, and mixes the
-    values of all nodes in the belief supports `mixed`."""
+    """The cost of an ascent, if in a sweep each node pays `backups` and mixes these supports."""
     steps, sweeps = _schedule(space, size, config)
     entries = space.sizes[mixed].sum() * space.tables.num_worlds
     mixing = entries * (config.mixing_cost[0] + config.mixing_cost[1] * size)

@@ -97,7 +97,7 @@ class RuleConfig(OptimiserConfig):
     starts_edited: int = 4
     outcomes_tried: int = 6  # for one place in a list
     rules_offered: int = 2  # of those
-    neighbour_outcomes: int = 12  # that a rule's outcome may be changed to
+    variant_outcomes: int = 12  # that a rule's outcome may be changed to
     cases_for_sums: int = 6  # the busiest, whose best actions suggest sums
     defaults_tried: int = 3
     constants_tried: int = 12

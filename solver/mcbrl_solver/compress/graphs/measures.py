@@ -1,6 +1,7 @@
 """A policy graph's value in each world, and how it is used.
 
-Only the pairs of a node and a belief support that a run can reach are evaluated.
+Only the pairs of a node and a belief support that a run can reach are evaluated. The local
+searches' `Evaluator` needs all pairs, which for a full graph of `ricker` are 924 against 47.
 """
 
 from dataclasses import replace

@@ -18,7 +18,7 @@ def merged_names(automaton: Automaton, is_staged: bool) -> Ints:
     nodes of different states merge. Finding the smallest graph is then NP-hard, so this is greedy.
     """
     # Nodes of different stages are never equivalent, and Moore would take a pass a stage to see it.
-    name = np.arange(automaton.size)
+    name: Ints = np.arange(automaton.size)
     if not is_staged:
         name = _in_order_of_appearance(_equivalent(automaton, automaton.action))
     reduced = automaton.renamed(name)

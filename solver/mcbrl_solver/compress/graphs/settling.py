@@ -79,9 +79,7 @@ def absorption(
         factors = splu(sparse.eye_array(shape[0], format="csc") - onward)
         visits = factors.solve(entering.ravel())  # Σ_t Pᵗ b
         timed = factors.solve(onward @ visits)  # Σ_t t Pᵗ b
-        visits, timed = (
-            flat.reshape(len(shift), -1).sum(axis=0)[outcome >= 0] for flat in (visits, timed)
-        )
-        prob += np.bincount(outcome[outcome >= 0], visits, minlength=num_sets + 1)
-        steps += timed.sum()
+        by_row = visits.reshape(len(shift), -1).sum(axis=0)
+        prob += np.bincount(outcome[outcome >= 0], by_row[outcome >= 0], minlength=num_sets + 1)
+        steps += timed.reshape(len(shift), -1).sum(axis=0)[outcome >= 0].sum()
     return Absorption(prob, steps / prob.sum() if prob.sum() > 0 else np.inf)

@@ -99,7 +99,7 @@ def edits(
         is_open = is_open & ~gains.cases.holds(rule.conditions)
 
 
-def neighbours(rules: DecisionList, cases: Cases, outcomes: Ints) -> Iterator[DecisionList]:
+def variants(rules: DecisionList, cases: Cases, outcomes: Ints) -> Iterator[DecisionList]:
     """Every list that differs in one outcome, one condition, or one code of a condition."""
     for at, rule in enumerate(rules):
         changed = [rule._replace(outcome=int(outcome)) for outcome in outcomes]

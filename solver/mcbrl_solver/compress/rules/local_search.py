@@ -14,7 +14,7 @@ from mcbrl_solver.compress.rules.lists import (
     edits,
     fitted,
     length_of,
-    neighbours,
+    variants,
 )
 
 
@@ -31,7 +31,7 @@ class Edit(NamedTuple):
 
     gain: float  # in score, to first order
     mode: int
-    kind: int  # a field of `Mode`
+    kind: int  # 0 for its actions, and 1 for its switches
     rules: DecisionList
 
     def of(self, policy: RulePolicy) -> RulePolicy:
@@ -52,9 +52,8 @@ class RuleLocalSearch:
         if (table := self.evaluator.tabulated(policy)) is None:
             return None
         evaluation = self.evaluator.evaluate(table, like and like.evaluation)
-        return ScoredRules(
-            policy, evaluation, evaluation.value - self.price * policy_length(policy)
-        )
+        score = evaluation.value - self.price * policy_length(policy)
+        return ScoredRules(policy, evaluation, score)
 
     def imitating(self, table: Evaluation) -> ScoredRules | None:
         """Rules that do much as a tabular policy does. They may be too many."""
@@ -90,13 +89,16 @@ class RuleLocalSearch:
             first, *rest = fitted(to_switch, self.price, np.zeros(1, np.int64), 2, self.config)
             if rest and first.outcome:
                 gain = excess[gains.cases.holds(first.conditions)].sum()
-                found.append(
-                    Edit(gain, number, 1, (first._replace(outcome=len(policy) - 1), *rules))
-                )
+                switches = first._replace(outcome=len(policy) - 1), *rules
+                found.append(Edit(gain, number, 1, switches))
         return max(found).of(policy) if found else None
 
     def improved(self, present: ScoredRules, budget: float) -> ScoredRules:
-        """Edit until nothing gains, or this much work is done."""
+        """Edit until nothing gains, or this much work is done.
+
+        One pass over the gains may edit every list, whereas the search for graphs stops at its
+        first success. Doing that here changed the rules on four of five problems, three for worse.
+        """
         limit, tried = self.evaluator.cost + budget, {present.policy}
         is_thorough = False
         while self.evaluator.cost < limit:
@@ -163,15 +165,12 @@ class RuleLocalSearch:
 
     def _edits(self, present: ScoredRules, is_thorough: bool) -> Iterator[Edit]:
         for number, by_list in enumerate(self._gains(present)):
-            for kind, (rules, gains) in enumerate(
-                zip(present.policy[number], by_list, strict=True)
-            ):
-                if kind and len(present.policy) == 1:
-                    continue
+            for kind in range(2 if len(present.policy) > 1 else 1):
+                rules, gains = present.policy[number][kind], by_list[kind]
                 found = [*edits(rules, gains, self.price, self.config)]
                 if is_thorough:
-                    outcomes = gains.outcomes[: self.config.neighbour_outcomes]
-                    found += neighbours(rules, gains.cases, outcomes)
+                    outcomes = gains.outcomes[: self.config.variant_outcomes]
+                    found += variants(rules, gains.cases, outcomes)
                     found += [] if kind else [self.actions_for(gains)]
                 self.evaluator.cost += len(rules) * self._editing_cost(gains)
                 yield from self._rated(number, kind, rules, gains, found)
@@ -218,6 +217,7 @@ class RuleLocalSearch:
 
 
 def renumbered(policy: RulePolicy, kept: list[int]) -> RulePolicy:
+    """The policy with only these modes, in this order."""
     return tuple(
         policy[mode]._replace(
             switches=tuple(r._replace(outcome=kept.index(r.outcome)) for r in policy[mode].switches)

@@ -167,19 +167,16 @@ class RuleSearch:
             gains = evaluator.action_gains(losses @ (weights * is_far) / config.cluster_share, [])
             gains = gains._replace(table=gains.table - gains.table.max(axis=1, keepdims=True))
             mode = Mode(local.actions_for(gains), (Rule((), len(policy)),))
-            apart = local.scored((*policy, mode))
-            for share in config.switching_shares if apart else ():
-                if apart and (joined := local.joined(apart, share)):
+            if (apart := local.scored((*policy, mode))) is None:
+                continue
+            for share in config.switching_shares:
+                if joined := local.joined(apart, share):
                     # As a copy of the first it loses nothing, and can then find its own actions.
                     copy = (*joined[:-1], mode._replace(actions=policy[0].actions))
-                    for own in filter(None, (local.scored(b, apart) for b in (joined, copy))):
+                    for own in filter(None, (local.scored(new, apart) for new in (joined, copy))):
                         yield local.with_new_actions(own, len(policy))
             # The new mode as the start: a safe old one may never see what would call for it.
-            if (
-                apart
-                and len(policy) == 1
-                and (first := local.scored(renumbered(apart.policy, [1, 0])))
-            ):
+            if len(policy) == 1 and (first := local.scored(renumbered(apart.policy, [1, 0]))):
                 first = local.improved(first, self._budget * config.opening_share)
                 yield first if first.score > rules.score else None
 
