@@ -157,6 +157,6 @@ def test_a_hand_built_graph_needs_only_the_edges_that_can_occur():
 
 def test_vectors_of_the_wrong_shape_are_refused(chain_solution):
     with pytest.raises(
-        mc.MCBRLError, match=r"needs \[vector, hidden state, hypothesis\] = \(1, 1, 200\)"
+        mc.MCBRLError, match=r"needs \[vector, hidden state, world\] = \(1, 1, 200\)"
     ):
         mc.AlphaVectors(chain_solution.problem, np.zeros((1, 100)), ["a"], [0])
