@@ -10,7 +10,7 @@ import mcbrl_models
 import mcbrl_ppl as mc
 from mcbrl_ppl._bounds.effort import CertificateConfig
 from mcbrl_ppl._support.config import config_of, configured
-from mcbrl_solver.compress.rules import tuning
+from mcbrl_solver.compress.config import RuleConfig
 
 settings.register_profile(
     "seeded",
@@ -37,35 +37,19 @@ def few_plain_calls(request, monkeypatch):
             monkeypatch.setattr(f"mcbrl_ppl._inference.{module}.PLAIN_CALLS", 4)
 
 
-# Every `plan` certifies, every `max_nodes` looks for rulebooks, and few tests need their best.
-SHORT = {
-    tuning: {"BUDGET": 3e8, "MOST_RELAXED": 4, "FEWEST_RELAXED": 16},
-}  # fmt: skip
-
-
 @pytest.fixture(autouse=True, scope="session")
 def short_work():
-    """Gives the usual values."""
-    usual = {(module, name): getattr(module, name) for module in SHORT for name in SHORT[module]}
-    with pytest.MonkeyPatch.context() as patch:
-        for module, name in usual:
-            patch.setattr(module, name, SHORT[module][name])
-        yield usual
+    """Every `plan` certifies and every `max_nodes` seeks rules, but few tests need their best."""
+    certificates = CertificateConfig(
+        budget=3e8, afforded_worlds=500, afforded_calls=50, pilots=2, fewest_replicates=4
+    )
+    with configured(certificates, RuleConfig(budget=3e8, most_restarts=4, wanted_restarts=16)):
+        yield
 
 
 @pytest.fixture
-def usual_work(short_work, monkeypatch, configure):
-    configure(CertificateConfig, **vars(CertificateConfig()))
-    for (module, name), value in short_work.items():
-        monkeypatch.setattr(module, name, value)
-
-
-@pytest.fixture(autouse=True, scope="session")
-def short_certificates():
-    short = CertificateConfig(
-        budget=3e8, afforded_worlds=500, afforded_calls=50, pilots=2, fewest_replicates=4
-    )
-    with configured(short):
+def usual_work():
+    with configured(CertificateConfig(), RuleConfig()):
         yield
 
 
