@@ -10,9 +10,7 @@ from typing import Any
 
 from mcbrl_ppl._analysis.advice import Advice
 from mcbrl_ppl._analysis.advising import advise
-from mcbrl_ppl._analysis.baselines import (
-    yardsticks,
-)
+from mcbrl_ppl._analysis.baselines import baseline_rows
 from mcbrl_ppl._analysis.results import PlanResults
 from mcbrl_ppl._bounds.assumptions import Cause, Fault
 from mcbrl_ppl._bounds.certificate import Certificate
@@ -26,12 +24,13 @@ from mcbrl_ppl._logs.log import AnyLog
 from mcbrl_ppl._model.world import World
 from mcbrl_ppl._policies.agents.graph_agent import GraphAgent
 from mcbrl_ppl._policies.graphs import refining
-from mcbrl_ppl._policies.graphs.building import policy_graph, require_enough_nodes
+from mcbrl_ppl._policies.graphs.building import best_graph, require_enough_nodes
 from mcbrl_ppl._policies.graphs.convert import Graph
 from mcbrl_ppl._policies.graphs.drawing import Drawing, draw
 from mcbrl_ppl._policies.graphs.evaluation import evaluate
 from mcbrl_ppl._policies.rules.rulebook import Rulebook
-from mcbrl_ppl._policies.rules.writing import checked_limits, rulebook
+from mcbrl_ppl._policies.rules.writing import best_rulebook, checked_limits
+from mcbrl_ppl._policies.search import PolicySearch
 from mcbrl_ppl._policies.solving import solve
 from mcbrl_ppl._report.report import write_report
 from mcbrl_ppl._support.disk import PathLike
@@ -282,13 +281,14 @@ def plan(
         if refine:
             record_of(problem).source_for("refine")
         solution, ceiling = with_ceiling(solve(problem, **settings))
-        rules = rulebook(solution, **given, seed=seed) if given else None
-        graph = rules.graph if rules else policy_graph(solution, max_nodes=max_nodes, seed=seed)
+        search = PolicySearch(solution, seed)
+        rules = best_rulebook(search, **given) if given else None
+        graph = rules.graph if rules else best_graph(search, max_nodes)
         if refine:
             graph = refining.refine(graph, solution, time_limit=refine, seed=seed)
             certifying = certifying._replace(is_refined=True)
         certificate, fault = certified(graph, solution, ceiling, certifying)
-        compared = yardsticks(graph, solution, ceiling)
+        compared = baseline_rows(graph, solution, ceiling, search)
     theorem = theorem_for(len(graph), certificate.delta, record_of(problem), tau)
     if fault and fault.cause is Cause.FAILED_CHECK:
         theorem = fault
@@ -302,9 +302,8 @@ def plan(
         "effort": certifying.effort,
         **limits,
     }
-    if isinstance(theorem, Fault):
-        return Plan(solution, graph, certificate, None, theorem.text, settings, compared, rules)
-    return Plan(solution, graph, certificate, theorem, None, settings, compared, rules)
+    bound, reason = (None, theorem.text) if isinstance(theorem, Fault) else (theorem, None)
+    return Plan(solution, graph, certificate, bound, reason, settings, compared, rules, search)
 
 
 def load_plan(path: PathLike) -> Plan:

@@ -20,6 +20,7 @@ from mcbrl_ppl._policies.graphs.convert import Graph
 from mcbrl_ppl._policies.graphs.drawing import notebook_html
 from mcbrl_ppl._policies.graphs.losses import has_hidden_states
 from mcbrl_ppl._policies.rules.rulebook import Rulebook
+from mcbrl_ppl._policies.search import PolicySearch
 from mcbrl_ppl._policies.solving import Solution
 from mcbrl_ppl._support.rounding import round_down, round_up
 
@@ -36,6 +37,7 @@ class PlanResults:
     settings: Mapping[str, Any]
     yardsticks: tuple[Baseline, ...] = ()
     rulebook: Rulebook | None = None
+    _search: PolicySearch | None = None  # so that the report does not repeat the plan's searches
 
     @property
     def problem(self) -> MOMDP:
@@ -121,3 +123,11 @@ class PlanResults:
 
     def _repr_html_(self) -> str:
         return notebook_html(repr(self), self.rulebook or self.graph)
+
+
+def search_of(plan: PlanResults) -> PolicySearch:
+    """The search that made the plan or, for one that was loaded or altered, a new one."""
+    search, seed = plan._search, plan.settings.get("seed") or 0  # noqa: SLF001
+    if search is None or search.policy is not plan.solution:
+        return PolicySearch(plan.solution, seed)
+    return search.with_seed(seed)

@@ -4,17 +4,18 @@ from collections.abc import Iterator
 
 from mcbrl_ppl._analysis.baselines import (
     baseline_cells,
+    baseline_rows,
     information,
     information_text,
     value_places,
-    yardsticks,
 )
 from mcbrl_ppl._analysis.results import PlanResults
 from mcbrl_ppl._bounds.certificate import claim_lines
 from mcbrl_ppl._bounds.certify import with_ceiling
 from mcbrl_ppl._compile.momdp import record_of
 from mcbrl_ppl._policies.graphs.evaluation import evaluated
-from mcbrl_ppl._policies.rules.rulebook import Rulebook, pages_in
+from mcbrl_ppl._policies.rules.rulebook import Rulebook
+from mcbrl_ppl._policies.search import PolicySearch
 from mcbrl_ppl._report.page import table, tag
 from mcbrl_ppl._support.errors import counted
 from mcbrl_ppl._support.rounding import fixed, round_down, round_up
@@ -25,16 +26,16 @@ def rule_section(plan: PlanResults, rules: Rulebook | None) -> Iterator[str]:
     if rules is None:
         yield tag("p", "No short list of rules was found. The policy is the graph further down.")
     else:
-        pages = pages_in(rules)
         how = "At each step, take the action of the first line that holds."
-        if len(pages) > 1:
+        if rules.num_modes > 1:
             how += " Start in mode A. After each step, follow the first switch that holds, if any."
         yield tag("p", how)
-        for page in pages:
-            lines = table([], (line[:2] for line in page.actions))
-            if page.switches:
-                lines += tag("em", "After the step:") + table([], (s[:2] for s in page.switches))
-            yield f'<div class="rules">{tag("strong", page.title) * (len(pages) > 1)}{lines}</div>'
+        for mode in rules.modes:
+            lines = table([], (line[:2] for line in mode.actions))
+            if mode.switches:
+                lines += tag("em", "After the step:") + table([], (s[:2] for s in mode.switches))
+            title = tag("strong", mode.title) * (rules.num_modes > 1)
+            yield f'<div class="rules">{title}{lines}</div>'
     yield tag("p", " ".join(_earnings(plan, rules)))
     yield tag("p", _sureness(plan))
 
@@ -89,9 +90,9 @@ def _sureness(plan: PlanResults) -> str:
     )
 
 
-def worth_section(plan: PlanResults) -> Iterator[str]:
+def worth_section(plan: PlanResults, search: PolicySearch) -> Iterator[str]:
     problem, certificate = record_of(plan.problem), plan.certificate
-    rows = plan.yardsticks or yardsticks(plan.graph, *with_ceiling(plan.solution))
+    rows = plan.yardsticks or baseline_rows(plan.graph, *with_ceiling(plan.solution), search)
     mean, rule, policy, bound, known = (row.value for row in rows)
     baseline, places = max(mean, rule), value_places([row.value for row in rows], problem)
     lead, most = round(policy - baseline, places), max(min(bound, known) - baseline, 0)

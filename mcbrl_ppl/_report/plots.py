@@ -17,7 +17,7 @@ from mcbrl_ppl._analysis.tradeoff import Tradeoff
 from mcbrl_ppl._bounds.theorem import PacBound, widest_regret
 from mcbrl_ppl._model.labels import label_text
 from mcbrl_ppl._policies.graphs.losses import WorldLosses, world_shares
-from mcbrl_ppl._policies.rules.rulebook import Rulebook, chart_of, pages_in
+from mcbrl_ppl._policies.rules.rulebook import Rulebook
 from mcbrl_ppl._policies.solving import Solution
 from mcbrl_ppl._support.escaping import printable, shortened
 from mcbrl_ppl._support.rounding import round_up
@@ -85,7 +85,7 @@ def label_axis(axis: Any, labels: list[str], most: int) -> None:
 
 
 def actions_of_modes(rules: Rulebook) -> Figure:
-    chart, names = chart_of(rules), [f"Mode {page.name}" for page in pages_in(rules)]
+    chart, names = rules.action_map, [f"Mode {mode.name}" for mode in rules.modes]
     cells = np.ma.masked_less(chart.cells, 0)
     used = np.unique(cells.compressed())
     actions, cells = (

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from mcbrl_ppl._analysis.results import PlanResults
-from mcbrl_ppl._analysis.tradeoff import size_tradeoff
+from mcbrl_ppl._analysis.results import PlanResults, search_of
+from mcbrl_ppl._analysis.tradeoff import tradeoff_of
 from mcbrl_ppl._compile.momdp import MOMDP, record_of
 from mcbrl_ppl._compile.problem import Problem
 from mcbrl_ppl._compile.site_values import site_columns
@@ -29,8 +29,8 @@ from mcbrl_ppl._policies.graphs.losses import (
     parameter_text,
     world_losses,
 )
-from mcbrl_ppl._policies.rules.rulebook import chart_of
-from mcbrl_ppl._policies.rules.writing import rulebook
+from mcbrl_ppl._policies.rules.writing import best_rulebook
+from mcbrl_ppl._policies.search import PolicySearch
 from mcbrl_ppl._report.decision import rule_section, worth_section
 from mcbrl_ppl._report.page import STYLE, Probability, image, table, tag
 from mcbrl_ppl._report.plot import plot
@@ -77,7 +77,7 @@ def write_report(plan: PlanResults, folder: PathLike, *, title: str = "Plan") ->
     with progress_bar("Writing the report"), replacing_together() as changes:
         save_plan(plan, folder / "plan.mcbrl")
         write_lines(folder / "summary.json", [json.dumps(plan.to_dict(), indent=2)])
-        graph = annotate(plan.graph, plan.problem)
+        graph, search = annotate(plan.graph, plan.problem), search_of(plan)
         for suffix in ("dot", "graphml", "json"):
             export_graph(graph, folder / f"graph.{suffix}")
         page = [
@@ -89,8 +89,8 @@ def write_report(plan: PlanResults, folder: PathLike, *, title: str = "Plan") ->
                 if plan.certificate.warning
                 else []
             ),
-            *_for_deciding(plan, graph, folder),
-            *_in_detail(plan, graph, folder),
+            *_for_deciding(plan, graph, search, folder),
+            *_in_detail(plan, graph, search, folder),
             "</html>",
         ]
         write_lines(folder / "report.html", page)
@@ -109,17 +109,19 @@ def _earlier_figures(folder: Path) -> Iterable[Path]:
                 yield folder / name
 
 
-def _for_deciding(plan: PlanResults, graph: Graph, folder: Path) -> Iterable[str]:
+def _for_deciding(
+    plan: PlanResults, graph: Graph, search: PolicySearch, folder: Path
+) -> Iterable[str]:
     from mcbrl_ppl._report.runs import run_figures  # which loads Matplotlib
 
     problem, rules = plan.problem, plan.rulebook
     with suppress(MCBRLError):
-        rules = rules or rulebook(plan.solution, seed=plan.settings.get("seed") or 0)
+        rules = rules or best_rulebook(search)
     write_lines(folder / "rules.md", [rules.to_markdown() if rules else "No rules were found."])
     yield from rule_section(plan, rules)
-    if rules and chart_of(rules).axes and np.ptp(chart_of(rules).cells):
+    if rules and rules.action_map.axes and np.ptp(rules.action_map.cells):
         yield image(plot(rules), "The action in each mode", folder / "rules.svg")
-    yield from worth_section(plan)
+    yield from worth_section(plan, search)
 
     losses = world_losses(graph, problem)
     telling = losses.telling_parameters(4)
@@ -162,7 +164,9 @@ def _worst_table(losses: WorldLosses, parameters: list[str], is_hidden: bool) ->
     return table(["world", f"loss{bounded}", "value", f"best{bounded}", *names], rows)
 
 
-def _in_detail(plan: PlanResults, graph: Graph, folder: Path) -> Iterable[str]:
+def _in_detail(
+    plan: PlanResults, graph: Graph, search: PolicySearch, folder: Path
+) -> Iterable[str]:
     problem = plan.problem
     if plan.theorem is not None:
         yield tag("h2", "Theorem 1")
@@ -202,7 +206,7 @@ def _in_detail(plan: PlanResults, graph: Graph, folder: Path) -> Iterable[str]:
     if len(problem.states) > _LARGEST_FITTED or plan.rulebook:
         yield tag("p", "Left out. size_tradeoff computes it.")
     else:
-        sizes = size_tradeoff(plan.solution, (1, 2, 4, 8), num_fresh=2000, tau=plan.certificate.tau)
+        sizes = tradeoff_of(search.with_seed(0), (1, 2, 4, 8), 2000, plan.certificate.tau)
         yield image(plot(sizes), "Value against the number of nodes", folder / "size.png")
     yield tag("h2", "All the figures")
     yield f"<pre>{html.escape(repr(plan))}</pre>"

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import mcbrl_ppl as mc
+from mcbrl_ppl._analysis.results import search_of
 from mcbrl_ppl._bounds.advice import _gain_from_longer_solve, _unused_penalties, remedy
 from mcbrl_ppl._compile.momdp import record_of
 from mcbrl_ppl._policies.graphs.convert import to_automaton
@@ -36,7 +37,7 @@ def optimum(worlds, weights, steps):
 
 
 def section(plan):
-    return html.unescape("".join(worth_section(plan)))
+    return html.unescape("".join(worth_section(plan, search_of(plan))))
 
 
 @pytest.mark.parametrize("rounds", [0, 30])

@@ -10,6 +10,8 @@ from hypothesis import strategies as st
 
 import mcbrl_models
 import mcbrl_ppl as mc
+from mcbrl_ppl._support.config import configured
+from mcbrl_solver.compress.config import GraphConfig
 from tests import oracles
 from tests.priors_for_tests import bandit, bandit_world
 
@@ -272,16 +274,16 @@ def test_the_adaptive_agent_plans_for_the_steps_that_are_left():
 
 
 @pytest.mark.parametrize("kind", ["mdp", "mixed"])
-def test_a_graph_is_measured_alike_in_stages_and_step_by_step(monkeypatch, kind):
+def test_a_graph_is_measured_alike_in_stages_and_step_by_step(kind):
     rng = np.random.default_rng(1)
     worlds = oracles.random_worlds(rng, kind, 4, 3, ends=True)
     problem = mc.compile_worlds([world.replace(horizon=40, discount=0.99) for world in worlds])
     graph, found = oracles.random_graph(problem, 3, rng), []
     for rows in (10**6, 0):
-        monkeypatch.setattr("mcbrl_solver.compress.graphs.tuning.UNFOLDED_ROWS", rows)
-        marked = mc.annotate(graph, problem)
+        with configured(GraphConfig(unfolded_rows=rows)):
+            marked, values = mc.annotate(graph, problem), mc.evaluate(graph, problem)
         uses = [use for *_, use in (*marked.nodes(data="use"), *marked.edges(data="use"))]
-        found.append([*mc.evaluate(graph, problem), *uses])
+        found.append([*values, *uses])
     np.testing.assert_allclose(*found, atol=1e-10)
 
 

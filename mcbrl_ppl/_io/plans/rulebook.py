@@ -5,15 +5,15 @@ from typing import Any
 
 from mcbrl_ppl._io.plans.checked import Header, require, typed
 from mcbrl_ppl._policies.graphs.convert import Graph
-from mcbrl_ppl._policies.rules.rulebook import Chart, Rulebook, chart_of, pages_in
-from mcbrl_ppl._policies.rules.text import Line, Page
+from mcbrl_ppl._policies.rules.rulebook import ActionMap, Rulebook
+from mcbrl_ppl._policies.rules.text import ModeText, RuleText
 
 
 def rulebook_header(rules: Rulebook) -> Header:
-    axes, action, actions, cells, note = chart_of(rules)
+    axes, action, actions, cells, note = rules.action_map
     modes = [
         {"name": name, "note": note, "actions": acting, "switches": switching}
-        for name, note, acting, switching in pages_in(rules)
+        for name, note, acting, switching in rules.modes
     ]
     chart = {"axes": axes, "action": action, "actions": actions, "cells": cells, "note": note}
     return {"modes": modes, "chart": chart}
@@ -23,13 +23,13 @@ def read_rulebook(saved: Header, graph: Graph) -> Rulebook:
     def text(item: Any) -> str:
         return str(typed(item, "rulebook", str))
 
-    def lines(rows: Any, heads: Any) -> tuple[Line, ...]:
+    def lines(rows: Any, heads: Any) -> tuple[RuleText, ...]:
         require(all(head in heads for _, _, head in rows), "rulebook")
-        return tuple(Line(text(when), text(then), head) for when, then, head in rows)
+        return tuple(RuleText(text(when), text(then), head) for when, then, head in rows)
 
     modes, own = range(len(saved["modes"])), saved["chart"]
     pages = [
-        Page(
+        ModeText(
             text(m["name"]),
             text(m["note"]),
             lines(m["actions"], [None]),
@@ -38,7 +38,7 @@ def read_rulebook(saved: Header, graph: Graph) -> Rulebook:
         for m in saved["modes"]
     ]
     axes = [(text(name), list(map(text, values))) for name, values in own["axes"]]
-    chart = Chart(
+    chart = ActionMap(
         axes, text(own["action"]), list(map(text, own["actions"])), own["cells"], text(own["note"])
     )
     size, places = math.prod(len(values) for _, values in axes), range(-1, len(chart.actions))
