@@ -23,10 +23,10 @@ from mcbrl_ppl._io.plans import read_plan, save_plan
 from mcbrl_ppl._logs.log import AnyLog
 from mcbrl_ppl._model.world import World
 from mcbrl_ppl._policies.agents.graph_agent import GraphAgent
+from mcbrl_ppl._policies.drawing import Drawing, draw
 from mcbrl_ppl._policies.graphs import refining
 from mcbrl_ppl._policies.graphs.building import best_graph, require_enough_nodes
 from mcbrl_ppl._policies.graphs.convert import Graph
-from mcbrl_ppl._policies.graphs.drawing import Drawing, draw
 from mcbrl_ppl._policies.graphs.evaluation import evaluate
 from mcbrl_ppl._policies.rules.rulebook import Rulebook
 from mcbrl_ppl._policies.rules.writing import best_rulebook, checked_limits

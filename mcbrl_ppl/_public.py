@@ -30,9 +30,9 @@ from mcbrl_ppl._policies.agents.graph_agent import GraphAgent
 from mcbrl_ppl._policies.agents.gym import run_in_gym, to_gym
 from mcbrl_ppl._policies.agents.known_world import KnownWorldAgent
 from mcbrl_ppl._policies.agents.simulation import Estimate, Runs, simulate
+from mcbrl_ppl._policies.drawing import Drawing, draw
 from mcbrl_ppl._policies.graphs.analysis import Settling, annotate, settling
 from mcbrl_ppl._policies.graphs.building import policy_graph
-from mcbrl_ppl._policies.graphs.drawing import Drawing, draw
 from mcbrl_ppl._policies.graphs.evaluation import evaluate, total_reward
 from mcbrl_ppl._policies.graphs.losses import WorldLosses, world_losses
 from mcbrl_ppl._policies.graphs.refining import refine

@@ -16,8 +16,8 @@ from mcbrl_ppl._analysis.baselines import (
 from mcbrl_ppl._bounds.certificate import Certificate, claim_lines, detail_lines, value_text
 from mcbrl_ppl._bounds.theorem import PacBound
 from mcbrl_ppl._compile.momdp import MOMDP, record_of
+from mcbrl_ppl._policies.drawing import notebook_html
 from mcbrl_ppl._policies.graphs.convert import Graph
-from mcbrl_ppl._policies.graphs.drawing import notebook_html
 from mcbrl_ppl._policies.graphs.losses import has_hidden_states
 from mcbrl_ppl._policies.rules.rulebook import Rulebook
 from mcbrl_ppl._policies.search import PolicySearch

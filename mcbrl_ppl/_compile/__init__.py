@@ -1,1 +1,1 @@
-"""K worlds compiled together: the record that all later stages take, and its public face."""
+"""From worlds to the solver's tables, and the `Problem` that all later stages take."""

@@ -1,1 +1,1 @@
-"""Worlds as users write them, and their way into the solver's tables and back."""
+"""Worlds as users write them, their labels, and the outcomes of their steps."""

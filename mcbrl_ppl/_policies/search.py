@@ -8,7 +8,7 @@ from copy import copy
 from typing import NamedTuple
 
 from mcbrl_ppl._compile.momdp import record_of
-from mcbrl_ppl._policies.rules.vocabulary import RuleVocabulary
+from mcbrl_ppl._policies.rule_vocabulary import RuleVocabulary
 from mcbrl_ppl._policies.solving import Solution
 from mcbrl_ppl._policies.vectors import AlphaVectors, nodes_of
 from mcbrl_ppl._support.config import config_of

@@ -20,9 +20,9 @@ from mcbrl_ppl._compile.site_values import site_columns
 from mcbrl_ppl._io.graphs import export_graph
 from mcbrl_ppl._io.plans import save_plan
 from mcbrl_ppl._model.labels import label_text
+from mcbrl_ppl._policies.drawing import draw
 from mcbrl_ppl._policies.graphs.analysis import annotate, settling, state_action_use
 from mcbrl_ppl._policies.graphs.convert import Graph
-from mcbrl_ppl._policies.graphs.drawing import draw
 from mcbrl_ppl._policies.graphs.losses import (
     WorldLosses,
     has_hidden_states,

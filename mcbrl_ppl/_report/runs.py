@@ -15,7 +15,7 @@ from mcbrl_ppl._model.labels import label_text
 from mcbrl_ppl._policies.agents.graph_agent import GraphAgent
 from mcbrl_ppl._policies.agents.simulation import simulate
 from mcbrl_ppl._policies.graphs.convert import Graph
-from mcbrl_ppl._policies.rules.vocabulary import columns_of
+from mcbrl_ppl._policies.rule_vocabulary import columns_of
 from mcbrl_ppl._report.plots import label_axis, literal, stacked_panels
 from mcbrl_solver.acting.filtering import Filters, advance
 from mcbrl_solver.base.arrays import Floats, Ints

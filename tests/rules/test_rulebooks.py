@@ -12,7 +12,7 @@ import pytest
 import mcbrl_models
 import mcbrl_ppl as mc
 from mcbrl_ppl._compile.momdp import record_of
-from mcbrl_ppl._policies.rules.vocabulary import RuleVocabulary
+from mcbrl_ppl._policies.rule_vocabulary import RuleVocabulary
 from mcbrl_solver.compress.rules.language import Mode
 from mcbrl_solver.compress.rules.lists import Condition, Rule
 from tests.cli.test_commands import invoke

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from mcbrl_ppl._model.labels import Names, label_text
 from mcbrl_ppl._model.objects import is_member
-from mcbrl_ppl._policies.rules.vocabulary import Feature, RuleVocabulary
+from mcbrl_ppl._policies.rule_vocabulary import Feature, RuleVocabulary
 from mcbrl_solver.compress.rules.language import RulePolicy, Sum
 from mcbrl_solver.compress.rules.lists import Condition, DecisionList
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mcbrl_solver.base.arrays import Ints
+from mcbrl_solver.base.arrays import Ints, first_largest
 from mcbrl_solver.base.workers import Workers
 from mcbrl_solver.beliefs.space import Space
 from mcbrl_solver.config import DEFAULT, SolverConfig
@@ -10,8 +10,9 @@ from mcbrl_solver.policies.backup import best_vectors
 from mcbrl_solver.policies.controller import Controller
 from mcbrl_solver.policies.evaluation import Values, solve_values
 from mcbrl_solver.policies.policy import entry_beliefs
-from mcbrl_solver.policies.reactive import improved_rule, mean_world_rule, reactive
+from mcbrl_solver.policies.reactive import improved_rule, reactive
 from mcbrl_solver.policies.vectors import Vectors
+from mcbrl_solver.upper.informed import informed_values
 
 
 def first_controller(
@@ -70,3 +71,12 @@ def best_part(
         entry_nodes = np.where(is_better, entry_nodes, to_beat)
     controller, kept, entry_nodes = nodes.pruned(space, entry_nodes)
     return controller, entry_nodes, values._replace(vectors=values.vectors[nodes.rows(kept)])
+
+
+def mean_world_rule(
+    space: Space, tolerance: float, workers: Workers, config: SolverConfig = DEFAULT
+) -> Ints:
+    """[support], the best choice in the mean world, where the support's states count alike."""
+    q = informed_values(space.mean_world().tables, tolerance, workers, config).by_cell(space)
+    worth = np.add.reduceat(q, space.layout.cell_start[:-1])
+    return first_largest(worth, space.layout.choice_start)

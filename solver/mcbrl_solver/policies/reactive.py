@@ -9,22 +9,12 @@ from mcbrl_solver.config import DEFAULT, SolverConfig
 from mcbrl_solver.policies.controller import Controller
 from mcbrl_solver.policies.evaluation import one_step_values, solve_occupancy, solve_values
 from mcbrl_solver.policies.policy import entry_beliefs
-from mcbrl_solver.upper.informed import informed_values
 
 
 def reactive(space: Space, choice: Ints) -> Controller:
     """A node for each choice. An edge into belief support n leads to node n."""
     branch, _ = members(space.layout.branch_start, choice)
     return Controller.build(space, choice, space.layout.branch_support[branch])
-
-
-def mean_world_rule(
-    space: Space, tolerance: float, workers: Workers, config: SolverConfig = DEFAULT
-) -> Ints:
-    """[support], the best choice in the mean world, where the support's states count alike."""
-    q = informed_values(space.mean_world().tables, tolerance, workers, config).by_cell(space)
-    worth = np.add.reduceat(q, space.layout.cell_start[:-1])
-    return first_largest(worth, space.layout.choice_start)
 
 
 def improved_rule(

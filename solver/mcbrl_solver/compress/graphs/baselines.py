@@ -11,8 +11,8 @@ from mcbrl_solver.compress.graphs.automaton import Automaton
 from mcbrl_solver.compress.graphs.closing import measured, partial_graph, without_idle_nodes
 from mcbrl_solver.compress.graphs.measures import mean_value
 from mcbrl_solver.lower.choosing import mean_world_policy
-from mcbrl_solver.lower.opening import first_controller
-from mcbrl_solver.policies.reactive import mean_world_rule, nudged_rule, reactive
+from mcbrl_solver.lower.opening import first_controller, mean_world_rule
+from mcbrl_solver.policies.reactive import nudged_rule, reactive
 
 _MEMORY = 1e8  # bytes, for the search of one world
 

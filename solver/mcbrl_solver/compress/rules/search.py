@@ -15,7 +15,8 @@ from mcbrl_solver.compress.rules.evaluation import RuleEvaluator, decision_point
 from mcbrl_solver.compress.rules.language import Language, Mode, RulePolicy
 from mcbrl_solver.compress.rules.lists import Rule
 from mcbrl_solver.compress.rules.local_search import RuleLocalSearch, ScoredRules, renumbered
-from mcbrl_solver.policies.reactive import improved_rule, mean_world_rule
+from mcbrl_solver.lower.opening import mean_world_rule
+from mcbrl_solver.policies.reactive import improved_rule
 from mcbrl_solver.upper.informed import informed_values
 
 
