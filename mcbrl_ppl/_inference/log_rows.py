@@ -1,49 +1,78 @@
-"""A log as the array that its likelihood takes."""
+"""A log as the arrays that the forward filter takes."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
+from mcbrl_ppl._logs.segments import Segments
+from mcbrl_ppl._logs.steps import START, UNSTATED, Steps
 from mcbrl_ppl._model.spec import ModelSpec
 from mcbrl_solver.base.arrays import Bools, Ints, first_members, group_numbers
 
-START, _PADDING = -1, -2  # in place of an action
-# The probability of a logged start in a world that cannot produce it. Worlds that can, if there are any,
-# so get all the weight. If there are none, the start was set by hand and tells nothing.
-SET_BY_HAND = 1e-30
 _SMALLEST_LOG = 64
 
 
-def is_counted(spec: ModelSpec) -> bool:
+class Record(NamedTuple):
+    """What a log says of one start or step, with the names and the numbers of `Steps`."""
+
+    action: Any
+    before: Any
+    visible: Any
+    observation: Any
+    full_obs: Any
+    ended: Any
+    may_be_over: Any
+    times: Any  # how often it is evidence in the log
+
+    def stacked(self) -> Any:
+        # JAX remembers an int64 constant's width, and fails if it meets it in the other precision.
+        return np.stack(np.broadcast_arrays(*self)).astype(np.int32)
+
+
+def parts_of(steps: Steps, spec: ModelSpec) -> list[tuple[Any, Bools | None]]:
+    """The (rows, subsets) of the complete segments, which are quicker, and of any others."""
+    segments = Segments(steps, not _is_counted(spec))
+    is_summed = segments.holding(~steps.is_complete)
+    # A step that is summed over still says where the next began.
+    known = steps.visible * spec.num_observations + steps.observation.clip(0)
+    pairs = np.stack([steps.action, np.where(steps.is_start, steps.visible, known)], axis=1)
+    kept, is_evidence = ~is_summed | _is_counted(spec), steps.is_evidence & ~is_summed
+    complete = complete_rows(pairs[kept], spec, steps.ended[kept], is_evidence[kept]), None
+    if not (is_wanted := is_summed & steps.is_evidence).any():
+        return [complete]
+    own, copy = segments.distinct(is_wanted)
+    times = np.bincount(copy[is_wanted], minlength=len(own.action))
+    seen = own.before, own.visible, own.observation, own.full_obs
+    rows = Record(own.action, *seen, own.endings, own.may_be_over, times).stacked()
+    return [complete, (rows, own.subsets if len(own.subsets) else np.ones((1, 1), bool))]
+
+
+def _is_counted(spec: ModelSpec) -> bool:
     """Whether the likelihood counts equal steps, as it can where the state is seen."""
     return spec.is_mdp or bool(spec.variables and len(spec.visible_states) == len(spec.states))
 
 
-def encode(
+def complete_rows(
     steps: Sequence[tuple[int, int]] | Ints,
     spec: ModelSpec,
-    ended: Sequence[int] | Ints | int = -1,
+    ended: Sequence[int] | Ints,
     is_evidence: Bools | bool = True,
 ) -> Any:
-    """[5, row]: action, full observation, visible state before, count, and whether it ended.
+    """[field of a Record, row], from (action, full observation) and (`START`, visible state) pairs.
 
-    What is not stated is -1. Where the state is seen, equal rows are counted as one. Rows are
-    padded, so that shapes seldom change.
+    Where the state is seen, equal rows are counted as one. Rows are padded, so that shapes seldom
+    change.
     """
     action, full_obs = np.array(steps, np.int64).reshape(-1, 2).T
     is_start = action == START
     before = np.roll(np.where(is_start, full_obs, full_obs // spec.num_observations), 1) * ~is_start
-    marks = np.broadcast_to(np.array(ended, np.int64), action.shape)
-    marks = np.where(np.append(~is_start[1:], False)[: len(action)] & ~is_start, 0, marks)
+    marks = np.where(np.append(~is_start[1:], False)[: len(action)] & ~is_start, 0, ended)
     if spec.is_mdp and not spec.may_end:  # the state itself tells
-        marks = np.full_like(marks, -1)
-    rows, room = (
-        np.stack([action, full_obs, before, np.ones_like(action) * is_evidence, marks]),
-        np.inf,
-    )
-    if is_counted(spec):
+        marks = np.full_like(marks, UNSTATED)
+    rows = np.stack([action, full_obs, before, np.ones_like(action) * is_evidence, marks])
+    room = np.inf
+    if _is_counted(spec):
         rows = rows[:, (~is_start | (full_obs >= 0)) & is_evidence]
         kind = group_numbers(*(rows + 1))
         rows = rows[:, first_members(kind)]
@@ -51,11 +80,7 @@ def encode(
         room = (len(spec.states) + 1) * len(spec.full_observations) * (len(spec.actions) + 1)
         room *= 1 if spec.variables is None else 6  # marks, and endings that are not seen
     length = int(min(max(_SMALLEST_LOG, 1 << (rows.shape[1] - 1).bit_length()), room))
-    padding = np.tile([[_PADDING], [0], [0], [0], [-1]], length - rows.shape[1])
-    # JAX remembers an int64 constant's width, and fails if it meets it under the other precision.
-    return np.concatenate([rows, padding], axis=1).astype(np.int32)
-
-
-def log_total(prob: Any, counts: Any) -> Any:
-    logs = jnp.log(jnp.where(prob > 0, prob, 1.0))
-    return jnp.sum(jnp.where((prob > 0) | (counts == 0), logs * counts, -jnp.inf))
+    padding = np.tile([[START], [UNSTATED], [0], [0], [UNSTATED]], length - rows.shape[1])
+    action, full_obs, before, times, marks = np.concatenate([rows, padding], axis=1).astype(int)
+    visible, observation = np.divmod(full_obs, np.where(action == START, 1, spec.num_observations))
+    return Record(action, before, visible, observation, full_obs, marks, False, times).stacked()
