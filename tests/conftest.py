@@ -7,6 +7,8 @@ from hypothesis import HealthCheck, settings
 import mcbrl_models
 import mcbrl_ppl as mc
 from mcbrl_ppl._bounds import effort
+from mcbrl_ppl._inference.config import InferenceConfig
+from mcbrl_ppl._support.config import configured
 from mcbrl_solver.compress.rules import tuning
 
 settings.register_profile(
@@ -26,12 +28,16 @@ os.environ.setdefault(
 )
 
 
+def pytest_configure(config):
+    config.addinivalue_line("markers", "full_checks: compare a model with all its plain calls")
+
+
 @pytest.fixture(autouse=True)
-def few_plain_calls(request, monkeypatch):
+def few_plain_calls(request):
     """Hundreds of tests compile a prior. Only those of the comparison itself need all of it."""
-    if "tracing" not in request.node.name:
-        for module in ("sampling", "enumeration", "model_checks"):
-            monkeypatch.setattr(f"mcbrl_ppl._inference.{module}.PLAIN_CALLS", 4)
+    is_full = request.node.get_closest_marker("full_checks")
+    with configured(InferenceConfig() if is_full else InferenceConfig(plain_calls=4)):
+        yield
 
 
 # Every `plan` certifies, every `max_nodes` looks for rulebooks, and few tests need their best.
@@ -48,7 +54,7 @@ SHORT = {
 def short_work():
     """Gives the usual values."""
     usual = {(module, name): getattr(module, name) for module in SHORT for name in SHORT[module]}
-    with pytest.MonkeyPatch.support() as patch:
+    with pytest.MonkeyPatch.context() as patch:
         for module, name in usual:
             patch.setattr(module, name, SHORT[module][name])
         yield usual

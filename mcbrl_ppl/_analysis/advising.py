@@ -121,6 +121,8 @@ def _about_earlier_records(problem: Problem, steps: Steps, is_new: Bools) -> lis
 
 
 class _Adviser:
+    """Works out the advice for each unit of one log."""
+
     def __init__(self, plan: PlanResults, steps: Steps, is_new: Bools, weights: Floats) -> None:
         self.problem, self.steps, self.is_new = record_of(plan.problem), steps, is_new
         self.vectors, self.agent = nodes_of(plan.solution.alpha_vectors), GraphAgent(plan.graph)
@@ -144,10 +146,13 @@ class _Adviser:
         if len(visible := np.unique(tables.visible[states])) != 1:
             return found
         joint /= joint.sum()
-        if entries and steps.full_obs[entries[-1]] < 0 and taken and not self._has_values(joint):
+        # The plan has values only for beliefs over the states that one observation leaves.
+        supports = self.problem.space_of(self.vectors).supports
+        held = np.bincount(owners(supports.start), joint.sum(axis=1)[supports.state])  # [support]
+        if taken and steps.full_obs[entries[-1]] < 0 and held.max(initial=0) < 1 - _TIE:
             return found
         found |= self._standing(entries, int(visible[0]))
-        values = self._values(joint, int(visible[0]), taken)
+        values = self._values(joint, held, int(visible[0]), taken)
         best = max(values, key=lambda action: values[action])
         if values.get(found["policy_action"], -np.inf) >= values[best] - _TIE * tables.value_scale:
             best = found["policy_action"]
@@ -171,26 +176,17 @@ class _Adviser:
         joint[where.state[is_live]] = where.mass[is_live] * self.weights
         return joint
 
-    def _has_values(self, joint: Floats) -> bool:
-        """The plan has values only for beliefs over the states that one observation leaves."""
-        supports = self.problem.space_of(self.vectors).supports
-        held = np.bincount(owners(supports.start), joint.sum(axis=1)[supports.state])
-        return bool(held.max(initial=0) >= 1 - _TIE)
-
-    def _values(self, joint: Floats, visible: int, taken: int) -> dict[Label, float]:
+    def _values(self, joint: Floats, held: Floats, visible: int, taken: int) -> dict[Label, float]:
         space, spec = self.problem.space_of(self.vectors), self.problem.spec
-        supports = space.supports
-        held = np.bincount(owners(supports.start), joint.sum(axis=1)[supports.state])
         if not held.any():
             raise MCBRLError(
                 f"The plan has no values for {spec.visible_states[visible]!r}, which no run from "
                 "its start reaches. Plan again, with that state as start=."
             )
-        # Of the belief supports that hold the belief, the smallest has the vectors that were made for it.
+        # Of the supports that hold the belief, the smallest has the vectors that were made for it.
         fitting = np.flatnonzero(held >= held.max() * (1 - _TIE))
-        support = space.at_stage(
-            fitting[[np.diff(supports.start)[fitting].argmin()]], np.array([taken])
-        )
+        smallest = fitting[[np.diff(space.supports.start)[fitting].argmin()]]
+        support = space.at_stage(smallest, np.array([taken]))
         belief = joint[space.states_of(support)[0]] / held.max()
         actions = space.choice_action[slice(*space.layout.choice_start[support[0] :][:2])]
         values = choice_values(space, self.vectors, support[0], belief)
@@ -228,12 +224,9 @@ class _Adviser:
             with allowing_unplanned_starts():
                 agent.reset(None if start < 0 else spec.visible_states[start])
             for at in own:
-                action = (
-                    _policy_action(agent)
-                    if steps.action[at] < 0
-                    else spec.actions[steps.action[at]]
-                )
-                if left_at is None and action != _policy_action(agent):
+                planned = _policy_action(agent)
+                action = planned if steps.action[at] < 0 else spec.actions[steps.action[at]]
+                if left_at is None and action != planned:
                     left_at = steps.place(at)
                 if steps.full_obs[at] < 0:  # so the edge that it took is not known
                     return {"left_path_at": left_at}

@@ -16,7 +16,7 @@ from scipy import special
 
 from mcbrl_ppl._inference.running import has_our_key
 from mcbrl_ppl._model.sites.densities import Site, core, layers
-from mcbrl_ppl._model.sites.structure import is_from_numpyro
+from mcbrl_ppl._model.sites.structure import WRAPPERS, is_from_numpyro
 from mcbrl_ppl._model.spec_checks import is_traced
 from mcbrl_solver.base.arrays import Floats
 
@@ -28,7 +28,6 @@ _HALVINGS = 5  # of the candidates for a site without a quantile function
 _MOST_RANKED = 16  # numbers in such a site
 _TAME = 0.05, 1e6  # concentrations; beyond them SciPy's inverses lose their digits
 _TINY, _BELOW_ONE = np.finfo(float).tiny, 1 - np.finfo(float).epsneg
-_WRAPPERS = dist.Independent, dist.ExpandedDistribution, dist.MaskedDistribution
 
 
 def balanced_points(count: int, rng: np.random.Generator) -> Floats:
@@ -56,7 +55,7 @@ class Balancer:
             return None
         shape = distribution.shape(site["kwargs"]["sample_shape"])
         inner = core(distribution)
-        is_wrapped_plainly = all(kind in _WRAPPERS for kind in kinds[: kinds.index(type(inner))])
+        is_wrapped_plainly = all(kind in WRAPPERS for kind in kinds[: kinds.index(type(inner))])
         quantiles = _QUANTILES.get(type(inner)) if is_wrapped_plainly else None
         if quantiles and not is_traced(jax.tree.leaves(inner)):
             free = (*shape[:-1], shape[-1] - 1) if type(inner) is dist.Dirichlet else shape

@@ -74,7 +74,7 @@ def compile_prior(
     from mcbrl_ppl._inference.sources import ModelSource
 
     bound = bind(model, model_args, model_kwargs)
-    prior, streams = Prior(bound), Streams(seed_number(seed))
+    prior, streams = Prior(bound, bound.config), Streams(seed_number(seed))
     is_exact = checked_sampling(sampling) == "exact"
     if sampling != "independent" and samples is not None:
         verb = "lists" if is_exact else "makes"
@@ -86,16 +86,14 @@ def compile_prior(
         if samples is None:
             raise MCBRLError("samples_include_log is about samples, but none were given.")
     if isinstance(model, Conditioned):
-        unconditioned = bind(model.model, model_args, model_kwargs, like=prior.model)
+        unconditioned = bind(model.model, model_args, model_kwargs, like=bound)
         with suppress(HasEvidence):
             if is_exact:
                 worlds = compile_exact(unconditioned)
             else:
-                source = ModelSource(Prior(unconditioned), streams)
+                source = ModelSource(Prior(unconditioned, bound.config), streams)
                 worlds = source.draw(_WORLDS_TO_CHECK_A_LOG, "explore")
-            model.require_possible(worlds)
-            model.warn_of_unmarked_endings(worlds)
-            model.warn_of_misfit(worlds)
+            model.check_log(worlds)
     if is_exact:
         problem = compile_exact(bound)
     elif samples is not None:
@@ -118,8 +116,8 @@ def compile_prior(
         warn(
             "The rewards depend on a draw, and the agent does not observe rewards. That is fine if "
             "what it does observe tells it enough. To let it learn from a payoff, put the outcome "
-            "in the state: have states such as 'lost' and 'won', draw the probability of reaching each, "
-            "and pay a fixed reward on arrival."
+            "in the state: have states such as 'lost' and 'won', draw the probability of reaching "
+            "each, and pay a fixed reward on arrival."
         )
     if isinstance(model, Conditioned):
         problem = replace(problem, records=model.digests(problem.spec))

@@ -17,12 +17,7 @@ from mcbrl_ppl._compile.provenance import Provenance
 from mcbrl_ppl._compile.tabulate import tabulate
 from mcbrl_ppl._inference.draws import join_draws
 from mcbrl_ppl._inference.finite_sites import MOST_WORLDS, options_of, too_many_worlds
-from mcbrl_ppl._inference.model_checks import (
-    PLAIN_CALLS,
-    contents_of,
-    require_own_keys,
-    require_repeat,
-)
+from mcbrl_ppl._inference.model_checks import contents_of, require_own_keys, require_repeat
 from mcbrl_ppl._inference.posterior.sites import log_terms
 from mcbrl_ppl._inference.programs import BoundModel
 from mcbrl_ppl._inference.running import Run, run_model
@@ -46,7 +41,7 @@ _RULED_OUT = 1e-20  # a posterior weight, against the largest, that rounding wou
 
 
 @dataclass
-class _Chooser:
+class _PathFollower:
     """Follows `given`, and then takes the first possible value at every choice."""
 
     given: Path
@@ -86,7 +81,9 @@ class _Chooser:
 
 
 class _Leaf(NamedTuple):
-    choices: _Chooser
+    """One world of a finite prior, with the choices that lead to it."""
+
+    choices: _PathFollower
     run: Run
 
     @property
@@ -116,7 +113,7 @@ def _checked_leaves(model: BoundModel) -> list[_Leaf]:
     leaves = generators.forbidding(partial(_leaves, model, MOST_WORLDS), "The model")
     leaves.sort(key=lambda leaf: leaf.choices.taken)
     calls = max(_STEP_CALLS // len(leaves), _FEWEST_STEP_CALLS)
-    for number in range(max(len(leaves), PLAIN_CALLS)):
+    for number in range(max(len(leaves), model.config.plain_calls)):
         leaf = leaves[number % len(leaves)]
         with (
             model.checking_each_world(calls if number < len(leaves) else 0),
@@ -156,7 +153,7 @@ def _leaves(model: Callable[[], Any], most: int) -> list[_Leaf]:
 
 
 def _leaf(model: Callable[[], Any], path: Path, seed: int) -> _Leaf:
-    choices = _Chooser(path)
+    choices = _PathFollower(path)
     run = run_model(model, jax.random.PRNGKey(seed), choices)
     if run.takes_key:
         raise _unseen_randomness()

@@ -14,15 +14,15 @@ MOST_WORLDS = 10_000  # each takes two plain calls of the model
 _SUM_TOLERANCE = 1e-4  # as for a world's rows
 
 
-class Options(NamedTuple):
-    """A site has independent *parts*, one for each entry of its batch."""
+class FiniteSite(NamedTuple):
+    """A site's possible values. It has an independent *part* for each entry of its batch."""
 
     values: np.ndarray[Any, Any]  # [value, *event]
     log_probs: Floats  # [part, value], minus infinity for a value that the part cannot take
     shape: tuple[int, ...]  # of the site's whole value
 
 
-def options_of(site: Site) -> Options:
+def options_of(site: Site) -> FiniteSite:
     name, distribution = site["name"], core(site["fn"])
     for rule, holds in parameter_rules(site["fn"]):
         if not holds:
@@ -37,7 +37,7 @@ def options_of(site: Site) -> Options:
     for total in totals[~(np.abs(totals - 1) <= _SUM_TOLERANCE)][:1]:
         raise MCBRLError(f"The probabilities of site {name!r} sum to {total:.6g}, not to 1.")
     with np.errstate(divide="ignore"):
-        return Options(values, np.log(probs / totals), shape)
+        return FiniteSite(values, np.log(probs / totals), shape)
 
 
 def too_many_worlds(most: int) -> MCBRLError:

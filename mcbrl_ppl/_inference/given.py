@@ -13,6 +13,7 @@ from mcbrl_ppl._inference.draws import Draws, Streams, rng_of
 from mcbrl_ppl._inference.running import Run
 from mcbrl_ppl._inference.sampling import Prior
 from mcbrl_ppl._inference.weighing import new_logs, weighed, with_log_weight
+from mcbrl_ppl._model.sites.numpyro_internals import is_autoguide_site
 from mcbrl_ppl._model.sites.settings import model_settings
 from mcbrl_ppl._support.errors import MCBRLError, expect, listing, unknown, warn, whole_number
 from mcbrl_solver.base.arrays import Ints
@@ -50,13 +51,12 @@ def compile_given(
         missing = [name for name in run.latent if name not in given and name not in run.pinned]
         logs = new_logs(prior.model, run, key, given, fit, include_log)
         if logs.sites:
-            prior = Prior(partial(with_log_weight, prior.model, logs))
+            prior = Prior(partial(with_log_weight, prior.model, logs), prior.config)
         problem = prior.compile(count, key, given, Provenance.GIVEN_DRAWS, None)
     if logs.sites:
         problem = weighed(problem, logs)
     for name, values in given.items():
-        # Names that start with an underscore are an autoguide's own.
-        if name not in problem.draws and name not in run.observed and not name.startswith("_"):
+        if name not in problem.draws and name not in run.observed and not is_autoguide_site(name):
             raise unknown("site", name, problem.draws)
         if missing and name in run.sites and name not in run.latent:
             _require_recomputed(name, values, problem.draws[name], missing)

@@ -13,14 +13,15 @@ from mcbrl_ppl._inference.forward_filter import filtered_log_likelihood
 from mcbrl_ppl._inference.log_rows import parts_of
 from mcbrl_ppl._inference.programs import resolved
 from mcbrl_ppl._inference.transitions import TransitionReader
-from mcbrl_ppl._logs.likelihood import first_impossible, fit_of, misfit, outcome_text
+from mcbrl_ppl._logs.likelihood import fit_of, misfit, outcome_text
 from mcbrl_ppl._logs.log import Records
 from mcbrl_ppl._logs.overlap import digests_of
 from mcbrl_ppl._logs.steps import Episodes, Steps
 from mcbrl_ppl._model.spec import ModelSpec
 from mcbrl_ppl._model.world import World, spec_of
 from mcbrl_ppl._support.errors import MCBRLError, warn
-from mcbrl_solver.acting.filtering import surprises
+from mcbrl_solver.acting.filtering import Filters, advance
+from mcbrl_solver.base.arrays import Bools
 
 _EVALUATED_STEPS = 5000  # of a log with hidden states, each of which is a step of a Python loop
 
@@ -48,29 +49,25 @@ class Conditioned:
             numpyro.factor(self._site, sum(terms))
         return world
 
-    def require_possible(self, worlds: Problem) -> None:
-        """Name the first step that none of these worlds of the prior allows."""
+    def check_log(self, worlds: Problem) -> None:
+        """Refuse a step that none of these worlds of the prior allows, and warn of a poor fit."""
         spec, steps = worlds.spec, self._steps_in(worlds.spec)
+        has_hidden = len(spec.visible_states) < len(spec.states)
+        evaluated = steps.take(slice(_EVALUATED_STEPS if has_hidden else None))
+        fit = fit_of(evaluated, worlds)
+        is_impossible = fit.is_impossible & ~evaluated.is_start
         if steps.is_complete.all():
-            at = _first_surprise(steps, worlds)
-        else:
-            at = first_impossible(self._evaluated_steps(worlds), worlds)
-        if at is not None:
+            is_impossible = _surprises(steps, worlds)
+        for at in np.flatnonzero(is_impossible)[:1].tolist():
             where = f"any of {worlds.num_worlds:,} worlds" if worlds.num_worlds > 1 else "the world"
             raise MCBRLError(
                 f"{steps.place(at)}: {outcome_text(steps, spec, at)} cannot follow the "
                 f"action {steps.quoted(spec.actions[steps.action[at]])} here, in {where} of the "
                 "prior. Check the log, or widen the prior."
             )
-
-    def warn_of_misfit(self, worlds: Problem) -> None:
-        steps = self._evaluated_steps(worlds)
-        if text := misfit(steps, worlds, fit_of(steps, worlds)):
+        _warn_of_unmarked_endings(steps, worlds)
+        if text := misfit(evaluated, worlds, fit):
             warn(text)
-
-    def _evaluated_steps(self, worlds: Problem) -> Steps:
-        has_hidden = worlds.tables.num_visible < worlds.tables.num_states
-        return self._steps_in(worlds.spec).take(slice(_EVALUATED_STEPS if has_hidden else None))
 
     def digests(self, spec: ModelSpec) -> Digests:
         earlier = self.model.digests(spec) if isinstance(self.model, Conditioned) else ()
@@ -82,27 +79,26 @@ class Conditioned:
             self._steps = spec, self.log.steps(spec)
         return self._steps[1]
 
-    def warn_of_unmarked_endings(self, worlds: Problem) -> None:
-        tables = worlds.tables
-        arrival, full_obs = tables.obs_entries()
-        ends = tables.outcomes.arrivals.ends[arrival]
-        unmarked = (self._steps_in(worlds.spec).ended < 0).all()
-        if unmarked and np.isin(full_obs[ends], full_obs[~ends]).any():
-            warn(
-                "Observations do not show whether this world has reached a terminal state, and the "
-                "log does not say, so the posterior will underrate the probability of ending. "
-                "Mark the steps that ended: (action, observation, True), or a CSV column 'ended'."
-            )
+
+def _warn_of_unmarked_endings(steps: Steps, worlds: Problem) -> None:
+    arrival, full_obs = worlds.tables.obs_entries()
+    ends = worlds.tables.outcomes.arrivals.ends[arrival]
+    if (steps.ended < 0).all() and np.isin(full_obs[ends], full_obs[~ends]).any():
+        warn(
+            "Observations do not show whether this world has reached a terminal state, and the "
+            "log does not say, so the posterior will underrate the probability of ending. Mark the "
+            "steps that ended: (action, observation, True), or a CSV column 'ended'."
+        )
 
 
-def _first_surprise(steps: Steps, worlds: Problem) -> int | None:
-    """As `first_impossible`, for a complete log of any length."""
+def _surprises(steps: Steps, worlds: Problem) -> Bools:
+    """[entry], the steps that no world allows. The agents' kernel takes a log of any length."""
     tables, is_start, possible = worlds.tables, steps.is_start, worlds.space.start_visible
     # After a start that was not stated, and might be any of several, a surprise proves nothing.
     is_unseen = (is_start & (steps.full_obs < 0) & (len(possible) != 1))[is_start]
-    is_evaluated = ~is_start & ~is_unseen[is_start.cumsum() - 1]
     first = np.where(steps.full_obs >= 0, steps.full_obs, possible[0] if len(possible) else 0)
     full_obs = np.where(is_start, first * tables.num_observations, steps.full_obs)
-    taken = np.flatnonzero(steps.ended != 1)
-    is_surprise = surprises(tables, steps.action[taken], full_obs[taken])
-    return next(iter(taken[is_surprise & is_evaluated[taken]].tolist()), None)
+    taken, found = np.flatnonzero(steps.ended != 1), np.zeros_like(is_start)
+    filters = Filters.of_prior(tables, 1)
+    found[taken] = advance(tables, filters, 0 * taken, steps.action[taken], full_obs[taken])
+    return found & ~is_start & ~is_unseen[is_start.cumsum() - 1]

@@ -14,9 +14,6 @@ from mcbrl_ppl._model.sites.densities import log_density
 from mcbrl_ppl._model.world import arrays_of
 from mcbrl_ppl._support.errors import AssumptionError, MCBRLError
 
-PLAIN_CALLS = (
-    135  # a branch that one draw in twenty takes is missed with probability 0.95^135 < 0.001
-)
 _EXTREME_COLUMNS = 4
 _SLOW_CALL = 0.05  # seconds
 

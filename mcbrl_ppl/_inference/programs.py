@@ -19,7 +19,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcbrl_ppl._inference import model_checks
+from mcbrl_ppl._inference.config import InferenceConfig
 from mcbrl_ppl._inference.running import CALL, run_model
 from mcbrl_ppl._model.dynamics import Dynamics, listed, rules_of
 from mcbrl_ppl._model.listed import Listed
@@ -33,6 +33,7 @@ from mcbrl_ppl._model.steps.step import StepModel
 from mcbrl_ppl._model.steps.vectorise import Vectorised
 from mcbrl_ppl._model.tracing.arithmetic import ZERO, separate_operations
 from mcbrl_ppl._model.tracing.watching import Watcher
+from mcbrl_ppl._support.config import config_of
 from mcbrl_ppl._support.errors import AssumptionError
 
 _KEY, _INPUT = "\0key", "value at site "
@@ -46,10 +47,16 @@ _LISTING: ContextVar[Callable[[Dynamics], Listed] | None] = ContextVar("listing"
 class BoundModel:
     """A model with its arguments. It returns a `Dynamics` as a listed world."""
 
-    def __init__(self, model: Callable[[], Any], like: BoundModel | None = None) -> None:
+    def __init__(
+        self,
+        model: Callable[[], Any],
+        like: BoundModel | None = None,
+        config: InferenceConfig | None = None,
+    ) -> None:
         """`like` is a model with the same sites and step function, whose listing it shares."""
         self._model, self._calls_to_check = model, 0
-        self._found: list[_Program | _EachDraw] = [] if like is None else like._found  # noqa: SLF001
+        self.config = config or config_of(InferenceConfig)
+        self.listing: list[_Program | _EachDraw] = [] if like is None else like.listing
 
     def __call__(self) -> Any:
         with _listing_by(self._listed):
@@ -59,18 +66,18 @@ class BoundModel:
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return BoundModel, (self._model,)
+        return BoundModel, (self._model, None, self.config)
 
     def _listed(self, dynamics: Dynamics) -> Listed:
         inputs = _inputs()
-        if not self._found:
+        if not self.listing:
             _require_plain(inputs)
-            self._found.append(self._chosen(rules_of(dynamics), inputs))
+            self.listing.append(self._chosen(rules_of(dynamics), inputs))
             # Choosing has called the model with other draws, which it may keep on itself.
-            return self._found[0].world(partial(self._rules, inputs), inputs)
-        if self._calls_to_check and isinstance(self._found[0], _Program):
+            return self.listing[0].world(partial(self._rules, inputs), inputs)
+        if self._calls_to_check and isinstance(self.listing[0], _Program):
             return self._checked(rules_of(dynamics), inputs)
-        return self._found[0].world(partial(rules_of, dynamics), inputs)
+        return self.listing[0].world(partial(rules_of, dynamics), inputs)
 
     @contextmanager
     def checking_each_world(self, calls: int) -> Iterator[None]:
@@ -85,14 +92,14 @@ class BoundModel:
             self._calls_to_check = 0
 
     def _checked(self, rules: StepModel, inputs: Inputs) -> Listed:
-        world, calls = self._found[0].world(lambda: rules, inputs), self._calls_to_check
+        world, calls = self.listing[0].world(lambda: rules, inputs), self._calls_to_check
         # All paths of all rows if that is affordable, and else a few paths of many rows.
         paths = calls if len(world.pattern.row) <= calls else 2
         rows = calls if paths == calls else calls // paths
         try:
             probe(rules, world, rows, np.random.default_rng(0), paths)
         except Disagreement:
-            self._found[0] = _EachDraw(rules)
+            self.listing[0] = _EachDraw(rules)
             raise
         return world
 
@@ -141,7 +148,7 @@ class BoundModel:
 
     def _draws(self) -> Iterator[tuple[StepModel, Inputs]]:
         met = set()
-        for seed in range(model_checks.PLAIN_CALLS):
+        for seed in range(self.config.plain_calls):
             with suppress(Exception):  # an improper prior has none
                 rules, inputs = self._call(jax.random.PRNGKey(seed), {})
                 if _as_key(inputs) not in met:
@@ -170,6 +177,8 @@ def resolved(world: Any) -> Any:
 
 
 class _Program(NamedTuple):
+    """A compiled function from a draw's values to the probabilities and rewards of its world."""
+
     blank: Listed
     pools: Callable[[Any, Inputs], dict[str, Any]]
     types: dict[str, Any]
@@ -185,7 +194,7 @@ class _Program(NamedTuple):
 
 
 class _EachDraw:
-    """Any state may be reached, and any run may end, in a draw that is yet to come."""
+    """Lists each draw on its own. A later draw may reach any state, and may end any run."""
 
     def __init__(self, rules: StepModel) -> None:
         everywhere = np.arange(rules.variables.size)
@@ -193,7 +202,7 @@ class _EachDraw:
         with step_settings():
             found = walk(rules, self._scope, Way())
             if not found.was_traced and set(found.notes.observations) != {None}:
-                # Another draw may show the observation of a path that has no probability in this one.
+                # A path that is impossible in this draw may show its observation in another.
                 found = walk(rules, self._scope, Way(may_trace=False, keeps_all=True))
         self._may_trace = found.was_traced
         self._scope = self._scope._replace(observations=alphabet_of(found))
@@ -216,7 +225,7 @@ class _EachDraw:
 
 
 class _Reached(BaseException):
-    """No `except Exception` of the model's may catch it."""
+    """Stops a model at its step function. No `except Exception` of the model's may catch it."""
 
 
 @contextmanager

@@ -1,6 +1,5 @@
 """Running a user's model for one random key."""
 
-import re
 from collections.abc import Callable, Mapping
 from contextvars import ContextVar
 from typing import Any, NamedTuple, TypeAlias
@@ -13,12 +12,12 @@ from numpyro import handlers
 from numpyro.primitives import Messenger
 
 from mcbrl_ppl._model.sites.densities import Site, is_number, layers, parameter_rules
+from mcbrl_ppl._model.sites.numpyro_internals import INVALID_PARAMETER
 from mcbrl_ppl._model.world import World
 from mcbrl_ppl._support.errors import AssumptionError, MCBRLError
 
 Choose: TypeAlias = Callable[[Site], Any]  # a value for a site, or None to draw one
 
-_INVALID_PARAMETER = re.compile(r"distribution got invalid")
 _OUR_KEY = "mcbrl_our_key"
 
 
@@ -38,6 +37,8 @@ class HasEvidence(AssumptionError):
 
 
 class Run(NamedTuple):
+    """One call of a model: the world that it returned, and what happened at its sites."""
+
     world: World
     sites: dict[str, Any]  # the values of sample and deterministic sites
     checks: dict[tuple[str, str], Any]  # (site, what must hold): whether it does
@@ -69,7 +70,7 @@ def run_model(model: Callable[[], Any], key: Any, given: Mapping[str, Any] | Cho
         try:
             return _run(model, key, given)
         except ValueError as error:
-            if not _INVALID_PARAMETER.search(str(error)):
+            if INVALID_PARAMETER not in str(error):
                 raise
         # Our own checks can name the site, also work under tracing, and forgive float32.
         with numpyro.validation_enabled(False):
@@ -97,7 +98,7 @@ def _run(model: Callable[[], Any], key: Any, given: Mapping[str, Any] | Choose) 
         latent = (s for s in trace.values() if s["type"] == "sample" and not s["is_observed"])
         return {s["name"]: jnp.asarray(s["value"]) for s in latent if s["name"] not in pinned}
 
-    watcher = _Watcher()
+    watcher = _SiteMonitor()
     with (
         handlers.block(),
         handlers.trace() as trace,
@@ -143,12 +144,14 @@ def has_our_key(site: Site) -> bool:
 
 
 class _KeyMarker(Messenger):
+    """Marks the sites that are drawn with our key, for `has_our_key`."""
+
     def process_message(self, msg: Site) -> None:
         if msg["type"] == "sample":
             msg[_OUR_KEY] = msg["value"] is None and msg["kwargs"]["rng_key"] is None
 
 
-class _Watcher(Messenger):
+class _SiteMonitor(Messenger):
     """Notes what a trace does not keep, and refuses what cannot be drawn."""
 
     def __init__(self) -> None:

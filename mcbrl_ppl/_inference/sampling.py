@@ -16,9 +16,9 @@ from mcbrl_ppl._compile.provenance import Provenance
 from mcbrl_ppl._compile.tabulate import tabulate
 from mcbrl_ppl._compile.written_rewards import RewardFacts
 from mcbrl_ppl._inference.balancing import Balancer
+from mcbrl_ppl._inference.config import InferenceConfig
 from mcbrl_ppl._inference.draws import KEYS, Draws, join_draws, row_of
 from mcbrl_ppl._inference.model_checks import (
-    PLAIN_CALLS,
     agree,
     contents_of,
     extreme_draws,
@@ -39,7 +39,6 @@ from mcbrl_ppl._support.machine import require_memory
 from mcbrl_ppl._support.progress import progress_bar
 from mcbrl_solver.base.arrays import Floats
 
-_LARGEST_CHUNK = 1024
 _PROBES = 3
 
 
@@ -49,8 +48,8 @@ class Prior:
     Its methods must be called within `model_settings`.
     """
 
-    def __init__(self, model: Callable[[], Any]) -> None:
-        self.model, self._generators = model, Generators(model)
+    def __init__(self, model: Callable[[], Any], config: InferenceConfig) -> None:
+        self.model, self.config, self._generators = model, config, Generators(model)
         self.is_vectorised = True  # until tracing has failed, or has changed what the model does
         self._is_compared = self._is_watched = False
         self._reward_is_traced = False
@@ -132,18 +131,19 @@ class Prior:
     def compare_with_plain_calls(self, key: Any, given: Draws | None) -> None:
         """Give up tracing if it changes what the model does.
 
-        `_tracing` prevents that, except in code that asks whether a value is traced.
+        `_model/tracing` prevents that, except in code that asks whether a value is traced.
         """
         self._is_compared = True
         self._size_chunks(self.run(key, 0, given))
         quickest = quickest_mode(lambda: self.run(key, 0, given))
-        available = min(map(len, given.values())) if given else max(self.chunk_size, PLAIN_CALLS)
-        for first in range(0, min(available, PLAIN_CALLS), self.chunk_size):
+        calls = self.config.plain_calls
+        available = min(map(len, given.values())) if given else max(self.chunk_size, calls)
+        for first in range(0, min(available, calls), self.chunk_size):
             numbers = np.arange(first, min(first + self.chunk_size, available))
             if (traced := self._traced(key, numbers, given, contents_of)) is None:
                 return
             run, contents = traced
-            chosen = {*np.flatnonzero(numbers < PLAIN_CALLS), *extreme_draws(contents)}
+            chosen = {*np.flatnonzero(numbers < calls), *extreme_draws(contents)}
             for at in sorted(chosen):
                 with quickest(), indices_reported(warn_unless_within):
                     plain = self.run(key, numbers[at], given)
@@ -174,7 +174,7 @@ class Prior:
     def _size_chunks(self, run: Run) -> None:
         entries = sum(np.size(array) for array in contents_of(run).values())
         self.chunk_size = self.chunk_size or int(
-            np.clip(BATCH_ENTRIES // entries, 1, _LARGEST_CHUNK)
+            np.clip(BATCH_ENTRIES // entries, 1, self.config.largest_chunk)
         )
 
     def _probe(self, key: Any, given: Draws | None) -> None:

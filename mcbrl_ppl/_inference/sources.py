@@ -19,6 +19,8 @@ from mcbrl_ppl._model.sites.settings import model_settings
 
 @dataclass(frozen=True)
 class ModelSource:
+    """Draws further worlds of a model, with a stream of random keys for each purpose."""
+
     prior: Prior
     streams: Streams
     sampler: Sampler | None = None  # of the posterior, for a model with data

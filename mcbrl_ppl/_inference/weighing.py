@@ -3,7 +3,6 @@
 import re
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +13,7 @@ from mcbrl_ppl._compile.problem import Problem
 from mcbrl_ppl._inference.draws import Draws, row_of
 from mcbrl_ppl._inference.running import Run, run_model
 from mcbrl_ppl._model.sites.densities import log_density
+from mcbrl_ppl._model.sites.numpyro_internals import fitted_model
 from mcbrl_ppl._support.errors import MCBRLError, warn
 
 _LOG_SITE = re.compile(r"(.*/)?(_log)+")  # how `Conditioned` names its factor, in any scope
@@ -42,8 +42,7 @@ def new_logs(
     numbers = np.linspace(0, min(map(len, given.values())) - 1, _COMPARED_DRAWS).astype(int)
     rows = [row_of(given, number) for number in numbers]
     try:
-        fitted = partial(fit.sampler.model, *fit._args, **fit._kwargs)  # noqa: SLF001
-        theirs = [run_model(fitted, key, row) for row in rows]
+        theirs = [run_model(fitted_model(fit), key, row) for row in rows]
     except Exception:  # it is no MCMC, or its model returns no world
         return NewLogs(sites, is_known=False)
     ours = [run_model(model, key, row) for row in rows]

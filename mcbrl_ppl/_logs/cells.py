@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from mcbrl_ppl._logs.numbers import column_readings, readings_of
-from mcbrl_ppl._logs.table import Column, Table
+from mcbrl_ppl._logs.table import Column, LogTable
 from mcbrl_ppl._model.labels import Label, Names, label_text, other_spellings, to_twelve_digits
 from mcbrl_ppl._model.named import template_of, unnamed
 from mcbrl_ppl._support.errors import MCBRLError, listing, unknown
@@ -56,7 +56,7 @@ def mark_of(text: str) -> int:
     return numbers[0] if numbers else _MARKS.get(text.casefold(), -2)
 
 
-class Vocabulary:
+class Spellings:
     """The ways to write each of some labels. Where `is_measured`, a number goes to the nearest."""
 
     def __init__(self, names: Names, is_measured: bool = False, is_last: bool = False) -> None:
@@ -78,7 +78,7 @@ class Vocabulary:
         except Unreadable:
             return False
 
-    def numbers(self, table: Table, column: Column) -> tuple[Ints, int]:
+    def numbers(self, table: LogTable, column: Column) -> tuple[Ints, int]:
         """[row], each cell's label or `MISSING`; and how many were moved to the nearest."""
         found, faults = np.zeros((len(column.texts), 2), np.int64), {}
         for at, own in enumerate(zip(column.texts, column_readings(column.texts), strict=True)):

@@ -11,7 +11,7 @@ from mcbrl_ppl._logs.calendar import Times, from_serial_days
 from mcbrl_ppl._logs.cells import BLANKS
 from mcbrl_ppl._logs.numbers import readings_of
 from mcbrl_ppl._logs.roles import LIKELY_TIMES, Roles, key_of
-from mcbrl_ppl._logs.table import Column, Table, filled_down
+from mcbrl_ppl._logs.table import Column, LogTable, filled_down
 from mcbrl_ppl._logs.times import (
     TIMESTAMP,
     has_year,
@@ -38,7 +38,7 @@ class Clock:
 
     def __init__(
         self,
-        table: Table,
+        table: LogTable,
         roles: Roles,
         episode: Ints,
         day_first: bool | None,

@@ -12,7 +12,7 @@ from itertools import islice
 import numpy as np
 
 from mcbrl_ppl._logs.sheets import HEADER_ROWS, Heading
-from mcbrl_ppl._logs.table import BATCH, Table, require_room
+from mcbrl_ppl._logs.table import BATCH, LogTable, require_room
 from mcbrl_ppl._support.disk import file_error
 from mcbrl_solver.base.arrays import Ints
 
@@ -42,10 +42,10 @@ def text_headings(name: str, text: str) -> list[Heading]:
 
 def _table(
     name: str, text: str, begin: int, above: int, separator: str, header: list[str]
-) -> Table:
+) -> LogTable:
     require_room(name, text.count("\n"), len(header))
     batches = _batches(name, f"{text[begin:]}\n{_END}", above, separator, len(header))
-    return Table.of_rows(f"{name}, line", header, batches, str.strip)
+    return LogTable.of_rows(f"{name}, line", header, batches, str.strip)
 
 
 def _batches(

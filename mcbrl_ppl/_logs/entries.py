@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from mcbrl_ppl._logs.steps import START, UNKNOWN_ACTION, UNSTATED, Steps
-from mcbrl_ppl._logs.table import MOST_ROWS, Table, filled_down
+from mcbrl_ppl._logs.table import MOST_ROWS, LogTable, filled_down
 from mcbrl_ppl._model.spec import ModelSpec
 from mcbrl_ppl._support.errors import MCBRLError
 from mcbrl_solver.base.arrays import Bools, Ints, offsets, owners
 
 
 class Rows(NamedTuple):
-    """Arrays over rows. A row gives a start, or else the steps of a gap, and then its own step."""
+    """The entries that each row gives: a start or the steps of a gap, and then its own step."""
 
     begins: Bools
     skipped: Ints  # the steps before it that have no row
@@ -35,7 +35,7 @@ class Rows(NamedTuple):
 
 
 def steps_of(
-    table: Table, rows: Rows, spec: ModelSpec, idle: int, subsets: Bools, unit_names: list[str]
+    table: LogTable, rows: Rows, spec: ModelSpec, idle: int, subsets: Bools, unit_names: list[str]
 ) -> Steps:
     """`idle` is the action of a step that has none written, or `UNKNOWN_ACTION`."""
     if rows.skipped.sum() > MOST_ROWS:
@@ -67,7 +67,7 @@ def steps_of(
     is_over = _shows_ending(spec, visible, ended) & ~is_start
     has_record = is_start | (visible != UNSTATED) | (seen >= 0) | (ended >= 0)
     leads_to_ending = filled_down(is_over[::-1], has_record[::-1])[::-1]
-    units, unit = np.unique(rows.unit[row], return_inverse=True)
+    is_used = np.bincount(rows.unit[row]) > 0
     return Steps(
         action=action,
         visible=visible,
@@ -77,9 +77,9 @@ def steps_of(
         may_be_over=~is_start & ~is_written & leads_to_ending & ~np.roll(has_record, 1),
         is_evidence=is_evidence & ~_until_known(is_lost, is_known, is_start),
         is_cut=(is_own & rows.is_cut[row]) | (closes_gap & rows.is_cut_in_gap[row]),
-        unit=unit,
+        unit=(is_used.cumsum() - 1)[rows.unit[row]],
         subsets=subsets,
-        unit_names=[unit_names[at] for at in units] if unit_names else [],
+        unit_names=[unit_names[at] for at in np.flatnonzero(is_used)] if unit_names else [],
         place=partial(_place, table.where, table.lines[row]),
         is_text=True,
     )

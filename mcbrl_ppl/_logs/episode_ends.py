@@ -9,7 +9,7 @@ import numpy as np
 from mcbrl_ppl._logs.cells import MISSING, mark_of
 from mcbrl_ppl._logs.roles import Roles
 from mcbrl_ppl._logs.steps import may_be_unseen
-from mcbrl_ppl._logs.table import Table
+from mcbrl_ppl._logs.table import LogTable
 from mcbrl_ppl._model.spec import ModelSpec
 from mcbrl_ppl._support.errors import MCBRLError
 from mcbrl_solver.base.arrays import Bools, Ints
@@ -18,7 +18,7 @@ _ROLES = "ended", "terminated", "done", "truncated"
 
 
 class Marks(NamedTuple):
-    """[row]"""
+    """What each row says about the end of its episode. Every array is over rows."""
 
     ended: Ints  # evidence: 1, 0 or `MISSING`
     is_cut: Bools
@@ -26,8 +26,8 @@ class Marks(NamedTuple):
     is_vague: Bools  # "done", which at the horizon need not mean a terminal state
 
 
-def marks_of(table: Table, roles: Roles, spec: ModelSpec) -> tuple[Marks, list[int], list[str]]:
-    """With the columns that they are from, and warnings."""
+def marks_of(table: LogTable, roles: Roles, spec: ModelSpec) -> tuple[Marks, list[int], list[str]]:
+    """Also returns the columns that the marks are from, and warnings."""
     found, used, warnings = dict.fromkeys(_ROLES, np.full(len(table.lines), MISSING)), [], []
     for role in (own for own in _ROLES if own in roles.of):
         column = table.columns[roles.of[role]]

@@ -4,18 +4,22 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from mcbrl_ppl._logs.ambiguity_warnings import doubts_of_layout, doubts_of_time
+from mcbrl_ppl._logs.ambiguity_warnings import (
+    warnings_of_gaps,
+    warnings_of_layout,
+    warnings_of_spacing,
+    warnings_of_time,
+)
 from mcbrl_ppl._logs.cells import BLANKS
 from mcbrl_ppl._logs.entries import steps_of
 from mcbrl_ppl._logs.episode_ends import marks_of
-from mcbrl_ppl._logs.gaps import doubts_of_gaps, doubts_of_spacing
 from mcbrl_ppl._logs.layouts import contents_of, has_actions, is_state_after, layout_of
 from mcbrl_ppl._logs.linking import Linking, steps_taken
-from mcbrl_ppl._logs.order import Order, order_of
+from mcbrl_ppl._logs.order import Arranged, Order, order_of
 from mcbrl_ppl._logs.remarks import without_remarks
 from mcbrl_ppl._logs.roles import Roles
 from mcbrl_ppl._logs.steps import UNKNOWN_ACTION, UNSTATED, Steps
-from mcbrl_ppl._logs.table import Table
+from mcbrl_ppl._logs.table import LogTable
 from mcbrl_ppl._logs.units import groups_of
 from mcbrl_ppl._model.labels import Label, label_text
 from mcbrl_ppl._model.spec import ModelSpec
@@ -23,7 +27,7 @@ from mcbrl_ppl._support.errors import MCBRLError, counted
 from mcbrl_solver.base.arrays import Bools
 
 
-class Options(NamedTuple):
+class ReadOptions(NamedTuple):
     """The arguments of `read_log` that say how to read the rows."""
 
     day_first: bool | None
@@ -31,7 +35,7 @@ class Options(NamedTuple):
     idle: Label
 
 
-class Reading(NamedTuple):
+class LogReading(NamedTuple):
     """A log as it was read for one world."""
 
     steps: Steps
@@ -39,31 +43,35 @@ class Reading(NamedTuple):
     warnings: list[str]
 
 
-def read_episodes(table: Table, roles: Roles, spec: ModelSpec, options: Options) -> Reading:
+def arranged(table: LogTable, roles: Roles, options: ReadOptions) -> Arranged:
     table = without_remarks(table, roles)
     groups = groups_of(table, roles, options.day_first)
     order = order_of(table, roles, groups, options.day_first, options.period)
-    table, unit = table.take(order.rows), groups.unit[order.rows]
+    return Arranged(table.take(order.rows), roles, groups, order)
+
+
+def read_episodes(records: Arranged, spec: ModelSpec, idle_label: Label) -> LogReading:
+    table, roles, groups, order = records
     layout = layout_of(table, roles, spec, order.is_first)
     marks, mark_columns, warnings = marks_of(table, roles, spec)
     # Otherwise an empty action is what separates episodes.
-    keeps_time = bool(order.columns) or options.idle is not None or not has_actions(table, layout)
+    keeps_time = bool(order.columns) or idle_label is not None or not has_actions(table, layout)
     contents = contents_of(table, layout, spec, order, marks, keeps_time)
     if is_state_after(layout, contents):
         layout = layout._replace(before=[])
         contents = contents_of(table, layout, spec, order, marks, keeps_time)
-    warnings += [*order.warnings, *doubts_of_layout(table, roles, layout, contents, order)]
-    warnings += doubts_of_spacing(table, order, layout, spec)
+    warnings += [*order.warnings, *warnings_of_layout(table, roles, layout, contents, order)]
+    warnings += warnings_of_spacing(table, order, layout, spec)
 
-    linking = Linking(table, roles, order, layout, spec, contents, marks, keeps_time)
-    rows, idle = linking.rows(unit), _idle_action(spec, options.idle)
+    linking = Linking(records, layout, spec, contents, marks, keeps_time)
+    rows, idle = linking.rows(), _idle_action(spec, idle_label)
     steps = steps_of(table, rows, spec, idle, contents.subsets, groups.unit_names)
     is_unknown = idle == UNKNOWN_ACTION
     is_blank = rows.is_step & (rows.action < 0) & is_unknown
-    warnings += doubts_of_gaps(
+    warnings += warnings_of_gaps(
         table, layout, spec, rows.skipped * is_unknown, is_blank, linking.is_apart
     )
-    warnings += doubts_of_time(table, spec, order, rows.begins, steps_taken(rows) * rows.is_step)
+    warnings += warnings_of_time(table, spec, order, rows.begins, steps_taken(rows) * rows.is_step)
     if not _is_informative(steps).any() and (~order.is_first).any():
         warnings.append(
             f"{table.name}: no row gives a step with both its action and its outcome, so nothing "
@@ -76,7 +84,7 @@ def read_episodes(table: Table, roles: Roles, spec: ModelSpec, options: Options)
     used |= layout.shown | {"ending": mark_columns}
     unfinished = int(((rows.action >= 0) & ~rows.is_step).sum())
     description = _described(table, steps, used, order, contents.moved, unfinished)
-    return Reading(steps, description, warnings)
+    return LogReading(steps, description, warnings)
 
 
 def _idle_action(spec: ModelSpec, idle: Label) -> int:
@@ -98,7 +106,7 @@ def _is_informative(steps: Steps) -> Bools:
 
 
 def _described(
-    table: Table,
+    table: LogTable,
     steps: Steps,
     used: dict[str, list[int]],
     order: Order,

@@ -1,6 +1,7 @@
 """The probability of each logged step in each world, by the forward algorithm.
 
-It is plain NumPy, so that a saved plan can answer without first compiling a kernel.
+It is plain NumPy, so that a saved plan can answer without JAX, which takes over 1 s to import, and
+without the agents' kernel, which takes 3 s to compile. That kernel also cannot sum over gaps.
 """
 
 from __future__ import annotations
@@ -20,7 +21,7 @@ _KEPT_MOVES = 512
 
 
 class Belief(NamedTuple):
-    """P(state | the episode so far, world). State `s + num_states` is `s` after the run ended."""
+    """The state's distribution in each world. State `s + num_states` is `s` after the run ended."""
 
     state: Ints  # [place]
     mass: Floats  # [place, world]

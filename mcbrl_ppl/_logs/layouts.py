@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcbrl_ppl._logs.cells import BLANKS, MISSING, Vocabulary, loose
+from mcbrl_ppl._logs.cells import BLANKS, MISSING, Spellings, loose
 from mcbrl_ppl._logs.episode_ends import Marks
 from mcbrl_ppl._logs.order import Order
 from mcbrl_ppl._logs.roles import Roles
-from mcbrl_ppl._logs.table import Table, filled_down
+from mcbrl_ppl._logs.table import LogTable, filled_down
 from mcbrl_ppl._model.labels import Names
 from mcbrl_ppl._model.named import named
 from mcbrl_ppl._model.spec import ModelSpec
@@ -20,8 +20,8 @@ from mcbrl_solver.base.arrays import Bools, Ints, first_members, group_numbers
 _TRIED_TEXTS = 200  # of a column, to see what kind of label it holds
 
 
-class Layout(NamedTuple):
-    """Positions of columns. A state is one column, or one for each visible variable."""
+class RowLayout(NamedTuple):
+    """The columns that hold each part of a step. A state has one, or one for each variable."""
 
     action: int | None  # None in a world that has just one
     before: list[int]
@@ -46,7 +46,7 @@ class Layout(NamedTuple):
 
 
 class Contents(NamedTuple):
-    """[row], in the world's numbers or `MISSING`. A state may be a subset, as in `Steps`."""
+    """What each row says, in the world's numbers or `MISSING`. A state may be a subset."""
 
     action: Ints
     before: Ints
@@ -63,7 +63,7 @@ def has_observation(spec: ModelSpec) -> bool:
     return spec.observations not in (None, (None,))
 
 
-def layout_of(table: Table, roles: Roles, spec: ModelSpec, is_first: Bools) -> Layout:
+def layout_of(table: LogTable, roles: Roles, spec: ModelSpec, is_first: Bools) -> RowLayout:
     """The table's rows are in order, and `is_first` marks where each series begins."""
     of, is_mixed = roles.of, has_observation(spec) and len(spec.visible_states) > 1
     seen, echo = of.get("observation"), None
@@ -101,8 +101,8 @@ def layout_of(table: Table, roles: Roles, spec: ModelSpec, is_first: Bools) -> L
             is_by_period = seen < action and bool(acts[is_first & ~is_last].all())
             is_by_period = is_by_period and bool((~acts & is_last & ~is_first).any())
         if is_by_period and len(spec.visible_states) > 1:
-            return Layout(action, [seen], [], None, None, None, False)
-        return Layout(action, before, [], None, seen, echo, False)
+            return RowLayout(action, [seen], [], None, None, None, False)
+        return RowLayout(action, before, [], None, seen, echo, False)
     if has_observation(spec) and seen is None:
         raise MCBRLError(
             f"{table.name}: in this world a step also gives an observation, "
@@ -110,28 +110,22 @@ def layout_of(table: Table, roles: Roles, spec: ModelSpec, is_first: Bools) -> L
         )
     if not before and not after:
         raise MCBRLError(
-            f"{table.place(0)}: the observation must be a pair such as {spec.full_observations[0]!r}, or "
-            "the visible state needs columns of its own."
+            f"{table.place(0)}: the observation must be a pair such as "
+            f"{spec.full_observations[0]!r}, or the visible state needs columns of its own."
         )
     if not after and not acts[is_first].any() and acts[is_last & ~is_first].any():
         before, after = [], before  # each row has the state that its action led to
-    return Layout(
-        action,
-        before,
-        after,
-        seen if has_observation(spec) else None,
-        None,
-        None,
-        of_variables,
+    return RowLayout(
+        action, before, after, seen if has_observation(spec) else None, None, None, of_variables
     )
 
 
-def _holds(table: Table, at: int, names: Names, is_measured: bool = False) -> bool:
-    words = Vocabulary(names, is_measured)
+def _holds(table: LogTable, at: int, names: Names, is_measured: bool = False) -> bool:
+    words = Spellings(names, is_measured)
     return any(map(words.knows, table.columns[at].texts[:_TRIED_TEXTS]))
 
 
-def _is_state_before(table: Table, at: int, seen: int | None, spec: ModelSpec) -> bool:
+def _is_state_before(table: LogTable, at: int, seen: int | None, spec: ModelSpec) -> bool:
     """Beside a whole observation, "state" may be Ohio, or the same observation again."""
     assert seen is not None
     keys: dict[str, int] = {}
@@ -143,11 +137,11 @@ def _is_state_before(table: Table, at: int, seen: int | None, spec: ModelSpec) -
     return holds and not ((one == other).all() and len(keys) > 1)
 
 
-def has_actions(table: Table, layout: Layout) -> bool:
+def has_actions(table: LogTable, layout: RowLayout) -> bool:
     return layout.action is None or not BLANKS.issuperset(table.columns[layout.action].texts)
 
 
-def is_state_after(layout: Layout, rows: Contents) -> bool:
+def is_state_after(layout: RowLayout, rows: Contents) -> bool:
     """Whether a state that stands behind the action only says again where each step led."""
     if layout.full_obs is None or not layout.before or layout.action is None:
         return False
@@ -158,11 +152,16 @@ def is_state_after(layout: Layout, rows: Contents) -> bool:
 
 
 def contents_of(
-    table: Table, layout: Layout, spec: ModelSpec, order: Order, marks: Marks, keeps_time: bool
+    table: LogTable,
+    layout: RowLayout,
+    spec: ModelSpec,
+    order: Order,
+    marks: Marks,
+    keeps_time: bool,
 ) -> Contents:
     """In a log that `keeps_time`, a row with no action is a start only after an episode's end."""
     may_start = order.is_first | np.roll(marks.is_cut, 1)
-    reader, nothing = _Reader(table, spec), np.full(len(table.lines), MISSING)
+    reader, nothing = _LabelReader(table, spec), np.full(len(table.lines), MISSING)
     is_measured, everywhere = spec.variables is not None, np.ones(len(nothing), bool)
     action = nothing
     if layout.action is not None:
@@ -209,7 +208,7 @@ def _last_rows(
     return ~acts & ~order.is_first & (is_over | np.roll(is_over & acts, 1)), is_over
 
 
-def _echoes(table: Table, echo: int, full_obs: int, spec: ModelSpec) -> tuple[Bools, Ints]:
+def _echoes(table: LogTable, echo: int, full_obs: int, spec: ModelSpec) -> tuple[Bools, Ints]:
     """An episode's first echo may be anything, such as "none", so they are compared as text."""
     keys: dict[str, int] = {}
     own, above = (
@@ -218,7 +217,7 @@ def _echoes(table: Table, echo: int, full_obs: int, spec: ModelSpec) -> tuple[Bo
     )
     column, shown = table.columns[echo], np.full(len(own), MISSING)
     for names, width in ((spec.visible_states, 1), (spec.full_observations, spec.num_observations)):
-        words = Vocabulary(names)
+        words = Spellings(names)
         rows = np.flatnonzero(column.each(words.knows, bool) & (len(spec.visible_states) > 1))
         shown[rows] = (
             words.numbers(table._replace(lines=table.lines[rows]), column.take(rows))[0] // width
@@ -229,10 +228,10 @@ def _echoes(table: Table, echo: int, full_obs: int, spec: ModelSpec) -> tuple[Bo
     return (own != np.roll(above, 1)) & column.each(bool, bool) & np.roll(is_recorded, 1), shown
 
 
-class _Reader:
+class _LabelReader:
     """Reads columns as labels. It counts the cells that moved, and lists the subsets of states."""
 
-    def __init__(self, table: Table, spec: ModelSpec) -> None:
+    def __init__(self, table: LogTable, spec: ModelSpec) -> None:
         self.table, self.spec, self.moved = table, spec, 0
         self.subsets: list[Bools] = []
 
@@ -245,7 +244,7 @@ class _Reader:
         for own, are_last in ((rows & ~last, False), (last, True)):
             if own.any():
                 part = self.table._replace(lines=self.table.lines[own])
-                words = Vocabulary(names, is_measured, are_last)
+                words = Spellings(names, is_measured, are_last)
                 found[own], moved = words.numbers(part, self.table.columns[at].take(own))
                 self.moved += moved
         return found

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -22,16 +22,17 @@ from mcbrl_solver.base.arrays import Bools, Floats, Ints, group_numbers
 
 _BLOCK_ENTRIES = 1 << 23  # probabilities that are held at once
 _FALSE_ALARM = 1e-3  # the most often that each of two tests warns of records from the prior
-_LEAST_MISFIT = (
-    0.01  # in the logarithm of a step's probability, that is put down to sampling worlds
-)
+_LEAST_MISFIT = 0.01  # in a step's log probability, that is put down to sampling worlds
 _NAMED_ROWS = 3
 
 
 class Fit(NamedTuple):
+    """How well each world explains a log."""
+
     logs: Floats  # [world], over the entries that the world allows
     misses: Ints  # [world], how many it does not
     prob: Floats  # [entry], in the worlds as the records weigh them
+    is_impossible: Bools  # [entry], whether no world allows it after those before it
 
     @property
     def exact(self) -> Floats:
@@ -74,46 +75,31 @@ def log_likelihood(log: AnyLog, problem: MOMDP | World) -> Floats:
 
 
 def fit_of(steps: Steps, problem: Problem, is_counted: Bools | None = None) -> Fit:
-    count = problem.num_worlds
-    fit = Fit(np.zeros(count), np.zeros(count, np.int64), np.ones(len(steps.action)))
+    """Follows the log in every world. Equal segments of it are followed only once."""
+    tables, width, length = problem.tables, problem.num_worlds, len(steps.action)
+    fit = Fit(np.zeros(width), np.zeros(width, np.int64), np.ones(length), np.zeros(length, bool))
     is_counted = steps.is_evidence if is_counted is None else is_counted & steps.is_evidence
-    for entries, kind, probs in _blocks(steps, problem, is_counted):
-        times = np.bincount(kind, minlength=len(probs))
-        fit.logs[:] += times @ np.log(np.where(probs > 0, probs, 1))
-        fit.misses[:] += times @ (probs == 0)
-        fit.prob[entries] = (probs @ fit.posterior(problem.weights))[kind]
+    if not len(entries := np.flatnonzero(is_counted)):
+        return fit
+    examples, copy = Segments(steps, tables.num_visible < tables.num_states).distinct(is_counted)
+    size, count, copy = max(_BLOCK_ENTRIES // width, 1), len(examples.action), copy[entries]
+    followed = Forward(tables, examples).follow(range(count))
+    with progress_bar("Following the records", count) as update:
+        for first in range(0, count, size):
+            probs = np.array([prob for _, prob in islice(followed, size)])  # [example, world]
+            is_inside = (first <= copy) & (copy < first + size)
+            own, example = entries[is_inside], copy[is_inside] - first
+            times = np.bincount(example, minlength=len(probs))
+            fit.logs[:] += times @ np.log(np.where(probs > 0, probs, 1))
+            fit.misses[:] += times @ (probs == 0)
+            fit.prob[own] = (probs @ fit.posterior(problem.weights))[example]
+            fit.is_impossible[own] = (probs.max(axis=1) == 0)[example]
+            update(completed=first + size)
     return fit
 
 
-def first_impossible(steps: Steps, problem: Problem) -> int | None:
-    """The first step that no world allows after those before it."""
-    is_impossible = np.zeros(len(steps.action), bool)
-    for entries, kind, probs in _blocks(steps, problem, steps.is_evidence & ~steps.is_start):
-        is_impossible[entries] = probs.max(axis=1)[kind] == 0
-    return int(is_impossible.argmax()) if is_impossible.any() else None
-
-
-def _blocks(
-    steps: Steps, problem: Problem, is_counted: Bools
-) -> Iterator[tuple[Ints, Ints, Floats]]:
-    """Some entries, the kind of each, and `[kind, world]` its probability."""
-    tables, entries = problem.tables, np.flatnonzero(is_counted)
-    if not len(entries):
-        return
-    examples, copy = Segments(steps, tables.num_visible < tables.num_states).distinct(is_counted)
-    size, count = max(_BLOCK_ENTRIES // problem.num_worlds, 1), len(examples.action)
-    probs = (prob for _, prob in Forward(tables, examples).follow(range(count)))
-    kind = copy[entries]
-    with progress_bar("Following the records", count) as update:
-        for first in range(0, count, size):
-            block = np.array([next(probs) for _ in range(min(size, count - first))])
-            inside = (first <= kind) & (kind < first + size)
-            yield entries[inside], kind[inside] - first, block
-            update(completed=first + size)
-
-
 def misfit(steps: Steps, problem: Problem, fit: Fit, is_counted: Bools | None = None) -> str | None:
-    """Words on records that the worlds do not explain.
+    """The text of a warning, if the worlds do not explain the records.
 
     Either one step is far too rare, or plain counting predicts the steps far better than the prior
     does. The ratio of two predictors has mean 1 under the true one, so Markov's inequality applies.

@@ -10,14 +10,38 @@ from numpy.typing import NDArray
 from mcbrl_ppl._logs.cells import MISSING
 from mcbrl_ppl._logs.entries import Rows, terminal_visible_states
 from mcbrl_ppl._logs.episode_ends import Marks
-from mcbrl_ppl._logs.gaps import outlasting_gaps, skipped_periods
-from mcbrl_ppl._logs.layouts import Contents, Layout, has_observation
-from mcbrl_ppl._logs.order import Order
-from mcbrl_ppl._logs.roles import Roles
+from mcbrl_ppl._logs.layouts import Contents, RowLayout, has_observation
+from mcbrl_ppl._logs.order import Arranged, Order
 from mcbrl_ppl._logs.steps import UNSTATED, may_be_unseen
-from mcbrl_ppl._logs.table import Table, filled_down
+from mcbrl_ppl._logs.table import filled_down
 from mcbrl_ppl._model.spec import ModelSpec
 from mcbrl_solver.base.arrays import Bools, Ints, first_members, group_numbers
+
+LONGEST_GAP = 1000  # steps that are summed over. After more, a new episode begins
+
+
+def skipped_periods(order: Order, layout: RowLayout) -> Ints:
+    """[row], the steps before it that have no row. Rows that seem to be events have none."""
+    spacing = order.spacing
+    is_by_period = layout.uses_next_row and not spacing.is_within_days
+    return spacing.skipped * (spacing.is_clear or is_by_period)
+
+
+def _outlasting_gaps(skipped: Ints, begins: Bools, takes_step: Bools, spec: ModelSpec) -> Bools:
+    """[row], whether the gap before it is too long, or runs past the horizon, to be bridged."""
+    is_apart = (skipped > LONGEST_GAP) & ~begins
+    if spec.horizon is None:
+        return is_apart
+    begins = begins | is_apart
+    total = np.cumsum(skipped * ~begins + takes_step)
+    origin = filled_down(total - takes_step, begins)
+    rows = np.flatnonzero((skipped > 0) & ~begins & (total - origin > spec.horizon))
+    # Each new episode restarts the clock for the gaps after it, so these go one by one.
+    latest = 0
+    for row in rows.tolist():
+        if total[row] - max(origin[row], latest) > spec.horizon:
+            is_apart[row], latest = True, total[row] - takes_step[row]
+    return is_apart
 
 
 def steps_taken(rows: Rows) -> Ints:
@@ -42,16 +66,15 @@ class Linking:
 
     def __init__(
         self,
-        table: Table,
-        roles: Roles,
-        order: Order,
-        layout: Layout,
+        records: Arranged,
+        layout: RowLayout,
         spec: ModelSpec,
         contents: Contents,
         marks: Marks,
         keeps_time: bool,
     ) -> None:
-        self._table, self._roles, self._order, self._layout = table, roles, order, layout
+        self._table, self._roles, groups, order = records
+        self._order, self._layout, self._unit = order, layout, groups.unit[order.rows]
         self._spec, self._contents, self._marks = spec, contents, marks
         self._skipped, self._is_timed = skipped_periods(order, layout), bool(order.columns)
         self._has_action, self._keeps_time = contents.action >= 0, keeps_time
@@ -66,14 +89,14 @@ class Linking:
         # Whether the gap before a row ends its episode. It is known once `rows` has been called.
         self.is_apart = np.zeros(len(is_last), bool)
 
-    def rows(self, unit: Ints) -> Rows:
-        rows = self._by_period(unit) if self._layout.uses_next_row else self._by_step(unit)
+    def rows(self) -> Rows:
+        rows = self._by_period() if self._layout.uses_next_row else self._by_step()
         # At the horizon "done" need not mean a terminal state.
         is_spent = self._marks.is_vague & (steps_taken(rows) == (self._spec.horizon or 0))
         is_seen = (rows.after >= 0) & (rows.observation >= 0)
         return rows._replace(ended=np.where(is_spent & is_seen, UNSTATED, rows.ended))
 
-    def _by_period(self, unit: Ints) -> Rows:
+    def _by_period(self) -> Rows:
         """One row a period. A last state has a row with no action, which may hold the mark."""
         contents, marks, spec = self._contents, self._marks, self._spec
         is_terminal = terminal_visible_states(spec, contents.before)
@@ -89,7 +112,7 @@ class Linking:
         closes = ~_below(self._has_action | (acts & ~marks.is_cut & ~_above(marks.is_cut)))
         goes_on = acts & ~self._is_last & (~marks.is_cut | closes)
         goes_on &= ~(is_terminal & _above(goes_on) & spec.is_mdp & self._ends_by_state())
-        self.is_apart = outlasting_gaps(
+        self.is_apart = _outlasting_gaps(
             self._skipped, ~_above(goes_on), acts & ~self._is_last | self._has_action, spec
         )
         goes_on &= ~_below(self.is_apart)
@@ -118,13 +141,13 @@ class Linking:
             observation=contents.observation,
             ended=np.where(is_own_mark, marks.ended, UNSTATED),
             ended_in_gap=np.where(_above(takes_mark), _above(marks.ended), UNSTATED),
-            is_after_evidence=np.ones(len(unit), bool),
+            is_after_evidence=np.ones(len(begins), bool),
             is_cut=marks.is_cut & is_own_mark,
             is_cut_in_gap=_above(takes_mark),
-            unit=unit,
+            unit=self._unit,
         )
 
-    def _by_step(self, unit: Ints) -> Rows:
+    def _by_step(self) -> Rows:
         """Each row has its own outcome."""
         contents, marks, table = self._contents, self._marks, self._table
         before, is_first = contents.before, self._order.is_first
@@ -141,7 +164,7 @@ class Linking:
         is_step = ~is_told & ~is_open & ~self._is_waiting
 
         begins = self._beginnings(after, is_step, is_told) & ~self._is_waiting
-        self.is_apart = outlasting_gaps(self._skipped, begins, is_step, self._spec)
+        self.is_apart = _outlasting_gaps(self._skipped, begins, is_step, self._spec)
         self.is_apart &= ~self._is_waiting
         begins |= self.is_apart
         table.refuse(is_told & ~begins, "this step has no action.")
@@ -163,11 +186,11 @@ class Linking:
             after=np.where(is_filled, _below(before), after),
             observation=contents.observation,
             ended=marks.ended,
-            ended_in_gap=np.full(len(unit), UNSTATED),
+            ended_in_gap=np.full(len(begins), UNSTATED),
             is_after_evidence=~is_filled | is_one_run,
             is_cut=marks.is_cut,
-            is_cut_in_gap=np.zeros(len(unit), bool),
-            unit=unit,
+            is_cut_in_gap=np.zeros(len(begins), bool),
+            unit=self._unit,
         )
 
     def _beginnings(self, after: Ints, is_step: Bools, is_told: Bools) -> Bools:

@@ -13,8 +13,9 @@ import numpy as np
 from mcbrl_ppl._compile.momdp import MOMDP, record_of
 from mcbrl_ppl._logs.calendar import SECONDS
 from mcbrl_ppl._logs.cells import BLANKS, loose
-from mcbrl_ppl._logs.episodes import Options, Reading, read_episodes
+from mcbrl_ppl._logs.episodes import LogReading, ReadOptions, arranged, read_episodes
 from mcbrl_ppl._logs.numbers import readings_of
+from mcbrl_ppl._logs.order import Arranged
 from mcbrl_ppl._logs.roles import (
     LIKELY_TIMES,
     Renaming,
@@ -27,7 +28,7 @@ from mcbrl_ppl._logs.roles import (
 from mcbrl_ppl._logs.sheets import Heading
 from mcbrl_ppl._logs.sources import headings_of
 from mcbrl_ppl._logs.steps import Episodes, Steps, checked
-from mcbrl_ppl._logs.table import Table
+from mcbrl_ppl._logs.table import LogTable
 from mcbrl_ppl._model.labels import Label, Names
 from mcbrl_ppl._model.spec import ModelSpec
 from mcbrl_ppl._model.world import World
@@ -120,7 +121,7 @@ def read_log(
         raise MCBRLError(
             f"period must be a positive number or one of {listing(SECONDS)}, not {period!r}."
         )
-    options = Options(day_first, period, idle)
+    options = ReadOptions(day_first, period, idle)
     return Log(Records(*headings_of(path, sheet), _renaming(columns or {}), options))
 
 
@@ -147,28 +148,25 @@ class Records:
     """A source's rows, which are read anew for each world that has other labels."""
 
     def __init__(
-        self,
-        name: str,
-        headings: list[Heading],
-        columns: Renaming,
-        options: Options,
+        self, name: str, headings: list[Heading], columns: Renaming, options: ReadOptions
     ) -> None:
         self._name, self._columns, self._options = name, columns, options
         self._headings = [own for own in headings if _may_be_header(own.cells)]
-        self._tables: dict[int, Table] = {}
-        self._latest: tuple[ModelSpec, Reading] | None = None
+        self._tables: dict[int, LogTable] = {}
+        self._arranged: tuple[LogTable, Arranged] | None = None
+        self._latest: tuple[ModelSpec, LogReading] | None = None
         self._said: set[str] = set()
         self.description = self._first_reading()
 
     def steps(self, spec: ModelSpec) -> Steps:
         return self.reading(spec).steps
 
-    def reading(self, spec: ModelSpec) -> Reading:
+    def reading(self, spec: ModelSpec) -> LogReading:
         if self._latest is None or self._latest[0] != spec:
             require_known_roles(self._columns, spec)
             if (found := self._table(spec)) is None:
                 raise self._no_header(spec)
-            reading = read_episodes(*found, spec, self._options)
+            reading = self._read(*found, spec, self._options.idle)
             checked(reading.steps, spec)
             for text in reading.warnings:
                 if text not in self._said:
@@ -177,8 +175,14 @@ class Records:
             self._latest, self.description = (spec, reading), reading.description
         return self._latest[1]
 
+    def _read(self, table: LogTable, roles: Roles, spec: ModelSpec, idle: Label) -> LogReading:
+        last = self._arranged
+        if last is None or last[0] is not table or last[1].roles != roles:
+            self._arranged = last = table, arranged(table, roles, self._options)
+        return read_episodes(last[1], spec, idle)
+
     def _first_reading(self) -> str:
-        """With the log's own texts for labels, so that most faults show at once."""
+        """Reads the log with its own texts for labels, so that most faults show at once."""
         if not self._headings or all(unmatched(own.cells, self._columns) for own in self._headings):
             raise self._no_header(None)
         found = self._table(None)
@@ -186,14 +190,14 @@ class Records:
         if found is not None and spec is not None:
             idle = None if self._options.idle is None else spec.actions[-1]
             try:
-                return read_episodes(*found, spec, self._options._replace(idle=idle)).description
+                return self._read(*found, spec, idle).description
             except MCBRLError:
                 if not any({*own.texts} & BLANKS - {""} for own in found[0].columns):
                     raise  # otherwise "NA" or "None" may yet prove to be a label
         names = listing(filter(None, self._likeliest().cells))
         return f"the columns {names}, which will be matched with a world's own names"
 
-    def _table(self, spec: ModelSpec | None) -> tuple[Table, Roles] | None:
+    def _table(self, spec: ModelSpec | None) -> tuple[LogTable, Roles] | None:
         found: dict[str | None, tuple[int, Roles]] = {}
         for at, (sheet, cells, _) in enumerate(self._headings):
             if sheet not in found and not unmatched(cells, self._columns):
@@ -242,8 +246,8 @@ def _may_be_header(cells: list[str]) -> bool:
     return sum(map(_is_word, cells)) >= min(2, len(cells)) > 0
 
 
-def _without_fillers(table: Table, name: str) -> Table:
-    """Empty rows, and the header again, as where files were joined."""
+def _without_fillers(table: LogTable, name: str) -> LogTable:
+    """Drops empty rows and repeats of the header, as where files were joined."""
     is_empty, is_header = np.ones((2, len(table.lines)), bool)
     for column in table.columns:
         is_empty &= ~column.each(bool, bool)
@@ -260,7 +264,7 @@ def _is_name(name: str, text: str) -> bool:
     return text.lstrip("\ufeff").casefold() == name
 
 
-def _own_spec(table: Table, roles: Roles) -> ModelSpec | None:
+def _own_spec(table: LogTable, roles: Roles) -> ModelSpec | None:
     def labels(*names: str) -> dict[str, str]:
         columns = [table.columns[roles.of[own]] for own in names if own in roles.of]
         texts = [text for own in columns for text in own.texts[: _MOST_GUESSED + 1]]

@@ -9,7 +9,7 @@ import numpy as np
 from mcbrl_ppl._logs.clock import Clock, ranks_of
 from mcbrl_ppl._logs.roles import Roles
 from mcbrl_ppl._logs.spacing import Spacing, spacing_of
-from mcbrl_ppl._logs.table import Table, filled_down
+from mcbrl_ppl._logs.table import LogTable, filled_down
 from mcbrl_ppl._logs.units import Groups
 from mcbrl_ppl._support.errors import MCBRLError
 from mcbrl_solver.base.arrays import Bools, Ints
@@ -26,8 +26,21 @@ class Order(NamedTuple):
     warnings: list[str]
 
 
+class Arranged(NamedTuple):
+    """A table's records in order. That is half of a reading's work, and needs no world."""
+
+    table: LogTable
+    roles: Roles
+    groups: Groups
+    order: Order
+
+
 def order_of(
-    table: Table, roles: Roles, groups: Groups, day_first: bool | None, period: float | str | None
+    table: LogTable,
+    roles: Roles,
+    groups: Groups,
+    day_first: bool | None,
+    period: float | str | None,
 ) -> Order:
     clock = Clock(table, roles, groups.episode, day_first)
     dates, time = clock.dates, clock.ranks()
@@ -80,10 +93,10 @@ def _series(clock: Clock, episode: Ints, time: Ints, rows: Ints) -> Ints:
     # later shows another series.
     is_counted = clock.steps is not None and not clock.dates
     is_new = is_top | (moves != 0) | (is_counted & np.roll(clock.acts[rows], 1))
-    pairs = episode[is_new] * (own.max() + 1) + own[is_new]
-    _, first, counts = np.unique(pairs, return_index=True, return_counts=True)
-    repeats = np.isin(episode, episode[is_new][first[counts > 1]])
-    begins = repeats & is_new & (moves <= 0) & ~is_top
+    if (begins := is_new & (moves <= 0) & ~is_top).any():
+        pairs = episode[is_new] * (own.max() + 1) + own[is_new]
+        _, first, counts = np.unique(pairs, return_index=True, return_counts=True)
+        begins &= np.isin(episode, episode[is_new][first[counts > 1]])
     opens = (own == filled_down(own, is_top)) | (is_counted & (own == 0))
     for at in np.flatnonzero(begins & ~opens)[:1]:
         name = clock.table.columns[clock.used[-1]].name

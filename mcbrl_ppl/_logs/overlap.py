@@ -40,7 +40,7 @@ def _episodes(steps: Steps) -> list[tuple[int, np.ndarray]]:
 
 
 def _outcomes(steps: Steps) -> Ints:
-    """The full observation, or a negative number for a part of one, which stays the same as a log grows."""
+    """[entry], the full observation, or a negative code for a part. A longer log keeps them."""
     subsets = np.array([zlib.crc32(own.tobytes()) for own in steps.subsets] + [0])
     is_subset = steps.visible < UNSTATED
     shown = subsets[np.where(is_subset, UNSTATED - 1 - steps.visible, -1)] + steps.visible.clip(-1)

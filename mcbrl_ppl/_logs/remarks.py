@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from mcbrl_ppl._logs.roles import LIKELY_TIMES, Roles
-from mcbrl_ppl._logs.table import Table, filled_down
+from mcbrl_ppl._logs.table import LogTable, filled_down
 
 _TIMES = "year", "date", "step", *LIKELY_TIMES
 
 
-def without_remarks(table: Table, roles: Roles) -> Table:
+def without_remarks(table: LogTable, roles: Roles) -> LogTable:
     """A row that records nothing is still a period if it has a time.
 
     Where no column tells the time, only such rows above the first record are dropped.

@@ -42,7 +42,7 @@ Renaming: TypeAlias = Sequence[tuple[str, str | None]]  # (role, name), as `colu
 
 
 class Roles(NamedTuple):
-    """Positions in the header."""
+    """The position in the header of each column that has a role."""
 
     of: dict[str, int]  # a key of `_NAMES`, or one of `LIKELY_TIMES`
     variables: list[int]  # of all the visible variables in their order, or none

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcbrl_ppl._logs.table import BATCH, Column, Table, numbering, require_room
+from mcbrl_ppl._logs.table import BATCH, Column, LogTable, numbering, require_room
 from mcbrl_ppl._model.labels import label_text, plain
 from mcbrl_ppl._support.disk import LARGEST_TEXT, file_error
 from mcbrl_ppl._support.errors import MCBRLError, unknown
@@ -27,7 +27,7 @@ class Heading(NamedTuple):
 
     sheet: str | None
     cells: list[str]
-    table: Callable[[], Table]
+    table: Callable[[], LogTable]
 
 
 def text_of(cell: Any) -> str:
@@ -93,7 +93,7 @@ def frame_headings(source: Any) -> list[Heading]:
     else:
         header, values = _columns_of(source)
     require_room("The table", max(map(len, values), default=0), len(values))
-    table = partial(Table, "The table, row", list(map(_column, header, values)))
+    table = partial(LogTable, "The table, row", list(map(_column, header, values)))
     return [Heading(None, header, partial(table, np.arange(len(values[0]) if values else 0) + 1))]
 
 
@@ -141,9 +141,9 @@ def _are_years(index: Any) -> bool:
     return bool(index.dtype.kind == "i" and index.min() >= 1800 and index.max() < 2100)
 
 
-def _table(where: str, header: list[str], rows: Sequence[Sequence[Any]], first: int) -> Table:
+def _table(where: str, header: list[str], rows: Sequence[Sequence[Any]], first: int) -> LogTable:
     batches = (
         (rows[at : at + BATCH], np.arange(at, min(at + BATCH, len(rows))) + 1)
         for at in range(first, len(rows), BATCH)
     )
-    return Table.of_rows(where, header, batches, text_of)
+    return LogTable.of_rows(where, header, batches, text_of)

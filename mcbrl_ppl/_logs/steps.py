@@ -17,7 +17,7 @@ UNKNOWN_ACTION = -2  # each available action is taken to be equally likely
 
 
 class Steps(NamedTuple):
-    """Arrays over entries. An episode is a start, and then an entry for each step of its clock.
+    """A log as arrays over entries: for each episode a start, and then each step of its clock.
 
     A visible state of which only some variables were recorded is `-2 - i`, for `subsets[i]`.
     """

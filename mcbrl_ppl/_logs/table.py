@@ -17,6 +17,8 @@ BATCH = 250  # rows: so few that they die young, and the garbage collector never
 
 
 class Column(NamedTuple):
+    """One column of a log, as its distinct texts and the text of each row."""
+
     name: str  # as it was written
     texts: list[str]
     code: Ints  # [row], among the texts
@@ -38,7 +40,9 @@ class Column(NamedTuple):
         return self.texts[self.code[row]]
 
 
-class Table(NamedTuple):
+class LogTable(NamedTuple):
+    """The rows of a log as columns of text, with the line that each row came from."""
+
     where: str  # as in "log.csv, line"
     columns: list[Column]
     lines: Ints  # [row]
@@ -49,7 +53,7 @@ class Table(NamedTuple):
         header: Sequence[str],
         batches: Iterable[tuple[Sequence[Sequence[Any]], Ints]],
         text_of: Callable[[Any], str],
-    ) -> Table:
+    ) -> LogTable:
         """From batches of rows with their lines. Cells beyond the header are left out."""
         seen = [numbering() for _ in header]
         lines: list[Ints] = [np.zeros(0, np.int64)]
@@ -63,10 +67,10 @@ class Table(NamedTuple):
             Column(name, list(map(text_of, known)), np.concatenate(parts))
             for name, known, parts in zip(header, seen, codes, strict=True)
         ]
-        return Table(where, columns, np.concatenate(lines))
+        return LogTable(where, columns, np.concatenate(lines))
 
-    def take(self, rows: Ints | Bools) -> Table:
-        return Table(self.where, [own.take(rows) for own in self.columns], self.lines[rows])
+    def take(self, rows: Ints | Bools) -> LogTable:
+        return LogTable(self.where, [own.take(rows) for own in self.columns], self.lines[rows])
 
     @property
     def name(self) -> str:

@@ -11,8 +11,8 @@ import numpy as np
 
 from mcbrl_ppl._logs.clock import Clock
 from mcbrl_ppl._logs.roles import Roles
-from mcbrl_ppl._logs.table import Column, Table, filled_down
-from mcbrl_ppl._logs.unnamed_units import Search, candidates_of
+from mcbrl_ppl._logs.table import Column, LogTable, filled_down
+from mcbrl_ppl._logs.unnamed_units import UnitSearch, candidates_of
 from mcbrl_solver.base.arrays import Ints, first_members, group_numbers
 
 
@@ -26,7 +26,7 @@ class Groups(NamedTuple):
     warnings: list[str]
 
 
-def groups_of(table: Table, roles: Roles, day_first: bool | None) -> Groups:
+def groups_of(table: LogTable, roles: Roles, day_first: bool | None) -> Groups:
     """Several columns may name a unit together, as a site and a machine do."""
     count = len(table.lines)
     found = {at: _numbered(table.columns[at], True) for at in (*roles.units, *roles.likely_units)}
@@ -64,7 +64,7 @@ def _splits_an_episode(unit: Ints, named: Ints) -> bool:
 
 
 def _further_units(
-    table: Table, roles: Roles, group: Ints, day_first: bool | None
+    table: LogTable, roles: Roles, group: Ints, day_first: bool | None
 ) -> Iterator[tuple[int | None, str]]:
     """Each other column that proves to name units, with a warning. A mere doubt has no column."""
     columns = {at: table.columns[at] for at in candidates_of(table, roles)}
@@ -74,7 +74,7 @@ def _further_units(
     clock = Clock(table, roles, group, day_first, is_trusting=True)
     time = clock.ranks() if clock.used else None
     found = {at: own for at, own in found.items() if at not in clock.used}
-    while best := (search := Search(group, time)).best(found):
+    while best := (search := UnitSearch(group, time)).best(found):
         at, reason = best
         column, code = found.pop(at)
         group = group_numbers(group, code)

@@ -9,7 +9,7 @@ import numpy as np
 
 from mcbrl_ppl._logs.cells import BLANKS
 from mcbrl_ppl._logs.roles import Roles
-from mcbrl_ppl._logs.table import Column, Table
+from mcbrl_ppl._logs.table import Column, LogTable
 from mcbrl_ppl._logs.times import looks_like_time
 from mcbrl_solver.base.arrays import Ints, group_numbers
 
@@ -26,7 +26,7 @@ _NAMES_A_UNIT = re.compile(
 )
 
 
-def candidates_of(table: Table, roles: Roles) -> list[int]:
+def candidates_of(table: LogTable, roles: Roles) -> list[int]:
     """The columns without a role whose values repeat."""
     others = {*range(len(table.columns))} - roles.taken - {*roles.likely_units, *roles.left_out}
     return [at for at in sorted(others) if _may_name_units(table.columns[at])]
@@ -53,7 +53,7 @@ def _stands_together(code: Ints) -> bool:
     return bool(np.count_nonzero(np.diff(code)) == code.max())
 
 
-class Search:
+class UnitSearch:
     """Looks for a column that divides the present groups of rows into units.
 
     `group` and `time` are `[row]`. The time is a rank, or None if no column tells it.

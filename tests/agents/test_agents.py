@@ -152,7 +152,7 @@ def test_the_adaptive_agent_outgrows_its_first_hypotheses():
     assert agent.effective_hypotheses >= 15
     sd = np.sqrt(151 / (152**2 * 153))
     assert agent.posterior["p"]["mean"] == pytest.approx(151 / 152, abs=4 * sd / np.sqrt(5))
-    assert agent._inference.replanner._sampler._kernels.leap._cache_size() == 1
+    assert agent._replanner._sampler._kernels.leap._cache_size() == 1
     agent.next_episode()
     assert agent.act() == "new"
 

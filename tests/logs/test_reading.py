@@ -361,7 +361,7 @@ def test_every_kind_of_source_gives_the_same_log(tmp_path):
         episodes_in(mc.read_log(both, sheet="south"), PUMP)
 
 
-def test_input_past_a_limit_is_refused(tmp_path, monkeypatch):
+def test_input_past_a_limit_is_refused(tmp_path):
     book = openpyxl.Workbook()
     book.active["A1"] = book.active["XFD1048576"] = "action"
     book.save(tmp_path / "far.xlsx")
@@ -369,11 +369,10 @@ def test_input_past_a_limit_is_refused(tmp_path, monkeypatch):
         mc.read_log(tmp_path / "far.xlsx")
     with pytest.raises(mc.MCBRLError, match="limit for a log is 10,000,000 rows"):
         mc.read_log(io.BytesIO(gzip.compress(b"\n" * 10_000_001)))
-    for module in ("sources", "sheets"):
-        monkeypatch.setattr(f"mcbrl_ppl._logs.{module}.LARGEST_TEXT", 10**6)
-    with zipfile.ZipFile(packed := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr("xl/worksheets/sheet1.xml", bytes(2 * 10**6))
-    for data in (packed.getvalue(), gzip.compress(bytes(2 * 10**6))):
+    with zipfile.ZipFile(packed := io.BytesIO(), "w") as archive:
+        archive.writestr("xl/worksheets/sheet1.xml", b"")
+        archive.infolist()[0].file_size = 501 * 10**6
+    for data in (packed.getvalue(), gzip.compress(bytes(10**6)) * 501):
         with pytest.raises(mc.MCBRLError, match="the limit"):
             mc.read_log(io.BytesIO(data))
 

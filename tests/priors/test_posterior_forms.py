@@ -288,7 +288,10 @@ def a_likelihood_that_tracing_would_change():
     return x
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[pytest.mark.full_checks] * ("tracing" in name)) for name in CASES],
+)
 def test_the_posterior_is_the_exact_one(name):
     function, points, weights = CASES[name]
 

@@ -15,7 +15,9 @@ from numpyro.infer.reparam import LocScaleReparam
 import mcbrl_models
 import mcbrl_ppl as mc
 from mcbrl_ppl._compile.momdp import record_of
+from mcbrl_ppl._inference.config import InferenceConfig
 from mcbrl_ppl._model.spec_checks import is_traced
+from mcbrl_ppl._support.config import configured
 from tests.oracles import assert_within_errors
 from tests.priors_for_tests import bandit, bandit_world
 
@@ -107,15 +109,14 @@ def test_a_model_needs_no_random_site():
 
 
 @pytest.mark.parametrize(("size", "concentration"), [(1200, 1.0), (4, 1e-3)])
-def test_awkward_dirichlets_are_accepted(size, concentration, monkeypatch):
-    monkeypatch.setattr("mcbrl_ppl._inference.sampling._LARGEST_CHUNK", 16)
-
+def test_awkward_dirichlets_are_accepted(size, concentration):
     def model():
         row = numpyro.sample("row", dist.Dirichlet(jnp.full(size, concentration, jnp.float32)))
         table = row.astype(jnp.float32) * jnp.ones((2, 1, 1), jnp.float32)
         return mc.POMDP(np.eye(2)[:, None], table, [[1], [1]], 0.9, start=0)
 
-    solution = mc.solve(mc.compile_prior(model, 10), max_iterations=1)
+    with configured(InferenceConfig(plain_calls=4, largest_chunk=16)):
+        solution = mc.solve(mc.compile_prior(model, 10), max_iterations=1)
     assert (solution.lower, solution.upper) == pytest.approx((10, 10), abs=1e-6)
 
 
@@ -229,6 +230,7 @@ def test_given_draws_are_never_dropped_or_left_unchecked():
         lambda parts: not is_traced(parts) and all(parts),
     ],
 )
+@pytest.mark.full_checks
 def test_a_rare_branch_that_tracing_skips_is_found(is_broken):
     def model():  # both parts are broken in one draw in twenty
         parts = numpyro.sample("broken", dist.Bernoulli(np.array([0.25, 0.2])))

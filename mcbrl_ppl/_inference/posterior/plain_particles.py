@@ -27,6 +27,8 @@ _WANTED_ACCEPTANCE = 0.35
 
 
 class _Trace(NamedTuple):
+    """One particle: the sites of one call of the model."""
+
     sites: dict[str, Site]  # those that can be moved
     log_priors: dict[str, float]
     choices: list[str]  # what a move may change: those sites and, if it matters, `KEYS`
@@ -37,6 +39,8 @@ class _Trace(NamedTuple):
 
 @dataclass(frozen=True)
 class PlainParticles:
+    """A population whose particles move one at a time, by plain calls of the model."""
+
     model: Callable[[], Any]
     kinds: dict[Any, sites.Kind]  # by site and type of distribution, as they are met
     traces: list[_Trace] = field(default_factory=list)
@@ -164,4 +168,4 @@ class PlainParticles:
 
 
 class _OutsideSupport(Exception):
-    pass
+    """A proposal left a site with a value that its distribution cannot give."""

@@ -1,15 +1,17 @@
 """The one way to a posterior, for `compile_prior` and for agents."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
+from mcbrl_ppl._inference.config import Effort
 from mcbrl_ppl._inference.draws import KEYS, Draws
 from mcbrl_ppl._inference.posterior.plain_particles import PlainParticles
-from mcbrl_ppl._inference.posterior.tempering import Effort, Impossible, Population, temper
+from mcbrl_ppl._inference.posterior.tempering import Impossible, Population, temper
 from mcbrl_ppl._inference.posterior.traced import TracedModel
 from mcbrl_ppl._inference.posterior.traced_particles import Kernels, TracedParticles, random_keys
 from mcbrl_ppl._inference.running import run_model
@@ -19,9 +21,6 @@ from mcbrl_ppl._model.world import World
 from mcbrl_ppl._support.errors import MCBRLError, warn
 from mcbrl_ppl._support.progress import progress_bar
 
-_TRACED = Effort(particles=2048, first_draws=4, most_draws=30, stage_moves=8, final_moves=30)
-_HURRIED = Effort(particles=128, first_draws=4, most_draws=100, stage_moves=2, final_moves=6)
-_PLAIN = Effort(particles=256, first_draws=3, most_draws=10, stage_moves=2, final_moves=5)
 _ENTRIES_IN_A_POPULATION = 1 << 23  # beyond them a costly model gets fewer particles
 _FEWEST_PARTICLES = 256
 _DRAWS_TO_EXPLAIN = 20
@@ -94,22 +93,19 @@ class Sampler:
     def _population(
         self, count: int, data: Any, rng: np.random.Generator
     ) -> tuple[Callable[[], Population], Effort]:
+        config, even = self._prior.config, count + count % 2
         if self._kernels is None or not self._prior.is_vectorised:
-            effort = _PLAIN._replace(
-                particles=int(np.clip(count + count % 2, _PLAIN.particles, _TRACED.particles // 2))
-            )
+            size = int(np.clip(even, config.plain.particles, config.traced.particles // 2))
             particles = PlainParticles(partial(self._model, data), {})
-            return partial(particles.from_prior, effort.particles, rng), effort
+            return partial(particles.from_prior, size, rng), replace(config.plain, particles=size)
         if self._is_hurried:
-            effort = _HURRIED._replace(particles=max(_HURRIED.particles, count + count % 2))
+            effort, size = config.hurried, max(config.hurried.particles, even)
         else:
             affordable = _ENTRIES_IN_A_POPULATION // max(self._kernels.entries(data), 1) // 2 * 2
-            effort = _TRACED._replace(
-                particles=int(np.clip(affordable, _FEWEST_PARTICLES, _TRACED.particles))
-            )
-        return partial(
-            TracedParticles.from_prior, self._kernels, data, self._prior.chunk_size, rng
-        ), effort
+            effort = config.traced
+            size = int(np.clip(affordable, _FEWEST_PARTICLES, effort.particles))
+        draw = partial(TracedParticles.from_prior, self._kernels, data, self._prior.chunk_size, rng)
+        return draw, replace(effort, particles=size)
 
     def _impossible(self, key: Any, data: Any, tried: int) -> MCBRLError:
         """Names the first datum that none of a few draws allows."""

@@ -59,7 +59,7 @@ def unconstraining(support: Any) -> Any:
 
 
 class _StickBreaking:
-    """In logarithms, since a sparse Dirichlet has probabilities far below the rounding of 1 − Σ x."""
+    """A map onto the simplex. It works in logarithms, to keep a sparse Dirichlet's tiny values."""
 
     def __call__(self, position: Any) -> Any:
         padding = [(0, 0)] * (position.ndim - 1)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import softmax
 
+from mcbrl_ppl._inference.config import Effort
 from mcbrl_ppl._inference.draws import Draws, join_draws
 from mcbrl_solver.base.arrays import Floats, Ints
 
@@ -42,14 +43,6 @@ class Target(NamedTuple):
         return self.power * log_prior + xp.where(is_possible | (self.power < 1), tempered, -np.inf)
 
 
-class Effort(NamedTuple):
-    particles: int  # an even number
-    first_draws: int  # of the prior, for each particle, that the first stage chooses from
-    most_draws: int  # and how many it may try, if few of them allow the data
-    stage_moves: int  # at most
-    final_moves: int
-
-
 class Population(Protocol):
     """Particles with their moves."""
 
@@ -65,18 +58,14 @@ class Population(Protocol):
     def moved(self, target: Target, rng: np.random.Generator) -> Any: ...
 
 
-class Result(NamedTuple):
-    draws: Draws
-    doubt: str | None  # why they may be wrong
-
-
 def temper(
     from_prior: Callable[[], Population],
     count: int,
     effort: Effort,
     rng: np.random.Generator,
     report: Callable[[float], None],
-) -> Result:
+) -> tuple[Draws, str | None]:
+    """Draws of the posterior and, if there is one, a reason why they may be wrong."""
     population = _possible_draws(from_prior, effort, rng)
     num_possible, beta = len(population.log_likelihood), 0.0
     if num_possible <= effort.particles:  # too few to be a sample, until they have moved
@@ -100,7 +89,7 @@ def temper(
     draws = join_draws([(effort.particles, part) for part in rounds])
     kept = rng.permutation(effort.particles * len(rounds))[:count]
     doubt = _doubt(rounds[-1], beta, num_possible, memory)
-    return Result({name: values[kept] for name, values in draws.items()}, doubt)
+    return {name: values[kept] for name, values in draws.items()}, doubt
 
 
 def _possible_draws(

@@ -22,6 +22,8 @@ _WARY_SHARE = 0.15  # of trajectories, which take far smaller steps, for funnels
 
 
 class Particle(NamedTuple):
+    """One point of the sampler: a draw of the model, and the likelihood of the data there."""
+
     values: dict[str, Any]  # of the continuous and the discrete sites
     key: Any
     log_likelihood: Any
@@ -36,6 +38,8 @@ class HmcSettings(NamedTuple):
 
 
 class TracedModel:
+    """A model as functions of one particle, which `Kernels` compiles for many."""
+
     def __init__(self, model: Callable[[Any], Any], key: Any, data: Any) -> None:
         self._model = model
         run = self._run(key, {}, data)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import Any
 
 import jax
@@ -54,6 +53,8 @@ class Kernels:
 
 @dataclass(frozen=True)
 class TracedParticles:
+    """A population that compiled kernels move all at once."""
+
     kernels: Kernels
     data: Any
     particles: Particle  # each array with the particle as first axis
@@ -107,12 +108,7 @@ class TracedParticles:
 
 
 def random_keys(count: int, rng: np.random.Generator) -> Any:
-    return rng.integers(1 << 32, size=(count, *_key_shape()), dtype=np.uint32)
-
-
-@cache
-def _key_shape() -> tuple[int, ...]:
-    return tuple(jax.random.PRNGKey(0).shape)
+    return rng.integers(1 << 32, size=(count, *jax.random.PRNGKey(0).shape), dtype=np.uint32)
 
 
 def _rows(arrays: Any, rows: Ints) -> Any:

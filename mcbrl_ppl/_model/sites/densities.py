@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from numpyro import distributions as dist
 
 from mcbrl_ppl._model.sites.laws.translating import law_of
+from mcbrl_ppl._model.sites.numpyro_internals import UNOBSERVED_SUFFIX
 from mcbrl_ppl._model.sites.parameters import as_array, is_number, parameter_rules
 from mcbrl_ppl._model.sites.structure import UnknownLaw, can_be_compiled, core, layers
 
@@ -62,7 +63,7 @@ def log_tilt(name: str, site: Site) -> Any:
     """What a mask or a scale makes of a latent site's density, beyond that of forward draws."""
     is_masked = any(isinstance(layer, dist.MaskedDistribution) for layer in layers(site["fn"]))
     # `obs_mask=` masks the values that it throws away, which may as well keep their prior.
-    if name.endswith("_unobserved") or (site["scale"] is None and not is_masked):
+    if name.endswith(UNOBSERVED_SUFFIX) or (site["scale"] is None and not is_masked):
         return 0.0
     return log_density(site) - log_prior(site).sum()
 

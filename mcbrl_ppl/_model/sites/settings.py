@@ -8,9 +8,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpyro
-from numpyro import distributions as dist
 
 from mcbrl_ppl._model.sites.laws.translating import MIXTURES, law_of
+from mcbrl_ppl._model.sites.numpyro_internals import samples_validated_by
 
 # NumPyro keeps its handlers and its validation flag in globals, which all threads share.
 _NUMPYRO = threading.RLock()
@@ -19,13 +19,9 @@ _NUMPYRO = threading.RLock()
 @contextmanager
 def model_settings() -> Iterator[None]:
     """One thread at a time, in float64, with no density outside a distribution's support."""
-    with _NUMPYRO, jax.enable_x64(True), numpyro.validation_enabled(True):
-        usual = dist.Distribution._validate_sample  # noqa: SLF001
-        dist.Distribution._validate_sample = _in_own_support  # noqa: SLF001
-        try:
-            yield
-        finally:
-            dist.Distribution._validate_sample = usual  # noqa: SLF001
+    validation = samples_validated_by(_in_own_support)
+    with _NUMPYRO, jax.enable_x64(True), numpyro.validation_enabled(True), validation:
+        yield
 
 
 def _in_own_support(distribution: Any, value: Any) -> Any:

@@ -10,7 +10,7 @@ from mcbrl_ppl._support.errors import MCBRLError
 # A subclass that replaces none of these draws just as its parent does.
 _SAMPLING_METHODS = {"__call__", "sample", "sample_with_intermediates", "component_sample"}
 _USED_BY_SOME = {"icdf", "probs"}  # which count only if the class's `sample` names them
-_WRAPPERS = dist.Independent, dist.ExpandedDistribution, dist.MaskedDistribution
+WRAPPERS = dist.Independent, dist.ExpandedDistribution, dist.MaskedDistribution
 
 
 class UnknownLaw(MCBRLError):
@@ -30,7 +30,7 @@ def layers(distribution: Any) -> Iterator[Any]:
 
 def core(distribution: Any) -> Any:
     """The distribution without the wrappers that only reshape or mask it."""
-    while sampling_class(distribution) in _WRAPPERS:
+    while sampling_class(distribution) in WRAPPERS:
         distribution = distribution.base_dist
     return distribution
 

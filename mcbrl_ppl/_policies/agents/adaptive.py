@@ -11,8 +11,9 @@ from mcbrl_ppl._compile.momdp import MOMDP, record_of
 from mcbrl_ppl._compile.problem import Problem
 from mcbrl_ppl._compile.site_values import beliefs
 from mcbrl_ppl._inference.compile import bind, compile_prior
+from mcbrl_ppl._inference.log_rows import complete_rows
 from mcbrl_ppl._model.labels import Label
-from mcbrl_ppl._policies.agents.base import Agent
+from mcbrl_ppl._policies.agents.base import Agent, Runner
 from mcbrl_ppl._policies.agents.scoring import ExactScorer
 from mcbrl_ppl._policies.agents.tracking import ONLY_RUN, Trackers, visible_start
 from mcbrl_ppl._policies.graphs.losses import ceilings
@@ -63,6 +64,8 @@ class AdaptiveAgent(Agent):
         model_args: Sequence[Any] = (),
         model_kwargs: Mapping[str, Any] | None = None,
     ) -> None:
+        from mcbrl_ppl._inference.replanning import Replanner  # which loads JAX
+
         self._prior = bind(model, model_args, model_kwargs)
         self._count = whole_number("num_samples", num_samples)
         self._threshold = not_negative(
@@ -70,7 +73,7 @@ class AdaptiveAgent(Agent):
         )
         self._optimism = min(not_negative("optimism", optimism), _MOST_OPTIMISM)
         self._limits: dict[str, Any] = {"max_iterations": max_iterations, "time_limit": time_limit}
-        self._inference = _Inference()
+        self._replanner = Replanner(self._prior)
         self._planned: Trackers | None = None
         self.replans = 0
 
@@ -162,12 +165,9 @@ class AdaptiveAgent(Agent):
         self._planned = Trackers(ExactScorer(solution.alpha_vectors), True, visible)
 
     def _replan(self, visible: Ints) -> None:
-        from mcbrl_ppl._inference.replanning import Replanner
-
-        if self._inference.replanner is None:
-            self._inference.replanner = Replanner(self._prior, self._worlds.spec)
         ended = [int(self._endings.get(at, -1)) for at in range(len(self._steps))]
-        worlds = self._inference.replanner.draw(self._steps, ended, self._count, self._seed)
+        rows = complete_rows(self._steps, self._worlds.spec, ended)
+        worlds = self._replanner.draw(rows, self._count, self._seed, len(self._steps))
         self._worlds, self._is_worn = worlds, False
         # The draws already weigh the past, so each counts equally, and only states are worked out.
         present, horizon = state_beliefs(worlds.tables, self._steps), worlds.spec.horizon
@@ -177,8 +177,8 @@ class AdaptiveAgent(Agent):
         agent.filters = Filters.of_belief(worlds.tables, present * agent.problem.weights)
         self.replans += 1
 
-    def _batch_size(self) -> int:
-        return 1
+    def __runner__(self) -> Runner:
+        return super().__runner__()._replace(batch_size=1)
 
 
 def _leaning(problem: Problem, optimism: float) -> Floats:
@@ -192,15 +192,3 @@ def _leaning(problem: Problem, optimism: float) -> Floats:
     values, error = ceilings(problem)
     rank = rankdata(np.round((values - values.min()) / (100 * error or 1.0)))  # close values tie
     return softmax(optimism * ndtri((rank - 0.5) / len(rank)))
-
-
-class _Inference:
-    """Compiled inference, which copies of an agent share and another process builds anew."""
-
-    replanner: Any = None
-
-    def __deepcopy__(self, _: Any) -> _Inference:
-        return self
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Inference, ()

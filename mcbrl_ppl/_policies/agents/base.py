@@ -5,10 +5,11 @@ from __future__ import annotations
 import copy
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, NamedTuple, Protocol
+from functools import partial
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -44,12 +45,19 @@ class Setting(NamedTuple):
     seed: Ints  # [run]
 
 
-class Batch(Protocol):
+class AgentBatch(Protocol):
     """One agent for each run, in the solver's numbers. `runs` lists those that have not ended."""
 
     def act(self, runs: Ints) -> Ints: ...
 
-    def observe(self, runs: Ints, action: Ints, full_obs: Ints, reward: Floats) -> None: ...
+    def update(self, runs: Ints, action: Ints, full_obs: Ints, reward: Floats) -> None: ...
+
+
+class Runner(NamedTuple):
+    """How simulation runs any agent: it starts a batch, and then acts and updates in turn."""
+
+    start: Callable[[Setting], AgentBatch]
+    batch_size: int  # the most runs in one
 
 
 class Agent(ABC):
@@ -67,15 +75,6 @@ class Agent(ABC):
         >>> mc.simulate(Stubborn(), mcbrl_models.chain_world(slip=0), steps=10).totals
         array([[20.]])
     """
-
-    def __init_subclass__(cls, **options: Any) -> None:
-        """Our agents' fast batches would skip a subclass's own methods, so it runs as copies."""
-        super().__init_subclass__(**options)
-        planner = next(base for base in cls.__mro__ if "_batch" in vars(base))
-        methods = ("reset", "act", "observe")
-        if any(getattr(cls, name) is not getattr(planner, name) for name in methods):
-            for name in ("_batch", "_batch_size"):
-                setattr(cls, name, vars(cls).get(name, vars(Agent)[name]))
 
     @abstractmethod
     def reset(self, start: Label = None, *, seed: int = 0) -> None:
@@ -134,19 +133,17 @@ class Agent(ABC):
         """
         self.reset(start)
 
-    def _batch_size(self) -> int:
-        return 256
-
-    def _batch(self, setting: Setting) -> Batch:
-        return _Copies(self, setting)
+    def __runner__(self) -> Runner:
+        """Our own agents override this, to run many copies of themselves as arrays."""
+        return Runner(partial(_Copies, self), batch_size=256)
 
 
-def batch_of(agent: Agent, setting: Setting) -> Batch:
-    return agent._batch(setting)  # noqa: SLF001
-
-
-def batch_size_of(agent: Agent) -> int:
-    return agent._batch_size()  # noqa: SLF001
+def runner_of(agent: Agent) -> Runner:
+    """A subclass that changes how one of our agents acts runs as copies, so its methods count."""
+    kind = type(agent)
+    owner = next(base for base in kind.__mro__ if "__runner__" in vars(base))
+    is_same = all(getattr(kind, own) is getattr(owner, own) for own in ("reset", "act", "observe"))
+    return agent.__runner__() if is_same else Agent.__runner__(agent)
 
 
 def require_interface(agent: Agent) -> None:
@@ -165,6 +162,8 @@ def require_interface(agent: Agent) -> None:
 
 
 class _Copies:
+    """Runs any agent through its public methods, with a copy for each run."""
+
     def __init__(self, agent: Agent, setting: Setting) -> None:
         require_interface(agent)
         self._spec = spec = setting.worlds.spec
@@ -177,7 +176,7 @@ class _Copies:
         number = self._spec.actions.number
         return np.array([number(self._agents[run].act()) for run in runs.tolist()])
 
-    def observe(self, runs: Ints, action: Ints, full_obs: Ints, reward: Floats) -> None:
+    def update(self, runs: Ints, action: Ints, full_obs: Ints, reward: Floats) -> None:
         actions, full_observations = self._spec.actions, self._spec.full_observations
         steps = zip(runs.tolist(), action.tolist(), full_obs.tolist(), reward.tolist(), strict=True)
         for run, taken, seen, earned in steps:

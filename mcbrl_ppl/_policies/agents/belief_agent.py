@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from mcbrl_ppl._compile.momdp import MOMDP, record_of
 from mcbrl_ppl._compile.problem import Problem
 from mcbrl_ppl._compile.site_values import beliefs
 from mcbrl_ppl._model.labels import Label, Names
-from mcbrl_ppl._policies.agents.base import Agent, Batch, Setting
+from mcbrl_ppl._policies.agents.base import Agent, Runner, Setting
 from mcbrl_ppl._policies.agents.scoring import ExactScorer, Scorer, SketchedScorer
 from mcbrl_ppl._policies.agents.tracking import ONLY_RUN, Trackers, visible_start
 from mcbrl_ppl._policies.solving import Solution
@@ -79,8 +80,8 @@ class BeliefAgent(Agent):
         Args:
             start: what the agent sees of its first state.
             seed: not used, since it makes no random choice.
-            belief: in place of that, probabilities over `[state]` or `[state, world]`, or a dict from
-                state to probability. Without a world axis, the worlds keep their prior weights.
+            belief: in place of that, probabilities over `[state]` or `[state, world]`, or a dict
+                from state to probability. Without a world axis, worlds keep their prior weights.
 
         Example:
             >>> import mcbrl_models, mcbrl_ppl as mc
@@ -174,13 +175,11 @@ class BeliefAgent(Agent):
     def _visible(self, start: Label) -> Ints:
         return visible_start(self._record.spec, self._record.tables, start)
 
-    def _batch_size(self) -> int:
+    def __runner__(self) -> Runner:
         tables = self._record.tables
         entries = _SKETCHED_ENTRIES if isinstance(self._scorer, SketchedScorer) else _BATCH_ENTRIES
-        return max(1, entries // ((support_size(tables) + 2) * tables.num_worlds))
-
-    def _batch(self, setting: Setting) -> Batch:
-        return _InWorld(self._scorer, self._lookahead, setting)
+        size = max(1, entries // ((support_size(tables) + 2) * tables.num_worlds))
+        return Runner(partial(_InWorld, self._scorer, self._lookahead), size)
 
 
 def _joint_belief(problem: Problem, belief: Any) -> Floats:
@@ -216,10 +215,9 @@ class _InWorld:
     def act(self, runs: Ints) -> Ints:
         return self._trackers.act(runs)
 
-    def observe(self, runs: Ints, action: Ints, full_obs: Ints, reward: Floats) -> None:
-        self._trackers.observe(
-            runs, action, _known(self._full_obs, full_obs, self._spec.full_observations), reward
-        )
+    def update(self, runs: Ints, action: Ints, full_obs: Ints, reward: Floats) -> None:
+        full_obs = _known(self._full_obs, full_obs, self._spec.full_observations)
+        self._trackers.update(runs, action, full_obs)
 
 
 def _known(numbers: Ints, theirs: Ints, labels: Names) -> Ints:

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from functools import cached_property
+from functools import cached_property, partial
 
 from mcbrl_ppl._model.labels import Label, hashable_label, to_twelve_digits
 from mcbrl_ppl._model.objects import as_given
-from mcbrl_ppl._policies.agents.base import UNPLANNED_STARTS, Agent, Batch, Setting
+from mcbrl_ppl._policies.agents.base import UNPLANNED_STARTS, Agent, Runner, Setting
 from mcbrl_ppl._policies.graphs.convert import (
     Graph,
     check_structure,
@@ -71,8 +71,8 @@ class GraphAgent(Agent):
             if (met := UNPLANNED_STARTS.get()) is None:
                 raise MCBRLError(
                     f"This graph was planned to start in {listing(planned)}, and has no node for "
-                    f"a start in {start!r}. Give that start a probability with start= in the world and "
-                    "plan again, or use BeliefAgent."
+                    f"a start in {start!r}. Give that start a probability with start= in the "
+                    "world and plan again, or use BeliefAgent."
                 )
             met.append(start)
         self.node = self.graph.graph["start"] if start is None else start_node(self.graph, start)
@@ -95,14 +95,13 @@ class GraphAgent(Agent):
             raise no_edge(self.node, observation)
         self.node = nodes[0]
 
-    def _batch_size(self) -> int:
-        return 1 << 20
-
-    def _batch(self, setting: Setting) -> Batch:
-        return _Walkers(self.graph, setting)
+    def __runner__(self) -> Runner:
+        return Runner(partial(_GraphRuns, self.graph), batch_size=1 << 20)
 
 
-class _Walkers:
+class _GraphRuns:
+    """The node of a policy graph at which each run stands."""
+
     def __init__(self, graph: Graph, setting: Setting) -> None:
         self._graph, self._spec = graph, setting.worlds.spec
         self._automaton = to_automaton(graph, self._spec)
@@ -111,6 +110,6 @@ class _Walkers:
     def act(self, runs: Ints) -> Ints:
         return self._automaton.action[self._node[runs]]
 
-    def observe(self, runs: Ints, action: Ints, full_obs: Ints, reward: Floats) -> None:
+    def update(self, runs: Ints, action: Ints, full_obs: Ints, reward: Floats) -> None:
         with naming_faults(self._graph, self._spec):
             self._node[runs] = self._automaton.successors(self._node[runs], full_obs)

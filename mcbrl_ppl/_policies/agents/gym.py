@@ -78,9 +78,10 @@ def run_in_gym(
     require_interface(agent)
     if hasattr(env, "num_envs"):
         raise MCBRLError("run_in_gym runs one agent in one environment, not in a vector of them.")
+    from mcbrl_ppl._policies.agents.gym_env import WorldEnv
     from mcbrl_ppl._policies.agents.gym_spaces import require_matching_labels
 
-    spec = getattr(env.unwrapped, "_mcbrl_spec", None)  # only our own environments have labels
+    spec = env.unwrapped.model_spec if isinstance(env.unwrapped, WorldEnv) else None  # its labels
     totals = np.zeros(whole_number("episodes", episodes))
     has_warned, takes_done = False, "done" in inspect.signature(agent.observe).parameters
     for episode in range(episodes):

@@ -7,7 +7,7 @@ import numpy as np
 from mcbrl_ppl._compile.momdp import MOMDP
 from mcbrl_ppl._model.labels import Label
 from mcbrl_ppl._model.world import World
-from mcbrl_ppl._policies.agents.base import Agent, Batch, Setting, batch_of, batch_size_of
+from mcbrl_ppl._policies.agents.base import Agent, AgentBatch, Runner, Setting, runner_of
 from mcbrl_ppl._policies.agents.belief_agent import BeliefAgent
 from mcbrl_ppl._policies.solving import solve
 from mcbrl_ppl._support.errors import MCBRLError, expect, whole_number
@@ -53,18 +53,18 @@ class KnownWorldAgent(Agent):
             )
         return self._believer
 
-    def _batch_size(self) -> int:
-        return 4096 if self._believer is None else batch_size_of(self._believer)
+    def __runner__(self) -> Runner:
+        return Runner(self._start, 4096) if self._believer is None else runner_of(self._believer)
 
-    def _batch(self, setting: Setting) -> Batch:
-        if self._believer is not None:
-            return batch_of(self._believer, setting)
+    def _start(self, setting: Setting) -> AgentBatch:
         if len(setting.worlds.spec.visible_states) == len(setting.worlds.spec.states):
             return _Lookups(setting)
         return _Specialists(setting, self._max_iterations)
 
 
 class _Lookups:
+    """The optimal action in each state of each true world, where the state is seen."""
+
     def __init__(self, setting: Setting) -> None:
         worlds, self._world = np.unique(setting.world, return_inverse=True)
         tables, self._state = setting.worlds.tables.select(worlds), setting.start.copy()
@@ -80,28 +80,23 @@ class _Lookups:
     def act(self, runs: Ints) -> Ints:
         return self._best[self._stage, self._state[runs], self._world[runs]].astype(np.int64)
 
-    def observe(self, runs: Ints, action: Ints, full_obs: Ints, reward: Floats) -> None:
+    def update(self, runs: Ints, action: Ints, full_obs: Ints, reward: Floats) -> None:
         self._state[runs] = full_obs // self._num_observations
         self._stage = min(self._stage + 1, len(self._best) - 1)
 
 
 class _Specialists:
-    """Runs come sorted by world."""
+    """A `BeliefAgent` for each true world, planned for it alone. Runs come sorted by world."""
 
     def __init__(self, setting: Setting, max_iterations: int) -> None:
         worlds, self._first = np.unique(setting.world, return_index=True)
         self._batches = []
-        for world, runs in zip(
-            worlds, np.split(np.arange(len(setting.world)), self._first[1:]), strict=True
-        ):
-            agent = BeliefAgent(
-                solve(MOMDP(setting.worlds.alone(world)), max_iterations=max_iterations)
-            )
-            self._batches.append(
-                batch_of(agent, Setting(setting.worlds, *(part[runs] for part in setting[1:])))
-            )
+        for world in worlds:
+            solution = solve(MOMDP(setting.worlds.alone(world)), max_iterations=max_iterations)
+            own = Setting(setting.worlds, *(part[setting.world == world] for part in setting[1:]))
+            self._batches.append(runner_of(BeliefAgent(solution)).start(own))
 
-    def _parts(self, runs: Ints) -> list[tuple[Batch, Ints, slice]]:
+    def _parts(self, runs: Ints) -> list[tuple[AgentBatch, Ints, slice]]:
         ends = [*np.searchsorted(runs, self._first), len(runs)]
         places = map(slice, ends, ends[1:])
         return [
@@ -113,6 +108,6 @@ class _Specialists:
     def act(self, runs: Ints) -> Ints:
         return np.concatenate([batch.act(own) for batch, own, _ in self._parts(runs)])
 
-    def observe(self, runs: Ints, action: Ints, full_obs: Ints, reward: Floats) -> None:
+    def update(self, runs: Ints, action: Ints, full_obs: Ints, reward: Floats) -> None:
         for batch, own, at in self._parts(runs):
-            batch.observe(own, action[at], full_obs[at], reward[at])
+            batch.update(own, action[at], full_obs[at], reward[at])

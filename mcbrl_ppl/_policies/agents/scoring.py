@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, Protocol, Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 
@@ -26,27 +26,13 @@ from mcbrl_solver.policies.sketch import Sketch
 
 _RANK = 96
 _TOLERANCE = 1e-5  # of the tables' `tolerance_scale`
-_EVALUATION_WORLDS = (
-    256  # for the simple policies that fill the belief supports which the graph avoids
-)
-
-
-class Scorer(Protocol):
-    @property
-    def problem(self) -> MOMDP: ...
-
-    @property
-    def space(self) -> Space: ...
-
-    def best_choices(self, beliefs: Beliefs) -> Ints:
-        """[belief], that of the best vector."""
-
-    def choice_values(self, beliefs: Beliefs) -> Floats:
-        """[belief, its support's choice], by a one-step look-ahead."""
+_EVALUATION_WORLDS = 256  # for the simple policies in the belief supports that the graph avoids
 
 
 @dataclass(frozen=True)
 class ExactScorer:
+    """Chooses at beliefs by their products with every alpha-vector."""
+
     vectors: AlphaVectors
 
     @property
@@ -58,10 +44,12 @@ class ExactScorer:
         return record_of(self.problem).space_of(nodes_of(self.vectors))
 
     def best_choices(self, beliefs: Beliefs) -> Ints:
+        """[belief], that of the best vector."""
         best, _ = best_vectors(self.space, searchable(self.vectors), beliefs)
         return nodes_of(self.vectors).nodes.choice[best]
 
     def choice_values(self, beliefs: Beliefs) -> Floats:
+        """[belief, its support's choice], by a one-step look-ahead."""
         space, vectors = self.space, searchable(self.vectors)
         with Workers(1) as workers:
             costs = backup_costs(space, vectors)
@@ -69,7 +57,7 @@ class ExactScorer:
 
 
 class SketchedScorer:
-    """The values of a policy's graph in new worlds serve as the vectors."""
+    """Like `ExactScorer`, with the values of a policy's graph in new worlds for its vectors."""
 
     def __init__(self, policy: Solution | AlphaVectors, count: int, seed: int) -> None:
         source = record_of(policy.problem).source_for("num_worlds")
@@ -97,3 +85,6 @@ class SketchedScorer:
             return np.zeros((0, self.space.layout.most_choices))
         with all_cores() as workers:
             return self._sketch.back_up(beliefs, workers)[1]
+
+
+Scorer: TypeAlias = ExactScorer | SketchedScorer

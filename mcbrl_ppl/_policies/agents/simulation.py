@@ -9,7 +9,7 @@ import numpy as np
 
 from mcbrl_ppl._compile.momdp import MOMDP, record_of
 from mcbrl_ppl._model.world import World
-from mcbrl_ppl._policies.agents.base import Agent, Setting, batch_of, batch_size_of
+from mcbrl_ppl._policies.agents.base import Agent, Setting, runner_of
 from mcbrl_ppl._support.errors import counted, expect, seed_number, whole_number
 from mcbrl_ppl._support.machine import require_memory, single_threaded_blas
 from mcbrl_ppl._support.progress import progress_bar
@@ -169,14 +169,12 @@ def simulate(
     states[:, 0] = sample_starts(tables, world, rng.random(count))
     rewards, luck = np.zeros((count, steps)), rng.random((steps, 2, count))
 
-    size = batch_size_of(agent)
+    start, size = runner_of(agent)
     with progress_bar("Simulating", count * steps) as update, single_threaded_blas():
         for first in range(0, count, size):
             own = slice(first, first + size)
             state: Ints = states[own, 0].astype(np.int64)
-            batch = batch_of(
-                agent, Setting(problem, world[own], tables.visible[state], agent_seeds[own])
-            )
+            batch = start(Setting(problem, world[own], tables.visible[state], agent_seeds[own]))
             going, lives = np.arange(len(state)), ~tables.terminal[state]
             for step in range(min(steps, problem.spec.horizon or steps)):
                 going, state = going[lives], state[lives]
@@ -190,7 +188,7 @@ def simulate(
                 actions[at, step], full_observations[at, step] = action, full_obs
                 states[at, step + 1], rewards[at, step] = state, reward
                 lives = ~ends & (step + 1 != problem.spec.horizon)
-                batch.observe(going[lives], action[lives], full_obs[lives], reward[lives])
+                batch.update(going[lives], action[lives], full_obs[lives], reward[lives])
                 update(completed=first * steps + step * len(world[own]))
     arrays = (
         array.reshape(problem.num_worlds, runs, array.shape[1])

@@ -31,6 +31,8 @@ def visible_start(spec: ModelSpec, tables: Tables, start: Label) -> Ints:
 
 
 class Trackers:
+    """The beliefs of many runs, and the actions that alpha-vectors choose at them."""
+
     def __init__(self, scorer: Scorer, lookahead: bool, start: Ints) -> None:
         self.scorer, self._lookahead = scorer, lookahead
         self.tables = self.problem.tables  # episodes start as these say
@@ -80,21 +82,19 @@ class Trackers:
         values[placed[owner], space.choice_action[choice]] = found[owner, option]
         return values
 
-    def observe(self, runs: Ints, action: Ints, full_obs: Ints, reward: Floats) -> None:
+    def update(self, runs: Ints, action: Ints, full_obs: Ints) -> None:
         space = self.scorer.space
         self.problem.spec.require_available(self.visible[runs], action)
         advance(self.tables, self.filters, runs, action, full_obs)
         self.steps[runs] += 1
         self._support[runs] = space.at_stage(space.supports.of_full_obs[full_obs], self.steps[runs])
-        self.visible[runs], self._last_action[runs] = (
-            full_obs // self.tables.num_observations,
-            action,
-        )
+        self.visible[runs] = full_obs // self.tables.num_observations
+        self._last_action[runs] = action
 
     def observe_labels(
         self, action: Label, observation: Label, done: bool | None
     ) -> tuple[int, int]:
-        """In the only run, as are the methods below. Returns their numbers."""
+        """Like the methods below, this is for a single run. It returns the labels' numbers."""
         spec = self.problem.spec
         if done not in (None, False, True):
             raise MCBRLError(f"done must be True, False or None, not {done!r}.")
@@ -103,13 +103,13 @@ class Trackers:
             seen = spec.last_full_obs(observation, int(self.visible[0]))
         else:
             seen = spec.full_observations.number(observation)
-        self.observe(ONLY_RUN, np.array([taken]), np.array([seen]), np.zeros(1))
+        self.update(ONLY_RUN, np.array([taken]), np.array([seen]))
         if done is not None and spec.can_end:
             self.filters.see_ending(self.tables, 0, bool(done))
         return taken, seen
 
     def warn_of_unmarked_ending(self) -> None:
-        has_ended, mass = self.filters.chances_of_ending(self.tables, 0)
+        has_ended, mass = self.filters.endings(self.tables, 0)
         if mass[has_ended].any() and mass[~has_ended].any():
             warn(
                 "The last observation does not show whether that episode ended, which is evidence "
@@ -128,8 +128,6 @@ class Trackers:
                 f"The policy has no vectors for a belief over {names}. A run must be able to go on "
                 "in each, and one observation to leave them all possible."
             )
-        self.filters, self._support = (
-            Filters.of_belief(self.tables, belief),
-            np.array([held.argmax()]),
-        )
+        self.filters = Filters.of_belief(self.tables, belief)
+        self._support = np.array([held.argmax()])
         self.visible = self.tables.visible[states[:1]]

@@ -11,6 +11,8 @@ from mcbrl_solver.problem.tables import Tables
 
 
 class Moved(NamedTuple):
+    """What one step did in each run."""
+
     state: Ints
     full_obs: Ints
     reward: Floats

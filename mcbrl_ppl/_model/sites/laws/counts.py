@@ -15,6 +15,7 @@ from numpyro.distributions import constraints
 
 from mcbrl_ppl._model.sites.laws.families import Family
 from mcbrl_ppl._model.sites.laws.law import Law, is_in_tail, safe_log, snap
+from mcbrl_ppl._model.sites.numpyro_internals import HURDLE_COUNT_CLASS
 from mcbrl_ppl._model.sites.structure import (
     UnknownLaw,
     defining_class,
@@ -28,7 +29,7 @@ _MOST_COUNTS = 100_000  # that are added up for a CDF
 _FEW_COUNTS = 200  # Poisson's own CDF is an iteration, and far slower than a short sum
 NEGATIVE_BINOMIALS = frozenset(
     {"GammaPoisson", "NegativeBinomial2", "NegativeBinomialLogits", "NegativeBinomialProbs"}
-    | {"_HurdleNegativeBinomial2"}
+    | {HURDLE_COUNT_CLASS}
 )
 
 
@@ -107,7 +108,7 @@ class Shares(Family):
         return special.gammaln(self.own.total_count + 1.0) + each.sum(axis=-1)
 
 
-class Grid(Law):
+class GridLaw(Law):
     """The law of what `binned` or `rounded` returns."""
 
     has_atoms = True

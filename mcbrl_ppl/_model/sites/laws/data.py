@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from mcbrl_ppl._model.sites.laws.law import Law, safe_log
+from mcbrl_ppl._model.sites.numpyro_internals import mask_of
 
 
 class _OfData(Law):
@@ -24,7 +25,7 @@ class Masked(_OfData):
     """Data that count only where a mask is true. The others may be anything, even NaN."""
 
     def log_prob(self, x: Any) -> Any:
-        mask = jnp.asarray(self.own._mask, bool)  # noqa: SLF001
+        mask = jnp.asarray(mask_of(self.own), bool)
         if jnp.issubdtype(jnp.result_type(x), jnp.floating):  # a NaN would reach the gradient
             is_used = mask.reshape(mask.shape + (1,) * self.event_dim)
             x = jnp.where(is_used | jnp.isfinite(x), x, 1.0)

@@ -106,7 +106,7 @@ class Zero(Point):
         return constraints.nonnegative_integer
 
 
-class Joint(Law):
+class IndependentParts(Law):
     """Independent draws of `part`, which together make one event with leading axes `shape`."""
 
     def __init__(self, part: Law, shape: tuple[int, ...]) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from numpyro.distributions import constraints, transforms
 
 from mcbrl_ppl._model.sites.laws.families import ends_of
-from mcbrl_ppl._model.sites.laws.law import Joint, Law, Point, all_of_last
+from mcbrl_ppl._model.sites.laws.law import IndependentParts, Law, Point, all_of_last
 from mcbrl_ppl._model.sites.laws.mixtures import atoms_first, fills_space, log_sum
 from mcbrl_ppl._model.sites.parameters import satisfies
 from mcbrl_ppl._model.sites.structure import UnknownLaw
@@ -23,8 +23,8 @@ def transformed(base: Law, transform: Any, batch_dims: int) -> Law:
             base = transformed(base, step, batch_dims)
         return base
     is_elementwise = transform.domain.event_dim == transform.codomain.event_dim == 0
-    if is_elementwise and isinstance(base, Joint):
-        return Joint(transformed(base.part, transform, batch_dims), base.shape)
+    if is_elementwise and isinstance(base, IndependentParts):
+        return IndependentParts(transformed(base.part, transform, batch_dims), base.shape)
     if is_elementwise and not base.event_dim:
         return _SPECIAL.get(type(transform), Monotone)(base, transform, batch_dims)
     return Transformed(base, transform, batch_dims)

@@ -10,7 +10,7 @@ from mcbrl_ppl._model.sites.laws import data
 from mcbrl_ppl._model.sites.laws.counts import (
     NEGATIVE_BINOMIALS,
     Count,
-    Grid,
+    GridLaw,
     Shares,
     log_odds,
     log_shares,
@@ -22,7 +22,7 @@ from mcbrl_ppl._model.sites.laws.families import (
     Family,
     declared_support,
 )
-from mcbrl_ppl._model.sites.laws.law import Joint, Law, Point, Zero
+from mcbrl_ppl._model.sites.laws.law import IndependentParts, Law, Point, Zero
 from mcbrl_ppl._model.sites.laws.mixtures import Mixture, Nonzero
 from mcbrl_ppl._model.sites.laws.transformed import transformed
 from mcbrl_ppl._model.sites.laws.truncated import Truncated
@@ -85,7 +85,7 @@ def law_of(distribution: Any, of_data: bool = False) -> Law:
     """
     own, kind = distribution, sampling_class(distribution)
     if isinstance(own, OnGrid):
-        return Grid(own)
+        return GridLaw(own)
     if not is_from_numpyro(kind) or kind is dist.Distribution:
         return _users_own(own)
     if of_data and not is_from_numpyro(defining_class(type(own), "log_prob")):
@@ -97,7 +97,7 @@ def law_of(distribution: Any, of_data: bool = False) -> Law:
         return law_of(own.base_dist, of_data)
     if name == "Independent":
         shape = own.event_shape[: own.reinterpreted_batch_ndims]
-        return Joint(law_of(own.base_dist, of_data), shape)
+        return IndependentParts(law_of(own.base_dist, of_data), shape)
     if name in ("TransformedDistribution", "FoldedDistribution"):
         law = law_of(own.base_dist, of_data)
         for transform in own.transforms:
