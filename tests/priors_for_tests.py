@@ -1,5 +1,6 @@
 """Small priors whose Bayes-optimal value can be found exactly."""
 
+from dataclasses import replace
 from functools import cache
 
 import jax.numpy as jnp
@@ -8,6 +9,8 @@ import numpyro
 import numpyro.distributions as dist
 
 import mcbrl_ppl as mc
+from mcbrl_ppl._inference.config import InferenceConfig
+from mcbrl_ppl._support.config import configured
 
 KNOWN_ARM, BANDIT_DISCOUNT = 0.6, 0.9
 
@@ -54,3 +57,9 @@ def choice_among(worlds):
         return worlds[0].replace(**{name: table[which] for name, table in tables.items()})
 
     return model
+
+
+def sampler_effort(**changes):
+    """Within, the posterior's sampler has other numbers, such as fewer `particles`."""
+    traced = replace(InferenceConfig().traced, **changes)
+    return configured(InferenceConfig(plain_calls=4, traced=traced))

@@ -176,7 +176,7 @@ class _Adviser:
         joint[where.state[is_live]] = where.mass[is_live] * self.weights
         return joint
 
-    def _values(self, joint: Floats, held: Floats, visible: int, taken: int) -> dict[Label, float]:
+    def _values(self, joint: Floats, held: Any, visible: int, taken: int) -> dict[Label, float]:
         space, spec = self.problem.space_of(self.vectors), self.problem.spec
         if not held.any():
             raise MCBRLError(

@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,11 +10,9 @@ from scipy import stats
 
 import mcbrl_models
 import mcbrl_ppl as mc
-from mcbrl_ppl._inference.config import InferenceConfig
 from mcbrl_ppl._model.sites.settings import model_settings
-from mcbrl_ppl._support.config import configured
 from tests import oracles
-from tests.priors_for_tests import bandit, bandit_world
+from tests.priors_for_tests import bandit, bandit_world, sampler_effort
 
 
 def assert_moments(draws, mean, second):
@@ -99,15 +95,13 @@ def test_the_likelihood_is_that_of_the_flat_model(kind):
 
 
 def test_a_posterior_that_was_not_found_brings_a_warning():
-    effort = replace(InferenceConfig().traced, particles=256, stage_moves=1)
-
     def needles():  # each mode is as likely, and no move crosses from one to the next
         angle = numpyro.sample("angle", dist.Uniform(jnp.zeros(12), 1))
         numpyro.factor("needles", 30 * jnp.cos(40 * np.pi * angle).sum())
         return bandit_world(angle[0])
 
     with (
-        configured(InferenceConfig(plain_calls=4, traced=effort)),
+        sampler_effort(particles=256, stage_moves=1),
         pytest.warns(mc.MCBRLWarning, match="may miss part of the posterior.*site 'angle'"),
     ):
         mc.compile_prior(needles, 10)

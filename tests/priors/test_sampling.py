@@ -19,7 +19,7 @@ from mcbrl_ppl._inference.config import InferenceConfig
 from mcbrl_ppl._model.spec_checks import is_traced
 from mcbrl_ppl._support.config import configured
 from tests.oracles import assert_within_errors
-from tests.priors_for_tests import bandit, bandit_world
+from tests.priors_for_tests import bandit, bandit_world, sampler_effort
 
 
 def drawn():
@@ -291,6 +291,7 @@ def test_a_missing_argument_is_explained():
         mc.compile_prior(bandit_world, 5)
 
 
+@sampler_effort(particles=256)
 def test_data_inside_a_scan_are_noticed():
     def model():
         p = numpyro.sample("p", dist.Beta(1, 1))
