@@ -147,7 +147,7 @@ def bind(
     model: Callable[..., Any],
     args: Sequence[Any],
     kwargs: Mapping[str, Any] | None,
-    like: Any = None,
+    like: BoundModel | None = None,
 ) -> BoundModel:
     from mcbrl_ppl._inference.programs import BoundModel
 
@@ -166,4 +166,4 @@ def bind(
             f"The model cannot be called: {error}. Give its arguments as model_args or "
             "model_kwargs (--arg NAME=VALUE in a command), or give them defaults."
         ) from None
-    return BoundModel(partial(model, *args, **(kwargs or {})), like)
+    return (like.alike if like else BoundModel)(partial(model, *args, **(kwargs or {})))

@@ -50,13 +50,16 @@ class BoundModel:
     def __init__(
         self,
         model: Callable[[], Any],
-        like: BoundModel | None = None,
         config: InferenceConfig | None = None,
+        found: list[_Program | _EachDraw] | None = None,
     ) -> None:
-        """`like` is a model with the same sites and step function, whose listing it shares."""
         self._model, self._calls_to_check = model, 0
         self.config = config or config_of(InferenceConfig)
-        self.listing: list[_Program | _EachDraw] = [] if like is None else like.listing
+        self._found = [] if found is None else found
+
+    def alike(self, model: Callable[[], Any]) -> BoundModel:
+        """Another model with the same sites and step function, which shares this one's listing."""
+        return BoundModel(model, self.config, self._found)
 
     def __call__(self) -> Any:
         with _listing_by(self._listed):
@@ -66,18 +69,18 @@ class BoundModel:
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return BoundModel, (self._model, None, self.config)
+        return BoundModel, (self._model, self.config)
 
     def _listed(self, dynamics: Dynamics) -> Listed:
         inputs = _inputs()
-        if not self.listing:
+        if not self._found:
             _require_plain(inputs)
-            self.listing.append(self._chosen(rules_of(dynamics), inputs))
+            self._found.append(self._chosen(rules_of(dynamics), inputs))
             # Choosing has called the model with other draws, which it may keep on itself.
-            return self.listing[0].world(partial(self._rules, inputs), inputs)
-        if self._calls_to_check and isinstance(self.listing[0], _Program):
+            return self._found[0].world(partial(self._rules, inputs), inputs)
+        if self._calls_to_check and isinstance(self._found[0], _Program):
             return self._checked(rules_of(dynamics), inputs)
-        return self.listing[0].world(partial(rules_of, dynamics), inputs)
+        return self._found[0].world(partial(rules_of, dynamics), inputs)
 
     @contextmanager
     def checking_each_world(self, calls: int) -> Iterator[None]:
@@ -92,14 +95,14 @@ class BoundModel:
             self._calls_to_check = 0
 
     def _checked(self, rules: StepModel, inputs: Inputs) -> Listed:
-        world, calls = self.listing[0].world(lambda: rules, inputs), self._calls_to_check
+        world, calls = self._found[0].world(lambda: rules, inputs), self._calls_to_check
         # All paths of all rows if that is affordable, and else a few paths of many rows.
         paths = calls if len(world.pattern.row) <= calls else 2
         rows = calls if paths == calls else calls // paths
         try:
             probe(rules, world, rows, np.random.default_rng(0), paths)
         except Disagreement:
-            self.listing[0] = _EachDraw(rules)
+            self._found[0] = _EachDraw(rules)
             raise
         return world
 
