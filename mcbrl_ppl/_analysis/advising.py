@@ -16,7 +16,7 @@ from mcbrl_ppl._logs.forward import Belief, Forward
 from mcbrl_ppl._logs.likelihood import fit_of, misfit
 from mcbrl_ppl._logs.log import AnyLog, Log, records_of
 from mcbrl_ppl._logs.overlap import already_used
-from mcbrl_ppl._logs.steps import UNSTATED, Episodes, Steps
+from mcbrl_ppl._logs.steps import UNSTATED, Episodes, LogSteps
 from mcbrl_ppl._model.labels import Label
 from mcbrl_ppl._policies.agents.base import allowing_unplanned_starts
 from mcbrl_ppl._policies.agents.graph_agent import GraphAgent
@@ -101,7 +101,7 @@ def _words(plan: PlanResults, log: AnyLog, weights: Floats, effective: float) ->
     return words | ({"Records": log.describe(plan.problem)} if isinstance(log, Log) else {})
 
 
-def _about_earlier_records(problem: Problem, steps: Steps, is_new: Bools) -> list[str]:
+def _about_earlier_records(problem: Problem, steps: LogSteps, is_new: Bools) -> list[str]:
     if count := (~is_new & ~steps.is_start).sum():
         verb = "was" if count == 1 else "were"
         return [f"The plan was made from {count:,} of these steps, which {verb} not counted again."]
@@ -123,7 +123,7 @@ def _about_earlier_records(problem: Problem, steps: Steps, is_new: Bools) -> lis
 class _Adviser:
     """Works out the advice for each unit of one log."""
 
-    def __init__(self, plan: PlanResults, steps: Steps, is_new: Bools, weights: Floats) -> None:
+    def __init__(self, plan: PlanResults, steps: LogSteps, is_new: Bools, weights: Floats) -> None:
         self.problem, self.steps, self.is_new = record_of(plan.problem), steps, is_new
         self.vectors, self.agent = nodes_of(plan.solution.alpha_vectors), GraphAgent(plan.graph)
         self.forward, self.weights = Forward(self.problem.tables, steps), weights

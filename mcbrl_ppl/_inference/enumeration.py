@@ -20,7 +20,7 @@ from mcbrl_ppl._inference.finite_sites import MOST_WORLDS, options_of, too_many_
 from mcbrl_ppl._inference.model_checks import contents_of, require_own_keys, require_repeat
 from mcbrl_ppl._inference.posterior.sites import log_terms
 from mcbrl_ppl._inference.programs import BoundModel
-from mcbrl_ppl._inference.running import Run, run_model
+from mcbrl_ppl._inference.running import ModelRun, run_model
 from mcbrl_ppl._model.sites.densities import Site, core, log_tilt
 from mcbrl_ppl._model.sites.settings import model_settings
 from mcbrl_ppl._model.spec_checks import is_traced
@@ -84,7 +84,7 @@ class _Leaf(NamedTuple):
     """One world of a finite prior, with the choices that lead to it."""
 
     choices: _PathFollower
-    run: Run
+    run: ModelRun
 
     @property
     def contents(self) -> dict[str, Any]:

@@ -9,8 +9,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from mcbrl_ppl._inference.log_rows import Record
-from mcbrl_ppl._inference.transitions import Transitions
+from mcbrl_ppl._inference.belief_moves import BeliefMoves
+from mcbrl_ppl._inference.log_rows import LogRow
 from mcbrl_ppl._logs.steps import START, UNKNOWN_ACTION, UNSTATED
 
 # The probability of a logged start in a world that cannot produce it. Worlds that can, if there are
@@ -19,15 +19,15 @@ _SET_BY_HAND = 1e-30
 
 
 @jax.jit
-def filtered_log_likelihood(read: Callable[[], Transitions], rows: Any, subsets: Any = None) -> Any:
+def filtered_log_likelihood(read: Callable[[], BeliefMoves], rows: Any, subsets: Any = None) -> Any:
     """The logarithm of the sum over all series of states, observations and actions that fit.
 
     Args:
-        read: from a `TransitionReader`.
-        rows: `[field of a Record, row]`.
-        subsets: as in `Steps`, for a log that leaves something unrecorded. Otherwise None.
+        read: from a `MoveReader`.
+        rows: `[field of a LogRow, row]`.
+        subsets: as in `LogSteps`, for a log that leaves something unrecorded. Otherwise None.
     """
-    world, records = read(), Record(*rows)
+    world, records = read(), LogRow(*rows)
     step, size = partial(_step, world, subsets), world.start.shape[1]
     if subsets is not None:  # so that a gradient keeps a belief for each step, and not every move
         prob = jax.lax.scan(jax.checkpoint(step), jnp.zeros((2, size)), records)[1]
@@ -39,7 +39,7 @@ def filtered_log_likelihood(read: Callable[[], Transitions], rows: Any, subsets:
     return jnp.sum(jnp.where((prob > 0) | (records.times == 0), logs, -jnp.inf))
 
 
-def _step(world: Transitions, subsets: Any, belief: Any, record: Record) -> tuple[Any, Any]:
+def _step(world: BeliefMoves, subsets: Any, belief: Any, record: LogRow) -> tuple[Any, Any]:
     """Bayes' rule for `belief[has ended, place]`. Also gives the record's probability.
 
     In a complete log no step follows an ending, so its belief needs only one row.
@@ -67,7 +67,7 @@ def _step(world: Transitions, subsets: Any, belief: Any, record: Record) -> tupl
     return after, jnp.where(is_start & (prob == 0), _SET_BY_HAND, prob)
 
 
-def _by_any_action(world: Transitions, record: Record, mass: Any) -> Any:
+def _by_any_action(world: BeliefMoves, record: LogRow, mass: Any) -> Any:
     """Each action that is available is taken to be equally likely."""
     share = mass / world.is_pair.sum(axis=1).clip(1)
     each = jax.vmap(lambda action: world.move(record._replace(action=action), share))

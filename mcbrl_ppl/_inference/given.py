@@ -10,7 +10,7 @@ import numpy as np
 from mcbrl_ppl._compile.problem import Problem
 from mcbrl_ppl._compile.provenance import Provenance
 from mcbrl_ppl._inference.draws import Draws, Streams, rng_of
-from mcbrl_ppl._inference.running import Run
+from mcbrl_ppl._inference.running import ModelRun
 from mcbrl_ppl._inference.sampling import Prior
 from mcbrl_ppl._inference.weighing import new_logs, weighed, with_log_weight
 from mcbrl_ppl._model.sites.numpyro_internals import is_autoguide_site
@@ -72,7 +72,7 @@ def _spread(count: int, available: int, rng: np.random.Generator) -> Ints:
     return rng.integers(starts[:-1], starts[1:])
 
 
-def _require_shapes(given: Draws, run: Run, available: int) -> None:
+def _require_shapes(given: Draws, run: ModelRun, available: int) -> None:
     for name in given.keys() & run.latent.keys():
         site, shape = run.latent[name], (available, *given[name].shape[1:])
         wanted = (*site["kwargs"].get("sample_shape", ()), *site["fn"].shape())

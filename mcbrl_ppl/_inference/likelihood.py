@@ -9,14 +9,14 @@ import numpy as np
 import numpyro
 
 from mcbrl_ppl._compile.problem import Digests, Problem
+from mcbrl_ppl._inference.belief_moves import MoveReader
 from mcbrl_ppl._inference.forward_filter import filtered_log_likelihood
 from mcbrl_ppl._inference.log_rows import parts_of
 from mcbrl_ppl._inference.programs import resolved
-from mcbrl_ppl._inference.transitions import TransitionReader
 from mcbrl_ppl._logs.likelihood import fit_of, misfit, outcome_text
 from mcbrl_ppl._logs.log import Records
 from mcbrl_ppl._logs.overlap import digests_of
-from mcbrl_ppl._logs.steps import Episodes, Steps
+from mcbrl_ppl._logs.steps import Episodes, LogSteps
 from mcbrl_ppl._model.spec import ModelSpec
 from mcbrl_ppl._model.world import World, spec_of
 from mcbrl_ppl._support.errors import MCBRLError, warn
@@ -32,9 +32,9 @@ class Conditioned:
     def __init__(self, model: Callable[..., Any], log: Records | Episodes) -> None:
         self.model, self.log = model, log
         self._site: str = f"{getattr(model, '_site', '')}_log"  # apart from that of an earlier log
-        self._steps: tuple[ModelSpec, Steps] | None = None
+        self._steps: tuple[ModelSpec, LogSteps] | None = None
         self._parts: tuple[ModelSpec, list[tuple[Any, Any]]] | None = None
-        self._reader = TransitionReader()
+        self._reader = MoveReader()
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         world = resolved(self.model(*args, **kwargs))
@@ -73,14 +73,14 @@ class Conditioned:
         earlier = self.model.digests(spec) if isinstance(self.model, Conditioned) else ()
         return (*earlier, *digests_of(self._steps_in(spec)))
 
-    def _steps_in(self, spec: ModelSpec) -> Steps:
+    def _steps_in(self, spec: ModelSpec) -> LogSteps:
         """Kept, since a long log is slow to look up."""
         if self._steps is None or self._steps[0] != spec:
             self._steps = spec, self.log.steps(spec)
         return self._steps[1]
 
 
-def _warn_of_unmarked_endings(steps: Steps, worlds: Problem) -> None:
+def _warn_of_unmarked_endings(steps: LogSteps, worlds: Problem) -> None:
     arrival, full_obs = worlds.tables.obs_entries()
     ends = worlds.tables.outcomes.arrivals.ends[arrival]
     if (steps.ended < 0).all() and np.isin(full_obs[ends], full_obs[~ends]).any():
@@ -91,7 +91,7 @@ def _warn_of_unmarked_endings(steps: Steps, worlds: Problem) -> None:
         )
 
 
-def _surprises(steps: Steps, worlds: Problem) -> Bools:
+def _surprises(steps: LogSteps, worlds: Problem) -> Bools:
     """[entry], the steps that no world allows. The agents' kernel takes a log of any length."""
     tables, is_start, possible = worlds.tables, steps.is_start, worlds.space.start_visible
     # After a start that was not stated, and might be any of several, a surprise proves nothing.

@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mcbrl_ppl._logs.segments import Segments
-from mcbrl_ppl._logs.steps import START, UNSTATED, Steps
+from mcbrl_ppl._logs.steps import START, UNSTATED, LogSteps
 from mcbrl_ppl._model.spec import ModelSpec
 from mcbrl_solver.base.arrays import Bools, Ints, first_members, group_numbers
 
 _SMALLEST_LOG = 64
 
 
-class Record(NamedTuple):
-    """What a log says of one start or step, with the names and the numbers of `Steps`."""
+class LogRow(NamedTuple):
+    """What a log says of one start or step, with the names and the numbers of `LogSteps`."""
 
     action: Any
     before: Any
@@ -30,7 +30,7 @@ class Record(NamedTuple):
         return np.stack(np.broadcast_arrays(*self)).astype(np.int32)
 
 
-def parts_of(steps: Steps, spec: ModelSpec) -> list[tuple[Any, Bools | None]]:
+def parts_of(steps: LogSteps, spec: ModelSpec) -> list[tuple[Any, Bools | None]]:
     """The (rows, subsets) of the complete segments, which are quicker, and of any others."""
     segments = Segments(steps, not _is_counted(spec))
     is_summed = segments.holding(~steps.is_complete)
@@ -44,7 +44,7 @@ def parts_of(steps: Steps, spec: ModelSpec) -> list[tuple[Any, Bools | None]]:
     own, copy = segments.distinct(is_wanted)
     times = np.bincount(copy[is_wanted], minlength=len(own.action))
     seen = own.before, own.visible, own.observation, own.full_obs
-    rows = Record(own.action, *seen, own.endings, own.may_be_over, times).stacked()
+    rows = LogRow(own.action, *seen, own.endings, own.may_be_over, times).stacked()
     return [complete, (rows, own.subsets if len(own.subsets) else np.ones((1, 1), bool))]
 
 
@@ -59,7 +59,7 @@ def complete_rows(
     ended: Sequence[int] | Ints,
     is_evidence: Bools | bool = True,
 ) -> Any:
-    """[field of a Record, row], from (action, full observation) and (`START`, visible state) pairs.
+    """[field of a LogRow, row], from (action, full observation) and (`START`, visible state) pairs.
 
     Where the state is seen, equal rows are counted as one. Rows are padded, so that shapes seldom
     change.
@@ -83,4 +83,4 @@ def complete_rows(
     padding = np.tile([[START], [UNSTATED], [0], [0], [UNSTATED]], length - rows.shape[1])
     action, full_obs, before, times, marks = np.concatenate([rows, padding], axis=1).astype(int)
     visible, observation = np.divmod(full_obs, np.where(action == START, 1, spec.num_observations))
-    return Record(action, before, visible, observation, full_obs, marks, False, times).stacked()
+    return LogRow(action, before, visible, observation, full_obs, marks, False, times).stacked()

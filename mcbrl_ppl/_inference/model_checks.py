@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from mcbrl_ppl._inference.running import Run
+from mcbrl_ppl._inference.running import ModelRun
 from mcbrl_ppl._model.sites.densities import log_density
 from mcbrl_ppl._model.world import arrays_of
 from mcbrl_ppl._support.errors import AssumptionError, MCBRLError
@@ -18,14 +18,14 @@ _EXTREME_COLUMNS = 4
 _SLOW_CALL = 0.05  # seconds
 
 
-def contents_of(run: Run) -> dict[str, Any]:
+def contents_of(run: ModelRun) -> dict[str, Any]:
     """All that a draw's result depends on, by the names that an error gives it."""
     sites = {f"value at site {name!r}": value for name, value in run.sites.items()}
     data = {f"likelihood at site {name!r}": log_density(s) for name, s in run.observed.items()}
     return arrays_of(run.world) | sites | data
 
 
-def require_own_keys(runs: list[Run]) -> None:
+def require_own_keys(runs: list[ModelRun]) -> None:
     for one, other in combinations(runs, 2):
         for name in one.latent.keys() & other.latent.keys():
             keys = [run.latent[name]["kwargs"].get("rng_key") for run in (one, other)]

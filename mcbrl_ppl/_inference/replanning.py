@@ -7,12 +7,12 @@ import numpyro
 
 from mcbrl_ppl._compile.problem import Problem
 from mcbrl_ppl._compile.provenance import Provenance
+from mcbrl_ppl._inference.belief_moves import MoveReader
 from mcbrl_ppl._inference.draws import Streams
 from mcbrl_ppl._inference.forward_filter import filtered_log_likelihood
 from mcbrl_ppl._inference.posterior.sampler import Sampler
 from mcbrl_ppl._inference.programs import BoundModel
 from mcbrl_ppl._inference.sampling import Prior
-from mcbrl_ppl._inference.transitions import TransitionReader
 from mcbrl_ppl._model.sites.settings import model_settings
 from mcbrl_ppl._model.world import World
 
@@ -22,7 +22,7 @@ class Replanner:
 
     def __init__(self, model: BoundModel) -> None:
         self._prior = Prior(model, model.config)
-        observe = partial(_observe_experience, TransitionReader())
+        observe = partial(_observe_experience, MoveReader())
         self._sampler = Sampler(self._prior, observe, is_hurried=True)
 
     def __deepcopy__(self, _: Any) -> Self:
@@ -39,5 +39,5 @@ class Replanner:
             return self._prior.compile(count, key, draws, Provenance.POSTERIOR, None, "fresh draw")
 
 
-def _observe_experience(reader: TransitionReader, world: World, rows: Any) -> None:
+def _observe_experience(reader: MoveReader, world: World, rows: Any) -> None:
     numpyro.factor("the agent's experience", filtered_log_likelihood(reader(world, True), rows))

@@ -36,7 +36,7 @@ class HasEvidence(AssumptionError):
         )
 
 
-class Run(NamedTuple):
+class ModelRun(NamedTuple):
     """One call of a model: the world that it returned, and what happened at its sites."""
 
     world: World
@@ -64,7 +64,7 @@ class Call(NamedTuple):
 CALL: ContextVar[Call] = ContextVar("call")
 
 
-def run_model(model: Callable[[], Any], key: Any, given: Mapping[str, Any] | Choose) -> Run:
+def run_model(model: Callable[[], Any], key: Any, given: Mapping[str, Any] | Choose) -> ModelRun:
     """The keys that the model gets do not depend on which sites are `given`."""
     try:
         try:
@@ -83,7 +83,7 @@ def run_model(model: Callable[[], Any], key: Any, given: Mapping[str, Any] | Cho
         ) from error
 
 
-def _run(model: Callable[[], Any], key: Any, given: Mapping[str, Any] | Choose) -> Run:
+def _run(model: Callable[[], Any], key: Any, given: Mapping[str, Any] | Choose) -> ModelRun:
     pinned: set[str] = set()
 
     def choose(site: Site) -> Any:
@@ -117,7 +117,7 @@ def _run(model: Callable[[], Any], key: Any, given: Mapping[str, Any] | Choose) 
         raise MCBRLError(
             f"The model returned {found}. It must return an mcbrl_ppl.MDP, POMDP or Dynamics."
         )
-    run = Run(world, {}, {}, {}, {}, pinned, watcher.takes_key, watcher.subsampled)
+    run = ModelRun(world, {}, {}, {}, {}, pinned, watcher.takes_key, watcher.subsampled)
     for name, site in trace.items():
         if site["type"] == "sample" and site["is_observed"]:
             run.observed[name] = site

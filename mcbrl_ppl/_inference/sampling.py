@@ -26,7 +26,7 @@ from mcbrl_ppl._inference.model_checks import (
     require_own_keys,
     require_repeat,
 )
-from mcbrl_ppl._inference.running import HasEvidence, Run, run_model
+from mcbrl_ppl._inference.running import HasEvidence, ModelRun, run_model
 from mcbrl_ppl._model.sites.densities import Site, in_support, log_density
 from mcbrl_ppl._model.spec_checks import is_traced
 from mcbrl_ppl._model.tracing.arithmetic import ZERO, separate_operations
@@ -124,7 +124,7 @@ class Prior:
             8.0 * numbers * count, f"A problem of {count:,} worlds", "Use fewer samples."
         )
 
-    def run(self, key: Any, number: int, given: Draws | None) -> Run:
+    def run(self, key: Any, number: int, given: Draws | None) -> ModelRun:
         """One plain call."""
         return self._run(key, number, row_of(given or {}, number))
 
@@ -155,7 +155,7 @@ class Prior:
 
     def _run(
         self, key: Any, number: Any, values: Mapping[str, Any], balancer: Balancer | None = None
-    ) -> Run:
+    ) -> ModelRun:
         own_key = values[KEYS] if KEYS in values else jax.random.fold_in(key, number)
         choose = balancer or (lambda site: _as_drawn(site, values.get(site["name"])))
         call = partial(run_model, self.model, own_key, choose)
@@ -171,7 +171,7 @@ class Prior:
                 run.checks[name, "its data must be possible"] = log_density(site) > -np.inf
         return run
 
-    def _size_chunks(self, run: Run) -> None:
+    def _size_chunks(self, run: ModelRun) -> None:
         entries = sum(np.size(array) for array in contents_of(run).values())
         self.chunk_size = self.chunk_size or int(
             np.clip(BATCH_ENTRIES // entries, 1, self.config.largest_chunk)
@@ -194,7 +194,7 @@ class Prior:
     def _chunk(
         self, key: Any, numbers: Any, given: Draws | None, points: Floats | None
     ) -> tuple[list[Batch], Draws]:
-        def parts(run: Run) -> dict[Any, Any]:
+        def parts(run: ModelRun) -> dict[Any, Any]:
             sites = {("site", name): value for name, value in run.sites.items()}
             checks = {("check", *name): holds for name, holds in run.checks.items()}
             return {("array", k): v for k, v in arrays_of(run.world).items()} | sites | checks
@@ -227,14 +227,14 @@ class Prior:
         key: Any,
         numbers: Any,
         given: Draws | None,
-        pick: Callable[[Run], dict[Any, Any]],
+        pick: Callable[[ModelRun], dict[Any, Any]],
         points: Floats | None = None,
-    ) -> tuple[Run, dict[Any, Any]] | None:
+    ) -> tuple[ModelRun, dict[Any, Any]] | None:
         """What `pick` takes from each draw, stacked; with one row where no draw affects it."""
         if not self.is_vectorised:
             return None
         shared: dict[Any, Any] = {}
-        runs: list[Run] = []
+        runs: list[ModelRun] = []
 
         def one(zero: Any, number: Any, values: Mapping[str, Any]) -> Any:
             balancer = None if points is None else Balancer(points, number - numbers[0])
@@ -273,7 +273,9 @@ def _as_drawn(site: Site, value: Any) -> Any:
     return value.astype(int) if is_whole else value
 
 
-def _check(run: Run, checks: Mapping[tuple[str, str], Any], first: int, allow_data: bool) -> None:
+def _check(
+    run: ModelRun, checks: Mapping[tuple[str, str], Any], first: int, allow_data: bool
+) -> None:
     if run.observed and not allow_data and (run.is_random or not all(checks.values())):
         raise HasEvidence.at(next(iter(run.observed)))
     for site, rule in run.checks:

@@ -11,7 +11,7 @@ from numpyro import handlers
 
 from mcbrl_ppl._compile.problem import Problem
 from mcbrl_ppl._inference.draws import Draws, row_of
-from mcbrl_ppl._inference.running import Run, run_model
+from mcbrl_ppl._inference.running import ModelRun, run_model
 from mcbrl_ppl._model.sites.densities import log_density
 from mcbrl_ppl._model.sites.numpyro_internals import fitted_model
 from mcbrl_ppl._support.errors import MCBRLError, warn
@@ -30,7 +30,12 @@ class NewLogs(NamedTuple):
 
 
 def new_logs(
-    model: Callable[[], Any], run: Run, key: Any, given: Draws, fit: Any, are_included: bool | None
+    model: Callable[[], Any],
+    run: ModelRun,
+    key: Any,
+    given: Draws,
+    fit: Any,
+    are_included: bool | None,
 ) -> NewLogs:
     """`run` is a call of the model, and `fit` is what the user gave as `samples`.
 
@@ -92,9 +97,9 @@ def weighed(problem: Problem, logs: NewLogs) -> Problem:
     return problem.reweighted(weights / weights.sum())
 
 
-def _log_sites(run: Run) -> list[str]:
+def _log_sites(run: ModelRun) -> list[str]:
     return [name for name in run.observed if _LOG_SITE.fullmatch(name)]
 
 
-def _likelihoods(runs: list[Run], site: str) -> list[float]:
+def _likelihoods(runs: list[ModelRun], site: str) -> list[float]:
     return [float(log_density(run.observed[site])) for run in runs]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcbrl_ppl._logs.steps import START, UNKNOWN_ACTION, UNSTATED, Steps
+from mcbrl_ppl._logs.steps import START, UNKNOWN_ACTION, UNSTATED, LogSteps
 from mcbrl_ppl._logs.table import MOST_ROWS, LogTable, filled_down
 from mcbrl_ppl._model.spec import ModelSpec
 from mcbrl_ppl._support.errors import MCBRLError
@@ -36,7 +36,7 @@ class Rows(NamedTuple):
 
 def steps_of(
     table: LogTable, rows: Rows, spec: ModelSpec, idle: int, subsets: Bools, unit_names: list[str]
-) -> Steps:
+) -> LogSteps:
     """`idle` is the action of a step that has none written, or `UNKNOWN_ACTION`."""
     if rows.skipped.sum() > MOST_ROWS:
         raise MCBRLError(
@@ -68,7 +68,7 @@ def steps_of(
     has_record = is_start | (visible != UNSTATED) | (seen >= 0) | (ended >= 0)
     leads_to_ending = filled_down(is_over[::-1], has_record[::-1])[::-1]
     is_used = np.bincount(rows.unit[row]) > 0
-    return Steps(
+    return LogSteps(
         action=action,
         visible=visible,
         observation=seen,

@@ -18,7 +18,7 @@ from mcbrl_ppl._logs.linking import Linking, steps_taken
 from mcbrl_ppl._logs.order import Arranged, Order, order_of
 from mcbrl_ppl._logs.remarks import without_remarks
 from mcbrl_ppl._logs.roles import Roles
-from mcbrl_ppl._logs.steps import UNKNOWN_ACTION, UNSTATED, Steps
+from mcbrl_ppl._logs.steps import UNKNOWN_ACTION, UNSTATED, LogSteps
 from mcbrl_ppl._logs.table import LogTable
 from mcbrl_ppl._logs.units import groups_of
 from mcbrl_ppl._model.labels import Label, label_text
@@ -38,7 +38,7 @@ class ReadOptions(NamedTuple):
 class LogReading(NamedTuple):
     """A log as it was read for one world."""
 
-    steps: Steps
+    steps: LogSteps
     description: str
     warnings: list[str]
 
@@ -99,7 +99,7 @@ def _idle_action(spec: ModelSpec, idle: Label) -> int:
         raise MCBRLError(f"idle must be one of the world's actions. {error}") from None
 
 
-def _is_informative(steps: Steps) -> Bools:
+def _is_informative(steps: LogSteps) -> Bools:
     """[entry], whether it is a step whose outcome was recorded, at least in part, and counts."""
     has_outcome = (steps.visible != UNSTATED) | (steps.observation >= 0) | (steps.ended == 1)
     return (steps.action >= 0) & has_outcome & steps.is_evidence
@@ -107,7 +107,7 @@ def _is_informative(steps: Steps) -> Bools:
 
 def _described(
     table: LogTable,
-    steps: Steps,
+    steps: LogSteps,
     used: dict[str, list[int]],
     order: Order,
     moved: int,

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from mcbrl_ppl._logs.steps import START, UNKNOWN_ACTION, UNSTATED, Steps
+from mcbrl_ppl._logs.steps import START, UNKNOWN_ACTION, UNSTATED, LogSteps
 from mcbrl_solver.base.arrays import Bools, Floats, Ints, members
 from mcbrl_solver.problem.tables import Tables
 
@@ -39,7 +39,7 @@ class _Moves(NamedTuple):
 class Forward:
     """Follows a log's entries in all worlds at once, and sums over what they do not record."""
 
-    def __init__(self, tables: Tables, steps: Steps) -> None:
+    def __init__(self, tables: Tables, steps: LogSteps) -> None:
         self._tables, self._steps = tables, steps
         self._moves = lru_cache(_KEPT_MOVES)(self._find_moves)
 

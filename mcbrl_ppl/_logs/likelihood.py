@@ -13,7 +13,7 @@ from mcbrl_ppl._compile.problem import Problem
 from mcbrl_ppl._logs.forward import Forward
 from mcbrl_ppl._logs.log import AnyLog, records_of
 from mcbrl_ppl._logs.segments import Segments
-from mcbrl_ppl._logs.steps import UNSTATED, Steps
+from mcbrl_ppl._logs.steps import UNSTATED, LogSteps
 from mcbrl_ppl._model.spec import ModelSpec
 from mcbrl_ppl._model.world import World
 from mcbrl_ppl._support.errors import warn
@@ -74,7 +74,7 @@ def log_likelihood(log: AnyLog, problem: MOMDP | World) -> Floats:
     return fit.exact
 
 
-def fit_of(steps: Steps, problem: Problem, is_counted: Bools | None = None) -> Fit:
+def fit_of(steps: LogSteps, problem: Problem, is_counted: Bools | None = None) -> Fit:
     """Follows the log in every world. Equal segments of it are followed only once."""
     tables, width, length = problem.tables, problem.num_worlds, len(steps.action)
     fit = Fit(np.zeros(width), np.zeros(width, np.int64), np.ones(length), np.zeros(length, bool))
@@ -98,7 +98,9 @@ def fit_of(steps: Steps, problem: Problem, is_counted: Bools | None = None) -> F
     return fit
 
 
-def misfit(steps: Steps, problem: Problem, fit: Fit, is_counted: Bools | None = None) -> str | None:
+def misfit(
+    steps: LogSteps, problem: Problem, fit: Fit, is_counted: Bools | None = None
+) -> str | None:
     """The text of a warning, if the worlds do not explain the records.
 
     Either one step is far too rare, or plain counting predicts the steps far better than the prior
@@ -164,7 +166,7 @@ def _allowance(problem: Problem) -> float:
     return max(numbers / 2 * problem.num_worlds ** (-2 / numbers), _LEAST_MISFIT)
 
 
-def outcome_text(steps: Steps, spec: ModelSpec, at: int) -> str:
+def outcome_text(steps: LogSteps, spec: ModelSpec, at: int) -> str:
     """What a step recorded, in the world's labels."""
     if steps.full_obs[at] >= 0:
         return steps.quoted(spec.full_observations[steps.full_obs[at]])
@@ -175,7 +177,7 @@ def outcome_text(steps: Steps, spec: ModelSpec, at: int) -> str:
     return "an ending" if steps.ended[at] == 1 else "a run that goes on"
 
 
-def _row(steps: Steps, problem: Problem, at: int, prob: float, times: int) -> str:
+def _row(steps: LogSteps, problem: Problem, at: int, prob: float, times: int) -> str:
     spec = problem.spec
     if steps.is_start[at]:
         event = f"a start in {steps.quoted(spec.visible_states[steps.visible[at]])}"

@@ -27,7 +27,7 @@ from mcbrl_ppl._logs.roles import (
 )
 from mcbrl_ppl._logs.sheets import Heading
 from mcbrl_ppl._logs.sources import headings_of
-from mcbrl_ppl._logs.steps import Episodes, Steps, checked
+from mcbrl_ppl._logs.steps import Episodes, LogSteps, checked
 from mcbrl_ppl._logs.table import LogTable
 from mcbrl_ppl._model.labels import Label, Names
 from mcbrl_ppl._model.spec import ModelSpec
@@ -158,7 +158,7 @@ class Records:
         self._said: set[str] = set()
         self.description = self._first_reading()
 
-    def steps(self, spec: ModelSpec) -> Steps:
+    def steps(self, spec: ModelSpec) -> LogSteps:
         return self.reading(spec).steps
 
     def reading(self, spec: ModelSpec) -> LogReading:

@@ -8,16 +8,16 @@ from itertools import pairwise
 import numpy as np
 
 from mcbrl_ppl._compile.problem import Digests
-from mcbrl_ppl._logs.steps import UNSTATED, Steps
+from mcbrl_ppl._logs.steps import UNSTATED, LogSteps
 from mcbrl_solver.base.arrays import Bools, Ints
 
 
-def digests_of(steps: Steps) -> Digests:
+def digests_of(steps: LogSteps) -> Digests:
     own = Counter((len(rows), _digest(rows)) for _, rows in _episodes(steps) if len(rows))
     return tuple((length, digest, count) for (length, digest), count in own.items())
 
 
-def already_used(steps: Steps, digests: Digests) -> Bools:
+def already_used(steps: LogSteps, digests: Digests) -> Bools:
     """[entry]. None are, unless every earlier episode is the beginning of one of these."""
     is_used = np.zeros(len(steps.action), bool)
     wanted: Counter[tuple[int, str]] = Counter()
@@ -33,13 +33,13 @@ def already_used(steps: Steps, digests: Digests) -> Bools:
     return is_used & (not wanted.total())
 
 
-def _episodes(steps: Steps) -> list[tuple[int, np.ndarray]]:
+def _episodes(steps: LogSteps) -> list[tuple[int, np.ndarray]]:
     rows = np.stack([steps.action, _outcomes(steps)], axis=1).astype("<i8")
     ends = [*np.flatnonzero(steps.is_start).tolist(), len(rows)]
     return [(first, rows[first + 1 : last]) for first, last in pairwise(ends)]
 
 
-def _outcomes(steps: Steps) -> Ints:
+def _outcomes(steps: LogSteps) -> Ints:
     """[entry], the full observation, or a negative code for a part. A longer log keeps them."""
     subsets = np.array([zlib.crc32(own.tobytes()) for own in steps.subsets] + [0])
     is_subset = steps.visible < UNSTATED

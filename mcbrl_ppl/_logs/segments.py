@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mcbrl_ppl._logs.steps import START, UNSTATED, Steps
+from mcbrl_ppl._logs.steps import START, UNSTATED, LogSteps
 from mcbrl_solver.base.arrays import (
     Bools,
     Ints,
@@ -23,7 +23,7 @@ from mcbrl_solver.base.arrays import (
 class Segments:
     """The segments of one log. `has_hidden` says whether the world has a hidden state."""
 
-    def __init__(self, steps: Steps, has_hidden: bool) -> None:
+    def __init__(self, steps: LogSteps, has_hidden: bool) -> None:
         self._steps = steps._replace(ended=steps.endings)
         follows_state = np.roll((steps.visible >= 0) & ~steps.is_start, 1) & (not has_hidden)
         self._bounds = np.append(np.flatnonzero(steps.is_start | follows_state), len(steps.action))
@@ -33,7 +33,7 @@ class Segments:
         segment = owners(self._bounds)
         return (np.bincount(segment, is_marked) > 0)[segment]
 
-    def distinct(self, is_wanted: Bools) -> tuple[Steps, Ints]:
+    def distinct(self, is_wanted: Bools) -> tuple[LogSteps, Ints]:
         """One copy of each kind of segment that holds a wanted entry, as an episode of its own.
 
         Returns them with `[entry]` its copy's position, which means nothing for other segments.

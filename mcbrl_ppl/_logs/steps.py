@@ -16,7 +16,7 @@ START = UNSTATED = -1
 UNKNOWN_ACTION = -2  # each available action is taken to be equally likely
 
 
-class Steps(NamedTuple):
+class LogSteps(NamedTuple):
     """A log as arrays over entries: for each episode a start, and then each step of its clock.
 
     A visible state of which only some variables were recorded is `-2 - i`, for `subsets[i]`.
@@ -63,7 +63,7 @@ class Steps(NamedTuple):
             return self.subsets[UNSTATED - 1 - visible, candidates]
         return (candidates == visible) | (visible == UNSTATED)
 
-    def take(self, entries: Ints | Bools | slice) -> Steps:
+    def take(self, entries: Ints | Bools | slice) -> LogSteps:
         """Some of the entries. `place` still counts them as before."""
         arrays = self._fields[: self._fields.index("subsets")]
         return self._replace(**{name: getattr(self, name)[entries] for name in arrays})
@@ -72,7 +72,7 @@ class Steps(NamedTuple):
         return repr(label_text(label) if self.is_text else label)
 
 
-def checked(steps: Steps, spec: ModelSpec) -> Steps:
+def checked(steps: LogSteps, spec: ModelSpec) -> LogSteps:
     """Raises at the first step that this world cannot have, whatever its probabilities."""
     is_step, before, faults = ~steps.is_start, steps.before, {}
     faults["this step follows one that ended its episode."] = is_step & (
@@ -130,7 +130,7 @@ class Episodes:
                 "ended the episode. For a file or a data frame use read_log."
             ) from None
 
-    def steps(self, spec: ModelSpec) -> Steps:
+    def steps(self, spec: ModelSpec) -> LogSteps:
         numbers = np.full((3, len(self._rows)), UNSTATED)
         for at, (action, observation, ended, *_) in enumerate(self._rows):
             try:
@@ -147,7 +147,7 @@ class Episodes:
                 raise MCBRLError(f"{self._place(at)}: {error}") from None
         action, full_obs, marks = numbers
         is_known = (action != START) & (full_obs >= 0)
-        steps = Steps(
+        steps = LogSteps(
             action=action,
             visible=np.where(is_known, full_obs // spec.num_observations, full_obs),
             observation=np.where(is_known, full_obs % spec.num_observations, UNSTATED),

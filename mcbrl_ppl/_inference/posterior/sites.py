@@ -9,7 +9,7 @@ import numpy as np
 from numpyro import distributions as dist
 from numpyro.distributions import constraints, transforms
 
-from mcbrl_ppl._inference.running import Run
+from mcbrl_ppl._inference.running import ModelRun
 from mcbrl_ppl._model.sites.densities import Site, core, log_density, log_prior, log_tilt
 from mcbrl_ppl._model.sites.laws.translating import law_of
 from mcbrl_ppl._model.sites.structure import UnknownLaw
@@ -38,7 +38,7 @@ def kind_of(site: Site) -> Kind:
     return "continuous"
 
 
-def log_terms(run: Run, movable: Collection[str]) -> tuple[Any, Any]:
+def log_terms(run: ModelRun, movable: Collection[str]) -> tuple[Any, Any]:
     """The log prior of the movable sites, and the log likelihood. NaN counts as impossible."""
     prior = sum(log_prior(run.latent[name]).sum() for name in movable)
     terms = [log_tilt(name, run.latent[name]) for name in movable]

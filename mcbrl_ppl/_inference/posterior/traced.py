@@ -16,7 +16,7 @@ from numpyro.distributions import constraints
 
 from mcbrl_ppl._inference.posterior import sites
 from mcbrl_ppl._inference.posterior.tempering import Target
-from mcbrl_ppl._inference.running import Run, run_model
+from mcbrl_ppl._inference.running import ModelRun, run_model
 
 _WARY_SHARE = 0.15  # of trajectories, which take far smaller steps, for funnels and walls
 
@@ -145,10 +145,10 @@ class TracedModel:
 
         return jax.lax.fori_loop(0, count, jump, particle)
 
-    def _run(self, key: Any, values: dict[str, Any], data: Any) -> Run:
+    def _run(self, key: Any, values: dict[str, Any], data: Any) -> ModelRun:
         return run_model(partial(self._model, data), key, values)
 
-    def _has_moving_support(self, name: str, run: Run, key: Any, data: Any) -> bool:
+    def _has_moving_support(self, name: str, run: ModelRun, key: Any, data: Any) -> bool:
         def limits(own_key: Any, values: dict[str, Any]) -> Any:
             return jax.tree.leaves(_support(self._run(own_key, values, data), name))
 
@@ -185,7 +185,7 @@ class TracedModel:
         return *found, jnp.where(jnp.isfinite(gradient), gradient, 0.0)
 
 
-def _support(run: Run, name: str) -> Any:
+def _support(run: ModelRun, name: str) -> Any:
     return sites.support_of(run.latent[name])
 
 

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from mcbrl_ppl._inference.log_rows import Record
+from mcbrl_ppl._inference.log_rows import LogRow
 from mcbrl_ppl._logs.steps import UNSTATED
 from mcbrl_ppl._model.listed import Listed, Pattern
 from mcbrl_ppl._model.spec import ModelSpec
@@ -24,7 +24,7 @@ from mcbrl_ppl._model.world import World, arrays_of, spec_of
 from mcbrl_solver.base.arrays import offsets, ranks
 
 
-class Transitions(NamedTuple):
+class BeliefMoves(NamedTuple):
     """One world's start and steps. A belief covers one *block* of states, each at its *place*.
 
     Either all states are in one block or, if the log always records the visible state, block
@@ -33,7 +33,7 @@ class Transitions(NamedTuple):
 
     # From a record and `[place]` a mass, the mass `[has ended, place]` that the action moves and
     # that gives the recorded observation. The first axis has length 1 if no record marks endings.
-    move: Callable[[Record, Any], Any]
+    move: Callable[[LogRow, Any], Any]
     start: Any  # [block, place], probabilities
     visible: Any  # [block, place], the visible state, or `UNSTATED` where there is no state
     is_pair: Any  # [state, action], whether a run can take that action there
@@ -42,16 +42,16 @@ class Transitions(NamedTuple):
         return visible + 1 if len(self.start) > 1 else 0
 
 
-class TransitionReader:
+class MoveReader:
     """Reads the worlds of one model. It sorts each step function's outcomes only once."""
 
     def __init__(self) -> None:
         self._sorted: WeakKeyDictionary[Pattern, dict[bool, Any]] = WeakKeyDictionary()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return TransitionReader, ()
+        return MoveReader, ()
 
-    def __call__(self, world: World, is_complete: bool) -> Callable[[], Transitions]:
+    def __call__(self, world: World, is_complete: bool) -> Callable[[], BeliefMoves]:
         """The result is to be called within `jax.jit`, for a log that `is_complete` or is not."""
         spec, arrays = spec_of(world), arrays_of(world)
         if isinstance(world, Listed):
@@ -121,11 +121,11 @@ def _round_up(count: int) -> int:
     return 1 << (count - 1).bit_length()
 
 
-def _of_list(outcomes: _SortedOutcomes, pool: Any) -> Transitions:
+def _of_list(outcomes: _SortedOutcomes, pool: Any) -> BeliefMoves:
     has_blocks, (first_state, first_prob) = len(outcomes.states) > 1, outcomes.start
     start = jnp.zeros(len(outcomes.place) + 1).at[first_state].add(first_prob.of(pool))
 
-    def move(record: Record, mass: Any) -> Any:
+    def move(record: LogRow, mass: Any) -> Any:
         group = found.block(record.before) * outcomes.is_pair.shape[1] + record.action
         first, end = outcomes.first[group], outcomes.first[group + 1]
         seen = record.full_obs if has_blocks else record.observation
@@ -138,7 +138,7 @@ def _of_list(outcomes: _SortedOutcomes, pool: Any) -> Transitions:
         return jnp.zeros(2 * len(mass)).at[outcomes.target[at]].add(flow).reshape(2, -1)
 
     by_block = start[outcomes.states].at[0, 0].set(1) if has_blocks else start[None, :-1]
-    found = Transitions(move, by_block, outcomes.visible, outcomes.is_pair)
+    found = BeliefMoves(move, by_block, outcomes.visible, outcomes.is_pair)
     return found
 
 
@@ -154,12 +154,12 @@ def _bisect(values: Any, low: Any, high: Any, wanted: Any) -> Any:
     return jax.lax.fori_loop(0, len(values).bit_length(), halve, (low, high))[0]
 
 
-def _of_tables(start: Any, moves: Any, is_pair: Any, seen: Any, visible: Any) -> Transitions:
+def _of_tables(start: Any, moves: Any, is_pair: Any, seen: Any, visible: Any) -> BeliefMoves:
     after, prob = _columns(moves, is_pair)
     seen = seen and _columns(seen, jnp.ones_like(is_pair))
     by_ending = jnp.stack([is_pair.any(axis=1), ~is_pair.any(axis=1)])
 
-    def move(record: Record, mass: Any) -> Any:
+    def move(record: LogRow, mass: Any) -> Any:
         action, observation = record.action, record.observation
         moved = jnp.zeros_like(mass).at[after[:, action]].add(mass[:, None] * prob[:, action])
         if seen is not None:
@@ -167,23 +167,23 @@ def _of_tables(start: Any, moves: Any, is_pair: Any, seen: Any, visible: Any) ->
             moved *= jnp.where(observation == UNSTATED, 1, noticed)
         return moved * by_ending
 
-    return Transitions(move, start[None] / start.sum(), visible[None], is_pair)
+    return BeliefMoves(move, start[None] / start.sum(), visible[None], is_pair)
 
 
-def _of_seen_states(start: Any, moves: Any, is_pair: Any) -> Transitions:
+def _of_seen_states(start: Any, moves: Any, is_pair: Any) -> BeliefMoves:
     """An MDP's tables, with a block for each state. A state shows whether the run ended."""
     (after, prob), start = _columns(moves, is_pair), start / start.sum()
     first = jnp.zeros(is_pair.shape[::-1])  # [action, next state], from an unstated start
     first = first.at[jnp.arange(len(first))[:, None], after].add(start[:, None, None] * prob)
 
-    def move(record: Record, _: Any) -> Any:
+    def move(record: LogRow, _: Any) -> Any:
         row = record.before, record.action
         known = jnp.sum(prob[row] * (after[row] == record.visible))
         from_start = first[record.action, record.visible]
         return jnp.where(record.before == UNSTATED, from_start, known)[None, None]
 
     visible = jnp.arange(-1, len(start))[:, None]
-    return Transitions(move, jnp.append(1.0, start)[:, None], visible, is_pair)
+    return BeliefMoves(move, jnp.append(1.0, start)[:, None], visible, is_pair)
 
 
 def _columns(table: tuple[Any, Any], is_used: Any) -> tuple[Any, Any]:
