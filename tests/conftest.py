@@ -9,6 +9,7 @@ from hypothesis import HealthCheck, settings
 import mcbrl_models
 import mcbrl_ppl as mc
 from mcbrl_ppl._bounds.effort import CertificateConfig
+from mcbrl_ppl._inference.config import InferenceConfig
 from mcbrl_ppl._support.config import config_of, configured
 from mcbrl_solver.compress.config import RuleConfig
 
@@ -29,12 +30,16 @@ os.environ.setdefault(
 )
 
 
+def pytest_configure(config):
+    config.addinivalue_line("markers", "full_checks: compare a model with all its plain calls")
+
+
 @pytest.fixture(autouse=True)
-def few_plain_calls(request, monkeypatch):
+def few_plain_calls(request):
     """Hundreds of tests compile a prior. Only those of the comparison itself need all of it."""
-    if "tracing" not in request.node.name:
-        for module in ("sampling", "enumeration", "model_checks"):
-            monkeypatch.setattr(f"mcbrl_ppl._inference.{module}.PLAIN_CALLS", 4)
+    is_full = request.node.get_closest_marker("full_checks")
+    with configured(InferenceConfig() if is_full else InferenceConfig(plain_calls=4)):
+        yield
 
 
 @pytest.fixture(autouse=True, scope="session")

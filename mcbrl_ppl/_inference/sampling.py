@@ -16,9 +16,9 @@ from mcbrl_ppl._compile.provenance import Provenance
 from mcbrl_ppl._compile.tabulate import tabulate
 from mcbrl_ppl._compile.written_rewards import RewardFacts
 from mcbrl_ppl._inference.balancing import Balancer
+from mcbrl_ppl._inference.config import InferenceConfig
 from mcbrl_ppl._inference.draws import KEYS, Draws, join_draws, row_of
 from mcbrl_ppl._inference.model_checks import (
-    PLAIN_CALLS,
     agree,
     contents_of,
     extreme_draws,
@@ -26,7 +26,7 @@ from mcbrl_ppl._inference.model_checks import (
     require_own_keys,
     require_repeat,
 )
-from mcbrl_ppl._inference.running import HasEvidence, Run, run_model
+from mcbrl_ppl._inference.running import HasEvidence, ModelRun, run_model
 from mcbrl_ppl._model.sites.densities import Site, in_support, log_density
 from mcbrl_ppl._model.spec_checks import is_traced
 from mcbrl_ppl._model.tracing.arithmetic import ZERO, separate_operations
@@ -39,7 +39,6 @@ from mcbrl_ppl._support.machine import require_memory
 from mcbrl_ppl._support.progress import progress_bar
 from mcbrl_solver.base.arrays import Floats
 
-_LARGEST_CHUNK = 1024
 _PROBES = 3
 
 
@@ -49,8 +48,8 @@ class Prior:
     Its methods must be called within `model_settings`.
     """
 
-    def __init__(self, model: Callable[[], Any]) -> None:
-        self.model, self._generators = model, Generators(model)
+    def __init__(self, model: Callable[[], Any], config: InferenceConfig) -> None:
+        self.model, self.config, self._generators = model, config, Generators(model)
         self.is_vectorised = True  # until tracing has failed, or has changed what the model does
         self._is_compared = self._is_watched = False
         self._reward_is_traced = False
@@ -125,25 +124,26 @@ class Prior:
             8.0 * numbers * count, f"A problem of {count:,} worlds", "Use fewer samples."
         )
 
-    def run(self, key: Any, number: int, given: Draws | None) -> Run:
+    def run(self, key: Any, number: int, given: Draws | None) -> ModelRun:
         """One plain call."""
         return self._run(key, number, row_of(given or {}, number))
 
     def compare_with_plain_calls(self, key: Any, given: Draws | None) -> None:
         """Give up tracing if it changes what the model does.
 
-        `_tracing` prevents that, except in code that asks whether a value is traced.
+        `_model/tracing` prevents that, except in code that asks whether a value is traced.
         """
         self._is_compared = True
         self._size_chunks(self.run(key, 0, given))
         quickest = quickest_mode(lambda: self.run(key, 0, given))
-        available = min(map(len, given.values())) if given else max(self.chunk_size, PLAIN_CALLS)
-        for first in range(0, min(available, PLAIN_CALLS), self.chunk_size):
+        calls = self.config.plain_calls
+        available = min(map(len, given.values())) if given else max(self.chunk_size, calls)
+        for first in range(0, min(available, calls), self.chunk_size):
             numbers = np.arange(first, min(first + self.chunk_size, available))
             if (traced := self._traced(key, numbers, given, contents_of)) is None:
                 return
             run, contents = traced
-            chosen = {*np.flatnonzero(numbers < PLAIN_CALLS), *extreme_draws(contents)}
+            chosen = {*np.flatnonzero(numbers < calls), *extreme_draws(contents)}
             for at in sorted(chosen):
                 with quickest(), indices_reported(warn_unless_within):
                     plain = self.run(key, numbers[at], given)
@@ -155,7 +155,7 @@ class Prior:
 
     def _run(
         self, key: Any, number: Any, values: Mapping[str, Any], balancer: Balancer | None = None
-    ) -> Run:
+    ) -> ModelRun:
         own_key = values[KEYS] if KEYS in values else jax.random.fold_in(key, number)
         choose = balancer or (lambda site: _as_drawn(site, values.get(site["name"])))
         call = partial(run_model, self.model, own_key, choose)
@@ -171,10 +171,10 @@ class Prior:
                 run.checks[name, "its data must be possible"] = log_density(site) > -np.inf
         return run
 
-    def _size_chunks(self, run: Run) -> None:
+    def _size_chunks(self, run: ModelRun) -> None:
         entries = sum(np.size(array) for array in contents_of(run).values())
         self.chunk_size = self.chunk_size or int(
-            np.clip(BATCH_ENTRIES // entries, 1, _LARGEST_CHUNK)
+            np.clip(BATCH_ENTRIES // entries, 1, self.config.largest_chunk)
         )
 
     def _probe(self, key: Any, given: Draws | None) -> None:
@@ -194,7 +194,7 @@ class Prior:
     def _chunk(
         self, key: Any, numbers: Any, given: Draws | None, points: Floats | None
     ) -> tuple[list[Batch], Draws]:
-        def parts(run: Run) -> dict[Any, Any]:
+        def parts(run: ModelRun) -> dict[Any, Any]:
             sites = {("site", name): value for name, value in run.sites.items()}
             checks = {("check", *name): holds for name, holds in run.checks.items()}
             return {("array", k): v for k, v in arrays_of(run.world).items()} | sites | checks
@@ -227,14 +227,14 @@ class Prior:
         key: Any,
         numbers: Any,
         given: Draws | None,
-        pick: Callable[[Run], dict[Any, Any]],
+        pick: Callable[[ModelRun], dict[Any, Any]],
         points: Floats | None = None,
-    ) -> tuple[Run, dict[Any, Any]] | None:
+    ) -> tuple[ModelRun, dict[Any, Any]] | None:
         """What `pick` takes from each draw, stacked; with one row where no draw affects it."""
         if not self.is_vectorised:
             return None
         shared: dict[Any, Any] = {}
-        runs: list[Run] = []
+        runs: list[ModelRun] = []
 
         def one(zero: Any, number: Any, values: Mapping[str, Any]) -> Any:
             balancer = None if points is None else Balancer(points, number - numbers[0])
@@ -273,7 +273,9 @@ def _as_drawn(site: Site, value: Any) -> Any:
     return value.astype(int) if is_whole else value
 
 
-def _check(run: Run, checks: Mapping[tuple[str, str], Any], first: int, allow_data: bool) -> None:
+def _check(
+    run: ModelRun, checks: Mapping[tuple[str, str], Any], first: int, allow_data: bool
+) -> None:
     if run.observed and not allow_data and (run.is_random or not all(checks.values())):
         raise HasEvidence.at(next(iter(run.observed)))
     for site, rule in run.checks:

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,8 +11,9 @@ from numpyro import handlers
 
 from mcbrl_ppl._compile.problem import Problem
 from mcbrl_ppl._inference.draws import Draws, row_of
-from mcbrl_ppl._inference.running import Run, run_model
+from mcbrl_ppl._inference.running import ModelRun, run_model
 from mcbrl_ppl._model.sites.densities import log_density
+from mcbrl_ppl._model.sites.numpyro_internals import fitted_model
 from mcbrl_ppl._support.errors import MCBRLError, warn
 
 _LOG_SITE = re.compile(r"(.*/)?(_log)+")  # how `Conditioned` names its factor, in any scope
@@ -30,7 +30,12 @@ class NewLogs(NamedTuple):
 
 
 def new_logs(
-    model: Callable[[], Any], run: Run, key: Any, given: Draws, fit: Any, are_included: bool | None
+    model: Callable[[], Any],
+    run: ModelRun,
+    key: Any,
+    given: Draws,
+    fit: Any,
+    are_included: bool | None,
 ) -> NewLogs:
     """`run` is a call of the model, and `fit` is what the user gave as `samples`.
 
@@ -42,8 +47,7 @@ def new_logs(
     numbers = np.linspace(0, min(map(len, given.values())) - 1, _COMPARED_DRAWS).astype(int)
     rows = [row_of(given, number) for number in numbers]
     try:
-        fitted = partial(fit.sampler.model, *fit._args, **fit._kwargs)  # noqa: SLF001
-        theirs = [run_model(fitted, key, row) for row in rows]
+        theirs = [run_model(fitted_model(fit), key, row) for row in rows]
     except Exception:  # it is no MCMC, or its model returns no world
         return NewLogs(sites, is_known=False)
     ours = [run_model(model, key, row) for row in rows]
@@ -93,9 +97,9 @@ def weighed(problem: Problem, logs: NewLogs) -> Problem:
     return problem.reweighted(weights / weights.sum())
 
 
-def _log_sites(run: Run) -> list[str]:
+def _log_sites(run: ModelRun) -> list[str]:
     return [name for name in run.observed if _LOG_SITE.fullmatch(name)]
 
 
-def _likelihoods(runs: list[Run], site: str) -> list[float]:
+def _likelihoods(runs: list[ModelRun], site: str) -> list[float]:
     return [float(log_density(run.observed[site])) for run in runs]
