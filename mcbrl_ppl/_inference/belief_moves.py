@@ -18,7 +18,8 @@ from jax.tree_util import Partial
 
 from mcbrl_ppl._inference.log_rows import LogRow
 from mcbrl_ppl._logs.steps import UNSTATED
-from mcbrl_ppl._model.listed import Listed, Pattern
+from mcbrl_ppl._model.listed import Listed
+from mcbrl_ppl._model.pattern import Pattern
 from mcbrl_ppl._model.spec import ModelSpec
 from mcbrl_ppl._model.world import World, arrays_of, spec_of
 from mcbrl_solver.base.arrays import offsets, ranks

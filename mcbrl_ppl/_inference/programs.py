@@ -21,15 +21,21 @@ import numpy as np
 
 from mcbrl_ppl._inference.config import InferenceConfig
 from mcbrl_ppl._inference.running import CALL, run_model
-from mcbrl_ppl._model.dynamics import Dynamics, listed, rules_of
+from mcbrl_ppl._model.dynamics import Dynamics, listed, step_fn_of
 from mcbrl_ppl._model.listed import Listed
 from mcbrl_ppl._model.sites.settings import model_settings
 from mcbrl_ppl._model.spec_checks import is_traced
 from mcbrl_ppl._model.steps.assembly import alphabet_of, assemble
 from mcbrl_ppl._model.steps.listing import Disagreement, list_world, probe, traced_or_plain
-from mcbrl_ppl._model.steps.reachable import Scope, Way, explained, step_settings, walk
-from mcbrl_ppl._model.steps.sites import Refusal
-from mcbrl_ppl._model.steps.step import StepModel
+from mcbrl_ppl._model.steps.reachable import (
+    ListingOptions,
+    Scope,
+    explained,
+    list_paths,
+    step_settings,
+)
+from mcbrl_ppl._model.steps.sites import ListingRefused
+from mcbrl_ppl._model.steps.step import StepFunction
 from mcbrl_ppl._model.steps.vectorise import Vectorised
 from mcbrl_ppl._model.tracing.arithmetic import ZERO, separate_operations
 from mcbrl_ppl._model.tracing.watching import Watcher
@@ -75,12 +81,12 @@ class BoundModel:
         inputs = _inputs()
         if not self._found:
             _require_plain(inputs)
-            self._found.append(self._chosen(rules_of(dynamics), inputs))
+            self._found.append(self._chosen(step_fn_of(dynamics), inputs))
             # Choosing has called the model with other draws, which it may keep on itself.
-            return self._found[0].world(partial(self._rules, inputs), inputs)
+            return self._found[0].world(partial(self._step_fn, inputs), inputs)
         if self._calls_to_check and isinstance(self._found[0], _Program):
-            return self._checked(rules_of(dynamics), inputs)
-        return self._found[0].world(partial(rules_of, dynamics), inputs)
+            return self._checked(step_fn_of(dynamics), inputs)
+        return self._found[0].world(partial(step_fn_of, dynamics), inputs)
 
     @contextmanager
     def checking_each_world(self, calls: int) -> Iterator[None]:
@@ -94,43 +100,45 @@ class BoundModel:
         finally:
             self._calls_to_check = 0
 
-    def _checked(self, rules: StepModel, inputs: Inputs) -> Listed:
-        world, calls = self._found[0].world(lambda: rules, inputs), self._calls_to_check
+    def _checked(self, step_fn: StepFunction, inputs: Inputs) -> Listed:
+        world, calls = self._found[0].world(lambda: step_fn, inputs), self._calls_to_check
         # All paths of all rows if that is affordable, and else a few paths of many rows.
         paths = calls if len(world.pattern.row) <= calls else 2
         rows = calls if paths == calls else calls // paths
         try:
-            probe(rules, world, rows, np.random.default_rng(0), paths)
+            probe(step_fn, world, rows, np.random.default_rng(0), paths)
         except Disagreement:
-            self._found[0] = _EachDraw(rules)
+            self._found[0] = _EachDraw(step_fn)
             raise
         return world
 
-    def _chosen(self, rules: StepModel, inputs: Inputs) -> _Program | _EachDraw:
+    def _chosen(self, step_fn: StepFunction, inputs: Inputs) -> _Program | _EachDraw:
         try:
-            return traced_or_plain(partial(self._program, rules, inputs))
-        except (Refusal, AssumptionError):
+            return traced_or_plain(partial(self._program, step_fn, inputs))
+        except (ListingRefused, AssumptionError):
             raise
         except Exception:  # Tracing fails in many ways. A true fault shows again in a plain call.
-            return _EachDraw(self._rules(inputs))
+            return _EachDraw(self._step_fn(inputs))
 
-    def _program(self, rules: StepModel, example: Inputs, may_trace: bool) -> _Program:
-        walks = []
+    def _program(self, step_fn: StepFunction, example: Inputs, may_trace: bool) -> _Program:
+        listings = []
 
         def terms(inputs: Inputs) -> list[Any]:
             with jax.ensure_compile_time_eval(), separate_operations(), Watcher():
-                traced = self._rules(inputs)
+                traced = self._step_fn(inputs)
                 with step_settings():
-                    walks.append(walk(traced, Scope(), Way(may_trace, has_draws=True)))
-            return walks[0].notes.terms
+                    listings.append(
+                        list_paths(traced, Scope(), ListingOptions(may_trace, has_draws=True))
+                    )
+            return listings[0].registry.terms
 
         function = Vectorised(jax.make_jaxpr(terms)(example))
-        made = assemble(rules, Scope(), walks[0], function.places)
+        made = assemble(step_fn, Scope(), listings[0], function.places)
 
         def explain(arrays: Mapping[str, Any], row: int) -> str | None:
             inputs = {name: jnp.asarray(arrays[_INPUT + repr(name)]) for name in example}
             with model_settings():
-                return explained(self._rules(inputs), Scope(), made.rows[row])
+                return explained(self._step_fn(inputs), Scope(), made.rows[row])
 
         program = _Program(
             Listed(made.spec, replace(made.pattern, explain=explain), {}),
@@ -140,29 +148,29 @@ class BoundModel:
         )
         rng = np.random.default_rng(0)
         # Each is checked before the model is called again, since a step may read its draw from it.
-        for own, inputs in chain([(self._rules(example), example)], self._draws()):
+        for own, inputs in chain([(self._step_fn(example), example)], self._draws()):
             if inputs.keys() != example.keys():
                 raise Disagreement("the model")
             probe(own, program.world(None, inputs), _PROBED_ROWS, rng)
         return program
 
-    def _rules(self, inputs: Inputs) -> StepModel:
+    def _step_fn(self, inputs: Inputs) -> StepFunction:
         return self._call(inputs.get(_KEY, jax.random.PRNGKey(0)), inputs)[0]
 
-    def _draws(self) -> Iterator[tuple[StepModel, Inputs]]:
+    def _draws(self) -> Iterator[tuple[StepFunction, Inputs]]:
         met = set()
         for seed in range(self.config.plain_calls):
             with suppress(Exception):  # an improper prior has none
-                rules, inputs = self._call(jax.random.PRNGKey(seed), {})
+                step_fn, inputs = self._call(jax.random.PRNGKey(seed), {})
                 if _as_key(inputs) not in met:
                     met.add(_as_key(inputs))
-                    yield rules, inputs
+                    yield step_fn, inputs
 
-    def _call(self, key: Any, given: Inputs) -> tuple[StepModel, Inputs]:
+    def _call(self, key: Any, given: Inputs) -> tuple[StepFunction, Inputs]:
         """The model up to where its step function is needed."""
 
         def stop(dynamics: Dynamics) -> Listed:
-            raise _Reached(rules_of(dynamics), _inputs())
+            raise _Reached(step_fn_of(dynamics), _inputs())
 
         try:
             with _listing_by(stop):
@@ -187,7 +195,7 @@ class _Program(NamedTuple):
     types: dict[str, Any]
     has_drawn_rewards: bool
 
-    def world(self, _: Callable[[], StepModel] | None, inputs: Inputs) -> Listed:
+    def world(self, _: Callable[[], StepFunction] | None, inputs: Inputs) -> Listed:
         inputs = {name: jnp.asarray(inputs[name], kind) for name, kind in self.types.items()}
         arrays = self.pools(ZERO, inputs) | {_INPUT + repr(k): v for k, v in inputs.items()}
         # Whatever comes through `jit` is traced, and a traced reward needs a stated range.
@@ -199,29 +207,31 @@ class _Program(NamedTuple):
 class _EachDraw:
     """Lists each draw on its own. A later draw may reach any state, and may end any run."""
 
-    def __init__(self, rules: StepModel) -> None:
-        everywhere = np.arange(rules.variables.size)
+    def __init__(self, step_fn: StepFunction) -> None:
+        everywhere = np.arange(step_fn.variables.size)
         self._scope = Scope(everywhere, everywhere, None, may_end=True)
         with step_settings():
-            found = walk(rules, self._scope, Way())
-            if not found.was_traced and set(found.notes.observations) != {None}:
+            found = list_paths(step_fn, self._scope, ListingOptions())
+            if not found.was_traced and set(found.registry.observations) != {None}:
                 # A path that is impossible in this draw may show its observation in another.
-                found = walk(rules, self._scope, Way(may_trace=False, keeps_all=True))
+                found = list_paths(
+                    step_fn, self._scope, ListingOptions(may_trace=False, keeps_all=True)
+                )
         self._may_trace = found.was_traced
         self._scope = self._scope._replace(observations=alphabet_of(found))
         self._kept: dict[tuple[Any, ...], Listed] = {}
         self._room = _KEPT_OUTCOMES
 
-    def world(self, own_rules: Callable[[], StepModel], inputs: Inputs) -> Listed:
+    def world(self, own_step_fn: Callable[[], StepFunction], inputs: Inputs) -> Listed:
         _require_plain(inputs)
-        rules = own_rules()
+        step_fn = own_step_fn()
         values = _as_key(inputs)
         if (world := self._kept.get(values)) is not None:
             with suppress(Disagreement):
-                probe(rules, world, 1, np.random.default_rng(0))
+                probe(step_fn, world, 1, np.random.default_rng(0))
                 return world
         probes = _PROBED_ROWS if self._kept else None
-        world, self._may_trace = list_world(rules, self._scope, self._may_trace, probes)
+        world, self._may_trace = list_world(step_fn, self._scope, self._may_trace, probes)
         if (room := self._room - len(world.pattern.row) - 100) > 0 or not self._kept:
             self._kept[values], self._room = world, room
         return world

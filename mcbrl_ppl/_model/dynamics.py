@@ -13,7 +13,7 @@ from mcbrl_ppl._model.objects import fresh_copy
 from mcbrl_ppl._model.outcome_list import OutcomeList
 from mcbrl_ppl._model.spec import ModelSpec
 from mcbrl_ppl._model.spec_checks import is_traced
-from mcbrl_ppl._model.steps.step import StepModel
+from mcbrl_ppl._model.steps.step import StepFunction
 from mcbrl_ppl._model.world import World, spec_of
 
 
@@ -83,18 +83,18 @@ class Dynamics(World):
         # Under `jax.jit` even `jnp.arange(7)` is traced. Such a call only stands for a plain one.
         lists = [self._arguments[name] for name in ("variables", "actions")]
         if not any(is_traced([*v.values()] if isinstance(v, dict) else v) for v in lists):
-            _ = self._rules
+            _ = self._step_fn
 
     @cached_property
-    def _rules(self) -> StepModel:
-        return StepModel.checked(**self._arguments)
+    def _step_fn(self) -> StepFunction:
+        return StepFunction.checked(**self._arguments)
 
     @cached_property
     def _listed(self) -> Listed:
         from mcbrl_ppl._model.steps.listing import list_world
         from mcbrl_ppl._model.steps.reachable import Scope
 
-        return list_world(self._rules, Scope())[0]
+        return list_world(self._step_fn, Scope())[0]
 
     @property
     def _spec(self) -> ModelSpec:  # type: ignore[override]
@@ -102,7 +102,7 @@ class Dynamics(World):
 
     @property
     def _stated(self) -> ModelSpec:
-        return self._rules.spec
+        return self._step_fn.spec
 
     @property
     def transition(self) -> Any:
@@ -140,19 +140,19 @@ class Dynamics(World):
     def outcomes(self, state: Label, action: Label) -> OutcomeList:
         from mcbrl_ppl._model.steps.listing import step_outcomes
 
-        return step_outcomes(self._rules, state, action)
+        return step_outcomes(self._step_fn, state, action)
 
     def __repr__(self) -> str:
-        rules = self._rules
-        about = SimpleNamespace(**vars(rules.spec) | {"variables": rules.variables})
-        return described("Dynamics", about, f"up to {rules.variables.size:,} states")
+        step_fn = self._step_fn
+        about = SimpleNamespace(**vars(step_fn.spec) | {"variables": step_fn.variables})
+        return described("Dynamics", about, f"up to {step_fn.variables.size:,} states")
 
     def __getstate__(self) -> dict[str, Any]:
         return {"_arguments": self._arguments}
 
 
-def rules_of(dynamics: Dynamics) -> StepModel:
-    return dynamics._rules  # noqa: SLF001
+def step_fn_of(dynamics: Dynamics) -> StepFunction:
+    return dynamics._step_fn  # noqa: SLF001
 
 
 def listed(world: World) -> World:
@@ -170,8 +170,8 @@ def on_one_spec(worlds: Sequence[World]) -> list[World]:
         return found
     from mcbrl_ppl._model.steps.listing import widened
 
-    rules = [rules_of(world) if isinstance(world, Dynamics) else None for world in worlds]
-    return widened(found, rules)
+    step_fn = [step_fn_of(world) if isinstance(world, Dynamics) else None for world in worlds]
+    return widened(found, step_fn)
 
 
 def _kept(given: Any) -> Any:

@@ -127,7 +127,7 @@ def test_rewards_that_are_means_are_still_known_to_be(tmp_path):
 
 
 def keep_visible_states_whole(patch):
-    patch.setattr(supports, "_MOST_OVERLAP", 0)
+    patch.setattr(building, "find_supports", lambda tables: supports.find_supports(tables, 0))
 
 
 def assert_same_policy_on_other_supports(loaded, plan):

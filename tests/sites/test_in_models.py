@@ -12,7 +12,7 @@ import mcbrl_ppl as mc
 from mcbrl_ppl._inference.posterior.plain_particles import PlainParticles
 from mcbrl_ppl._model.sites.densities import log_probs
 from mcbrl_ppl._model.sites.settings import model_settings
-from mcbrl_ppl._model.steps import traced
+from mcbrl_ppl._model.steps.reachable import ListingConfig
 from tests.sites.examples import Shifted, Tempered, Widened, mixed, moved
 
 WORLD = mc.MDP([[[1]]], [[0]], 0.5)
@@ -99,9 +99,9 @@ def test_posterior_of_unusual_priors():
 
 
 @pytest.mark.parametrize("is_traced", [False, True])
-def test_a_step_with_a_mixture_whose_ends_move(is_traced, monkeypatch):
+def test_a_step_with_a_mixture_whose_ends_move(is_traced, configure):
     if is_traced:
-        monkeypatch.setattr(traced, "FEWEST_PATHS", 0)
+        configure(ListingConfig, fewest_traced_paths=0)
 
     def step(state, action):
         parts = dist.DiscreteUniform(0, 1), dist.DiscreteUniform(4, 4 + 2 * action)

@@ -10,7 +10,7 @@ import pytest
 from numpyro import sample
 
 import mcbrl_ppl as mc
-from mcbrl_ppl._model.dynamics import rules_of
+from mcbrl_ppl._model.dynamics import step_fn_of
 from mcbrl_ppl._model.steps.listing import list_world
 from mcbrl_ppl._model.steps.reachable import ListingConfig, Scope
 
@@ -155,7 +155,7 @@ def test_traced_steps_choose_the_same_stand_ins(configure):
             step, {"x": [4, 0, 2], "word": ["a", "b"]}, [-5, 0, 1, 9], discount=0.5,
             available=lambda state, jump: jump == 0 or state.word == "b",
         )  # fmt: skip
-        assert list_world(rules_of(world), Scope())[1] == (fewest_paths == 0)
+        assert list_world(step_fn_of(world), Scope())[1] == (fewest_paths == 0)
         return [set(mc.compile_worlds([world]).world(0).outcomes((4, "b"), a)) for a in (-5, 1, 9)]
 
     assert outcomes(0) == outcomes(10**9)

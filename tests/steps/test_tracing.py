@@ -18,7 +18,7 @@ import mcbrl_ppl as mc
 from mcbrl_ppl._compile.momdp import record_of
 from mcbrl_ppl._inference import programs
 from mcbrl_ppl._inference.running import run_model
-from mcbrl_ppl._model.dynamics import rules_of
+from mcbrl_ppl._model.dynamics import step_fn_of
 from mcbrl_ppl._model.sites.settings import model_settings
 from mcbrl_ppl._model.steps import listing
 from mcbrl_ppl._model.steps.reachable import ListingConfig, Scope
@@ -51,8 +51,8 @@ def rows_of(world):
 
 
 def listed(world, may_trace):
-    everywhere = np.arange(rules_of(world).variables.size)
-    return listing.list_world(rules_of(world), Scope(everywhere, everywhere), may_trace)
+    everywhere = np.arange(step_fn_of(world).variables.size)
+    return listing.list_world(step_fn_of(world), Scope(everywhere, everywhere), may_trace)
 
 
 def assert_same_rows(found, plain, source):

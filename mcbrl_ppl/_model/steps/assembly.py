@@ -15,8 +15,8 @@ from mcbrl_ppl._model.pattern import Pattern, Scaled
 from mcbrl_ppl._model.spec import ModelSpec
 from mcbrl_ppl._model.spec_checks import with_mask
 from mcbrl_ppl._model.steps.paths import FAULTY
-from mcbrl_ppl._model.steps.reachable import Scope, Walk
-from mcbrl_ppl._model.steps.step import StepModel
+from mcbrl_ppl._model.steps.reachable import ReachablePaths, Scope
+from mcbrl_ppl._model.steps.step import StepFunction
 from mcbrl_ppl._support.errors import MCBRLError
 from mcbrl_solver.base.arrays import Ints, distinct, first_members, group_numbers, owners
 from mcbrl_solver.problem.table import proportional_rows
@@ -46,10 +46,12 @@ class Assembly:
         return {"prob": prob, "reward": terms[self.reward_terms] if is_drawn else np.ones(1)}
 
 
-def assemble(rules: StepModel, scope: Scope, found: Walk, places: Ints | None = None) -> Assembly:
+def assemble(
+    step_fn: StepFunction, scope: Scope, found: ReachablePaths, places: Ints | None = None
+) -> Assembly:
     """`places[term − 1]` renumbers the terms, from 0, so that equal ones are one."""
-    paths, num_actions = found.paths, len(rules.actions)
-    is_faulty, is_start = paths.state == FAULTY, paths.row == rules.start_row
+    paths, num_actions = found.paths, len(step_fn.actions)
+    is_faulty, is_start = paths.state == FAULTY, paths.row == step_fn.start_row
     is_step = ~is_faulty & ~is_start
     codes = distinct(
         np.concatenate(
@@ -57,11 +59,11 @@ def assemble(rules: StepModel, scope: Scope, found: Walk, places: Ints | None = 
         )
     )
     codes = codes.astype(np.int64)
-    met = list(found.notes.observations)
+    met = list(found.registry.observations)
     alphabet = alphabet_of(found)
-    spec = _spec(rules, codes, found, alphabet, scope.may_end or bool(paths.done.any()))
+    spec = _spec(step_fn, codes, found, alphabet, scope.may_end or bool(paths.done.any()))
 
-    number = np.full(rules.variables.size + 1, len(codes))
+    number = np.full(step_fn.variables.size + 1, len(codes))
     number[codes] = np.arange(len(codes))
     origin, action = np.divmod(paths.row, num_actions)
     row = number[origin] * num_actions + action
@@ -70,7 +72,7 @@ def assemble(rules: StepModel, scope: Scope, found: Walk, places: Ints | None = 
         np.array([*(alphabet.numbers.get(label, 0) for label in met), 0])[paths.observation]
         * is_step
     )
-    term = np.arange(found.notes.num_terms) if places is None else np.append(0, places + 1)
+    term = np.arange(found.registry.num_terms) if places is None else np.append(0, places + 1)
     reward_terms, reward_source = np.unique(
         np.append(0, term[paths.reward_term]), return_inverse=True
     )
@@ -97,25 +99,27 @@ def assemble(rules: StepModel, scope: Scope, found: Walk, places: Ints | None = 
         Scaled(source[1:], scale[1:]), Scaled(paid[0][first], reward[first]),
         (float(limits[0]), float(limits[1])), must_be_last=paths.must_be_last[first],
     )  # fmt: skip
-    rows = np.append(codes[:, None] * num_actions + np.arange(num_actions), rules.start_row)
+    rows = np.append(codes[:, None] * num_actions + np.arange(num_actions), step_fn.start_row)
     return Assembly(spec, pattern, rows, terms[first_members(product)], sums, reward_terms)
 
 
-def alphabet_of(found: Walk) -> Names:
-    paths, met = found.paths, list(found.notes.observations)
+def alphabet_of(found: ReachablePaths) -> Names:
+    paths, met = found.paths, list(found.registry.observations)
     is_step = (paths.state != FAULTY) & (paths.row != paths.row[0])  # the start comes first
     used = sorted((met[at] for at in distinct(paths.observation[is_step])), key=label_order)
-    return found.notes.alphabet or Names(used or [None], "observation")
+    return found.registry.alphabet or Names(used or [None], "observation")
 
 
-def _spec(rules: StepModel, codes: Ints, found: Walk, alphabet: Names, may_end: bool) -> ModelSpec:
+def _spec(
+    step_fn: StepFunction, codes: Ints, found: ReachablePaths, alphabet: Names, may_end: bool
+) -> ModelSpec:
     """A state that only an ending leads to is terminal."""
-    variables = rules.variables
+    variables = step_fn.variables
     states = Names(map(variables.label, codes.tolist()), "state")
     is_mdp = bool(variables.names) and not variables.hidden and alphabet == (None,)
     is_live = np.isin(codes, found.live)
     spec = replace(
-        rules.spec,
+        step_fn.spec,
         states=states,
         observations=None if is_mdp else alphabet,
         visible=tuple(map(variables.visible_part, states))
@@ -130,7 +134,7 @@ def _spec(rules: StepModel, codes: Ints, found: Walk, alphabet: Names, may_end: 
             f"The visible variables and {len(alphabet):,} observations have {count:,} "
             f"combinations, and the limit is {MOST_FULL_OBSERVATIONS:,}. Use coarser values."
         )
-    mask = np.ones((len(codes), len(rules.actions)), bool)
+    mask = np.ones((len(codes), len(step_fn.actions)), bool)
     mask[is_live] = found.mask
     return with_mask(spec, mask)
 

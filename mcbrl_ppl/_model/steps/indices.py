@@ -9,13 +9,15 @@ import numpyro
 from numpyro import distributions as dist
 
 from mcbrl_ppl._model.steps.sites import is_tracer
-from mcbrl_ppl._model.steps.step import StepModel
+from mcbrl_ppl._model.steps.step import StepFunction
 from mcbrl_ppl._model.tracing.indexing import indices_reported, is_within, require_within
 from mcbrl_ppl._model.tracing.python_numbers import PythonNumbers
 
 
-def with_checked_indices(rules: StepModel, numbers: PythonNumbers | None = None) -> StepModel:
-    """The same rules, for a trace. A step with traced indices ends with one more site.
+def with_checked_indices(
+    step_fn: StepFunction, numbers: PythonNumbers | None = None
+) -> StepFunction:
+    """The same step function, for a trace. A step with traced indices ends with one more site.
 
     That site has one value, and is invalid wherever an index is out of range. So the path is
     faulty in just those states and worlds, and a plain call there gives the cause.
@@ -41,4 +43,4 @@ def with_checked_indices(rules: StepModel, numbers: PythonNumbers | None = None)
 
         return call
 
-    return replace(rules, step=checked(rules.step), start=checked(rules.start))
+    return replace(step_fn, step=checked(step_fn.step), start=checked(step_fn.start))

@@ -20,17 +20,17 @@ from mcbrl_ppl._model.pattern import step_text
 from mcbrl_ppl._model.sites.settings import model_settings
 from mcbrl_ppl._model.spec import ModelSpec
 from mcbrl_ppl._model.steps.assembly import assemble, joined_observations
-from mcbrl_ppl._model.steps.paths import FAULTY, Notes
+from mcbrl_ppl._model.steps.paths import FAULTY, PathRegistry
 from mcbrl_ppl._model.steps.plain import PlainStep
 from mcbrl_ppl._model.steps.reachable import (
+    ListingOptions,
     Scope,
-    Way,
     explained,
     is_available,
+    list_paths,
     step_settings,
-    walk,
 )
-from mcbrl_ppl._model.steps.step import StepModel
+from mcbrl_ppl._model.steps.step import StepFunction
 from mcbrl_ppl._model.world import World, spec_of
 from mcbrl_ppl._support.errors import AssumptionError, MCBRLError, listing, warn
 
@@ -46,23 +46,23 @@ class Disagreement(Exception):
 
 
 def list_world(
-    rules: StepModel, scope: Scope, may_trace: bool = True, probes: int | None = None
+    step_fn: StepFunction, scope: Scope, may_trace: bool = True, probes: int | None = None
 ) -> tuple[Listed, bool]:
     """Also returns whether JAX traced any of it."""
     is_float64 = _is_float64()
 
     def attempt(traces: bool) -> tuple[Listed, bool]:
         with step_settings():
-            found = walk(rules, scope, Way(traces, has_draws=False))
-        if found.notes.terms and _is_float64() != is_float64:
+            found = list_paths(step_fn, scope, ListingOptions(traces, has_draws=False))
+        if found.registry.terms and _is_float64() != is_float64:
             with jax.enable_x64(is_float64):  # the caller's trace has a precision of its own
                 return attempt(traces)
-        made = assemble(rules, scope, found)
+        made = assemble(step_fn, scope, found)
         pattern = replace(
-            made.pattern, explain=lambda _, row: explained(rules, scope, made.rows[row])
+            made.pattern, explain=lambda _, row: explained(step_fn, scope, made.rows[row])
         )
-        if found.notes.terms:  # the caller's own trace, such as that of an MCMC
-            terms = jnp.concatenate([jnp.ravel(part) for part in found.notes.terms])
+        if found.registry.terms:  # the caller's own trace, such as that of an MCMC
+            terms = jnp.concatenate([jnp.ravel(part) for part in found.registry.terms])
             return Listed(made.spec, pattern, made.pools(terms)), found.was_traced
         numbers = (
             *pattern.prob,
@@ -76,7 +76,7 @@ def list_world(
         arrays = made.pools(()) | {"list of outcomes": np.frombuffer(digest, np.uint8)}
         world = Listed(made.spec, pattern, arrays)
         count = PROBED_ROWS // (1 if found.was_traced else 25) if probes is None else probes
-        probe(rules, world, count, np.random.default_rng(0))
+        probe(step_fn, world, count, np.random.default_rng(0))
         return world, found.was_traced
 
     with model_settings():
@@ -106,23 +106,23 @@ def traced_or_plain(attempt: Callable[[bool], Result], may_trace: bool = True) -
 
 
 def probe(
-    rules: StepModel,
+    step_fn: StepFunction,
     world: Listed,
     count: int,
     rng: np.random.Generator,
     paths: int = _PATHS_OF_A_ROW,
 ) -> None:
     """Raises `Disagreement` unless `world` has so many paths from the start and `count` pairs."""
-    spec, pattern, variables = spec_of(world), world.pattern, rules.variables
-    if variables != spec.variables or rules.spec != replace(
-        spec, states=rules.spec.states, observations=rules.spec.observations, visible=None,
+    spec, pattern, variables = spec_of(world), world.pattern, step_fn.variables
+    if variables != spec.variables or step_fn.spec != replace(
+        spec, states=step_fn.spec.states, observations=step_fn.spec.observations, visible=None,
         terminal=(), available=None, variables=None, may_end=False,
     ):  # fmt: skip
         raise Disagreement("the model")
     probs, rewards = (np.asarray(world.arrays[name]) for name in ("prob", "reward"))
     pairs, alphabet = np.flatnonzero(spec.is_pair), spec.observations or Names([None])
-    notes = Notes(alphabet, {label: at for at, label in enumerate(alphabet)})
-    walker = PlainStep(rules, notes, rng=rng)
+    registry = PathRegistry(alphabet, {label: at for at, label in enumerate(alphabet)})
+    plain_step = PlainStep(step_fn, registry, rng=rng)
     ends_too = np.append(pairs[: count // 10], pairs[::-1][: count // 10])  # where slips gather
     for row in [spec.mask.size, *ends_too, *rng.choice(pairs, min(count, len(pairs)), False)]:
         own = slice(*np.searchsorted(pattern.row, [row, row + 1]))
@@ -134,7 +134,7 @@ def probe(
         is_start = row == spec.mask.size
         code = variables.size if is_start else variables.code(spec.states[state])
         with step_settings():
-            ends = list(islice(walker.ends(code * len(spec.actions) + action), paths))
+            ends = list(islice(plain_step.ends(code * len(spec.actions) + action), paths))
         for end in ends:
             label = None if end.state == FAULTY else variables.label(end.state)
             is_it = pattern.state[own] == spec.states.numbers.get(label, -1)
@@ -144,25 +144,25 @@ def probe(
                 raise Disagreement("the start" if is_start else step_text(spec, state, action))
 
 
-def step_outcomes(rules: StepModel, state: Label, action: Label) -> OutcomeList:
+def step_outcomes(step_fn: StepFunction, state: Label, action: Label) -> OutcomeList:
     """Of any state, reachable or not, and with no need for the other states to be sound."""
-    variables, notes = rules.variables, Notes(rules.spec.observations)
+    variables, registry = step_fn.variables, PathRegistry(step_fn.spec.observations)
     label = with_names(plain(state, keeps_names=True), template_of(variables.label(0)))
     if names_of(label) != variables.names:
         raise MCBRLError(
             f"A state needs a value for each of {listing(variables.names)}, not {state!r}."
         )
-    code, taken = variables.code(label), rules.actions.number(action)
+    code, taken = variables.code(label), step_fn.actions.number(action)
     with model_settings(), step_settings():
-        if not is_available(rules, variables.given(code), rules.actions.given(taken)):
+        if not is_available(step_fn, variables.given(code), step_fn.actions.given(taken)):
             raise MCBRLError(f"The action {action!r} is not available in state {label!r}.")
-        ends = list(PlainStep(rules, notes).ends(code * len(rules.actions) + taken))
+        ends = list(PlainStep(step_fn, registry).ends(code * len(step_fn.actions) + taken))
     for end in ends:
         if end.fault and not end.must_be_last:
             raise MCBRLError(end.fault[0].upper() + end.fault[1:])
     if fault := next((end.fault for end in ends if end.fault), None):
         warn(f"These outcomes hold for the horizon's last step only. On any other, {fault}")
-    seen = list(notes.observations)
+    seen = list(registry.observations)
     return OutcomeList.of(
         Outcome(
             e.branch.prob, variables.label(e.state), seen[e.observation], 1.0 * e.reward, e.done
@@ -185,18 +185,20 @@ def common_scope(specs: Sequence[ModelSpec]) -> Scope:
     )
 
 
-def widened(worlds: list[World], rules: Sequence[StepModel | None]) -> list[World]:
-    """Those that have rules are listed again, until no world's states lead beyond the rest."""
+def widened(worlds: list[World], step_fn: Sequence[StepFunction | None]) -> list[World]:
+    """Those that have a step function are listed again, until no world's states lead beyond the rest."""
     size = -1
     while True:
         scope = common_scope(list(map(spec_of, worlds)))
         if size == (size := len(scope.live) + len(scope.named) + len(scope.observations or ())):
             break
         open_scope = scope._replace(observations=None)
-        worlds = _again(worlds, rules, open_scope)
-    return _again(worlds, rules, scope)
+        worlds = _again(worlds, step_fn, open_scope)
+    return _again(worlds, step_fn, scope)
 
 
-def _again(worlds: list[World], rules: Sequence[StepModel | None], scope: Scope) -> list[World]:
-    pairs = zip(worlds, rules, strict=True)
+def _again(
+    worlds: list[World], step_fn: Sequence[StepFunction | None], scope: Scope
+) -> list[World]:
+    pairs = zip(worlds, step_fn, strict=True)
     return [world if own is None else list_world(own, scope)[0] for world, own in pairs]

@@ -19,8 +19,8 @@ from mcbrl_ppl._model.objects import (
     is_member,
     record_of_fields,
 )
-from mcbrl_ppl._model.steps.sites import Refusal, is_tracer
-from mcbrl_ppl._model.steps.step import Step, StepModel
+from mcbrl_ppl._model.steps.sites import ListingRefused, is_tracer
+from mcbrl_ppl._model.steps.step import Step, StepFunction
 from mcbrl_ppl._model.variables import is_numeric, places_among
 from mcbrl_ppl._support.errors import MCBRLError, listing, unknown
 from mcbrl_solver.base.arrays import Bools, Floats, Ints
@@ -34,7 +34,7 @@ class Paths(NamedTuple):
 
     row: Ints
     state: Ints  # the next one's code
-    observation: Ints  # its number in the notes
+    observation: Ints  # its number in the registry
     done: Bools
     reward: Floats  # times its term
     reward_term: Ints
@@ -66,8 +66,8 @@ class Paths(NamedTuple):
 
 
 @dataclass
-class Notes:
-    """What the paths of one step function refer to."""
+class PathRegistry:
+    """The observations and the drawn terms that the paths of one step function refer to."""
 
     alphabet: Names | None  # the observations that may occur, if they are settled
     observations: dict[Label, int] = field(default_factory=dict)
@@ -109,20 +109,20 @@ def _observed_leaf(leaf: Any) -> Any:
     )
 
 
-def called_step(rules: StepModel, state: Any, action: Any) -> Step:
+def called_step(step_fn: StepFunction, state: Any, action: Any) -> Step:
     """With no `state`, the start. Checks the form of what it returns, but no value."""
-    step = Step(rules.start()) if state is None else _step_from(rules, state, action)
+    step = Step(step_fn.start()) if state is None else _step_from(step_fn, state, action)
     if not isinstance(step, Step):
         found = "nothing" if step is None else f"a {type(step).__name__}"
         raise MCBRLError(f"it returns {found}, but must return an mcbrl_ppl.Step.")
     changes = step.state._asdict() if hasattr(step.state, "_asdict") else step.state
     if not isinstance(changes, Mapping):
         raise MCBRLError(f"the next state is {changes!r:.60}, but must be a dict of variables.")
-    names, changes = rules.variables.names, dict(changes)
+    names, changes = step_fn.variables.names, dict(changes)
     for name, value in changes.items():
         if name not in names:
             raise _lower_case(unknown("variable", name, names))
-        if rules.variables.values[names.index(name)].has_parts:
+        if step_fn.variables.values[names.index(name)].has_parts:
             changes[name] = _in_parts(value)
         else:
             _require_one(name, value)
@@ -131,18 +131,18 @@ def called_step(rules: StepModel, state: Any, action: Any) -> Step:
     return Step(changes, step.reward, _in_parts(step.observation), step.done)
 
 
-def _step_from(rules: StepModel, state: Any, action: Any) -> Any:
-    if not rules.shares_objects:
-        return rules.step(state, action)
+def _step_from(step_fn: StepFunction, state: Any, action: Any) -> Any:
+    if not step_fn.shares_objects:
+        return step_fn.step(state, action)
     shared = [given for given in (*state, action) if has_identity(given)]
     before = [copy_fields(given, copy.copy(given)) for given in shared]
     try:
-        return rules.step(state, action)
+        return step_fn.step(state, action)
     finally:
         for given, old in zip(shared, before, strict=True):
             if record_of_fields(old) != record_of_fields(given):
                 copy_fields(old, given)  # a later call must meet the same fault
-                raise Refusal(
+                raise ListingRefused(
                     f"it changes {old!r} in place. A dataclass with eq=False equals only "
                     "itself, so the step does not get a copy. Use dataclasses.replace, or leave "
                     "out eq=False."

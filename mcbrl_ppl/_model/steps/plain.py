@@ -17,9 +17,9 @@ from mcbrl_ppl._model.labels import Names, label_text, plain
 from mcbrl_ppl._model.sites.densities import core, parameter_rules
 from mcbrl_ppl._model.sites.grids import Binned, Rounded
 from mcbrl_ppl._model.steps import sites
-from mcbrl_ppl._model.steps.paths import FAULTY, Notes, Paths, called_step, place_of
-from mcbrl_ppl._model.steps.sites import Chooser, Refusal, is_tracer
-from mcbrl_ppl._model.steps.step import StepModel
+from mcbrl_ppl._model.steps.paths import FAULTY, PathRegistry, Paths, called_step, place_of
+from mcbrl_ppl._model.steps.sites import Chooser, ListingRefused, is_tracer
+from mcbrl_ppl._model.steps.step import StepFunction
 from mcbrl_ppl._model.variables import is_numeric, stand_in
 from mcbrl_ppl._support.errors import MCBRLError
 from mcbrl_solver.base.arrays import Ints
@@ -60,14 +60,14 @@ class PlainStep:
 
     def __init__(
         self,
-        rules: StepModel,
-        notes: Notes,
+        step_fn: StepFunction,
+        registry: PathRegistry,
         *,
         has_draws: bool = False,
         keeps_all: bool = False,
         rng: np.random.Generator | None = None,
     ) -> None:
-        self._rules, self._notes, self._rng = rules, notes, rng
+        self._step_fn, self._registry, self._rng = step_fn, registry, rng
         self._has_draws, self._keeps_all = has_draws, keeps_all
         self._chooser = Chooser(self._choose)
         self._waiting: list[Branch] = []
@@ -86,8 +86,8 @@ class PlainStep:
         return Paths._make([*columns, padded, must_be_last])
 
     def ends(self, row: int) -> Iterator[End]:
-        code, action = divmod(row, len(self._rules.actions))
-        state = None if row == self._rules.start_row else self._rules.variables.label(code)
+        code, action = divmod(row, len(self._step_fn.actions))
+        state = None if row == self._step_fn.start_row else self._step_fn.variables.label(code)
         self._waiting, self._invalid, count = [Branch()], [], 0
         while self._waiting:
             at = -1 if self._rng is None else self._rng.integers(len(self._waiting))
@@ -95,8 +95,8 @@ class PlainStep:
             try:
                 with self._chooser:
                     end = self._end(None if state is None else code, action)
-            except Refusal as error:
-                raise Refusal(f"In {self._place(state, action)}: {error}") from None
+            except ListingRefused as error:
+                raise ListingRefused(f"In {self._place(state, action)}: {error}") from None
             except Exception as error:
                 if self._has_draws and not _is_own_fault(error):
                     raise
@@ -105,13 +105,15 @@ class PlainStep:
             yield from self._invalid
             count, self._invalid = count + 1, []
             if count + len(self._waiting) > sites.MOST_OUTCOMES:
-                raise Refusal(f"In {self._place(state, action)}: {sites.too_many_outcomes()}")
+                raise ListingRefused(
+                    f"In {self._place(state, action)}: {sites.too_many_outcomes()}"
+                )
 
     def _end(self, code: int | None, action: int) -> End:
         """One call of the step from the state with this code, or of the start if it is None."""
-        variables, notes = self._rules.variables, self._notes
+        variables, registry = self._step_fn.variables, self._registry
         origin, state = code or 0, None if code is None else variables.given(code)
-        step, code = called_step(self._rules, state, self._rules.actions.given(action)), origin
+        step, code = called_step(self._step_fn, state, self._step_fn.actions.given(action)), origin
         done = plain(self._settled("done", step.done, Names((False, True))))
         if done not in (False, True):
             raise MCBRLError(f"done is {done!r:.60}, but must be True or False.")
@@ -127,16 +129,16 @@ class PlainStep:
                 try:
                     place = place_of(name, values, value)
                 except MCBRLError as error:
-                    if state is None or self._rules.spec.horizon is None:
+                    if state is None or self._step_fn.spec.horizon is None:
                         raise
                     place, lacking = self._last_place(name, values, value, before), lacking or error
             code += (place - before) * stride
         if state is None:
             return End(self._branch, code)
         if _is_drawn(seen := step.observation):
-            seen = self._settled("observation", seen, stated_observations(self._rules))
+            seen = self._settled("observation", seen, stated_observations(self._step_fn))
         if is_tracer(step.reward):
-            reward, term = 1.0, notes.add_terms(step.reward)
+            reward, term = 1.0, registry.add_terms(step.reward)
         elif isinstance(paid := plain(step.reward), int | float) and math.isfinite(paid):
             reward, term = paid, 0
         else:
@@ -144,7 +146,7 @@ class PlainStep:
                 f"the reward is {paid!r:.60}, but must be a finite number."
                 + " To forbid an action, give available=." * (paid == -math.inf)
             )
-        end = End(self._branch, code, notes.number(seen), bool(done), reward, term)
+        end = End(self._branch, code, registry.number(seen), bool(done), reward, term)
         if lacking is None:
             return end
         fault = self._explained(variables.label(origin), action, lacking)
@@ -184,13 +186,13 @@ class PlainStep:
             self._names.append(name)
             return given[depth]
         if depth == sites.MOST_SITES:
-            raise Refusal(
+            raise ListingRefused(
                 f"One call met more than {sites.MOST_SITES} sites, up to {name!r}. A loop that "
                 "need not end cannot be listed: bound it, or draw its count from mcbrl_ppl.binned."
             )
         values, probs = options()
         if is_tracer(probs):
-            first = self._notes.add_terms(probs)
+            first = self._registry.add_terms(probs)
             branches = [
                 Branch((*given, value), prob, (*terms, first + at))
                 for at, value in enumerate(values)
@@ -208,7 +210,7 @@ class PlainStep:
     def _place(self, state: Any, action: int) -> str:
         if state is None:
             return "the start"
-        name, label = self._rules.variables.action, self._rules.actions[action]
+        name, label = self._step_fn.variables.action, self._step_fn.actions[action]
         taken = (f"{name}=" if name else "the action ") + part_text(label, repr)
         return f"the step from {state!r} with {taken}" if state else f"the step with {taken}"
 
@@ -245,13 +247,13 @@ def last_matches(value: Any, values: Names, before: Any) -> Any:
     return (np.arange(len(values) + 1) == place).astype(float)
 
 
-def stated_observations(rules: StepModel) -> Names:
-    if rules.spec.observations is None:
-        raise Refusal(
+def stated_observations(step_fn: StepFunction) -> Names:
+    if step_fn.spec.observations is None:
+        raise ListingRefused(
             "The observation depends on a draw, so the draws at hand do not show all that can be "
             "seen. Give Dynamics observations=, a list of them."
         )
-    return rules.spec.observations
+    return step_fn.spec.observations
 
 
 def raised(error: Exception) -> str:

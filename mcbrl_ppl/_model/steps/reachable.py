@@ -15,10 +15,10 @@ import numpyro
 from mcbrl_ppl._model.labels import Names
 from mcbrl_ppl._model.sites.settings import model_settings
 from mcbrl_ppl._model.steps.indices import with_checked_indices
-from mcbrl_ppl._model.steps.paths import FAULTY, Notes, Paths
+from mcbrl_ppl._model.steps.paths import FAULTY, PathRegistry, Paths
 from mcbrl_ppl._model.steps.plain import PlainStep, raised
-from mcbrl_ppl._model.steps.sites import Refusal, is_tracer
-from mcbrl_ppl._model.steps.step import StepModel
+from mcbrl_ppl._model.steps.sites import ListingRefused, is_tracer
+from mcbrl_ppl._model.steps.step import StepFunction
 from mcbrl_ppl._model.steps.traced import TracedStep, faulty_paths
 from mcbrl_ppl._model.tracing.indexing import indices_reported, require_within
 from mcbrl_ppl._model.tracing.memo import OperatorMemo
@@ -50,7 +50,7 @@ class Scope(NamedTuple):
     may_end: bool = False
 
 
-class Way(NamedTuple):
+class ListingOptions(NamedTuple):
     """How a step function's paths are to be listed."""
 
     may_trace: bool = True
@@ -58,11 +58,11 @@ class Way(NamedTuple):
     keeps_all: bool = False  # paths of no probability too
 
 
-class Walk(NamedTuple):
+class ReachablePaths(NamedTuple):
     """The states that a step function can reach, with the paths from each."""
 
     paths: Paths
-    notes: Notes
+    registry: PathRegistry
     live: Ints  # [state], rising codes
     mask: Bools  # [state, action]
     was_traced: bool  # in some part
@@ -79,15 +79,15 @@ def step_settings() -> Iterator[None]:
         yield
 
 
-def walk(rules: StepModel, scope: Scope, way: Way) -> Walk:
+def list_paths(step_fn: StepFunction, scope: Scope, options: ListingOptions) -> ReachablePaths:
     """List the paths of every available action, breadth first from the start and the scope."""
-    notes = Notes(rules.spec.observations or scope.observations)
+    registry = PathRegistry(step_fn.spec.observations or scope.observations)
     config = config_of(ListingConfig)
-    lister, count = _Lister(rules, notes, way, config), len(rules.actions)
+    lister, count = _Lister(step_fn, registry, options, config), len(step_fn.actions)
     with progress_bar("Listing the step's outcomes") as update:
-        parts = [lister.plain_paths(np.array([rules.start_row]))]
+        parts = [lister.plain_paths(np.array([step_fn.start_row]))]
         is_live, frontier = (
-            np.zeros(rules.variables.size, bool),
+            np.zeros(step_fn.variables.size, bool),
             np.append(parts[0].state, scope.live),
         )
         levels, masks, total = [frontier[:0]], [np.zeros((0, count), bool)], 0
@@ -100,7 +100,7 @@ def walk(rules: StepModel, scope: Scope, way: Way) -> Walk:
             ]
             for part in lister.paths(frontier[state] * count + action):
                 # No run takes a step beyond the horizon, so what it leads to needs no state.
-                is_beyond = len(levels) > (rules.spec.horizon or np.inf)
+                is_beyond = len(levels) > (step_fn.spec.horizon or np.inf)
                 found.append(part.without_last_steps() if is_beyond else part)
                 if (total := total + len(part.row)) > MOST_PATHS:
                     raise _too_many_paths(config)
@@ -114,37 +114,39 @@ def walk(rules: StepModel, scope: Scope, way: Way) -> Walk:
         raise foreign_randomness("The step")
     live = np.concatenate(levels)
     order = np.argsort(live)
-    return Walk(
-        Paths.joined(parts), notes, live[order], np.concatenate(masks)[order], lister.was_traced
+    return ReachablePaths(
+        Paths.joined(parts), registry, live[order], np.concatenate(masks)[order], lister.was_traced
     )
 
 
-def explained(rules: StepModel, scope: Scope, row: int) -> str | None:
+def explained(step_fn: StepFunction, scope: Scope, row: int) -> str | None:
     """The first fault of a row, in a world whose draws are plain numbers."""
     with model_settings(), step_settings():
-        code = row // len(rules.actions)
-        if row != rules.start_row and not _available(rules, np.array([code])).any():
+        code = row // len(step_fn.actions)
+        if row != step_fn.start_row and not _available(step_fn, np.array([code])).any():
             return (
-                f"no action is available in the state {rules.variables.label(code)!r}. Allow one, "
+                f"no action is available in the state {step_fn.variables.label(code)!r}. Allow one, "
                 "or end the run on the way there, with Step(done=True)."
             )
-        walker = PlainStep(rules, Notes(rules.spec.observations or scope.observations))
-        faulty = [end for end in walker.ends(row) if end.fault]
+        plain_step = PlainStep(
+            step_fn, PathRegistry(step_fn.spec.observations or scope.observations)
+        )
+        faulty = [end for end in plain_step.ends(row) if end.fault]
         return min(faulty, key=lambda end: end.must_be_last).fault if faulty else None
 
 
-def _available(rules: StepModel, codes: Ints) -> Bools:
+def _available(step_fn: StepFunction, codes: Ints) -> Bools:
     """[state, action]"""
-    mask = np.ones((len(codes), len(rules.actions)), bool)
-    for row, code in zip(mask, codes.tolist() if rules.available else (), strict=False):
-        state = rules.variables.given(code)
-        row[:] = [is_available(rules, state, rules.actions.given(a)) for a in range(len(row))]
+    mask = np.ones((len(codes), len(step_fn.actions)), bool)
+    for row, code in zip(mask, codes.tolist() if step_fn.available else (), strict=False):
+        state = step_fn.variables.given(code)
+        row[:] = [is_available(step_fn, state, step_fn.actions.given(a)) for a in range(len(row))]
     return mask
 
 
-def is_available(rules: StepModel, state: Any, action: Any) -> bool:
+def is_available(step_fn: StepFunction, state: Any, action: Any) -> bool:
     try:
-        answer = rules.available is None or rules.available(state, action)
+        answer = step_fn.available is None or step_fn.available(state, action)
     except jax.errors.JAXTypeError:
         raise _drawn_availability() from None
     except Exception as error:
@@ -159,14 +161,27 @@ def is_available(rules: StepModel, state: Any, action: Any) -> bool:
 class _Lister:
     """Lists rows by a trace of the step where it can, and otherwise by plain calls."""
 
-    def __init__(self, rules: StepModel, notes: Notes, way: Way, config: ListingConfig) -> None:
-        self._rules, self._notes, self._way, self._config = rules, notes, way, config
-        self.generators = Generators(rules.step, rules.start, rules.available)
+    def __init__(
+        self,
+        step_fn: StepFunction,
+        registry: PathRegistry,
+        options: ListingOptions,
+        config: ListingConfig,
+    ) -> None:
+        self._step_fn, self._registry, self._options, self._config = (
+            step_fn,
+            registry,
+            options,
+            config,
+        )
+        self.generators = Generators(step_fn.step, step_fn.start, step_fn.available)
         self._memo = OperatorMemo()
-        checked = with_checked_indices(rules) if way.has_draws else rules
-        self._walker = PlainStep(checked, notes, has_draws=way.has_draws, keeps_all=way.keeps_all)
+        checked = with_checked_indices(step_fn) if options.has_draws else step_fn
+        self._plain_step = PlainStep(
+            checked, registry, has_draws=options.has_draws, keeps_all=options.keeps_all
+        )
         self._traces: dict[tuple[int | None, ...], TracedStep | None] = {}
-        self._is_label = [not _are_numbers(v) for v in (*rules.variables.values, rules.actions)]
+        self._is_label = [not _are_numbers(v) for v in (*step_fn.variables.values, step_fn.actions)]
         self._calls, self._has_warned = 0, False
 
     @property
@@ -174,14 +189,14 @@ class _Lister:
         return any(self._traces.values())
 
     def available(self, codes: Ints) -> Bools:
-        return self.generators.forbidding(partial(_available, self._rules, codes), "available")
+        return self.generators.forbidding(partial(_available, self._step_fn, codes), "available")
 
     def plain_paths(self, rows: Ints) -> Paths:
         with self._memo.in_use():
-            paths, has_drawn = self.generators.draws_in(partial(self._walker.paths, rows))
+            paths, has_drawn = self.generators.draws_in(partial(self._plain_step.paths, rows))
         for row in rows[:, None] if has_drawn else ():
-            if self.generators.always_draws(partial(self._walker.paths, row)):
-                raise foreign_randomness("start" if row == self._rules.start_row else "The step")
+            if self.generators.always_draws(partial(self._plain_step.paths, row)):
+                raise foreign_randomness("start" if row == self._step_fn.start_row else "The step")
         return paths
 
     def paths(self, rows: Ints) -> Iterator[Paths]:
@@ -189,10 +204,10 @@ class _Lister:
         for is_fixed in dict.fromkeys(
             [(*self._is_label[:-1], self._is_label[-1]), (*self._is_label[:-1], True)]
         ):
-            if not self._way.may_trace or not len(rows):
+            if not self._options.may_trace or not len(rows):
                 break
-            code, action = np.divmod(rows, len(self._rules.actions))
-            places = [*self._rules.variables.places(code), action]
+            code, action = np.divmod(rows, len(self._step_fn.actions))
+            places = [*self._step_fn.variables.places(code), action]
             kind = group_numbers(0 * rows, *(p for p, f in zip(places, is_fixed, strict=True) if f))
             is_left = np.ones(len(rows), bool)
             for first in np.unique(kind, return_index=True)[1]:
@@ -218,7 +233,7 @@ class _Lister:
             try:
                 fewest = self._config.fewest_traced_paths
                 trace, has_drawn = self.generators.draws_in(
-                    partial(TracedStep, self._rules, self._notes, fixed, fewest)
+                    partial(TracedStep, self._step_fn, self._registry, fixed, fewest)
                 )
                 self._traces[fixed] = None if has_drawn else trace
             except InvertedTruth:
@@ -237,11 +252,11 @@ def _are_numbers(labels: Names) -> bool:
 
 
 def _drawn_availability() -> MCBRLError:
-    return Refusal("available depends on a draw, but must be the same in every world.")
+    return ListingRefused("available depends on a draw, but must be the same in every world.")
 
 
 def _too_many_paths(config: ListingConfig) -> MCBRLError:
-    return Refusal(
+    return ListingRefused(
         f"The step function has too many outcomes over all states and actions. The limit is "
         f"{MOST_PATHS:,} in jax.numpy, and {config.most_calls:,} in plain Python. Use coarser "
         "values."

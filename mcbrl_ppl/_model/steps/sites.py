@@ -24,7 +24,7 @@ MOST_OUTCOMES = 100_000  # of one state and action
 MOST_SITES = 200  # in one call
 
 
-class Refusal(MCBRLError):
+class ListingRefused(MCBRLError):
     """Ends the listing at once, whether or not a world would take that branch."""
 
 
@@ -32,8 +32,8 @@ def is_tracer(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
-def too_many_outcomes() -> Refusal:
-    return Refusal(
+def too_many_outcomes() -> ListingRefused:
+    return ListingRefused(
         f"One step has more than {MOST_OUTCOMES:,} outcomes, which is the limit. Use fewer sites, "
         "or coarser values: one Binomial can stand for many Bernoulli sites."
     )

@@ -1,4 +1,4 @@
-"""`Step`, and `StepModel`: the checked arguments of a `Dynamics`."""
+"""`Step`, and `StepFunction`: the checked arguments of a `Dynamics`."""
 
 from __future__ import annotations
 
@@ -43,7 +43,7 @@ class Step:
 
 
 @dataclass(frozen=True, eq=False)
-class StepModel:
+class StepFunction:
     """The arguments of a `Dynamics`, after they were checked."""
 
     step: Callable[[Any, Any], Any]
@@ -56,7 +56,7 @@ class StepModel:
     def checked(
         step: Any, variables: Any, actions: Any, start: Any, hidden: Any, available: Any,
         observations: Any, **fixed: Any,
-    ) -> StepModel:  # fmt: skip
+    ) -> StepFunction:  # fmt: skip
         for name, function in (("step", step), ("available", available or step)):
             if not callable(function):
                 raise MCBRLError(
@@ -80,7 +80,7 @@ class StepModel:
                 raise MCBRLError("observations must list at least one, or be left out.")
         spec = make_spec(Names((), "state"), labels, seen, None, **fixed)
         begin = start if callable(start) else dict(start).copy
-        return StepModel(step, begin, available, named, spec)
+        return StepFunction(step, begin, available, named, spec)
 
     @property
     def actions(self) -> Names:

@@ -21,11 +21,11 @@ from mcbrl_ppl._model.named import named
 from mcbrl_ppl._model.objects import as_label, is_member, with_parts
 from mcbrl_ppl._model.steps import sites
 from mcbrl_ppl._model.steps.indices import with_checked_indices
-from mcbrl_ppl._model.steps.paths import FAULTY, Notes, Paths, called_step, place_of
+from mcbrl_ppl._model.steps.paths import FAULTY, PathRegistry, Paths, called_step, place_of
 from mcbrl_ppl._model.steps.plain import last_matches, stated_observations
 from mcbrl_ppl._model.steps.sites import Chooser, is_tracer
 from mcbrl_ppl._model.steps.slicing import Slice
-from mcbrl_ppl._model.steps.step import StepModel
+from mcbrl_ppl._model.steps.step import StepFunction
 from mcbrl_ppl._model.tracing.arithmetic import ZERO, mapped, separate_operations
 from mcbrl_ppl._model.tracing.python_numbers import PythonNumbers, padded
 from mcbrl_ppl._model.tracing.watching import Watcher
@@ -65,10 +65,14 @@ class TracedStep:
     """
 
     def __init__(
-        self, rules: StepModel, notes: Notes, fixed: Sequence[int | None], fewest_paths: int
+        self,
+        step_fn: StepFunction,
+        registry: PathRegistry,
+        fixed: Sequence[int | None],
+        fewest_paths: int,
     ) -> None:
-        self._rules, self._notes, self._fixed = rules, notes, fixed
-        self._domains = (*rules.variables.values, rules.actions)
+        self._step_fn, self._registry, self._fixed = step_fn, registry, fixed
+        self._domains = (*step_fn.variables.values, step_fn.actions)
         self._axes: list[Any] = [
             list(map(values.given, range(len(values)))) if place is None else [values.given(place)]
             for values, place in zip(self._domains, fixed, strict=True)
@@ -94,8 +98,8 @@ class TracedStep:
         return paths, left
 
     def _paths(self, row: Ints) -> tuple[list[Paths], Ints]:
-        variables, found = self._rules.variables, []
-        code, action = np.divmod(row, len(self._rules.actions))
+        variables, found = self._step_fn.variables, []
+        code, action = np.divmod(row, len(self._step_fn.actions))
         places, prob = [*variables.places(code), action], np.ones(len(row))
         terms = np.zeros((len(row), 0), np.int64)
         left = [row[self._has_failed(places)]]
@@ -130,7 +134,7 @@ class TracedStep:
                 )
             state, is_faulty = state + place * stride, is_faulty | (place < 0)
         must_be_last = is_lacking & (done != 1)
-        is_faulty |= must_be_last & (self._rules.spec.horizon is None)
+        is_faulty |= must_be_last & (self._step_fn.spec.horizon is None)
         is_faulty |= (seen < 0) | ((done != 0) & (done != 1)) | ~np.isfinite(paid)
         reward, term = (1.0, paid) if self._reward.is_drawn else (paid, 0)
         ends = (np.where(is_faulty, 0, field) for field in (seen, done == 1, reward, term))
@@ -214,11 +218,11 @@ class TracedStep:
         *state, action = (
             numbers.axis(at, inputs[at], self._axes[at]) for at in range(len(self._domains))
         )
-        variables = self._rules.variables
+        variables = self._step_fn.variables
         try:
             with Chooser(choose):
                 step = called_step(
-                    with_checked_indices(self._rules, numbers),
+                    with_checked_indices(self._step_fn, numbers),
                     named(variables.names, state),
                     action,
                 )
@@ -248,10 +252,10 @@ class TracedStep:
 
     def _labels(self, name: str) -> Names:
         if name == "observation":
-            return stated_observations(self._rules)
+            return stated_observations(self._step_fn)
         if name == "done":
             return Names((False, True))
-        return self._domains[self._rules.variables.names.index(name.removeprefix("next "))]
+        return self._domains[self._step_fn.variables.names.index(name.removeprefix("next "))]
 
     def _quantities(self, results: dict[str, Slice]) -> dict[str, _Quantity]:
         def known(zero: Any, meshes: dict[str, list[Any]]) -> dict[str, list[Any]]:
@@ -290,7 +294,9 @@ class TracedStep:
         first = np.unique(kind, return_index=True)[1]
         with separate_operations():
             (numbers,) = mapped(result.rest, ZERO, [values[first] for values in known])
-        return self._notes.add_terms(numbers) + np.arange(numbers.size).reshape(numbers.shape)[kind]
+        return (
+            self._registry.add_terms(numbers) + np.arange(numbers.size).reshape(numbers.shape)[kind]
+        )
 
     def _tabulate(self, quantities: dict[str, _Quantity]) -> None:
         ones = (1,) * len(self._axes)
@@ -308,7 +314,7 @@ class TracedStep:
         self._reward = quantities.get("reward") or _Quantity(table("reward"))
         self._done = _Quantity(table("done"))
         self._next, self._stand_ins = [], []  # the latter, for a value that the variable lacks
-        for variable, values in zip(self._rules.variables.names, self._domains, strict=False):
+        for variable, values in zip(self._step_fn.variables.names, self._domains, strict=False):
             name = f"next {variable}"
             if name in self._constants and name not in self._drawn:
                 place = -1
@@ -326,7 +332,7 @@ class TracedStep:
         self._seen = _Quantity(self._observations(quantities, ones))
 
     def _observations(self, quantities: dict[str, _Quantity], ones: tuple[int, ...]) -> Ints:
-        """Their numbers in the notes, or -1 for one that is not valid."""
+        """Their numbers in the registry, or -1 for one that is not valid."""
         names = [name for name in self._parts if name in quantities]
         tables = np.broadcast_arrays(np.zeros(ones), *(quantities[name].table for name in names))
         kind = group_numbers(*(np.unique(t.ravel(), return_inverse=True)[1] for t in tables))
@@ -336,9 +342,9 @@ class TracedStep:
             parts = tuple(own[name] for name in self._parts)
             label = parts[0] if self._like is None else with_parts(self._like, parts)
             if "observation" in self._drawn:
-                label = stated_observations(self._rules)[parts[0]]
+                label = stated_observations(self._step_fn)[parts[0]]
             try:
-                numbers.append(self._notes.number(label))
+                numbers.append(self._registry.number(label))
             except MCBRLError:
                 numbers.append(-1)
         return np.array(numbers)[kind].reshape(tables[0].shape)

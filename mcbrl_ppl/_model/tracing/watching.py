@@ -6,6 +6,7 @@ into text, or asking for its type, raises nothing at all.
 """
 
 import dis
+import inspect
 import linecache
 import sys
 from itertools import pairwise
@@ -26,7 +27,10 @@ class Untraceable(Exception):
 
 def calling_frame(depth: int) -> FrameType:
     """The frame so many calls above that of this function's caller."""
-    return sys._getframe(depth + 1)  # noqa: SLF001
+    frame: Any = inspect.currentframe()
+    for _ in range(depth + 1):
+        frame = frame.f_back
+    return frame
 
 
 def package_of(frame: FrameType) -> str:

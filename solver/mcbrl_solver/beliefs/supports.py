@@ -35,7 +35,7 @@ class BeliefSupports(NamedTuple):
         return np.searchsorted(keys, support * width + state) - self.start[support]
 
 
-def find_supports(tables: Tables) -> BeliefSupports:
+def find_supports(tables: Tables, most_overlap: int = _MOST_OVERLAP) -> BeliefSupports:
     """Small visible states are kept whole, so their belief supports do not depend on the draws."""
     split = tables.class_sizes.max() > SMALL_CLASS
     live = tables.reachable() if split else ~tables.terminal
@@ -55,7 +55,7 @@ def find_supports(tables: Tables) -> BeliefSupports:
     if split and len(events):
         groups, group_of_event = _cover(np.split(state, first[1:]))
     of_event = np.full(tables.num_full_obs + tables.num_visible, -1)
-    if groups and sum(map(len, groups)) <= _MOST_OVERLAP * live.sum():
+    if groups and sum(map(len, groups)) <= most_overlap * live.sum():
         of_event[events] = group_of_event
         sizes, states = np.array([len(group) for group in groups]), np.concatenate(groups)
     else:
