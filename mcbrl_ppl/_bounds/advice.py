@@ -45,7 +45,7 @@ def remedy(problem: Problem, gains: dict[str, float], regret: float, error: floa
 def certain_gains(
     problem: Problem, automaton: Automaton, solution: Solution, sample_value: float
 ) -> dict[str, float]:
-    """For a problem that is its whole prior, whose bound falls with either of the solver's."""
+    """Forecast what each setting would gain for a whole prior, whose bound is the solver's gap."""
     gap = solution.upper - max(solution.lower, sample_value)
     # The allowance for rounding grows with the largest reward, and no solve removes it.
     rounding = min(gap, _ALLOWANCES * problem.tables.rounding)
@@ -61,7 +61,7 @@ def certain_gains(
 def sampling_gains(
     solution: Solution, own: WorldScores, evidence: Evidence, parts: dict[str, float]
 ) -> dict[str, float]:
-    """For a bound that rests on draws. It gains from a longer solve only by a better policy."""
+    """Forecast what each setting would gain for a bound that rests on fresh draws."""
     assert evidence.fresh is not None
     loss, count, value = evidence.fresh.loss, len(own.loss), float(own.value.mean())
     luck = np.hypot(loss.std() / np.sqrt(count), terms.standard_error(loss))
@@ -80,7 +80,7 @@ def sampling_gains(
 def range_gains(
     problem: Problem, automaton: Automaton, own: WorldScores, evidence: Evidence, found: Certificate
 ) -> dict[str, float]:
-    """From a narrower range of values, by taking the first term's bound again within it."""
+    """Forecast what a narrower range of values would gain, by taking the first term again in it."""
     fresh, (low, high), failure = evidence.fresh, assumptions.value_limits(problem), found.tau / 2
     assert fresh is not None
     margin = (high - low) * np.log(1 / failure) / len(fresh.value)  # about what the range adds

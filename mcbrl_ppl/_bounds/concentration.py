@@ -26,7 +26,7 @@ class Bets(NamedTuple):
 
     @staticmethod
     def suited_to(guess: Floats, count: int, failure: float) -> "Bets":
-        """For `count` samples that are expected to be like `guess`, which is none of them."""
+        """Stakes that suit `count` samples like `guess`, which must be independent of them."""
         mean, spread = float(np.mean(guess)), float(np.std(guess))
         best = mean * math.sqrt(2 * math.log(1 / failure) / count) / spread if spread else 1.0
         stakes = float(np.clip(best, 1e-6, _BOLDEST)) * np.array([1, 2, 6, 1 / 2, 1 / 6, 1 / 30])

@@ -176,7 +176,7 @@ def gather_estimate(
 
 
 def _first_part(fresh: list[WorldScores | None]) -> WorldScores | None:
-    """Never those that happened to finish, since a world's loss can go with its time."""
+    """Join the chunks before the first missing one. Later ones could be biased to quick worlds."""
     parts = [part for part in fresh[: finished_part(fresh)] if part]
     return WorldScores.joined(parts) if parts else None
 

@@ -92,12 +92,12 @@ class MOMDP:
 
     @property
     def states(self) -> tuple[Label, ...]:
-        """Their labels."""
+        """The labels of the states."""
         return tuple(self._record.spec.states)
 
     @property
     def actions(self) -> tuple[Label, ...]:
-        """Their labels."""
+        """The labels of the actions."""
         return tuple(self._record.spec.actions)
 
     @property

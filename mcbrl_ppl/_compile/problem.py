@@ -77,7 +77,7 @@ class Problem:
 
     @staticmethod
     def of_named_worlds(worlds: Mapping[Label, World], weights: Floats | None) -> Problem:
-        """To name the worlds is to say that they are the whole prior."""
+        """Compile named worlds, which we take to be the whole prior."""
         problem = Problem.of_worlds(list(worlds.values()), tuple(worlds), weights)
         return replace(problem, provenance=Provenance.EXACT, world_names=tuple(worlds))
 

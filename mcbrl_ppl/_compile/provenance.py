@@ -16,7 +16,7 @@ class Provenance(Enum):
 
     @property
     def why_not_independent(self) -> str | None:
-        """None for independent, equally weighted draws of the prior, which Theorem 1 needs."""
+        """Why the worlds are not the independent draws that Theorem 1 needs, or else None."""
         return _WHY_NOT_INDEPENDENT[self]
 
     @property

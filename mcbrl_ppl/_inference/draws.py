@@ -28,7 +28,7 @@ class Streams(NamedTuple):
         return key
 
     def after(self, purpose: Purpose, *numbers: int) -> "Streams":
-        """Those of the problem that this key gives."""
+        """The streams of the new problem that is drawn with this purpose and these numbers."""
         if purpose == "plan":
             return self
         return Streams(self.seed, (*self.lineage, (get_args(Purpose).index(purpose), *numbers)))

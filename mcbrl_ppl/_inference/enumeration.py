@@ -75,7 +75,7 @@ class _PathFollower:
         return jnp.asarray(options.values[chosen].reshape(options.shape))
 
     def other_paths(self) -> Iterator[Path]:
-        """Those that leave this one beyond `given`. So each path has exactly one parent."""
+        """The paths that branch off this one beyond `given`, so that each has one parent."""
         for depth in range(len(self.given), len(self.taken)):
             yield from ((*self.taken[:depth], rank) for rank in range(1, self.widths[depth]))
 

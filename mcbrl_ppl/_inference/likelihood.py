@@ -74,7 +74,7 @@ class Conditioned:
         return (*earlier, *digests_of(self._steps_in(spec)))
 
     def _steps_in(self, spec: ModelSpec) -> LogSteps:
-        """Kept, since a long log is slow to look up."""
+        """The log in this spec's numbers. It is kept, since a long log is slow to look up."""
         if self._steps is None or self._steps[0] != spec:
             self._steps = spec, self.log.steps(spec)
         return self._steps[1]

@@ -68,7 +68,7 @@ def quickest_mode(call: Callable[[], object]) -> Callable[[], AbstractContextMan
 
 
 def agree(plain: Mapping[str, Any], traced: Mapping[str, Any]) -> bool:
-    """To the rounding of float32, which a model may use on the way."""
+    """Whether two results are equal to the rounding of float32, which a model may use."""
 
     def close(one: Any, other: Any) -> bool:
         if one.shape != other.shape or np.array_equal(one, other):
@@ -81,7 +81,7 @@ def agree(plain: Mapping[str, Any], traced: Mapping[str, Any]) -> bool:
 
 
 def extreme_draws(contents: Mapping[str, Any]) -> list[int]:
-    """Those with the least and the most at the first few sites: rare branches lie in the tails."""
+    """The draws with the least and the most at the first few sites, where rare branches lie."""
     sites = [v.reshape(len(v), -1) for k, v in contents.items() if k.startswith("value")]
     columns = [column for values in sites for column in values.T[:_EXTREME_COLUMNS]]
     return [int(at) for c in columns[:_EXTREME_COLUMNS] for at in (c.argmin(), c.argmax())]

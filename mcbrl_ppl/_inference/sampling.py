@@ -59,7 +59,7 @@ class Prior:
     def draw(
         self, count: int, key: Any, source: Source | None, noun: str, points: Floats | None = None
     ) -> Problem:
-        """With `points`, one for each draw, the sample is balanced."""
+        """Draw and compile worlds of the prior. With `points` they are a balanced sample."""
         run = self.run(key, 0, None)
         if run.observed and run.is_random:
             raise HasEvidence.at(next(iter(run.observed)))
@@ -76,7 +76,7 @@ class Prior:
         noun: str = "draw",
         points: Floats | None = None,
     ) -> Problem:
-        """With `given` draws, sites with data are allowed: the draws have taken them in."""
+        """Compile worlds. Sites with data need `given` draws, which have taken those in."""
         chunks: list[tuple[int, Draws]] = []
         with progress_bar(f"Drawing {count:,} worlds", count) as update:
 
@@ -116,7 +116,7 @@ class Prior:
             yield self._chunk(key, numbers, given, None if points is None else points[numbers])
 
     def require_room(self, count: int, key: Any) -> None:
-        """For this many worlds at the least, before any time is spent on finding them."""
+        """Refuse at once if this many worlds cannot fit in memory."""
         run = self.run(key, 0, None)
         numbers = 8 * len(run.world.states) * len(run.world.actions)
         numbers += 3 * sum(value.size for value in run.sites.values())

@@ -46,7 +46,7 @@ class ModelSource:
             return self.prior.compile(count, key, draws, Provenance.POSTERIOR, onward, noun)
 
     def draw_balanced(self, count: int) -> Problem:
-        """To plan on."""
+        """Draw a balanced sample of worlds to plan on."""
         with model_settings():
             key = self.streams.key("plan")
             return self.prior.draw(count, key, self, "draw", balanced_points(count, rng_of(key)))

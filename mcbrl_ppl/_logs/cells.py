@@ -42,7 +42,7 @@ def _squeezed(text: str) -> str:
 
 
 def loose(text: str) -> str:
-    """Without what typing and spreadsheets change: case, Unicode form, spacing, 3.0 and TRUE."""
+    """The text, ignoring case, Unicode form, spacing, and spreadsheets' 3.0 and TRUE."""
     parts = re.split(r"[(),=\[\]]", _tidy(unicodedata.normalize("NFKC", text).casefold()))
     numbers = ((part, [*readings_of(part), _TRUTHS.get(part)][0]) for part in parts if part)
     return ",".join(part if number is None else f"{number + 0.0:.12g}" for part, number in numbers)

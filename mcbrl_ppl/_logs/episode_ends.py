@@ -27,7 +27,7 @@ class Marks(NamedTuple):
 
 
 def marks_of(table: LogTable, roles: Roles, spec: ModelSpec) -> tuple[Marks, list[int], list[str]]:
-    """Also returns the columns that the marks are from, and warnings."""
+    """Where the log marks the ends of episodes, the columns that say so, and any warnings."""
     found, used, warnings = dict.fromkeys(_ROLES, np.full(len(table.lines), MISSING)), [], []
     for role in (own for own in _ROLES if own in roles.of):
         column = table.columns[roles.of[role]]

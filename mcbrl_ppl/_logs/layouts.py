@@ -159,7 +159,7 @@ def contents_of(
     marks: Marks,
     keeps_time: bool,
 ) -> Contents:
-    """In a log that `keeps_time`, a row with no action is a start only after an episode's end."""
+    """Read each row. If the log `keeps_time`, only a row after an ending can be a start."""
     may_start = order.is_first | np.roll(marks.is_cut, 1)
     reader, nothing = _LabelReader(table, spec), np.full(len(table.lines), MISSING)
     is_measured, everywhere = spec.variables is not None, np.ones(len(nothing), bool)

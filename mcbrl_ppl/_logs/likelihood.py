@@ -39,7 +39,7 @@ class Fit(NamedTuple):
         return np.where(self.misses > 0, -np.inf, self.logs)
 
     def posterior(self, prior: Floats) -> Floats:
-        """If no world allows every entry, then among those that miss the fewest."""
+        """The worlds' weights. If none allows every entry, those that miss fewest count."""
         is_kept = (prior > 0) & (self.misses == self.misses[prior > 0].min())
         weights = prior * np.exp(np.where(is_kept, self.logs - self.logs[is_kept].max(), -np.inf))
         return weights / weights.sum()

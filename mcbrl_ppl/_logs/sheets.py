@@ -31,7 +31,7 @@ class Heading(NamedTuple):
 
 
 def text_of(cell: Any) -> str:
-    """As a CSV would hold it."""
+    """A cell's text, as a CSV file would hold it."""
     if isinstance(cell, str):
         return cell.strip()
     if isinstance(cell, float):
@@ -84,7 +84,7 @@ def _require_small(name: str, archive: zipfile.ZipFile) -> None:
 
 
 def frame_headings(source: Any) -> list[Heading]:
-    """Of a data frame of pandas, Polars or PyArrow, or of a dict of columns."""
+    """The heading of a data frame of pandas, Polars or PyArrow, or of a dict of columns."""
     if isinstance(source, Mapping):
         columns = {str(name): list(cells) for name, cells in source.items()}
         if len({len(cells) for cells in columns.values()}) > 1:

@@ -28,7 +28,7 @@ class Column(NamedTuple):
         return np.fromiter(map(read, self.texts), kind)[self.code]
 
     def take(self, rows: Ints | Bools) -> Column:
-        """With only the texts of these rows."""
+        """The column of these rows, with only their texts."""
         code = self.code[rows]
         is_used = np.bincount(code, minlength=len(self.texts)) > 0
         if is_used.all():
@@ -54,7 +54,7 @@ class LogTable(NamedTuple):
         batches: Iterable[tuple[Sequence[Sequence[Any]], Ints]],
         text_of: Callable[[Any], str],
     ) -> LogTable:
-        """From batches of rows with their lines. Cells beyond the header are left out."""
+        """Build a table from batches of rows, without the cells beyond the header."""
         seen = [numbering() for _ in header]
         lines: list[Ints] = [np.zeros(0, np.int64)]
         codes = [[*lines] for _ in header]
@@ -98,5 +98,5 @@ def require_room(name: str, rows: int, columns: int) -> None:
 
 
 def filled_down(values: Any, is_given: Bools) -> Any:
-    """As under a merged cell. Rows above the first that is given keep their own."""
+    """Fill each value that is not given from the last one above it, as under a merged cell."""
     return values[np.maximum.accumulate(np.where(is_given, np.arange(len(values)), 0))]

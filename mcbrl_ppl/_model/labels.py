@@ -110,7 +110,7 @@ def natural_order(label: Label) -> list[Any]:
 
 
 def label_list(argument: str, labels: Any, keeps_arrays: bool = False) -> tuple[Label, ...]:
-    """With `keeps_arrays`, the label of an array or a list can give it back as it was."""
+    """Check a user's labels. With `keeps_arrays`, an array's label can give that array back."""
     if isinstance(labels, str | set | frozenset) or not isinstance(labels, Iterable):
         raise MCBRLError(f"{argument} must be a list of labels, not {labels!r}.")
     try:
@@ -210,7 +210,7 @@ class Names(tuple[Label, ...]):
         return None
 
     def number(self, label: Any) -> int:
-        """As `find`, with an error for a label that is not here."""
+        """The number of a label, or an error that lists the valid ones."""
         if (number := self.find(label)) is None:
             own = plain(label, keeps_names=self.template is not None)
             raise unknown(self.kind, with_names(own, self.template), list(map(_short, self)))

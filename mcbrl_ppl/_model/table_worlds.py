@@ -55,7 +55,7 @@ class Sparse:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """That of `index` and `value` together."""
+        """The shape to which `index` and `value` broadcast."""
         return np.broadcast_shapes(self.index.shape, self.value.shape)
 
 
@@ -256,7 +256,7 @@ class POMDP(TableWorld):
 
     @property
     def observations(self) -> tuple[Label, ...]:
-        """Their labels."""
+        """The labels of the observations."""
         return tuple(self._spec.observations or ())
 
     @property

@@ -137,7 +137,7 @@ def stand_ins(values: Names, numbers: Any) -> Ints:
 
 
 def stand_in(values: Names, value: Any, before: int | None) -> int | None:
-    """As `stand_ins`, for one value of any kind, in a variable that was at position `before`."""
+    """The position that is recorded for a last value out of range, given the position `before`."""
     place = int(stand_ins(values, value)) if isinstance(value, Real) else UNCHANGED
     return {UNCHANGED: before, -1: None}.get(place, place)
 

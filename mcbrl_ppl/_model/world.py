@@ -51,12 +51,12 @@ class World:
 
     @property
     def states(self) -> tuple[Label, ...]:
-        """Their labels."""
+        """The labels of the states."""
         return tuple(self._spec.states)
 
     @property
     def actions(self) -> tuple[Label, ...]:
-        """Their labels."""
+        """The labels of the actions."""
         return tuple(self._stated.actions)
 
     @property

@@ -52,7 +52,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]], kind: str = "") 
 
 
 def image(figure: Any, description: str, path: Path | None = None) -> str:
-    """With a `path`, it is saved there too. Only a .png is not SVG, whose text a browser sets."""
+    """An <img> of the figure, also saved at any `path`. It is SVG unless that ends in .png."""
     from matplotlib import rc_context
 
     kind = "png" if path and path.suffix == ".png" else "svg+xml"

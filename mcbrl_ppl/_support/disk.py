@@ -44,7 +44,7 @@ def read_text(path: PathLike) -> str:
 
 
 def decoded(data: bytes) -> str:
-    """From UTF-8, -16 or -32, or else Windows Latin-1, with every line ending made a newline."""
+    """Decode UTF-8, -16, -32 or else Windows Latin-1, and make every line ending a newline."""
     encoding = "utf-8-sig"
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"

@@ -57,7 +57,7 @@ def listing(names: Iterable[Any], most: int = 12) -> str:
 
 
 def counted(count: int, noun: str) -> str:
-    """As in "1 step" and "1,000 steps"."""
+    """A number with its noun, as in "1 step" and "1,000 steps"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 

@@ -7,7 +7,7 @@ _LONGEST_SHOWN = 200  # characters; Graphviz cannot lay out a very wide box
 
 
 def printable(text: str) -> str:
-    """With the characters that XML forbids, or that nobody can see, written as escapes."""
+    """The text with escapes for the characters that XML forbids, or that nobody can see."""
     return re.sub(
         "[\x00-\x1f\x7f\ud800-\udfff\ufffe\uffff]", lambda found: ascii(found[0])[1:-1], text
     )
@@ -24,6 +24,6 @@ def dot_string(*lines: str, left: bool = False) -> str:
 
 
 def shortened(text: str) -> str:
-    """For a picture. Both ends stay, since long labels often differ only at one."""
+    """A label cut short for a picture. Both ends stay, since long labels often differ at one."""
     half = _LONGEST_SHOWN // 2
     return text if len(text) <= _LONGEST_SHOWN else f"{text[:half]}…{text[1 - half :]}"

@@ -26,7 +26,7 @@ def progress_setting(show: bool | None) -> Iterator[None]:
 
 @contextmanager
 def progress_bar(text: str, total: float | None = None) -> Iterator[Update]:
-    """Only the outermost bar shows."""
+    """Show progress, unless an enclosing bar already does."""
     show = _SHOW.get()
     if show is None:
         show = sys.stderr is not None and sys.stderr.isatty()

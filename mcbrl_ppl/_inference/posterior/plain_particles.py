@@ -95,7 +95,7 @@ class PlainParticles:
     def _proposal(
         self, old: _Trace, name: str, rng: np.random.Generator
     ) -> tuple[_Trace, float, float]:
-        """With the rise in the log prior, and log q(old | new) − log q(new | old)."""
+        """A proposed trace, the rise in the log prior, and log q(old | new) − log q(new | old)."""
         values = {own: site["value"] for own, site in old.sites.items()}
         key, gain, site = random_keys(1, rng)[0], 0.0, old.sites.get(name, {})
         spread = self.spreads.get(name, 1.0) * np.exp(rng.normal(0, 0.7))
@@ -125,7 +125,7 @@ class PlainParticles:
         kinds: dict[str, sites.Kind],
         rng: np.random.Generator,
     ) -> tuple[_Trace, set[str]]:
-        """Also names the sites that kept their values, as only those of an unchanged kind do."""
+        """Run the model, and name the sites that kept their given values and their kind."""
         kept, salt = set(), int(rng.integers(1 << 31))
 
         def choose(site: Site) -> Any:

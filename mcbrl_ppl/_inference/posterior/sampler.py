@@ -49,7 +49,7 @@ class Sampler:
         return Sampler, (self._prior, self._observe, self._is_hurried)
 
     def draws(self, count: int, key: Any, data: Any = None) -> Draws:
-        """With `KEYS` among them."""
+        """Sample the posterior. Each draw's own random key is among the sites, under `KEYS`."""
         rng = np.random.default_rng(np.asarray(key))
         with progress_bar("Sampling the posterior", 1) as update:
             self._prepare(key, data)

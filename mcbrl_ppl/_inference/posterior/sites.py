@@ -108,6 +108,6 @@ def log_proposal_ratio(old: Site, new: Site, chosen: Any, by_step: Any) -> Any:
 
 
 def parts_shape(site: Site) -> tuple[int, ...]:
-    """That of the site's independent parts."""
+    """The shape of the site's batch, whose entries are independent."""
     shape = jnp.shape(site["value"])
     return tuple(shape[: len(shape) - core(site["fn"]).event_dim])

@@ -77,7 +77,7 @@ class Lists(NamedTuple):
 
     @staticmethod
     def of_entries(count: int, owner: Ints, item: Ints) -> "Lists":
-        """From distinct entries, sorted by their list and then by their item."""
+        """Build the lists from distinct entries, sorted by their list and then by their item."""
         return Lists(offsets(np.bincount(owner, minlength=count)), item)
 
     def arrays(self, prefix: str, item_name: str) -> Arrays:

@@ -30,7 +30,7 @@ def on_supports(space: Space, saved: SavedVectors) -> Vectors:
 
 
 def _unchanged(space: Space, saved: SavedVectors) -> Vectors | None:
-    """None unless the vectors are, as they stand, a closed controller on every belief support."""
+    """The saved vectors, if they already form a closed controller on every support; or None."""
     supports = Lists(space.supports.start, space.supports.state)
     numbers = {states: number for number, states in enumerate(_as_bytes(supports))}
     of_set = np.array([numbers.get(states, -1) for states in _as_bytes(saved.state_sets)])

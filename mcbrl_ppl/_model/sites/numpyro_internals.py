@@ -2,26 +2,23 @@
 
 # ruff: noqa: SLF001
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any
 
 from numpyro import distributions as dist
+
+from mcbrl_ppl._model.tracing.hooks import hooked
 
 HURDLE_COUNT_CLASS = "_HurdleNegativeBinomial2"  # the name of one hurdle distribution's base
 INVALID_PARAMETER = "distribution got invalid"  # in the ValueError of a distribution's own check
 UNOBSERVED_SUFFIX = "_unobserved"  # of the latent site that `obs_mask=` adds
 
 
-@contextmanager
-def samples_validated_by(is_in_support: Callable[[Any, Any], Any]) -> Iterator[None]:
+def samples_validated_by(is_in_support: Callable[[Any, Any], Any]) -> AbstractContextManager[None]:
     """Within, every `log_prob` calls `is_in_support(distribution, value)` to mask its result."""
-    usual, dist.Distribution._validate_sample = dist.Distribution._validate_sample, is_in_support
-    try:
-        yield
-    finally:
-        dist.Distribution._validate_sample = usual
+    return hooked([(dist.Distribution, "_validate_sample", lambda _, *own: is_in_support(*own))])
 
 
 def mask_of(masked: Any) -> Any:

@@ -40,7 +40,7 @@ def is_from_numpyro(kind: type) -> bool:
 
 
 def can_be_compiled(distribution: Any) -> bool:
-    """Only NumPyro's classes and ours are sure to come through `jax.jit` whole."""
+    """Whether it can be passed to `jax.jit`, which is sure only of NumPyro's classes and ours."""
     return all(
         (is_from_numpyro(type(layer)) or type(layer).__module__.startswith("mcbrl_ppl."))
         and type(layer) is not dist.Distribution

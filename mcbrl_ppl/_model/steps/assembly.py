@@ -36,7 +36,7 @@ class Assembly:
     reward_terms: Ints  # [source of a reward]
 
     def pools(self, terms: Any) -> dict[str, Any]:
-        """From `terms[term]`, but for term 0."""
+        """The pools of probabilities and rewards, from the values of all terms after term 0."""
         if not len(terms):
             return {"prob": np.ones(1), "reward": np.ones(1)}
         terms, sums = jnp.append(1.0, terms), self.sums

@@ -48,7 +48,7 @@ class Disagreement(Exception):
 def list_world(
     step_fn: StepFunction, scope: Scope, may_trace: bool = True, probes: int | None = None
 ) -> tuple[Listed, bool]:
-    """Also returns whether JAX traced any of it."""
+    """List a step function's outcomes, and say whether JAX traced any of it."""
     is_float64 = _is_float64()
 
     def attempt(traces: bool) -> tuple[Listed, bool]:
@@ -145,7 +145,7 @@ def probe(
 
 
 def step_outcomes(step_fn: StepFunction, state: Label, action: Label) -> OutcomeList:
-    """Of any state, reachable or not, and with no need for the other states to be sound."""
+    """The outcomes of one step from any state, reachable or not. No other state is listed."""
     variables, registry = step_fn.variables, PathRegistry(step_fn.spec.observations)
     label = with_names(plain(state, keeps_names=True), template_of(variables.label(0)))
     if names_of(label) != variables.names:
@@ -172,7 +172,7 @@ def step_outcomes(step_fn: StepFunction, state: Label, action: Label) -> Outcome
 
 
 def common_scope(specs: Sequence[ModelSpec]) -> Scope:
-    """Of listed worlds with the same variables."""
+    """The scope that covers all these worlds, which must have the same variables."""
     variables = specs[0].variables
     assert variables is not None
     codes = [np.array([variables.code(state) for state in spec.states]) for spec in specs]
@@ -185,20 +185,20 @@ def common_scope(specs: Sequence[ModelSpec]) -> Scope:
     )
 
 
-def widened(worlds: list[World], step_fn: Sequence[StepFunction | None]) -> list[World]:
-    """Those that have a step function are listed again, until no world's states lead beyond the rest."""
+def widened(worlds: list[World], step_fns: Sequence[StepFunction | None]) -> list[World]:
+    """List each step function again, until no world leads to a state that the others lack."""
     size = -1
     while True:
         scope = common_scope(list(map(spec_of, worlds)))
         if size == (size := len(scope.live) + len(scope.named) + len(scope.observations or ())):
             break
         open_scope = scope._replace(observations=None)
-        worlds = _again(worlds, step_fn, open_scope)
-    return _again(worlds, step_fn, scope)
+        worlds = _again(worlds, step_fns, open_scope)
+    return _again(worlds, step_fns, scope)
 
 
 def _again(
-    worlds: list[World], step_fn: Sequence[StepFunction | None], scope: Scope
+    worlds: list[World], step_fns: Sequence[StepFunction | None], scope: Scope
 ) -> list[World]:
-    pairs = zip(worlds, step_fn, strict=True)
+    pairs = zip(worlds, step_fns, strict=True)
     return [world if own is None else list_world(own, scope)[0] for world, own in pairs]

@@ -110,7 +110,7 @@ def _observed_leaf(leaf: Any) -> Any:
 
 
 def called_step(step_fn: StepFunction, state: Any, action: Any) -> Step:
-    """With no `state`, the start. Checks the form of what it returns, but no value."""
+    """Call the step, or the start if `state` is None, and check the form of its result."""
     step = Step(step_fn.start()) if state is None else _step_from(step_fn, state, action)
     if not isinstance(step, Step):
         found = "nothing" if step is None else f"a {type(step).__name__}"

@@ -257,7 +257,7 @@ def stated_observations(step_fn: StepFunction) -> Names:
 
 
 def raised(error: Exception) -> str:
-    """With the last line of the user's own that led to it."""
+    """An exception in words, with the last line of the user's own that led to it."""
     specs = traceback.extract_tb(error.__traceback__)
     own = [f for f in specs if not {"site-packages", "mcbrl_ppl"} & set(Path(f.filename).parts)]
     line = f" ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own else ""
@@ -266,7 +266,7 @@ def raised(error: Exception) -> str:
 
 
 def _is_own_fault(error: BaseException) -> bool:
-    """As opposed to one of using a traced draw as a plain number."""
+    """Whether the step itself is at fault, and not our giving it a traced draw."""
     causes = (error, error.__cause__, error.__context__)
     return isinstance(error, _STEP_FAULTS) and not any(
         isinstance(cause, _TRACING_FAULTS) for cause in causes

@@ -125,8 +125,8 @@ def explained(step_fn: StepFunction, scope: Scope, row: int) -> str | None:
         code = row // len(step_fn.actions)
         if row != step_fn.start_row and not _available(step_fn, np.array([code])).any():
             return (
-                f"no action is available in the state {step_fn.variables.label(code)!r}. Allow one, "
-                "or end the run on the way there, with Step(done=True)."
+                f"no action is available in the state {step_fn.variables.label(code)!r}. Allow "
+                "one, or end the run on the way there, with Step(done=True)."
             )
         plain_step = PlainStep(
             step_fn, PathRegistry(step_fn.spec.observations or scope.observations)

@@ -30,7 +30,7 @@ class Slice(NamedTuple):
 
 
 def needed_part(jaxpr: Any, results: list[bool]) -> tuple[Any, list[bool]]:
-    """And which inputs it still takes."""
+    """The part of a jaxpr that these results need, and which inputs it still takes."""
     return dce_jaxpr(jaxpr, results)
 
 

@@ -332,7 +332,7 @@ class TracedStep:
         self._seen = _Quantity(self._observations(quantities, ones))
 
     def _observations(self, quantities: dict[str, _Quantity], ones: tuple[int, ...]) -> Ints:
-        """Their numbers in the registry, or -1 for one that is not valid."""
+        """Each observation's number in the registry, or -1 for one that is not valid."""
         names = [name for name in self._parts if name in quantities]
         tables = np.broadcast_arrays(np.zeros(ones), *(quantities[name].table for name in names))
         kind = group_numbers(*(np.unique(t.ravel(), return_inverse=True)[1] for t in tables))

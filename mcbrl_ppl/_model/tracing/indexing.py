@@ -20,7 +20,7 @@ _LISTENER: ContextVar[tuple[Listener, Any] | None] = ContextVar("listener", defa
 
 
 def is_within(index: Any, length: int) -> Any:
-    """As in Python, a negative index counts from the end."""
+    """Whether an index lies within an axis. As in Python, a negative one counts from the end."""
     return ((index >= -length) & (index < length)).all()
 
 
@@ -35,7 +35,7 @@ def require_within(index: Any, length: int) -> bool:
 
 
 def warn_unless_within(index: Any, length: int) -> None:
-    """For a model's own code, where padded data may index past the end and then be masked."""
+    """Warn of an index past the end. A model may mean it, as with padded data that it masks."""
     try:
         require_within(index, length)
     except IndexError:

@@ -35,7 +35,7 @@ class OperatorMemo:
 
 
 def _key_of(operand: Any) -> Any:
-    """None for an operand that could change. The text tells 0.0 from −0.0."""
+    """What identifies an operand, or None if it could change. The text tells 0.0 from −0.0."""
     if isinstance(operand, jax.core.Tracer):
         return id(operand)
     return (type(operand), repr(operand)) if type(operand) in (int, float, np.float64) else None

@@ -145,7 +145,7 @@ class PythonNumbers:
         return type(base.__name__, (base,), methods)
 
     def _has_jax_arrays(self, operands: tuple[Any, ...], settings: dict[str, Any]) -> bool:
-        """Or tracers inside a tuple, which is left to JAX as well."""
+        """Whether an operand is a JAX array or holds a tracer, so that JAX must do the work."""
         others = [part for part in operands if not self.owns(part)]
         return any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves([others, settings]))
 
@@ -175,7 +175,7 @@ class InvertedTruth(Untraceable):
 
 
 def padded(table: Any, depth: int) -> Any:
-    """With further axes of length 1 at its end."""
+    """The array with further axes of length 1 at its end, up to `depth` axes."""
     return table.reshape(table.shape + (1,) * (depth - table.ndim))
 
 

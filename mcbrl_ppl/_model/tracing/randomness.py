@@ -42,7 +42,7 @@ class Generators:
         return result, bool(made) or self._states() != before
 
     def always_draws(self, call: Callable[[], object]) -> bool:
-        """Not so if it was another thread that drew, or if the call sets the seed itself."""
+        """Whether every repeat draws, unlike a call that seeds itself or another thread."""
         return all(self.draws_in(call)[1] for _ in range(_REPEATS))
 
     def forbidding(self, call: Callable[[], Result], place: str) -> Result:
@@ -77,7 +77,7 @@ def _comparable(state: Any) -> Any:
 
 
 def _generators_in(functions: tuple[Any, ...]) -> Iterator[Any]:
-    """Those in closures, attributes, containers, and the globals that the code names."""
+    """The random generators in closures, attributes, containers and the globals that are named."""
     waiting: deque[tuple[Any, tuple[str, ...]]] = deque((function, ()) for function in functions)
     seen: set[int] = set()
     while waiting and len(seen) < _MOST_OBJECTS:

@@ -96,7 +96,7 @@ def _check_observations(labels: Collection[Label], env: Any, ends: Collection[La
 
 
 def _values(space: Any) -> "_Values | None":
-    """None for a space that is not made of whole numbers."""
+    """The values of a Gymnasium space, or None if it is not made of whole numbers."""
     if isinstance(space, spaces.Discrete):
         return range(int(space.start), int(space.start + space.n))
     if isinstance(space, spaces.MultiBinary) and len(space.shape) == 1:

@@ -104,7 +104,7 @@ def world_shares(runs: Runs) -> Floats:
 
 
 def units_of(runs: Runs, scores: Floats) -> Units:
-    """From `scores[world, run, ...]`: the worlds' means or, if only one counts, its runs."""
+    """The independent units of `scores[world, run, ...]`: the worlds' means, or else the runs."""
     kept = np.flatnonzero(world_shares(runs))
     if len(kept) == 1:
         return Units(scores[kept[0]], np.ones(scores.shape[1]))

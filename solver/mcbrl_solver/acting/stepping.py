@@ -24,7 +24,7 @@ def sample_starts(tables: Tables, world: Ints, uniform: Floats) -> Ints:
 
 
 def sample_step(tables: Tables, world: Ints, state: Ints, action: Ints, uniform: Floats) -> Moved:
-    """By inverting each row's distribution at `uniform[2, run]`, so that agents can share luck.
+    """Sample one step of each run, from `uniform[2, run]`, so that agents can share the noise.
 
     Each action must be available.
     """

@@ -48,7 +48,7 @@ class Workers:
     """A thread pool. Work is split the same way whatever its size, so results never vary."""
 
     def __init__(self, threads: int | None = None, shared_flag: Ints | None = None) -> None:
-        """With a `shared_flag` they stop when its owner says so, and leave it alone at the end."""
+        """With a `shared_flag`, the threads stop when its owner sets it, and never set it."""
         self.threads, self._owns_flag = threads or available_cores(), shared_flag is None
         self.stop_flag = new_stop_flag() if shared_flag is None else shared_flag
         self._pool, self._aside = ThreadPoolExecutor(self.threads), ThreadPoolExecutor(1)

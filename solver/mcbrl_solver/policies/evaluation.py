@@ -256,7 +256,7 @@ def _sweep_values(
 
 @kernel
 def _self_loops(layout: SparseLayout, controller: Controller) -> tuple[Ints, Floats]:
-    """For a node that can lead to itself its row, or -1, and in that row 1 / (1 − γp).
+    """Each node's row if it can lead to itself, or else -1, and in that row 1 / (1 − γp).
 
     Solving for such loops at once halves the sweeps. Only a plain sparse layout is so simple.
     """

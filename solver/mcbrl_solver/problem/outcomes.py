@@ -35,7 +35,7 @@ class Outcomes(NamedTuple):
 
     @staticmethod
     def of_moves(pairs: Pairs, transition: Table, reward: Table, observation: Table) -> Outcomes:
-        """From tables whose rows run over all of [state, action], and whose columns are states.
+        """Build outcomes from tables with rows for all of [state, action], and columns for states.
 
         The rows of `observation` are [next state, action]. Rows that are not pairs must be empty.
         """

@@ -36,7 +36,7 @@ class Transitions:
     def of(
         num_states: int, state: Ints, pair: Ints, next_state: Ints, ends: Bools, probability: Floats
     ) -> Transitions:
-        """From `state[pair]` and a list of outcomes, with `probability[outcome, world]`.
+        """Build the MDP from `state[pair]`, and outcomes with `probability[outcome, world]`.
 
         State s of world k gets the number k · num_states + s, and pairs are numbered alike.
         """

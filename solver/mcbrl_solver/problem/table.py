@@ -27,7 +27,7 @@ class Table(NamedTuple):
 
     @staticmethod
     def from_entries(num_rows: int, row: Ints, column: Ints, value: Floats) -> Table:
-        """From entries sorted by row and column, with `value[entry, world]`."""
+        """Build a table from entries sorted by row and column, with `value[entry, world]`."""
         varies = (value != value[:, :1]).any(axis=1)
         distinct, which = distinct_rows(value[varies])
         source = np.zeros(len(row), np.int64)

@@ -127,7 +127,7 @@ class AsWritten(Family):
 
 
 def declared_support(distribution: Any) -> Any:
-    """None if the distribution does not say."""
+    """The support that a distribution declares, or None if it declares none."""
     if sampling_class(distribution).__name__ == "Levy" and hasattr(distribution, "loc"):
         return constraints.greater_than(distribution.loc)  # its own is lost in `jax.jit`
     if is_inherited(distribution, "support"):

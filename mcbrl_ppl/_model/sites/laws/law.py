@@ -51,7 +51,7 @@ class Law:
         return None
 
     def count_limits(self) -> list[tuple[Any, Any]] | None:
-        """If its values are whole numbers in a few finite ranges, the ends of each range."""
+        """The ends of each range, if the values are whole numbers in a few finite ranges."""
         return None
 
     @property

@@ -38,7 +38,7 @@ from mcbrl_ppl._model.sites.structure import (
 
 
 def _names(text: str) -> frozenset[str]:
-    """By name, since older versions of NumPyro lack some of the classes."""
+    """A set of class names. Older versions of NumPyro lack some of the classes themselves."""
     return frozenset(text.split())
 
 

@@ -102,7 +102,7 @@ class Automaton:
         start: Ints,
         fallback: Ints,
     ) -> Automaton:
-        """Of several edges for one node and full observation, the first is kept."""
+        """Build a graph from unsorted edges. Of several for one observation, the first is kept."""
         first = np.unique(tail * len(start) * num_observations + full_obs, return_index=True)[1]
         edges = tail[first], full_obs[first], head[first]
         return Automaton(num_observations, action, *edges, start, fallback)

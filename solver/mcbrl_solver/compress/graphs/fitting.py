@@ -159,7 +159,7 @@ class GraphFitter:
         return [self.candidate(graph, workers) for graph in workers.map(run, range(count))]
 
     def _cleaned(self, graph: Automaton, workers: Workers) -> Automaton:
-        """Only the nodes that are used, merged where they can be."""
+        """The graph without its unused nodes, and with those merged that behave alike."""
         config = self._config
         space, (controller, root_nodes, graph_node) = compactly_unfolded(self._few, graph, config)
         used = Automaton.of_controller(space, controller, root_nodes)

@@ -66,7 +66,7 @@ class GraphLocalSearch:
         return dense
 
     def _feasible(self, graph: _DenseGraph) -> _DenseGraph | None:
-        """With every edge leading to an available action; None if some column allows no node."""
+        """The graph with every edge led to an available action, or None if one cannot be."""
         allowed = self._allowed[:, graph.action]
         if not allowed.any(axis=1).all():
             return None

@@ -58,7 +58,7 @@ class RuleEvaluator(Evaluator):
         return values - best[self.option_point]
 
     def tabulated(self, policy: RulePolicy) -> TabularPolicy | None:
-        """None if some rule gives an action where that is not available."""
+        """The policy as a table, or None if some rule gives an action that is not available."""
         actions = [self.language.actions(mode.actions) for mode in policy]
         if min(action.min() for action in actions) < 0:
             return None

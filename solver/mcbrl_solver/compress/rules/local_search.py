@@ -48,7 +48,7 @@ class RuleLocalSearch:
         self._longest = min(most_rules, self.config.longest_list)
 
     def scored(self, policy: RulePolicy, like: ScoredRules | None = None) -> ScoredRules | None:
-        """None for a policy that can come to an unavailable action."""
+        """Evaluate a policy and charge for its length. The result is None if it is not feasible."""
         if (table := self.evaluator.tabulated(policy)) is None:
             return None
         evaluation = self.evaluator.evaluate(table, like and like.evaluation)
