@@ -149,7 +149,7 @@ def _with_own_observations(
 
 
 def _take(table: Table, entries: Ints, column: Ints) -> Table:
-    """Some of a table's entries as a single row, with no more of the pool than they need."""
+    """These entries as one row, in the new `column`s. The pool keeps row 0 and those in use."""
     used, source = np.unique(np.append(0, table.source[entries]), return_inverse=True)
     start = np.array([0, len(entries)])
     return Table(start, column.copy(), source[1:], table.scale[entries], table.pool[used])

@@ -58,7 +58,7 @@ class Roles(NamedTuple):
         return {*self.of.values(), *self.variables, *self.next_variables, *self.units}
 
     def is_complete(self, spec: ModelSpec | None) -> bool:
-        """A world that has just one action needs no column for it."""
+        """Whether columns hold what was seen and, unless the world has only one, the action."""
         shows = self.of.keys() & {"observation", "next_observation", "state", "next_state"}
         acts = "action" in self.of or (spec is not None and len(spec.actions) == 1)
         return acts and bool(shows or self.variables or self.next_variables)

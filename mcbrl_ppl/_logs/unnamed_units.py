@@ -49,7 +49,7 @@ def _is_panel(code: Ints) -> bool:
 
 
 def _stands_together(code: Ints) -> bool:
-    """Whether the rows of each value are neighbours in the file."""
+    """Whether the rows of each code are neighbours in the file. Codes count from 0, with no gap."""
     return bool(np.count_nonzero(np.diff(code)) == code.max())
 
 

@@ -105,6 +105,9 @@ class _Atoms(constraints.Constraint):
     def __call__(self, x: Any) -> Any:
         return self._law.contains(x)
 
+    def tree_flatten(self) -> tuple[Any, Any]:  # NumPyro 0.20 asks it of every constraint
+        return (), ((), {"_law": self._law})
+
 
 class Nonzero(Law):
     """A draw of `base` given that it is not 0."""
