@@ -36,7 +36,7 @@ class ReadOptions(NamedTuple):
 
 
 class LogReading(NamedTuple):
-    """A log as it was read for one world."""
+    """A log's steps for one world, a line on how they were read, and any warnings."""
 
     steps: LogSteps
     description: str

@@ -22,6 +22,6 @@ class Sharing:
 
     @property
     def upper_share(self) -> float:
-        """The upper bound's work, as a share of the lower's, if gains go with the log of work."""
+        """The upper bound's work for each unit of the lower's: the ratio of their recent gains."""
         lower, upper = self._gains
         return self._scale * float(np.clip(upper / lower if lower > 0 else 1.0, *_SHARES))

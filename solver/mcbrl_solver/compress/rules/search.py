@@ -103,7 +103,7 @@ class RuleSearch:
         return local.tidied(found[0]) if found else None
 
     def _ascended(self, rules: ScoredRules, modes: int) -> Iterator[ScoredRules | None]:
-        """Rules that imitate the best tables which gradient ascents find."""
+        """Rules that imitate each table from gradient ascent that beats `rules`."""
         evaluator, points, config = self._evaluator, self._evaluator.points, self._config
         budget = config.ascent_budget * modes
         share = budget / config.wanted_restarts / ascent_cost(self._space, points, modes, config)
