@@ -199,7 +199,7 @@ def test_one_point_of_a_balanced_sample_is_uniform_to_its_last_digits():
         assert stats.kstest((points[:, draw] * 2**30 % 1).ravel(), "uniform").pvalue > 1e-3
 
 
-def test_stakes_rungs_and_counts_come_before_the_data(solution, graph, monkeypatch):
+def test_stakes_levels_and_counts_come_before_the_data(solution, graph, monkeypatch):
     stakes, suited_to, measure = [], Bets.suited_to, scores.measure
     monkeypatch.setattr(
         Bets,

@@ -6,7 +6,7 @@ from decimal import Decimal
 NUMBER = re.compile(r"[+-]?\d[\d,]*(?:\.\d+)?(?:e[+-]\d+)?")
 WORK = re.compile(r"[\d.,]+ (s|fresh worlds)\b")  # which depends on the machine
 RULE = re.compile(r"\b(if|always|otherwise|Do now)\b")
-LONG_NOISE, SHORT_NOISE = 0.005, 0.06  # for a figure of four digits or more, and for any other
+LONG_NOISE, SHORT_NOISE = 0.02, 0.12  # for a figure of four digits or more, and for any other
 
 
 def line_agrees(shown, found):

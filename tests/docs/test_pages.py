@@ -67,7 +67,7 @@ def test_the_code_runs_and_prints_what_is_shown(page, tmp_path, monkeypatch, req
 def test_only_noise_is_forgiven():
     shown = "within 0.58; worth 58.231 after 1.2 s\nalways: catch = stock − 5"
     assert agrees(shown, "within 0.61; worth  58.190 after 13.0 s\nalways: catch = stock − 5")
-    for old, new in [("0.58", "0.63"), ("58.231", "57.831"), ("− 5", "− 6"), ("worth", "earns")]:
+    for old, new in [("0.58", "0.66"), ("58.231", "56.931"), ("− 5", "− 6"), ("worth", "earns")]:
         assert not agrees(shown, shown.replace(old, new))
 
 

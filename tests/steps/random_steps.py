@@ -85,7 +85,7 @@ class Recipe:
 
         return prior
 
-    def chances(self, kind, x, rate):
+    def probs(self, kind, x, rate):
         if kind == "bernoulli":
             return {0: 1 - rate / (1 + x), 1: rate / (1 + x)}
         if kind == "categorical":

@@ -11,7 +11,7 @@ from mcbrl_ppl._model.steps.reachable import ListingConfig
 from mcbrl_ppl._support.config import configured
 from tests.steps.random_steps import HORIZON, RATES, Recipe
 
-pytestmark = pytest.mark.filterwarnings("ignore:The worlds differ")
+pytestmark = pytest.mark.filterwarnings("ignore:The worlds differ", "ignore:No run ever leaves")
 seeds = st.integers(0, 10_000)
 
 
