@@ -1,47 +1,50 @@
-"""`plan`: the whole pipeline in one call."""
+"""`plan`, which runs the whole pipeline in one call, and `Plan`, which is its result."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
+from mcbrl_ppl._analysis.advice import Advice
+from mcbrl_ppl._analysis.advising import advise
+from mcbrl_ppl._analysis.baselines import baseline_rows
+from mcbrl_ppl._analysis.results import PlanResults
 from mcbrl_ppl._bounds.assumptions import Cause, Fault
-from mcbrl_ppl._bounds.certificate import Certificate, claim_lines, detail_lines, value_text
-from mcbrl_ppl._bounds.certify import certified
-from mcbrl_ppl._bounds.evidence import Settings
-from mcbrl_ppl._bounds.theorem import PacBound, theorem_for
-from mcbrl_ppl._bounds.worth import (
-    Information,
-    Yardstick,
-    information,
-    information_text,
-    with_ceiling,
-    yardstick_lines,
-    yardsticks,
-)
-from mcbrl_ppl._graphs import refining
-from mcbrl_ppl._graphs.building import policy_graph, require_enough_nodes
-from mcbrl_ppl._graphs.convert import Graph
-from mcbrl_ppl._graphs.drawing import notebook_html
-from mcbrl_ppl._graphs.losses import has_hidden_states
-from mcbrl_ppl._graphs.rules.rulebook import Rulebook
-from mcbrl_ppl._graphs.rules.writing import checked_limits, rulebook
-from mcbrl_ppl._priors.compile import checked_sampling, compile_prior
-from mcbrl_ppl._problem.face import MOMDP, compile_worlds, record_of
-from mcbrl_ppl._solving import Solution, solve
+from mcbrl_ppl._bounds.certificate import Certificate
+from mcbrl_ppl._bounds.certify import certified, certify, with_ceiling
+from mcbrl_ppl._bounds.evidence import CertifyOptions
+from mcbrl_ppl._bounds.theorem import theorem_for
+from mcbrl_ppl._compile.momdp import MOMDP, compile_worlds, record_of
+from mcbrl_ppl._inference.compile import checked_sampling, compile_prior
+from mcbrl_ppl._io.plans import read_plan, save_plan
+from mcbrl_ppl._logs.log import AnyLog
+from mcbrl_ppl._model.world import World
+from mcbrl_ppl._policies.agents.graph_agent import GraphAgent
+from mcbrl_ppl._policies.drawing import Drawing, draw
+from mcbrl_ppl._policies.graphs import refining
+from mcbrl_ppl._policies.graphs.building import best_graph, require_enough_nodes
+from mcbrl_ppl._policies.graphs.convert import Graph
+from mcbrl_ppl._policies.graphs.evaluation import evaluate
+from mcbrl_ppl._policies.rules.rulebook import Rulebook
+from mcbrl_ppl._policies.rules.writing import best_rulebook, checked_limits
+from mcbrl_ppl._policies.search import PolicySearch
+from mcbrl_ppl._policies.solving import solve
+from mcbrl_ppl._report.report import write_report
+from mcbrl_ppl._support.disk import PathLike
 from mcbrl_ppl._support.errors import MCBRLError, whole_number
+from mcbrl_ppl._support.machine import thread_limit
 from mcbrl_ppl._support.progress import progress_setting
-from mcbrl_ppl._support.rounding import round_down, round_up
-from mcbrl_ppl._worlds.world import World
+from mcbrl_solver.base.arrays import Floats
 
 _DEFAULT_SAMPLES = 1000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Plan:
-    """What `plan` found.
+class Plan(PlanResults):
+    """What `plan` found, with methods for what to do next.
 
     Attributes:
         solution: the solver's result on the K worlds. Its upper bounds are lowered to the value
@@ -61,99 +64,117 @@ class Plan:
         (1, 4.0)
     """
 
-    solution: Solution
-    graph: Graph
-    certificate: Certificate
-    theorem: PacBound | None
-    pac_reason: str | None
-    settings: Mapping[str, Any]
-    yardsticks: tuple[Yardstick, ...] = ()
-    rulebook: Rulebook | None = None
+    def save(self, path: PathLike) -> None:
+        """Save the plan whole, for `load_plan`.
 
-    @property
-    def problem(self) -> MOMDP:
-        """The K worlds that were solved."""
-        return self.solution.problem
-
-    @property
-    def pac_bound(self) -> float | None:
-        """Theorem 1's bound on the graph's regret, or None if it does not apply."""
-        return None if self.theorem is None else self.theorem.regret
-
-    def to_dict(self) -> dict[str, Any]:
-        """The figures, ready for JSON.
-
-        Returns:
-            What `mcbrl run --json` prints: the bounds, the certificate, the rulebook's lines and
-            the settings. "perfect_information" has [lower, upper] for the expected value of
-            perfect information, "on_worlds" and, if there is a certificate, "on_prior".
+        Args:
+            path: by custom it ends in `.mcbrl`.
 
         Example:
             >>> import mcbrl_ppl as mc
-            >>> mc.plan(mc.MDP([[[1]]], [[2]], 0.5)).to_dict()["policy_size"]
+            >>> mc.plan(mc.MDP([[[1]]], [[2]], 0.5)).save("plan.mcbrl")
+        """
+        save_plan(self, path)
+
+    def report(self, folder: PathLike, *, title: str = "Plan") -> Path:
+        """Write a self-contained HTML report, as `write_report` does.
+
+        Args:
+            folder: it is made if need be.
+            title: the page's heading.
+
+        Returns:
+            The page's path.
+
+        Example:
+            >>> import mcbrl_ppl as mc
+            >>> mc.plan(mc.MDP([[[1]]], [[2]], 0.5)).report("results").name
+            'report.html'
+        """
+        return write_report(self, folder, title=title)
+
+    def draw(self, *, max_nodes: int = 25) -> Drawing:
+        """Draw the policy: the rulebook if the plan has one, and otherwise the graph.
+
+        Args:
+            max_nodes: the most nodes of a graph to show.
+
+        Returns:
+            A `Drawing`, to save or to show in a notebook.
+
+        Example:
+            >>> import mcbrl_ppl as mc
+            >>> mc.plan(mc.MDP([[[1]]], [[2]], 0.5)).draw().save("policy.svg")
+        """
+        return draw(self.rulebook or self.graph, max_nodes=max_nodes)
+
+    def agent(self) -> GraphAgent:
+        """A new agent that follows the policy that the certificate is about.
+
+        Returns:
+            A `GraphAgent`, ready for its first action.
+
+        Example:
+            >>> import mcbrl_models, mcbrl_ppl as mc
+            >>> mc.plan(mcbrl_models.chain_world()).agent().act()
+            'a'
+        """
+        return GraphAgent(self.graph)
+
+    def advise(self, log: AnyLog = ()) -> Advice:
+        """Say what to do now, as `advise` does.
+
+        Args:
+            log: the records so far, from `read_log`. By default nothing has happened yet.
+
+        Returns:
+            An `Advice`.
+
+        Example:
+            >>> import mcbrl_models, mcbrl_ppl as mc
+            >>> mc.plan(mcbrl_models.chain_world()).advise([[("a", 1)]]).state
             1
         """
-        solution, theorem = self.solution, self.theorem
-        terms = theorem and {
-            **asdict(theorem),
-            "sampling_term": theorem.sampling_term,
-            "is_vacuous": theorem.is_vacuous,
-        }
-        found, lower_end = self._information(), None
-        # Programs that read one number get the lower end, unless hidden states leave that unknown.
-        if found and not (found.on_worlds[1] and has_hidden_states(record_of(self.problem))):
-            lower_end = max(self.yardsticks[-1].difference or 0.0, 0.0)
-        return {
-            "num_samples": self.problem.num_samples,
-            "origin": self.problem.origin,
-            "lower": solution.lower,
-            "upper": solution.upper,
-            "stop_reason": solution.stop_reason,
-            "policy_size": self.graph.number_of_nodes(),
-            "pac_bound": self.pac_bound,
-            "pac_reason": self.pac_reason,
-            "theorem": terms,
-            "certificate": {**asdict(self.certificate), "advice": self.certificate.advice},
-            "yardsticks": [row._asdict() for row in self.yardsticks],
-            "perfect_information": found
-            and {name: ends and list(ends) for name, ends in found._asdict().items()},
-            "expected_value_of_perfect_information": lower_end,
-            "rulebook": self.rulebook and repr(self.rulebook).splitlines(),
-            "settings": dict(self.settings),
-        }
+        return advise(self, log)
 
-    def __repr__(self) -> str:
-        problem, solution, certificate = self.problem, self.solution, self.certificate
-        stop = f"stopped by {solution.stop_reason}".replace("by interrupted", "by Ctrl-C")
-        bounds = f"{round_down(solution.lower, 6)} to {round_up(solution.upper, 6)}"
-        seconds = solution.history[-1].seconds
-        worlds = f"{problem.num_samples:,} {record_of(problem).provenance.noun}"
-        rows = {
-            "Certificate": "\n".join(claim_lines(certificate)),
-            "Value": "\n".join([value_text(certificate), *detail_lines(certificate)]),
-            "Worlds": worlds if problem.num_samples > 1 else worlds.replace("s", "", 1),  # singular
-            "Optimal value": f"{bounds} on these worlds ({stop} after {seconds:.1f} s)",
-            "Policy graph": f"|π̂| = {len(self.graph):,}",
-            "Theorem 1": f"none, because {self.pac_reason}"
-            if self.theorem is None
-            else repr(self.theorem),
-        }
-        if found := self._information():
-            rows["Comparison"] = "\n".join(yardstick_lines(self.yardsticks, record_of(problem)))
-            worth = information_text(found, certificate)
-            rows["Information"] = f"the expected value of perfect information is {worth}"
-        if self.rulebook:
-            rows["Rulebook"] = repr(self.rulebook)
-        return "\n".join(
-            f"{name:<15}" + text.replace("\n", "\n" + " " * 15) for name, text in rows.items()
-        )
+    def evaluate(self, worlds: MOMDP | World | None = None) -> Floats:
+        """The policy's exact value in each of some worlds.
 
-    def _information(self) -> Information | None:
-        rows = self.yardsticks
-        return information(rows, self.solution, self.certificate) if rows else None
+        Args:
+            worlds: one world, or a compiled problem. By default, the worlds that were planned for.
 
-    def _repr_html_(self) -> str:
-        return notebook_html(repr(self), self.rulebook or self.graph)
+        Returns:
+            An array with a value for each world.
+
+        Example:
+            >>> import mcbrl_ppl as mc
+            >>> plan = mc.plan(mc.MDP([[[1]]], [[2]], 0.5))
+            >>> plan.evaluate(mc.MDP([[[1]]], [[3]], 0.5)).round(3)
+            array([6.])
+        """
+        return evaluate(self.graph, self.problem if worlds is None else worlds)
+
+    def certify(self, policy: Graph | Rulebook | None = None, **options: Any) -> Certificate:
+        """Bound the regret of another policy under the plan's prior, or of its own anew.
+
+        Args:
+            policy: a policy graph or a `Rulebook`. By default, the plan's own.
+            options: those of `certify`. `tau` is by default the plan's. The default `seed` gives
+                other fresh worlds than the plan's certificate had, since you have seen that.
+
+        Returns:
+            A `Certificate`. The plan does not change.
+
+        Example:
+            >>> import mcbrl_models, mcbrl_ppl as mc
+            >>> plan = mc.plan(mcbrl_models.ipd_world([1] * 4))  # against one who always cooperates
+            >>> round(plan.certify(mcbrl_models.pavlov()).regret)
+            40
+        """
+        graph = policy.graph if isinstance(policy, Rulebook) else policy
+        seed = ((self.settings.get("seed") or 0) + 1) % 2**32
+        options = {"tau": self.certificate.tau, "seed": seed, **options}
+        return certify(self.graph if graph is None else graph, self.solution, **options)
 
 
 def plan(
@@ -179,6 +200,7 @@ def plan(
     max_rules: int | None = None,
     effort: float = 1,
     executor: Executor | None = None,
+    threads: int | None = None,
 ) -> Plan:
     """From a prior to a policy, with a bound on its regret.
 
@@ -197,18 +219,20 @@ def plan(
         max_iterations: it stops after so many rounds, which makes the plan repeat exactly.
         memory_limit: bytes for its search.
         max_nodes: makes the policy the best graph that we find within this size.
-        tau: the chance that a bound fails.
+        tau: the probability that a bound fails.
         num_fresh: new draws of the prior to evaluate the policy in. By default `effort` decides.
         pooled_samples: more work on the certificate's second term, as in `certify`.
         progress: whether to show it. By default, on a terminal only.
         sampling: "independent", which Theorem 1 needs; "balanced", to spread the draws evenly; or
             "exact", to list every world of a finite prior.
-        weights: the chances of given worlds, which are otherwise equal.
+        weights: the probabilities of given worlds, which are otherwise equal.
         refine: seconds to improve the graph on new draws, for a prior with many unknowns.
         max_modes, max_rules: make the policy a `Rulebook` within these limits, 3 and 20 unless
             given. The bounds are then about that.
         effort: a multiple of the certificate's usual work. More gives a tighter bound.
         executor: a `concurrent.futures` executor for that work. By default, this machine's cores.
+        threads: how many the solver, the policy's search and the certificate use. By default, all
+            the cores that this process may use. The result does not depend on it.
 
     Returns:
         A `Plan`, which prints as a summary.
@@ -224,7 +248,7 @@ def plan(
         "max_iterations": max_iterations, "memory_limit": memory_limit,
     }  # fmt: skip
     # What is used last is checked first, so that a slip does not waste a long solve.
-    certifying = Settings(
+    certifying = CertifyOptions(
         tau, num_fresh, pooled_samples or 0, seed=seed, executor=executor, effort=effort
     ).checked()
     if max_nodes is not None:
@@ -242,11 +266,12 @@ def plan(
                 "max_modes and max_rules make the policy a rulebook, while max_nodes and refine "
                 "are for a graph. Give only one kind."
             )
-    with progress_setting(progress):
+    threads = None if threads is None else whole_number("threads", threads)
+    with progress_setting(progress), thread_limit(threads):
         if isinstance(model, MOMDP | World | Mapping | list | tuple) and not callable(model):
             problem = _given(model, num_samples, checked_sampling(sampling), weights)
         elif weights is not None:
-            raise MCBRLError("weights is for given worlds. A model states its own chances.")
+            raise MCBRLError("weights is for given worlds. A model states its own probabilities.")
         else:
             problem = compile_prior(
                 model, _DEFAULT_SAMPLES if num_samples is None else num_samples, seed=seed,
@@ -256,13 +281,14 @@ def plan(
         if refine:
             record_of(problem).source_for("refine")
         solution, ceiling = with_ceiling(solve(problem, **settings))
-        rules = rulebook(solution, **given, seed=seed) if given else None
-        graph = rules.graph if rules else policy_graph(solution, max_nodes=max_nodes, seed=seed)
+        search = PolicySearch(solution, seed)
+        rules = best_rulebook(search, **given) if given else None
+        graph = rules.graph if rules else best_graph(search, max_nodes)
         if refine:
             graph = refining.refine(graph, solution, time_limit=refine, seed=seed)
             certifying = certifying._replace(is_refined=True)
         certificate, fault = certified(graph, solution, ceiling, certifying)
-        compared = yardsticks(graph, solution, ceiling)
+        compared = baseline_rows(graph, solution, ceiling, search)
     theorem = theorem_for(len(graph), certificate.delta, record_of(problem), tau)
     if fault and fault.cause is Cause.FAILED_CHECK:
         theorem = fault
@@ -276,9 +302,26 @@ def plan(
         "effort": certifying.effort,
         **limits,
     }
-    if isinstance(theorem, Fault):
-        return Plan(solution, graph, certificate, None, theorem.text, settings, compared, rules)
-    return Plan(solution, graph, certificate, theorem, None, settings, compared, rules)
+    bound, reason = (None, theorem.text) if isinstance(theorem, Fault) else (theorem, None)
+    return Plan(solution, graph, certificate, bound, reason, settings, compared, rules, search)
+
+
+def load_plan(path: PathLike) -> Plan:
+    """Open a saved plan. It can act and be analysed, but has no model to draw fresh worlds from.
+
+    Args:
+        path: a file that `save_plan` or `write_report` wrote, in this release or an earlier one.
+
+    Returns:
+        A `Plan`.
+
+    Example:
+        >>> import mcbrl_models, mcbrl_ppl as mc
+        >>> mc.save_plan(mc.plan(mcbrl_models.chain_world()), "chain.mcbrl")
+        >>> mc.advise(mc.load_plan("chain.mcbrl")).action
+        'a'
+    """
+    return Plan(**vars(read_plan(path)))
 
 
 def _given(worlds: Any, num_samples: int | None, sampling: str, weights: Any) -> MOMDP:

@@ -1,4 +1,6 @@
 import os
+from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -6,8 +8,10 @@ from hypothesis import HealthCheck, settings
 
 import mcbrl_models
 import mcbrl_ppl as mc
-from mcbrl_ppl._bounds import effort
-from mcbrl_solver.rules import tuning
+from mcbrl_ppl._bounds.effort import CertificateConfig
+from mcbrl_ppl._inference.config import InferenceConfig
+from mcbrl_ppl._support.config import config_of, configured
+from mcbrl_solver.compress.config import RuleConfig
 
 settings.register_profile(
     "seeded",
@@ -26,38 +30,41 @@ os.environ.setdefault(
 )
 
 
+def pytest_configure(config):
+    config.addinivalue_line("markers", "full_checks: compare a model with all its plain calls")
+
+
 @pytest.fixture(autouse=True)
-def few_plain_calls(request, monkeypatch):
+def few_plain_calls(request):
     """Hundreds of tests compile a prior. Only those of the comparison itself need all of it."""
-    if "tracing" not in request.node.name:
-        for module in ("sampling", "enumeration", "probing"):
-            monkeypatch.setattr(f"mcbrl_ppl._priors.{module}.PLAIN_CALLS", 4)
-
-
-# Every `plan` certifies, every `max_nodes` looks for rulebooks, and few tests need their best.
-SHORT = {
-    tuning: {"BUDGET": 3e8, "MOST_RELAXED": 4, "FEWEST_RELAXED": 16},
-    effort: {
-        "BUDGET": 3e8, "_AFFORDED_WORLDS": 500, "_AFFORDED_CALLS": 50, "_PILOTS": 2,
-        "_FEWEST_REPLICATES": 4,
-    },
-}  # fmt: skip
+    is_full = request.node.get_closest_marker("full_checks")
+    with configured(InferenceConfig() if is_full else InferenceConfig(plain_calls=4)):
+        yield
 
 
 @pytest.fixture(autouse=True, scope="session")
 def short_work():
-    """Gives the usual values."""
-    usual = {(module, name): getattr(module, name) for module in SHORT for name in SHORT[module]}
-    with pytest.MonkeyPatch.context() as patch:
-        for module, name in usual:
-            patch.setattr(module, name, SHORT[module][name])
-        yield usual
+    """Every `plan` certifies and every `max_nodes` seeks rules, but few tests need their best."""
+    certificates = CertificateConfig(
+        budget=3e8, afforded_worlds=500, afforded_calls=50, pilots=2, fewest_replicates=4
+    )
+    with configured(certificates, RuleConfig(budget=3e8, most_restarts=4, wanted_restarts=16)):
+        yield
 
 
 @pytest.fixture
-def usual_work(short_work, monkeypatch):
-    for (module, name), value in short_work.items():
-        monkeypatch.setattr(module, name, value)
+def usual_work():
+    with configured(CertificateConfig(), RuleConfig()):
+        yield
+
+
+@pytest.fixture
+def configure():
+    """`configure(Kind, field=value)` changes a config for the rest of the test."""
+    with ExitStack() as stack:
+        yield lambda kind, **changes: stack.enter_context(
+            configured(replace(config_of(kind), **changes))
+        )
 
 
 @pytest.fixture(scope="session")

@@ -8,14 +8,14 @@ import numpy as np
 from mcbrl_ppl._bounds import assumptions, terms
 from mcbrl_ppl._bounds.certificate import Certificate
 from mcbrl_ppl._bounds.evidence import MORE, Evidence
-from mcbrl_ppl._bounds.scores import Measures
-from mcbrl_ppl._graphs.losses import ceiling_tolerance
-from mcbrl_ppl._problem.record import Problem
-from mcbrl_ppl._solving import Solution
+from mcbrl_ppl._bounds.scores import WorldScores
+from mcbrl_ppl._compile.problem import Problem
+from mcbrl_ppl._policies.graphs.losses import ceiling_tolerance
+from mcbrl_ppl._policies.solving import Solution
 from mcbrl_ppl._support.machine import all_cores
 from mcbrl_solver.base.arrays import Bools, Floats
-from mcbrl_solver.graphs.automaton import Automaton
-from mcbrl_solver.graphs.measures import measure_use
+from mcbrl_solver.compress.graphs.automaton import Automaton
+from mcbrl_solver.compress.graphs.measures import measure_use
 
 _WORTH_NAMING = 0.1  # of the bound
 _FEWEST_ROUNDS = 6  # that show a trend; the first few often leave the lower bound where it was
@@ -45,7 +45,7 @@ def remedy(problem: Problem, gains: dict[str, float], regret: float, error: floa
 def certain_gains(
     problem: Problem, automaton: Automaton, solution: Solution, sample_value: float
 ) -> dict[str, float]:
-    """For a problem that is its whole prior, whose bound falls with either of the solver's."""
+    """Forecast what each setting would gain for a whole prior, whose bound is the solver's gap."""
     gap = solution.upper - max(solution.lower, sample_value)
     # The allowance for rounding grows with the largest reward, and no solve removes it.
     rounding = min(gap, _ALLOWANCES * problem.tables.rounding)
@@ -59,9 +59,9 @@ def certain_gains(
 
 
 def sampling_gains(
-    solution: Solution, own: Measures, evidence: Evidence, parts: dict[str, float]
+    solution: Solution, own: WorldScores, evidence: Evidence, parts: dict[str, float]
 ) -> dict[str, float]:
-    """For a bound that rests on draws. It gains from a longer solve only by a better policy."""
+    """Forecast what each setting would gain for a bound that rests on fresh draws."""
     assert evidence.fresh is not None
     loss, count, value = evidence.fresh.loss, len(own.loss), float(own.value.mean())
     luck = np.hypot(loss.std() / np.sqrt(count), terms.standard_error(loss))
@@ -78,9 +78,9 @@ def sampling_gains(
 
 
 def range_gains(
-    problem: Problem, automaton: Automaton, own: Measures, evidence: Evidence, found: Certificate
+    problem: Problem, automaton: Automaton, own: WorldScores, evidence: Evidence, found: Certificate
 ) -> dict[str, float]:
-    """From a narrower range of values, by taking the first term's bound again within it."""
+    """Forecast what a narrower range of values would gain, by taking the first term again in it."""
     fresh, (low, high), failure = evidence.fresh, assumptions.value_limits(problem), found.tau / 2
     assert fresh is not None
     margin = (high - low) * np.log(1 / failure) / len(fresh.value)  # about what the range adds
@@ -100,7 +100,7 @@ def range_gains(
     if (is_penalty := _unused_penalties(problem, automaton)).any():
         least, most = (_rewards(problem, end)[~is_penalty] for end in (np.minimum, np.maximum))
         objective = problem.tables.objective
-        rest = objective.value_range(least.min(), most.max(), problem.frame.can_end)
+        rest = objective.value_range(least.min(), most.max(), problem.spec.can_end)
         gains["available"] = gain(*rest)
     return gains
 
@@ -135,8 +135,8 @@ def _unused_penalties(problem: Problem, automaton: Automaton) -> Bools:
     if not is_needed[place].all():
         with all_cores() as workers:
             use = measure_use(space, automaton, workers, 1e-3)
-        signal, head = use.signal[use.flow > 0], use.head[use.flow > 0]
-        is_needed[signal // tables.num_observations, automaton.action[head]] = True
+        full_obs, head = use.full_obs[use.flow > 0], use.head[use.flow > 0]
+        is_needed[full_obs // tables.num_observations, automaton.action[head]] = True
         starts = space.start_visible
         is_needed[starts, automaton.action[automaton.start[starts]]] = True
     return ~is_needed[place]

@@ -11,21 +11,20 @@ import numpy as np
 from mcbrl_ppl._bounds import advice, assumptions, terms
 from mcbrl_ppl._bounds.assumptions import Cause, Fault
 from mcbrl_ppl._bounds.certificate import Certificate
-from mcbrl_ppl._bounds.evidence import Evidence, Settings, gather_estimate, gather_evidence
-from mcbrl_ppl._bounds.scores import Measures, optimal_loss
+from mcbrl_ppl._bounds.evidence import CertifyOptions, Evidence, gather_estimate, gather_evidence
+from mcbrl_ppl._bounds.scores import WorldScores, optimal_loss
 from mcbrl_ppl._bounds.theorem import shortfall
-from mcbrl_ppl._bounds.worth import with_ceiling
-from mcbrl_ppl._graphs.convert import Graph, naming_faults, to_automaton
-from mcbrl_ppl._graphs.losses import Ceilings, ceilings
-from mcbrl_ppl._problem.face import record_of
-from mcbrl_ppl._problem.provenance import Provenance
-from mcbrl_ppl._problem.record import Problem
-from mcbrl_ppl._solving import Solution
+from mcbrl_ppl._compile.momdp import record_of
+from mcbrl_ppl._compile.problem import Problem
+from mcbrl_ppl._compile.provenance import Provenance
+from mcbrl_ppl._policies.graphs.convert import Graph, naming_faults, to_automaton
+from mcbrl_ppl._policies.graphs.losses import Ceilings, ceilings
+from mcbrl_ppl._policies.solving import Solution
 from mcbrl_ppl._support.errors import AssumptionError, expect, warn
 from mcbrl_ppl._support.machine import all_cores
 from mcbrl_ppl._support.rounding import figure
-from mcbrl_solver.graphs.automaton import Automaton
-from mcbrl_solver.graphs.measures import world_values
+from mcbrl_solver.compress.graphs.automaton import Automaton
+from mcbrl_solver.compress.graphs.measures import world_values
 
 _DIGITS = 7
 _LUCKY_SAMPLE = 100  # worlds; luck in a smaller sample is no excuse, but a reason for more
@@ -54,7 +53,7 @@ def certify(
     Args:
         graph: a policy graph, such as that of `policy_graph` or of a `Rulebook`.
         solution: the result of `solve`, whose problem says what the prior is.
-        tau: the chance that a bound fails.
+        tau: the probability that a bound fails.
         num_fresh: new worlds to evaluate the graph in. By default `effort` decides.
         pooled_samples: each adds a quarter as many replicates again, which never loosens the
             bound. `effort` usually gains more for the same time.
@@ -77,21 +76,38 @@ def certify(
         True
     """
     expect("solution", solution, Solution, "the result of solve")
-    settings = Settings(tau, num_fresh, pooled_samples, pool_time_limit, seed, executor, effort)
+    settings = CertifyOptions(
+        tau, num_fresh, pooled_samples, pool_time_limit, seed, executor, effort
+    )
     settings = settings.checked()
     return certified(graph, *with_ceiling(solution), settings)[0]
 
 
+def with_ceiling(solution: Solution) -> tuple[Solution, Ceilings | None]:
+    """The solution with no upper bound above the value of knowing the world, and that value.
+
+    A solve that is stopped early may not have finished this bound for itself. With one world it
+    is the solver's own first bound, which is not computed again.
+    """
+    problem = record_of(solution.problem)
+    if problem.num_worlds == 1:
+        return solution, None
+    ceiling = ceilings(problem)
+    most = float(ceiling.values @ problem.weights)
+    history = tuple(row._replace(upper=min(row.upper, most)) for row in solution.history)
+    return replace(solution, history=history), ceiling
+
+
 def certified(
-    graph: Graph, solution: Solution, ceiling: Ceilings | None, settings: Settings
+    graph: Graph, solution: Solution, ceiling: Ceilings | None, settings: CertifyOptions
 ) -> tuple[Certificate, Fault | None]:
-    """With the fault, if any, that left it without its guarantees.
+    """The certificate, and the fault, if any, that left it without its guarantees.
 
     The solution and the ceiling are those of `with_ceiling`.
     """
     problem = record_of(solution.problem)
-    automaton, fault = to_automaton(graph, problem.frame), _fault(problem)
-    with naming_faults(graph, problem.frame):
+    automaton, fault = to_automaton(graph, problem.spec), _fault(problem)
+    with naming_faults(graph, problem.spec):
         with all_cores() as workers:
             values = world_values(problem.space, automaton, workers, _DIGITS)
         known = Certificate(
@@ -108,7 +124,7 @@ def certified(
                 return known, fault
             known = replace(known, could_be_exact=problem.source.is_finite())
             ceiling = ceiling or ceilings(problem)
-            own = Measures(values.values, ceiling.values, max(values.error, ceiling.error))
+            own = WorldScores(values.values, ceiling.values, max(values.error, ceiling.error))
             gather = gather_estimate if fault else gather_evidence
             evidence = gather(problem, automaton, own, values.cost / problem.num_worlds, settings)
         except AssumptionError as error:
@@ -139,7 +155,7 @@ def _fault(problem: Problem) -> Fault | None:
         return Fault(
             Cause.NO_MODEL, "a problem loaded from a file has no model to draw fresh worlds from"
         )
-    return assumptions.reward_fault(problem) if problem.frame.value_range is None else None
+    return assumptions.reward_fault(problem) if problem.spec.value_range is None else None
 
 
 def _certain(
@@ -162,7 +178,7 @@ def _certain(
     )
 
 
-def _with_fresh_value(known: Certificate, own: Measures, fresh: Measures) -> Certificate:
+def _with_fresh_value(known: Certificate, own: WorldScores, fresh: WorldScores) -> Certificate:
     # Losses vary far less between worlds than values do, so they show overfitting sooner.
     excess = fresh.loss.mean() - own.loss.mean()
     noise = 4 * terms.standard_error(fresh.loss) + 10 * (own.error + fresh.error)
@@ -189,7 +205,7 @@ def _with_fresh_value(known: Certificate, own: Measures, fresh: Measures) -> Cer
 
 def _with_estimate_alone(known: Certificate, evidence: Evidence) -> Certificate:
     """Both terms are taken in the same worlds, where most of their noise cancels."""
-    pairs = zip(evidence.paired, evidence.readings, strict=False)
+    pairs = zip(evidence.paired, evidence.replicates, strict=False)
     shortfalls = np.array([m.loss.mean() - r.optimal_loss[-1] for m, r in pairs if m and r])
     if len(shortfalls) < 2:
         return known
@@ -198,7 +214,7 @@ def _with_estimate_alone(known: Certificate, evidence: Evidence) -> Certificate:
 
 
 def _with_bounds(
-    known: Certificate, solution: Solution, own: Measures, fresh: Measures, evidence: Evidence
+    known: Certificate, solution: Solution, own: WorldScores, fresh: WorldScores, evidence: Evidence
 ) -> Certificate:
     problem, half = record_of(solution.problem), known.tau / 2
     limits = assumptions.value_limits(problem)
@@ -209,13 +225,13 @@ def _with_bounds(
     # regret = E loss(π̂) − E loss(π*), and each term gets τ/2
     graph_loss = terms.graph_loss(fresh, own, evidence.planned_fresh, limits, half)
     best_loss = terms.best_loss(
-        evidence.rungs, evidence.readings, evidence.ends, planning, limits[1] - limits[0], half
+        evidence.levels, evidence.replicates, evidence.ends, planning, limits[1] - limits[0], half
     )
     if best_loss.bound > graph_loss.bound + 2 * own.error:
         raise AssumptionError(
             "the graph lost less in fresh worlds than any policy can in the replicates. That is "
-            "bad luck with chance at most tau; otherwise the model does not always draw from one "
-            "prior"
+            "bad luck with probability at most tau; otherwise the model does not always draw from "
+            "one prior"
         )
     regret = max(graph_loss.bound - best_loss.bound, 0.0)
     difference = graph_loss.estimate - best_loss.estimate

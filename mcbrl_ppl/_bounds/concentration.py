@@ -2,7 +2,7 @@
 
 A bettor who stakes a share λ of their wealth on each sample x ≥ 0, at a price m, ends with
 ∏ (1 − λ + λx/m). If the mean is at most m the game is not in their favour, so by Ville's inequality
-that wealth ever reaches 1/τ with chance at most τ. A price at which it does is ruled out.
+that wealth ever reaches 1/τ with probability at most τ. A price at which it does is ruled out.
 """
 
 import math
@@ -19,14 +19,14 @@ _PRICES, _SLOPES = 1500, 400  # on the grids of `floor_of_sum`
 
 
 class Bets(NamedTuple):
-    """The first wealth is split among several stakes, before any sample is seen."""
+    """A mixture of betting stakes, which is fixed before any sample is seen."""
 
     stakes: Floats
     shares: Floats  # summing to 1
 
     @staticmethod
     def suited_to(guess: Floats, count: int, failure: float) -> "Bets":
-        """For `count` samples that are expected to be like `guess`, which is none of them."""
+        """Stakes that suit `count` samples like `guess`, which must be independent of them."""
         mean, spread = float(np.mean(guess)), float(np.std(guess))
         best = mean * math.sqrt(2 * math.log(1 / failure) / count) / spread if spread else 1.0
         stakes = float(np.clip(best, 1e-6, _BOLDEST)) * np.array([1, 2, 6, 1 / 2, 1 / 6, 1 / 30])
@@ -49,7 +49,7 @@ BOLD = Bets(
 
 
 def floor_of_mean(samples: Floats, bets: Bets, failure: float) -> float:
-    """Below the mean of these non-negative numbers' distribution, but with chance `failure`."""
+    """A lower bound on the mean of non-negative samples, which fails with this probability."""
     ruled_out, plausible = 0.0, float(np.mean(samples))
     for _ in range(_HALVINGS if plausible > 0 else 0):
         middle = (ruled_out + plausible) / 2
@@ -61,7 +61,7 @@ def floor_of_mean(samples: Floats, bets: Bets, failure: float) -> float:
 
 
 def floor_of_sum(series: Sequence[Floats], failure: float) -> float:
-    """Below the sum of the means of several independent series, but with chance `failure`.
+    """A lower bound on the sum of independent series' means, which fails with this probability.
 
     One bettor plays them all, so the true means have Σ ln W_r(m_r) < ln(1/τ). Then for any s > 0,
     s Σ m_r ≥ Σ min_m (sm + ln W_r(m)) − ln(1/τ).

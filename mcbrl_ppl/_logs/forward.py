@@ -1,6 +1,7 @@
 """The probability of each logged step in each world, by the forward algorithm.
 
-It is plain NumPy, so that a saved plan can answer without first compiling a kernel.
+It is plain NumPy, so that a saved plan can answer without JAX, which takes over 1 s to import, and
+without the agents' kernel, which takes 3 s to compile. That kernel also cannot sum over gaps.
 """
 
 from __future__ import annotations
@@ -12,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from mcbrl_ppl._logs.steps import START, UNKNOWN_ACTION, UNSTATED, Steps
+from mcbrl_ppl._logs.steps import START, UNKNOWN_ACTION, UNSTATED, LogSteps
 from mcbrl_solver.base.arrays import Bools, Floats, Ints, members
 from mcbrl_solver.problem.tables import Tables
 
@@ -20,7 +21,7 @@ _KEPT_MOVES = 512
 
 
 class Belief(NamedTuple):
-    """P(state | the episode so far, world). State `s + num_states` is `s` after the run ended."""
+    """The state's distribution in each world. State `s + num_states` is `s` after the run ended."""
 
     state: Ints  # [place]
     mass: Floats  # [place, world]
@@ -38,7 +39,7 @@ class _Moves(NamedTuple):
 class Forward:
     """Follows a log's entries in all worlds at once, and sums over what they do not record."""
 
-    def __init__(self, tables: Tables, steps: Steps) -> None:
+    def __init__(self, tables: Tables, steps: LogSteps) -> None:
         self._tables, self._steps = tables, steps
         self._moves = lru_cache(_KEPT_MOVES)(self._find_moves)
 
@@ -71,7 +72,7 @@ class Forward:
     def anywhere(self, visible: int) -> Belief:
         """The uniform belief over the states that fit."""
         state = np.flatnonzero(self._fits(visible, slice(None)))
-        return Belief(state, np.full((len(state), self._tables.num_hypotheses), 1 / len(state)))
+        return Belief(state, np.full((len(state), self._tables.num_worlds), 1 / len(state)))
 
     def _fits(self, visible: int, states: Ints | slice) -> Bools:
         return self._steps.allows(visible, self._tables.visible[states])
@@ -123,7 +124,7 @@ class Forward:
         if may_be_over:
             stays = np.flatnonzero((before >= size) & self._fits(visible, before % size))
             origin, after = np.append(origin, stays), np.append(after, before[stays])
-            probability = np.vstack([probability, np.ones((len(stays), tables.num_hypotheses))])
+            probability = np.vstack([probability, np.ones((len(stays), tables.num_worlds))])
         state, place = np.unique(after.astype(np.int64), return_inverse=True)
         gather = sparse.csr_array(
             (np.ones(len(place)), (place, np.arange(len(place)))), (len(state), len(place))

@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcbrl_ppl._logs.table import BATCH, Column, Table, numbering, require_room
+from mcbrl_ppl._logs.table import BATCH, Column, LogTable, numbering, require_room
+from mcbrl_ppl._model.labels import label_text, plain
 from mcbrl_ppl._support.disk import LARGEST_TEXT, file_error
 from mcbrl_ppl._support.errors import MCBRLError, unknown
-from mcbrl_ppl._worlds.labels import label_text, plain
 
 HEADER_ROWS = 100  # a header lies among the first so many
 _WIDE_CELL, _ROW = re.compile(rb' r="([A-Z]{2,3})\d'), re.compile(rb'row [^>]*?r="(\d+)"')
@@ -27,11 +27,11 @@ class Heading(NamedTuple):
 
     sheet: str | None
     cells: list[str]
-    table: Callable[[], Table]
+    table: Callable[[], LogTable]
 
 
 def text_of(cell: Any) -> str:
-    """As a CSV would hold it."""
+    """A cell's text, as a CSV file would hold it."""
     if isinstance(cell, str):
         return cell.strip()
     if isinstance(cell, float):
@@ -84,7 +84,7 @@ def _require_small(name: str, archive: zipfile.ZipFile) -> None:
 
 
 def frame_headings(source: Any) -> list[Heading]:
-    """Of a data frame of pandas, Polars or PyArrow, or of a dict of columns."""
+    """The heading of a data frame of pandas, Polars or PyArrow, or of a dict of columns."""
     if isinstance(source, Mapping):
         columns = {str(name): list(cells) for name, cells in source.items()}
         if len({len(cells) for cells in columns.values()}) > 1:
@@ -93,7 +93,7 @@ def frame_headings(source: Any) -> list[Heading]:
     else:
         header, values = _columns_of(source)
     require_room("The table", max(map(len, values), default=0), len(values))
-    table = partial(Table, "The table, row", list(map(_column, header, values)))
+    table = partial(LogTable, "The table, row", list(map(_column, header, values)))
     return [Heading(None, header, partial(table, np.arange(len(values[0]) if values else 0) + 1))]
 
 
@@ -141,9 +141,9 @@ def _are_years(index: Any) -> bool:
     return bool(index.dtype.kind == "i" and index.min() >= 1800 and index.max() < 2100)
 
 
-def _table(where: str, header: list[str], rows: Sequence[Sequence[Any]], first: int) -> Table:
+def _table(where: str, header: list[str], rows: Sequence[Sequence[Any]], first: int) -> LogTable:
     batches = (
         (rows[at : at + BATCH], np.arange(at, min(at + BATCH, len(rows))) + 1)
         for at in range(first, len(rows), BATCH)
     )
-    return Table.of_rows(where, header, batches, text_of)
+    return LogTable.of_rows(where, header, batches, text_of)

@@ -17,6 +17,8 @@ BATCH = 250  # rows: so few that they die young, and the garbage collector never
 
 
 class Column(NamedTuple):
+    """One column of a log, as its distinct texts and the text of each row."""
+
     name: str  # as it was written
     texts: list[str]
     code: Ints  # [row], among the texts
@@ -26,7 +28,7 @@ class Column(NamedTuple):
         return np.fromiter(map(read, self.texts), kind)[self.code]
 
     def take(self, rows: Ints | Bools) -> Column:
-        """With only the texts of these rows."""
+        """The column of these rows, with only their texts."""
         code = self.code[rows]
         is_used = np.bincount(code, minlength=len(self.texts)) > 0
         if is_used.all():
@@ -38,7 +40,9 @@ class Column(NamedTuple):
         return self.texts[self.code[row]]
 
 
-class Table(NamedTuple):
+class LogTable(NamedTuple):
+    """The rows of a log as columns of text, with the line that each row came from."""
+
     where: str  # as in "log.csv, line"
     columns: list[Column]
     lines: Ints  # [row]
@@ -49,8 +53,8 @@ class Table(NamedTuple):
         header: Sequence[str],
         batches: Iterable[tuple[Sequence[Sequence[Any]], Ints]],
         text_of: Callable[[Any], str],
-    ) -> Table:
-        """From batches of rows with their lines. Cells beyond the header are left out."""
+    ) -> LogTable:
+        """Build a table from batches of rows, without the cells beyond the header."""
         seen = [numbering() for _ in header]
         lines: list[Ints] = [np.zeros(0, np.int64)]
         codes = [[*lines] for _ in header]
@@ -63,10 +67,10 @@ class Table(NamedTuple):
             Column(name, list(map(text_of, known)), np.concatenate(parts))
             for name, known, parts in zip(header, seen, codes, strict=True)
         ]
-        return Table(where, columns, np.concatenate(lines))
+        return LogTable(where, columns, np.concatenate(lines))
 
-    def take(self, rows: Ints | Bools) -> Table:
-        return Table(self.where, [own.take(rows) for own in self.columns], self.lines[rows])
+    def take(self, rows: Ints | Bools) -> LogTable:
+        return LogTable(self.where, [own.take(rows) for own in self.columns], self.lines[rows])
 
     @property
     def name(self) -> str:
@@ -94,5 +98,5 @@ def require_room(name: str, rows: int, columns: int) -> None:
 
 
 def filled_down(values: Any, is_given: Bools) -> Any:
-    """As under a merged cell. Rows above the first that is given keep their own."""
+    """Fill each value that is not given from the last one above it, as under a merged cell."""
     return values[np.maximum.accumulate(np.where(is_given, np.arange(len(values)), 0))]

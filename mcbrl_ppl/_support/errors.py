@@ -57,7 +57,7 @@ def listing(names: Iterable[Any], most: int = 12) -> str:
 
 
 def counted(count: int, noun: str) -> str:
-    """As in "1 step" and "1,000 steps"."""
+    """A number with its noun, as in "1 step" and "1,000 steps"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
@@ -86,11 +86,11 @@ def not_negative(name: str, value: Any) -> float:
     return float(value)
 
 
-def failure_chance(tau: Any) -> float:
+def failure_probability(tau: Any) -> float:
     if not isinstance(tau, numbers.Real) or not 1e-300 <= float(tau) < 1:
         raise MCBRLError(
-            f"tau is the chance that the bound fails, so it must lie strictly between 0 and 1, "
-            f"not {tau!r}."
+            f"tau is the probability that the bound fails, so it must lie strictly between 0 and "
+            f"1, not {tau!r}."
         )
     return float(tau)
 

@@ -159,13 +159,14 @@ def test_a_limit_leaves_a_policy_and_its_bounds(mcbrl, words, reason):
 def test_ctrl_c_in_the_solver_still_gives_a_plan():
     script = """
 import os, signal
-from mcbrl_ppl import _cli, _solving
+from mcbrl_ppl import _cli
+from mcbrl_ppl._policies import solving
 signal.signal(signal.SIGINT, signal.default_int_handler)
-search = _solving.run_search
+search = solving.run_search
 def report(row):
     if row.iteration == 2:
         os.kill(os.getpid(), signal.SIGINT)
-_solving.run_search = lambda *arguments: search(*arguments[:-1], report)
+solving.run_search = lambda *arguments: search(*arguments[:-1], report)
 _cli.main()
 """
     words = ["run", "chain", "--samples", 50, "--time-limit", 600, "--num-fresh", 50, "--json"]

@@ -6,7 +6,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import mcbrl_ppl as mc
-from mcbrl_ppl._pictures import report
+from mcbrl_ppl._report import report
 
 
 @pytest.fixture(scope="module")
@@ -45,7 +45,7 @@ def test_a_failure_near_the_end_leaves_the_earlier_report(plan, folder, monkeypa
         raise KeyboardInterrupt
 
     before = contents(folder)
-    monkeypatch.setattr(report, "size_tradeoff", interrupted)
+    monkeypatch.setattr(report, "tradeoff_of", interrupted)
     with pytest.raises(KeyboardInterrupt):
         mc.write_report(plan, folder)
     assert contents(folder) == before

@@ -15,9 +15,9 @@ from numpy.typing import NDArray
 
 from mcbrl_solver.base.arrays import Floats, Ints
 from mcbrl_solver.base.jit import helper, inline, kernel, view
-from mcbrl_solver.beliefs.space import Wiring
+from mcbrl_solver.beliefs.space import SparseLayout
 from mcbrl_solver.beliefs.steps import observe, predict, scale_into, size_of, total
-from mcbrl_solver.upper import tuning
+from mcbrl_solver.upper import constants
 
 Records: TypeAlias = NDArray[Any]
 
@@ -27,8 +27,8 @@ NODE = np.dtype(
         ("floor", "f8"),  # an estimate of the lower bound, which only steers the search
         ("key", "i8"),
         ("belief_at", "i8"),  # or -1 where the belief is replayed from the parent's
-        ("context", "i4"),
-        ("best", "i4"),  # the optimistic one among its context's choices
+        ("support", "i4"),
+        ("best", "i4"),  # the optimistic one among its support's choices
         ("parent", "i4"),
         ("parent_choice", "i4"),
         ("parent_branch", "i4"),
@@ -48,15 +48,17 @@ EDGE = np.dtype(
     ]
 )
 MIX = np.dtype(
-    [("rest", "f8"), ("weight", "f8", tuning.MIX_WIDTH), ("node", "i4", tuning.MIX_WIDTH)]
+    [("rest", "f8"), ("weight", "f8", constants.MIX_WIDTH), ("node", "i4", constants.MIX_WIDTH)]
 )
 
 NODES, EDGES, MIXES, BELIEFS, COST = range(5)  # places in `BeliefGraph.used`
 
 
 class BeliefGraph(NamedTuple):
+    """The upper bound's beliefs and the edges between them, in arrays with room to grow."""
+
     nodes: Records
-    actions: Records  # [node * most_choices + place among its context's choices], padded with -inf
+    actions: Records  # [node * most_choices + place among its support's choices], padded with -inf
     edges: Records
     mixes: Records
     beliefs: Floats  # flat
@@ -75,7 +77,7 @@ class BeliefGraph(NamedTuple):
         Arrays are resized in place, as copying would double the peak; nothing holds a view.
         """
         arrays = (self.nodes, self.edges, self.mixes, self.beliefs)
-        node_bytes = NODE.itemsize + most_choices * ACTION.itemsize + tuning.NODE_BOOKKEEPING
+        node_bytes = NODE.itemsize + most_choices * ACTION.itemsize + constants.NODE_BOOKKEEPING
         item_bytes = np.array([node_bytes, EDGE.itemsize, MIX.itemsize, 8])
         held = np.array([len(array) for array in arrays])
         extra = np.maximum(self.used[:COST] + wanted - held, 0)
@@ -119,22 +121,24 @@ def normalise(target: Floats, source: Floats, mass: float) -> None:
     factor = 1 / mass
     for i in range(len(source)):
         share = source[i] * factor
-        target[i] = share if share > tuning.FLUSHED_SHARE else 0.0
+        target[i] = share if share > constants.FLUSHED_SHARE else 0.0
 
 
 @view
 def load_belief(
-    wiring: Wiring, graph: BeliefGraph, node: int, buffer: Floats, arrivals: Floats
+    layout: SparseLayout, graph: BeliefGraph, node: int, buffer: Floats, arrivals: Floats
 ) -> Floats:
     """A node's belief, as a view of `buffer`. Replaying a few steps saves most of the memory.
 
     A replay may keep entries that were first flushed, which is far within rounding.
     """
-    return buffer[: _replay(wiring, graph, int64(node), buffer, arrivals)]
+    return buffer[: _replay(layout, graph, int64(node), buffer, arrivals)]
 
 
 @helper
-def _replay(wiring: Wiring, graph: BeliefGraph, node: int, buffer: Floats, arrivals: Floats) -> int:
+def _replay(
+    layout: SparseLayout, graph: BeliefGraph, node: int, buffer: Floats, arrivals: Floats
+) -> int:
     steps = graph.nodes[node]["replay"]
     belief = buffer
     for remaining in range(steps, -1, -1):
@@ -143,14 +147,14 @@ def _replay(wiring: Wiring, graph: BeliefGraph, node: int, buffer: Floats, arriv
             ancestor = graph.nodes[ancestor]["parent"]
         record = graph.nodes[ancestor]
         if remaining == steps:
-            belief = buffer[: size_of(wiring, record["context"])]
+            belief = buffer[: size_of(layout, record["support"])]
             scale_into(belief, graph.beliefs[record["belief_at"] :][: len(belief)], 1.0)
         else:
-            predict(wiring, int64(record["parent_choice"]), belief, arrivals)
-            belief = observe(wiring, int64(record["parent_branch"]), arrivals, buffer)
-            if remaining % tuning.UNNORMALISED_STEPS == 0:
+            predict(layout, int64(record["parent_choice"]), belief, arrivals)
+            belief = observe(layout, int64(record["parent_branch"]), arrivals, buffer)
+            if remaining % constants.UNNORMALISED_STEPS == 0:
                 normalise(belief, belief, total(belief))
-    graph.used[COST] += (1 + steps) * (tuning.REPLAY_COST + len(belief) // 2)
+    graph.used[COST] += (1 + steps) * (constants.REPLAY_COST + len(belief) // 2)
     return len(belief)
 
 
@@ -158,7 +162,7 @@ def _replay(wiring: Wiring, graph: BeliefGraph, node: int, buffer: Floats, arriv
 def mix_value(graph: BeliefGraph, mix: int) -> float:
     record = graph.mixes[mix]
     value: float = record["rest"]
-    for term in range(tuning.MIX_WIDTH):
+    for term in range(constants.MIX_WIDTH):
         value += record["weight"][term] * graph.nodes[record["node"][term]]["value"]
     return value
 
@@ -184,19 +188,19 @@ def edge_slack(graph: BeliefGraph, edge: int) -> float:
     slack = gap
     if record["mix"] >= 0:
         mix = graph.mixes[record["mix"]]
-        for term in range(tuning.MIX_WIDTH):
+        for term in range(constants.MIX_WIDTH):
             node = graph.nodes[mix["node"][term]]
             slack -= mix["weight"][term] * max(node["value"] - node["floor"], 0.0)
-    return max(slack, tuning.DISTRUST * gap)
+    return max(slack, constants.DISTRUST * gap)
 
 
 @inline
-def update_node(wiring: Wiring, graph: BeliefGraph, node: int) -> float:
+def update_node(layout: SparseLayout, graph: BeliefGraph, node: int) -> float:
     """The Bellman update. Returns how far the value fell.
 
     A stale action value is still an upper bound, so only the best needs to be fresh.
     """
-    record, first = graph.nodes[node], node * wiring.most_choices
+    record, first = graph.nodes[node], node * layout.most_choices
     best = record["best"]
     while True:
         action = graph.actions[first + best]
@@ -204,9 +208,9 @@ def update_node(wiring: Wiring, graph: BeliefGraph, node: int) -> float:
             future = 0.0
             for edge in range(action["first_edge"], action["first_edge"] + action["num_edges"]):
                 future += edge_value(graph, edge)
-            action["value"] = min(action["value"], action["reward"] + wiring.discount * future)
+            action["value"] = min(action["value"], action["reward"] + layout.discount * future)
         refreshed = best
-        for other in range(wiring.most_choices):
+        for other in range(layout.most_choices):
             if graph.actions[first + other]["value"] > graph.actions[first + best]["value"]:
                 best = other
         if best == refreshed:

@@ -13,83 +13,86 @@ import numpy as np
 
 from mcbrl_solver.base.arrays import Floats, Ints, offsets, owners, ranks
 from mcbrl_solver.base.jit import helper, inline, kernel
-from mcbrl_solver.base.workers import Workers, hypothesis_blocks
-from mcbrl_solver.beliefs.contexts import SMALL_CLASS
-from mcbrl_solver.beliefs.space import Space, Wiring
+from mcbrl_solver.base.workers import Workers, world_blocks
+from mcbrl_solver.beliefs.space import Space, SparseLayout
 from mcbrl_solver.beliefs.steps import expected_reward, most_sweeps, observe, predict
+from mcbrl_solver.beliefs.supports import SMALL_CLASS
+from mcbrl_solver.config import UpperConfig
 from mcbrl_solver.problem import tolerances
-from mcbrl_solver.upper import tuning
 
 
-class Grid(NamedTuple):
-    """With no points, there is no grid."""
+class BeliefGrid(NamedTuple):
+    """Each world's upper bounds at the points of a grid. With no points, there is no grid."""
 
-    resolution: Ints  # [context]
-    point_start: Ints  # [context + 1]
-    slots: Ints  # [context, place], of its states that are not idle; then -1
+    resolution: Ints  # [support]
+    point_start: Ints  # [support + 1]
+    slots: Ints  # [support, place], of its states that are not idle; then -1
     binomial: Ints  # [n, r]
-    values: Floats  # [hypothesis, point], never below the fixed point
+    values: Floats  # [world, point], never below the fixed point
     error: float  # and no further than this above it
 
 
-def solve_grid(space: Space, tolerance: float, workers: Workers, fineness: int) -> Grid:
-    """`fineness` multiplies the number of points."""
+def solve_grid(
+    space: Space, tolerance: float, workers: Workers, fineness: int, config: UpperConfig
+) -> BeliefGrid:
+    """Solve each world on its grid. `fineness` multiplies the number of points."""
     tables = space.tables
     slots = _slots(space)
     sizes = (slots >= 0).sum(axis=1)
-    resolution = _resolutions(space, sizes, fineness)
-    rows = range(tuning.FINEST_GRID + SMALL_CLASS + 1)
+    resolution = _resolutions(space, sizes, fineness, config)
+    rows = range(config.finest_grid + SMALL_CLASS + 1)
     binomial = np.array([[comb(n, r) for r in range(SMALL_CLASS + 1)] for n in rows])
     if resolution.max(initial=0) < 2:
-        return Grid(resolution, offsets(0 * resolution), slots, binomial, np.empty((0, 0)), 0.0)
+        return BeliefGrid(
+            resolution, offsets(0 * resolution), slots, binomial, np.empty((0, 0)), 0.0
+        )
     points_of = cache(_points)
     points = [points_of(*pair) for pair in zip(sizes, resolution, strict=True)]
     point_start = offsets(np.array([len(part) for part in points]))
     low, high = tables.value_limits
-    values = np.full((tables.num_hypotheses, point_start[-1]), high)
-    grid = Grid(resolution, point_start, slots, binomial, values, 0.0)
+    values = np.full((tables.num_worlds, point_start[-1]), high)
+    grid = BeliefGrid(resolution, point_start, slots, binomial, values, 0.0)
     beliefs = np.zeros((point_start[-1], SMALL_CLASS + 1))
     np.put_along_axis(beliefs, slots[owners(point_start)], np.concatenate(points), axis=1)
 
     def solve_block(block: slice) -> float:
-        wiring = space.wiring.select(block)
+        layout = space.layout.select(block)
         error = 0.0
         for k, result in enumerate(values[block]):
             if workers.stopped:
                 return high - low
-            world = wiring.select(slice(k, k + 1))
+            world = layout.select(slice(k, k + 1))
             goal = max(tolerance, tables.rounding)
             stops = goal, tables.objective.horizon is not None, workers.stop_flag
             error = max(error, _solve_world(world, grid, beliefs, result, *stops))
         return error
 
-    error = max(workers.map(solve_block, hypothesis_blocks(tables.num_hypotheses, len(beliefs))))
+    error = max(workers.map(solve_block, world_blocks(tables.num_worlds, len(beliefs))))
     values += tables.rounding
     return grid._replace(error=error + 2 * tables.rounding)
 
 
 def _slots(space: Space) -> Ints:
-    """An idle state is worth 0 whatever is done, so it needs no axis."""
+    """[support, place], the states that get an axis. An idle one is worth 0, and needs none."""
     if space.tables.class_sizes.max() > SMALL_CLASS:
         return np.zeros((0, SMALL_CLASS), np.int64)
-    slots = np.full((space.num_contexts, SMALL_CLASS), -1)
+    slots = np.full((space.num_supports, SMALL_CLASS), -1)
     slots[:, 0] = 0  # if all are idle
-    state, context = space.states_of(np.arange(space.num_contexts))
+    state, support = space.states_of(np.arange(space.num_supports))
     kept = np.ones(len(state), bool) if space.is_idle is None else ~space.is_idle[state]
-    slots[context[kept], ranks(context[kept])] = ranks(context)[kept]
+    slots[support[kept], ranks(support[kept])] = ranks(support)[kept]
     return slots
 
 
-def _resolutions(space: Space, sizes: Ints, fineness: int) -> Ints:
+def _resolutions(space: Space, sizes: Ints, fineness: int, config: UpperConfig) -> Ints:
     tables = space.tables
-    resolution = np.ones(space.num_contexts, np.int64)
+    resolution = np.ones(space.num_supports, np.int64)
     if tables.class_sizes.max() <= SMALL_CLASS:
-        branches = max(len(space.choice_action), 1) * tables.num_signals
-        budget = fineness * min(tuning.MOST_GRID_POINTS, tuning.MOST_GRID_BRANCHES // branches)
+        branches = max(len(space.choice_action), 1) * tables.num_full_obs
+        budget = fineness * min(config.most_grid_points, config.most_grid_branches // branches)
         for size in set(sizes.tolist()) - {1}:
-            fitting = (
-                m for m in range(1, tuning.FINEST_GRID + 1) if comb(m + size - 1, m) <= budget
-            )
+            tried = range(1, config.finest_grid + 1)
+            fitting = (m for m in tried if comb(m + size - 1, m) <= budget)
             resolution[sizes == size] = max(fitting, default=1)
     return resolution
 
@@ -103,19 +106,19 @@ def _points(size: int, resolution: int) -> Floats:
 
 @inline
 def _corners(
-    grid: Grid, context: int, belief: Floats, size: int, points: Ints, weights: Floats
+    grid: BeliefGrid, support: int, belief: Floats, size: int, points: Ints, weights: Floats
 ) -> None:
     """Write `belief` as a weighted sum of the corners of its cell, in Freudenthal's triangulation.
 
     A point is numbered by its tail sums x_i = M Σ_{j≥i} b_j, as Σ_i C(x_i + n − 1 − i, n − i).
     Both outputs need twice `size` places, the second half being scratch space.
     """
-    mass, resolution = 0.0, grid.resolution[context]
+    mass, resolution = 0.0, grid.resolution[support]
     for i in range(size - 1, -1, -1):
         mass += belief[i]
         weights[size + i] = mass
     factor = resolution / (mass + tolerances.TINY)
-    point = grid.point_start[context]
+    point = grid.point_start[support]
     for i in range(1, size):
         tail = min(weights[size + i] * factor, float(resolution))
         whole = min(int(tail), resolution - 1)
@@ -135,33 +138,39 @@ def _corners(
 
 @inline
 def _locate(
-    grid: Grid, context: int, belief: Floats, k: int, width: int, points: Ints, weights: Floats
+    grid: BeliefGrid,
+    support: int,
+    belief: Floats,
+    k: int,
+    width: int,
+    points: Ints,
+    weights: Floats,
 ) -> int:
     """`_corners` for one column of the flat `belief`. Returns their number."""
     size, column = 0, weights[2 * SMALL_CLASS :]
-    while size < SMALL_CLASS and grid.slots[context, size] >= 0:
-        column[size] = belief[grid.slots[context, size] * width + k]
+    while size < SMALL_CLASS and grid.slots[support, size] >= 0:
+        column[size] = belief[grid.slots[support, size] * width + k]
         size += 1
-    _corners(grid, context, column, size, points, weights)
+    _corners(grid, support, column, size, points, weights)
     return size
 
 
 @helper
 def grid_value(
-    grid: Grid, context: int, belief: Floats, hypothesis: int, points: Ints, weights: Floats
+    grid: BeliefGrid, support: int, belief: Floats, world: int, points: Ints, weights: Floats
 ) -> float:
     """The bound in one world, at its column of the flat `belief`."""
-    size = _locate(grid, context, belief, hypothesis, grid.values.shape[0], points, weights)
+    size = _locate(grid, support, belief, world, grid.values.shape[0], points, weights)
     result = 0.0
     for i in range(size):
-        result += weights[i] * grid.values[hypothesis, points[i]]
+        result += weights[i] * grid.values[world, points[i]]
     return result
 
 
 @kernel
 def _solve_world(
-    world: Wiring,
-    grid: Grid,
+    world: SparseLayout,
+    grid: BeliefGrid,
     beliefs: Floats,
     result: Floats,
     tolerance: float,
@@ -174,22 +183,22 @@ def _solve_world(
     rewards = np.empty(num_points * world.most_choices)
     start = np.zeros(len(rewards) + 1, np.int64)
     capacity = len(rewards) * world.most_branches * world.widest
-    heads, chances = np.empty(capacity, np.uint32), np.empty(capacity)
+    heads, probs = np.empty(capacity, np.uint32), np.empty(capacity)
     arrivals, buffer = np.empty(world.widest), np.empty(world.widest)
     points, weights = np.empty(2 * SMALL_CLASS, np.int64), np.empty(3 * SMALL_CLASS)
     row, count, ends = 0, 0, False
-    for context in range(len(grid.resolution)):
-        for point in range(grid.point_start[context], grid.point_start[context + 1]):
-            for choice in range(world.choice_start[context], world.choice_start[context + 1]):
+    for support in range(len(grid.resolution)):
+        for point in range(grid.point_start[support], grid.point_start[support + 1]):
+            for choice in range(world.choice_start[support], world.choice_start[support + 1]):
                 rewards[row] = expected_reward(world, choice, beliefs[point])
                 predict(world, choice, beliefs[point], arrivals)
                 mass = 0.0
                 for branch in range(world.branch_start[choice], world.branch_start[choice + 1]):
-                    following = world.branch_context[branch]
+                    following = world.branch_support[branch]
                     child = observe(world, branch, arrivals, buffer)
                     for i in range(_locate(grid, following, child, 0, 1, points, weights)):
                         if weights[i] > 0:
-                            heads[count], chances[count] = points[i], weights[i]
+                            heads[count], probs[count] = points[i], weights[i]
                             mass += weights[i]
                             count += 1
                 row += 1
@@ -202,7 +211,7 @@ def _solve_world(
         for row in range(row_start[point], row_start[point + 1]):
             future = 0.0
             for entry in range(np.uint64(start[row]), np.uint64(start[row + 1])):
-                future += chances[entry] * values[heads[entry]]
+                future += probs[entry] * values[heads[entry]]
             best = max(best, rewards[row] + world.discount * future)
         return best
 

@@ -9,7 +9,7 @@ _UNCACHED_SHARE = 0.6
 
 
 class Sharing:
-    """A bound that has stalled leaves its core, and its memory, to the other."""
+    """The two bounds' recent gains. A bound that has stalled leaves its core to the other."""
 
     def __init__(self, belief_size: int) -> None:
         self._scale = 1.0 if belief_size <= _CACHED_ENTRIES else _UNCACHED_SHARE
@@ -22,6 +22,6 @@ class Sharing:
 
     @property
     def upper_share(self) -> float:
-        """As it would be if each bound's gain went with the logarithm of its work."""
+        """The upper bound's work for each unit of the lower's: the ratio of their recent gains."""
         lower, upper = self._gains
         return self._scale * float(np.clip(upper / lower if lower > 0 else 1.0, *_SHARES))

@@ -1,0 +1,1 @@
+"""Worlds as users write them, their labels, and the outcomes of their steps."""

@@ -1,1 +1,0 @@
-"""Worlds as users write them, and their way into the solver's tables and back."""
