@@ -22,6 +22,8 @@ smartquotes_action = "D"  # dashes only: a quote may be part of a label
 default_role = "literal"  # docstrings quote code as Markdown does
 add_module_names = False
 autodoc_default_options = {"members": True, "imported-members": True}
+# `Plan` and the worlds get members from private classes. Those of built-in types are left out.
+autodoc_default_options["inherited-members"] = "object,tuple,BaseException,Agent"
 autodoc_inherit_docstrings = False
 autodoc_typehints = "none"
 autodoc_preserve_defaults = True

@@ -1,6 +1,5 @@
 """A traced step means what its plain calls do, with no help from the sample of checked rows."""
 
-import itertools
 import random
 import sys
 import threading
@@ -236,6 +235,7 @@ SOURCES = {
     "numpy.random": lambda: np.random.random(),  # noqa: NPY002
     "an attribute": lambda: Holder.rng.random(),
     "a spare normal": lambda: 9 + Holder.legacy.standard_normal(),
+    "a method in Python": lambda: random.randrange(1, 10**6),
     "a closure": own_generator(),
     "a new generator": lambda: np.random.default_rng().random(),
     "a new Random": lambda: random.Random().random(),
@@ -277,17 +277,43 @@ def test_a_generator_that_the_step_makes_once_is_refused():
 
 
 def test_a_seeded_generator_and_another_thread_are_no_randomness_of_the_model():
-    calls = itertools.count()
+    def draw_elsewhere():
+        thread = threading.Thread(target=random.random)
+        thread.start()
+        thread.join()
+
+    def step(state, _):
+        draw_elsewhere()
+        return mc.Step()
 
     def model():
-        if next(calls) == 1:
-            thread = threading.Thread(target=random.random)
-            thread.start()
-            thread.join()
-        p = sample("p", dist.Uniform(0, np.random.default_rng(3).random()))
-        return mc.MDP([[[1 - p, p]], [[1 - p, p]]], [[0], [1]], 0.5)
+        draw_elsewhere()
+        sample("p", dist.Uniform(0, np.random.default_rng(3).random()))
+        return mc.Dynamics(step, {}, [0], discount=0.5)
 
     assert mc.compile_prior(model, 3).num_samples == 3
+
+
+def test_a_thread_that_keeps_drawing_from_numpy_is_none_either():
+    stop = threading.Event()
+
+    def keep_drawing():
+        while not stop.wait(1e-4):
+            np.random.random()  # noqa: NPY002
+
+    def model():
+        stop.wait(0.002)
+        p = sample("p", dist.Uniform(0, 1))
+        return mc.MDP([[[1 - p, p]], [[1 - p, p]]], [[0], [1]], 0.5)
+
+    if type(np.random.get_bit_generator().lock) is not type(threading.RLock()):
+        pytest.skip("this NumPy cannot keep other threads from a generator")
+    (thread := threading.Thread(target=keep_drawing)).start()
+    try:
+        assert mc.compile_prior(model, 3).num_samples == 3
+    finally:
+        stop.set()
+        thread.join()
 
 
 def test_nothing_stays_patched():

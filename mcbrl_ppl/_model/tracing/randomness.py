@@ -6,10 +6,11 @@ the states before and after a call.
 
 import gc
 import random
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from types import CodeType, FunctionType, ModuleType
 from typing import Any, TypeVar
 
@@ -22,6 +23,7 @@ Result = TypeVar("Result")
 
 _MOST_OBJECTS = 50_000  # that are searched for generators, nearest first
 _REPEATS = 3
+_REENTRANT_LOCK: Any = type(threading.RLock())
 
 
 class Generators:
@@ -36,14 +38,32 @@ class Generators:
 
     def draws_in(self, call: Callable[[], Result]) -> tuple[Result, bool]:
         """The call's result, and whether a generator moved or was made without a seed meanwhile."""
-        before = self._states()
-        with _unseeded_generators() as made:
-            result = call()
-        return result, bool(made) or self._states() != before
+        result, moved = self._moved_in(call)
+        return result, bool(moved)
 
     def always_draws(self, call: Callable[[], object]) -> bool:
         """Whether every repeat draws, unlike a call that seeds itself or another thread."""
-        return all(self.draws_in(call)[1] for _ in range(_REPEATS))
+        return all(self._draws_in_this_thread(call) for _ in range(_REPEATS))
+
+    def _draws_in_this_thread(self, call: Callable[[], object]) -> bool:
+        """Other threads, such as Dask's, use the global generators too."""
+        with ExitStack() as stack:
+            # They wait for NumPy's generators, if this version has a lock that we may hold.
+            for generator in [np.random.mtrand.get_bit_generator(), *self._own]:
+                if isinstance(lock := getattr(generator, "lock", None), _REENTRANT_LOCK):
+                    stack.enter_context(lock)
+            called = stack.enter_context(_draws_of_this_thread())
+            _, moved = self._moved_in(call)
+        return any(not isinstance(own, random.Random) or called(own) for own in moved)
+
+    def _moved_in(self, call: Callable[[], Result]) -> tuple[Result, list[Any]]:
+        """The call's result, and the generators that moved or were made without a seed."""
+        generators = [random.random.__self__, np.random, *self._own]  # type: ignore[attr-defined]
+        before = list(map(_state_of, generators))
+        with _unseeded_generators() as made:
+            result = call()
+        pairs = zip(generators, before, strict=True)
+        return result, made + [own for own, state in pairs if _state_of(own) != state]
 
     def forbidding(self, call: Callable[[], Result], place: str) -> Result:
         """The call's result, unless it draws."""
@@ -51,10 +71,6 @@ class Generators:
         if has_drawn and self.always_draws(call):
             raise foreign_randomness(place)
         return result
-
-    def _states(self) -> list[Any]:
-        states = [random.getstate(), np.random.get_state(legacy=False)]  # noqa: NPY002
-        return list(map(_comparable, states + list(map(_state_of, self._own))))
 
 
 def foreign_randomness(place: str) -> AssumptionError:
@@ -65,9 +81,11 @@ def foreign_randomness(place: str) -> AssumptionError:
 
 
 def _state_of(generator: Any) -> Any:
-    if isinstance(generator, np.random.RandomState):  # which may hold a spare normal number
-        return generator.get_state(legacy=False)
-    return generator.getstate() if isinstance(generator, random.Random) else generator.state
+    if isinstance(generator, random.Random):
+        return generator.getstate()
+    # A `RandomState`, and so the global one, may also hold a spare normal number.
+    is_legacy = hasattr(generator, "get_state")
+    return _comparable(generator.get_state(legacy=False) if is_legacy else generator.state)
 
 
 def _comparable(state: Any) -> Any:
@@ -88,7 +106,8 @@ def _generators_in(functions: tuple[Any, ...]) -> Iterator[Any]:
         if isinstance(item, np.random.BitGenerator | np.random.RandomState | random.Random):
             if not isinstance(item, random.SystemRandom):
                 yield item
-            continue
+            if not isinstance(item, np.random.RandomState):  # whose bit generator has the lock
+                continue
         names = _names_in(item.__code__) if isinstance(item, FunctionType) else names
         waiting += ((part, names) for part in _parts_of(item, names) if gc.is_tracked(part))
 
@@ -116,6 +135,25 @@ def _names_in(code: CodeType) -> tuple[str, ...]:
 
 
 @contextmanager
+def _draws_of_this_thread() -> Iterator[Callable[[object], bool]]:
+    """Gives a test of whether this thread has meanwhile drawn from a `random.Random`."""
+    called = set()
+
+    def note(_: Any, event: str, method: Any) -> None:
+        if event == "c_call" and method.__name__ in ("random", "getrandbits"):
+            called.add(id(method.__self__))
+
+    if sys.getprofile() is not None:  # a profiler is running, and we could not start it again
+        yield lambda _: True
+        return
+    sys.setprofile(note)
+    try:
+        yield lambda generator: id(generator) in called
+    finally:
+        sys.setprofile(None)
+
+
+@contextmanager
 def _unseeded_generators() -> Iterator[list[object]]:
     """Gains an entry whenever this thread asks the system for a seed. Needs `model_settings`."""
     made: list[object] = []
@@ -123,7 +161,7 @@ def _unseeded_generators() -> Iterator[list[object]]:
 
     def noted_seed(generator: Any, a: Any = None, version: int = 2) -> None:
         if a is None and threading.get_ident() == thread:
-            made.append(generator)
+            made.append(a)
         seed(generator, a, version)
 
     def noted_entropy(size: int) -> bytes:  # NumPy's seeds come this way, through `secrets`
