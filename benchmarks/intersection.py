@@ -99,7 +99,7 @@ def table(plan: mc.Plan, quick: bool) -> None:
     agents = {
         "MC-BRL, tracking its belief": mc.BeliefAgent(plan.solution),
         f"MC-BRL, graph of {len(plan.graph)} nodes": mc.GraphAgent(plan.graph),
-        "QMDP, same hypotheses": qmdp(plan.problem),
+        "QMDP, same worlds": qmdp(plan.problem),
         "Plan for the mean driver": mc.BeliefAgent(
             mc.solve(mcbrl_models.intersection_world(*MEAN_DRIVER))
         ),
