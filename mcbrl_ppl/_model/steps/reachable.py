@@ -232,10 +232,8 @@ class _Lister:
             self._traces[fixed] = None
             try:
                 fewest = self._config.fewest_traced_paths
-                trace, has_drawn = self.generators.draws_in(
-                    partial(TracedStep, self._step_fn, self._registry, fixed, fewest)
-                )
-                self._traces[fixed] = None if has_drawn else trace
+                make = partial(TracedStep, self._step_fn, self._registry, fixed, fewest)
+                self._traces[fixed] = self.generators.forbidding(make, "The step")
             except InvertedTruth:
                 if not self._has_warned:
                     self._has_warned = True
