@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpyro
 from numpyro import distributions as dist
 
-from mcbrl_ppl._model.steps.sites import is_tracer
 from mcbrl_ppl._model.steps.step import StepFunction
+from mcbrl_ppl._model.tracing.hooks import is_tracer
 from mcbrl_ppl._model.tracing.indexing import indices_reported, is_within, require_within
 from mcbrl_ppl._model.tracing.python_numbers import PythonNumbers
 

@@ -19,8 +19,9 @@ from mcbrl_ppl._model.objects import (
     is_member,
     record_of_fields,
 )
-from mcbrl_ppl._model.steps.sites import ListingRefused, is_tracer
+from mcbrl_ppl._model.steps.sites import ListingRefused
 from mcbrl_ppl._model.steps.step import Step, StepFunction
+from mcbrl_ppl._model.tracing.hooks import is_tracer
 from mcbrl_ppl._model.variables import is_numeric, places_among
 from mcbrl_ppl._support.errors import MCBRLError, listing, unknown
 from mcbrl_solver.base.arrays import Bools, Floats, Ints

@@ -18,8 +18,9 @@ from mcbrl_ppl._model.sites.densities import core, parameter_rules
 from mcbrl_ppl._model.sites.grids import Binned, Rounded
 from mcbrl_ppl._model.steps import sites
 from mcbrl_ppl._model.steps.paths import FAULTY, PathRegistry, Paths, called_step, place_of
-from mcbrl_ppl._model.steps.sites import Chooser, ListingRefused, is_tracer
+from mcbrl_ppl._model.steps.sites import Chooser, ListingRefused
 from mcbrl_ppl._model.steps.step import StepFunction
+from mcbrl_ppl._model.tracing.hooks import is_tracer
 from mcbrl_ppl._model.variables import is_numeric, stand_in
 from mcbrl_ppl._support.errors import MCBRLError
 from mcbrl_solver.base.arrays import Ints

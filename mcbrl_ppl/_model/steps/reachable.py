@@ -17,9 +17,10 @@ from mcbrl_ppl._model.sites.settings import model_settings
 from mcbrl_ppl._model.steps.indices import with_checked_indices
 from mcbrl_ppl._model.steps.paths import FAULTY, PathRegistry, Paths
 from mcbrl_ppl._model.steps.plain import PlainStep, raised
-from mcbrl_ppl._model.steps.sites import ListingRefused, is_tracer
+from mcbrl_ppl._model.steps.sites import ListingRefused
 from mcbrl_ppl._model.steps.step import StepFunction
 from mcbrl_ppl._model.steps.traced import TracedStep, faulty_paths
+from mcbrl_ppl._model.tracing.hooks import is_tracer
 from mcbrl_ppl._model.tracing.indexing import indices_reported, require_within
 from mcbrl_ppl._model.tracing.memo import OperatorMemo
 from mcbrl_ppl._model.tracing.python_numbers import InvertedTruth

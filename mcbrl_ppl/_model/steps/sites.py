@@ -17,6 +17,7 @@ from mcbrl_ppl._model.sites.on_grid import OnGrid
 from mcbrl_ppl._model.sites.structure import can_be_compiled, core, name_of, sampling_class
 from mcbrl_ppl._model.sites.supports import TooManyValues, whole_numbers
 from mcbrl_ppl._model.table_reader import ROUNDED_BELOW_ZERO, SUM_TOLERANCE
+from mcbrl_ppl._model.tracing.hooks import is_tracer
 from mcbrl_ppl._model.variables import tolerance_of
 from mcbrl_ppl._support.errors import MCBRLError
 
@@ -26,10 +27,6 @@ MOST_SITES = 200  # in one call
 
 class ListingRefused(MCBRLError):
     """Ends the listing at once, whether or not a world would take that branch."""
-
-
-def is_tracer(value: Any) -> bool:
-    return isinstance(value, jax.core.Tracer)
 
 
 def too_many_outcomes() -> ListingRefused:

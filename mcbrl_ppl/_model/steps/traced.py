@@ -23,10 +23,11 @@ from mcbrl_ppl._model.steps import sites
 from mcbrl_ppl._model.steps.indices import with_checked_indices
 from mcbrl_ppl._model.steps.paths import FAULTY, PathRegistry, Paths, called_step, place_of
 from mcbrl_ppl._model.steps.plain import last_matches, stated_observations
-from mcbrl_ppl._model.steps.sites import Chooser, is_tracer
+from mcbrl_ppl._model.steps.sites import Chooser
 from mcbrl_ppl._model.steps.slicing import Slice
 from mcbrl_ppl._model.steps.step import StepFunction
 from mcbrl_ppl._model.tracing.arithmetic import ZERO, mapped, separate_operations
+from mcbrl_ppl._model.tracing.hooks import is_tracer
 from mcbrl_ppl._model.tracing.python_numbers import PythonNumbers, padded
 from mcbrl_ppl._model.tracing.watching import Watcher
 from mcbrl_ppl._model.variables import UNCHANGED, places_among, stand_in, stand_ins

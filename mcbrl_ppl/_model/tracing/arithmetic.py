@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcbrl_ppl._model.tracing.hooks import current_trace, set_current_trace
+from mcbrl_ppl._model.tracing.hooks import current_trace, is_tracer, set_current_trace
 
 ZERO = np.float64(-0.0)  # x + −0.0 is x for every x, and for −0.0 itself
 _LARGEST_SHIELDED = 4096  # entries of a constant, which a division then copies for every draw
@@ -55,7 +55,7 @@ class _SeparatingTrace(jax.core.Trace):
 
     def process_primitive(self, primitive: Any, operands: Any, settings: Any) -> Any:
         with set_current_trace(self._parent):
-            if any(map(_is_tracer, operands)):
+            if any(map(is_tracer, operands)):
                 if settings.get("inline") is True:
                     settings = settings | {"inline": False}
                 if self._zero is not None:
@@ -67,7 +67,7 @@ class _SeparatingTrace(jax.core.Trace):
         kind = getattr(jax.typeof(operand).dtype, "kind", None)  # a random key has none
         most = _LARGEST_SHIELDED if divides else 1
         is_needed = kind in ("f", "i") if divides else kind == "f" and self._is_compiled
-        if not is_needed or not (_is_tracer(operand) or np.size(operand) <= most):
+        if not is_needed or not (is_tracer(operand) or np.size(operand) <= most):
             return operand
         shielded = jax.lax.add(jax.lax.full_like(operand, self._zero), operand)
         # Otherwise XLA may see that the sum is one number repeated, and take its reciprocal.
@@ -84,10 +84,6 @@ class _SeparatingTrace(jax.core.Trace):
 
     def process_custom_vjp_call(self, *arguments: Any, **settings: Any) -> Any:
         return self._parent.process_custom_vjp_call(*arguments, **settings)
-
-
-def _is_tracer(value: Any) -> bool:
-    return isinstance(value, jax.core.Tracer)
 
 
 def _divides(primitive: Any, settings: dict[str, Any]) -> bool:

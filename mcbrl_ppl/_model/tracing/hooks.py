@@ -17,6 +17,10 @@ def _of_jax(name: str) -> Any:
 take_current_trace, set_current_trace = map(_of_jax, ("take_current_trace", "set_current_trace"))
 
 
+def is_tracer(value: Any) -> bool:
+    return isinstance(value, jax.core.Tracer)
+
+
 def current_trace() -> Any:
     with take_current_trace() as trace:
         return trace
