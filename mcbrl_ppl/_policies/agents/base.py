@@ -15,8 +15,11 @@ import numpy as np
 
 from mcbrl_ppl._compile.problem import Problem
 from mcbrl_ppl._model.labels import Label
+from mcbrl_ppl._model.spec import ModelSpec
 from mcbrl_ppl._support.errors import MCBRLError
 from mcbrl_solver.base.arrays import Floats, Ints
+
+_PYTHON_STEP_COST = 10_000
 
 # Not an argument of `reset`, since it has to pass through users' subclasses and wrappers.
 UNPLANNED_STARTS: ContextVar[list[Label] | None] = ContextVar("unplanned_starts", default=None)
@@ -58,6 +61,48 @@ class Runner(NamedTuple):
 
     start: Callable[[Setting], AgentBatch]
     batch_size: int  # the most runs in one
+    step_cost: float = _PYTHON_STEP_COST  # counted nanoseconds for one step of one run
+    is_users_agent: bool = False  # then it runs in Python, and is shown its rewards
+
+
+class PolicyFault(MCBRLError):
+    """A user's policy gave no action in one run of a batch. The simulation adds where that was."""
+
+    def __init__(self, run: int, text: str) -> None:
+        super().__init__(run, text)
+        self.run, self.text = run, text
+
+    def __str__(self) -> str:
+        return f"The policy {self.text}"
+
+
+def action_number(spec: ModelSpec, run: int, act: Callable[[], Label]) -> int:
+    """Call a user's policy, and look up what it returns."""
+    try:
+        action = act()
+    except Exception as error:
+        raise PolicyFault(run, f"raised {type(error).__name__}: {error}") from error
+    try:
+        return spec.actions.number(action)
+    except MCBRLError as error:
+        raise PolicyFault(run, f"returned {action!r}. {error}") from None
+
+
+def checked_actions(
+    spec: ModelSpec, agents: AgentBatch, runs: Ints, visible: Ints, step: int
+) -> Ints:
+    """[run], the agents' actions, or an error that names the step and the state."""
+    try:
+        action = agents.act(runs)
+    except PolicyFault as fault:
+        part = spec.visible_states[visible[np.searchsorted(runs, fault.run)]]
+        place = "" if part in (None, ()) else f", in state {part!r}"
+        raise MCBRLError(f"At step {step + 1}{place}, the policy {fault.text}") from fault.__cause__
+    if spec.available is not None:
+        for at in np.flatnonzero(~spec.visible_mask[visible, action])[:1]:
+            fault_text = spec.unavailable(visible[at], action[at])
+            raise MCBRLError(f"At step {step + 1}, the agent took {fault_text}")
+    return action
 
 
 class Agent(ABC):
@@ -135,7 +180,7 @@ class Agent(ABC):
 
     def __runner__(self) -> Runner:
         """Our own agents override this, to run many copies of themselves as arrays."""
-        return Runner(partial(_Copies, self), batch_size=256)
+        return Runner(partial(_Copies, self), batch_size=256, is_users_agent=True)
 
 
 def runner_of(agent: Agent) -> Runner:
@@ -173,8 +218,8 @@ class _Copies:
                 own.reset(spec.visible_states[start], seed=int(seed))
 
     def act(self, runs: Ints) -> Ints:
-        number = self._spec.actions.number
-        return np.array([number(self._agents[run].act()) for run in runs.tolist()])
+        spec, agents = self._spec, self._agents
+        return np.array([action_number(spec, run, agents[run].act) for run in runs.tolist()])
 
     def update(self, runs: Ints, action: Ints, full_obs: Ints, reward: Floats) -> None:
         actions, full_observations = self._spec.actions, self._spec.full_observations

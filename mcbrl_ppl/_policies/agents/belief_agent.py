@@ -11,11 +11,11 @@ import numpy as np
 from mcbrl_ppl._compile.momdp import MOMDP, record_of
 from mcbrl_ppl._compile.problem import Problem
 from mcbrl_ppl._compile.site_values import beliefs
-from mcbrl_ppl._model.labels import Label, Names
+from mcbrl_ppl._model.labels import Label
 from mcbrl_ppl._model.table_reader import SUM_TOLERANCE
 from mcbrl_ppl._policies.agents.base import Agent, Runner, Setting
 from mcbrl_ppl._policies.agents.scoring import ExactScorer, Scorer, SketchedScorer
-from mcbrl_ppl._policies.agents.tracking import ONLY_RUN, Trackers, visible_start
+from mcbrl_ppl._policies.agents.tracking import ONLY_RUN, Trackers, known_numbers, visible_start
 from mcbrl_ppl._policies.solving import Solution
 from mcbrl_ppl._policies.vectors import AlphaVectors
 from mcbrl_ppl._support.errors import MCBRLError, expect, seed_number, whole_number
@@ -209,18 +209,12 @@ class _InWorld:
     def __init__(self, scorer: Scorer, lookahead: bool, setting: Setting) -> None:
         self._spec = spec = setting.worlds.spec
         visible, self._full_obs = record_of(scorer.problem).spec.numbers_of(spec, "The world")
-        start = _known(visible, setting.start, spec.visible_states)
+        start = known_numbers(visible, setting.start, spec.visible_states)
         self._trackers = Trackers(scorer, lookahead, start)
 
     def act(self, runs: Ints) -> Ints:
         return self._trackers.act(runs)
 
     def update(self, runs: Ints, action: Ints, full_obs: Ints, reward: Floats) -> None:
-        full_obs = _known(self._full_obs, full_obs, self._spec.full_observations)
+        full_obs = known_numbers(self._full_obs, full_obs, self._spec.full_observations)
         self._trackers.update(runs, action, full_obs)
-
-
-def _known(numbers: Ints, theirs: Ints, labels: Names) -> Ints:
-    for at in theirs[numbers[theirs] < 0][:1]:
-        raise MCBRLError(f"The world showed {labels[at]!r}, which no world of the agent's can.")
-    return numbers[theirs]

@@ -96,7 +96,7 @@ class GraphAgent(Agent):
         self.node = nodes[0]
 
     def __runner__(self) -> Runner:
-        return Runner(partial(_GraphRuns, self.graph), batch_size=1 << 20)
+        return Runner(partial(_GraphRuns, self.graph), batch_size=1 << 20, step_cost=100)
 
 
 class _GraphRuns:

@@ -9,7 +9,7 @@ import numpy as np
 
 from mcbrl_ppl._compile.momdp import MOMDP, record_of
 from mcbrl_ppl._model.world import World
-from mcbrl_ppl._policies.agents.base import Agent, Setting, runner_of
+from mcbrl_ppl._policies.agents.base import Agent, Setting, checked_actions, runner_of
 from mcbrl_ppl._support.errors import counted, expect, seed_number, whole_number
 from mcbrl_ppl._support.machine import require_memory, single_threaded_blas
 from mcbrl_ppl._support.progress import progress_bar
@@ -169,7 +169,7 @@ def simulate(
     states[:, 0] = sample_starts(tables, world, rng.random(count))
     rewards, luck = np.zeros((count, steps)), rng.random((steps, 2, count))
 
-    start, size = runner_of(agent)
+    start, size, *_ = runner_of(agent)
     with progress_bar("Simulating", count * steps) as update, single_threaded_blas():
         for first in range(0, count, size):
             own = slice(first, first + size)
@@ -180,8 +180,8 @@ def simulate(
                 going, state = going[lives], state[lives]
                 if not len(going):
                     break
-                action, at = batch.act(going), first + going
-                problem.spec.require_available(tables.visible[state], action)
+                action = checked_actions(problem.spec, batch, going, tables.visible[state], step)
+                at = first + going
                 state, full_obs, reward, ends = sample_step(
                     tables, world[at], state, action, luck[step][:, at]
                 )

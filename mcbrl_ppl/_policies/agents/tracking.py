@@ -6,7 +6,7 @@ import numpy as np
 
 from mcbrl_ppl._compile.momdp import record_of
 from mcbrl_ppl._compile.problem import Problem
-from mcbrl_ppl._model.labels import Label
+from mcbrl_ppl._model.labels import Label, Names
 from mcbrl_ppl._model.spec import ModelSpec
 from mcbrl_ppl._policies.agents.scoring import Scorer
 from mcbrl_ppl._support.errors import MCBRLError, listing, warn
@@ -28,6 +28,33 @@ def visible_start(spec: ModelSpec, tables: Tables, start: Label) -> Ints:
             f"{listing(spec.visible_states[at] for at in possible)}."
         )
     return possible
+
+
+def require_steps_left(spec: ModelSpec, steps: Ints) -> None:
+    if spec.horizon is not None and (steps >= spec.horizon).any():
+        raise MCBRLError(
+            f"The agent has taken all {spec.horizon:,} steps of the horizon that it planned for. "
+            "Call next_episode or reset, or plan for a longer horizon."
+        )
+
+
+def step_numbers(
+    spec: ModelSpec, action: Label, observation: Label, done: bool | None, visible: int, steps: int
+) -> tuple[int, int]:
+    """The numbers of a step's action and full observation. `visible` and `steps` are before it."""
+    if done not in (None, False, True):
+        raise MCBRLError(f"done must be True, False or None, not {done!r}.")
+    taken = spec.actions.number(action)
+    if done or steps + 1 == spec.horizon:
+        return taken, spec.last_full_obs(observation, visible)
+    return taken, spec.full_observations.number(observation)
+
+
+def known_numbers(numbers: Ints, theirs: Ints, labels: Names) -> Ints:
+    """The agent's own numbers for what a world showed, from `ModelSpec.numbers_of`."""
+    for at in theirs[numbers[theirs] < 0][:1]:
+        raise MCBRLError(f"The world showed {labels[at]!r}, which no world of the agent's can.")
+    return numbers[theirs]
 
 
 class Trackers:
@@ -53,12 +80,8 @@ class Trackers:
         self.visible, self.steps = start.copy(), np.zeros(len(start), np.int64)
 
     def act(self, runs: Ints) -> Ints:
-        space, horizon = self.scorer.space, self.problem.spec.horizon
-        if horizon is not None and (self.steps[runs] >= horizon).any():
-            raise MCBRLError(
-                f"The agent has taken all {horizon:,} steps of the horizon that it planned for. "
-                "Call next_episode or reset, or plan for a longer horizon."
-            )
+        space = self.scorer.space
+        require_steps_left(self.problem.spec, self.steps[runs])
         placed, lost = runs[self._support[runs] >= 0], runs[self._support[runs] < 0]
         if self._lookahead:
             self._last_action[placed] = self.action_values(placed).argmax(axis=1)
@@ -96,13 +119,9 @@ class Trackers:
     ) -> tuple[int, int]:
         """Like the methods below, this is for a single run. It returns the labels' numbers."""
         spec = self.problem.spec
-        if done not in (None, False, True):
-            raise MCBRLError(f"done must be True, False or None, not {done!r}.")
-        taken = spec.actions.number(action)
-        if done or self.steps[0] + 1 == spec.horizon:
-            seen = spec.last_full_obs(observation, int(self.visible[0]))
-        else:
-            seen = spec.full_observations.number(observation)
+        taken, seen = step_numbers(
+            spec, action, observation, done, int(self.visible[0]), int(self.steps[0])
+        )
         self.update(ONLY_RUN, np.array([taken]), np.array([seen]))
         if done is not None and spec.can_end:
             self.filters.see_ending(self.tables, 0, bool(done))
