@@ -30,15 +30,18 @@ from mcbrl_ppl._policies.agents.graph_agent import GraphAgent
 from mcbrl_ppl._policies.agents.gym import run_in_gym, to_gym
 from mcbrl_ppl._policies.agents.known_world import KnownWorldAgent
 from mcbrl_ppl._policies.agents.simulation import Estimate, Runs, simulate
+from mcbrl_ppl._policies.belief_policy import BeliefPolicy
 from mcbrl_ppl._policies.drawing import Drawing, draw
+from mcbrl_ppl._policies.estimates.rules import EstimateRules
 from mcbrl_ppl._policies.graphs.analysis import Settling, annotate, settling
 from mcbrl_ppl._policies.graphs.building import policy_graph
-from mcbrl_ppl._policies.graphs.evaluation import evaluate, total_reward
+from mcbrl_ppl._policies.graphs.evaluation import total_reward
 from mcbrl_ppl._policies.graphs.losses import WorldLosses, world_losses
 from mcbrl_ppl._policies.graphs.refining import refine
 from mcbrl_ppl._policies.rules.rulebook import Rulebook
 from mcbrl_ppl._policies.rules.writing import rulebook
 from mcbrl_ppl._policies.solving import Solution, solve
+from mcbrl_ppl._policies.values import evaluate
 from mcbrl_ppl._policies.vectors import AlphaVectors
 from mcbrl_ppl._report.plot import plot
 from mcbrl_ppl._report.report import write_report
@@ -54,11 +57,13 @@ __all__ = [
     "Agent",
     "AlphaVectors",
     "BeliefAgent",
+    "BeliefPolicy",
     "Certificate",
     "Comparison",
     "Drawing",
     "Dynamics",
     "Estimate",
+    "EstimateRules",
     "GraphAgent",
     "KnownWorldAgent",
     "Log",

@@ -25,13 +25,15 @@ class Advice:
     """What to do now. With several units it is about the last, and `units` has them all.
 
     Attributes:
-        action: the best by `action_values`. None if the present state is not known.
+        action: the best by `action_values`, or a belief policy's own. None
+            if the present state is not known.
         action_values: each available action's value from here on, by a one-step look-ahead.
         state: what is seen of the present state.
         hidden: `{variable: {value: prob}}`, for what is not. Tables have one variable, "state".
         steps_left: with a horizon.
         has_ended: whether the last episode is over, so that this is about the start of the next.
-        node, mode, policy_action: where the plan's own graph or rulebook stands, and what it does.
+        node, mode, policy_action: where the plan's graph or rulebook stands, and what its policy
+            does.
         left_path_at: the place of this episode's first action that was not the policy's, or None.
         posterior, weights: about the sites and over the worlds, as in `BeliefAgent`.
         effective_hypotheses: how many worlds still carry the weight.
@@ -65,6 +67,7 @@ class Advice:
     units: Mapping[str | None, Advice] = field(default_factory=dict)
     _words: Mapping[str, str] = field(default_factory=dict)  # about all units, by their titles
     _action_name: str | None = None
+    _policy_name: str | None = None  # of a policy that has no graph
 
     def to_dict(self) -> dict[str, Any]:
         """The figures, ready for JSON.
@@ -92,7 +95,7 @@ class Advice:
 
     def __repr__(self) -> str:
         units = list(self.units.values()) or [self]
-        blocks = [_rows(own, self._action_name) for own in units[-_SHOWN_UNITS:]]
+        blocks = [_rows(own, self._action_name, self._policy_name) for own in units[-_SHOWN_UNITS:]]
         if len(units) > _SHOWN_UNITS:
             blocks.insert(
                 0, [("Units", f"the last {_SHOWN_UNITS} of {len(units):,}; JSON has all")]
@@ -119,7 +122,7 @@ def _figures(own: Advice) -> dict[str, Any]:
     return figures | {"action_values": keyed(own.action_values), "hidden": hidden}
 
 
-def _rows(own: Advice, action_name: str | None) -> list[tuple[str, str]]:
+def _rows(own: Advice, action_name: str | None, policy_name: str | None) -> list[tuple[str, str]]:
     def act(action: Label) -> str:
         return f"{action_name} = " * bool(action_name) + label_text(action)
 
@@ -139,6 +142,9 @@ def _rows(own: Advice, action_name: str | None) -> list[tuple[str, str]]:
     shown_values = [value for _, value in best[:_SHOWN_ACTIONS]]
     values = [f"{label_text(a)}: {figure(v, 6, shown_values)}" for a, v in best[:_SHOWN_ACTIONS]]
     rows.append(("Values", ", ".join(values) + ", …" * (len(best) > _SHOWN_ACTIONS)))
+    agrees = "agrees" if own.policy_action == own.action else f"says {act(own.policy_action)}"
+    if policy_name:
+        return [*rows, ("Policy", f"{policy_name} {agrees}")]
     if own.node is None:
         return [*rows, ("Policy", "the saved graph has no node for these records")]
     place = (
@@ -146,7 +152,6 @@ def _rows(own: Advice, action_name: str | None) -> list[tuple[str, str]]:
         if own.mode is None
         else f"the rulebook is in mode {own.mode}"
     )
-    agrees = "agrees" if own.policy_action == own.action else f"says {act(own.policy_action)}"
     rows.append(("Policy", f"{place}, and {agrees}"))
     if own.left_path_at:
         rows.append(("", f"The records left its path at {own.left_path_at}."))

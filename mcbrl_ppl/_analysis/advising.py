@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import deque
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +13,7 @@ from mcbrl_ppl._analysis.results import PlanResults
 from mcbrl_ppl._compile.momdp import record_of
 from mcbrl_ppl._compile.problem import Problem
 from mcbrl_ppl._compile.site_values import belief_texts, beliefs
-from mcbrl_ppl._logs.forward import Belief, Forward
+from mcbrl_ppl._logs.forward import Forward
 from mcbrl_ppl._logs.likelihood import fit_of, misfit
 from mcbrl_ppl._logs.log import AnyLog, Log, records_of
 from mcbrl_ppl._logs.overlap import already_used
@@ -20,13 +21,19 @@ from mcbrl_ppl._logs.steps import UNSTATED, Episodes, LogSteps
 from mcbrl_ppl._model.labels import Label
 from mcbrl_ppl._policies.agents.base import allowing_unplanned_starts
 from mcbrl_ppl._policies.agents.graph_agent import GraphAgent
+from mcbrl_ppl._policies.belief_policy import BeliefPolicy
+from mcbrl_ppl._policies.estimates.rules import EstimateRules
+from mcbrl_ppl._policies.kinds import ChoosingPolicy
+from mcbrl_ppl._policies.situations import Situations
 from mcbrl_ppl._policies.vectors import nodes_of
 from mcbrl_ppl._support.errors import MCBRLError, expect
+from mcbrl_solver.acting.filtering import Filters
 from mcbrl_solver.acting.lookahead import choice_values
 from mcbrl_solver.base.arrays import Bools, Floats, owners
 
 _FEWEST_WORLDS, _LEAST_SHARE = 30, 0.2  # that still carry weight, whichever is less
 _SHOWN_PARAMETERS = 12
+_POLICY_NAMES = {EstimateRules: "the first rule that holds", BeliefPolicy: "the belief policy"}
 _TIE = 1e-9  # of the values' scale
 
 
@@ -75,6 +82,7 @@ def advise(plan: PlanResults, log: AnyLog = ()) -> Advice:
         "effective_hypotheses": effective, "should_plan_again": any(faults),
         "notes": (*filter(None, faults), *_about_earlier_records(problem, steps, is_new)),
         "_words": _words(plan, log, weights, effective),
+        "_policy_name": _POLICY_NAMES.get(type(plan.policy)),
         "_action_name": problem.spec.variables and problem.spec.variables.action,
     }  # fmt: skip
 
@@ -125,18 +133,25 @@ class _Adviser:
 
     def __init__(self, plan: PlanResults, steps: LogSteps, is_new: Bools, weights: Floats) -> None:
         self.problem, self.steps, self.is_new = record_of(plan.problem), steps, is_new
-        self.vectors, self.agent = nodes_of(plan.solution.alpha_vectors), GraphAgent(plan.graph)
+        self.vectors, self.policy = nodes_of(plan.solution.alpha_vectors), plan.policy
         self.forward, self.weights = Forward(self.problem.tables, steps), weights
+        self.agent = None if plan.graph is None else GraphAgent(plan.graph)
         self.has_modes = plan.rulebook is not None
+        if isinstance(self.policy, ChoosingPolicy):
+            self.chooser = self.policy.__chooser__()
+            self.own_forward, self.own_weights = self.forward, weights
+            if (own := self.chooser.problem).tables is not self.problem.tables:
+                self.own_forward = Forward(own.tables, steps)
+                self.own_weights = fit_of(steps, own, is_new).posterior(own.weights)
 
     def after(self, entries: range) -> dict[str, Any]:
         """One unit's fields of `Advice`, from its last episode."""
         spec, tables, steps = self.problem.spec, self.problem.tables, self.steps
-        joint = self._going_on(self._belief_after(entries))
+        joint = self._joint(entries, self.forward, self.weights)
         is_spent = spec.horizon is not None and len(entries) - 1 >= spec.horizon
         has_ended = bool(is_spent or steps.is_cut[entries[-1]] or not joint.any())
         if has_ended:
-            entries, joint = range(0), self._going_on(self.forward.start(UNSTATED)[0])
+            entries, joint = range(0), self._joint(range(0), self.forward, self.weights)
         taken, states = max(len(entries) - 1, 0), np.flatnonzero(joint.any(axis=1))
         found: dict[str, Any] = dict.fromkeys(
             ("action", "state", "node", "mode", "policy_action", "left_path_at")
@@ -151,29 +166,31 @@ class _Adviser:
         held = np.bincount(owners(supports.start), joint.sum(axis=1)[supports.state])  # [support]
         if taken and steps.full_obs[entries[-1]] < 0 and held.max(initial=0) < 1 - _TIE:
             return found
-        found |= self._standing(entries, int(visible[0]))
+        found |= (self._standing if self.agent else self._chosen)(entries, int(visible[0]))
         values = self._values(joint, held, int(visible[0]), taken)
         best = max(values, key=lambda action: values[action])
-        if values.get(found["policy_action"], -np.inf) >= values[best] - _TIE * tables.value_scale:
+        is_tie = (
+            values.get(found["policy_action"], -np.inf) >= values[best] - _TIE * tables.value_scale
+        )
+        # A belief policy knows all that the look-ahead does, and is the one that was certified.
+        if is_tie or isinstance(self.policy, BeliefPolicy):
             best = found["policy_action"]
         state, hidden = spec.visible_states[visible[0]], self._hidden(joint.sum(axis=1))
         return found | {"action": best, "action_values": values, "state": state, "hidden": hidden}
 
-    def _belief_after(self, entries: range) -> Belief:
-        tables, last = self.problem.tables, entries[-1]
+    def _joint(self, entries: range, forward: Forward, weights: Floats) -> Floats:
+        """[state, world] after these entries, without the mass of runs that have ended."""
+        tables, steps = self.problem.tables, self.steps
         is_seen = tables.num_visible == tables.num_states and not self.problem.spec.may_end
-        if is_seen and len(entries) > 1 and self.steps.visible[last] >= 0:
-            return self.forward.anywhere(self.steps.visible[last])
-        for belief, _ in self.forward.follow(entries):  # noqa: B007
-            pass
-        return belief
-
-    def _going_on(self, where: Belief) -> Floats:
-        """[state, world], without the mass of runs that have ended."""
-        tables = self.problem.tables
-        joint = np.zeros((tables.num_states, tables.num_worlds))
+        if not entries:
+            where = forward.start(UNSTATED)[0]
+        elif is_seen and len(entries) > 1 and steps.visible[entries[-1]] >= 0:
+            where = forward.anywhere(steps.visible[entries[-1]])
+        else:
+            where = deque(forward.follow(entries), maxlen=1)[0][0]
+        joint = np.zeros((tables.num_states, len(weights)))
         is_live = ~np.append(tables.terminal, True)[np.minimum(where.state, tables.num_states)]
-        joint[where.state[is_live]] = where.mass[is_live] * self.weights
+        joint[where.state[is_live]] = where.mass[is_live] * weights
         return joint
 
     def _values(self, joint: Floats, held: Any, visible: int, taken: int) -> dict[Label, float]:
@@ -214,11 +231,28 @@ class _Adviser:
         starts = np.unique(tables.visible[self.forward.start(steps.visible[at - 1])[0].state])
         return starts[0] if len(starts) == 1 else UNSTATED
 
+    def _chosen(self, entries: range, present: int) -> dict[str, Any]:
+        """What a policy that reads the posterior does after this episode."""
+        problem, steps = self.chooser.problem, self.steps
+        joint = self._joint(entries, self.own_forward, self.own_weights)
+        filters = Filters.of_belief(problem.tables, joint / joint.sum())
+        now = Situations(problem, filters, np.array([present]), np.zeros(1, np.int64))
+        if taken := steps.action[entries[1:]].tolist():
+            now.steps[0] = now.steps_since[0] = len(taken)
+            for since, action in zip(range(len(taken), 0, -1), taken, strict=True):
+                if action >= 0:
+                    now.steps_since[0, action] = since
+            now.last_action[0] = max(taken[-1], -1)
+            now.observation[0] = steps.observation[entries[-1]]
+        action = self.chooser.choose(now, np.zeros(1, np.int64))[0]
+        return {"policy_action": problem.spec.actions[action]}
+
     def _standing(self, entries: range, present: int) -> dict[str, Any]:
         """The plan's own policy, after it has seen this episode."""
         spec, steps, agent, left_at = self.problem.spec, self.steps, self.agent, None
         # A policy that was planned from the earlier steps begins where they end, clock allowing.
         own = [at for at in entries[1:] if self.is_new[at] or spec.horizon]
+        assert agent is not None
         start = self._visible_before(own[0]) if own else present
         try:
             with allowing_unplanned_starts():

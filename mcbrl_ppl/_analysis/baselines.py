@@ -4,17 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcbrl_ppl._bounds.certificate import Certificate
+from mcbrl_ppl._bounds.certificate import HELD_OUT, Certificate
 from mcbrl_ppl._compile.momdp import record_of
 from mcbrl_ppl._compile.problem import Problem
-from mcbrl_ppl._policies.graphs.convert import Graph
-from mcbrl_ppl._policies.graphs.evaluation import evaluated
 from mcbrl_ppl._policies.graphs.losses import Ceilings, ceiling_tolerance, has_hidden_states
 from mcbrl_ppl._policies.search import PolicySearch
 from mcbrl_ppl._policies.solving import Solution
 from mcbrl_ppl._policies.vectors import nodes_of
 from mcbrl_ppl._support.machine import all_cores
 from mcbrl_ppl._support.rounding import decimals, fixed, interval_text, percent_confidence
+from mcbrl_solver.base.arrays import Floats
 from mcbrl_solver.compress.graphs.measures import world_values
 
 TITLES = {
@@ -28,11 +27,11 @@ _DIGITS = 8
 
 
 class Baseline(NamedTuple):
-    """One of the five values that a plan compares, as a mean over its K worlds."""
+    """A value that a plan compares, as a mean over its K worlds."""
 
-    name: str  # a key of `TITLES`
+    name: str  # a key of `TITLES`, or a rival policy's name
     value: float
-    difference: float | None  # from the one before
+    difference: float | None  # from the one before; or for a rival, the lead of the plan's policy
     standard_error: float | None  # of that; 0 if the worlds are the whole prior
 
 
@@ -47,9 +46,17 @@ class Information(NamedTuple):
 
 
 def baseline_rows(
-    graph: Graph, solution: Solution, ceiling: Ceilings | None, search: PolicySearch
+    policy: Floats,
+    value: float,
+    noise: float,
+    solution: Solution,
+    ceiling: Ceilings | None,
+    search: PolicySearch,
 ) -> tuple[Baseline, ...]:
-    """The five values, for a solution and a ceiling from `with_ceiling`."""
+    """The five values, for a solution and a ceiling from `with_ceiling`.
+
+    `policy[world]` has the mean `value`, to which runs add the standard error `noise`.
+    """
     problem, vectors = record_of(solution.problem), nodes_of(solution.alpha_vectors)
     space, weights = problem.space, problem.weights
     with all_cores() as workers:
@@ -57,7 +64,6 @@ def baseline_rows(
             world_values(space, own, workers, _DIGITS, search.graph_config).values
             for own in search.baselines(workers)
         )
-    policy = evaluated(graph, problem, _DIGITS).values
     # The bound has no value in each world, so the solver's policy stands in for how it varies.
     assert vectors.entry_nodes is not None
     rows = vectors.nodes.rows(vectors.entry_nodes[: len(space.start_visible)])
@@ -68,13 +74,21 @@ def baseline_rows(
     else:
         known = ceiling.values
     values = np.array([mean, rule, policy, bound, known])
-    steps = np.diff(values, axis=0)
-    errors = np.sqrt((steps - steps @ weights[:, None]) ** 2 @ weights**2)
-    errors *= 0 if problem.is_whole_prior else np.sqrt(len(weights) / max(len(weights) - 1, 1))
+    errors = np.array([world_error(step, problem) for step in np.diff(values, axis=0)])
+    errors[1:3] = np.maximum(errors[1:3], noise)
     most = solution.upper if ceiling is None else float(known @ weights)
-    means = [*(values[:3] @ weights).tolist(), solution.upper, most]
+    means = [*(values[:2] @ weights).tolist(), value, solution.upper, most]
     columns = means, [None, *np.diff(means).tolist()], [None, *errors.tolist()]
     return tuple(map(Baseline, TITLES, *columns))
+
+
+def world_error(values: Floats, problem: Problem) -> float:
+    """The standard error of the mean of `values[world]`, as one over the prior."""
+    if problem.is_whole_prior:
+        return 0.0
+    weights = problem.weights
+    variance = (values - values @ weights) ** 2 @ weights**2
+    return float(np.sqrt(variance * len(weights) / max(len(weights) - 1, 1)))
 
 
 def information(
@@ -89,7 +103,9 @@ def information(
     on_worlds = 0.0, 0.0
     if np.count_nonzero(problem.weights) > 1:
         error, baseline = ceiling_tolerance(problem), max(row.value for row in rows[:2])
-        attained = max(solution.lower, solution.upper - certificate.delta, baseline - error)
+        attained = max(solution.lower, baseline - error)
+        if certificate.sample_standard_error is None:  # otherwise δ is only an estimate
+            attained = max(attained, solution.upper - certificate.delta)
         lower = 0.0 if is_hidden else known - error - solution.upper
         on_worlds = max(lower, 0.0), max(known - attained, 0.0)
     if problem.is_whole_prior:
@@ -104,12 +120,13 @@ def information(
 def information_text(found: Information, certificate: Certificate) -> str:
     """The intervals in words, to follow "The expected value of perfect information is"."""
     text = interval_text(*found.on_worlds)
-    if certificate.is_certain:
+    if certificate.regret is not None and not certificate.num_fresh:
         return text
     text += " on these worlds"
     if found.on_prior is not None:
         confidence = percent_confidence(certificate.tau)
-        text += f",\nand {interval_text(*found.on_prior)} over the prior, with {confidence}"
+        scope = "on the held-out draws" if certificate.scope == HELD_OUT else "over the prior"
+        text += f",\nand {interval_text(*found.on_prior)} {scope}, with {confidence}"
     return text
 
 
@@ -134,7 +151,6 @@ def baseline_cells(rows: tuple[Baseline, ...], problem: Problem) -> list[tuple[s
     return cells
 
 
-def baseline_lines(rows: tuple[Baseline, ...], problem: Problem) -> list[str]:
-    cells = baseline_cells(rows, problem)
+def aligned_lines(cells: list[tuple[str, str, str]]) -> list[str]:
     left, right = (max(len(row[column]) for row in cells) for column in (0, 1))
     return [f"{title:<{left}} {value:>{right}}  {step}".rstrip() for title, value, step in cells]

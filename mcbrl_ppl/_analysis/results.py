@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
-from typing import Any
+from dataclasses import asdict, dataclass, field
+from typing import Any, TypeAlias
 
 from mcbrl_ppl._analysis.baselines import (
     Baseline,
     Information,
-    baseline_lines,
+    aligned_lines,
+    baseline_cells,
     information,
     information_text,
 )
+from mcbrl_ppl._analysis.rivals import PASSIVE, rival_cells
 from mcbrl_ppl._bounds.certificate import Certificate, claim_lines, detail_lines, value_text
 from mcbrl_ppl._bounds.theorem import PacBound
 from mcbrl_ppl._compile.momdp import MOMDP, record_of
+from mcbrl_ppl._policies.belief_policy import BeliefPolicy
 from mcbrl_ppl._policies.drawing import notebook_html
+from mcbrl_ppl._policies.estimates.rules import EstimateRules
 from mcbrl_ppl._policies.graphs.convert import Graph
 from mcbrl_ppl._policies.graphs.losses import has_hidden_states
 from mcbrl_ppl._policies.rules.rulebook import Rulebook
@@ -24,13 +28,15 @@ from mcbrl_ppl._policies.search import PolicySearch
 from mcbrl_ppl._policies.solving import Solution
 from mcbrl_ppl._support.rounding import round_down, round_up
 
+PlanPolicy: TypeAlias = Graph | Rulebook | EstimateRules | BeliefPolicy
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PlanResults:
     """What a `Plan` holds, as the layers below it take it. `Plan` documents the attributes."""
 
     solution: Solution
-    graph: Graph
+    graph: Graph | None
     certificate: Certificate
     theorem: PacBound | None
     pac_reason: str | None
@@ -38,6 +44,13 @@ class PlanResults:
     yardsticks: tuple[Baseline, ...] = ()
     rulebook: Rulebook | None = None
     _search: PolicySearch | None = None  # so that the report does not repeat the plan's searches
+    baselines: Mapping[str, Baseline] = field(default_factory=dict)
+    _tracking: EstimateRules | BeliefPolicy | None = None  # the policy, if it has no graph
+
+    @property
+    def policy(self) -> PlanPolicy:
+        """The policy that the certificate is about."""
+        return self.rulebook or (self._tracking if self.graph is None else self.graph)
 
     @property
     def problem(self) -> MOMDP:
@@ -53,8 +66,8 @@ class PlanResults:
         """The figures, ready for JSON.
 
         Returns:
-            What `mcbrl run --json` prints: the bounds, the certificate, the rulebook's lines and
-            the settings. "perfect_information" has [lower, upper] for the expected value of
+            What `mcbrl run --json` prints: the bounds, the certificate, the baselines, the lines of
+            any rules, and the settings. "perfect_information" has [lower, upper] for the expected value of
             perfect information, "on_worlds" and, if there is a certificate, "on_prior".
 
         Example:
@@ -78,7 +91,7 @@ class PlanResults:
             "lower": solution.lower,
             "upper": solution.upper,
             "stop_reason": solution.stop_reason,
-            "policy_size": self.graph.number_of_nodes(),
+            "policy_size": None if self.graph is None else len(self.graph),
             "pac_bound": self.pac_bound,
             "pac_reason": self.pac_reason,
             "theorem": terms,
@@ -88,6 +101,10 @@ class PlanResults:
             and {name: ends and list(ends) for name, ends in found._asdict().items()},
             "expected_value_of_perfect_information": lower_end,
             "rulebook": self.rulebook and repr(self.rulebook).splitlines(),
+            "estimate_rules": repr(self.policy).splitlines()
+            if isinstance(self.policy, EstimateRules)
+            else None,
+            "baselines": [row._asdict() for row in self.baselines.values()],
             "settings": dict(self.settings),
         }
 
@@ -102,20 +119,36 @@ class PlanResults:
             "Value": "\n".join([value_text(certificate), *detail_lines(certificate)]),
             "Worlds": worlds if problem.num_samples > 1 else worlds.replace("s", "", 1),  # singular
             "Optimal value": f"{bounds} on these worlds ({stop} after {seconds:.1f} s)",
-            "Policy graph": f"|π̂| = {len(self.graph):,}",
+            "Policy graph": "" if self.graph is None else f"|π̂| = {len(self.graph):,}",
             "Theorem 1": f"none, because {self.pac_reason}"
             if self.theorem is None
             else repr(self.theorem),
         }
         if found := self._information():
-            rows["Comparison"] = "\n".join(baseline_lines(self.yardsticks, record_of(problem)))
+            rows["Comparison"] = "\n".join(
+                aligned_lines(baseline_cells(self.yardsticks, record_of(problem)))
+            )
+            rows["Baselines"] = "\n".join(self._baseline_lines())
             worth = information_text(found, certificate)
             rows["Information"] = f"the expected value of perfect information is {worth}"
-        if self.rulebook:
-            rows["Rulebook"] = repr(self.rulebook)
+        if self.policy is not self.graph:
+            rows["Rulebook" if self.rulebook else "Policy"] = repr(self.policy)
         return "\n".join(
-            f"{name:<15}" + text.replace("\n", "\n" + " " * 15) for name, text in rows.items()
+            f"{name:<15}" + text.replace("\n", "\n" + " " * 15)
+            for name, text in rows.items()
+            if text
         )
+
+    def _baseline_lines(self) -> list[str]:
+        cells = rival_cells(self.baselines, record_of(self.problem))
+        led = [(name, value, f"this policy's lead: {lead}") for name, value, lead in cells]
+        lines = aligned_lines(led) if led else []
+        is_left_out = "policy" in self.settings and PASSIVE not in self.baselines
+        if is_left_out and self.problem.num_samples > 1:
+            lines.append(
+                'Passive adaptive management was left out, to save time: try certify("passive").'
+            )
+        return lines
 
     def _information(self) -> Information | None:
         rows = self.yardsticks
@@ -123,6 +156,15 @@ class PlanResults:
 
     def _repr_html_(self) -> str:
         return notebook_html(repr(self), self.rulebook or self.graph)
+
+
+def policy_fields(policy: PlanPolicy) -> dict[str, Any]:
+    """The fields of `PlanResults` that hold this policy."""
+    if isinstance(policy, EstimateRules | BeliefPolicy):
+        return {"graph": None, "_tracking": policy}
+    if isinstance(policy, Rulebook):
+        return {"graph": policy.graph, "rulebook": policy}
+    return {"graph": policy}
 
 
 def search_of(plan: PlanResults) -> PolicySearch:

@@ -8,13 +8,16 @@ import numpy as np
 from mcbrl_ppl._bounds import assumptions, terms
 from mcbrl_ppl._bounds.certificate import Certificate
 from mcbrl_ppl._bounds.evidence import MORE, Evidence
+from mcbrl_ppl._bounds.planned import PlannedScores
 from mcbrl_ppl._bounds.scores import WorldScores
 from mcbrl_ppl._compile.problem import Problem
 from mcbrl_ppl._policies.graphs.losses import ceiling_tolerance
+from mcbrl_ppl._policies.kinds import ExactPolicy
 from mcbrl_ppl._policies.solving import Solution
+from mcbrl_ppl._support.errors import warn
 from mcbrl_ppl._support.machine import all_cores
+from mcbrl_ppl._support.rounding import figure
 from mcbrl_solver.base.arrays import Bools, Floats
-from mcbrl_solver.compress.graphs.automaton import Automaton
 from mcbrl_solver.compress.graphs.measures import measure_use
 
 _WORTH_NAMING = 0.1  # of the bound
@@ -24,6 +27,8 @@ _ALLOWANCES = 8  # for numerical error, that a bound may hold however much work 
 _LARGE_GAIN = 0.25
 _LARGE_OFFSET = 1000  # times the range of values; tolerances grow with the values themselves
 _ROUGHLY = 1e-3  # of the largest value
+_LUCKY_SAMPLE = 100  # worlds; luck in a smaller sample is no excuse, but a reason for more
+_LARGEST_SHARE = 0.5  # of the value, beyond which a percentage says little
 _SOLVER_LIMITS = {
     "time": "time_limit", "iterations": "max_iterations", "memory": "memory_limit",
     "precision": "precision", "interrupted": "finish",
@@ -42,45 +47,95 @@ def remedy(problem: Problem, gains: dict[str, float], regret: float, error: floa
     return best if gains[best] > _WORTH_NAMING * regret else "several"
 
 
+def relative(regret: float, interval: tuple[float, float], problem: Problem) -> float | None:
+    """A share of a gain, or of a pure cost. That of a net loss, or of nearly 0, means nothing."""
+    is_cost = assumptions.value_limits(problem)[1] <= 0
+    size = -interval[1] if is_cost else interval[0]
+    return regret / size if regret < _LARGEST_SHARE * size else None
+
+
+def overfitting_warning(
+    planned: PlannedScores, own: WorldScores, fresh: WorldScores, weights: Floats
+) -> str | None:
+    """Losses vary far less between worlds than values do, so they show overfitting sooner."""
+    before, loss = mean_loss(planned, own), float(fresh.loss @ weights)
+    spread = float(np.sqrt((fresh.loss - loss) ** 2 @ weights))
+    noise = 4 * spread * np.sqrt(weights @ weights) + 10 * (own.error + fresh.error)
+    noise += 2 * spread / np.sqrt(max(planned.problem.num_worlds, _LUCKY_SAMPLE))
+    noise += 4 * planned.pilot.standard_error if planned.pilot else 0.0
+    if loss - before <= max(0.25 * loss, noise):
+        return None
+    values = planned.mean, float(fresh.value @ weights)
+    can_refine = planned.exact and planned.problem.source
+    warning = (
+        f"K = {planned.problem.num_worlds:,} is too small for this prior. The policy is worth "
+        f"{figure(values[0], 4, values)} on its own worlds and {figure(values[1], 4, values)} "
+        f"on fresh ones, where it falls {figure(loss, 3)} short of each world's own bound instead "
+        f"of {figure(before, 3, [loss])}. "
+    )
+    warning += "Give plan some seconds of refine=, or use" if can_refine else "Use"
+    warn(warning := warning + " more samples.")
+    return warning
+
+
+def mean_loss(planned: PlannedScores, own: WorldScores) -> float:
+    return float(np.average(own.loss, weights=None if planned.pilot else planned.problem.weights))
+
+
+def _num_scored(planned: PlannedScores, own: WorldScores) -> int:
+    return min(planned.problem.num_worlds, len(own.value))
+
+
 def certain_gains(
-    problem: Problem, automaton: Automaton, solution: Solution, sample_value: float
+    planned: PlannedScores, solution: Solution, sample_value: float
 ) -> dict[str, float]:
     """Forecast what each setting would gain for a whole prior, whose bound is the solver's gap."""
-    gap = solution.upper - max(solution.lower, sample_value)
+    problem, gap = planned.problem, solution.upper - max(solution.lower, sample_value)
     # The allowance for rounding grows with the largest reward, and no solve removes it.
     rounding = min(gap, _ALLOWANCES * problem.tables.rounding)
     gains = {
         "size": solution.lower - sample_value,
         _SOLVER_LIMITS[solution.stop_reason]: gap - rounding,
     }
-    if rounding >= max(gains.values()) and _unused_penalties(problem, automaton).any():
+    if rounding >= max(gains.values()) and _unused_penalties(planned).any():
         gains["available"] = rounding
     return gains
 
 
 def sampling_gains(
-    solution: Solution, own: WorldScores, evidence: Evidence, parts: dict[str, float]
+    planned: PlannedScores,
+    solution: Solution,
+    own: WorldScores,
+    evidence: Evidence,
+    parts: dict[str, float],
 ) -> dict[str, float]:
     """Forecast what each setting would gain for a bound that rests on fresh draws."""
     assert evidence.fresh is not None
-    loss, count, value = evidence.fresh.loss, len(own.loss), float(own.value.mean())
+    loss, count, value = evidence.fresh.loss, _num_scored(planned, own), planned.mean
     luck = np.hypot(loss.std() / np.sqrt(count), terms.standard_error(loss))
     overfitting = loss.mean() - own.loss.mean() - 2 * luck
     if count < MORE * evidence.replicate_size:  # otherwise it is the replicates that are too small
         overfitting = max(overfitting, parts["generalisation"] - evidence.slack)
     return {
-        "size": solution.lower - value,
-        _SOLVER_LIMITS[solution.stop_reason]: _gain_from_longer_solve(solution, value),
+        **planning_gains(solution, value),
         "num_samples": float(overfitting) / 2,
         "num_fresh": parts["fresh_draws"] * 0.6 * evidence.is_count_given,
         "effort": np.inf if evidence.was_interrupted else evidence.gain_from_effort,
     }
 
 
+def planning_gains(solution: Solution, sample_value: float) -> dict[str, float]:
+    return {
+        "size": solution.lower - sample_value,
+        _SOLVER_LIMITS[solution.stop_reason]: _gain_from_longer_solve(solution, sample_value),
+    }
+
+
 def range_gains(
-    problem: Problem, automaton: Automaton, own: WorldScores, evidence: Evidence, found: Certificate
+    planned: PlannedScores, own: WorldScores, evidence: Evidence, found: Certificate
 ) -> dict[str, float]:
     """Forecast what a narrower range of values would gain, by taking the first term again in it."""
+    problem = planned.problem
     fresh, (low, high), failure = evidence.fresh, assumptions.value_limits(problem), found.tau / 2
     assert fresh is not None
     margin = (high - low) * np.log(1 / failure) / len(fresh.value)  # about what the range adds
@@ -89,7 +144,8 @@ def range_gains(
 
     def gain(least: float, most: float) -> float:
         narrow = min(least, fresh.value.min()), max(most, fresh.ceiling.max())
-        term = terms.graph_loss(fresh, own, evidence.planned_fresh, narrow, failure)
+        scores = fresh._replace(largest_loss=min(fresh.largest_loss, 2 * (most - least)))
+        term = terms.graph_loss(scores, own, evidence.planned_fresh, narrow, failure)
         fall = (found.loss_upper or 0.0) - term.bound
         return 2 * fall if fall > _LARGE_GAIN * (found.regret or 0.0) else fall
 
@@ -97,7 +153,7 @@ def range_gains(
         tolerance = _ROUGHLY * problem.tables.value_scale
         worst = assumptions.extreme_values(problem, -1.0, tolerance, workers)
     gains = {"value_range": gain(worst.values.min(), own.ceiling.max())}
-    if (is_penalty := _unused_penalties(problem, automaton)).any():
+    if (is_penalty := _unused_penalties(planned)).any():
         least, most = (_rewards(problem, end)[~is_penalty] for end in (np.minimum, np.maximum))
         objective = problem.tables.objective
         rest = objective.value_range(least.min(), most.max(), problem.spec.can_end)
@@ -122,9 +178,14 @@ def _rewards(problem: Problem, end: np.ufunc) -> Floats:
     return end.reduceat(end.reduce(reward.scale * pools[:, reward.source]), reward.start[:-1])
 
 
-def _unused_penalties(problem: Problem, automaton: Automaton) -> Bools:
+def _unused_penalties(planned: PlannedScores) -> Bools:
     """[pair], whether it always pays a huge penalty, is never taken, and could be forbidden."""
-    tables, space = problem.tables, problem.space
+    problem, tables = planned.problem, planned.problem.tables
+    if not isinstance(
+        planned.policy, ExactPolicy
+    ):  # runs cannot show that an action is never taken
+        return np.zeros(tables.pairs.size, bool)
+    space, automaton = problem.space, planned.policy.automaton
     is_huge = _rewards(problem, np.maximum) < -tables.objective.per_step(tables.tolerance_scale)
     is_huge &= tables.tolerance_scale < tables.value_scale  # they are equal if no reward is huge
     # Availability may depend only on what is visible. Axes: [visible state, action]

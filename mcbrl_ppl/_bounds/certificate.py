@@ -15,6 +15,7 @@ from mcbrl_ppl._support.rounding import (
     short_bound,
 )
 
+HELD_OUT = "held-out draws"
 REMEDIES = {
     "effort": "raise effort",
     "num_fresh": "raise num_fresh, or leave it out",
@@ -41,23 +42,30 @@ _SMALL = 1e-3  # of the value, or of 1
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Certificate:
-    """Guarantees about a graph, on average over the prior. Those that do not apply are None.
+    """Guarantees about a policy, on average over the prior. Those that do not apply are None.
 
     The regret bound and the value interval each hold with confidence 1 − `tau`, separately; or
-    for certain, if the problem is its whole prior.
+    for certain, if the policy is a graph and the problem is its whole prior.
     *Loss* is what a policy gives up in a world, against a bound on all policies in that world.
 
     Attributes:
         tau: the probability that the bound fails, and likewise the interval.
-        sample_value: the graph's value on the K worlds.
-        delta: no policy is worth more than this above it there. It always holds.
-        regret: the Bayes-optimal policy is worth no more than this above the graph.
-        value_lower, value_upper: an interval for the graph's value.
+        scope: what the average is over. "prior", or "held-out draws" for a posterior, given draws
+            or `test=` worlds. The bounds are then about those `num_fresh` draws, which the policy
+            never saw.
+        held_out_standard_error: what their being few adds to the regret, if they are independent.
+        num_listed: if the user listed the prior's worlds, how many. The list is taken to be whole.
+        sample_value: the policy's value on the K worlds.
+        delta: no policy is worth more than this above it there. For a graph it always holds.
+        num_runs, sample_standard_error: for a policy that is simulated, the runs behind the bounds,
+            and the standard error of `sample_value` and `delta`, which are then estimates.
+        regret: the Bayes-optimal policy is worth no more than this above this one.
+        value_lower, value_upper: an interval for the policy's value.
         reason: why a guarantee is missing.
-        warning: says so if the graph has fitted its K worlds rather than the prior.
-        num_fresh: the new draws of the prior that the graph was evaluated in.
+        warning: says so if the policy has fitted its K worlds rather than the prior.
+        num_fresh: the new draws of the prior that the policy was scored in.
         fresh_value, fresh_standard_error: its mean value there, which is out of sample.
-        loss_upper: above the graph's mean loss, with confidence 1 − `tau`/2.
+        loss_upper: above the policy's mean loss, with confidence 1 − `tau`/2.
         optimal_loss_lower: below the Bayes-optimal policy's, likewise. `regret` is the difference.
         num_pooled: the draws behind `optimal_loss_lower`.
         parts: `regret` as a sum. "solver": δ. "fresh_draws" and "planning_draws": the margins of
@@ -65,8 +73,8 @@ class Certificate:
             negative.
         could_be_exact: whether the prior is finite, so that `sampling="exact"` would serve.
         estimate, estimate_standard_error: the same without its margins. It tends to lie above the
-            true regret, but is no bound. A sampled posterior gets only this.
-        relative_regret: the same as a share of the graph's value, where that means something.
+            true regret, but is no bound. A prior with no known range of rewards gets only this.
+        relative_regret: the same as a share of the policy's value, where that means something.
         remedy: the setting that `advice` is about. Otherwise "size", for that of the policy;
             "finish", after Ctrl-C in the solver; "offset", for a large constant in the rewards;
             "several", if no one setting stands out; or "none", if the bound is only numerical
@@ -101,6 +109,11 @@ class Certificate:
     relative_regret: float | None = None
     remedy: str | None = None
     was_interrupted: bool = False
+    scope: str = "prior"
+    held_out_standard_error: float | None = None
+    num_listed: int = 0
+    num_runs: int = 0
+    sample_standard_error: float | None = None
 
     @property
     def is_certain(self) -> bool:
@@ -111,7 +124,7 @@ class Certificate:
             >>> mc.plan(mc.MDP([[[1]]], [[2]], 0.5)).certificate.is_certain
             True
         """
-        return self.regret is not None and not self.num_fresh
+        return self.regret is not None and not self.num_fresh and not self.num_runs
 
     @property
     def advice(self) -> str | None:
@@ -143,8 +156,19 @@ def claim_lines(own: Certificate) -> list[str]:
         percent = f"{float(round_up(100 * own.relative_regret, 2)):#.2g}".rstrip(".")
         share = " (under 0.01%)" if own.relative_regret < 1e-4 else f" ({percent}%)"
     sureness = "certainty" if own.is_certain else percent_confidence(own.tau)
-    claim = f"within {short_bound(own.regret)}{share} of the best possible policy, with {sureness}"
-    return [claim + ("" if own.estimate is None else f"; probably within {_likely(own)}")]
+    best = "the best possible policy"
+    if own.scope == HELD_OUT:
+        best = f"the best policy for {counted(own.num_fresh, 'held-out draw')}"
+    claim = f"within {short_bound(own.regret)}{share} of {best}, with {sureness}"
+    if own.num_listed:
+        claim += f", if the true world is one of the {own.num_listed:,} listed"
+    lines = [claim + ("" if own.estimate is None else f"; probably within {_likely(own)}")]
+    if own.held_out_standard_error is not None:
+        lines.append(
+            "For the distribution that they came from, add a standard error of "
+            f"{_rough(own.held_out_standard_error)}, or more if they are not independent."
+        )
+    return lines
 
 
 def _rough(number: float) -> str:
@@ -167,28 +191,42 @@ def value_text(own: Certificate) -> str:
     if own.is_certain and (own.value_lower or 0.0) <= 0 <= (own.value_upper or 0.0):
         places = 3  # further ones would show only the error of the evaluation
     planned = fixed(own.sample_value, places)
-    if own.fresh_value is None:
-        return planned + " on the worlds planned for" * (not own.is_certain)
-    text = f"{fixed(own.fresh_value, places)} on {counted(own.num_fresh, 'fresh world')}"
-    if own.value_lower is not None and own.value_upper is not None:
+    interval, runs = "", f" in {counted(own.num_runs, 'run')}" * bool(own.num_runs)
+    is_exact = own.is_certain or (own.scope == HELD_OUT and not runs)
+    if own.value_lower is not None and own.value_upper is not None and not is_exact:
         ends = f"{round_down(own.value_lower)} to {round_up(own.value_upper)}"
-        text += f" ({ends}, with {percent_confidence(own.tau)})"
+        interval = f" ({ends}, with {percent_confidence(own.tau)})"
+    if own.fresh_value is None and own.regret is not None:
+        return planned + runs + interval
+    if own.sample_standard_error is not None:
+        planned += f" ± {fixed(2 * own.sample_standard_error, places)}"
+    if own.fresh_value is None:
+        return f"{planned} on the worlds planned for"
+    worlds = counted(own.num_fresh, "held-out draw" if own.scope == HELD_OUT else "fresh world")
+    text = f"{fixed(own.fresh_value, places)}{runs} on {worlds}{interval}"
     return f"{text}; {planned} on those planned for"
+
+
+def shortfall_text(own: Certificate) -> str:
+    if own.sample_standard_error is None:
+        return round_up(own.delta, 3)
+    return f"about {round_up(own.delta, 3)} ± {_rough(2 * own.sample_standard_error)}"
 
 
 def detail_lines(own: Certificate) -> list[str]:
     lines = ["Ctrl-C cut it short."] if own.was_interrupted else []
     if own.regret is None:
         lines.append(
-            "On average over the problem's own worlds, no policy beats the graph by more than "
-            f"{round_up(own.delta, 3)}."
+            "On average over the problem's own worlds, no policy beats this one by more than "
+            f"{shortfall_text(own)}."
         )
         return lines + ([f"To get a bound, {own.advice}."] if own.could_be_exact else [])
     is_final = own.advice == REMEDIES["none"]
     if not own.is_certain:
-        parts = (
-            f"{name.replace('_', ' ')} {_rough(size)}" for name, size in (own.parts or {}).items()
-        )
+        sizes = own.parts or {}
+        if not own.num_fresh:
+            sizes = {"solver": sizes["solver"], "runs": sizes["fresh_draws"]}
+        parts = (f"{name.replace('_', ' ')} {_rough(size)}" for name, size in sizes.items())
         lines.append(f"The bound's parts: {', '.join(parts)}.")
     elif is_final:
         return lines

@@ -4,35 +4,41 @@ from __future__ import annotations
 
 import math
 from concurrent.futures import Executor
+from contextlib import nullcontext
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from mcbrl_ppl._bounds import advice, assumptions, terms
+from mcbrl_ppl._bounds import advice, assumptions, finite, terms
 from mcbrl_ppl._bounds.assumptions import Cause, Fault
-from mcbrl_ppl._bounds.certificate import Certificate
-from mcbrl_ppl._bounds.evidence import CertifyOptions, Evidence, gather_estimate, gather_evidence
+from mcbrl_ppl._bounds.certificate import HELD_OUT, Certificate
+from mcbrl_ppl._bounds.evidence import CertifyOptions, Evidence, gather_evidence
+from mcbrl_ppl._bounds.held_out import held_out_certificate, held_out_worlds
+from mcbrl_ppl._bounds.planned import PlannedScores
 from mcbrl_ppl._bounds.scores import WorldScores, optimal_loss
 from mcbrl_ppl._bounds.theorem import shortfall
 from mcbrl_ppl._compile.momdp import record_of
 from mcbrl_ppl._compile.problem import Problem
 from mcbrl_ppl._compile.provenance import Provenance
-from mcbrl_ppl._policies.graphs.convert import Graph, naming_faults, to_automaton
 from mcbrl_ppl._policies.graphs.losses import Ceilings, ceilings
+from mcbrl_ppl._policies.kinds import AnyPolicy, ExactPolicy, prepared
 from mcbrl_ppl._policies.solving import Solution
-from mcbrl_ppl._support.errors import AssumptionError, expect, warn
-from mcbrl_ppl._support.machine import all_cores
-from mcbrl_ppl._support.rounding import figure
-from mcbrl_solver.compress.graphs.automaton import Automaton
-from mcbrl_solver.compress.graphs.measures import world_values
+from mcbrl_ppl._support.errors import AssumptionError, expect
 
-_DIGITS = 7
-_LUCKY_SAMPLE = 100  # worlds; luck in a smaller sample is no excuse, but a reason for more
-_LARGEST_SHARE = 0.5  # of the value, beyond which a percentage says little
+_INTERRUPTED = Fault(Cause.INTERRUPTED, "Ctrl-C came before the first fresh worlds")
+
+
+class Certified(NamedTuple):
+    """A certificate, with the fault that left it without its guarantees, if any."""
+
+    certificate: Certificate
+    fault: Fault | None
+    planned: PlannedScores
 
 
 def certify(
-    graph: Graph,
+    graph: AnyPolicy,
     solution: Solution,
     *,
     tau: float = 0.05,
@@ -43,25 +49,29 @@ def certify(
     executor: Executor | None = None,
     effort: float = 1,
 ) -> Certificate:
-    """Bound a graph's regret against the Bayes-optimal policy of the true prior, and its value.
+    """Bound a policy's regret against the Bayes-optimal policy of the true prior, and its value.
 
-    Any graph will do, if it was chosen without seeing this certificate: to keep the best of
-    several, split `tau` among them. The bounds are about the graph, not about `BeliefAgent`, and
-    about the average over the prior, not about any one world. A problem that is its whole prior
-    needs no fresh worlds: the regret is at most δ, with certainty. Ctrl-C gives the bound so far.
+    Any policy will do, if it was chosen without seeing this certificate: to keep the best of
+    several, split `tau` among them. The bounds are about the average over the prior, not about any
+    one world. For a graph on a problem that is its whole prior, the regret is at most δ, with
+    certainty. A posterior is certified against held-out draws. Ctrl-C gives the bound so far.
 
     Args:
-        graph: a policy graph, such as that of `policy_graph` or of a `Rulebook`.
+        graph: a policy graph, a `Rulebook`, `EstimateRules`, a `BeliefPolicy`, an `Agent`, or a
+            function of one argument, `now`. That has each visible variable, `state`, `observation`,
+            `last_action`, `steps_left`, and `estimate[name]`, the posterior mean of a site or a
+            hidden variable. A graph, a rulebook and a function that reads no estimate are evaluated
+            exactly in each world. The others are simulated.
         solution: the result of `solve`, whose problem says what the prior is.
         tau: the probability that a bound fails.
-        num_fresh: new worlds to evaluate the graph in. By default `effort` decides.
+        num_fresh: new worlds to score the policy in. By default `effort` decides.
         pooled_samples: each adds a quarter as many replicates again, which never loosens the
             bound. `effort` usually gains more for the same time.
         pool_time_limit: the most that each of those may add, in seconds of counted work.
         seed: picks the fresh worlds and the replicates. They never share a key with the worlds of
             `compile_prior` or `MOMDP.fresh`.
-        executor: a `concurrent.futures` executor, such as Dask's, to solve the replicates on. By
-            default they run on this machine's cores. The result is the same.
+        executor: a `concurrent.futures` executor, such as Dask's, for the replicates and the
+            runs. By default they use this machine's cores. The result is the same.
         effort: a multiple of the usual work, which is at most some 20 s on two cores unless the
             worlds are large. It may be a fraction.
 
@@ -80,7 +90,7 @@ def certify(
         tau, num_fresh, pooled_samples, pool_time_limit, seed, executor, effort
     )
     settings = settings.checked()
-    return certified(graph, *with_ceiling(solution), settings)[0]
+    return certified(graph, *with_ceiling(solution), settings).certificate
 
 
 def with_ceiling(solution: Solution) -> tuple[Solution, Ceilings | None]:
@@ -99,53 +109,63 @@ def with_ceiling(solution: Solution) -> tuple[Solution, Ceilings | None]:
 
 
 def certified(
-    graph: Graph, solution: Solution, ceiling: Ceilings | None, settings: CertifyOptions
-) -> tuple[Certificate, Fault | None]:
-    """The certificate, and the fault, if any, that left it without its guarantees.
-
-    The solution and the ceiling are those of `with_ceiling`.
-    """
-    problem = record_of(solution.problem)
-    automaton, fault = to_automaton(graph, problem.spec), _fault(problem)
-    with naming_faults(graph, problem.spec):
-        with all_cores() as workers:
-            values = world_values(problem.space, automaton, workers, _DIGITS)
-        known = Certificate(
-            tau=settings.tau,
-            sample_value=float(values.values @ problem.weights),
-            delta=shortfall(values, solution),
-            reason=None if fault is None else fault.text,
-        )
-        try:
-            assumptions.check_value_range(problem, values)
-            if problem.is_whole_prior:
-                return _certain(known, automaton, solution, float(values.error)), None
-            if problem.source is None:
-                return known, fault
-            known = replace(known, could_be_exact=problem.source.is_finite())
-            ceiling = ceiling or ceilings(problem)
-            own = WorldScores(values.values, ceiling.values, max(values.error, ceiling.error))
-            gather = gather_estimate if fault else gather_evidence
-            evidence = gather(problem, automaton, own, values.cost / problem.num_worlds, settings)
-        except AssumptionError as error:
-            return replace(known, reason=Fault.of(error).text), Fault.of(error)
-    known = replace(known, was_interrupted=evidence.was_interrupted)
-    if evidence.fresh is None:
-        fault = fault or Fault(Cause.INTERRUPTED, "Ctrl-C came before the first fresh worlds")
-        return replace(known, reason=fault.text), fault
-    known = _with_fresh_value(known, own, evidence.fresh)
-    if fault:
-        return _with_estimate_alone(known, evidence), fault
+    policy: AnyPolicy, solution: Solution, ceiling: Ceilings | None, settings: CertifyOptions
+) -> Certified:
+    """The solution and the ceiling are those of `with_ceiling`."""
+    problem, config = record_of(solution.problem), settings.config
+    held_out, fault = problem.held_out, _fault(problem)
+    ready = prepared(policy, problem, is_all=problem.source is None and held_out is None)
+    budget = config.pilot_share * config.budget * min(settings.effort, 1)
+    planned = PlannedScores.of(ready, problem, budget, settings.seed)
+    known = _on_planning_worlds(planned, solution, settings.tau, fault)
+    naming = ready.naming_faults(problem.spec) if isinstance(ready, ExactPolicy) else nullcontext()
     try:
-        known = _with_bounds(known, solution, own, evidence.fresh, evidence)
+        assumptions.check_value_range(problem, planned.exact)
+        if problem.is_whole_prior:
+            return Certified(*_of_whole_prior(known, planned, solution, settings), planned)
+        if problem.source is None and held_out is None:
+            return Certified(known, fault, planned)
+        known = replace(known, could_be_exact=bool(problem.source and problem.source.is_finite()))
+        ceiling = ceiling or ceilings(problem)
+        if fault is None and held_out is None:
+            with naming:
+                return Certified(*_of_prior(known, planned, solution, ceiling, settings), planned)
+        worlds = held_out or held_out_worlds(problem, settings)
+        there = ready if worlds.spec == problem.spec else prepared(policy, problem, worlds)
+        found = held_out_certificate(
+            known,
+            planned._replace(policy=there),
+            solution,
+            planned.beside(ceiling),
+            worlds,
+            settings,
+        )
     except AssumptionError as error:
-        return replace(known, reason=Fault.of(error).text), Fault.of(error)
-    gains = advice.sampling_gains(solution, own, evidence, known.parts or {})
-    gains |= advice.range_gains(problem, automaton, own, evidence, known)
-    if settings.is_refined:  # it gave up value on the K worlds on purpose, and had no limit on size
-        del gains["size"]
-    remedy = advice.remedy(problem, gains, known.regret or 0.0, own.error + evidence.fresh.error)
-    return replace(known, remedy=remedy), None
+        return Certified(replace(known, reason=Fault.of(error).text), Fault.of(error), planned)
+    if found is None:
+        return Certified(_interrupted(known), _INTERRUPTED, planned)
+    if (
+        held_out is None and problem.provenance.is_of_prior
+    ):  # the user asked about the prior, which lacks only a range
+        return Certified(_estimate_alone(known, found), fault, planned)
+    return Certified(replace(found, scope=HELD_OUT, reason=None), None, planned)
+
+
+def _on_planning_worlds(
+    planned: PlannedScores, solution: Solution, tau: float, fault: Fault | None
+) -> Certificate:
+    exact, pilot = planned.exact, planned.pilot
+    return Certificate(
+        tau=tau,
+        sample_value=planned.mean,
+        sample_standard_error=pilot.standard_error if pilot else None,
+        delta=shortfall(exact, solution) if exact else max(solution.upper - planned.mean, 0.0),
+        reason=None if fault is None else fault.text,
+    )
+
+
+def _interrupted(known: Certificate) -> Certificate:
+    return replace(known, was_interrupted=True, reason=_INTERRUPTED.text)
 
 
 def _fault(problem: Problem) -> Fault | None:
@@ -158,69 +178,91 @@ def _fault(problem: Problem) -> Fault | None:
     return assumptions.reward_fault(problem) if problem.spec.value_range is None else None
 
 
-def _certain(
-    known: Certificate, automaton: Automaton, solution: Solution, error: float
-) -> Certificate:
+def _of_whole_prior(
+    known: Certificate, planned: PlannedScores, solution: Solution, settings: CertifyOptions
+) -> tuple[Certificate, Fault | None]:
     """π* is a policy on these very worlds, so the solver's upper bound is above it."""
-    nothing_drawn = dict.fromkeys(("generalisation", "fresh_draws", "planning_draws"), 0.0)
-    interval = known.sample_value - error, known.sample_value + error
-    problem = record_of(solution.problem)
-    gains = advice.certain_gains(problem, automaton, solution, known.sample_value)
+    problem = planned.problem
+    value, was_interrupted = finite.mean_value(planned, problem, settings)
+    if value is None:
+        return _interrupted(known), _INTERRUPTED
+    regret, error = known.delta, value.upper - value.estimate
+    gains = advice.certain_gains(planned, solution, value.estimate)
+    if value.num_runs:
+        regret, error = max(solution.upper - value.lower, 0.0), 0.0
+        known = replace(
+            known,
+            sample_value=value.estimate,
+            sample_standard_error=value.standard_error,
+            delta=min(max(solution.upper - value.estimate, 0.0), regret),
+        )
+        gains["effort"] = (regret - known.delta) / 2
+    nothing_drawn = dict.fromkeys(("generalisation", "planning_draws"), 0.0)
+    is_listed = problem.world_names is not None and problem.num_worlds > 1
     return replace(
         known,
         reason=None,
-        regret=known.delta,
-        relative_regret=_relative(known.delta, interval, problem),
-        value_lower=interval[0],
-        value_upper=interval[1],
-        parts={"solver": known.delta, **nothing_drawn},
-        remedy=advice.remedy(problem, gains, known.delta, error + problem.tables.rounding),
-    )
+        regret=regret,
+        relative_regret=advice.relative(regret, (value.lower, value.upper), problem),
+        value_lower=value.lower,
+        value_upper=value.upper,
+        num_runs=value.num_runs,
+        num_listed=problem.num_worlds * is_listed,
+        parts={"solver": known.delta, "fresh_draws": regret - known.delta, **nothing_drawn},
+        remedy=advice.remedy(problem, gains, regret, error + problem.tables.rounding),
+        was_interrupted=was_interrupted,
+    ), None
 
 
-def _with_fresh_value(known: Certificate, own: WorldScores, fresh: WorldScores) -> Certificate:
-    # Losses vary far less between worlds than values do, so they show overfitting sooner.
-    excess = fresh.loss.mean() - own.loss.mean()
-    noise = 4 * terms.standard_error(fresh.loss) + 10 * (own.error + fresh.error)
-    noise += 2 * fresh.loss.std() / math.sqrt(max(len(own.value), _LUCKY_SAMPLE))
-    warning = None
-    if excess > max(0.25 * fresh.loss.mean(), noise):
-        values = known.sample_value, float(fresh.value.mean())
-        warning = (
-            f"K = {len(own.value):,} is too small for this prior. The graph is worth "
-            f"{figure(values[0], 4, values)} on its own worlds and {figure(values[1], 4, values)} "
-            f"on fresh ones, where it falls {figure(fresh.loss.mean(), 3)} short of each world's "
-            f"own bound instead of {figure(own.loss.mean(), 3, [fresh.loss.mean()])}. Give plan "
-            "some seconds of refine=, or use more samples."
-        )
-        warn(warning)
-    return replace(
+def _of_prior(
+    known: Certificate,
+    planned: PlannedScores,
+    solution: Solution,
+    ceiling: Ceilings,
+    settings: CertifyOptions,
+) -> tuple[Certificate, Fault | None]:
+    own = planned.beside(ceiling)
+    evidence = gather_evidence(planned, own, settings)
+    if (fresh := evidence.fresh) is None:
+        return _interrupted(known), _INTERRUPTED
+    count = len(fresh.value)
+    known = replace(
         known,
-        num_fresh=len(fresh.value),
+        was_interrupted=evidence.was_interrupted,
+        num_fresh=count,
+        num_runs=count * evidence.runs_in_a_world,
         fresh_value=float(fresh.value.mean()),
         fresh_standard_error=terms.standard_error(fresh.value),
-        warning=warning,
+        warning=advice.overfitting_warning(planned, own, fresh, np.full(count, 1 / count)),
     )
+    try:
+        known = _with_bounds(known, solution, ceiling, own, evidence)
+    except AssumptionError as error:
+        return replace(known, reason=Fault.of(error).text), Fault.of(error)
+    gains = advice.sampling_gains(planned, solution, own, evidence, known.parts or {})
+    gains |= advice.range_gains(planned, own, evidence, known)
+    if settings.is_refined:  # it gave up value on the K worlds on purpose, and had no limit on size
+        del gains["size"]
+    remedy = advice.remedy(planned.problem, gains, known.regret or 0.0, own.error + fresh.error)
+    return replace(known, remedy=remedy), None
 
 
-def _with_estimate_alone(known: Certificate, evidence: Evidence) -> Certificate:
-    """Both terms are taken in the same worlds, where most of their noise cancels."""
-    pairs = zip(evidence.paired, evidence.replicates, strict=False)
-    shortfalls = np.array([m.loss.mean() - r.optimal_loss[-1] for m, r in pairs if m and r])
-    if len(shortfalls) < 2:
-        return known
-    estimate, error = max(float(shortfalls.mean()), 0.0), terms.standard_error(shortfalls)
-    return replace(known, estimate=estimate, estimate_standard_error=error)
+def _estimate_alone(known: Certificate, found: Certificate) -> Certificate:
+    names = "warning", "num_fresh", "num_runs", "fresh_value", "fresh_standard_error", "estimate"
+    error = math.hypot(found.estimate_standard_error or 0, found.held_out_standard_error or 0)
+    kept = {name: getattr(found, name) for name in (*names, "was_interrupted")}
+    return replace(known, estimate_standard_error=error, **kept)
 
 
 def _with_bounds(
-    known: Certificate, solution: Solution, own: WorldScores, fresh: WorldScores, evidence: Evidence
+    known: Certificate, solution: Solution, ceiling: Ceilings, own: WorldScores, evidence: Evidence
 ) -> Certificate:
-    problem, half = record_of(solution.problem), known.tau / 2
+    problem, half, fresh = record_of(solution.problem), known.tau / 2, evidence.fresh
+    assert fresh is not None
     limits = assumptions.value_limits(problem)
     planning = None
     if problem.provenance is Provenance.INDEPENDENT:
-        own_loss = optimal_loss(own.ceiling, own.error, limits, np.array(solution.upper))
+        own_loss = optimal_loss(ceiling.values, ceiling.error, limits, np.array(solution.upper))
         planning = float(own_loss), problem.num_worlds
     # regret = E loss(π̂) − E loss(π*), and each term gets τ/2
     graph_loss = terms.graph_loss(fresh, own, evidence.planned_fresh, limits, half)
@@ -229,9 +271,9 @@ def _with_bounds(
     )
     if best_loss.bound > graph_loss.bound + 2 * own.error:
         raise AssumptionError(
-            "the graph lost less in fresh worlds than any policy can in the replicates. That is "
+            "the policy lost less in fresh worlds than any policy can in the replicates. That is "
             "bad luck with probability at most tau; otherwise the model does not always draw from "
-            "one prior"
+            "one prior, or the policy learns from rewards that no observation shows"
         )
     regret = max(graph_loss.bound - best_loss.bound, 0.0)
     difference = graph_loss.estimate - best_loss.estimate
@@ -247,7 +289,7 @@ def _with_bounds(
     return replace(
         known,
         regret=regret,
-        relative_regret=_relative(regret, interval, problem),
+        relative_regret=advice.relative(regret, interval, problem),
         estimate=max(difference, 0.0),
         estimate_standard_error=math.hypot(graph_loss.standard_error, error),
         value_lower=interval[0],
@@ -257,10 +299,3 @@ def _with_bounds(
         num_pooled=evidence.num_solved + (planning[1] if planning else 0),
         parts=parts,
     )
-
-
-def _relative(regret: float, interval: tuple[float, float], problem: Problem) -> float | None:
-    """A share of a gain, or of a pure cost. That of a net loss, or of nearly 0, means nothing."""
-    is_cost = assumptions.value_limits(problem)[1] <= 0
-    size = -interval[1] if is_cost else interval[0]
-    return regret / size if regret < _LARGEST_SHARE * size else None

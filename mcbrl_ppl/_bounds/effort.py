@@ -31,7 +31,8 @@ _TOP_SHARE = 1 / 6  # of the budget, for one replicate
 _FADING = 0.3, 0.75  # of a level's gain, from the one before, where no pilot went
 _LEAST_SPREAD = 0.05, 0.2  # of a gain, on the first level and later, whatever a few pilots show
 _LEVEL_CHARGE = 0.7  # what splitting the stakes costs on each level, in the logarithm of wealth
-_FRESH = 200, 10_000_000  # worlds; the most take 640 MB
+_FEWEST_FRESH = 200  # worlds. They are scored beside the pilot, so that Ctrl-C finds some
+MOST_FRESH = 10_000_000  # they take 640 MB
 _WORTHWHILE = 0.35  # of the bound: work goes on while a whole budget would, at that rate, gain this
 _GOOD_ENOUGH = 0.005  # of the value, at an effort of 1: no work goes into a smaller bound
 _POOLED_SHARE = 1 / 4  # of the replicates, that a pooled sample adds again
@@ -45,6 +46,8 @@ class CertificateConfig:
     budget: float = 1.9e10
     afforded_worlds: int = 6000  # a large problem's budget is that of so many fresh worlds instead
     afforded_calls: int = 2000  # likewise, where each world is a call of the model, on one core
+    pilot_share: float = 0.12  # of the budget, for a simulated policy's runs in the K worlds
+    held_out: int = 4000  # draws of a sampled posterior, for its second population
     pilots: int = 6  # replicates on the first level
     fewest_replicates: int = 8
 
@@ -59,17 +62,21 @@ class Costs(NamedTuple):
     fresh: float  # the same, and to evaluate the graph there
     sample: float
     chunk: int  # worlds to draw at once
+    fewest_fresh: int = _FEWEST_FRESH
 
     @staticmethod
     def of(
         problem: Problem,
-        source: Source,
+        source: Source | None,
         evaluation: float,
         effort: float,
         config: CertificateConfig,
     ) -> Costs:
-        """`evaluation` is what the graph cost in one of the problem's own worlds."""
-        tables, is_plain = problem.tables, not source.is_vectorised
+        """`evaluation` is what the graph cost in one of the problem's own worlds.
+
+        Without a source, worlds are taken from among the problem's.
+        """
+        tables, is_plain = problem.tables, source is not None and not source.is_vectorised
         outcomes = len(tables.outcomes.prob.column)
         sweeps = 1 + (problem.spec.horizon or 0) / _SWEEPS_IN_A_COMPILATION
         world = _DRAW_COST + _OUTCOME_COST * sweeps * outcomes
@@ -82,6 +89,12 @@ class Costs(NamedTuple):
         sample = _SAMPLE_COST + _SAMPLE_OUTCOME_COST * outcomes
         budget = max(config.budget, afforded * (world + evaluation))
         return Costs(config, effort, budget, world, world + evaluation, sample, chunk)
+
+    def with_runs(self, cost: float) -> Costs:
+        """For a policy whose runs cost this much in each fresh world. The budget does not grow."""
+        fresh = self.world + cost
+        fewest = int(np.clip(self.budget / 2 / fresh, 2, _FEWEST_FRESH))
+        return self._replace(fresh=fresh, fewest_fresh=fewest)
 
     @property
     def budget(self) -> float:
@@ -172,7 +185,7 @@ def allocate(
     noise = float(expected.loss.std()) * math.sqrt(2 * odds)
     each = price * costs.fresh
     fresh = np.maximum((noise / (2 * each)) ** (2 / 3), np.sqrt(width * odds / each))
-    fresh = np.clip(np.round(fresh, -2), *_FRESH)
+    fresh = np.clip(np.round(fresh, -2), costs.fewest_fresh, MOST_FRESH)
     fresh = fresh if expected.num_fresh is None else np.full_like(fresh, expected.num_fresh)
     bound = scale - floor + noise / np.sqrt(fresh) + width * odds / fresh
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
 from typing import NamedTuple
 
@@ -10,9 +11,23 @@ import numpy as np
 
 from mcbrl_ppl._bounds import assumptions, effort
 from mcbrl_ppl._bounds.effort import CertificateConfig
-from mcbrl_ppl._bounds.jobs import PILOT, SCORED, JobRunner, finished_part, job_runner
-from mcbrl_ppl._bounds.scores import ReplicateBounds, WorldScores
+from mcbrl_ppl._bounds.jobs import (
+    PILOT,
+    SCORED,
+    Job,
+    JobRunner,
+    ReplicateSource,
+    finished_part,
+    fresh_jobs,
+    job_runner,
+    replicate_jobs,
+)
+from mcbrl_ppl._bounds.planned import PlannedScores
+from mcbrl_ppl._bounds.scores import ReplicateBounds, ReplicateSettings, WorldScores
+from mcbrl_ppl._bounds.simulation import Simulation
 from mcbrl_ppl._compile.problem import Problem
+from mcbrl_ppl._policies.kinds import ExactPolicy
+from mcbrl_ppl._policies.values import SampledValues
 from mcbrl_ppl._support.config import config_of
 from mcbrl_ppl._support.errors import (
     MCBRLError,
@@ -27,9 +42,7 @@ from mcbrl_solver.compress.graphs.automaton import Automaton
 
 MORE = 4  # times a setting, for the gain that is foreseen from raising it
 _MOST_FRESH_DRAWS, _MOST_EFFORT = 100_000_000, 10_000  # hours of work, for the smallest world
-_FIRST_FRESH = 200  # worlds that are evaluated beside the pilot, so that Ctrl-C finds some
-_ESTIMATE_FRESH = 2000  # where there is no bound; a posterior's draws are slow
-_ESTIMATE_SAMPLES, _ESTIMATE_SHARE = 6, 1 / 20  # and the share of the budget that solves each
+_RUN_JOBS = 24  # that a budget of runs is divided into, so that progress shows
 
 
 class CertifyOptions(NamedTuple):
@@ -79,62 +92,97 @@ class Evidence(NamedTuple):
     was_interrupted: bool
     levels: tuple[int, ...] = ()  # [replicate]
     ends: tuple[int, ...] = ()  # numbers of replicates at which a bound is worth taking
-    paired: tuple[WorldScores | None, ...] = ()  # without a bound: the graph in each replicate
     is_count_given: bool = False
     gain_from_effort: float = 0.0
     slack: float = 0.0
+    runs_in_a_world: int = 0  # if the policy is simulated
 
     @property
     def num_solved(self) -> int:
         return self.replicate_size * sum(replicate is not None for replicate in self.replicates)
 
 
-def gather_evidence(
-    problem: Problem,
-    automaton: Automaton,
-    own: WorldScores,
-    evaluation: float,
-    settings: CertifyOptions,
-) -> Evidence:
-    """`evaluation` is the counted work of evaluating the graph in one world."""
-    source, loss = problem.source_for("certify"), float(own.loss.mean())
-    costs = effort.Costs.of(problem, source, evaluation, settings.effort, settings.config)
+def gather_evidence(planned: PlannedScores, own: WorldScores, settings: CertifyOptions) -> Evidence:
+    """Fresh worlds and replicates of the prior. `own` are the planning worlds' scores."""
+    problem, loss = planned.problem, float(own.loss.mean())
+    source = problem.source_for("certify")
+    costs, policy = _costs_and_policy(planned, settings)
     limits, digits = assumptions.value_limits(problem), effort.digits_for(problem, loss)
     setup = effort.replicate_settings(costs, loss, digits, limits)
+    width = policy.largest_loss if isinstance(policy, Simulation) else limits[1] - limits[0]
     expected = effort.Expectation(
-        own.loss, float(own.value.mean()), limits[1] - limits[0], math.log(2 / settings.tau),
-        settings.num_fresh,
-    )  # fmt: skip
-    fresh: list[WorldScores | None] = []
+        own.loss, float(own.value.mean()), width, math.log(2 / settings.tau), settings.num_fresh
+    )
+    chunk, fresh = costs.chunk, list[WorldScores | None]()
+    if isinstance(policy, Simulation):
+        chunk = int(np.clip(costs.budget / _RUN_JOBS / costs.fresh // 128 * 128, 128, chunk))
+
+    def jobs(first: int, last: int) -> Iterator[Job]:
+        return fresh_jobs(problem, policy, settings.seed, range(first, last, chunk), digits, fresh)
+
+    with job_runner(settings.executor) as run:
+        found = solved_replicates(run, problem, source, setup, costs, expected, settings, jobs)
+    warn_of_failures(run)
+    runs = policy.runs if isinstance(policy, Simulation) else 0
+    return found._replace(fresh=_first_part(fresh), runs_in_a_world=runs)
+
+
+def _costs_and_policy(
+    planned: PlannedScores, settings: CertifyOptions
+) -> tuple[effort.Costs, Automaton | Simulation]:
+    problem, policy, values = planned.problem, planned.policy, planned.values
+    evaluation = 0.0 if isinstance(values, SampledValues) else values.cost / problem.num_worlds
+    costs = effort.Costs.of(problem, problem.source, evaluation, settings.effort, settings.config)
+    if isinstance(policy, ExactPolicy):
+        return costs, policy.automaton
+    assert isinstance(values, SampledValues)
+    simulation = Simulation.for_prior(policy, values, problem, costs.world)
+    return costs.with_runs(simulation.runs * simulation.run_cost), simulation
+
+
+def solved_replicates(
+    run: JobRunner,
+    problem: Problem,
+    source: ReplicateSource,
+    setup: ReplicateSettings,
+    costs: effort.Costs,
+    expected: effort.Expectation,
+    settings: CertifyOptions,
+    fresh: Callable[[int, int], Iterable[Job]] | None = None,
+) -> Evidence:
+    """The pilot and the scored replicates, with the `fresh` jobs from one number to another."""
+
+    def jobs(
+        stream: int, levels: list[int], results: list[ReplicateBounds | None]
+    ) -> Iterable[Job]:
+        streams = settings.seed, stream
+        return replicate_jobs(problem, source, streams, costs.chunk, setup, levels, results)
+
     pilots: list[ReplicateBounds | None] = []
     replicates: list[ReplicateBounds | None] = []
-    with job_runner(
-        problem, source, automaton, settings.seed, costs.chunk, settings.executor
-    ) as run:
-        first = min(settings.num_fresh or _FIRST_FRESH, _FIRST_FRESH)
-        run.run(
-            "Certifying: a pilot",
-            run.fresh(0, first, digits, fresh),
-            run.replicates(setup, effort.pilot_levels(setup, costs), PILOT, pilots),
-        )
-        # The pilot settles the counts, and is then thrown away. No fresh world has a say.
-        seen = [replicate for replicate in pilots if replicate]
-        chosen = effort.allocate(setup, seen, costs, expected)
-        usual = effort.schedule(chosen.counts)
-        levels = usual + effort.pooled_schedule(
-            chosen, settings.pooled_samples, settings.pool_time_limit
-        )
-        run.run(
-            f"Certifying: {chosen.num_fresh:,} fresh worlds and {len(levels):,} replicates",
-            run.fresh(first, chosen.num_fresh, digits, fresh),
-            run.replicates(setup, levels, SCORED, replicates),
-        )
-        was_interrupted = run.is_stopped
-    _warn_of_failures(run)
+    first = min(settings.num_fresh or costs.fewest_fresh, costs.fewest_fresh)
+    run.run(
+        "Certifying: a pilot",
+        fresh(0, first) if fresh else (),
+        jobs(PILOT, effort.pilot_levels(setup, costs), pilots),
+    )
+    # The pilot settles the counts, and is then thrown away. No fresh world has a say.
+    seen = [replicate for replicate in pilots if replicate]
+    chosen = effort.allocate(setup, seen, costs, expected)
+    usual = effort.schedule(chosen.counts)
+    levels = usual + effort.pooled_schedule(
+        chosen, settings.pooled_samples, settings.pool_time_limit
+    )
+    worlds = f"{chosen.num_fresh:,} fresh worlds and " if fresh else ""
+    run.run(
+        f"Certifying: {worlds}{len(levels):,} replicates",
+        fresh(first, chosen.num_fresh) if fresh else (),
+        jobs(SCORED, levels, replicates),
+    )
     greater = costs._replace(effort=MORE * costs.effort)
     taller = setup._replace(work_at_level=effort.level_work(greater, setup.size))
     return Evidence(
-        _first_part(fresh), chosen.num_fresh, replicates, setup.size, was_interrupted,
+        None, chosen.num_fresh, replicates, setup.size, run.is_stopped,
         levels=tuple(levels),
         ends=(finished_part(replicates), min(len(usual), len(replicates)), len(replicates)),
         slack=chosen.slack,
@@ -143,45 +191,13 @@ def gather_evidence(
     )  # fmt: skip
 
 
-def gather_estimate(
-    problem: Problem,
-    automaton: Automaton,
-    own: WorldScores,
-    evaluation: float,
-    settings: CertifyOptions,
-) -> Evidence:
-    """Where no bound holds: a few ordinary samples, each solved and given to the graph."""
-    source, loss = problem.source_for("certify"), float(own.loss.mean())
-    costs = effort.Costs.of(problem, source, evaluation, settings.effort, settings.config)
-    digits = effort.digits_for(problem, loss)
-    setup = effort.replicate_settings(costs, loss, digits, (-math.inf, math.inf))
-    setup = setup.up_to(effort.level_within(setup, _ESTIMATE_SHARE * costs.budget))
-    usual = min(_ESTIMATE_FRESH * max(settings.effort, 0.1), costs.budget / costs.fresh / 2)
-    count = settings.num_fresh or max(int(usual), 2)
-    size = int(np.clip(count // _ESTIMATE_SAMPLES, 2, 2 * setup.size))
-    fresh: list[WorldScores | None] = []
-    paired: list[WorldScores | None] = []
-    replicates: list[ReplicateBounds | None] = []
-    with job_runner(
-        problem, source, automaton, settings.seed, costs.chunk, settings.executor
-    ) as run:
-        if settings.num_fresh:
-            run.run("Evaluating the graph in fresh worlds", run.fresh(0, count, digits, fresh))
-        jobs = run.paired(setup._replace(size=size), _ESTIMATE_SAMPLES, paired, replicates)
-        run.run("Estimating the regret", jobs)
-        was_interrupted = run.is_stopped
-    _warn_of_failures(run)
-    measured = _first_part(fresh or paired)  # each draw of a posterior runs its sampler again
-    return Evidence(measured, count, replicates, size, was_interrupted, paired=(*paired,))
-
-
 def _first_part(fresh: list[WorldScores | None]) -> WorldScores | None:
     """Join the chunks before the first missing one. Later ones could be biased to quick worlds."""
     parts = [part for part in fresh[: finished_part(fresh)] if part]
     return WorldScores.joined(parts) if parts else None
 
 
-def _warn_of_failures(run: JobRunner) -> None:
+def warn_of_failures(run: JobRunner) -> None:
     if run.failures:
         warn(
             f"{len(run.failures):,} of the certificate's replicates failed, the first with "

@@ -14,9 +14,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from heapq import merge
-from typing import Any, NamedTuple
-
-import numpy as np
+from typing import Any, NamedTuple, Protocol
 
 from mcbrl_ppl._bounds.scores import (
     ReplicateBounds,
@@ -26,8 +24,10 @@ from mcbrl_ppl._bounds.scores import (
     require_same_ranges,
     solve_replicate,
 )
-from mcbrl_ppl._compile.problem import Problem, Source
-from mcbrl_ppl._support.errors import AssumptionError
+from mcbrl_ppl._bounds.simulation import Simulation, measure_by_runs
+from mcbrl_ppl._compile.problem import Problem
+from mcbrl_ppl._policies.kinds import SimulatedPolicy
+from mcbrl_ppl._support.errors import AssumptionError, MCBRLError
 from mcbrl_ppl._support.machine import default_threads
 from mcbrl_ppl._support.progress import Update, progress_bar
 from mcbrl_solver.base.arrays import Ints
@@ -41,25 +41,65 @@ _MOST_PENDING = 64  # on a user's executor; each job holds its worlds
 
 
 class Job(NamedTuple):
-    """One evaluation of the graph in fresh worlds, or one solve of a replicate."""
+    """One scoring of the policy in some worlds, or one solve of a replicate."""
 
     place: float  # from 0 to 1, in its stream
     work: Callable[[Ints | None], Any]  # takes the stop flag
     results: list[Any]  # where it has a slot, by the order in which jobs are made
-    is_replicate: bool
+    policy: Automaton | SimulatedPolicy | None = None  # None for a replicate
+
+
+class ReplicateSource(Protocol):
+    """Where replicates come from."""
+
+    def replicates(self, count: int, size: int, *streams: int) -> list[Problem]: ...
+
+
+def fresh_jobs(
+    problem: Problem,
+    policy: Automaton | Simulation,
+    seed: int,
+    numbers: range,
+    digits: int,
+    results: list[WorldScores | None],
+) -> Iterator[Job]:
+    """Draw the fresh worlds with these numbers, so many at once as the range's step says."""
+    for begin in numbers:
+        count = min(numbers.step, numbers.stop - begin)
+        drawn = problem.source_for("certify").draw(count, "certify", seed, begin)
+        worlds = require_same_ranges(problem, drawn)
+        place = (begin - numbers.start) / (numbers.stop - numbers.start)
+        if isinstance(policy, Automaton):
+            yield Job(place, partial(measure, policy, worlds, digits), results, policy)
+        else:
+            work = partial(measure_by_runs, policy, worlds, digits, (seed, begin))
+            yield Job(place, work, results, policy.policy)
+
+
+def replicate_jobs(
+    problem: Problem,
+    source: ReplicateSource,
+    streams: tuple[int, int],
+    chunk: int,
+    setup: ReplicateSettings,
+    levels: Sequence[int],
+    results: list[ReplicateBounds | None],
+) -> Iterator[Job]:
+    step = max(min(chunk, 1024) // setup.size, 1)
+    for first in range(0, len(levels), step):
+        samples = source.replicates(min(step, len(levels) - first), setup.size, *streams, first)
+        for number, sample in enumerate(samples, first):
+            own = require_same_ranges(problem, sample), setup.up_to(levels[number])
+            yield Job(number / len(levels), partial(solve_replicate, *own), results)
 
 
 @dataclass
 class JobRunner:
-    """Draws the worlds of a certificate's jobs in this thread, and runs the jobs on others."""
+    """Makes a certificate's jobs in this thread, which draws their worlds, and runs them on others."""
 
-    problem: Problem
-    source: Source
-    automaton: Automaton
-    seed: int
-    chunk: int
     executor: Executor | None
     threads: Executor
+    one_thread: Executor  # for a user's code, which need not be safe on several
     update: Update
     stop_flag: Ints
     failures: list[BaseException] = field(default_factory=list)
@@ -67,50 +107,6 @@ class JobRunner:
     @property
     def is_stopped(self) -> bool:
         return bool(self.stop_flag[0])
-
-    def fresh(
-        self, first: int, last: int, digits: int, results: list[WorldScores | None]
-    ) -> Iterator[Job]:
-        for begin in range(first, last, self.chunk):
-            drawn = self.source.draw(min(self.chunk, last - begin), "certify", self.seed, begin)
-            work = partial(
-                measure, self.automaton, require_same_ranges(self.problem, drawn), digits
-            )
-            yield Job((begin - first) / (last - first), work, results, False)
-
-    def replicates(
-        self,
-        setup: ReplicateSettings,
-        levels: Sequence[int],
-        stream: int,
-        results: list[ReplicateBounds | None],
-    ) -> Iterator[Job]:
-        step = max(min(self.chunk, 1024) // setup.size, 1)
-        for first in range(0, len(levels), step):
-            count = min(step, len(levels) - first)
-            samples = self.source.replicates(count, setup.size, self.seed, stream, first)
-            for number, sample in enumerate(samples, first):
-                own = require_same_ranges(self.problem, sample), setup.up_to(levels[number])
-                yield Job(number / len(levels), partial(solve_replicate, *own), results, True)
-
-    def paired(
-        self,
-        setup: ReplicateSettings,
-        count: int,
-        measures: list[WorldScores | None],
-        replicates: list[ReplicateBounds | None],
-    ) -> Iterator[Job]:
-        """One ordinary sample, dealt into `count`, in each of which both terms are taken."""
-        drawn = self.source.draw(count * setup.size, "pool", self.seed)
-        for number in range(count):
-            sample = require_same_ranges(self.problem, drawn).select(
-                np.arange(number, drawn.num_worlds, count)
-            )
-            place = number / count
-            yield Job(place, partial(solve_replicate, sample, setup), replicates, True)
-            yield Job(
-                place, partial(measure, self.automaton, sample, setup.digits), measures, False
-            )
 
     def run(self, text: str, *streams: Iterable[Job]) -> None:
         """Fills each job's slot. That of a failed or an unfinished one keeps None."""
@@ -135,8 +131,9 @@ class JobRunner:
             self._keep(future, *pending[future])
 
     def _submit(self, job: Job) -> Future[Any]:
-        if self.executor is None or not job.is_replicate:
-            return self.threads.submit(job.work, self.stop_flag)
+        if self.executor is None or isinstance(job.policy, Automaton):
+            is_users = isinstance(job.policy, SimulatedPolicy) and job.policy.is_users_code
+            return (self.one_thread if is_users else self.threads).submit(job.work, self.stop_flag)
         try:
             return self.executor.submit(job.work, None)
         except RuntimeError as error:  # it is broken, or was shut down
@@ -155,30 +152,31 @@ class JobRunner:
         try:
             job.results[slot] = future.result()
         except Exception as error:
-            if isinstance(error, AssumptionError) or not job.is_replicate:
+            if self.executor and isinstance(job.policy, SimulatedPolicy) and _is_unsent(error):
+                raise MCBRLError(
+                    f"The policy could not be sent to the executor ({error}). Define it at the top "
+                    "level of a module, or leave executor out."
+                ) from error
+            if isinstance(error, AssumptionError) or job.policy is not None:
                 raise
             self.failures.append(error)
 
 
+def _is_unsent(error: Exception) -> bool:
+    return not isinstance(error, MCBRLError) and "pickle" in repr(error).lower()
+
+
 @contextmanager
-def job_runner(
-    problem: Problem,
-    source: Source,
-    automaton: Automaton,
-    seed: int,
-    chunk: int,
-    executor: Executor | None,
-) -> Iterator[JobRunner]:
+def job_runner(executor: Executor | None) -> Iterator[JobRunner]:
     stop_flag = new_stop_flag()
     with (
         progress_bar("Certifying", 1) as update,
         ThreadPoolExecutor(default_threads() or available_cores()) as threads,
+        ThreadPoolExecutor(1) as one_thread,
         listening(partial(stop_flag.fill, 1)),
     ):
         try:
-            yield JobRunner(
-                problem, source, automaton, seed, chunk, executor, threads, update, stop_flag
-            )
+            yield JobRunner(executor, threads, one_thread, update, stop_flag)
         finally:
             stop_flag[0] = 1
 

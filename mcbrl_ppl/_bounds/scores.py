@@ -23,11 +23,13 @@ _MEMORY = 1e9  # bytes for a replicate. The same on every machine, since it can 
 
 
 class WorldScores(NamedTuple):
-    """A graph's value in each of some worlds, and a bound on every policy's value there."""
+    """A policy's value in each of some worlds, and a bound on every policy's value there."""
 
-    value: Floats  # within `error` of v(θ)
+    value: Floats  # within `error` of v(θ); or if simulated, with a mean that is no further above
     ceiling: Floats  # never below u(θ), and not yet clipped
     error: float
+    high_value: Floats | None = None  # if simulated, one whose mean is no further below
+    largest_loss: float = 0.0  # if simulated, C or B, whichever is larger
 
     @property
     def loss(self) -> Floats:
@@ -35,8 +37,11 @@ class WorldScores(NamedTuple):
 
     @staticmethod
     def joined(parts: Sequence[WorldScores]) -> WorldScores:
-        value, ceiling, error = zip(*parts, strict=True)
-        return WorldScores(np.concatenate(value), np.concatenate(ceiling), max(error))
+        value, ceiling, error, high, largest = zip(*parts, strict=True)
+        highs = None if high[0] is None else np.concatenate(high)
+        return WorldScores(
+            np.concatenate(value), np.concatenate(ceiling), max(error), highs, largest[0]
+        )
 
 
 class ReplicateSettings(NamedTuple):
@@ -103,16 +108,22 @@ def solve_replicate(
         workers.raise_if_stopped()
         lower, upper, work = np.array(steps).T
         least_upper = np.minimum.accumulate(upper)
-        loss = optimal_loss(ceiling.values, ceiling.error, setup.limits, least_upper)
+        loss = optimal_loss(
+            ceiling.values, ceiling.error, setup.limits, least_upper, sample.weights
+        )
         return ReplicateBounds(loss, work, float(upper[-1] - lower[-1]))
     return None
 
 
 def optimal_loss(
-    ceiling: Floats, error: float, limits: tuple[float, float], upper: Floats
+    ceiling: Floats,
+    error: float,
+    limits: tuple[float, float],
+    upper: Floats,
+    weights: Floats | None = None,
 ) -> Floats:
     """Y = max(0, mean u − the solver's upper bound), with u lowered by its numerical error."""
-    return np.maximum(np.clip(ceiling, *limits).mean() - error - upper, 0.0)
+    return np.maximum(np.average(np.clip(ceiling, *limits), weights=weights) - error - upper, 0.0)
 
 
 def require_same_ranges(problem: Problem, other: Problem) -> Problem:

@@ -8,6 +8,7 @@ import numpy as np
 
 from mcbrl_ppl._bounds.concentration import Bets, chernoff_floor, floor_of_mean, floor_of_sum
 from mcbrl_ppl._bounds.scores import ReplicateBounds, WorldScores
+from mcbrl_ppl._policies.gaps import RunScores
 from mcbrl_solver.base.arrays import Floats
 
 _PLANNING_SHARE = 0.1  # of the second term's τ/2, for the planning worlds if they are independent
@@ -29,7 +30,7 @@ def graph_loss(
     fresh: WorldScores, own: WorldScores, planned: int, limits: tuple[float, float], failure: float
 ) -> Term:
     """Step 1, above E loss(π̂). The bets come from the `own` worlds and the `planned` count."""
-    width = limits[1] - limits[0]
+    width = max(limits[1] - limits[0], fresh.largest_loss)
     loss, guess = (np.clip(part.ceiling, *limits) - part.value for part in (fresh, own))
     floor = _floor(width - loss - fresh.error, width - guess, planned, failure)
     return Term(width - floor, float(loss.mean()), standard_error(loss))
@@ -39,10 +40,21 @@ def value_interval(
     fresh: WorldScores, own: WorldScores, planned: int, limits: tuple[float, float], failure: float
 ) -> tuple[float, float]:
     """Each end fails with probability `failure`."""
-    low, high = limits
+    low, high = limits[0] - fresh.largest_loss, limits[1] + fresh.largest_loss
+    most = fresh.value if fresh.high_value is None else fresh.high_value
     return (
         low + _floor(fresh.value - fresh.error - low, own.value - low, planned, failure),
-        high - _floor(high - fresh.value - fresh.error, high - own.value, planned, failure),
+        high - _floor(high - most - fresh.error, high - own.value, planned, failure),
+    )
+
+
+def gap_interval(
+    runs: RunScores, guess: Floats, planned: int, most: float, failure: float
+) -> tuple[float, float]:
+    """The mean sum of gaps in a finite set of worlds. Each end fails with probability `failure`."""
+    return (
+        _floor(runs.gaps, guess, planned, failure),
+        most - _floor(most - runs.charged, most - guess, planned, failure),
     )
 
 

@@ -10,7 +10,7 @@ import typer
 from typer import Argument, Option
 
 import mcbrl_ppl as mc
-from mcbrl_ppl._cli.targets import find_log, find_prior, find_prior_or_world
+from mcbrl_ppl._cli.targets import find_baselines, find_log, find_prior, find_prior_or_world
 from mcbrl_ppl._inference.compile import checked_sampling
 from mcbrl_ppl._io.parsing import given_discount
 from mcbrl_ppl._support.disk import make_folder, replacing, suffix_of
@@ -47,7 +47,7 @@ Columns = Annotated[
         help="Another name for a column of the log, as unit=Lake. NAME= leaves one out.",
     ),
 ]
-TracedStep = Annotated[str | None, Option(help="The workbook's sheet that holds the log.")]
+Sheet = Annotated[str | None, Option(help="The workbook's sheet that holds the log.")]
 DayFirst = Annotated[
     bool | None, Option("--day-first/--month-first", help="How the log writes 01/02/2024.")
 ]
@@ -64,7 +64,7 @@ MaxIterations = Annotated[int | None, Option(help="Stop after this many rounds, 
 MemoryLimit = Annotated[float | None, Option(help="Bytes for the solver, such as 2e9.")]
 MaxNodes = Annotated[int | None, Option(help="Fit a graph of at most this many nodes.")]
 MaxModes = Annotated[int | None, Option(help="Make the policy a rulebook with so many modes.")]
-MaxRules = Annotated[int | None, Option(help="And with so many rules.  [default: 20]")]
+MaxRules = Annotated[int | None, Option(help="The most rules.  [default: 20, or 8 over estimates]")]
 Tau = Annotated[float, Option(help="The probability that a bound fails.")]
 Discount = Annotated[float | None, Option(help="Replaces a model file's discount.")]
 Horizon = Annotated[
@@ -102,12 +102,24 @@ def run(
     max_rules: MaxRules = None,
     effort: Annotated[float, Option(help="A multiple of the certificate's usual work.")] = 1,
     columns: Columns = None,
-    sheet: TracedStep = None,
+    sheet: Sheet = None,
     day_first: DayFirst = None,
     period: Period = None,
     idle: Idle = None,
+    policy: Annotated[
+        str | None,
+        Option(help="graph; estimates, for a few rules over estimates; rulebook; or belief."),
+    ] = None,
+    baselines: Annotated[
+        list[str] | None,
+        Option(
+            "--baseline",
+            metavar="FILE",
+            help="A policy to compare with: a file of rules, or FILE.py:FUNCTION. It may be repeated.",
+        ),
+    ] = None,
 ) -> None:
-    """Plan for a prior: value bounds, a policy graph and regret bounds."""
+    """Plan for a prior: a policy, its value and a bound on its regret."""
     records = find_log(log, columns, sheet, day_first, period, idle)
     model, out = find_prior(prior, records, args or []), out and make_folder(out)
     plan = mc.plan(
@@ -115,7 +127,7 @@ def run(
         time_limit=time_limit, precision=precision,
         max_iterations=max_iterations, memory_limit=memory_limit, max_nodes=max_nodes, tau=tau,
         num_fresh=num_fresh, pooled_samples=pooled_samples, refine=refine, max_modes=max_modes,
-        max_rules=max_rules, effort=effort,
+        max_rules=max_rules, effort=effort, policy=policy, baselines=find_baselines(baselines or []),
     )  # fmt: skip
     if records:
         typer.echo(f"Read {printable(records.describe(plan.problem))}.", err=True)
@@ -127,7 +139,7 @@ def next_action(
     plan: SavedPlan,
     log: LogFile = None,
     columns: Columns = None,
-    sheet: TracedStep = None,
+    sheet: Sheet = None,
     day_first: DayFirst = None,
     period: Period = None,
     idle: Idle = None,
@@ -185,7 +197,7 @@ def export(
     sampling: Sampling = "independent",
     args: ModelArgs = None,
     columns: Columns = None,
-    sheet: TracedStep = None,
+    sheet: Sheet = None,
     day_first: DayFirst = None,
     period: Period = None,
     idle: Idle = None,
@@ -213,9 +225,11 @@ def draw(
     file: Annotated[Path, Argument(help="The .svg, .png or .pdf file to write.")],
     max_nodes: Annotated[int, Option(help="Show no more than this many nodes.")] = 25,
 ) -> None:
-    """Draw a saved plan's rulebook or, if it has none, its graph."""
+    """Draw a saved plan's rules or, if it has none, its graph."""
     saved = _load(plan)
-    policy = saved.rulebook or mc.annotate(saved.graph, saved.problem)
+    policy = (
+        mc.annotate(saved.graph, saved.problem) if saved.policy is saved.graph else saved.policy
+    )
     mc.draw(policy, max_nodes=max_nodes).save(file)
 
 
@@ -269,4 +283,4 @@ def _show(plan: mc.Plan, as_json: bool, out: Path | None, title: str) -> None:
     print(json.dumps(plan.to_dict(), indent=2) if as_json else plan, flush=True)
     if out:
         report = mc.write_report(plan, out, title=title)
-        typer.echo(f"Wrote {report}, and the graph and the plan beside it.", err=True)
+        typer.echo(f"Wrote {report}, and the plan beside it.", err=True)

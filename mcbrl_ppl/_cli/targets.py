@@ -82,6 +82,21 @@ def find_prior(target: str, log: Log | None, args: list[str]) -> Prior:
     return model if log is None else condition_on(model, log)
 
 
+def find_baselines(targets: list[str]) -> dict[str, Any]:
+    """A function goes by its own name, and a file of rules by the file's."""
+    found: dict[str, Any] = {}
+    for target in targets:
+        path, _, name = target.rpartition(":")
+        is_function = path.lower().endswith(".py")
+        if target.lower().endswith(".py"):
+            raise MCBRLError(f"Name the function too, as in {target}:FUNCTION.")
+        name = name if is_function and name not in found else target
+        found[name] = (
+            _load_function(Path(path), target.rpartition(":")[2]) if is_function else Path(target)
+        )
+    return found
+
+
 def find_prior_or_world(
     target: str, log: Log | None, args: list[str], discount: float | None, horizon: int | None
 ) -> Prior | World:

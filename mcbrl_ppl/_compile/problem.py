@@ -65,6 +65,7 @@ class Problem:
     source: Source | None = None
     world_names: tuple[Label, ...] | None = None
     records: Digests = ()
+    held_out: Problem | None = None  # worlds to certify against, which no planning may read
 
     def __post_init__(self) -> None:
         if self.provenance.is_of_prior and np.ptp(self.weights) > 0:
@@ -83,7 +84,7 @@ class Problem:
 
     @property
     def is_whole_prior(self) -> bool:
-        return self.provenance.is_whole_prior(self.num_worlds)
+        return self.held_out is None and self.provenance.is_whole_prior(self.num_worlds)
 
     def source_for(self, user: str) -> Source:
         if self.is_whole_prior:
@@ -173,8 +174,8 @@ class Problem:
         return replace(self._as(Provenance.POSTERIOR, tables), spec=spec)
 
     def _as(self, provenance: Provenance, tables: Tables) -> Problem:
-        return replace(self, provenance=provenance, tables=tables, source=None)
+        return replace(self, provenance=provenance, tables=tables, source=None, held_out=None)
 
     def without_source(self) -> Problem:
         """A copy to send to another process, which need not have the model."""
-        return replace(self, source=None)
+        return replace(self, source=None, held_out=None)

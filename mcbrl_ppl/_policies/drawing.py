@@ -12,11 +12,12 @@ from typing import Any
 
 from mcbrl_ppl._model.labels import Label, label_text, natural_order
 from mcbrl_ppl._model.named import names_of, template_of
+from mcbrl_ppl._policies.estimates.rules import EstimateRules
 from mcbrl_ppl._policies.graphs.convert import Graph, check_structure, labelled_edges
 from mcbrl_ppl._policies.rules.drawing import modes_dot
 from mcbrl_ppl._policies.rules.rulebook import Rulebook
 from mcbrl_ppl._support.disk import PathLike, replacing, suffix_of
-from mcbrl_ppl._support.errors import counted, whole_number
+from mcbrl_ppl._support.errors import MCBRLError, counted, whole_number
 from mcbrl_ppl._support.escaping import dot_string, shortened
 from mcbrl_ppl._support.fontconfig import without_fontconfig_warnings
 
@@ -80,7 +81,7 @@ class Drawing:
             return bytes(pygraphviz.AGraph(string=self.dot).draw(format=kind, prog="dot"))
 
 
-def draw(graph: Graph | Rulebook, *, max_nodes: int = 25) -> Drawing:
+def draw(graph: Graph | Rulebook | EstimateRules, *, max_nodes: int = 25) -> Drawing:
     """Draw a graph, or the most used part of a large one, with a caption for what is left out.
 
     Where nodes and edges have a `use` (from `policy_graph` or `annotate`), it sets their weight,
@@ -90,7 +91,7 @@ def draw(graph: Graph | Rulebook, *, max_nodes: int = 25) -> Drawing:
     each. A `Rulebook` is drawn as its modes, with the conditions for a switch on the arrows.
 
     Args:
-        graph: a policy graph or a `Rulebook`.
+        graph: a policy graph, a `Rulebook` or `EstimateRules`.
         max_nodes: the most to show.
 
     Returns:
@@ -100,8 +101,13 @@ def draw(graph: Graph | Rulebook, *, max_nodes: int = 25) -> Drawing:
         >>> import mcbrl_models, mcbrl_ppl as mc
         >>> mc.draw(mcbrl_models.tit_for_tat()).save("tit-for-tat.svg")
     """
-    if isinstance(graph, Rulebook):
+    if isinstance(graph, Rulebook | EstimateRules):
         return Drawing(modes_dot(graph.modes, _FILLS))
+    if hasattr(graph, "__chooser__"):
+        raise MCBRLError(
+            'A belief policy has no graph or rules to draw. Plan with policy="estimates" for rules '
+            "that can be read."
+        )
     check_structure(graph)
     shown = _busiest_part(graph, whole_number("max_nodes", max_nodes))
     names = {node: f"n{at}" for at, node in enumerate(shown)} | {_ELSEWHERE: "elsewhere"}
@@ -151,11 +157,9 @@ def draw(graph: Graph | Rulebook, *, max_nodes: int = 25) -> Drawing:
     return Drawing("\n".join([*lines, "}"]))
 
 
-def notebook_html(summary: str, graph: Graph | Rulebook) -> str:
-    return (
-        f"<pre>{html.escape(summary)}</pre>"
-        f'<div style="overflow:auto">{draw(graph, max_nodes=12).svg()}</div>'
-    )
+def notebook_html(summary: str, graph: Graph | Rulebook | None) -> str:
+    picture = "" if graph is None else draw(graph, max_nodes=12).svg()
+    return f'<pre>{html.escape(summary)}</pre><div style="overflow:auto">{picture}</div>'
 
 
 def _busiest_part(graph: Graph, most: int) -> list[Hashable]:

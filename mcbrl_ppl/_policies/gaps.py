@@ -45,7 +45,9 @@ class KnownValues(NamedTuple):
     @staticmethod
     def of(worlds: Problem, digits: int, workers: Workers) -> KnownValues:
         tables = with_state_revealed(worlds.tables)
-        q, error = informed_values(tables, 10.0**-digits * tables.tolerance_scale, workers)
+        # A sum of gaps has the error of each of its steps.
+        tolerance = tables.objective.per_step(10.0**-digits * tables.tolerance_scale)
+        q, error = informed_values(tables, tolerance, workers)
         workers.raise_if_stopped()
         v = np.array([tables.best_of_states(stage) for stage in q])
         return KnownValues(worlds.without_source(), q, v, error)

@@ -12,6 +12,8 @@ from mcbrl_solver.base.arrays import Floats, Ints
 from mcbrl_solver.base.workers import Workers
 
 _RUNS_IN_A_JOB = 512
+_NESTED = 29  # names a stream of random numbers that no search uses
+_GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
 class RunDesign(NamedTuple):
@@ -25,6 +27,13 @@ class RunDesign(NamedTuple):
         """A systematic sample of the worlds, in which each has its weight's share of the runs."""
         edges = np.cumsum(weights)
         points = (np.arange(count) + rng.random()) / count * edges[-1]
+        return RunDesign(np.searchsorted(edges[:-1], points, "right"), run_keys(count, rng))
+
+    @staticmethod
+    def nested(weights: Floats, count: int, seed: int) -> RunDesign:
+        """Runs that are spread as evenly, and that begin with those of any smaller count."""
+        rng, edges = np.random.default_rng([seed, _NESTED]), np.cumsum(weights)
+        points = (rng.random() + _GOLDEN_RATIO * np.arange(count)) % 1 * edges[-1]
         return RunDesign(np.searchsorted(edges[:-1], points, "right"), run_keys(count, rng))
 
 

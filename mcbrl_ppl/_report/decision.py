@@ -10,9 +10,11 @@ from mcbrl_ppl._analysis.baselines import (
     value_places,
 )
 from mcbrl_ppl._analysis.results import PlanResults
-from mcbrl_ppl._bounds.certificate import claim_lines
+from mcbrl_ppl._analysis.rivals import rival_cells
+from mcbrl_ppl._bounds.certificate import HELD_OUT, claim_lines, shortfall_text
 from mcbrl_ppl._bounds.certify import with_ceiling
 from mcbrl_ppl._compile.momdp import record_of
+from mcbrl_ppl._policies.estimates.rules import EstimateRules
 from mcbrl_ppl._policies.graphs.evaluation import evaluated
 from mcbrl_ppl._policies.rules.rulebook import Rulebook
 from mcbrl_ppl._policies.search import PolicySearch
@@ -21,36 +23,38 @@ from mcbrl_ppl._support.errors import counted
 from mcbrl_ppl._support.rounding import fixed, round_down, round_up
 
 
-def rule_section(plan: PlanResults, rules: Rulebook | None) -> Iterator[str]:
+def rule_section(plan: PlanResults, rules: Rulebook | EstimateRules | None) -> Iterator[str]:
     yield tag("h2", "What to do")
-    if rules is None:
+    if rules is None and plan.graph is None:
+        yield tag("p", f"{plan.policy!r} Ask for each period's action with advise, or mcbrl next.")
+    elif rules is None:
         yield tag("p", "No short list of rules was found. The policy is the graph further down.")
     else:
         how = "At each step, take the action of the first line that holds."
-        if rules.num_modes > 1:
+        if len(rules.modes) > 1:
             how += " Start in mode A. After each step, follow the first switch that holds, if any."
         yield tag("p", how)
         for mode in rules.modes:
             lines = table([], (line[:2] for line in mode.actions))
             if mode.switches:
                 lines += tag("em", "After the step:") + table([], (s[:2] for s in mode.switches))
-            title = tag("strong", mode.title) * (rules.num_modes > 1)
+            title = tag("strong", mode.title) * (len(rules.modes) > 1)
             yield f'<div class="rules">{title}{lines}</div>'
     yield tag("p", " ".join(_earnings(plan, rules)))
     yield tag("p", _sureness(plan))
 
 
-def _earnings(plan: PlanResults, rules: Rulebook | None) -> Iterator[str]:
+def _earnings(plan: PlanResults, rules: Rulebook | EstimateRules | None) -> Iterator[str]:
     problem, certificate = record_of(plan.problem), plan.certificate
     spec, count = problem.spec, problem.num_worlds
     span = f"over {counted(spec.horizon, 'step')}" if spec.horizon else "in all"
     span += f", discounted by {spec.discount:.12g} a step" * (spec.discount < 1)
     worlds = "" if count == 1 else f" on average over {count:,} {problem.provenance.noun}"
-    is_own = rules is None or rules is plan.rulebook
+    is_own = rules is None or rules is plan.policy
     shown = [certificate.sample_value, *(row.value for row in plan.yardsticks)]
     places = value_places(shown, problem)
     own = fixed(certificate.sample_value, places)
-    if rules is not None and not is_own:
+    if isinstance(rules, Rulebook) and plan.graph is not None and not is_own:
         value = fixed(float(evaluated(rules.graph, problem).values @ problem.weights), places)
         yield f"These rules earn {value} {span},{worlds}".rstrip(",") + "."
         yield (
@@ -78,12 +82,12 @@ def _sureness(plan: PlanResults) -> str:
         return (
             "On average over the worlds that it was planned for, no policy beats the plan's by "
             "more than "
-            f"{round_up(own.delta, 3)}. Nothing is guaranteed beyond them, because {own.reason}. "
+            f"{shortfall_text(own)}. Nothing is guaranteed beyond them, because {own.reason}. "
             f"{estimate}"
         ).rstrip()
     claim = f"If the prior is right, the plan's policy is on average {claim_lines(own)[0]}."
-    if own.is_certain:
-        return claim
+    if own.is_certain or own.scope == HELD_OUT:
+        return " ".join([claim, *claim_lines(own)[1:]])
     return (
         f"{claim} With the same confidence its mean value over the prior lies between "
         f"{round_down(own.value_lower)} and {round_up(own.value_upper)}."
@@ -92,7 +96,10 @@ def _sureness(plan: PlanResults) -> str:
 
 def worth_section(plan: PlanResults, search: PolicySearch) -> Iterator[str]:
     problem, certificate = record_of(plan.problem), plan.certificate
-    rows = plan.yardsticks or baseline_rows(plan.graph, *with_ceiling(plan.solution), search)
+    if not (rows := plan.yardsticks):  # a plan of format version 1
+        values = evaluated(plan.graph, problem).values
+        own = values, certificate.sample_value, 0.0
+        rows = baseline_rows(*own, *with_ceiling(plan.solution), search)
     mean, rule, policy, bound, known = (row.value for row in rows)
     baseline, places = max(mean, rule), value_places([row.value for row in rows], problem)
     lead, most = round(policy - baseline, places), max(min(bound, known) - baseline, 0)
@@ -115,6 +122,9 @@ def worth_section(plan: PlanResults, search: PolicySearch) -> Iterator[str]:
     yield tag("p", text)
     header = ["", "value", "step up" + " ± 2 s.e." * any(row.standard_error for row in rows)]
     yield table(header, baseline_cells(rows, problem), "words")
+    if plan.baselines:
+        header = ["", "value", "this policy's lead ± 2 s.e."]
+        yield table(header, rival_cells(plan.baselines, problem), "words")
     worth = information_text(information(rows, plan.solution, certificate), certificate)
     yield tag(
         "p",

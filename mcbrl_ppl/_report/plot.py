@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from mcbrl_ppl._analysis.comparison import Comparison
 from mcbrl_ppl._analysis.tradeoff import Tradeoff
 from mcbrl_ppl._bounds.theorem import PacBound
+from mcbrl_ppl._policies.estimates.rules import EstimateRules
 from mcbrl_ppl._policies.graphs.losses import WorldLosses
 from mcbrl_ppl._policies.rules.rulebook import Rulebook
 from mcbrl_ppl._policies.solving import Solution
@@ -16,14 +17,17 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def plot(result: Solution | Tradeoff | WorldLosses | PacBound | Comparison | Rulebook) -> Figure:
+def plot(
+    result: Solution | Tradeoff | WorldLosses | PacBound | Comparison | Rulebook | EstimateRules,
+) -> Figure:
     """Chart a result.
 
     Args:
         result: a `Solution` gives its bounds over time; a `Tradeoff`, value against size;
             `WorldLosses`, loss against parameters; a `PacBound`, the bound against K and the
             graph's size; a `Comparison`, learning curves; a `Rulebook`, each mode's action against
-            the one or two variables that matter most.
+            the one or two variables that matter most; `EstimateRules`, the action against the two
+            inputs that matter most.
 
     Returns:
         A Matplotlib figure, to show in a notebook or to `savefig`.
@@ -33,7 +37,10 @@ def plot(result: Solution | Tradeoff | WorldLosses | PacBound | Comparison | Rul
         >>> mc.plot(mc.solve(mcbrl_models.tiger_world())).savefig("bounds.png")
     """
     from mcbrl_ppl._report import plots
+    from mcbrl_ppl._report.estimate_map import estimate_map
 
+    if isinstance(result, EstimateRules):
+        return estimate_map(result)
     if isinstance(result, Rulebook):
         return plots.actions_of_modes(result)
     if isinstance(result, Solution):
@@ -48,7 +55,7 @@ def plot(result: Solution | Tradeoff | WorldLosses | PacBound | Comparison | Rul
         "What to plot",
         result,
         Comparison,
-        "a Solution, Tradeoff, WorldLosses, PacBound, Comparison or Rulebook "
+        "a Solution, Tradeoff, WorldLosses, PacBound, Comparison, Rulebook or EstimateRules "
         "(for a graph, use draw)",
     )
     return plots.learning_curves(result)

@@ -21,14 +21,18 @@ from mcbrl_ppl._io.graphs import export_graph
 from mcbrl_ppl._io.plans import save_plan
 from mcbrl_ppl._model.labels import label_text
 from mcbrl_ppl._policies.drawing import draw
+from mcbrl_ppl._policies.estimates.rules import EstimateRules
 from mcbrl_ppl._policies.graphs.analysis import annotate, settling, state_action_use
 from mcbrl_ppl._policies.graphs.convert import Graph
 from mcbrl_ppl._policies.graphs.losses import (
     WorldLosses,
+    ceilings,
     has_hidden_states,
     parameter_text,
     world_losses,
 )
+from mcbrl_ppl._policies.kinds import agent_of
+from mcbrl_ppl._policies.rules.rulebook import Rulebook
 from mcbrl_ppl._policies.rules.writing import best_rulebook
 from mcbrl_ppl._policies.search import PolicySearch
 from mcbrl_ppl._report.decision import rule_section, worth_section
@@ -77,8 +81,9 @@ def write_report(plan: PlanResults, folder: PathLike, *, title: str = "Plan") ->
     with progress_bar("Writing the report"), replacing_together() as changes:
         save_plan(plan, folder / "plan.mcbrl")
         write_lines(folder / "summary.json", [json.dumps(plan.to_dict(), indent=2)])
-        graph, search = annotate(plan.graph, plan.problem), search_of(plan)
-        for suffix in ("dot", "graphml", "json"):
+        graph = None if plan.graph is None else annotate(plan.graph, plan.problem)
+        search = search_of(plan)
+        for suffix in ("dot", "graphml", "json") if graph else ():
             export_graph(graph, folder / f"graph.{suffix}")
         page = [
             '<!doctype html><html lang="en"><meta charset="utf-8">',
@@ -110,31 +115,38 @@ def _earlier_figures(folder: Path) -> Iterable[Path]:
 
 
 def _for_deciding(
-    plan: PlanResults, graph: Graph, search: PolicySearch, folder: Path
+    plan: PlanResults, graph: Graph | None, search: PolicySearch, folder: Path
 ) -> Iterable[str]:
     from mcbrl_ppl._report.runs import run_figures  # which loads Matplotlib
 
-    problem, rules = plan.problem, plan.rulebook
-    with suppress(MCBRLError):
-        rules = rules or best_rulebook(search)
+    problem, rules = plan.problem, None
+    if isinstance(plan.policy, Rulebook | EstimateRules):
+        rules = plan.policy
+    elif graph:
+        with suppress(MCBRLError):
+            rules = best_rulebook(search)
     write_lines(folder / "rules.md", [rules.to_markdown() if rules else "No rules were found."])
     yield from rule_section(plan, rules)
-    if rules and rules.action_map.axes and np.ptp(rules.action_map.cells):
+    if isinstance(rules, EstimateRules):
+        yield image(plot(rules), "The action against what the rules read", folder / "rules.svg")
+    elif rules and rules.action_map.axes and np.ptp(rules.action_map.cells):
         yield image(plot(rules), "The action in each mode", folder / "rules.svg")
     yield from worth_section(plan, search)
 
-    losses = world_losses(graph, problem)
-    telling = losses.telling_parameters(4)
+    record = record_of(problem)
+    losses = world_losses(graph, problem) if graph else None
+    telling = losses.telling_parameters(4) if losses else list(site_columns(record.draws))[:4]
     yield tag("h2", "Three simulated runs")
     yield tag(
         "p",
         "Each run is in one of the worlds that were planned for, and the belief is over those "
-        "worlds. The graph itself keeps no belief. A band holds at least 90% of the belief about a "
+        f"worlds.{' The graph itself keeps no belief.' * bool(graph)} A band holds at least 90% of the belief about a "
         "number, shading is the belief about a hidden state, and orange is the truth.",
     )
-    for picture in run_figures(plan.graph, record_of(problem), telling, losses.best):
+    best = losses.best if losses else ceilings(record).values
+    for picture in run_figures(agent_of(plan.policy, record), record, telling, best):
         yield image(picture, "A simulated run")
-    if problem.num_samples == 1:
+    if losses is None or problem.num_samples == 1:
         return
     yield tag("h2", "Where it loses")
     yield tag(
@@ -165,9 +177,8 @@ def _worst_table(losses: WorldLosses, parameters: list[str], is_hidden: bool) ->
 
 
 def _in_detail(
-    plan: PlanResults, graph: Graph, search: PolicySearch, folder: Path
+    plan: PlanResults, graph: Graph | None, search: PolicySearch, folder: Path
 ) -> Iterable[str]:
-    problem = plan.problem
     if plan.theorem is not None:
         yield tag("h2", "Theorem 1")
         yield tag("p", f"The paper's own bound: {plan.theorem!r}".replace("\n", ". "))
@@ -176,7 +187,16 @@ def _in_detail(
         )
     yield tag("h2", "The solver's bounds")
     yield image(plot(plan.solution), "Lower and upper bound over time", folder / "bounds.png")
+    if graph:
+        yield from _about_the_graph(plan, graph, search, folder)
+    yield tag("h2", "All the figures")
+    yield f"<pre>{html.escape(repr(plan))}</pre>"
 
+
+def _about_the_graph(
+    plan: PlanResults, graph: Graph, search: PolicySearch, folder: Path
+) -> Iterable[str]:
+    problem = plan.problem
     drawing = draw(graph, max_nodes=16 if len(graph) > _MOST_ROWS else _MOST_ROWS)
     drawing.save(folder / "graph.svg")
     yield tag("h2", "The policy graph")
@@ -208,8 +228,6 @@ def _in_detail(
     else:
         sizes = tradeoff_of(search.with_seed(0), (1, 2, 4, 8), 2000, plan.certificate.tau)
         yield image(plot(sizes), "Value against the number of nodes", folder / "size.png")
-    yield tag("h2", "All the figures")
-    yield f"<pre>{html.escape(repr(plan))}</pre>"
 
 
 def _settling_section(graph: Graph, problem: Problem) -> Iterable[str]:

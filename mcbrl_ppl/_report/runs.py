@@ -1,4 +1,4 @@
-"""A few simulated runs of a graph, with the belief narrowing as they go."""
+"""A few simulated runs of a policy, with the belief narrowing as they go."""
 
 from __future__ import annotations
 
@@ -12,9 +12,8 @@ from mcbrl_ppl._compile.momdp import MOMDP
 from mcbrl_ppl._compile.problem import Problem
 from mcbrl_ppl._compile.site_values import choices, site_columns
 from mcbrl_ppl._model.labels import label_text
-from mcbrl_ppl._policies.agents.graph_agent import GraphAgent
+from mcbrl_ppl._policies.agents.base import Agent
 from mcbrl_ppl._policies.agents.simulation import simulate
-from mcbrl_ppl._policies.graphs.convert import Graph
 from mcbrl_ppl._policies.rule_vocabulary import columns_of
 from mcbrl_ppl._report.plots import label_axis, literal, stacked_panels
 from mcbrl_solver.acting.filtering import Filters, advance
@@ -27,7 +26,7 @@ _MOST_VALUES = 12  # of an unknown that is shown as a choice
 
 
 class _SimulatedRun(NamedTuple):
-    """One run of a graph in one world, with the belief after each step."""
+    """One run of a policy in one world, with the belief after each step."""
 
     states: Ints  # [step + 1]
     actions: Ints
@@ -36,7 +35,7 @@ class _SimulatedRun(NamedTuple):
 
 
 def run_figures(
-    graph: Graph, problem: Problem, parameters: list[str], best: Floats
+    agent: Agent, problem: Problem, parameters: list[str], best: Floats
 ) -> Iterator[Figure]:
     """`parameters` are the numbers to show, and `best[world]` says how kind each world is."""
     numbers, discrete = site_columns(problem.draws), {
@@ -51,14 +50,14 @@ def run_figures(
     hidden = [name for name in states if is_hidden[name]][:_MOST_PANELS]
     seen = [name for name in states if not is_hidden[name] and visible][:_MOST_PANELS]
     for seed, world in enumerate(worlds.tolist()):
-        run = _simulated(graph, problem, world, seed)
+        run = _simulated(agent, problem, world, seed)
         figure, panels = stacked_panels(len(seen) + len(hidden) + 1 + len(shown))
         axes = iter(panels)
         for name in seen + hidden:
             _path(
                 next(axes), name, states[name], run.states, run.hidden if is_hidden[name] else None
             )
-        _path(next(axes), graph.graph.get("action_name", "action"), list(spec.actions), run.actions)
+        _path(next(axes), spec.action_name or "action", list(spec.actions), run.actions)
         for name in shown:
             if name in discrete:
                 _probs(next(axes), name, *discrete[name], run.worlds, world)
@@ -73,12 +72,10 @@ def _varies_unseen(column: list[Any], visible: Ints) -> bool:
     return len(set(zip(column, visible.tolist(), strict=True))) > len(set(visible.tolist()))
 
 
-def _simulated(graph: Graph, problem: Problem, world: int, seed: int) -> _SimulatedRun:
+def _simulated(agent: Agent, problem: Problem, world: int, seed: int) -> _SimulatedRun:
     tables, only = problem.tables, np.zeros(1, np.int64)
     steps = int(np.clip(problem.spec.horizon or tables.objective.total(2.0), *_STEPS))
-    runs = simulate(
-        GraphAgent(graph), MOMDP(problem.select(np.array([world]))), steps=steps, seed=seed
-    )
+    runs = simulate(agent, MOMDP(problem.select(np.array([world]))), steps=steps, seed=seed)
     count = int((runs.actions >= 0).sum())
     states, actions = runs.states[0, 0, : count + 1], runs.actions[0, 0, :count]
     full_observations = [

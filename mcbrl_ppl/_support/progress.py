@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 from mcbrl_solver.base.jit import on_compiling
 
-Update: TypeAlias = Callable[..., None]  # takes `completed=` and `description=`
+Update: TypeAlias = Callable[..., None]  # takes `completed=`, `advance=` and `description=`
 
 _SHOW: ContextVar[bool | None] = ContextVar("show", default=None)  # None: on a terminal only
 _NOTICES = ["Compiling for this machine. It takes about a minute, and later runs skip it."]

@@ -83,7 +83,7 @@ def test_no_upper_bound_exceeds_the_value_of_knowing_the_world(monkeypatch):
         history = tuple(row._replace(upper=100.0) for row in solution.history)
         return replace(solution, history=history, stop_reason="time")
 
-    monkeypatch.setattr("mcbrl_ppl._plan.solve", stopped_early)
+    monkeypatch.setattr("mcbrl_ppl._plan.planning.solve", stopped_early)
     plan = mc.plan({"dud": bandit_world(0.0), "sure": bandit_world(1.0)})
     # Knowing the arm earns 6 or 10, and trying it once 5.4 or 10.
     assert [row.upper for row in plan.solution.history] == pytest.approx(

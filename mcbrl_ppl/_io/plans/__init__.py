@@ -8,7 +8,9 @@ from mcbrl_ppl._compile.momdp import MOMDP, record_of
 from mcbrl_ppl._io.label_objects import decoded, encoded, has_objects
 from mcbrl_ppl._io.names import json_fallback
 from mcbrl_ppl._io.plans import version_1
+from mcbrl_ppl._io.plans.checked import Header
 from mcbrl_ppl._io.plans.placing import on_supports
+from mcbrl_ppl._io.plans.policy import policy_parts
 from mcbrl_ppl._io.plans.problem import problem_arrays, problem_header, read_problem
 from mcbrl_ppl._io.plans.results import read_results, results_header
 from mcbrl_ppl._io.plans.vectors import SavedVectors
@@ -17,8 +19,7 @@ from mcbrl_ppl._support.archive import opened_archive, write_archive
 from mcbrl_ppl._support.disk import PathLike, require_version
 from mcbrl_ppl._support.errors import expect
 
-VERSION = 3
-_PLAIN_VERSION = 2  # written if all labels are numbers, strings or plain tuples
+VERSION = 4
 
 
 def save_plan(plan: PlanResults, path: PathLike) -> None:
@@ -36,9 +37,19 @@ def save_plan(plan: PlanResults, path: PathLike) -> None:
     problem = record_of(plan.problem)
     packed = nodes_of(plan.solution.alpha_vectors)
     vectors = SavedVectors.of(problem.space_of(packed), packed)
-    header = encoded(problem_header(problem)) | results_header(plan)
-    header = {"mcbrl_plan_version": VERSION if has_objects(header) else _PLAIN_VERSION, **header}
-    write_archive(path, header, problem_arrays(problem) | vectors.arrays(), json_fallback)
+    header, arrays = policy_parts(plan)
+    header = encoded(problem_header(problem)) | results_header(plan) | header
+    arrays = problem_arrays(problem) | vectors.arrays() | arrays
+    write_archive(
+        path, {"mcbrl_plan_version": _version(plan, header), **header}, arrays, json_fallback
+    )
+
+
+def _version(plan: PlanResults, header: Header) -> int:
+    """The lowest that holds this plan, so that earlier releases open what they can read rightly."""
+    if plan.graph is None or plan.certificate.scope != "prior":
+        return 4
+    return 3 if has_objects(header) else 2
 
 
 def read_plan(path: PathLike) -> PlanResults:
@@ -52,4 +63,4 @@ def read_plan(path: PathLike) -> PlanResults:
         space = problem.space_without_stages if is_clockless else problem.space
         packed = on_supports(space, SavedVectors.read(arrays, space.tables))
         vectors = from_nodes(MOMDP(problem), packed._replace(is_clockless=is_clockless))
-        return read_results(header, vectors)
+        return read_results(header, arrays, vectors)

@@ -63,6 +63,7 @@ class Runner(NamedTuple):
     batch_size: int  # the most runs in one
     step_cost: float = _PYTHON_STEP_COST  # counted nanoseconds for one step of one run
     is_users_agent: bool = False  # then it runs in Python, and is shown its rewards
+    is_told_the_world: bool = False
 
 
 class PolicyFault(MCBRLError):
@@ -74,6 +75,20 @@ class PolicyFault(MCBRLError):
 
     def __str__(self) -> str:
         return f"The policy {self.text}"
+
+    def at(self, spec: ModelSpec, visible: int, step: int) -> MCBRLError:
+        part = spec.visible_states[visible]
+        place = "" if part in (None, ()) else f", in state {part!r}"
+        return MCBRLError(f"At step {step + 1}{place}, the policy {self.text}")
+
+
+def has_memory() -> MCBRLError:
+    return MCBRLError(
+        "The policy acted differently when the same run was repeated. So it carries memory from "
+        "one world to the next, or has random numbers of its own, and no bound would hold. Write "
+        "it as an Agent that keeps its memory in its own attributes, and that takes its random "
+        "numbers from the seed that reset is given."
+    )
 
 
 def action_number(spec: ModelSpec, run: int, act: Callable[[], Label]) -> int:
@@ -95,9 +110,8 @@ def checked_actions(
     try:
         action = agents.act(runs)
     except PolicyFault as fault:
-        part = spec.visible_states[visible[np.searchsorted(runs, fault.run)]]
-        place = "" if part in (None, ()) else f", in state {part!r}"
-        raise MCBRLError(f"At step {step + 1}{place}, the policy {fault.text}") from fault.__cause__
+        place = visible[np.searchsorted(runs, fault.run)]
+        raise fault.at(spec, place, step) from fault.__cause__
     if spec.available is not None:
         for at in np.flatnonzero(~spec.visible_mask[visible, action])[:1]:
             fault_text = spec.unavailable(visible[at], action[at])

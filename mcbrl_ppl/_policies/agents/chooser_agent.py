@@ -21,7 +21,7 @@ from mcbrl_ppl._policies.situations import Chooser, Situations
 from mcbrl_solver.acting.filtering import support_size
 from mcbrl_solver.base.arrays import Floats, Ints
 
-_BATCH_ENTRIES = 1 << 19  # numbers in a batch's beliefs, which then stay in cache
+_BATCH_ENTRIES = 1 << 21  # numbers in a batch's beliefs
 _FEWEST_RUNS = 64  # in a batch; with fewer, its time goes to Python
 _STEP_COST, _ENTRY_COST, _MOVE_COST = 300, 3.0, 1.0  # counted nanoseconds of a belief's update
 

@@ -88,6 +88,10 @@ def label_templates(graph: Graph) -> dict[str, Any]:
 
 def check_structure(graph: Graph) -> None:
     """Check all that can be checked without knowing the problem."""
+    if graph is None:
+        raise MCBRLError(
+            'This needs a policy graph, and a plan with policy="belief" or "estimates" has none.'
+        )
     expect("The graph", graph, nx.DiGraph, "a networkx.MultiDiGraph")
     if "start" not in graph.graph:
         raise MCBRLError("The graph has no start. Set graph.graph['start'] to a node.")

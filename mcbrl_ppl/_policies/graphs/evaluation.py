@@ -12,25 +12,6 @@ from mcbrl_solver.compress.config import GraphConfig
 from mcbrl_solver.compress.graphs.measures import WorldValues, world_totals, world_values
 
 
-def evaluate(graph: Graph, problem: MOMDP | World) -> Floats:
-    """The graph's expected discounted reward, computed and not simulated, to about eleven digits.
-
-    Args:
-        graph: a policy graph.
-        problem: a compiled problem, or one world.
-
-    Returns:
-        `[world]`, the values.
-
-    Example:
-        >>> import mcbrl_models, mcbrl_ppl as mc
-        >>> pushover = mcbrl_models.ipd_world([1, 1, 1, 1])
-        >>> mc.evaluate(mcbrl_models.always_defect(), pushover).round(3)
-        array([100.])
-    """
-    return evaluated(graph, record_of(problem), 12).values
-
-
 def total_reward(graph: Graph, problem: MOMDP | World, steps: int) -> Floats:
     """The graph's exact expected total over its first steps, undiscounted.
 

@@ -1,0 +1,215 @@
+"""`Plan`, with its methods for what to do next, and `load_plan`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mcbrl_ppl._analysis.advice import Advice
+from mcbrl_ppl._analysis.advising import advise
+from mcbrl_ppl._analysis.results import PlanResults
+from mcbrl_ppl._analysis.rivals import PASSIVE
+from mcbrl_ppl._bounds.certificate import Certificate
+from mcbrl_ppl._bounds.certify import certify
+from mcbrl_ppl._compile.momdp import MOMDP, record_of
+from mcbrl_ppl._io.plans import read_plan, save_plan
+from mcbrl_ppl._logs.log import AnyLog
+from mcbrl_ppl._model.world import World
+from mcbrl_ppl._policies.agents.base import Agent
+from mcbrl_ppl._policies.agents.chooser_agent import ChooserAgent
+from mcbrl_ppl._policies.drawing import Drawing, draw
+from mcbrl_ppl._policies.kinds import AnyPolicy, agent_of
+from mcbrl_ppl._policies.passive import passive_chooser
+from mcbrl_ppl._policies.values import values_in
+from mcbrl_ppl._report.report import write_report
+from mcbrl_ppl._support.disk import PathLike
+from mcbrl_ppl._support.errors import MCBRLError, unknown
+from mcbrl_solver.base.arrays import Floats
+
+_PASSIVE_WORK = 6e9  # counted nanoseconds, to set up passive management when it is asked for
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Plan(PlanResults):
+    """What `plan` found, with methods for what to do next.
+
+    Attributes:
+        solution: the solver's result on the K worlds. Its upper bounds are lowered to the value
+            of knowing the world, where they were above it.
+        policy: the one that the certificate is about: a graph, a `Rulebook`, `EstimateRules` or a
+            `BeliefPolicy`.
+        graph: that policy as a finite-state controller, or None if it reads the posterior.
+        certificate: the bounds on its regret and its value under the prior.
+        theorem, pac_reason: Theorem 1 with its parts; or None, and why.
+        settings: the arguments that made the plan.
+        yardsticks: five values on the K worlds, each with a `name`, its `difference` from the one
+            before and that difference's `standard_error`. Empty in a plan of format version 1.
+        baselines: by name, passive adaptive management and your own policies. Each has its `value`
+            on the K worlds, the `difference` by which the plan's policy leads it, and that
+            difference's `standard_error`.
+        rulebook: the policy if it is a `Rulebook`, and otherwise None.
+
+    Example:
+        >>> import mcbrl_ppl as mc
+        >>> plan = mc.plan(mc.MDP([[[1]]], [[2]], 0.5))
+        >>> len(plan.graph), round(plan.certificate.value_lower, 3)
+        (1, 4.0)
+    """
+
+    def save(self, path: PathLike) -> None:
+        """Save the plan whole, for `load_plan`.
+
+        Args:
+            path: by custom it ends in `.mcbrl`.
+
+        Example:
+            >>> import mcbrl_ppl as mc
+            >>> mc.plan(mc.MDP([[[1]]], [[2]], 0.5)).save("plan.mcbrl")
+        """
+        save_plan(self, path)
+
+    def report(self, folder: PathLike, *, title: str = "Plan") -> Path:
+        """Write a self-contained HTML report, as `write_report` does.
+
+        Args:
+            folder: it is made if need be.
+            title: the page's heading.
+
+        Returns:
+            The page's path.
+
+        Example:
+            >>> import mcbrl_ppl as mc
+            >>> mc.plan(mc.MDP([[[1]]], [[2]], 0.5)).report("results").name
+            'report.html'
+        """
+        return write_report(self, folder, title=title)
+
+    def draw(self, *, max_nodes: int = 25) -> Drawing:
+        """Draw the policy: its rules if it has any, and otherwise its graph.
+
+        Args:
+            max_nodes: the most nodes of a graph to show.
+
+        Returns:
+            A `Drawing`, to save or to show in a notebook.
+
+        Example:
+            >>> import mcbrl_ppl as mc
+            >>> mc.plan(mc.MDP([[[1]]], [[2]], 0.5)).draw().save("policy.svg")
+        """
+        return draw(self.policy, max_nodes=max_nodes)
+
+    def agent(self, policy: AnyPolicy | str | None = None) -> Agent:
+        """A new agent that follows the policy that the certificate is about, or another.
+
+        Args:
+            policy: as for `certify`. A function's estimates are over the plan's worlds.
+
+        Returns:
+            An `Agent`, ready for its first action. For a graph or a rulebook it is a `GraphAgent`.
+
+        Example:
+            >>> import mcbrl_models, mcbrl_ppl as mc
+            >>> mc.plan(mcbrl_models.chain_world()).agent().act()
+            'a'
+        """
+        return agent_of(policy_meant(self, policy), record_of(self.problem))
+
+    def advise(self, log: AnyLog = ()) -> Advice:
+        """Say what to do now, as `advise` does.
+
+        Args:
+            log: the records so far, from `read_log`. By default nothing has happened yet.
+
+        Returns:
+            An `Advice`.
+
+        Example:
+            >>> import mcbrl_models, mcbrl_ppl as mc
+            >>> mc.plan(mcbrl_models.chain_world()).advise([[("a", 1)]]).state
+            1
+        """
+        return advise(self, log)
+
+    def evaluate(
+        self,
+        worlds: MOMDP | World | None = None,
+        *,
+        policy: AnyPolicy | str | None = None,
+        runs: int | None = None,
+        seed: int = 0,
+    ) -> Floats:
+        """A policy's value in each of some worlds: exact for a graph, and otherwise simulated.
+
+        Args:
+            worlds: one world, or a compiled problem. By default, the worlds that were planned for.
+            policy: as for `certify`. A function's estimates are over the plan's worlds.
+            runs, seed: as for `evaluate`.
+
+        Returns:
+            An array with a value for each world.
+
+        Example:
+            >>> import mcbrl_ppl as mc
+            >>> plan = mc.plan(mc.MDP([[[1]]], [[2]], 0.5))
+            >>> plan.evaluate(mc.MDP([[[1]]], [[3]], 0.5)).round(3)
+            array([6.])
+        """
+        own = record_of(self.problem)
+        there = own if worlds is None else record_of(worlds)
+        return values_in(policy_meant(self, policy), own, there, runs, seed)
+
+    def certify(self, policy: AnyPolicy | str | None = None, **options: Any) -> Certificate:
+        """Bound the regret of another policy under the plan's prior, or of its own anew.
+
+        Args:
+            policy: a function of `now`, an `Agent`, a graph, rules or a `BeliefPolicy`; or "passive",
+                for passive adaptive management. By default, the plan's own.
+            options: those of `certify`. `tau` is by default the plan's. The default `seed` gives
+                other fresh worlds than the plan's certificate had, since you have seen that.
+
+        Returns:
+            A `Certificate`. The plan does not change.
+
+        Example:
+            >>> import mcbrl_models, mcbrl_ppl as mc
+            >>> plan = mc.plan(mcbrl_models.ipd_world([1] * 4))  # against one who always cooperates
+            >>> round(plan.certify(mcbrl_models.pavlov()).regret)
+            40
+        """
+        seed = ((self.settings.get("seed") or 0) + 1) % 2**32
+        options = {"tau": self.certificate.tau, "seed": seed, **options}
+        return certify(policy_meant(self, policy), self.solution, **options)
+
+
+def policy_meant(plan: Plan, policy: AnyPolicy | str | None) -> AnyPolicy:
+    if not isinstance(policy, str):
+        return plan.policy if policy is None else policy
+    if policy not in ("passive", PASSIVE):
+        raise unknown("policy with the name", policy, ["passive"])
+    chooser = passive_chooser(
+        record_of(plan.problem), plan.settings.get("seed") or 0, _PASSIVE_WORK
+    )
+    if chooser is None:
+        raise MCBRLError("This problem is too large to solve again for each of many beliefs.")
+    return ChooserAgent(chooser)
+
+
+def load_plan(path: PathLike) -> Plan:
+    """Open a saved plan. It can act and be analysed, but has no model to draw fresh worlds from.
+
+    Args:
+        path: a file that `save_plan` or `write_report` wrote, in this release or an earlier one.
+
+    Returns:
+        A `Plan`.
+
+    Example:
+        >>> import mcbrl_models, mcbrl_ppl as mc
+        >>> mc.save_plan(mc.plan(mcbrl_models.chain_world()), "chain.mcbrl")
+        >>> mc.advise(mc.load_plan("chain.mcbrl")).action
+        'a'
+    """
+    return Plan(**vars(read_plan(path)))

@@ -1,0 +1,89 @@
+"""From what `plan` is given to the worlds that it plans on, and those that it holds out."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from mcbrl_ppl._compile.momdp import MOMDP, compile_worlds, record_of
+from mcbrl_ppl._compile.problem import Problem
+from mcbrl_ppl._compile.provenance import Provenance
+from mcbrl_ppl._inference.compile import checked_sampling, compile_prior
+from mcbrl_ppl._model.world import World
+from mcbrl_ppl._support.errors import MCBRLError, expect, listing
+
+DEFAULT_SAMPLES = 1000
+_GIVEN = MOMDP, World, Mapping, list, tuple
+
+
+class WorldOptions(NamedTuple):
+    """The arguments of `plan` that say what its worlds are."""
+
+    num_samples: int | None
+    seed: int
+    model_args: Sequence[Any]
+    model_kwargs: Mapping[str, Any] | None
+    sampling: str
+    weights: Any
+    test: Any
+
+
+def planning_worlds(model: Any, options: WorldOptions) -> MOMDP:
+    test = None if options.test is None else _test_worlds(options.test)
+    if isinstance(model, _GIVEN) and not callable(model):
+        problem = _given(model, options)
+    elif options.weights is not None:
+        raise MCBRLError("weights is for given worlds. A model states its own probabilities.")
+    else:
+        problem = compile_prior(
+            model, DEFAULT_SAMPLES if options.num_samples is None else options.num_samples,
+            seed=options.seed, model_args=options.model_args, model_kwargs=options.model_kwargs,
+            sampling=options.sampling,
+        )  # fmt: skip
+    return problem if test is None else MOMDP(_with_test_worlds(record_of(problem), test))
+
+
+def _given(worlds: Any, options: WorldOptions) -> MOMDP:
+    sampling, weights = checked_sampling(options.sampling), options.weights
+    if options.num_samples is not None:
+        raise MCBRLError(
+            "num_samples needs a model to draw from. Pass the function itself, not its result."
+        )
+    if isinstance(worlds, MOMDP) and weights is not None:
+        raise MCBRLError("This problem has its weights already. Give them to compile_worlds.")
+    problem = worlds if isinstance(worlds, MOMDP) else compile_worlds(worlds, weights=weights)
+    if sampling == "balanced" and problem.origin != sampling:
+        raise MCBRLError(f'sampling="balanced" needs a model to draw from, not {problem!r}.')
+    if sampling == "exact" and not record_of(problem).is_whole_prior:
+        raise MCBRLError(
+            f'sampling="exact" needs a model, or a dict of named worlds, not {problem!r}.'
+        )
+    return problem
+
+
+def _test_worlds(test: Any) -> Problem:
+    expect("test", test, _GIVEN, "a list or a dict of worlds, or a compiled problem")
+    return record_of(test if isinstance(test, MOMDP) else compile_worlds(test)).without_source()
+
+
+def _with_test_worlds(problem: Problem, test: Problem) -> Problem:
+    spec = problem.spec
+    visible, full_obs = spec.numbers_of(test.spec, "test")
+    for name in ("discount", "horizon"):
+        if (theirs := getattr(test.spec, name)) != (mine := getattr(spec, name)):
+            raise MCBRLError(
+                f"test has the {name} {theirs}, but the worlds to plan on have {mine}."
+            )
+    if (visible < 0).any() or (full_obs < 0).any():
+        unseen = (test.spec.full_observations[at] for at in (full_obs < 0).nonzero()[0])
+        raise MCBRLError(
+            f"The test worlds can show {listing(unseen)}, which no world to plan on can. Plan on "
+            "worlds that can reach them."
+        )
+    if (spec.visible_mask[visible] != test.spec.visible_mask).any():
+        raise MCBRLError("The test worlds must have the same available actions in each state.")
+    # Worlds that are tested against others are a sample, and not the whole prior.
+    is_listed = problem.world_names is not None
+    origin = Provenance.GIVEN_WORLDS if is_listed else problem.provenance
+    return replace(problem, held_out=test, provenance=origin)
