@@ -67,8 +67,8 @@ class PlanResults:
 
         Returns:
             What `mcbrl run --json` prints: the bounds, the certificate, the baselines, the lines of
-            any rules, and the settings. "perfect_information" has [lower, upper] for the expected value of
-            perfect information, "on_worlds" and, if there is a certificate, "on_prior".
+            any rules, and the settings. "perfect_information" has [lower, upper] for the expected
+            value of perfect information, "on_worlds" and, if there is a certificate, "on_prior".
 
         Example:
             >>> import mcbrl_ppl as mc
@@ -146,7 +146,7 @@ class PlanResults:
         is_left_out = "policy" in self.settings and PASSIVE not in self.baselines
         if is_left_out and self.problem.num_samples > 1:
             lines.append(
-                'Passive adaptive management was left out, to save time: try certify("passive").'
+                'Passive adaptive management was left out to save time. Try certify("passive").'
             )
         return lines
 

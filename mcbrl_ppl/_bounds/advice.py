@@ -181,9 +181,7 @@ def _rewards(problem: Problem, end: np.ufunc) -> Floats:
 def _unused_penalties(planned: PlannedScores) -> Bools:
     """[pair], whether it always pays a huge penalty, is never taken, and could be forbidden."""
     problem, tables = planned.problem, planned.problem.tables
-    if not isinstance(
-        planned.policy, ExactPolicy
-    ):  # runs cannot show that an action is never taken
+    if not isinstance(planned.policy, ExactPolicy):  # runs cannot show what is never done
         return np.zeros(tables.pairs.size, bool)
     space, automaton = problem.space, planned.policy.automaton
     is_huge = _rewards(problem, np.maximum) < -tables.objective.per_step(tables.tolerance_scale)

@@ -144,9 +144,8 @@ def certified(
         return Certified(replace(known, reason=Fault.of(error).text), Fault.of(error), planned)
     if found is None:
         return Certified(_interrupted(known), _INTERRUPTED, planned)
-    if (
-        held_out is None and problem.provenance.is_of_prior
-    ):  # the user asked about the prior, which lacks only a range
+    if held_out is None and problem.provenance.is_of_prior:
+        # The question is about the prior, where no bound holds without a range of rewards.
         return Certified(_estimate_alone(known, found), fault, planned)
     return Certified(replace(found, scope=HELD_OUT, reason=None), None, planned)
 

@@ -67,17 +67,13 @@ def _simulated_value(
     simulation = Simulation.for_worlds(policy, pilot, known)
     count = _num_runs(pilot.gaps, pilot.mean, simulation, settings)
     size, parts = int(np.clip(-(-count // _JOBS), *_RUNS_IN_A_JOB)), list[RunScores | None]()
-    jobs = (
-        Job(
-            first / count,
-            partial(runs_in_worlds, simulation, known, min(size, count - first), (settings.seed, first)),
-            parts,
-            simulation.policy,
-        )
-        for first in range(0, count, size)
-    )  # fmt: skip
+
+    def job(first: int) -> Job:
+        own = min(size, count - first), (settings.seed, first)
+        return Job(first / count, partial(runs_in_worlds, simulation, known, *own), parts, policy)
+
     with job_runner(settings.executor) as run:
-        run.run(f"Certifying: {count:,} runs", jobs)
+        run.run(f"Certifying: {count:,} runs", map(job, range(0, count, size)))
         was_interrupted = run.is_stopped
     if not (finished := [part for part in parts[: finished_part(parts)] if part]):
         return None, was_interrupted

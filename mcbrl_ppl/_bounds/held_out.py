@@ -43,7 +43,8 @@ def held_out_certificate(
     if best.upper < value.lower - 2 * own.error:
         raise AssumptionError(
             "the policy earned more on the held-out draws than any policy can. That is bad luck "
-            "with probability at most tau; otherwise it learns from rewards that no observation shows"
+            "with probability at most tau; otherwise it learns from rewards that no observation "
+            "shows"
         )
     regret, ceiling = max(best.upper - value.lower, 0.0), float(best.ceiling @ weights)
     estimate, scores = best.estimate - value.estimate, WorldScores(value.by_world, best.ceiling, 0)

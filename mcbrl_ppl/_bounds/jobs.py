@@ -95,7 +95,7 @@ def replicate_jobs(
 
 @dataclass
 class JobRunner:
-    """Makes a certificate's jobs in this thread, which draws their worlds, and runs them on others."""
+    """Draws the worlds of a certificate's jobs in this thread, and runs the jobs on others."""
 
     executor: Executor | None
     threads: Executor

@@ -115,7 +115,7 @@ def run(
         Option(
             "--baseline",
             metavar="FILE",
-            help="A policy to compare with: a file of rules, or FILE.py:FUNCTION. It may be repeated.",
+            help="A policy to compare with: a file of rules, or FILE.py:FUNCTION. Repeatable.",
         ),
     ] = None,
 ) -> None:
@@ -127,7 +127,8 @@ def run(
         time_limit=time_limit, precision=precision,
         max_iterations=max_iterations, memory_limit=memory_limit, max_nodes=max_nodes, tau=tau,
         num_fresh=num_fresh, pooled_samples=pooled_samples, refine=refine, max_modes=max_modes,
-        max_rules=max_rules, effort=effort, policy=policy, baselines=find_baselines(baselines or []),
+        max_rules=max_rules, effort=effort, policy=policy,
+        baselines=find_baselines(baselines or []),
     )  # fmt: skip
     if records:
         typer.echo(f"Read {printable(records.describe(plan.problem))}.", err=True)

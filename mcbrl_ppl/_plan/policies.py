@@ -62,8 +62,8 @@ class PolicyOptions(NamedTuple):
         kind = ("rulebook" if self.limits else "graph") if self.policy is None else self.policy
         if not isinstance(kind, str):
             raise MCBRLError(
-                'policy names a kind: "graph", "rulebook", "estimates" or "belief". For a policy of '
-                "your own, use baselines={name: policy} or plan.certify(policy)."
+                'policy names a kind: "graph", "rulebook", "estimates" or "belief". For a policy '
+                "of your own, use baselines={name: policy} or plan.certify(policy)."
             )
         if kind not in _KINDS:
             raise unknown("kind of policy", kind, _KINDS)

@@ -165,8 +165,8 @@ class Plan(PlanResults):
         """Bound the regret of another policy under the plan's prior, or of its own anew.
 
         Args:
-            policy: a function of `now`, an `Agent`, a graph, rules or a `BeliefPolicy`; or "passive",
-                for passive adaptive management. By default, the plan's own.
+            policy: a function of `now`, an `Agent`, a graph, rules or a `BeliefPolicy`; or
+                "passive", for passive adaptive management. By default, the plan's own.
             options: those of `certify`. `tau` is by default the plan's. The default `seed` gives
                 other fresh worlds than the plan's certificate had, since you have seen that.
 

@@ -58,8 +58,8 @@ def run_cost(policy: SimulatedPolicy, known: KnownValues) -> float:
     if measured < _SLOW * counted + least_cost(tables) / count:
         return counted
     warn(
-        f"The policy takes at least {figure(measured / 1e6, 2)} ms for a run, so it gets fewer runs "
-        "than usual. Its margins are wider, and may differ from one call to the next."
+        f"The policy takes at least {figure(measured / 1e6, 2)} ms for a run, so it gets fewer "
+        "runs than usual. Its margins are wider, and may differ from one call to the next."
     )
     return counted * 2.0 ** math.ceil(math.log2(measured / counted))
 

@@ -140,8 +140,9 @@ def _for_deciding(
     yield tag(
         "p",
         "Each run is in one of the worlds that were planned for, and the belief is over those "
-        f"worlds.{' The graph itself keeps no belief.' * bool(graph)} A band holds at least 90% of the belief about a "
-        "number, shading is the belief about a hidden state, and orange is the truth.",
+        f"worlds.{' The graph itself keeps no belief.' * bool(graph)} A band holds at least 90% "
+        "of the belief about a number, shading is the belief about a hidden state, and orange is "
+        "the truth.",
     )
     best = losses.best if losses else ceilings(record).values
     for picture in run_figures(agent_of(plan.policy, record), record, telling, best):
