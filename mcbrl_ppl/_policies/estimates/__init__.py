@@ -1,0 +1,1 @@
+"""Rules over estimates: one decision list that reads the state and the posterior."""

@@ -1,0 +1,184 @@
+"""Situations that rules meet, and what each action would lose in them."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mcbrl_ppl._compile.problem import Problem
+from mcbrl_ppl._compile.site_values import choices
+from mcbrl_ppl._policies.estimates.config import EstimateConfig
+from mcbrl_ppl._policies.estimates.inputs import (
+    Input,
+    mean_input,
+    numbers_of,
+    read_inputs,
+    seen_inputs,
+    steps_since,
+)
+from mcbrl_ppl._policies.estimates.lists import Condition, Readings, Rules
+from mcbrl_ppl._policies.estimates.text import comparison_text
+from mcbrl_ppl._policies.estimates.trials import Trials
+from mcbrl_ppl._policies.rule_vocabulary import RuleVocabulary
+from mcbrl_ppl._policies.situations import Situations
+from mcbrl_ppl._policies.unknowns import LabelledUnknown, unknowns_of
+from mcbrl_solver.acting.filtering import Filters, support_beliefs
+from mcbrl_solver.acting.rule_runs import Histories
+from mcbrl_solver.base.arrays import Floats, Ints, members
+from mcbrl_solver.base.workers import Workers
+from mcbrl_solver.policies.backup import back_up, backup_costs
+from mcbrl_solver.policies.vectors import Vectors
+
+_MOST_LABELS = 64  # of an unknown whose labels each get a probability
+_FEW_VALUES = 5  # of a number whose values do, and the most ranges of a hidden variable
+_MOST_TIMED_ACTIONS = 8
+_FEWEST_CASES, _MOST_ENTRIES = 100, 1 << 23
+_ENTRY_COST = 25  # counted nanoseconds for one number of a case's belief
+
+
+class Cases(NamedTuple):
+    """Situations, each with a weight such that a weighted sum stands for a whole run.
+
+    Two *teachers* say what an action loses. The first looks one step ahead to the solver's
+    vectors. The second expects to be told the world next, so it needs no good solution.
+    """
+
+    readings: Readings
+    visible: Ints  # [case]
+    weight: Floats  # [case]
+    losses: Floats  # [teacher, case, action]; 0 for the best, and for one that is not available
+
+    @staticmethod
+    def joined(parts: list[tuple[float, Cases]]) -> Cases:
+        """Each part has a factor for its weights."""
+        cases = [own for _, own in parts]
+        return Cases(
+            {
+                key: np.concatenate([own.readings[key] for own in cases])
+                for key in cases[0].readings
+            },
+            np.concatenate([own.visible for own in cases]),
+            np.concatenate([factor * own.weight for factor, own in parts]),
+            np.concatenate([own.losses for own in cases], axis=1),
+        )
+
+
+def offered_inputs(problem: Problem) -> list[Input]:
+    """The inputs that the search may use."""
+    spec, is_hidden = problem.spec, problem.tables.class_sizes.max() > 1
+    # Where no state is hidden, the past says nothing that the estimates do not.
+    found = seen_inputs(problem, RuleVocabulary.of(problem))
+    found = [own for own in found if is_hidden or own.kind != "observation"]
+    if is_hidden and len(spec.actions) <= _MOST_TIMED_ACTIONS:
+        found += [steps_since(problem, action) for action in range(len(spec.actions))]
+    discrete = choices(problem)
+    for name, unknown in unknowns_of(problem).items():
+        numbers, events = numbers_of(unknown), []
+        if numbers is None and isinstance(unknown, LabelledUnknown):
+            subject = Input(name, "world", np.arange(1.0 * len(unknown.labels)), unknown.labels)
+            if len(unknown.labels) <= _MOST_LABELS:
+                events = [Condition(subject, "=", (value,)) for value in subject.values]
+        elif numbers is not None and np.isfinite(numbers).all():
+            subject, values = Input(name, "world", numbers), np.unique(numbers)
+            is_listed = isinstance(unknown, LabelledUnknown) or name in discrete
+            if is_listed and len(values) <= _FEW_VALUES:
+                events = [Condition(subject, "=", (value,)) for value in values[::-1]]
+            elif isinstance(unknown, LabelledUnknown):
+                places = np.linspace(0, len(values), _FEW_VALUES + 3)[2:-1].astype(int)
+                events = [Condition(subject, "≥", (float(f"{values[at]:.12g}"),)) for at in places]
+            if len(values) > 2 or not is_listed:
+                found.append(mean_input(f"estimate({name})", unknown, numbers))
+        for event in events[: 1 if len(events) == 2 else None]:
+            holds = event.holds(event.input.values)
+            found.append(mean_input(f"P({comparison_text(event)})", unknown, holds))
+    return [own for own in dict.fromkeys(found) if not own.is_estimate or np.ptp(own.values) > 0]
+
+
+class CaseSource:
+    """Draws cases in the search's worlds."""
+
+    def __init__(
+        self,
+        whole: Problem,
+        vectors: Vectors,
+        trials: Trials,
+        config: EstimateConfig,
+        workers: Workers,
+    ) -> None:
+        self._trials, self._workers, chosen = trials, workers, trials.worlds.chosen
+        self._inputs = [own.select(chosen) for own in offered_inputs(whole)]
+        self._space = whole.space_of(vectors).select(chosen)
+        values = np.ascontiguousarray(vectors.values[:, chosen])
+        self._vectors = vectors._replace(values=values).searchable(self._space)
+        self._costs = backup_costs(self._space, self._vectors)
+        self._entries = trials.worlds.arrays.places * len(chosen)
+        count = min(
+            config.cases, config.case_work / self._costs.mean(), _MOST_ENTRIES / self._entries
+        )
+        self._count = max(int(count), _FEWEST_CASES)
+
+    def of_runs(self, rules: Rules, share: float = 1.0) -> Cases:
+        """Cases from the discounted occupancy of these rules. `share` scales their number."""
+        now, count = self._situations(rules, share)
+        return self._cases(now, self._trials.discounts.sum() / count)
+
+    def of_rare_states(self, rules: Rules, rng: np.random.Generator) -> Cases:
+        """Cases with the same beliefs about the world, but in any state that a run could be in."""
+        (now, count), tables = self._situations(rules, 0.5), self._space.tables
+        filters, supports = now.filters, self._space.supports
+        shown = np.flatnonzero(supports.of_full_obs >= 0)
+        if tables.class_sizes.max() == 1 and len(shown):
+            shown = shown[tables.reachable()[supports.state[supports.of_full_obs[shown]]]]
+        if tables.class_sizes.max() > 1 or not len(shown):
+            return self._cases(now, 0.0)
+        later = np.flatnonzero(now.steps)
+        full_obs = rng.choice(shown, len(later))
+        now.visible[later], now.observation[later] = np.divmod(full_obs, tables.num_observations)
+        filters.state[later, 0] = supports.state[supports.of_full_obs[full_obs]]
+        return self._cases(now, self._trials.discounts.sum() / count)
+
+    def _situations(self, rules: Rules, share: float) -> tuple[Situations, int]:
+        """Run to a random step. The result has the runs that lasted, and how many began."""
+        trials, count = self._trials, max(int(share * self._count), 1)
+        problem, reach = trials.worlds.problem, np.cumsum(trials.discounts)
+        steps = np.searchsorted(reach, trials.evenly(count) * reach[-1])
+        steps[0] = 0
+        last = Histories.empty(trials.worlds.arrays, count, keeps_beliefs=True)
+        trials.run(rules, trials.runs(steps + 1, trials.discounts), last)
+        live = np.flatnonzero(last.counts)
+        scale = np.ones((len(live), problem.num_worlds))
+        filters = Filters(
+            last.counts[live], last.state[live], last.mass[live], 0 * scale, scale, 0 * live
+        )
+        now = Situations(problem, filters, problem.tables.visible[filters.state[:, 0]], live)
+        now.steps, now.observation = steps[live], last.observation[live]
+        now.steps_since = now.steps[:, None] - last.taken_at[live]
+        return now, count
+
+    def _cases(self, now: Situations, weight: float) -> Cases:
+        space, tables, gaps = self._space, self._space.tables, self._trials.worlds.arrays.gaps
+        runs, supports = np.arange(len(now.visible)), space.supports
+        full_obs = now.visible * tables.num_observations + now.observation
+        support = np.where(
+            now.steps > 0, supports.of_full_obs[full_obs], supports.of_start[now.visible]
+        )
+        beliefs = support_beliefs(space, now.filters, runs, space.at_stage(support, now.steps))
+        backups = back_up(space, self._vectors, beliefs, self._workers, self._costs)
+        choice, case = members(space.layout.choice_start, beliefs.support)
+        losses = np.full((2, len(runs), tables.num_actions), np.inf)
+        option = choice - space.layout.choice_start[beliefs.support[case]]
+        losses[0, case, space.choice_action[choice]] = -backups.action_values[case, option]
+
+        state, case = space.states_of(beliefs.support)
+        stage = np.minimum(now.steps[case], len(gaps) - 1)
+        for action in range(tables.num_actions):
+            own = gaps[stage, tables.pairs.number[state, action]]
+            losses[1, :, action] = beliefs.dot(own)
+        available = tables.available[now.visible]
+        losses -= np.where(available, losses, np.inf).min(axis=2, keepdims=True)
+        self._trials.work += backups.cost + _ENTRY_COST * self._entries * len(runs)
+        readings = read_inputs(self._inputs, now, runs)
+        return Cases(
+            readings, now.visible, np.full(len(runs), weight), np.where(available, losses, 0)
+        )

@@ -1,0 +1,230 @@
+"""Fitting decision lists to what a teacher says that each action would lose."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mcbrl_ppl._policies.estimates.cases import Cases
+from mcbrl_ppl._policies.estimates.formulas import action_step, fit_formula, rounded
+from mcbrl_ppl._policies.estimates.inputs import Input
+from mcbrl_ppl._policies.estimates.lists import (
+    Actions,
+    Condition,
+    Linear,
+    Rule,
+    Rules,
+    terms_of,
+    with_rule,
+)
+from mcbrl_solver.base.arrays import Bools, Floats
+
+PART_LENGTH = 0.25  # of a further condition or a term, where a rule has the length 1
+_MOST_CONDITIONS = 3
+_QUANTILES = np.r_[0.01, 0.025, np.linspace(0.05, 0.95, 19), 0.975, 0.99]
+_MOST_LABELS, _MOST_OUTCOMES, _FEWEST_CASES = 24, 24, 12
+_SHORTLIST = 3  # new rules that are refitted
+_PASS_COST, _CASE_COST, _PRODUCT_COST = 1e4, 12.0, 0.1  # counted nanoseconds
+
+
+def length_of(rules: Rules) -> float:
+    """How much there is to read. A range counts for more than two limits on different inputs."""
+    parts = 0
+    for rule in rules:
+        tested = {condition.input for condition in rule.conditions}
+        parts += max(2 * len(rule.conditions) - len(tested) - 1, 0) + len(terms_of(rule))
+    return len(rules) + PART_LENGTH * parts
+
+
+def thresholds(own: Input, values: Floats, quantiles: Floats) -> Floats:
+    """Numbers near these quantiles: values that occur, or for an estimate ones of few digits."""
+    found = np.quantile(values, quantiles, method="inverted_cdf")
+    if not own.is_estimate:
+        return np.array([float(f"{value:.12g}") for value in found])
+    unit = 0.1 * float(values.std()) or 1.0
+    near = np.minimum(found, 1 - found) if own.is_probability else np.abs(found)
+    units = np.clip(0.2 * near, 1e-3 * unit, unit) if values.min() >= 0 else 0 * found + unit
+    return np.array([rounded(*pair) for pair in zip(found, units, strict=True)])
+
+
+class Fit:
+    """Lists that lose little by one teacher's values, and the work of finding them."""
+
+    def __init__(
+        self, cases: Cases, teacher: int, actions: Actions, most_estimates: int, price: float
+    ) -> None:
+        self._cases, self._actions, self._price, self.work = cases, actions, price, 0.0
+        self._loss = cases.weight[:, None] * cases.losses[teacher]  # [case, action]
+        self._rows = np.arange(len(cases.visible))
+        self._has_formulas = len(actions.amounts) > 2 and np.isfinite(actions.amounts).all()
+        self._inputs = self._relevant(most_estimates)
+        self._tests = [test for own in self._inputs for test in self._tests_of(own)]
+        holds = [test.holds(cases.readings[test.input]) for test in self._tests]
+        self._holds = np.array(holds, np.float32).reshape(len(holds), len(self._rows))
+        self._count(len(holds) / 2 + 4 * len(cases.readings))
+
+    def single(self) -> Rules:
+        """The best list of one rule."""
+        fallback = self._losses(())
+        return (Rule((), self._best_outcome(np.ones(len(fallback), bool), fallback, None)),)
+
+    def grown(self, rules: Rules) -> list[Rules]:
+        """Lists with one more rule, the best first: each as it is, and with all rules refitted."""
+        if not self._tests:
+            return []
+        now, source = self._losses(rules), self._decide(rules)[1]
+        outcomes = self._outcomes(rules)
+        gains = np.array([now - self._outcome_losses(own, now) for own in outcomes], np.float32)
+        found = []
+        for at in range(len(rules)):
+            reached = gains * (source >= at)
+            # A first condition is also chosen as if a second could avoid most of its harm.
+            for hope in (reached, np.maximum(reached, 0.25 * reached)):
+                scores = self._products(hope)
+                for which in np.argsort(-scores.max(axis=1), kind="stable")[:2]:
+                    first = (self._tests[scores[which].argmax()],)
+                    conditions, gain = self._best_conditions(first, reached[which])
+                    found.append((-gain, len(found), at, Rule(conditions, outcomes[which])))
+        lists: dict[Rules, Rules] = {}
+        for _, _, at, rule in sorted(found):
+            if len(lists) < _SHORTLIST:
+                if all(rule.conditions != other.conditions for own in lists for other in own):
+                    added = self._refit_rule((*rules[:at], rule, *rules[at:]), at)
+                    lists[added] = self.refitted(added)
+        order = sorted(lists, key=lambda own: self.cost(lists[own]))
+        return list(dict.fromkeys(own for added in order for own in (lists[added], added)))
+
+    def refitted(self, rules: Rules) -> Rules:
+        for at in reversed(range(len(rules))):
+            rules = self._refit_rule(rules, at)
+        return rules
+
+    def cost(self, rules: Rules) -> float:
+        return float(self._losses(rules).sum() + self._price * length_of(rules))
+
+    def _refit_rule(self, rules: Rules, at: int) -> Rules:
+        """Choose its outcome for the cases that it gets, and then its conditions."""
+        rule, is_reached = rules[at], self._decide(rules[:at])[1] == at
+        later = self._losses(rules[at + 1 :])
+        outcome = self._best_outcome(
+            is_reached & self._all_hold(rule.conditions), later, rule.outcome
+        )
+        conditions = rule.conditions
+        if conditions:
+            gain = is_reached * (later - self._outcome_losses(outcome, later))
+            conditions = self._best_conditions(conditions, gain)[0]
+        return with_rule(rules, at, Rule(conditions, outcome))
+
+    def _best_conditions(
+        self, conditions: tuple[Condition, ...], gain: Floats
+    ) -> tuple[tuple[Condition, ...], float]:
+        """Add, replace or drop one at a time. The gain that is returned is net of their price."""
+
+        def worth(own: tuple[Condition, ...]) -> float:
+            return float(gain @ self._all_hold(own) - self._price * length_of((Rule(own, 0),)))
+
+        best = worth(conditions)
+        for _ in range(2 * _MOST_CONDITIONS):
+            bases = [(*conditions[:at], *conditions[at + 1 :]) for at in range(len(conditions))]
+            options = [own for own in bases if own]
+            bases += [conditions] * (len(conditions) < _MOST_CONDITIONS)
+            scores = self._products(np.array([gain * self._all_hold(own) for own in bases]))
+            options += [
+                (*own, self._tests[at])
+                for own, at in zip(bases, scores.argmax(axis=1), strict=True)
+            ]
+            better = max(options, key=worth)
+            if (value := worth(better)) <= best + 1e-3 * self._price:
+                break
+            conditions, best = better, value
+        return conditions, best
+
+    def _best_outcome(
+        self, applies: Bools, later: Floats, old: int | Linear | None
+    ) -> int | Linear:
+        visible, loss = self._cases.visible[applies], self._loss[applies]
+        totals = np.where(self._actions.available[visible], loss, later[applies, None]).sum(axis=0)
+        options: list[int | Linear] = [int(totals.argmin())]
+        if self._has_formulas and len(visible) >= _FEWEST_CASES:
+            readings = {own: self._cases.readings[own][applies] for own in self._inputs}
+            price = PART_LENGTH * self._price
+            formula, passes = fit_formula(readings, visible, loss, self._actions, price)
+            self.work += passes * (2 * _PASS_COST + _CASE_COST * len(visible))
+            options += [formula] * bool(formula.terms)
+
+        def cost(own: int | Linear) -> float:
+            length = length_of((Rule((), own),))
+            return float(self._outcome_losses(own, later) @ applies + self._price * length)
+
+        return min(options if old is None else [old, *options], key=cost)
+
+    def _outcomes(self, rules: Rules) -> list[int | Linear]:
+        """The actions that are most often best, and the list's formulas moved up and down."""
+        loss = np.where(self._actions.available[self._cases.visible], self._loss, np.inf)
+        use = np.bincount(loss.argmin(axis=1), self._cases.weight, loss.shape[1])
+        found: list[int | Linear] = np.argsort(-use, kind="stable")[:_MOST_OUTCOMES].tolist()
+        for own in (rule.outcome for rule in rules):
+            if isinstance(own, Linear):
+                step = action_step(self._actions)
+                levels = (
+                    rounded(own.constant + by * step, step / 10) for by in (-1.5, -0.6, 0.6, 1.5)
+                )
+                found += [own._replace(constant=level) for level in levels]
+        return found
+
+    def _relevant(self, most: int) -> list[Input]:
+        """The inputs that vary, but of the estimates only those most correlated with the losses."""
+        readings, weight = self._cases.readings, self._cases.weight
+        varied = [own for own, value in readings.items() if not (value == value[0]).all()]
+        varied = [own for own in varied if not np.isnan(readings[own]).all()]
+
+        def relevance(own: Input) -> float:
+            value = readings[own] - weight @ readings[own] / weight.sum()
+            return float(np.sum((value @ self._loss) ** 2) / (weight @ value**2 or np.inf))
+
+        dropped = sorted((own for own in varied if own.is_estimate), key=relevance)[:-most]
+        return [own for own in varied if own not in dropped]
+
+    def _tests_of(self, own: Input) -> list[Condition]:
+        values = self._cases.readings[own]
+        distinct, counts = np.unique(values := values[~np.isnan(values)], return_counts=True)
+        if own.labels is not None:
+            usual = distinct[np.argsort(-counts, kind="stable")[:_MOST_LABELS]].tolist()
+            operators = "=≠" if len(own.labels) > 2 else "="
+            return [Condition(own, sign, (value,)) for sign in operators for value in usual]
+        if own.is_estimate:
+            cuts = np.unique(thresholds(own, values, _QUANTILES)).tolist()
+            cuts = [cut for cut in cuts if distinct[0] < cut <= distinct[-1]]
+            return [Condition(own, sign, (cut,)) for sign in "≥<" for cut in cuts]
+        among = distinct if len(distinct) <= len(_QUANTILES) else values
+        cuts = np.unique(thresholds(own, among, np.r_[0, _QUANTILES, 1])).tolist()
+        tests = [Condition(own, "≥", (cut,)) for cut in cuts[1:]]
+        return tests + [Condition(own, "≤", (cut,)) for cut in cuts[:-1]]
+
+    def _decide(self, rules: Rules) -> tuple[Floats, Floats]:
+        self._count(1 + 4 * length_of(rules))
+        return self._actions.decide(rules, self._cases.readings, self._cases.visible)
+
+    def _losses(self, rules: Rules) -> Floats:
+        """[case]"""
+        return self._loss[self._rows, self._decide(rules)[0]]
+
+    def _outcome_losses(self, outcome: int | Linear, later: Floats) -> Floats:
+        """[case], or `later` where the outcome is no available action."""
+        self._count(6 if isinstance(outcome, Linear) else 2)
+        action = self._actions.of_outcome(outcome, self._cases.readings, self._cases.visible)
+        return np.where(action < 0, later, self._loss[self._rows, action])
+
+    def _all_hold(self, conditions: tuple[Condition, ...]) -> Bools:
+        self._count(len(conditions) / 2)
+        holds = np.ones(len(self._rows), bool)
+        for own in conditions:
+            holds &= own.holds(self._cases.readings[own.input])
+        return holds
+
+    def _products(self, gains: Floats) -> Floats:
+        """[row, test], the sum of `gains[row, case]` over the cases where the test holds."""
+        self.work += _PRODUCT_COST * self._holds.size * (5 + len(gains) / 2)
+        return gains.astype(np.float32) @ self._holds.T
+
+    def _count(self, passes: float) -> None:
+        self.work += passes * (_PASS_COST + _CASE_COST * len(self._rows) / 3)

@@ -1,0 +1,140 @@
+"""Comparing decision lists by simulation, on common random numbers."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from mcbrl_ppl._policies.estimates.config import EstimateConfig
+from mcbrl_ppl._policies.estimates.lists import Actions, Linear, Rules, inputs_of, terms_of
+from mcbrl_ppl._policies.estimates.worlds import SearchWorlds
+from mcbrl_ppl._policies.simulated_values import RunDesign
+from mcbrl_solver.acting.rule_runs import KINDS, FlatRules, Histories, Runs, run_rules
+from mcbrl_solver.base.arrays import Floats, Ints, offsets
+from mcbrl_solver.base.workers import Workers
+
+_LEAST_WEIGHT = 0.25  # from there on, runs are thinned out and keep their weight
+_BATCH_ENTRIES = 1 << 17  # numbers in the beliefs of runs that may share them
+_FEWEST_IN_A_BATCH, _FEWEST_RUNS, _MOST_ENTRIES = 256, 8, 1 << 23
+_CALL_COST = 1.5e5  # counted nanoseconds in Python
+
+
+class Trials:
+    """Scores lists on blocks of runs, and counts the work. A list's *loss* is its sum of gaps."""
+
+    def __init__(
+        self,
+        worlds: SearchWorlds,
+        config: EstimateConfig,
+        rng: np.random.Generator,
+        workers: Workers,
+    ) -> None:
+        self.worlds, self.actions, self.work = worlds, Actions.of(worlds.problem), worlds.work
+        self._config, self._rng, self._workers = config, rng, workers
+        objective = worlds.problem.tables.objective
+        discount, steps = objective.discount, objective.horizon
+        if steps is None:
+            discount = min(discount, 1 - 1 / config.longest_reach)
+            steps = math.ceil(10 / (1 - discount))
+        self.discounts: Floats = discount ** np.arange(steps, dtype=float)  # [step]
+        self._size = _FEWEST_RUNS
+        self._blocks: list[Runs] = []
+        self._scores: dict[Rules, list[Floats]] = {}
+
+    def size_blocks(self, typical: Rules) -> None:
+        """Give blocks as many runs as their work allows, for lists like this one."""
+        self._size = _FEWEST_RUNS
+        while True:
+            work = self.run(typical, self._block())[1]
+            wanted = min(self._size * self._config.block_work / work, self._config.most_runs)
+            if wanted < 1.3 * self._size:
+                return self.renew()
+            self._size = int(wanted)
+
+    def renew(self) -> None:
+        """Draw new runs, so that a list gains nothing by having been tuned to the old ones."""
+        self._blocks, self._scores = [], {}
+
+    def runs(self, lengths: Ints, step_weight: Floats) -> Runs:
+        world = RunDesign.spread(self.worlds.arrays.weights, len(lengths), self._rng).world
+        return Runs(world, offsets(lengths), self._rng.random((lengths.sum(), 2)), step_weight)
+
+    def evenly(self, count: int) -> Floats:
+        """One number from each of `count` equal parts of [0, 1), in a random order."""
+        return (self._rng.permutation(count) + self._rng.random(count)) / count
+
+    def run(self, rules: Rules, runs: Runs, last: Histories | None = None) -> tuple[Floats, float]:
+        found = self._run(flat_rules(rules, self.actions), runs, last)
+        self.work += found[1] + _CALL_COST
+        return found
+
+    def loss(self, rules: Rules, blocks: int | None = None) -> float:
+        return float(self._losses(rules, blocks or self._config.blocks[-1]).mean())
+
+    def gains(self, new: Rules, old: Rules, needed: float, errors: float) -> bool:
+        """Whether `new` loses less than `old`, by `needed` plus so many standard errors.
+
+        It stops early where the answer is clear.
+        """
+        for blocks in self._config.blocks:
+            gain = self._losses(old, blocks) - self._losses(new, blocks)
+            excess, error = gain.mean() - needed, gain.std() / math.sqrt(len(gain))
+            last_error = error * math.sqrt(blocks / self._config.blocks[-1])
+            excess -= errors * last_error
+            if excess < -1.2 * (error - last_error) or excess > 3 * (error - last_error):
+                break
+        return bool(excess > 0)
+
+    def _block(self) -> Runs:
+        weight = np.maximum(self.discounts, _LEAST_WEIGHT)
+        lengths = np.searchsorted(-self.discounts / weight, -self.evenly(self._size))
+        return self.runs(np.maximum(lengths, 1), weight)
+
+    def _losses(self, rules: Rules, blocks: int) -> Floats:
+        """[run of the first blocks]"""
+        self._blocks += [self._block() for _ in range(len(self._blocks), blocks)]
+        known = self._scores.setdefault(rules, [])
+        if waiting := self._blocks[len(known) : blocks]:
+            flat = flat_rules(rules, self.actions)
+            for scores, work in self._workers.map(lambda own: self._run(flat, own), waiting):
+                known.append(scores)
+                self.work += work + _CALL_COST
+        return np.concatenate(known[:blocks])
+
+    def _run(
+        self, flat: FlatRules, runs: Runs, last: Histories | None = None
+    ) -> tuple[Floats, float]:
+        arrays, count = self.worlds.arrays, len(runs.world)
+        entries = arrays.places * len(arrays.weights)
+        batch = max(_BATCH_ENTRIES // entries, min(_FEWEST_IN_A_BATCH, _MOST_ENTRIES // entries), 1)
+        last = last or Histories.empty(arrays, count, keeps_beliefs=False)
+        found = run_rules(arrays, flat, runs, min(batch, count), last, self._workers.stop_flag)
+        self._workers.raise_if_stopped()
+        return found
+
+
+def flat_rules(rules: Rules, actions: Actions) -> FlatRules:
+    """No condition may have a set of several values, and no estimate may be undefined."""
+    inputs = inputs_of(rules)
+    tests = [condition for rule in rules for condition in rule.conditions]
+    action, formula = np.full(len(rules), -1), np.zeros((len(rules), len(inputs) + 1))
+    for at, rule in enumerate(rules):
+        if isinstance(rule.outcome, Linear):
+            formula[at, -1] = rule.outcome.constant
+        else:
+            action[at] = rule.outcome
+        for coefficient, own in terms_of(rule):
+            formula[at, inputs.index(own)] += coefficient
+    return FlatRules(
+        np.array([KINDS.index(own.kind) for own in inputs], np.int64),
+        offsets(np.array([len(own.values) for own in inputs], np.int64)),
+        np.concatenate([np.zeros(0), *(own.values for own in inputs)]),
+        offsets(np.array([len(rule.conditions) for rule in rules])),
+        np.array([inputs.index(test.input) for test in tests], np.int64),
+        np.array([test.ranges() for test in tests]).reshape(len(tests), 2),
+        np.array([test.operator == "≠" for test in tests], bool),
+        action,
+        formula,
+        *actions,
+    )
