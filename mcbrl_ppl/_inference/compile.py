@@ -43,8 +43,10 @@ def compile_prior(
             over them.
         seed: picks the draws.
         model_args, model_kwargs: passed to the model.
-        samples: your own draws, as a dict from site to array with the draw as first axis, or as a
-            finished `numpyro.infer.MCMC`. Sites that it lacks are drawn from the prior.
+        samples: your own draws. A dict from site to array, with the draw as first axis; a finished
+            `numpyro.infer.MCMC`; a data frame with a row for each draw; a fit of ArviZ, PyMC or
+            CmdStanPy; or the path of a NetCDF or CSV file, or a list of them, such as Stan writes.
+            Sites that it lacks are drawn from the prior.
         sampling: "balanced" spreads the draws evenly over the prior, best at a K that is a power of
             2. Fewer worlds then plan as well, and the certificate holds, but not Theorem 1. "exact"
             lists every world of a prior whose sites are all finite, up to 10,000, with its exact
@@ -65,9 +67,34 @@ def compile_prior(
         >>> mc.compile_prior(coin, 100).draws["p"].shape
         (100,)
     """
+    return compile_with_held_out(
+        model, num_samples, seed=seed, model_args=model_args, model_kwargs=model_kwargs,
+        samples=samples, sampling=sampling, samples_include_log=samples_include_log,
+        most_held_out=0,
+    )[0]  # fmt: skip
+
+
+def compile_with_held_out(
+    model: Callable[..., Any],
+    num_samples: int | None = None,
+    *,
+    seed: int = 0,
+    model_args: Sequence[Any] = (),
+    model_kwargs: Mapping[str, Any] | None = None,
+    samples: Any = None,
+    sampling: str = "independent",
+    samples_include_log: bool | None = None,
+    most_held_out: int = 4000,
+) -> tuple[MOMDP, Problem | None]:
+    """As `compile_prior`, with a second problem of `samples` that the first does not use.
+
+    The later half of the chains is held out, or of the draws if there is one chain; less only if
+    `num_samples` needs more. Without `num_samples`, at most 1,000 draws plan. The second problem
+    is None if there are no `samples`, and otherwise only with a warning.
+    """
     from mcbrl_ppl._inference.draws import Streams
     from mcbrl_ppl._inference.enumeration import compile_exact
-    from mcbrl_ppl._inference.given import compile_given
+    from mcbrl_ppl._inference.given import compile_given, given_draws
     from mcbrl_ppl._inference.likelihood import Conditioned
     from mcbrl_ppl._inference.running import HasEvidence
     from mcbrl_ppl._inference.sampling import Prior
@@ -85,6 +112,13 @@ def compile_prior(
         expect("samples_include_log", samples_include_log, bool, "True or False")
         if samples is None:
             raise MCBRLError("samples_include_log is about samples, but none were given.")
+    given, held_out = None, None
+    if samples is not None:
+        own = model
+        while isinstance(own, Conditioned):  # which would list a step function
+            own = own.model
+        unlisted = partial(own, *model_args, **(model_kwargs or {}))
+        given = given_draws(samples, unlisted, streams, num_samples, most_held_out)
     if isinstance(model, Conditioned):
         unconditioned = bind(model.model, model_args, model_kwargs, like=bound)
         with suppress(HasEvidence):
@@ -96,8 +130,8 @@ def compile_prior(
             model.check_log(worlds)
     if is_exact:
         problem = compile_exact(bound)
-    elif samples is not None:
-        problem = compile_given(prior, streams, samples, num_samples, samples_include_log)
+    elif given is not None:
+        problem, held_out = compile_given(prior, streams, given, samples, samples_include_log)
     else:
         count, source = whole_number("num_samples", num_samples), ModelSource(prior, streams)
         is_balanced = sampling == "balanced"
@@ -121,7 +155,8 @@ def compile_prior(
         )
     if isinstance(model, Conditioned):
         problem = replace(problem, records=model.digests(problem.spec))
-    return MOMDP(problem)
+        held_out = held_out and replace(held_out, records=problem.records)
+    return MOMDP(problem), held_out
 
 
 def _ask_for_reward_range(problem: Problem) -> None:

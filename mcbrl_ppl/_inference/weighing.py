@@ -14,7 +14,7 @@ from mcbrl_ppl._inference.draws import Draws, row_of
 from mcbrl_ppl._inference.running import ModelRun, run_model
 from mcbrl_ppl._model.sites.densities import log_density
 from mcbrl_ppl._model.sites.numpyro_internals import fitted_model
-from mcbrl_ppl._support.errors import MCBRLError, warn
+from mcbrl_ppl._support.errors import MCBRLError, counted, warn
 
 _LOG_SITE = re.compile(r"(.*/)?(_log)+")  # how `Conditioned` names its factor, in any scope
 _LOG_WEIGHT = "\0log weight"
@@ -73,28 +73,51 @@ def with_log_weight(model: Callable[[], Any], logs: NewLogs) -> Any:
 
 def weighed(problem: Problem, logs: NewLogs) -> Problem:
     """`problem` was compiled from `with_log_weight`."""
-    draws, count = dict(problem.draws), problem.num_worlds
-    log_weights = draws.pop(_LOG_WEIGHT)
-    if log_weights.max() == -np.inf:
+    count, found = problem.num_worlds, _with_weights(problem)
+    if found is None:
         raise MCBRLError(
             f"The log is impossible in all {count:,} of the given draws. Check the log, or leave "
             "samples out, to sample the posterior."
         )
-    problem, weights = replace(problem, draws=draws), np.exp(log_weights - log_weights.max())
-    if np.ptp(weights) == 0:
-        return problem
-    if not logs.is_known:
+    if np.ptp(found.weights) > 0 and not logs.is_known:
         warn(
             "The given draws were weighed by the log. If they were fitted to it, it now counts "
             "twice: pass samples_include_log=True. If not, pass samples_include_log=False."
         )
-    effective = weights.sum() ** 2 / (weights**2).sum()
-    if effective < min(_FEWEST_EFFECTIVE, count / 2):
+    if (effective := _effective_draws(found)) < min(_FEWEST_EFFECTIVE, count / 2):
         warn(
             f"After weighing by the log, the {count:,} given draws count for only {effective:.1f}. "
             "Use more draws, or leave samples out, to sample the posterior."
         )
-    return problem.reweighted(weights / weights.sum())
+    return found
+
+
+def weighed_held_out(problem: Problem, logs: NewLogs) -> Problem | None:
+    """Weigh held-out draws as the planning draws were, and warn if they count for too few."""
+    count, found = problem.num_worlds, _with_weights(problem) if logs.sites else problem
+    if found is None:
+        warn(f"The log is impossible in all {count:,} held-out draws, so there is no certificate.")
+    elif round(effective := _effective_draws(found), 1) < _FEWEST_EFFECTIVE:
+        worth = f", which count for {effective:.1f} after the log" * bool(np.ptp(found.weights))
+        warn(
+            f"Only {counted(count, 'draw')} of samples could be held out{worth}. A certificate "
+            "against so few says little about the posterior. Give more draws."
+        )
+    return found
+
+
+def _with_weights(problem: Problem) -> Problem | None:
+    """The problem with weights in place of its log likelihoods; None if all would be 0."""
+    draws = dict(problem.draws)
+    log_weights = draws.pop(_LOG_WEIGHT)
+    if log_weights.max() == -np.inf:
+        return None
+    problem, weights = replace(problem, draws=draws), np.exp(log_weights - log_weights.max())
+    return problem.reweighted(weights / weights.sum()) if np.ptp(weights) > 0 else problem
+
+
+def _effective_draws(problem: Problem) -> float:
+    return float(1 / (problem.weights**2).sum())
 
 
 def _log_sites(run: ModelRun) -> list[str]:
