@@ -1,0 +1,1 @@
+"""Reading many worlds from one table, with a row for each move of each world."""
