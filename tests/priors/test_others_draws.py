@@ -187,7 +187,18 @@ def test_wrong_draws_are_refused_before_a_step_is_listed(samples, told):
         mc.compile_prior(mc.condition_on(model, [[("go", 1)]]), samples=samples)
 
 
+def test_an_improper_prior_needs_its_draws_by_name():
+    def model():
+        flat = dist.ImproperUniform(dist.constraints.unit_interval, (), ())
+        return bandit_world(numpyro.sample("p", flat))
+
+    assert mc.compile_prior(model, samples=FRAME[:5]).draws["p"].tolist() == [*FRAME["p"][:5]]
+    with pytest.raises(mc.MCBRLError, match=r"samples has 'wins'\. It lacks 'p'"):
+        mc.compile_prior(model, samples=FRAME[["wins"]])
+
+
 def test_r_hat_is_arvizs():
+    """The values are those of `arviz.rhat` 0.23.4 on `arviz.nc`."""
     slip = FRAME[["slip.1", "slip.2"]].to_numpy().reshape(2, 30, 2)
     assert [r_hat(slip[..., at, None]) for at in (0, 1)] == pytest.approx([1.1888843, 0.9833085])
 
@@ -195,7 +206,10 @@ def test_r_hat_is_arvizs():
 def test_chains_that_disagree_bring_a_warning():
     rng, rows = np.random.default_rng(0), list(np.arange(800).reshape(4, 200))
     alike, is_last = rng.normal(size=(800, 50)), np.arange(800)[:, None] >= 600
-    assert disagreement({"a": alike, "fixed": np.ones(800)}, rows) is None
+    assert (
+        disagreement({"a": alike, "fixed": np.ones(800), "unreached": np.full(800, np.nan)}, rows)
+        is None
+    )
     assert "'wide'" in disagreement({"wide": alike * (1 + 3 * is_last)}, rows)
     assert "inf" in disagreement({"stuck": 1.0 * is_last}, rows)
     p = 0.4 + 0.05 * alike[:, 0] + 0.1 * is_last[:, 0]

@@ -35,7 +35,9 @@ def r_hat(values: Floats) -> float:
     """The largest rank-normalised split R-hat of `values[chain, draw, element]`."""
     half = values.shape[1] // 2
     split = np.concatenate([values[:, :half], values[:, -half:]]).astype(float)
-    split = split[..., np.isfinite(split).all(axis=(0, 1))]
+    split = split[..., np.isfinite(split).all(axis=(0, 1))]  # NaN marks a site that was not reached
+    if not split.size:
+        return 1.0
     # Distances from the median show chains that have the same centre but another spread.
     both = np.concatenate([split, np.abs(split - np.median(split, axis=(0, 1)))], axis=-1)
     both = both[..., np.ptp(both, axis=(0, 1)) > 0]

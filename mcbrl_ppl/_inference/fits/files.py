@@ -69,7 +69,7 @@ def fit_of_table(source: Any, sites: Collection[str]) -> Fit:
     name, headings = headings_of(source, None)
     matches = [sum(site_of(cell, sites) in sites for cell in own.cells) for own in headings]
     if not any(matches):
-        found = listing(max((own.cells for own in headings), key=len, default=[]))
+        found = listing(max(headings, key=lambda own: len(own.cells)).cells if headings else ())
         cause = f"no column is named as a site of the model, which has {listing(sites)}."
         raise file_error(name, None, f"{cause} Its columns are {found or 'missing'}.")
     sheets = {own.sheet: 0 for own, count in zip(headings, matches, strict=True) if count}

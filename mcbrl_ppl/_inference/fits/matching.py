@@ -29,13 +29,15 @@ def matched_fit(samples: Any, model: Callable[[], Any], key: Any) -> Fit:
     with suppress(Exception):  # an improper prior has none
         own = run_model(model, key, _noting(sites))
         sites |= {*own.sites, *own.observed}
-    fit = read_fit(samples, sorted(sites))
+    fit = read_fit(samples, sorted(sites, key=str))
     draws = {name: _numbers(name, values, name in sites) for name, values in fit.draws.items()}
     if own is not None:
         _require_shapes(draws, own)
         if fit.is_foreign:
-            latent = own.latent.keys() & draws.keys()
-            draws |= {name: _as_at_site(draws[name], own.latent[name]) for name in latent}
+            for name in own.latent.keys() & draws.keys():
+                draws[name] = _as_at_site(draws[name], own.latent[name])
+    elif sites and not sites & draws.keys():
+        raise _wrong_names(list(draws), sorted(sites), list(draws), sorted(sites))
     numeric = {name: values for name, values in draws.items() if values.dtype.kind in "biuf"}
     run = run_model(model, key, row_of(numeric, 0))
     _require_shapes(numeric, run)
@@ -105,7 +107,7 @@ def _sites_met(
     """
     met: dict[str, None] = {}
     latent: dict[str, None] = {}
-    wanted = {name for name in draws if not is_autoguide_site(name)}
+    wanted = {name for name in draws if not is_autoguide_site(str(name))}
     for number in range(min(map(len, draws.values()), default=1)):
         own_key = jax.random.fold_in(key, number)
         run = run_model(model, own_key, row_of(draws, number)) if number else first

@@ -30,7 +30,7 @@ def read_fit(samples: Any, sites: Collection[str]) -> Fit:
         return fit_of_columns(_columns_of(samples), sites, is_foreign=True)
     if hasattr(samples, "get_samples"):
         chains = getattr(samples, "num_chains", 1)
-        return Fit.of_chains(_arrays(_finished(samples)), chains, is_foreign=False)
+        return Fit.of_chains(_arrays(_finished(samples), sites), chains, is_foreign=False)
     if hasattr(samples, "read"):
         return fit_of_table(samples, sites)
     if has_named_axes(samples) and not isinstance(samples, Mapping):  # one array, with its name
@@ -41,7 +41,7 @@ def read_fit(samples: Any, sites: Collection[str]) -> Fit:
         return fit_of_tree(samples, "samples")
     if hasattr(samples, "data_vars") or (samples and all(map(has_named_axes, samples.values()))):
         return fit_of_group(samples, "samples")
-    return fit_of_columns(_arrays(samples), sites, is_foreign=False)
+    return fit_of_columns(_arrays(samples, sites), sites, is_foreign=False)
 
 
 def _finished(mcmc: Any) -> Any:
@@ -50,11 +50,11 @@ def _finished(mcmc: Any) -> Any:
     return mcmc.get_samples()
 
 
-def _arrays(samples: Mapping[Any, Any]) -> Draws:
+def _arrays(samples: Mapping[Any, Any], sites: Collection[str]) -> Draws:
     arrays = {}
     for name, values in samples.items():
         try:
-            arrays[str(name)] = np.asarray(values)
+            arrays[name if name in sites else str(name)] = np.asarray(values)
         except (TypeError, ValueError):
             raise MCBRLError(f"samples[{name!r}] must be a rectangular array of numbers.") from None
     return arrays
