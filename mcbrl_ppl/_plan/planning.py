@@ -53,6 +53,8 @@ def plan(
     policy: str | None = None,
     baselines: Mapping[str, AnyPolicy] | None = None,
     test: MOMDP | World | Mapping[Any, World] | list[World] | None = None,
+    samples: Any = None,
+    samples_include_log: bool | None = None,
 ) -> Plan:
     """From a prior to a policy, with a bound on its regret.
 
@@ -91,6 +93,8 @@ def plan(
         baselines: your own policies by name, such as present practice, to show beside the plan's.
             Each is anything that `certify` takes.
         test: worlds to certify against, which planning never sees. They have the same labels.
+        samples, samples_include_log: your own draws, such as a fit from Stan or PyMC, as for
+            `compile_prior`. Half of the chains are held out, to certify against.
 
     Returns:
         A `Plan`, which prints as a summary.
@@ -112,7 +116,17 @@ def plan(
     wanted = PolicyOptions(policy, max_nodes, refine, max_modes, max_rules).checked()
     require_rivals(baselines := {} if baselines is None else baselines)
     threads = None if threads is None else whole_number("threads", threads)
-    worlds = WorldOptions(num_samples, seed, model_args, model_kwargs, sampling, weights, test)
+    worlds = WorldOptions(
+        num_samples,
+        seed,
+        model_args,
+        model_kwargs,
+        sampling,
+        weights,
+        test,
+        samples,
+        samples_include_log,
+    )
     with progress_setting(progress), thread_limit(threads):
         problem = planning_worlds(model, worlds)
         wanted.require_fit(record_of(problem))

@@ -6,11 +6,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from mcbrl_ppl._bounds.effort import CertificateConfig
 from mcbrl_ppl._compile.momdp import MOMDP, compile_worlds, record_of
 from mcbrl_ppl._compile.problem import Problem
 from mcbrl_ppl._compile.provenance import Provenance
-from mcbrl_ppl._inference.compile import checked_sampling, compile_prior
+from mcbrl_ppl._inference.compile import checked_sampling, compile_with_held_out
 from mcbrl_ppl._model.world import World
+from mcbrl_ppl._support.config import config_of
 from mcbrl_ppl._support.errors import MCBRLError, expect, listing
 
 DEFAULT_SAMPLES = 1000
@@ -27,6 +29,8 @@ class WorldOptions(NamedTuple):
     sampling: str
     weights: Any
     test: Any
+    samples: Any
+    samples_include_log: bool | None
 
 
 def planning_worlds(model: Any, options: WorldOptions) -> MOMDP:
@@ -36,11 +40,16 @@ def planning_worlds(model: Any, options: WorldOptions) -> MOMDP:
     elif options.weights is not None:
         raise MCBRLError("weights is for given worlds. A model states its own probabilities.")
     else:
-        problem = compile_prior(
-            model, DEFAULT_SAMPLES if options.num_samples is None else options.num_samples,
+        count = options.num_samples
+        problem, held_out = compile_with_held_out(
+            model, DEFAULT_SAMPLES if count is None and options.samples is None else count,
             seed=options.seed, model_args=options.model_args, model_kwargs=options.model_kwargs,
-            sampling=options.sampling,
+            sampling=options.sampling, samples=options.samples,
+            samples_include_log=options.samples_include_log,
+            most_held_out=config_of(CertificateConfig).held_out if test is None else 0,
         )  # fmt: skip
+        if held_out is not None:
+            problem = MOMDP(replace(record_of(problem), held_out=held_out))
     return problem if test is None else MOMDP(_with_test_worlds(record_of(problem), test))
 
 
@@ -50,6 +59,8 @@ def _given(worlds: Any, options: WorldOptions) -> MOMDP:
         raise MCBRLError(
             "num_samples needs a model to draw from. Pass the function itself, not its result."
         )
+    if options.samples is not None or options.samples_include_log is not None:
+        raise MCBRLError("samples are draws of a model's sites. Pass the model, not its worlds.")
     if isinstance(worlds, MOMDP) and weights is not None:
         raise MCBRLError("This problem has its weights already. Give them to compile_worlds.")
     problem = worlds if isinstance(worlds, MOMDP) else compile_worlds(worlds, weights=weights)

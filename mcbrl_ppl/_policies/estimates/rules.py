@@ -80,7 +80,7 @@ class EstimateRules:
         Rulebook.save(cast(Rulebook, self), path)
 
     def _repr_html_(self) -> str:
-        return Rulebook._repr_html_(cast(Rulebook, self))  # noqa: SLF001
+        return Rulebook._repr_html_(cast(Rulebook, self))
 
 
 def _availability_notes(chooser: ListChooser, texts: list[str]) -> list[str]:

@@ -107,6 +107,7 @@ class _Search:
     def log(self, what, rules):
         if DEBUG:
             import time
+
             from mcbrl_ppl._policies.estimates.text import rule_texts
 
             w = self._trials.work
