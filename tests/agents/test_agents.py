@@ -222,7 +222,7 @@ def test_the_adaptive_agent_keeps_track_of_hidden_state():
     assert agent.replans >= 1
     errors = agent.problem.draws["hearing"][..., 0]
     left, right = (1 - errors[:, 0]) ** 8, errors[:, 1] ** 8
-    belief = agent._agent.filters.joint(agent._agent.tables, 0)
+    belief = agent._agent.now.filters.joint(agent._agent.now.problem.tables, 0)
     np.testing.assert_allclose(belief[0] / belief.sum(axis=0), left / (left + right))
 
 

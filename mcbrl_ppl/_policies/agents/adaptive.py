@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,14 +15,31 @@ from mcbrl_ppl._inference.log_rows import complete_rows
 from mcbrl_ppl._model.labels import Label
 from mcbrl_ppl._policies.agents.base import Agent, Runner
 from mcbrl_ppl._policies.agents.scoring import ExactScorer
-from mcbrl_ppl._policies.agents.tracking import ONLY_RUN, Trackers, visible_start
+from mcbrl_ppl._policies.agents.tracking import (
+    NO_SEED,
+    ONLY_RUN,
+    chosen_label,
+    observe_labels,
+    visible_start,
+    warn_of_unmarked_ending,
+)
 from mcbrl_ppl._policies.graphs.losses import ceilings
+from mcbrl_ppl._policies.situations import Situations
 from mcbrl_ppl._policies.solving import solve
+from mcbrl_ppl._policies.vector_choosers import ScoringChooser
 from mcbrl_ppl._support.errors import MCBRLError, not_negative, seed_number, whole_number
 from mcbrl_solver.acting.filtering import Filters, state_beliefs
 from mcbrl_solver.base.arrays import Floats, Ints
 
 _MOST_OPTIMISM = 20.0  # the best world already has nearly all the weight, and none has 0
+_STEP_COST = 5e6  # counted nanoseconds: a step's share of the plans that a run makes
+
+
+class _Planned(NamedTuple):
+    """The latest plan, and the run's situation since it was made."""
+
+    chooser: ScoringChooser
+    now: Situations
 
 
 class AdaptiveAgent(Agent):
@@ -74,18 +91,18 @@ class AdaptiveAgent(Agent):
         self._optimism = min(not_negative("optimism", optimism), _MOST_OPTIMISM)
         self._limits: dict[str, Any] = {"max_iterations": max_iterations, "time_limit": time_limit}
         self._replanner = Replanner(self._prior)
-        self._planned: Trackers | None = None
+        self._planned: _Planned | None = None
         self.replans = 0
 
     @property
     def problem(self) -> MOMDP:
         """The worlds now in use."""
-        return self._agent.scorer.problem
+        return self._agent.chooser.scorer.problem
 
     @property
     def weights(self) -> Floats:
         """[world], the posterior over them, without the optimism."""
-        weights = self._agent.filters.weights(ONLY_RUN)[0] / self.problem.weights
+        weights = self._agent.now.filters.weights(ONLY_RUN)[0] / self.problem.weights
         return weights / weights.sum()
 
     @property
@@ -104,22 +121,23 @@ class AdaptiveAgent(Agent):
         self._steps: list[tuple[int, int]] = []
         self._endings: dict[int, bool] = {}  # of the steps that were marked
         self._is_worn = False
-        self._plan(self._worlds, self._visible(start))
-        self._steps.append((-1, int(self._agent.visible[0])))
+        visible, chooser = self._visible(start), self._plan(self._worlds)
+        self._planned = _Planned(chooser, Situations.starting(chooser.problem, visible, NO_SEED))
+        self._steps.append((-1, int(self._agent.now.visible[0])))
         self._steps_taken = 0
 
     def next_episode(self, start: Label = None) -> None:
-        agent, visible = self._agent, self._visible(start)
-        agent.warn_of_unmarked_ending()
+        (chooser, now), visible = self._agent, self._visible(start)
+        warn_of_unmarked_ending(now)
         self._steps.append((-1, int(visible[0])))
         self._steps_taken = 0
-        if agent.problem.spec.horizon == self._worlds.spec.horizon and not self._is_worn:
-            agent.begin(visible)
+        if chooser.problem.spec.horizon == self._worlds.spec.horizon and not self._is_worn:
+            now.begin(visible)
         else:  # the plan wore out as the last episode ended, or was only for the rest of it
             self._replan(visible)
 
     def act(self) -> Label:
-        return self._agent.problem.spec.actions.given(self._agent.act(ONLY_RUN)[0])
+        return chosen_label(*self._agent)
 
     def observe(
         self, action: Label, observation: Label, reward: float = 0.0, *, done: bool | None = None
@@ -138,19 +156,19 @@ class AdaptiveAgent(Agent):
             >>> agent.effective_hypotheses < 20
             True
         """
-        agent = self._agent
-        surprises = int(agent.filters.surprises[0])
-        self._steps.append(agent.observe_labels(action, observation, done))
+        now = self._agent.now
+        surprises = int(now.filters.surprises[0])
+        self._steps.append(observe_labels(now, action, observation, done))
         self._steps_taken += 1
         if done is not None and self._worlds.spec.can_end:
             self._endings[len(self._steps) - 1] = bool(done)
-        self._is_worn = bool(agent.filters.surprises[0] > surprises)
+        self._is_worn = bool(now.filters.surprises[0] > surprises)
         self._is_worn |= self.effective_hypotheses < self._threshold
         if self._is_worn and not done and self._steps_taken < (self._worlds.spec.horizon or np.inf):
-            self._replan(agent.visible)
+            self._replan(now.visible)
 
     @property
-    def _agent(self) -> Trackers:
+    def _agent(self) -> _Planned:
         if self._planned is None:
             raise MCBRLError("Call reset first: it draws the first worlds.")
         return self._planned
@@ -158,11 +176,11 @@ class AdaptiveAgent(Agent):
     def _visible(self, start: Label) -> Ints:
         return visible_start(self._worlds.spec, self._worlds.tables, start)
 
-    def _plan(self, problem: Problem, visible: Ints) -> None:
+    def _plan(self, problem: Problem) -> ScoringChooser:
         if self._optimism:
             problem = problem.reweighted(_leaning(problem, self._optimism))
         solution = solve(MOMDP(problem), seed=self._seed, **self._limits)
-        self._planned = Trackers(ExactScorer(solution.alpha_vectors), True, visible)
+        return ScoringChooser(ExactScorer.of(solution.alpha_vectors), lookahead=True)
 
     def _replan(self, visible: Ints) -> None:
         ended = [int(self._endings.get(at, -1)) for at in range(len(self._steps))]
@@ -171,14 +189,14 @@ class AdaptiveAgent(Agent):
         self._worlds, self._is_worn = worlds, False
         # The draws already weigh the past, so each counts equally, and only states are worked out.
         present, horizon = state_beliefs(worlds.tables, self._steps), worlds.spec.horizon
-        self._plan(worlds.resumed(present, horizon and horizon - self._steps_taken), visible)
-        agent = self._agent
-        agent.tables = worlds.tables  # so that later episodes start as they should
-        agent.filters = Filters.of_belief(worlds.tables, present * agent.problem.weights)
+        chooser = self._plan(worlds.resumed(present, horizon and horizon - self._steps_taken))
+        filters = Filters.of_belief(worlds.tables, present * chooser.problem.weights)
+        # The situation is of the worlds themselves, so that later episodes start as they should.
+        self._planned = _Planned(chooser, Situations(worlds, filters, visible, NO_SEED))
         self.replans += 1
 
     def __runner__(self) -> Runner:
-        return super().__runner__()._replace(batch_size=1)
+        return super().__runner__()._replace(batch_size=1, step_cost=_STEP_COST)
 
 
 def _leaning(problem: Problem, optimism: float) -> Floats:

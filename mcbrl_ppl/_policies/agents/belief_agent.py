@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import partial
-from typing import Any
+from copy import copy, deepcopy
+from typing import Any, Self
 
 import numpy as np
 
@@ -13,14 +13,24 @@ from mcbrl_ppl._compile.problem import Problem
 from mcbrl_ppl._compile.site_values import beliefs
 from mcbrl_ppl._model.labels import Label
 from mcbrl_ppl._model.table_reader import SUM_TOLERANCE
-from mcbrl_ppl._policies.agents.base import Agent, Runner, Setting
-from mcbrl_ppl._policies.agents.scoring import ExactScorer, Scorer, SketchedScorer
-from mcbrl_ppl._policies.agents.tracking import ONLY_RUN, Trackers, known_numbers, visible_start
+from mcbrl_ppl._policies.agents.base import Agent, Runner
+from mcbrl_ppl._policies.agents.chooser_agent import ChooserAgent
+from mcbrl_ppl._policies.agents.scoring import ExactScorer, SketchedScorer
+from mcbrl_ppl._policies.agents.tracking import (
+    NO_SEED,
+    ONLY_RUN,
+    chosen_label,
+    observe_labels,
+    visible_start,
+    warn_of_unmarked_ending,
+)
+from mcbrl_ppl._policies.situations import Situations
 from mcbrl_ppl._policies.solving import Solution
+from mcbrl_ppl._policies.vector_choosers import ScoringChooser
 from mcbrl_ppl._policies.vectors import AlphaVectors
-from mcbrl_ppl._support.errors import MCBRLError, expect, seed_number, whole_number
-from mcbrl_solver.acting.filtering import support_size
-from mcbrl_solver.base.arrays import Floats, Ints
+from mcbrl_ppl._support.errors import MCBRLError, expect, listing, seed_number, whole_number
+from mcbrl_solver.acting.filtering import Filters, support_size
+from mcbrl_solver.base.arrays import Floats, Ints, owners
 
 _BATCH_ENTRIES = 1 << 22
 _SKETCHED_ENTRIES = 1 << 25  # each batch reads the whole sketch, so it has to be large
@@ -61,18 +71,18 @@ class BeliefAgent(Agent):
         seed: int = 0,
     ) -> None:
         expect("The policy", policy, (Solution, AlphaVectors), "a Solution or AlphaVectors")
-        self._scorer: Scorer = (
-            ExactScorer(policy.alpha_vectors if isinstance(policy, Solution) else policy)
+        scorer = (
+            ExactScorer.of(policy.alpha_vectors if isinstance(policy, Solution) else policy)
             if num_worlds is None
             else SketchedScorer(policy, whole_number("num_worlds", num_worlds), seed_number(seed))
         )
-        self._lookahead = lookahead
-        self._own: Trackers | None = None
+        self._chooser = ScoringChooser(scorer, lookahead)
+        self._own: Situations | None = None
 
     @property
     def problem(self) -> MOMDP:
         """The worlds that its belief is about."""
-        return self._scorer.problem
+        return self._chooser.scorer.problem
 
     def reset(self, start: Label = None, *, seed: int = 0, belief: Any = None) -> None:
         """Forget everything, and begin a run.
@@ -91,24 +101,32 @@ class BeliefAgent(Agent):
             'open-right'
         """
         if belief is None:
-            self._own = Trackers(self._scorer, self._lookahead, self._visible(start))
+            self._own = self._starting(start)
             return
         if start is not None:
             raise MCBRLError("Give reset a start or a belief, not both.")
-        joint = _joint_belief(self._record, belief)
-        own = Trackers(self._scorer, self._lookahead, self._record.space.start_visible[:1])
-        own.believe(joint)
-        self._own = own
+        joint, tables = _joint_belief(self._record, belief), self._record.tables
+        states = np.flatnonzero(joint.any(axis=1))
+        supports = self._chooser.scorer.space.supports
+        held = np.bincount(owners(supports.start), np.isin(supports.state, states))
+        if held.max() < len(states):
+            names = listing(self._record.spec.states[state] for state in states)
+            raise MCBRLError(
+                f"The policy has no vectors for a belief over {names}. A run must be able to go on "
+                "in each, and one observation to leave them all possible."
+            )
+        filters, visible = Filters.of_belief(tables, joint), tables.visible[states[:1]]
+        self._own = Situations(self._record, filters, visible, NO_SEED)
 
     def next_episode(self, start: Label = None) -> None:
         if self._own is None:
             self.reset(start)
         else:
-            self._own.warn_of_unmarked_ending()
+            warn_of_unmarked_ending(self._own)
             self._own.begin(self._visible(start))
 
     def act(self) -> Label:
-        return self._record.spec.actions.given(self._running.act(ONLY_RUN)[0])
+        return chosen_label(self._chooser, self._running)
 
     def observe(
         self, action: Label, observation: Label, reward: float = 0.0, *, done: bool | None = None
@@ -126,7 +144,7 @@ class BeliefAgent(Agent):
             >>> agent.belief.ravel().round(3)
             array([0.85, 0.15])
         """
-        self._running.observe_labels(action, observation, done)
+        observe_labels(self._running, action, observation, done)
 
     @property
     def weights(self) -> Floats:
@@ -158,15 +176,18 @@ class BeliefAgent(Agent):
     @property
     def action_values(self) -> dict[Label, float]:
         """Each available action's value by a one-step look-ahead; 0 once the run has ended."""
-        values = self._running.action_values(ONLY_RUN)[0]
+        values = self._chooser.action_values(self._running, ONLY_RUN)[0]
         actions = self.problem.actions
         return {actions[at]: float(values[at]) for at in np.flatnonzero(values > -np.inf)}
 
     @property
-    def _running(self) -> Trackers:
+    def _running(self) -> Situations:
         if self._own is None:
-            self._own = Trackers(self._scorer, self._lookahead, self._visible(None))
+            self._own = self._starting(None)
         return self._own
+
+    def _starting(self, start: Label) -> Situations:
+        return Situations.starting(self._record, self._visible(start), NO_SEED)
 
     @property
     def _record(self) -> Problem:
@@ -175,11 +196,18 @@ class BeliefAgent(Agent):
     def _visible(self, start: Label) -> Ints:
         return visible_start(self._record.spec, self._record.tables, start)
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        memo[id(self._record)] = self._record  # it never changes
+        other = memo[id(self)] = copy(self)
+        vars(other).update(deepcopy(vars(self), memo))
+        return other
+
     def __runner__(self) -> Runner:
         tables = self._record.tables
-        entries = _SKETCHED_ENTRIES if isinstance(self._scorer, SketchedScorer) else _BATCH_ENTRIES
+        is_sketched = isinstance(self._chooser.scorer, SketchedScorer)
+        entries = _SKETCHED_ENTRIES if is_sketched else _BATCH_ENTRIES
         size = max(1, entries // ((support_size(tables) + 2) * tables.num_worlds))
-        return Runner(partial(_InWorld, self._scorer, self._lookahead), size)
+        return ChooserAgent(self._chooser).__runner__()._replace(batch_size=size)
 
 
 def _joint_belief(problem: Problem, belief: Any) -> Floats:
@@ -201,20 +229,3 @@ def _joint_belief(problem: Problem, belief: Any) -> Floats:
             f"belief must be probabilities that sum to 1, but they sum to {joint.sum():g}."
         )
     return joint if joint.ndim == 2 else np.outer(joint, problem.weights)
-
-
-class _InWorld:
-    """Trackers in a world that may number what is seen in its own way."""
-
-    def __init__(self, scorer: Scorer, lookahead: bool, setting: Setting) -> None:
-        self._spec = spec = setting.worlds.spec
-        visible, self._full_obs = record_of(scorer.problem).spec.numbers_of(spec, "The world")
-        start = known_numbers(visible, setting.start, spec.visible_states)
-        self._trackers = Trackers(scorer, lookahead, start)
-
-    def act(self, runs: Ints) -> Ints:
-        return self._trackers.act(runs)
-
-    def update(self, runs: Ints, action: Ints, full_obs: Ints, reward: Floats) -> None:
-        full_obs = known_numbers(self._full_obs, full_obs, self._spec.full_observations)
-        self._trackers.update(runs, action, full_obs)

@@ -15,6 +15,9 @@ from mcbrl_ppl._support.machine import all_cores
 from mcbrl_solver.base.arrays import Floats, Ints
 from mcbrl_solver.upper.informed import informed_values
 
+# Counted nanoseconds. A look-up takes far less, but each batch first solves its worlds.
+_STEP_COST = 2_000
+
 
 class KnownWorldAgent(Agent):
     """The oracle: it knows the world, and plans for that one alone.
@@ -54,7 +57,9 @@ class KnownWorldAgent(Agent):
         return self._believer
 
     def __runner__(self) -> Runner:
-        return Runner(self._start, 4096) if self._believer is None else runner_of(self._believer)
+        if self._believer is not None:
+            return runner_of(self._believer)
+        return Runner(self._start, 4096, _STEP_COST)
 
     def _start(self, setting: Setting) -> AgentBatch:
         if len(setting.worlds.spec.visible_states) == len(setting.worlds.spec.states):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self, TypeAlias
 
 import numpy as np
@@ -11,49 +12,66 @@ from mcbrl_ppl._compile.momdp import MOMDP, record_of
 from mcbrl_ppl._policies.graphs.building import policy_graph
 from mcbrl_ppl._policies.graphs.convert import to_automaton
 from mcbrl_ppl._policies.solving import Solution
-from mcbrl_ppl._policies.vectors import AlphaVectors, nodes_of, searchable
+from mcbrl_ppl._policies.vectors import AlphaVectors, nodes_of
 from mcbrl_ppl._support.errors import counted
 from mcbrl_ppl._support.machine import all_cores, require_memory
 from mcbrl_ppl._support.progress import progress_bar
 from mcbrl_solver.base.arrays import Floats, Ints
 from mcbrl_solver.base.workers import Workers
+from mcbrl_solver.beliefs import costs
 from mcbrl_solver.beliefs.space import Beliefs, Space
 from mcbrl_solver.compress.graphs.measures import compactly_unfolded
 from mcbrl_solver.lower.opening import first_controller
-from mcbrl_solver.policies.backup import back_up, backup_costs, best_vectors
+from mcbrl_solver.policies.backup import VectorSet, back_up, backup_costs, best_vectors
 from mcbrl_solver.policies.evaluation import solve_values
 from mcbrl_solver.policies.sketch import Sketch
+from mcbrl_solver.policies.vectors import Vectors
 
 _RANK = 96
+_RUN_COST, _ENTRY_COST = 300, 2.0  # counted nanoseconds to copy a belief from its filter
 _TOLERANCE = 1e-5  # of the tables' `tolerance_scale`
 _EVALUATION_WORLDS = 256  # for the simple policies in the belief supports that the graph avoids
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class ExactScorer:
     """Chooses at beliefs by their products with every alpha-vector."""
 
-    vectors: AlphaVectors
+    problem: MOMDP
+    space: Space
+    vectors: Vectors
 
-    @property
-    def problem(self) -> MOMDP:
-        return self.vectors.problem
+    @staticmethod
+    def of(given: AlphaVectors) -> ExactScorer:
+        vectors = nodes_of(given)
+        return ExactScorer(given.problem, record_of(given.problem).space_of(vectors), vectors)
 
-    @property
-    def space(self) -> Space:
-        return record_of(self.problem).space_of(nodes_of(self.vectors))
+    def __deepcopy__(self, _: Any) -> Self:
+        return self  # it never changes, so copies of an agent share it
+
+    @cached_property
+    def _searchable(self) -> VectorSet:
+        return self.vectors.searchable(self.space)
+
+    @cached_property
+    def _backup_costs(self) -> Floats:
+        return backup_costs(self.space, self._searchable)
+
+    def cost(self, lookahead: bool) -> float:
+        """Counted nanoseconds for one belief."""
+        counts = np.bincount(self.vectors.nodes.support, minlength=self.space.num_supports)
+        by_support = costs.scoring(self.space.sizes * self.problem.num_samples, counts)
+        return _cost(self.space, by_support, counts, lookahead)
 
     def best_choices(self, beliefs: Beliefs) -> Ints:
         """[belief], that of the best vector."""
-        best, _ = best_vectors(self.space, searchable(self.vectors), beliefs)
-        return nodes_of(self.vectors).nodes.choice[best]
+        return self.vectors.nodes.choice[best_vectors(self.space, self._searchable, beliefs)[0]]
 
     def choice_values(self, beliefs: Beliefs) -> Floats:
         """[belief, its support's choice], by a one-step look-ahead."""
-        space, vectors = self.space, searchable(self.vectors)
+        space, vectors = self.space, self._searchable
         with Workers(1) as workers:
-            costs = backup_costs(space, vectors)
-            return back_up(space, vectors, beliefs, workers, costs).action_values
+            return back_up(space, vectors, beliefs, workers, self._backup_costs).action_values
 
 
 class SketchedScorer:
@@ -77,6 +95,11 @@ class SketchedScorer:
     def __deepcopy__(self, _: Any) -> Self:
         return self  # it never changes, so copies of an agent share it
 
+    def cost(self, lookahead: bool) -> float:
+        counts, ranks = np.array([own.shape for own in self._sketch.coordinates]).T
+        by_support = costs.scoring(self.space.sizes * self.problem.num_samples, ranks)
+        return _cost(self.space, by_support, counts, lookahead)
+
     def best_choices(self, beliefs: Beliefs) -> Ints:
         return self._choice[self._sketch.best_nodes(beliefs)]
 
@@ -88,3 +111,14 @@ class SketchedScorer:
 
 
 Scorer: TypeAlias = ExactScorer | SketchedScorer
+
+
+def _cost(space: Space, scoring: Floats, counts: Ints, lookahead: bool) -> float:
+    """The mean over the belief supports, where those with more vectors are visited more."""
+    if lookahead:
+        layout = space.layout
+        running = np.append(0, np.cumsum(scoring[layout.branch_support]))
+        scoring = np.diff(running[layout.branch_start[layout.choice_start]])
+        scoring += np.bincount(space.choice_support, space.step_cost)
+    copying = _RUN_COST + _ENTRY_COST * space.sizes * space.tables.num_worlds
+    return float(np.average(scoring + copying, weights=counts))

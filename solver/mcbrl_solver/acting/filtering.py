@@ -13,8 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mcbrl_solver.base.arrays import Bools, Floats, Ints, distinct
-from mcbrl_solver.base.jit import helper, kernel
+from mcbrl_solver.base.jit import helper, inline, kernel
 from mcbrl_solver.beliefs.space import Beliefs, Space
+from mcbrl_solver.beliefs.steps import fill, scale_into, total
 from mcbrl_solver.problem.outcomes import Arrivals
 from mcbrl_solver.problem.table import Table
 from mcbrl_solver.problem.tables import Tables
@@ -22,6 +23,7 @@ from mcbrl_solver.problem.tables import Tables
 _RESCALE_BELOW = 1e-60  # far from underflow, even after a step of the least probabilities
 _LEAST_LOG_SCALE = -400  # a world further behind counts as 0 until it recovers
 _OLD_START = 0.01  # keeps a plan ready for the next episode
+_RUN_COST, _MOVE_COST, _ENTRY_COST, _PRODUCT_COST = 150, 10.0, 0.4, 0.2  # counted nanoseconds
 
 
 class Filters(NamedTuple):
@@ -96,6 +98,18 @@ def support_size(tables: Tables) -> int:
     return int(max(by_full_obs.max(initial=0), by_start.max()))
 
 
+def update_cost(tables: Tables) -> float:
+    """Counted nanoseconds for `advance` to take one step of one run."""
+    places, moves = support_size(tables), len(tables.outcomes.prob.column)
+    per_pair = moves / max(tables.pairs.size, 1)
+    # Only the moves to the visible state that was seen are followed.
+    state, visible = tables.outcomes.next_state, tables.visible
+    kinds = len(distinct(tables.outcomes.pair * tables.num_visible + visible[state]))
+    followed = places * min(moves / max(kinds, 1), per_pair)
+    per_world = _ENTRY_COST * (places + 1) + _PRODUCT_COST * followed
+    return float(_RUN_COST + _MOVE_COST * followed + per_world * tables.num_worlds)
+
+
 def advance(tables: Tables, filters: Filters, runs: Ints, action: Ints, full_obs: Ints) -> Bools:
     """Bayes' rule. Action -1 starts an episode, with the full observation of its visible state.
 
@@ -151,6 +165,31 @@ def _find(table: Table, row: int, column: int) -> int:
     return -1
 
 
+@helper
+def _first_move(prob: Table, arrivals: Arrivals, pair: int, state: int) -> int:
+    """The pair's first move to this state or a later one, by bisection."""
+    low, high = prob.start[pair], prob.start[pair + 1]
+    while low < high:
+        middle = (low + high) // 2
+        if arrivals.state[prob.column[middle]] < state:
+            low = middle + 1
+        else:
+            high = middle
+    return int(low)
+
+
+@inline
+def _add_product(
+    target: Floats, is_new: bool, factor: float, source: Floats, moved: Floats, noticed: Floats
+) -> None:
+    if is_new:
+        for k in range(len(target)):
+            target[k] = factor * source[k] * moved[k] * noticed[k]
+    else:
+        for k in range(len(target)):
+            target[k] += factor * source[k] * moved[k] * noticed[k]
+
+
 @kernel
 def _advance(
     prob: Table,
@@ -168,6 +207,10 @@ def _advance(
     _, capacity, width = filters.mass.shape
     observation, num_states = arrivals.observation, len(visible)
     place_of = np.full(2 * num_states, -1)
+    state_range = np.full((num_states, 2), -1)  # [visible state], its first state and its last
+    for state in range(num_states):
+        state_range[visible[state], 1] = state
+        state_range[visible[num_states - 1 - state], 0] = num_states - 1 - state
     states, mass = np.empty(capacity, np.int64), np.empty((capacity, width))
     before, after = np.empty(width), np.empty(width)
     is_surprise = np.zeros(len(runs), np.bool_)
@@ -176,7 +219,9 @@ def _advance(
         part = full_observations[index] // num_observations
         seen = full_observations[index] % num_observations
         old, count = filters.mass[run], 0
-        _column_sums(old, filters.counts[run], before)
+        lowest, highest = state_range[part, 0], state_range[part, 1]
+        if action < 0:
+            _column_sums(old, filters.counts[run], before)
         table = start if action < 0 else prob
         for place in range(1 if action < 0 else filters.counts[run]):
             origin, row = filters.state[run, place], 0
@@ -185,9 +230,12 @@ def _advance(
             if row < 0:
                 continue
             source = before if action < 0 else old[place]
-            for move in range(table.start[row], table.start[row + 1]):
+            first = table.start[row] if action < 0 else _first_move(prob, arrivals, row, lowest)
+            for move in range(first, table.start[row + 1]):
                 arrival = table.column[move]
                 state = arrival if action < 0 else arrivals.state[arrival]
+                if action >= 0 and state > highest:
+                    break
                 if visible[state] != part:
                     continue
                 obs_entry = 0 if action < 0 else _find(observation, arrival, seen)
@@ -195,21 +243,22 @@ def _advance(
                     continue
                 if action >= 0 and arrivals.ends[arrival] and not terminal[state]:
                     state += num_states
-                if place_of[state] < 0:
-                    place_of[state], states[count], mass[count] = count, state, 0.0
+                is_new = place_of[state] < 0
+                if is_new:
+                    place_of[state], states[count] = count, state
                     count += 1
                 factor = table.scale[move] * (1.0 if action < 0 else observation.scale[obs_entry])
                 moved = table.pool[table.source[move]]
                 noticed = observation.pool[0 if action < 0 else observation.source[obs_entry]]
                 target = mass[place_of[state]]
-                for k in range(width):
-                    target[k] += factor * source[k] * moved[k] * noticed[k]
+                _add_product(target, is_new, factor, source, moved, noticed)
         for place in range(count):
             place_of[states[place]] = -1
 
         if _column_sums(mass, count, after) == 0:
             filters.surprises[run] += 1
             is_surprise[index] = True
+            _column_sums(old, filters.counts[run], before)
             count = _recover(arrivals, visible, action, part, seen, before, states, mass)
             if count == 0 and visible[filters.state[run, 0] % num_states] != part:
                 count = _recover(arrivals, visible, -1, part, seen, before, states, mass)
@@ -219,22 +268,19 @@ def _advance(
         filters.counts[run] = count
         for place in range(count):
             filters.state[run, place] = states[place]
-            for k in range(width):
-                old[place, k] = mass[place, k]
+            scale_into(old[place], mass[place], 1.0)
         _rescale(filters, run, after)
     return is_surprise
 
 
 @helper
 def _column_sums(mass: Floats, count: int, sums: Floats) -> float:
-    total = 0.0
-    for k in range(len(sums)):
-        sums[k] = 0.0
+    fill(sums, 0.0)
     for place in range(count):
+        row = mass[place]
         for k in range(len(sums)):
-            sums[k] += mass[place, k]
-            total += mass[place, k]
-    return total
+            sums[k] += row[k]
+    return total(sums)
 
 
 @helper
@@ -267,11 +313,11 @@ def _recover(
 @helper
 def _rescale(filters: Filters, run: int, sums: Floats) -> None:
     log_scale, scale = filters.log_scale[run], filters.scale[run]
-    faint, total = 0, 0.0
+    faint, weight = 0, 0.0
     for k in range(len(sums)):
         faint += (sums[k] > 0) & (sums[k] < _RESCALE_BELOW)
-        total += sums[k] * scale[k]
-    if not faint and total > _RESCALE_BELOW:
+        weight += sums[k] * scale[k]
+    if not faint and weight > _RESCALE_BELOW:
         return
     best = -np.inf
     for k in range(len(sums)):
@@ -291,13 +337,13 @@ def _project(
     for index, run in enumerate(runs):
         support = beliefs.support[index]
         states = support_state[support_start[support] : support_start[support + 1]]
-        target, total = beliefs.mass[beliefs.row_start[index] : beliefs.row_start[index + 1]], 0.0
+        target, weight = beliefs.mass[beliefs.row_start[index] : beliefs.row_start[index + 1]], 0.0
         for place in range(filters.counts[run]):
             slot = np.searchsorted(states, filters.state[run, place])
             if slot < len(states) and states[slot] == filters.state[run, place]:
                 for k in range(target.shape[1]):
                     target[slot, k] = filters.mass[run, place, k] * filters.scale[run, k]
-                    total += target[slot, k]
+                    weight += target[slot, k]
         for slot in range(len(states)):
             for k in range(target.shape[1]):
-                target[slot, k] = target[slot, k] / total if total > 0 else 1 / target.size
+                target[slot, k] = target[slot, k] / weight if weight > 0 else 1 / target.size

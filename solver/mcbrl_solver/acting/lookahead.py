@@ -1,4 +1,4 @@
-"""A backup at one belief in plain NumPy, so that a saved plan can answer without a kernel."""
+"""Choosing at one belief in plain NumPy, so that a saved plan can answer without a kernel."""
 
 import numpy as np
 
