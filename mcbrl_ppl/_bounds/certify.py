@@ -196,7 +196,7 @@ def _of_whole_prior(
             delta=min(max(solution.upper - value.estimate, 0.0), regret),
         )
         gains["effort"] = (regret - known.delta) / 2
-    nothing_drawn = dict.fromkeys(("generalisation", "planning_draws"), 0.0)
+    parts = {"solver": known.delta, "generalisation": 0.0, "fresh_draws": regret - known.delta}
     is_listed = problem.world_names is not None and problem.num_worlds > 1
     return replace(
         known,
@@ -207,7 +207,7 @@ def _of_whole_prior(
         value_upper=value.upper,
         num_runs=value.num_runs,
         num_listed=problem.num_worlds * is_listed,
-        parts={"solver": known.delta, "fresh_draws": regret - known.delta, **nothing_drawn},
+        parts=parts | {"planning_draws": 0.0},
         remedy=advice.remedy(problem, gains, regret, error + problem.tables.rounding),
         was_interrupted=was_interrupted,
     ), None

@@ -188,7 +188,8 @@ def policy_meant(plan: Plan, policy: AnyPolicy | str | None) -> AnyPolicy:
     if not isinstance(policy, str):
         return plan.policy if policy is None else policy
     if policy not in ("passive", PASSIVE):
-        raise unknown("policy with the name", policy, ["passive"])
+        fault = unknown("policy with the name", policy, ["passive"])
+        raise MCBRLError(f"{fault} Or give a graph, rules, an Agent or a function.")
     chooser = passive_chooser(
         record_of(plan.problem), plan.settings.get("seed") or 0, _PASSIVE_WORK
     )

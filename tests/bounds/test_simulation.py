@@ -1,8 +1,9 @@
 """The certificate by simulation, and users' own policies."""
 
+import pickle
 import random
 import time
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import numpyro
@@ -72,7 +73,7 @@ def hopeful_value(depth=150):
 )
 def test_the_gaps_of_a_graph_give_its_exact_value(seed, kind, objective, can_end):
     rng, (discount, horizon) = np.random.default_rng(seed), objective
-    worlds = oracles.random_worlds(rng, kind, 2, 3, discount=0.5)
+    worlds = oracles.random_worlds(rng, kind, 3, 2, discount=0.5)
     ending = {"terminal": [2], "start": [0.5, 0.3, 0.2]} if can_end else {}
     problem = mc.compile_worlds(
         [world.replace(discount=discount, horizon=horizon, **ending) for world in worlds]
@@ -137,7 +138,11 @@ def test_a_policy_that_cannot_be_sent_is_explained(shop):
     def local(now):
         return 0 * len(now.estimate["world"])
 
-    with ProcessPoolExecutor(1) as executor, pytest.raises(mc.MCBRLError, match="top level"):
+    class Sending(ThreadPoolExecutor):
+        def submit(self, work, *args):
+            return super().submit(lambda: pickle.loads(pickle.dumps(work))(*args))
+
+    with Sending(1) as executor, pytest.raises(mc.MCBRLError, match="top level"):
         shop.certify(local, executor=executor)
 
 
@@ -222,7 +227,7 @@ def test_estimates_are_given_that_the_run_goes_on():
 @pytest.mark.parametrize(
     ("rule", "words"),
     [
-        (lambda now: 2, r"At step 2, .*state [12].*not available.*Choose from: 0"),
+        (lambda now: 2, r"At step 2,(?=.*state [12]).*not available.*Choose from: 0"),
         (lambda now: 2 if now.state == 0 else "lots", r"At step 2, in state [12], .*'lots'"),
         (lambda now: 1 // (now.steps_left - 2) * 0, r"At step 3, in state 0, .*ZeroDivisionError"),
         (lambda now: now.stok, r"At step 1, .*no 'stok'. It has .*state"),

@@ -59,7 +59,7 @@ class KnownWorldAgent(Agent):
     def __runner__(self) -> Runner:
         if self._believer is not None:
             return runner_of(self._believer)
-        return Runner(self._start, 4096, _STEP_COST)
+        return Runner(self._start, 4096, _STEP_COST, is_told_the_world=True)
 
     def _start(self, setting: Setting) -> AgentBatch:
         if len(setting.worlds.spec.visible_states) == len(setting.worlds.spec.states):
