@@ -12,6 +12,7 @@ from mcbrl_ppl._compile.momdp import MOMDP, compile_worlds
 from mcbrl_ppl._inference.compile import compile_prior
 from mcbrl_ppl._inference.conditioning import condition_on
 from mcbrl_ppl._io.graphs import export_graph, load_graph
+from mcbrl_ppl._io.long_table.worlds import load_worlds
 from mcbrl_ppl._io.plans import save_plan
 from mcbrl_ppl._io.policies import export_policy, load_policy
 from mcbrl_ppl._io.worlds import export_problem, load_world
@@ -99,6 +100,7 @@ __all__ = [
     "load_plan",
     "load_policy",
     "load_world",
+    "load_worlds",
     "log_likelihood",
     "pac_bound",
     "plan",

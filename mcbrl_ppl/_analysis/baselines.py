@@ -14,6 +14,7 @@ from mcbrl_ppl._policies.vectors import nodes_of
 from mcbrl_ppl._support.machine import all_cores
 from mcbrl_ppl._support.rounding import decimals, fixed, interval_text, percent_confidence
 from mcbrl_solver.base.arrays import Floats
+from mcbrl_solver.base.workers import Stopped
 from mcbrl_solver.compress.graphs.measures import world_values
 
 TITLES = {
@@ -52,18 +53,24 @@ def baseline_rows(
     solution: Solution,
     ceiling: Ceilings | None,
     search: PolicySearch,
+    seconds: float | None = None,
 ) -> tuple[Baseline, ...]:
     """The five values, for a solution and a ceiling from `with_ceiling`.
 
-    `policy[world]` has the mean `value`, to which runs add the standard error `noise`.
+    `policy[world]` has the mean `value`, to which runs add the standard error `noise`. There are no
+    rows if they would take longer than `seconds`.
     """
     problem, vectors = record_of(solution.problem), nodes_of(solution.alpha_vectors)
     space, weights = problem.space, problem.weights
-    with all_cores() as workers:
-        mean, rule = (
-            world_values(space, own, workers, _DIGITS, search.graph_config).values
-            for own in search.baselines(workers)
-        )
+    try:
+        with all_cores(seconds) as workers:
+            mean, rule = (
+                world_values(space, own, workers, _DIGITS, search.graph_config).values
+                for own in search.baselines(workers)
+            )
+            workers.raise_if_stopped()
+    except Stopped:
+        return ()
     # The bound has no value in each world, so the solver's policy stands in for how it varies.
     assert vectors.entry_nodes is not None
     rows = vectors.nodes.rows(vectors.entry_nodes[: len(space.start_visible)])

@@ -46,6 +46,7 @@ class PlanResults:
     _search: PolicySearch | None = None  # so that the report does not repeat the plan's searches
     baselines: Mapping[str, Baseline] = field(default_factory=dict)
     _tracking: EstimateRules | BeliefPolicy | None = None  # the policy, if it has no graph
+    _seconds: Mapping[str, float] = field(default_factory=dict)  # of each stage, for benchmarks
 
     @property
     def policy(self) -> PlanPolicy:
@@ -128,9 +129,11 @@ class PlanResults:
             rows["Comparison"] = "\n".join(
                 aligned_lines(baseline_cells(self.yardsticks, record_of(problem)))
             )
-            rows["Baselines"] = "\n".join(self._baseline_lines())
             worth = information_text(found, certificate)
             rows["Information"] = f"the expected value of perfect information is {worth}"
+        elif self.settings.get("total_time") is not None:
+            rows["Comparison"] = "left out, since total_time was used up"
+        rows["Baselines"] = "\n".join(self._baseline_lines())
         if self.policy is not self.graph:
             rows["Rulebook" if self.rulebook else "Policy"] = repr(self.policy)
         return "\n".join(

@@ -22,6 +22,7 @@ from mcbrl_ppl._policies.values import SampledValues, known_values, sampled_with
 from mcbrl_ppl._support.config import config_of
 from mcbrl_ppl._support.errors import MCBRLError, expect
 from mcbrl_ppl._support.escaping import printable
+from mcbrl_ppl._support.machine import counted_work
 from mcbrl_ppl._support.rounding import fixed
 
 PASSIVE = "passive adaptive management"
@@ -37,11 +38,14 @@ def require_rivals(policies: Any) -> None:
 
 
 def rival_scores(
-    policies: Mapping[str, Any], problem: Problem, seed: int, share: float = 1
+    policies: Mapping[str, Any], problem: Problem, seed: int, seconds: float | None = None
 ) -> dict[str, PlannedScores | None]:
     """Each policy's values on the problem's worlds. None if passive management is too costly."""
     config, found = config_of(CertificateConfig), dict[str, PlannedScores | None]()
-    budget, known = share * config.budget, cache(lambda: known_values(problem))
+    budget, known = config.budget, cache(lambda: known_values(problem))
+    if seconds is not None:
+        shares = config.pilot_share * len(policies) + 2 * _PASSIVE_SHARE
+        budget = min(budget, counted_work(seconds) / shares)
     for name, policy in policies.items():
         try:
             ready = prepared(policy, problem)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+import time
+from dataclasses import replace
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
 from typing import NamedTuple
@@ -37,11 +39,12 @@ from mcbrl_ppl._support.errors import (
     warn,
     whole_number,
 )
-from mcbrl_ppl._support.machine import require_memory
+from mcbrl_ppl._support.machine import counted_work, require_memory
 from mcbrl_solver.compress.graphs.automaton import Automaton
 
 MORE = 4  # times a setting, for the gain that is foreseen from raising it
 _MOST_FRESH_DRAWS, _MOST_EFFORT = 100_000_000, 10_000  # hours of work, for the smallest world
+_PLANNED_SHARE, _LEAST_EFFORT = 0.8, 1e-3  # under a deadline; the rest is for slow estimates
 _RUN_JOBS = 24  # that a budget of runs is divided into, so that progress shows
 
 
@@ -57,6 +60,17 @@ class CertifyOptions(NamedTuple):
     effort: float = 1
     is_refined: bool = False  # whether `plan` refined the graph, which changes only the advice
     config: CertificateConfig = CertificateConfig()
+    deadline: float = math.inf  # on `time.perf_counter`; the work then stops, as after Ctrl-C
+
+    def within(self, seconds: float | None) -> CertifyOptions:
+        """With the work that should fit in that time. An `effort` other than 1 caps it."""
+        if seconds is None:
+            return self
+        work = _PLANNED_SHARE * counted_work(seconds)
+        effort = min(work / self.config.budget, _MOST_EFFORT if self.effort == 1 else self.effort)
+        config = replace(self.config, afforded_worlds=0, afforded_calls=0)
+        deadline = time.perf_counter() + seconds
+        return self._replace(effort=max(effort, _LEAST_EFFORT), config=config, deadline=deadline)
 
     def checked(self) -> CertifyOptions:
         whole_number("pooled_samples", self.pooled_samples, 0)
@@ -120,7 +134,7 @@ def gather_evidence(planned: PlannedScores, own: WorldScores, settings: CertifyO
     def jobs(first: int, last: int) -> Iterator[Job]:
         return fresh_jobs(problem, policy, settings.seed, range(first, last, chunk), digits, fresh)
 
-    with job_runner(settings.executor) as run:
+    with job_runner(settings.executor, settings.deadline) as run:
         found = solved_replicates(run, problem, source, setup, costs, expected, settings, jobs)
     warn_of_failures(run)
     runs = policy.runs if isinstance(policy, Simulation) else 0
@@ -182,7 +196,7 @@ def solved_replicates(
     greater = costs._replace(effort=MORE * costs.effort)
     taller = setup._replace(work_at_level=effort.level_work(greater, setup.size))
     return Evidence(
-        None, chosen.num_fresh, replicates, setup.size, run.is_stopped,
+        None, chosen.num_fresh, replicates, setup.size, run.was_interrupted,
         levels=tuple(levels),
         ends=(finished_part(replicates), min(len(usual), len(replicates)), len(replicates)),
         slack=chosen.slack,

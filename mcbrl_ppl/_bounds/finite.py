@@ -72,9 +72,9 @@ def _simulated_value(
         own = min(size, count - first), (settings.seed, first)
         return Job(first / count, partial(runs_in_worlds, simulation, known, *own), parts, policy)
 
-    with job_runner(settings.executor) as run:
+    with job_runner(settings.executor, settings.deadline) as run:
         run.run(f"Certifying: {count:,} runs", map(job, range(0, count, size)))
-        was_interrupted = run.is_stopped
+        was_interrupted = run.was_interrupted
     if not (finished := [part for part in parts[: finished_part(parts)] if part]):
         return None, was_interrupted
     runs = RunScores(*map(np.concatenate, zip(*finished, strict=True)))
@@ -130,7 +130,7 @@ def best_value(worlds: Problem, value: MeanValue, settings: CertifyOptions) -> B
     loss, limits = max(best - value.estimate, 0.0), (-math.inf, math.inf)
     costs = effort.Costs.of(worlds, None, 0.0, settings.effort, settings.config)
     setup = effort.replicate_settings(costs, loss, effort.digits_for(worlds, loss), limits)
-    with job_runner(settings.executor) as run:
+    with job_runner(settings.executor, settings.deadline) as run:
         if worlds.num_worlds <= _WHOLE_SET * setup.size:
             level = effort.level_within(setup, _WHOLE_SHARE * costs.budget)
             term, count, gain = _solved_whole(run, worlds, setup.up_to(level))
@@ -146,7 +146,7 @@ def best_value(worlds: Problem, value: MeanValue, settings: CertifyOptions) -> B
                 found.levels, found.replicates, found.ends, None, high - low, settings.tau / 2
             )
             count, gain = found.num_solved, found.gain_from_effort
-        was_interrupted = run.is_stopped
+        was_interrupted = run.was_interrupted
     warn_of_failures(run)
     return BestValue(
         best - term.bound, best - term.estimate, term.standard_error, ceiling.values, count,

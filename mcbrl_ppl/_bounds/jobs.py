@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import (
     FIRST_COMPLETED,
@@ -102,7 +103,14 @@ class JobRunner:
     one_thread: Executor  # for a user's code, which need not be safe on several
     update: Update
     stop_flag: Ints
+    deadline: float
     failures: list[BaseException] = field(default_factory=list)
+    is_late: bool = False
+    has_scores: bool = False  # of the policy, without which there would be no bound
+
+    @property
+    def was_interrupted(self) -> bool:
+        return self.is_stopped and not self.is_late
 
     @property
     def is_stopped(self) -> bool:
@@ -143,6 +151,9 @@ class JobRunner:
 
     def _collect(self, pending: dict[Future[Any], tuple[Job, int]], left: int) -> None:
         while len(pending) > left and not self.is_stopped:
+            is_waiting = any(job.policy is not None for job, _ in pending.values())
+            if time.perf_counter() > self.deadline and (self.has_scores or not is_waiting):
+                self.is_late, self.stop_flag[0] = True, 1
             done = wait(pending, _POLL, FIRST_COMPLETED).done
             # A future that its executor has cancelled is never reported.
             for future in [*done, *(own for own in pending if own.cancelled() and own not in done)]:
@@ -151,6 +162,7 @@ class JobRunner:
     def _keep(self, future: Future[Any], job: Job, slot: int) -> None:
         try:
             job.results[slot] = future.result()
+            self.has_scores |= job.policy is not None and slot == 0
         except Exception as error:
             if self.executor and isinstance(job.policy, SimulatedPolicy) and _is_unsent(error):
                 raise MCBRLError(
@@ -167,7 +179,7 @@ def _is_unsent(error: Exception) -> bool:
 
 
 @contextmanager
-def job_runner(executor: Executor | None) -> Iterator[JobRunner]:
+def job_runner(executor: Executor | None, deadline: float) -> Iterator[JobRunner]:
     stop_flag = new_stop_flag()
     with (
         progress_bar("Certifying", 1) as update,
@@ -176,7 +188,7 @@ def job_runner(executor: Executor | None) -> Iterator[JobRunner]:
         listening(partial(stop_flag.fill, 1)),
     ):
         try:
-            yield JobRunner(executor, threads, one_thread, update, stop_flag)
+            yield JobRunner(executor, threads, one_thread, update, stop_flag, deadline)
         finally:
             stop_flag[0] = 1
 

@@ -4,13 +4,20 @@ import json
 from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
 
 import mcbrl_ppl as mc
-from mcbrl_ppl._cli.targets import find_baselines, find_log, find_prior, find_prior_or_world
+from mcbrl_ppl._cli.targets import (
+    find_baselines,
+    find_log,
+    find_prior,
+    find_prior_or_world,
+    is_table,
+    refuse_options,
+)
 from mcbrl_ppl._inference.compile import checked_sampling
 from mcbrl_ppl._io.parsing import given_discount
 from mcbrl_ppl._support.disk import make_folder, replacing, suffix_of
@@ -77,8 +84,10 @@ SavedPlan = Annotated[Path, Argument(help="A plan.mcbrl, or the folder that --ou
 
 @app.command()
 def run(
-    prior: Annotated[str, Argument(help=f"{_PRIORS}.")],
-    samples: Samples = 1000,
+    prior: Annotated[str, Argument(help=f"{_PRIORS}; or a long table of worlds.")],
+    samples: Annotated[
+        int | None, Option(help="K, the number of worlds to draw.  [default: 1000]")
+    ] = None,
     seed: Seed = 0,
     log: LogFile = None,
     time_limit: TimeLimit = None,
@@ -118,17 +127,51 @@ def run(
             help="A policy to compare with: a file of rules, or FILE.py:FUNCTION. Repeatable.",
         ),
     ] = None,
+    total_time: Annotated[
+        float | None, Option(help="Seconds for the whole plan, shared among its stages.")
+    ] = None,
+    draws: Annotated[
+        list[Path] | None,
+        Option(help="Your own draws: a CSV file, as of Stan, or NetCDF. It may be repeated."),
+    ] = None,
+    draws_include_log: Annotated[
+        bool | None,
+        Option("--draws-include-log/--draws-lack-log", help="Whether they were fitted to --log."),
+    ] = None,
+    discount: Annotated[float | None, Option(help="The discount of a table of worlds.")] = None,
+    horizon: Annotated[int | None, Option(help="The steps in one of its runs.")] = None,
+    start: Annotated[
+        str | None, Option(help="Its first state, or a file of states and probabilities.")
+    ] = None,
+    terminal: Annotated[
+        list[str] | None, Option(help="A state of it that ends a run. It may be repeated.")
+    ] = None,
+    test: Annotated[Path | None, Option(help="A second table, to certify against.")] = None,
 ) -> None:
     """Plan for a prior: a policy, its value and a bound on its regret."""
-    records = find_log(log, columns, sheet, day_first, period, idle)
-    model, out = find_prior(prior, records, args or []), out and make_folder(out)
+    table: dict[str, Any] = {"discount": discount, "horizon": horizon, "start": start}
+    data: dict[str, Any] = {}
+    if draws or draws_include_log is not None:
+        data = {"samples": draws, "samples_include_log": draws_include_log}
+    model: Any
+    if is_table(prior):
+        refuse_options(f"needs a model, but {prior} is a table.", log=log, arg=args, draws=draws)
+        records = find_log(None, columns, None, day_first, period, idle)
+        model = mc.load_worlds(prior, terminal=terminal or (), sheet=sheet, **table)
+        if test:
+            data["test"] = mc.load_worlds(test, terminal=terminal or (), **table)
+    else:
+        refuse_options("is for a table of worlds.", terminal=terminal, test=test, **table)
+        records = find_log(log, columns, sheet, day_first, period, idle)
+        model = find_prior(prior, records, args or [])
+    out = out and make_folder(out)
     plan = mc.plan(
         model, samples if callable(model) else None, seed=seed, sampling=sampling,
         time_limit=time_limit, precision=precision,
         max_iterations=max_iterations, memory_limit=memory_limit, max_nodes=max_nodes, tau=tau,
         num_fresh=num_fresh, pooled_samples=pooled_samples, refine=refine, max_modes=max_modes,
         max_rules=max_rules, effort=effort, policy=policy,
-        baselines=find_baselines(baselines or []),
+        baselines=find_baselines(baselines or []), total_time=total_time, **data,
     )  # fmt: skip
     if records:
         typer.echo(f"Read {printable(records.describe(plan.problem))}.", err=True)

@@ -97,6 +97,19 @@ def find_baselines(targets: list[str]) -> dict[str, Any]:
     return found
 
 
+def is_table(target: str) -> bool:
+    """Whether this may name a long table of worlds, which can have any other suffix."""
+    path, is_built_in = Path(target), target in entry_points(group=_GROUP).names
+    is_other = is_built_in or path.suffix.lower() in (".py", ".pomdp", ".pomdpx", ".xml")
+    return not is_other and (path.is_file() or path.suffix.lower() in (".csv", ".xlsx", ".gz"))
+
+
+def refuse_options(reason: str, **options: Any) -> None:
+    for name, value in options.items():
+        if value is not None:
+            raise MCBRLError(f"--{name} {reason}")
+
+
 def find_prior_or_world(
     target: str, log: Log | None, args: list[str], discount: float | None, horizon: int | None
 ) -> Prior | World:

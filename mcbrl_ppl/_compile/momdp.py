@@ -11,6 +11,7 @@ import numpy as np
 
 from mcbrl_ppl._compile.problem import Problem
 from mcbrl_ppl._compile.provenance import Provenance
+from mcbrl_ppl._compile.weighted_worlds import WeightedWorlds, own_weights
 from mcbrl_ppl._model.labels import Label, Names, label_list
 from mcbrl_ppl._model.world import World
 from mcbrl_ppl._support.errors import (
@@ -198,6 +199,7 @@ def compile_worlds(worlds: Iterable[World] | Mapping[Any, World], *, weights: An
         worlds: a dict from name to world, or a list of worlds. They share their labels and
             discount.
         weights: a number for each world, in their order or, for named worlds, under their names.
+            Worlds from `load_worlds` bring those of their table.
 
     Returns:
         A `MOMDP`.
@@ -217,6 +219,7 @@ def compile_worlds(worlds: Iterable[World] | Mapping[Any, World], *, weights: An
         raise MCBRLError("compile_worlds needs at least one world.")
     for name, world in zip(names or range(len(listed)), listed, strict=True):
         expect(f"World {name!r}", world, World, "an MDP, a POMDP or a Dynamics")
+    weights = own_weights(worlds) if weights is None else weights
     shares = None if weights is None else checked_weights(weights, len(listed), names)
     if any(world.value_range is None for world in listed):  # such as a mean world among its own
         listed = [w if w.value_range is None else w.replace(value_range=None) for w in listed]
@@ -226,6 +229,8 @@ def compile_worlds(worlds: Iterable[World] | Mapping[Any, World], *, weights: An
 
 
 def as_momdp(worlds: MOMDP | World) -> MOMDP:
+    if isinstance(worlds, WeightedWorlds):
+        return compile_worlds(worlds)
     expect(
         "The problem",
         worlds,

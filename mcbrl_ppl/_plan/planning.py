@@ -15,13 +15,14 @@ from mcbrl_ppl._bounds.evidence import CertifyOptions
 from mcbrl_ppl._bounds.theorem import PacBound, theorem_for
 from mcbrl_ppl._compile.momdp import MOMDP, record_of
 from mcbrl_ppl._model.world import World
+from mcbrl_ppl._plan.clock import PlanClock
 from mcbrl_ppl._plan.policies import PolicyOptions, best_policy
 from mcbrl_ppl._plan.result import Plan
 from mcbrl_ppl._plan.worlds import WorldOptions, planning_worlds
 from mcbrl_ppl._policies.kinds import AnyPolicy, ExactPolicy
 from mcbrl_ppl._policies.search import PolicySearch
 from mcbrl_ppl._policies.solving import solve
-from mcbrl_ppl._support.errors import whole_number
+from mcbrl_ppl._support.errors import not_negative, whole_number
 from mcbrl_ppl._support.machine import thread_limit
 from mcbrl_ppl._support.progress import progress_setting
 
@@ -55,6 +56,7 @@ def plan(
     test: MOMDP | World | Mapping[Any, World] | list[World] | None = None,
     samples: Any = None,
     samples_include_log: bool | None = None,
+    total_time: float | None = None,
 ) -> Plan:
     """From a prior to a policy, with a bound on its regret.
 
@@ -95,6 +97,8 @@ def plan(
         test: worlds to certify against, which planning never sees. They have the same labels.
         samples, samples_include_log: your own draws, such as a fit from Stan or PyMC, as for
             `compile_prior`. Half of the chains are held out, to certify against.
+        total_time: seconds for the whole plan. Compiling the model takes what it needs, and the
+            other stages share the rest. The bounds hold however short it is.
 
     Returns:
         A `Plan`, which prints as a summary.
@@ -109,6 +113,7 @@ def plan(
         "seed": seed, "time_limit": time_limit, "precision": precision,
         "max_iterations": max_iterations, "memory_limit": memory_limit,
     }  # fmt: skip
+    clock = PlanClock(total_time)
     # What is used last is checked first, so that a slip does not waste a long solve.
     certifying = CertifyOptions(
         tau, num_fresh, pooled_samples or 0, seed=seed, executor=executor, effort=effort
@@ -130,17 +135,20 @@ def plan(
     with progress_setting(progress), thread_limit(threads):
         problem = planning_worlds(model, worlds)
         wanted.require_fit(record_of(problem))
-        rivals = rival_scores(baselines, record_of(problem), seed)
-        solution, ceiling = with_ceiling(solve(problem, **settings))
+        rivals = rival_scores(baselines, record_of(problem), seed, clock.begin("rivals"))
+        limits = _within(settings, clock.begin("solver"))
+        solution, ceiling = with_ceiling(solve(problem, **limits))
         search = PolicySearch(solution, seed)
-        found = best_policy(wanted, solution, search)
-        result = certified(found, solution, ceiling, certifying._replace(is_refined=bool(refine)))
+        found = best_policy(wanted, solution, search, clock.begin("policy"))
+        certifying = certifying._replace(is_refined=bool(refine))
+        result = certified(found, solution, ceiling, certifying.within(clock.begin("certificate")))
         certificate, planned = result.certificate, result.planned
         value = certificate.sample_value, certificate.sample_standard_error or 0.0
-        compared = baseline_rows(planned.by_world, *value, solution, ceiling, search)
+        seconds = clock.begin("baselines")
+        compared = baseline_rows(planned.by_world, *value, solution, ceiling, search, seconds)
     settings |= {
         **wanted._asdict(), "tau": tau, "num_fresh": num_fresh, "pooled_samples": pooled_samples,
-        "sampling": sampling, "effort": certifying.effort,
+        "sampling": sampling, "effort": certifying.effort, "total_time": clock.total,
     }  # fmt: skip
     theorem = _theorem(result)
     return Plan(
@@ -152,8 +160,17 @@ def plan(
         yardsticks=compared,
         baselines=rival_rows(planned, *value, rivals),
         _search=search,
+        _seconds=clock.end(),
         **policy_fields(found),
     )
+
+
+def _within(settings: dict[str, Any], seconds: float | None) -> dict[str, Any]:
+    """The solver's settings, with the shorter of its own time limit and its share of the total."""
+    if seconds is None:
+        return settings
+    own = settings["time_limit"]
+    return settings | {"time_limit": seconds if own is None else min(not_negative("time_limit", own), seconds)}
 
 
 def _theorem(result: Certified) -> PacBound | Fault:

@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 from mcbrl_ppl._analysis.results import PlanPolicy
 from mcbrl_ppl._compile.problem import Problem
-from mcbrl_ppl._policies.belief_policy import best_belief_policy
+from mcbrl_ppl._policies.belief_policy import BeliefConfig, best_belief_policy
+from mcbrl_ppl._support.config import config_of
+from mcbrl_ppl._support.machine import counted_work
 from mcbrl_ppl._policies.estimates.search import best_estimate_rules
 from mcbrl_ppl._policies.graphs import refining
 from mcbrl_ppl._policies.graphs.building import best_graph, require_enough_nodes
@@ -79,14 +81,19 @@ class PolicyOptions(NamedTuple):
             problem.source_for("refine")
 
 
-def best_policy(options: PolicyOptions, solution: Solution, search: PolicySearch) -> PlanPolicy:
+def best_policy(
+    options: PolicyOptions, solution: Solution, search: PolicySearch, seconds: float | None
+) -> PlanPolicy:
+    """The searches for rules and for a belief policy keep to `seconds`, and so does `refine`."""
     if options.policy == "belief":
-        return best_belief_policy(solution, search.seed)
+        share = 1.0 if seconds is None else min(counted_work(seconds) / config_of(BeliefConfig).budget, 1.0)
+        return best_belief_policy(solution, search.seed, share)
     if options.policy == "estimates":
-        return best_estimate_rules(solution, seed=search.seed, **options.limits)
+        return best_estimate_rules(solution, seed=search.seed, time_limit=seconds, **options.limits)
     if options.policy == "rulebook":
         return best_rulebook(search, **options.limits)
     graph = best_graph(search, options.max_nodes)
     if options.refine:
-        return refining.refine(graph, solution, time_limit=options.refine, seed=search.seed)
+        limit = options.refine if seconds is None else min(options.refine, seconds)
+        return refining.refine(graph, solution, time_limit=limit, seed=search.seed)
     return graph

@@ -14,9 +14,10 @@ from typing import Any
 from threadpoolctl import ThreadpoolController
 
 from mcbrl_ppl._support.errors import MCBRLError
-from mcbrl_solver.base.workers import Workers
+from mcbrl_solver.base.workers import Workers, available_cores
 
 _THREADS: ContextVar[int | None] = ContextVar("threads", default=None)
+_SPEED_UP = 0.5  # the power of the number of threads; much of the work holds Python's lock
 _BLAS_LOCK = threading.Lock()
 _blas_limits: list[Any] = []
 
@@ -78,7 +79,21 @@ def thread_limit(count: int | None) -> Iterator[None]:
         _THREADS.reset(token)
 
 
+def counted_work(seconds: float) -> float:
+    """The counted nanoseconds that this machine's threads are likely to get through in that time."""
+    return 1e9 * seconds * (default_threads() or available_cores()) ** _SPEED_UP
+
+
 @contextmanager
-def all_cores() -> Iterator[Workers]:
+def all_cores(seconds: float | None = None) -> Iterator[Workers]:
+    """After `seconds`, the workers are told to stop."""
     with single_threaded_blas(), Workers(default_threads()) as workers:
-        yield workers
+        if seconds is None:
+            yield workers
+            return
+        timer = threading.Timer(seconds, workers.stop)
+        timer.start()
+        try:
+            yield workers
+        finally:
+            timer.cancel()

@@ -124,7 +124,7 @@ def test_the_advice_says_when_nothing_would_help():
     assert "No setting would" in repr(own)
 
 
-def test_a_posterior_gets_an_estimate_and_no_bound():
+def test_a_posterior_is_certified_against_a_second_population():
     model = mc.condition_on(bandit, [[("new", "won"), ("new", "won"), ("new", "lost")]])
     solution = mc.solve(mc.compile_prior(model, 300), max_iterations=8)
     graph = oracles.random_graph(solution.problem, 1, np.random.default_rng(0))
@@ -133,8 +133,20 @@ def test_a_posterior_gets_an_estimate_and_no_bound():
     points, weights = np.polynomial.legendre.leggauss(40)
     points = (points + 1) / 2
     exact = mc.compile_worlds(map(bandit_world, points), weights=weights * points**2 * (1 - points))
-    assert abs(own.estimate - (mc.solve(exact).upper - 6)) < 4 * own.estimate_standard_error + 0.02
+    regret = mc.solve(exact, max_iterations=20).lower - 6
+    assert abs(own.estimate - regret) < 4 * own.held_out_standard_error + 0.05
+    assert own.regret > regret - 4 * own.held_out_standard_error
+    assert "of the best policy for 600 held-out draws" in repr(own)
+
+
+def test_a_prior_without_a_range_of_rewards_gets_an_estimate_and_no_bound():
+    def model():
+        return mc.MDP([[[1], [1]]], [[0.5, numpyro.sample("pay", dist.Normal(0, 1))]], 0.5)
+
+    with pytest.warns(mc.MCBRLWarning, match="rewards depend on a draw"):
+        own = mc.plan(model, 200, num_fresh=600).certificate
     assert own.regret is own.relative_regret is None
+    assert own.estimate < 4 * own.estimate_standard_error
     assert "An estimate, which is not a bound" in repr(own)
 
 

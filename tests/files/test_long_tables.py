@@ -105,6 +105,9 @@ def test_weights_and_other_columns():
     with pytest.warns(mc.MCBRLWarning, match="not used: 'note'"):
         worlds = loaded(weighted)
     assert (worlds.weights, loaded().weights) == ({"dry": 3, "wet": 1}, None)
+    assert mc.compile_worlds(worlds).weights.tolist() == [0.75, 0.25]
+    assert mc.solve(worlds, max_iterations=0).problem.weights.tolist() == [0.75, 0.25]
+    assert mc.compile_worlds(worlds, weights=[1, 1]).weights.tolist() == [0.5, 0.5]
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ def first_beliefs(tables: Tables, world: Ints, visible: Ints) -> Floats:
     """[run, state], P(s | world, visible state), given that the run goes on."""
     belief, states = np.zeros((len(world), tables.num_states)), tables.start.column
     fits = (tables.visible[states] == visible[:, None]) & ~tables.terminal[states]
-    np.add.at(belief, (slice(None), states), tables.start.select(world).values().T * fits)
+    belief[:, states] = tables.start.select(world).values().T * fits
     return belief / belief.sum(axis=1, keepdims=True)
 
 
