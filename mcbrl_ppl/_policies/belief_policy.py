@@ -22,7 +22,7 @@ from mcbrl_ppl._support.machine import all_cores
 from mcbrl_ppl._support.progress import progress_bar
 from mcbrl_solver.acting.filtering import update_cost
 from mcbrl_solver.acting.group_posteriors import choose_blocks, independent_groups
-from mcbrl_solver.acting.optimistic_values import least_cost
+from mcbrl_solver.acting.optimistic_values import solving_cost
 
 BeliefChooser: TypeAlias = VectorChooser | GroupChooser | PassiveMDP
 
@@ -40,7 +40,7 @@ class BeliefConfig:
     solved_gap: float = 1e-4  # of the tables' `tolerance_scale`; no rival can then gain much
     block_sizes: tuple[int, int] = 24, 128  # the fewest and the most worlds for a group
     block_worlds: int = 1500  # for all the groups together, if each then has enough
-    bonuses: tuple[float, ...] = 0.0, 0.4, 0.65, 1.0, 1.5  # times the root of the steps ahead
+    bonuses: tuple[float, ...] = 0.0, 0.2, 0.3, 0.45, 0.7  # times the root of the steps ahead
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -126,7 +126,7 @@ def _optimists(
 ) -> list[GroupChooser]:
     """One for each size of the bonus, if the unknowns fall into independent groups."""
     tables = problem.tables
-    if problem.is_whole_prior or tables.class_sizes.max() > 1 or least_cost(tables) > most:
+    if problem.is_whole_prior or tables.class_sizes.max() > 1 or solving_cost(tables) > most:
         return []
     if (of_pair := independent_groups(tables)) is None:
         return []

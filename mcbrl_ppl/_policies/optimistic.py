@@ -12,11 +12,12 @@ from mcbrl_ppl._compile.provenance import Provenance
 from mcbrl_ppl._compile.written_rewards import WrittenRewards
 from mcbrl_ppl._policies.passive import live_states
 from mcbrl_ppl._policies.situations import Situations
+from mcbrl_ppl._policies.vector_choosers import repeated_actions
 from mcbrl_solver.acting.group_posteriors import Groups
-from mcbrl_solver.acting.optimistic_values import OptimisticSolver
-from mcbrl_solver.base.arrays import Floats, Ints
+from mcbrl_solver.acting.optimistic_values import ProductWorlds, solving_cost
+from mcbrl_solver.base.arrays import Ints
 
-_ENTRY_COST = 2.5  # counted nanoseconds for each world, to normalise the blocks
+_RUN_COST = 200  # counted nanoseconds
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +26,7 @@ class GroupChooser:
 
     problem: Problem  # the groups' blocks of worlds
     groups: Groups
-    solver: OptimisticSolver
+    worlds: ProductWorlds
     bonus: float  # 0 makes it passive adaptive management
 
     @staticmethod
@@ -37,33 +38,23 @@ class GroupChooser:
             planned.rewards._replace(written=WrittenRewards()),
             Provenance.GIVEN_WORLDS,
         )
-        return GroupChooser(problem, groups, OptimisticSolver(planned.tables, groups), bonus)
+        return GroupChooser(problem, groups, ProductWorlds.of(planned.tables, groups), bonus)
 
     @property
     def step_cost(self) -> float:
-        return _ENTRY_COST * self.problem.num_worlds + self.solver.cost(self.bonus)
+        solving = (1 + (self.bonus > 0)) * solving_cost(self.problem.tables)
+        return _RUN_COST + self.worlds.averaging_cost + solving
 
     @cached_property
     def _state(self) -> Ints:
         return live_states(self.problem.tables)
 
     def choose(self, now: Situations, runs: Ints) -> Ints:
-        tables, visible = self.problem.tables, now.visible[runs]
-        q = self.solver.pair_values(self._posteriors(now, runs), self.bonus)
-        pair = tables.pairs.number[self._state[visible]]  # [run, action]
-        return np.where(pair < 0, -np.inf, np.take_along_axis(q, pair, axis=1)).argmax(axis=1)
-
-    def _posteriors(self, now: Situations, runs: Ints) -> Floats:
-        """[run, group, place]. A group whose worlds are all ruled out goes back to its prior."""
-        filters, prior = now.filters, self.groups.weights
-        if filters.log_scale.any():  # one block may have fallen out of range behind another
-            logs = filters.log_scale.reshape(-1, *prior.shape)
-            best = np.nan_to_num(logs.max(axis=2, keepdims=True), neginf=0.0)
-            filters = filters._replace(scale=np.exp(logs - best).reshape(len(logs), -1))
-            now = Situations(now.problem, filters, now.visible, now.seed)
-        weights = now.marginals(runs).weights.reshape(-1, *prior.shape)
-        totals = weights.sum(axis=2)
-        run, group = np.nonzero(totals == 0)
-        weights[run, group], totals[run, group] = prior[group], 1.0
-        weights /= totals[:, :, None]
-        return weights
+        tables, state = self.problem.tables, self._state[now.visible[runs]]
+        bonus = np.full(len(runs), self.bonus)
+        if horizon := tables.objective.horizon:
+            # What is learnt is worth less, the fewer steps are left to use it.
+            ahead = np.append(0, np.cumsum(tables.objective.discount ** np.arange(horizon)))
+            bonus *= np.sqrt(ahead[np.maximum(horizon - 1 - now.steps[runs], 0)] / ahead[-1])
+        pair = self.worlds.best_pairs(now.filters, runs, state, bonus)
+        return np.where(pair < 0, repeated_actions(now, runs), tables.pairs.action[pair])

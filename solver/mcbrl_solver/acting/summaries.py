@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from mcbrl_solver.base.arrays import Floats, Ints, first_largest, offsets
 from mcbrl_solver.problem.tables import Tables
@@ -71,9 +72,9 @@ def clusters(points: Floats, weights: Floats, count: int, rng: np.random.Generat
 
 def cluster_means(points: Floats, weights: Floats, cluster: Ints) -> Floats:
     """[cluster, coordinate]"""
-    order, start = np.argsort(cluster, kind="stable"), offsets(np.bincount(cluster))
-    sums = np.add.reduceat(points[order] * weights[order, None], start[:-1])
-    return sums / np.bincount(cluster, weights)[:, None]
+    shares = weights / np.bincount(cluster, weights)[cluster]
+    means: Floats = sparse.csr_array((shares, (cluster, np.arange(len(cluster))))) @ points
+    return means
 
 
 def representatives(
