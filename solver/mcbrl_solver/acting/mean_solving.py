@@ -30,7 +30,7 @@ def _sweeps(tables: Tables) -> float:
 
 def mdp_cost(tables: Tables, count: int) -> float:
     """Counted nanoseconds for `mdp_values` at so many beliefs."""
-    entries = len(tables.outcomes.prob.column) + 4 * tables.pairs.size
+    entries = len(tables.outcomes.prob.column) + 8 * tables.pairs.size
     return entries * (_MOVE_SETUP_COST + _sweeps(tables) * (_MOVE_COST + _WORLD_COST * count))
 
 
