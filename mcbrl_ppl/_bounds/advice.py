@@ -63,7 +63,7 @@ def overfitting_warning(
     noise = 4 * spread * np.sqrt(weights @ weights) + 10 * (own.error + fresh.error)
     noise += 2 * spread / np.sqrt(max(planned.problem.num_worlds, _LUCKY_SAMPLE))
     noise += 4 * planned.pilot.standard_error if planned.pilot else 0.0
-    if loss - before <= max(0.25 * loss, noise):
+    if loss - before <= max(0.25 * loss, float(noise)):
         return None
     values = planned.mean, float(fresh.value @ weights)
     can_refine = planned.exact and planned.problem.source

@@ -170,7 +170,9 @@ def _within(settings: dict[str, Any], seconds: float | None) -> dict[str, Any]:
     if seconds is None:
         return settings
     own = settings["time_limit"]
-    return settings | {"time_limit": seconds if own is None else min(not_negative("time_limit", own), seconds)}
+    return settings | {
+        "time_limit": seconds if own is None else min(not_negative("time_limit", own), seconds)
+    }
 
 
 def _theorem(result: Certified) -> PacBound | Fault:

@@ -7,15 +7,15 @@ from typing import NamedTuple
 from mcbrl_ppl._analysis.results import PlanPolicy
 from mcbrl_ppl._compile.problem import Problem
 from mcbrl_ppl._policies.belief_policy import BeliefConfig, best_belief_policy
-from mcbrl_ppl._support.config import config_of
-from mcbrl_ppl._support.machine import counted_work
 from mcbrl_ppl._policies.estimates.search import best_estimate_rules
 from mcbrl_ppl._policies.graphs import refining
 from mcbrl_ppl._policies.graphs.building import best_graph, require_enough_nodes
 from mcbrl_ppl._policies.rules.writing import best_rulebook, checked_limits
 from mcbrl_ppl._policies.search import PolicySearch
 from mcbrl_ppl._policies.solving import Solution
+from mcbrl_ppl._support.config import config_of
 from mcbrl_ppl._support.errors import MCBRLError, unknown, whole_number
+from mcbrl_ppl._support.machine import counted_work
 
 # Each kind, with the arguments of `plan` that apply to it.
 _KINDS = {
@@ -86,7 +86,11 @@ def best_policy(
 ) -> PlanPolicy:
     """The searches for rules and for a belief policy keep to `seconds`, and so does `refine`."""
     if options.policy == "belief":
-        share = 1.0 if seconds is None else min(counted_work(seconds) / config_of(BeliefConfig).budget, 1.0)
+        share = (
+            1.0
+            if seconds is None
+            else min(counted_work(seconds) / config_of(BeliefConfig).budget, 1.0)
+        )
         return best_belief_policy(solution, search.seed, share)
     if options.policy == "estimates":
         return best_estimate_rules(solution, seed=search.seed, time_limit=seconds, **options.limits)

@@ -45,7 +45,8 @@ class LabelledUnknown(NamedTuple):
             return posterior.weights
         runs, width = len(posterior.prob), len(self.labels)
         cell = np.arange(runs)[:, None] * width + self.of_state[posterior.state]
-        return np.bincount(cell.ravel(), posterior.prob.ravel(), runs * width).reshape(runs, width)
+        sums = np.bincount(cell.ravel(), posterior.prob.ravel(), runs * width)
+        return sums.astype(float, copy=False).reshape(runs, width)
 
     def mean(self, posterior: Marginals) -> Floats:
         """[run], if the labels are numbers."""

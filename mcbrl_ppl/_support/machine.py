@@ -80,7 +80,7 @@ def thread_limit(count: int | None) -> Iterator[None]:
 
 
 def counted_work(seconds: float) -> float:
-    """The counted nanoseconds that this machine's threads are likely to get through in that time."""
+    """The counted nanoseconds that this machine's threads can be expected to do in that time."""
     return 1e9 * seconds * (default_threads() or available_cores()) ** _SPEED_UP
 
 

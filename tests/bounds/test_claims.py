@@ -11,8 +11,8 @@ import pytest
 import mcbrl_ppl as mc
 from mcbrl_ppl._analysis.results import search_of
 from mcbrl_ppl._bounds.advice import _gain_from_longer_solve, _unused_penalties, remedy
-from mcbrl_ppl._compile.momdp import record_of
 from mcbrl_ppl._bounds.planned import PlannedScores
+from mcbrl_ppl._compile.momdp import record_of
 from mcbrl_ppl._policies.kinds import prepared
 from mcbrl_ppl._report.decision import worth_section
 from tests import oracles
@@ -152,7 +152,9 @@ def test_a_penalty_that_the_policy_pays_is_not_to_be_forbidden():
         moves = np.eye(2)[[[0, 1], [1, 1]]]
         plan = mc.plan(mc.MDP(moves, [[0, -price], [1, 1]], 0.999))
         problem = record_of(plan.problem)
-        is_unused = _unused_penalties(PlannedScores.of(prepared(plan.graph, problem), problem, 0, 0))
+        is_unused = _unused_penalties(
+            PlannedScores.of(prepared(plan.graph, problem), problem, 0, 0)
+        )
         return is_unused.tolist(), plan.certificate.remedy == "available"
 
     assert invest(100) == ([False] * 4, False)
