@@ -144,8 +144,39 @@ class UpperConfig:
 
 
 @dataclass(frozen=True)
-class SolverConfig(PolicyConfig, LowerConfig, UpperConfig):
-    """All three in one object. A function that needs only one of them asks for only that."""
+class GridConfig:
+    """When a search among few worlds opens on grids of beliefs, and how well it solves them."""
+
+    # Which grids.
+    grid_budget: float = 100  # for the finest, in evaluations of a node for every choice
+    least_grid_budget: float = 1e9  # with less, the search's own rounds are quick
+    grid_entry_cost: float = 200  # of solving a grid, for each corner that a cell can lead to
+    grid_bytes_share: float = 1 / 8  # of the memory limit
+    coarser_grids: float = 4  # the factor in points between grids, up to the controller's
+    finer_grids: float = 1.7  # and beyond it
+    grid_parts: int = 8  # that threads share
+
+    # The upper bound.
+    left_out: float = 1e-4  # of a run's probability, and so about this share of the loss
+    grid_iterations: int = 12
+    grid_tolerance: float = 1e-2  # of the loss
+    grid_residual: float = 1e-2  # the share that solving for a policy's losses leaves
+
+    # The controller.
+    controller_share: float = 0.4  # of the finest grid's points, that its grid may have
+    most_controller_points: int = 200
+    most_grid_edges: int = 3_200_000  # whatever is done with it later costs as much as these
+    most_grid_nodes: int = 12  # for each support, on average
+    edge_bytes: int = 80  # at the peak of building it
+    unvisited_weight: float = 1e-3  # of the mean cell's visits
+    least_emphasis: float = 0.02  # on a world that a cell's belief rules out
+    full_residual: float = 1e-3  # as `grid_residual`, with a node for every cell
+    thinned_residual: float = 1e-6
+
+
+@dataclass(frozen=True)
+class SolverConfig(PolicyConfig, LowerConfig, UpperConfig, GridConfig):
+    """All four in one object. A function that needs only one of them asks for only that."""
 
 
 DEFAULT = SolverConfig()

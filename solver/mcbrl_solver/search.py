@@ -14,12 +14,14 @@ from mcbrl_solver.beliefs.building import with_endings_found
 from mcbrl_solver.beliefs.space import Space
 from mcbrl_solver.config import SolverConfig
 from mcbrl_solver.lower.choosing import lower_bound
+from mcbrl_solver.lower.grid_opening import GridOpening, grid_budget
 from mcbrl_solver.lower.iteration import LowerBound
 from mcbrl_solver.lower.long_horizon import LongHorizonBound
 from mcbrl_solver.policies.vectors import Vectors
 from mcbrl_solver.upper.best_first import UpperBound
 from mcbrl_solver.upper.revealed import leaf_values
 from mcbrl_solver.upper.sharing import Sharing
+from mcbrl_solver.upper.world_grid import GridBound
 
 
 def search(
@@ -30,14 +32,27 @@ def search(
     workers: Workers,
     config: SolverConfig,
     earlier: Vectors | None,
-) -> Iterator[tuple[LowerBound | LongHorizonBound, UpperBound]]:
+) -> Iterator[tuple[LowerBound | LongHorizonBound | GridOpening, UpperBound | GridBound]]:
     """Yields both bounds before each round, for as long as the caller asks. They always hold."""
     lower_rng, upper_rng = np.random.default_rng(seed).spawn(2)
-    # Begin with the best simple policy below, and the value with the world revealed above.
-    lower = lower_bound(space, precision, memory / 2, lower_rng, workers, config)
-    if earlier:
-        lower.start_from(earlier)
-    revealed = leaf_values(space, precision, workers, config)
+    lower: LowerBound | LongHorizonBound
+    settings = precision, memory / 2, lower_rng, workers, config
+    # Begin with a simple policy below, and the value with the world revealed above.
+    if grid_budget(space, config):
+        revealed = leaf_values(space, precision, workers, config)
+        grids = GridOpening(
+            GridBound(space, revealed.q, workers, config), revealed.q, earlier, memory
+        )
+        yield grids, grids.upper
+        for resolution in grids.resolutions:
+            grids.improve(resolution)
+            yield grids, grids.upper
+        lower = LowerBound(space, *settings, grids.best)
+    else:
+        lower = lower_bound(space, *settings)
+        if earlier:
+            lower.start_from(earlier)
+        revealed = leaf_values(space, precision, workers, config)
     upper = UpperBound(space, revealed, lower.policy, memory / 2, upper_rng, workers, config)
     sharing = Sharing(space.layout.widest * space.tables.num_worlds)
     while True:

@@ -89,7 +89,8 @@ def run_search(
         bounds = search(space, limits.precision, limits.memory, seed, workers, config, earlier)
         while True:
             lower, upper = next(bounds)
-            figures = lower.value, min(upper.value, known_upper), lower.size, upper.size
+            least_upper = min(upper.value, history[-1].upper if history else known_upper)
+            figures = lower.value, least_upper, lower.size, upper.size
             history.append(Snapshot(len(history), time.perf_counter() - started, *figures))
             report(history[-1])
             reason = _stop_reason(history[-1], limits, lower.is_full and upper.is_full)

@@ -8,6 +8,7 @@ import math
 import subprocess
 import sys
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -20,6 +21,7 @@ from mcbrl_solver.beliefs.building import build_space
 from mcbrl_solver.beliefs.space import Space
 from mcbrl_solver.compress.graphs.closing import partial_graph
 from mcbrl_solver.config import DEFAULT
+from mcbrl_solver.lower.grid_opening import grid_budget
 from mcbrl_solver.lower.iteration import LowerBound
 from mcbrl_solver.policies.controller import Controller, postorder
 from mcbrl_solver.policies.evaluation import Values
@@ -41,10 +43,18 @@ def load_kernels(space: Space) -> None:
     """Load the kernels that a search of this space needs."""
     is_hidden = bool(space.sizes.max() > 1)
     _load(is_hidden, space.tables.num_worlds > DEFAULT.few_worlds)
+    if grid_budget(space, DEFAULT):
+        _load_grids()
     if not space.tables.objective.horizon and space.tables.objective.total(1.0) >= SLOW_SWEEPS:
         loop, half = np.zeros(1, np.int64), np.full((1, 1), 0.5)
         if system := Elimination.within(SLOW_SWEEPS, 1, loop, loop):
             system.solve(half, half)
+
+
+@cache
+def _load_grids() -> None:
+    config = replace(DEFAULT, least_grid_budget=0, grid_budget=1e3, finest_grid=2)
+    run_search(_toy(False, 2), Limits(math.inf, 0, 1, _MEMORY), 0, 1, config, listens=False)
 
 
 @cache

@@ -5,8 +5,6 @@ The optimal value is convex, so interpolating between grid points can only raise
 """
 
 from functools import cache
-from itertools import combinations_with_replacement
-from math import comb
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +17,7 @@ from mcbrl_solver.beliefs.steps import expected_reward, most_sweeps, observe, pr
 from mcbrl_solver.beliefs.supports import SMALL_CLASS
 from mcbrl_solver.config import UpperConfig
 from mcbrl_solver.problem import tolerances
+from mcbrl_solver.upper.triangulation import binomials, corners, count_points, grid_points
 
 
 class BeliefGrid(NamedTuple):
@@ -40,8 +39,7 @@ def solve_grid(
     slots = _slots(space)
     sizes = (slots >= 0).sum(axis=1)
     resolution = _resolutions(space, sizes, fineness, config)
-    rows = range(config.finest_grid + SMALL_CLASS + 1)
-    binomial = np.array([[comb(n, r) for r in range(SMALL_CLASS + 1)] for n in rows])
+    binomial = binomials(SMALL_CLASS, config.finest_grid)
     if resolution.max(initial=0) < 2:
         return BeliefGrid(
             resolution, offsets(0 * resolution), slots, binomial, np.empty((0, 0)), 0.0
@@ -92,48 +90,13 @@ def _resolutions(space: Space, sizes: Ints, fineness: int, config: UpperConfig) 
         budget = fineness * min(config.most_grid_points, config.most_grid_branches // branches)
         for size in set(sizes.tolist()) - {1}:
             tried = range(1, config.finest_grid + 1)
-            fitting = (m for m in tried if comb(m + size - 1, m) <= budget)
+            fitting = (m for m in tried if count_points(size, m) <= budget)
             resolution[sizes == size] = max(fitting, default=1)
     return resolution
 
 
 def _points(size: int, resolution: int) -> Floats:
-    """[point, state], in the order in which `_corners` numbers them."""
-    rising = combinations_with_replacement(range(resolution + 1), size - 1)
-    tails = np.array(sorted((resolution, *tail[::-1], 0) for tail in rising))
-    return np.pad(-np.diff(tails) / resolution, ((0, 0), (0, SMALL_CLASS - size)))
-
-
-@inline
-def _corners(
-    grid: BeliefGrid, support: int, belief: Floats, size: int, points: Ints, weights: Floats
-) -> None:
-    """Write `belief` as a weighted sum of the corners of its cell, in Freudenthal's triangulation.
-
-    A point is numbered by its tail sums x_i = M Σ_{j≥i} b_j, as Σ_i C(x_i + n − 1 − i, n − i).
-    Both outputs need twice `size` places, the second half being scratch space.
-    """
-    mass, resolution = 0.0, grid.resolution[support]
-    for i in range(size - 1, -1, -1):
-        mass += belief[i]
-        weights[size + i] = mass
-    factor = resolution / (mass + tolerances.TINY)
-    point = grid.point_start[support]
-    for i in range(1, size):
-        tail = min(weights[size + i] * factor, float(resolution))
-        whole = min(int(tail), resolution - 1)
-        point += grid.binomial[whole + size - 1 - i, size - i]
-        # Insert by falling fraction; `points` holds for now what raising x_i adds to the number.
-        at = i
-        while at > 1 and weights[at - 1] < tail - whole:
-            weights[at], points[at] = weights[at - 1], points[at - 1]
-            at -= 1
-        weights[at], points[at] = tail - whole, grid.binomial[whole + size - 1 - i, size - i - 1]
-    weights[0], weights[size], points[0] = 1.0, 0.0, point
-    for i in range(size):
-        weights[i] = mass * (weights[i] - weights[i + 1])
-        if i:
-            points[i] += points[i - 1]
+    return np.pad(grid_points(size, resolution), ((0, 0), (0, SMALL_CLASS - size)))
 
 
 @inline
@@ -146,12 +109,14 @@ def _locate(
     points: Ints,
     weights: Floats,
 ) -> int:
-    """`_corners` for one column of the flat `belief`. Returns their number."""
+    """`corners` for one column of the flat `belief`. Returns their number."""
     size, column = 0, weights[2 * SMALL_CLASS :]
     while size < SMALL_CLASS and grid.slots[support, size] >= 0:
         column[size] = belief[grid.slots[support, size] * width + k]
         size += 1
-    _corners(grid, support, column, size, points, weights)
+    corners(grid.binomial, grid.resolution[support], column, size, points, weights)
+    for i in range(size):
+        points[i] += grid.point_start[support]
     return size
 
 

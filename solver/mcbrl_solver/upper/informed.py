@@ -18,6 +18,7 @@ from mcbrl_solver.beliefs.steps import most_sweeps
 from mcbrl_solver.config import DEFAULT, UpperConfig
 from mcbrl_solver.problem.table import Table
 from mcbrl_solver.problem.tables import Tables
+from mcbrl_solver.upper.observed import ObservedWorlds, solve_observed
 
 
 class InformedValues(NamedTuple):
@@ -28,6 +29,8 @@ class InformedValues(NamedTuple):
 
     def by_cell(self, space: Space) -> Floats:
         """Flat [cell, world], as the kernels read them."""
+        if np.array_equal(space.cell_pair, np.arange(self.q.shape[1])):
+            return self.q.ravel()
         return self.q.take(space.cell_pair, axis=1).ravel()
 
 
@@ -65,30 +68,45 @@ def informed_values(
     onward = np.where(arrivals.ends, tables.num_states, arrivals.state)
     moves, tolerance = tables.valued_moves, max(tolerance, tables.rounding)
     system, never = _elimination(tables, onward, config), np.zeros(1, np.int64)
+    worlds = ObservedWorlds.of(tables, reward, onward, active)
+    ceiling = max(sign * limit for limit in tables.value_limits)
+    is_staged, stop_flag = objective.horizon is not None, workers.stop_flag
 
-    def solve_block(block: slice) -> float:
-        bellman = _Bellman(
+    def bellman_of(block: slice) -> _Bellman:
+        return _Bellman(
             moves.select(block), arrivals.observation.select(block),
             reward.select(block).values(), onward, pairs.start,
             tables.visible * tables.num_observations, active, tables.num_full_obs,
-            int(pairs.counts.max()), float(objective.discount), float(objective.per_step(1.0)),
+            int(pairs.counts.max()), worlds.discount, worlds.leak,
         )  # fmt: skip
-        local, error = np.zeros_like(bellman.rewards), 0.0
-        if objective.horizon is not None:
-            for stage in reversed(range(objective.horizon)):
-                q[stage, :, block] = local = _backed_up(bellman, is_hidden, local, never)
-            return error
+
+    def solve_told_at_once(block: slice) -> float:
+        own = worlds.select(block)
+        values = np.zeros((tables.num_states + 1, own.reward.pool.shape[1]))
         if system and not workers.stopped:
-            local = _iterate_policies(tables, bellman, system, tolerance, workers, config)
-        # The MDP's values are cheap, and a good start for the informed bound.
-        for hidden in (False, True)[: 1 + is_hidden]:
-            error = _iterate(bellman, hidden, tables.can_end, local, tolerance, workers.stop_flag)
-        q[0, :, block] = local
+            start = _iterate_policies(tables, bellman_of(block), system, tolerance, workers, config)
+            values[:-1] = tables.best_of_states(start)
+        limits = (np.inf, 0.0) if is_hidden else (float(ceiling), tables.rounding)
+        return solve_observed(own, values, is_staged, tolerance, limits, stop_flag, q, block.start)
+
+    def solve_told_late(block: slice) -> float:
+        bellman, error = bellman_of(block), 0.0
+        if is_staged:
+            local = np.zeros_like(bellman.rewards)
+            for stage in reversed(range(len(q))):
+                q[stage, :, block] = local = _backed_up(bellman, local, never)
+        else:  # the MDP's values are cheap, and a good start
+            solve_told_at_once(block)
+            local = q[0, :, block].copy()
+            error = _iterate(bellman, tables.can_end, local, tolerance, stop_flag)
+            q[0, :, block] = local
         return error
 
+    if not is_hidden:
+        blocks = world_blocks(tables.num_worlds, tables.num_states + len(worlds.rows.start))
+        return InformedValues(q, max(workers.map(solve_told_at_once, blocks)) + 2 * tables.rounding)
     blocks = world_blocks(tables.num_worlds, 3 * pairs.size)  # rewards, old and new
-    error = max(workers.map(solve_block, blocks))
-    ceiling = max(sign * limit for limit in tables.value_limits)
+    error = max(workers.map(solve_told_late, blocks))
     q[:, ~active[pairs.state]] = ceiling
     np.minimum(q, ceiling, out=q)
     q += tables.rounding
@@ -113,10 +131,10 @@ def _iterate_policies(
     workers: Workers,
     config: UpperConfig,
 ) -> Floats:
-    """Howard's policy iteration, as a start for `_iterate`, which alone vouches for the result.
+    """Howard's policy iteration, as a start for the sweeps, which alone vouch for the result.
 
     Its policies differ from world to world, so they are no `Controller` for `solve_values`. On a
-    random walk of 50 states at discount 0.9999, it leaves `_iterate` 1 sweep in place of 6,672.
+    random walk of 50 states at discount 0.9999, it leaves 1 sweep in place of 6,672.
     """
     state, moves, q = tables.pairs.state, bellman.prob, bellman.rewards
     pair, probs = owners(moves.start), bellman.discount * moves.values()
@@ -136,9 +154,9 @@ def _iterate_policies(
 
 @kernel
 def _iterate(
-    bellman: _Bellman, hidden: bool, can_end: bool, q: Floats, tolerance: float, stop_flag: Ints
+    bellman: _Bellman, can_end: bool, q: Floats, tolerance: float, stop_flag: Ints
 ) -> float:
-    """Value iteration on `q`, ended by MacQueen's bounds, which close as fast as the world mixes:
+    """Value iteration on `q` for the informed bound, ended by MacQueen's bounds:
 
     min(Tq − q) ≤ (q* − Tq)(1 − γ)/γ ≤ max(Tq − q)
     """
@@ -147,8 +165,8 @@ def _iterate(
     ahead, sweeps_left = bellman.discount / bellman.leak, most_sweeps(bellman.leak)
     while error > tolerance and sweeps_left >= 0:
         sweeps_left -= 1
-        fresh = _backed_up(bellman, hidden, q, stop_flag)
-        if stop_flag[0] and (hidden or error < np.inf):  # a hidden pass starts above its goal
+        fresh = _backed_up(bellman, q, stop_flag)
+        if stop_flag[0]:  # `q` began above its goal
             break
         for k in range(width):
             least[k], most[k] = (0.0, 0.0) if can_end else (np.inf, -np.inf)
@@ -168,42 +186,21 @@ def _iterate(
 
 
 @kernel
-def _backed_up(bellman: _Bellman, hidden: bool, q: Floats, stop_flag: Ints) -> Floats:
-    """Tq, for the active states. If they are hidden, a stop leaves it unfinished."""
+def _backed_up(bellman: _Bellman, q: Floats, stop_flag: Ints) -> Floats:
+    """Tq, for the active states. A stop leaves it unfinished."""
     width, pair_start, active = q.shape[1], bellman.pair_start, bellman.active
-    fresh, best = np.zeros_like(q), np.zeros((0 if hidden else len(active) + 1, width))
-    num_full_obs = bellman.num_full_obs if hidden else 0
-    slot_of_full_obs = np.full(num_full_obs, -1)
-    met = np.empty((num_full_obs, 2), np.int64)
-    by_full_obs = np.empty((num_full_obs, bellman.most_pairs, width))
-    for state in range(0 if hidden else len(active)):
-        for pair in range(pair_start[state], pair_start[state + 1]):
-            is_first = pair == pair_start[state]
-            for k in range(width):
-                best[state, k] = q[pair, k] if is_first else max(best[state, k], q[pair, k])
+    fresh, slot_of_full_obs = np.zeros_like(q), np.full(bellman.num_full_obs, -1)
+    met = np.empty((bellman.num_full_obs, 2), np.int64)
+    by_full_obs = np.empty((bellman.num_full_obs, bellman.most_pairs, width))
     for state in range(len(active)):
-        if hidden and stop_flag[0]:
+        if stop_flag[0]:
             break
         for pair in range(pair_start[state], pair_start[state + active[state]]):
             future = fresh[pair]
-            if hidden:
-                _add_informed_future(bellman, pair, q, slot_of_full_obs, met, by_full_obs, future)
-            else:
-                _add_observed_future(bellman, pair, best, future)
+            _add_informed_future(bellman, pair, q, slot_of_full_obs, met, by_full_obs, future)
             for k in range(width):
                 future[k] = bellman.rewards[pair, k] + bellman.discount * future[k]
     return fresh
-
-
-@helper
-def _add_observed_future(bellman: _Bellman, pair: int, best: Floats, future: Floats) -> None:
-    """Σ_s' T(s, a, s') max_a' Q(s', a')"""
-    table = bellman.prob
-    for move in range(table.start[pair], table.start[pair + 1]):
-        prob, value = table.pool[table.source[move]], best[bellman.onward[table.column[move]]]
-        scale = table.scale[move]
-        for k in range(len(future)):
-            future[k] += scale * prob[k] * value[k]
 
 
 @helper
