@@ -30,6 +30,7 @@ class LowerConfig:
 
     # The first controller.
     evaluation_worlds: int = 64  # enough to rank a few simple policies, however large K is
+    blind_worlds: int = 8  # likewise, for constant actions where every state is visible
     rule_budget: float = 5e6  # for an evaluation of every choice; within it, more worlds are used
     mean_world_share: float = 1e-3  # of the rough tolerance; one world is cheap to solve well
     mean_world_rounds: int = 12  # the most, where it has hidden states

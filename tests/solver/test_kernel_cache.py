@@ -9,6 +9,8 @@ from pathlib import Path
 import numba
 import pytest
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 
 from mcbrl_ppl._support import progress
 from mcbrl_solver.base import jit
@@ -127,6 +129,8 @@ def test_the_private_parts_of_numba_are_as_we_use_them():
     methods = {
         FunctionCache: {"__init__": 1, "load_overload": 2, "save_overload": 2},
         IndexDataCacheFile: {"__init__": 3, "save": 2, "load": 1, "_dump": 1, "_load_index": 0},
+        JITCodeLibrary: {"add_ir_module": 1, "_optimize_final_module": 0},
+        Compiler: {"compile_extra": 1},
     }
     for owner, counts in methods.items():
         found = {name: arguments(getattr(owner, name)) for name in counts if hasattr(owner, name)}

@@ -15,6 +15,8 @@ import numba
 import numpy as np
 import scipy
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 
 from mcbrl_solver.base.interrupts import Listeners, uninterrupted
 from mcbrl_solver.base.stamp import package_digest
@@ -47,7 +49,7 @@ on_compiling = _compiling.listening
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, and cache it on disk if any folder can be written."""
-    compiled = numba.njit(**_OPTIONS)(function)
+    compiled = numba.njit(pipeline_class=_Compiler, **_OPTIONS)(function)
     with suppress(RuntimeError, OSError, ValueError, AttributeError):
         compiled._cache = _OptionalCache(function)  # noqa: SLF001
     return cast(Function, compiled)
@@ -55,17 +57,51 @@ def kernel(function: Function) -> Function:
 
 def helper(function: Function) -> Function:
     """Compile a function that only kernels call, and that allocates nothing."""
-    return cast(Function, numba.njit(**_HELPER_OPTIONS)(function))
+    return cast(Function, numba.njit(pipeline_class=_Compiler, **_HELPER_OPTIONS)(function))
 
 
 def inline(function: Function) -> Function:
     """A `helper` so short that a call would cost more than its body."""
-    return cast(Function, numba.njit(forceinline=True, **_HELPER_OPTIONS)(function))
+    compiling = numba.njit(pipeline_class=_Compiler, forceinline=True, **_HELPER_OPTIONS)
+    return cast(Function, compiling(function))
 
 
 def view(function: Function) -> Function:
     """An `inline` helper that returns a slice, which Numba allows only by pasting it in."""
     return cast(Function, numba.njit(inline="always")(function))
+
+
+class _Compiler(Compiler):
+    """Numba's compiler, with libraries that leave out work from which no kernel gains."""
+
+    def compile_extra(self, func: Callable[..., Any]) -> Any:
+        kind = _HelperLibrary if self.state.flags.no_cpython_wrapper else _KernelLibrary
+        self.state.library = kind(self.state.targetctx.codegen(), func.__qualname__)
+        self.state.library.enable_object_caching()
+        return super().compile_extra(func)
+
+
+class _KernelLibrary(JITCodeLibrary):
+    """A kernel's code. The wrapper that unpacks its many arrays is long, and is not optimised."""
+
+    def add_ir_module(self, ir_module: Any) -> None:
+        for function in ir_module.functions if ir_module.name == "wrapper" else ():
+            if not function.is_declaration:
+                function.attributes.add("noinline")
+                function.attributes.add("optnone")
+        super().add_ir_module(ir_module)
+
+
+class _HelperLibrary(JITCodeLibrary):
+    """A helper's code, which is optimised and turned into machine code only within its kernels."""
+
+    def _optimize_final_module(self) -> None:
+        self._shared_module = self._final_module.clone()
+        for shared, own in zip(
+            self._shared_module.functions, self._final_module.functions, strict=True
+        ):
+            if not own.is_declaration and own.linkage.name in ("external", "linkonce_odr"):
+                shared.linkage, own.linkage = "linkonce_odr", "available_externally"
 
 
 class _OptionalCache(FunctionCache):

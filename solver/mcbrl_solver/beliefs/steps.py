@@ -148,7 +148,7 @@ def step_back(
     num_branches = layout.branch_start[choice + 1] - layout.branch_start[choice]
     width, choice = pool.shape[1], in_first_stage(moves, choice)
     if layout.is_plain and num_branches:
-        _step_back_plainly(layout, choice, children, row_start, values, vector)
+        step_back_plainly(layout, choice, children, row_start, values, vector)
         return
     ahead = vector if layout.is_direct else arrivals[: layout.num_arrivals[choice] * width]
     fill(ahead, 0.0)
@@ -168,7 +168,7 @@ def step_back(
 
 
 @inline
-def _step_back_plainly(
+def step_back_plainly(
     layout: SparseLayout,
     choice: int,
     children: Ints,

@@ -33,12 +33,15 @@ def first_controller(
     sweeps = min(tables.objective.total(1.0), config.longest_trial)
     cost = float(space.step_cost.sum()) * (1 if tables.objective.horizon else sweeps)
     few = space.heaviest(config.rule_budget / cost, config.evaluation_worlds)
-    blind = Controller.blind(few)
-    parts = [best_part(few, blind, solve_values(few, blind, tolerance, workers), config)[0]]
+    # Where every state is visible, a constant action seldom beats the rules, and gets less effort.
+    is_visible = space.sizes.max() == 1
+    fewer = space.heaviest(config.rule_budget / cost, config.blind_worlds) if is_visible else few
+    blind = Controller.blind(fewer)
+    parts = [best_part(fewer, blind, solve_values(fewer, blind, tolerance, workers), config)[0]]
     # With hidden states, a policy without memory is seldom worth a long search.
-    if not workers.stopped and (space.sizes.max() == 1 or cost < config.rule_budget):
+    if not workers.stopped and (is_visible or cost < config.rule_budget):
         rules = [mean_world_rule(space, config.mean_world_share * tolerance, workers, config)]
-        if tables.num_worlds > 1 or space.sizes.max() > 1:
+        if tables.num_worlds > 1 or not is_visible:
             rules.append(improved_rule(few, rules[0], tolerance, workers, config))
         parts += [reactive(space, rule) for rule in np.unique(rules, axis=0)]
     nodes = parts[0]

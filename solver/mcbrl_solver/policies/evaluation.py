@@ -22,6 +22,7 @@ from mcbrl_solver.beliefs.steps import (
     step_back,
     total,
 )
+from mcbrl_solver.policies.acceleration import accelerate, may_accelerate
 from mcbrl_solver.policies.controller import Controller
 from mcbrl_solver.problem import tolerances
 
@@ -101,9 +102,12 @@ def solve_values(
             local = tables.objective.total(tables.mean_reward.select(block).values(rewarded))
         else:
             local = guess[:, block].copy()
-        result = _sweep_values(layout, controller, local.ravel(), residual, workers.stop_flag)
+        stop_flag, updates = workers.stop_flag, 0
+        if not system and may_accelerate(space) and not workers.stopped:
+            updates = controller.size * accelerate(layout, controller, local, residual, stop_flag)
+        left, more = _sweep_values(layout, controller, local.ravel(), residual, stop_flag)
         vectors[:, block] = local[kept]
-        return result
+        return left, updates + more
 
     residuals, updates = zip(*workers.map(solve_block, _blocks(space, controller)), strict=True)
     # ‖v − v*‖ ≤ ‖Tv − v‖ Σ_t γ^t

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mcbrl_solver.base.arrays import Ints, first_largest, largest, members
-from mcbrl_solver.base.workers import Workers
+from mcbrl_solver.base.workers import Stopped, Workers
 from mcbrl_solver.beliefs.space import Space
 from mcbrl_solver.config import DEFAULT, SolverConfig
 from mcbrl_solver.policies.controller import Controller
@@ -43,7 +43,10 @@ def improved_rule(
             break
         tried = choice.copy()
         tried[changed] = better[changed]
-        found = solve_values(space, reactive(space, tried), tolerance, workers).vectors
+        try:
+            found = solve_values(space, reactive(space, tried), tolerance, workers, vectors).vectors
+        except Stopped:
+            break
         if np.sum(space.roots.mass * (found - vectors)[roots]) > 0:
             choice, vectors, changed = tried, found, changed[:0]
         elif not len(changed := changed[: len(changed) // 3]):

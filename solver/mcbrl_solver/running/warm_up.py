@@ -23,8 +23,9 @@ from mcbrl_solver.compress.graphs.closing import partial_graph
 from mcbrl_solver.config import DEFAULT
 from mcbrl_solver.lower.grid_opening import grid_budget
 from mcbrl_solver.lower.iteration import LowerBound
+from mcbrl_solver.policies.acceleration import FEWEST_EDGES, may_accelerate
 from mcbrl_solver.policies.controller import Controller, postorder
-from mcbrl_solver.policies.evaluation import Values
+from mcbrl_solver.policies.evaluation import Values, solve_values
 from mcbrl_solver.policies.policy import Policy
 from mcbrl_solver.policies.sketch import Sketch
 from mcbrl_solver.problem.objective import Objective
@@ -43,12 +44,21 @@ def load_kernels(space: Space) -> None:
     """Load the kernels that a search of this space needs."""
     is_hidden = bool(space.sizes.max() > 1)
     _load(is_hidden, space.tables.num_worlds > DEFAULT.few_worlds)
+    if may_accelerate(space):
+        _load_acceleration()
     if grid_budget(space, DEFAULT):
         _load_grids()
     if not space.tables.objective.horizon and space.tables.objective.total(1.0) >= SLOW_SWEEPS:
         loop, half = np.zeros(1, np.int64), np.full((1, 1), 0.5)
         if system := Elimination.within(SLOW_SWEEPS, 1, loop, loop):
             system.solve(half, half)
+
+
+@cache
+def _load_acceleration() -> None:
+    toy = _toy(False, 2, FEWEST_EDGES)
+    with Workers(1) as workers:
+        solve_values(toy, Controller.blind(toy), 0.1, workers)
 
 
 @cache
@@ -93,19 +103,21 @@ def _compile_in_two_processes(toy: Space, blind: Controller) -> None:
         other.wait()
 
 
-def _toy(is_hidden: bool, count: int) -> Space:
+def _toy(is_hidden: bool, count: int, size: int = 2) -> Space:
     rng = np.random.default_rng(0)
 
     def table(num_rows: int, num_columns: int) -> Table:
         row, column = np.divmod(np.arange(num_rows * num_columns), num_columns)
         probs = rng.dirichlet(np.ones(num_columns), (count, num_rows))
+        probs /= probs.sum(axis=2, keepdims=True)  # a certain outcome is exactly 1 in every world
         return Table.from_entries(num_rows, row, column, probs.reshape(count, -1).T)
 
-    num_observations, visible = (2, np.zeros(2, np.int64)) if is_hidden else (1, np.arange(2))
-    pairs, weights = Pairs.where(np.ones((2, 2), bool)), np.full(count, 1 / count)
-    outcomes = Outcomes.of_moves(pairs, table(4, 2), table(4, 2), table(4, num_observations))
+    num_observations, visible = (2, np.zeros(size, np.int64)) if is_hidden else (1, np.arange(size))
+    pairs, weights = Pairs.where(np.ones((size, 2), bool)), np.full(count, 1 / count)
+    moves, rewards = table(2 * size, size), table(2 * size, size)
+    outcomes = Outcomes.of_moves(pairs, moves, rewards, table(2 * size, num_observations))
     return build_space(
-        Tables(pairs, outcomes, Objective(0.5), num_observations, table(1, 2), visible, weights)
+        Tables(pairs, outcomes, Objective(0.5), num_observations, table(1, size), visible, weights)
     )
 
 
