@@ -58,6 +58,10 @@ class LowerConfig:
     gain_memory: float = 0.3  # how much of the recent gain still counts after a poor round
     stalled: float = 0.05  # a round that gains this share of the recent gain has come to nothing
 
+    # Ruling out choices by their upper bounds, which pays only where they are many and costly.
+    pruned_choices: int = 3  # in a belief support
+    pruned_branches: float = 4  # of the mean choice
+
     # Trials.
     trials: tuple[int, int] = 6, 256  # the fewest and the most in a round
     more_trials: float = 1.5  # the factor from one round to the next, while gains are slow

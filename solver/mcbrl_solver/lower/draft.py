@@ -17,6 +17,7 @@ from mcbrl_solver.policies.backup import (
     back_up_part,
     backup_costs,
     best_of,
+    share_tried,
 )
 from mcbrl_solver.policies.controller import Controller
 from mcbrl_solver.policies.evaluation import one_step_values, one_step_worth
@@ -35,14 +36,18 @@ class Draft:
         room: Ints | None,
         workers: Workers,
         config: SolverConfig,
+        ceilings: Floats | None = None,
     ) -> None:
         """`room` lists a belief support for each node that `learn_from` may add.
 
-        Without it there can be no backups.
+        Without it there can be no backups. `ceilings` are as for `back_up`.
         """
         workers.raise_if_stopped()
         self.space, self.workers, self.config = space, workers, config
-        controller = policy.controller
+        layout, controller = space.layout, policy.controller
+        has_many = layout.most_choices >= config.pruned_choices
+        is_dense = len(layout.branch_support) >= config.pruned_branches * len(space.choice_action)
+        self._ceilings = ceilings if ceilings is not None and has_many and is_dense else np.zeros(0)
         self._parts, self.size, self.cost = [controller], controller.size, 0.0
         self._row_start, self._vectors = controller.row_start, policy.values.vectors
         if room is None:
@@ -60,7 +65,9 @@ class Draft:
 
     def back_up(self, beliefs: Beliefs) -> Backups:
         space, costs = self.space, self.backup_costs
-        backups = back_up(space, self.offered, beliefs, self.workers, costs, config=self.config)
+        backups = back_up(
+            space, self.offered, beliefs, self.workers, costs, None, self.config, self._ceilings
+        )
         self.cost += backups.cost
         return backups
 
@@ -80,12 +87,17 @@ class Draft:
         """Back up the trials from their ends, and keep each new node that gains so much."""
         layout, count = self.space.layout, len(trials.beliefs.support)
         found = np.full(count, -1), np.empty((count, layout.most_branches), np.int64)
-        _learn(layout, self.offered, trials, least_gain, self.size, *found, self.workers.stop_flag)
+        action_values = np.full((count, layout.most_choices), -np.inf)
+        _learn(
+            layout, self.offered, self._ceilings, trials, least_gain, self.size, action_values,
+            *found, self.workers.stop_flag,
+        )  # fmt: skip
         self.workers.raise_if_stopped()
         self._append(Controller.of_padded(self.space, found[0][found[0] >= 0], found[1]))
         self.backup_costs = backup_costs(self.space, self.offered)
         counted = self.backup_costs[trials.beliefs.support].sum()
-        self.cost += self.config.small_batch_factor * counted
+        tried = share_tried(layout, trials.beliefs, action_values)
+        self.cost += self.config.small_batch_factor * counted * tried
 
     def add(self, nodes: Controller) -> Ints:
         """Add these nodes, and return their numbers. Backups do not choose them as children."""
@@ -110,16 +122,17 @@ class Draft:
 def _learn(
     layout: SparseLayout,
     offered: VectorSet,
+    ceilings: Floats,
     trials: Trials,
     least_gain: float,
     first_node: int,
+    action_values: Floats,
     choices: Ints,
     children: Ints,
     stop_flag: Ints,
 ) -> None:
     """The new nodes go into `choices` and `children`, and their vectors into `offered`."""
     beliefs, width, count = trials.beliefs, layout.pool.shape[1], len(choices)
-    action_values = np.full((count, layout.most_choices), -np.inf)
     picks, free = np.zeros((count, layout.most_branches), np.int64), np.full(count, -1)
     arrivals, added, row_start = np.empty(layout.widest * width), 0, offered.row_start
     for step in range(len(trials.step_start) - 2, -1, -1):
@@ -128,7 +141,9 @@ def _learn(
             while at and beliefs.support[own[at]] < beliefs.support[own[at - 1]]:
                 own[at], own[at - 1], at = own[at - 1], own[at], at - 1
         batch = max(_TRIAL_BATCH_ENTRIES // len(arrivals), 1)
-        back_up_part(layout, offered, beliefs, free, own, batch, action_values, picks, stop_flag)
+        back_up_part(
+            layout, offered, ceilings, beliefs, free, own, batch, action_values, picks, stop_flag
+        )
         for index in own:
             if stop_flag[0]:
                 return

@@ -53,6 +53,7 @@ class LowerBound:
         self.recent_gain = self._total_cost = 0.0
         self._thin_at = float(config.first_thinning)
         self._was_undone = False  # whether the last round changed nodes, and gained next to nothing
+        self.is_informed_above = True  # whether `informed` bounds this space's action values
         self._open(*(opening or first_controller(space, workers, config=config)))
 
     def _open(self, controller: Controller, entry_nodes: Ints, values: Values) -> None:
@@ -128,7 +129,8 @@ class LowerBound:
         origins = space.roots.take(roots[:num_guided]).join(policy.occupancy.take(leaving))
         stop_flag = self.workers.stop_flag
         trials = sample_trials(space, informed, origins, routes, self.rng, stop_flag, config)
-        draft = Draft(space, policy, trials.beliefs.support, self.workers, config)
+        ceilings = informed if self.is_informed_above else None
+        draft = Draft(space, policy, trials.beliefs.support, self.workers, config, ceilings)
         draft.learn_from(trials, self._noise + config.worthy_gain * self.recent_gain)
         return draft
 

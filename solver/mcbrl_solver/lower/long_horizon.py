@@ -120,4 +120,5 @@ class LongHorizonBound:
             rough = self._config.rough_tolerance * space.tables.tolerance_scale
             start = *opening, solve_values(space, opening[0], rough, self._workers)
         self._clockless, self._rounds = LowerBound(space, *self._settings, start), 0
+        self._clockless.is_informed_above = False  # it is that of the horizon's first stage
         return self._clockless

@@ -17,6 +17,7 @@ from mcbrl_solver.beliefs.steps import (
     observe,
     predict,
     rows_of,
+    scale_into,
     size_of,
     total,
 )
@@ -95,10 +96,12 @@ def back_up(
     support_costs: Floats,
     choice: Ints | None = None,
     config: PolicyConfig = DEFAULT,
+    ceilings: Floats | None = None,
 ) -> Backups:
     """Q(b, a) = b·R_a + γ Σ_o max_α α·b_{a,o}, and the nodes that reach it.
 
-    With a `choice` for each belief, the nodes make that one instead of the best.
+    With a `choice` for each belief, the nodes make that one instead of the best. With `ceilings`,
+    flat [cell, world] upper bounds, a choice that cannot beat the best vector is worth -inf.
     """
     layout, count = space.layout, len(beliefs.support)
     action_values = np.full((count, layout.most_choices), -np.inf)
@@ -110,18 +113,27 @@ def back_up(
     worthwhile = min(cost // config.task_cost, count // config.fewest_in_a_task)
     num_tasks = int(np.clip(worthwhile, 1, max(2, count // (2 * batch))))
     forced = np.full(count, -1) if choice is None else choice
+    ceilings = np.zeros(0) if ceilings is None else ceilings
 
     def run(part: Ints) -> None:
         back_up_part(
-            layout, vectors, beliefs, forced, part, batch, action_values, children,
+            layout, vectors, ceilings, beliefs, forced, part, batch, action_values, children,
             workers.stop_flag,
         )  # fmt: skip
 
     workers.map(run, np.array_split(order, num_tasks))
     workers.raise_if_stopped()
+    if len(ceilings):
+        cost *= share_tried(layout, beliefs, action_values)
     if choice is None:
         choice = layout.choice_start[beliefs.support] + action_values.argmax(axis=1)
     return Backups(Controller.of_padded(space, choice, children), action_values, cost)
+
+
+def share_tried(layout: SparseLayout, beliefs: Beliefs, action_values: Floats) -> float:
+    """The share of these beliefs' choices that were not ruled out."""
+    choices = np.diff(layout.choice_start)[beliefs.support].sum()
+    return float(np.isfinite(action_values).sum() / max(choices, 1))
 
 
 def best_vectors(space: Space, vectors: VectorSet, beliefs: Beliefs) -> tuple[Ints, Floats]:
@@ -191,6 +203,7 @@ def best_of(vectors: VectorSet, support: int, beliefs: Floats, width: int) -> tu
 def back_up_part(
     layout: SparseLayout,
     vectors: VectorSet,
+    ceilings: Floats,
     beliefs: Beliefs,
     forced: Ints,
     order: Ints,
@@ -204,33 +217,51 @@ def back_up_part(
     arrivals = np.empty((batch, layout.widest * width))
     buffer = np.empty(batch * layout.widest * width)
     picks = np.empty((batch, layout.most_branches), np.int64)
-    best = np.empty(batch)
+    best, floors, trying = np.empty(batch), np.empty(batch), np.empty(batch, np.int64)
+    hopes = np.zeros((batch, layout.most_choices))
     end = 0
     while end < len(order) and not stop_flag[0]:
         begin, support = end, beliefs.support[order[end]]
         while end < min(len(order), begin + batch) and beliefs.support[order[end]] == support:
             end += 1
-        group = order[begin:end]
-        for choice in range(layout.choice_start[support], layout.choice_start[support + 1]):
-            option = choice - layout.choice_start[support]
-            first, last = layout.branch_start[choice], layout.branch_start[choice + 1]
+        group, size = order[begin:end], size_of(layout, support)
+        choices = range(layout.choice_start[support], layout.choice_start[support + 1])
+        after = buffer[: len(group) * size].reshape((len(group), size))
+        for at, index in enumerate(group):
+            best[at], floors[at] = -np.inf, -np.inf
+            if len(ceilings):
+                scale_into(after[at], rows_of(mass, beliefs.row_start, index, width), 1.0)
+        if len(ceilings):
+            _, values = best_of(vectors, support, after, width)
+            for at in range(len(group)):
+                for option, choice in enumerate(choices):
+                    hopes[at, option] = dot(
+                        after[at], ceilings[layout.cell_start[choice] * width :]
+                    )
+                    floors[at] = max(floors[at], hopes[at, option])
+                floors[at] = min(floors[at], values[at])  # the most hopeful is always tried
+        for option, choice in enumerate(choices):
+            first, last, count = layout.branch_start[choice], layout.branch_start[choice + 1], 0
             for at, index in enumerate(group):
-                belief = rows_of(mass, beliefs.row_start, index, width)
-                action_values[index, option] = expected_reward(layout, choice, belief)
-                predict(layout, choice, belief, arrivals[at])
-            for branch in range(first, last):
+                if hopes[at, option] >= floors[at]:
+                    belief = rows_of(mass, beliefs.row_start, index, width)
+                    action_values[index, option] = expected_reward(layout, choice, belief)
+                    predict(layout, choice, belief, arrivals[count])
+                    trying[count], count = at, count + 1
+            for branch in range(first, last if count else first):
                 following = layout.branch_support[branch]
                 size = size_of(layout, following)
-                after = buffer[: len(group) * size].reshape((len(group), size))
-                for at in range(len(group)):
-                    observe(layout, branch, arrivals[at], after[at])
+                after = buffer[: count * size].reshape((count, size))
+                for place in range(count):
+                    observe(layout, branch, arrivals[place], after[place])
                 nodes, values = best_of(vectors, following, after, width)
-                for at, index in enumerate(group):
-                    picks[at, branch - first] = nodes[at]
-                    action_values[index, option] += layout.discount * values[at]
-            for at, index in enumerate(group):
-                is_best = option == 0 or action_values[index, option] > best[at]
+                for place in range(count):
+                    picks[place, branch - first] = nodes[place]
+                    action_values[group[trying[place]], option] += layout.discount * values[place]
+            for place in range(count):
+                at, index = trying[place], group[trying[place]]
+                is_best = action_values[index, option] > best[at]
                 if is_best if forced[index] < 0 else choice == forced[index]:
                     best[at] = action_values[index, option]
                     for edge in range(last - first):
-                        children[index, edge] = picks[at, edge]
+                        children[index, edge] = picks[place, edge]

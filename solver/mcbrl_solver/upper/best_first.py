@@ -13,7 +13,7 @@ from mcbrl_solver.upper.constants import MERGE_EAGERNESS
 from mcbrl_solver.upper.expansion import Workspace, expand, plant_roots
 from mcbrl_solver.upper.graph import BELIEFS, COST, EDGES, NODES, BeliefGraph
 from mcbrl_solver.upper.interpolation import find_points, interpolate, stored_nodes
-from mcbrl_solver.upper.revealed import Revealed
+from mcbrl_solver.upper.revealed import Revealed, with_dominated_found
 from mcbrl_solver.upper.sweeps import find_priorities, find_reach, sample_routes, sweep_values
 
 
@@ -35,7 +35,7 @@ class UpperBound:
         self._root_mass = space.roots.totals()
         self._belief_size = size = space.layout.widest * space.tables.num_worlds
         self._work = Workspace(
-            revealed=revealed,
+            revealed=with_dominated_found(space, revealed),
             guides=_guides(space, policy, config),
             projections=rng.normal(size=(2, size)) / config.hash_resolution,
             value_scale=space.tables.value_scale,
