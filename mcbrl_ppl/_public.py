@@ -12,6 +12,7 @@ from mcbrl_ppl._compile.momdp import MOMDP, compile_worlds
 from mcbrl_ppl._inference.compile import compile_prior
 from mcbrl_ppl._inference.conditioning import condition_on
 from mcbrl_ppl._io.graphs import export_graph, load_graph
+from mcbrl_ppl._io.long_table.worlds import load_worlds
 from mcbrl_ppl._io.plans import save_plan
 from mcbrl_ppl._io.policies import export_policy, load_policy
 from mcbrl_ppl._io.worlds import export_problem, load_world
@@ -30,15 +31,18 @@ from mcbrl_ppl._policies.agents.graph_agent import GraphAgent
 from mcbrl_ppl._policies.agents.gym import run_in_gym, to_gym
 from mcbrl_ppl._policies.agents.known_world import KnownWorldAgent
 from mcbrl_ppl._policies.agents.simulation import Estimate, Runs, simulate
+from mcbrl_ppl._policies.belief_policy import BeliefPolicy
 from mcbrl_ppl._policies.drawing import Drawing, draw
+from mcbrl_ppl._policies.estimates.rules import EstimateRules
 from mcbrl_ppl._policies.graphs.analysis import Settling, annotate, settling
 from mcbrl_ppl._policies.graphs.building import policy_graph
-from mcbrl_ppl._policies.graphs.evaluation import evaluate, total_reward
+from mcbrl_ppl._policies.graphs.evaluation import total_reward
 from mcbrl_ppl._policies.graphs.losses import WorldLosses, world_losses
 from mcbrl_ppl._policies.graphs.refining import refine
 from mcbrl_ppl._policies.rules.rulebook import Rulebook
 from mcbrl_ppl._policies.rules.writing import rulebook
 from mcbrl_ppl._policies.solving import Solution, solve
+from mcbrl_ppl._policies.values import evaluate
 from mcbrl_ppl._policies.vectors import AlphaVectors
 from mcbrl_ppl._report.plot import plot
 from mcbrl_ppl._report.report import write_report
@@ -54,11 +58,13 @@ __all__ = [
     "Agent",
     "AlphaVectors",
     "BeliefAgent",
+    "BeliefPolicy",
     "Certificate",
     "Comparison",
     "Drawing",
     "Dynamics",
     "Estimate",
+    "EstimateRules",
     "GraphAgent",
     "KnownWorldAgent",
     "Log",
@@ -94,6 +100,7 @@ __all__ = [
     "load_plan",
     "load_policy",
     "load_world",
+    "load_worlds",
     "log_likelihood",
     "pac_bound",
     "plan",

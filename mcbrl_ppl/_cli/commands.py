@@ -4,13 +4,20 @@ import json
 from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
 
 import mcbrl_ppl as mc
-from mcbrl_ppl._cli.targets import find_log, find_prior, find_prior_or_world
+from mcbrl_ppl._cli.targets import (
+    find_baselines,
+    find_log,
+    find_prior,
+    find_prior_or_world,
+    is_table,
+    refuse_options,
+)
 from mcbrl_ppl._inference.compile import checked_sampling
 from mcbrl_ppl._io.parsing import given_discount
 from mcbrl_ppl._support.disk import make_folder, replacing, suffix_of
@@ -47,7 +54,7 @@ Columns = Annotated[
         help="Another name for a column of the log, as unit=Lake. NAME= leaves one out.",
     ),
 ]
-TracedStep = Annotated[str | None, Option(help="The workbook's sheet that holds the log.")]
+Sheet = Annotated[str | None, Option(help="The workbook's sheet that holds the log.")]
 DayFirst = Annotated[
     bool | None, Option("--day-first/--month-first", help="How the log writes 01/02/2024.")
 ]
@@ -64,7 +71,7 @@ MaxIterations = Annotated[int | None, Option(help="Stop after this many rounds, 
 MemoryLimit = Annotated[float | None, Option(help="Bytes for the solver, such as 2e9.")]
 MaxNodes = Annotated[int | None, Option(help="Fit a graph of at most this many nodes.")]
 MaxModes = Annotated[int | None, Option(help="Make the policy a rulebook with so many modes.")]
-MaxRules = Annotated[int | None, Option(help="And with so many rules.  [default: 20]")]
+MaxRules = Annotated[int | None, Option(help="The most rules.  [default: 20, or 8 over estimates]")]
 Tau = Annotated[float, Option(help="The probability that a bound fails.")]
 Discount = Annotated[float | None, Option(help="Replaces a model file's discount.")]
 Horizon = Annotated[
@@ -77,8 +84,10 @@ SavedPlan = Annotated[Path, Argument(help="A plan.mcbrl, or the folder that --ou
 
 @app.command()
 def run(
-    prior: Annotated[str, Argument(help=f"{_PRIORS}.")],
-    samples: Samples = 1000,
+    prior: Annotated[str, Argument(help=f"{_PRIORS}; or a long table of worlds.")],
+    samples: Annotated[
+        int | None, Option(help="K, the number of worlds to draw.  [default: 1000]")
+    ] = None,
     seed: Seed = 0,
     log: LogFile = None,
     time_limit: TimeLimit = None,
@@ -102,20 +111,67 @@ def run(
     max_rules: MaxRules = None,
     effort: Annotated[float, Option(help="A multiple of the certificate's usual work.")] = 1,
     columns: Columns = None,
-    sheet: TracedStep = None,
+    sheet: Sheet = None,
     day_first: DayFirst = None,
     period: Period = None,
     idle: Idle = None,
+    policy: Annotated[
+        str | None,
+        Option(help="graph; estimates, for a few rules over estimates; rulebook; or belief."),
+    ] = None,
+    baselines: Annotated[
+        list[str] | None,
+        Option(
+            "--baseline",
+            metavar="FILE",
+            help="A policy to compare with: a file of rules, or FILE.py:FUNCTION. Repeatable.",
+        ),
+    ] = None,
+    total_time: Annotated[
+        float | None, Option(help="Seconds for the whole plan, shared among its stages.")
+    ] = None,
+    draws: Annotated[
+        list[Path] | None,
+        Option(help="Your own draws: a CSV file, as of Stan, or NetCDF. It may be repeated."),
+    ] = None,
+    draws_include_log: Annotated[
+        bool | None,
+        Option("--draws-include-log/--draws-lack-log", help="Whether they were fitted to --log."),
+    ] = None,
+    discount: Annotated[float | None, Option(help="The discount of a table of worlds.")] = None,
+    horizon: Annotated[int | None, Option(help="The steps in one of its runs.")] = None,
+    start: Annotated[
+        str | None, Option(help="Its first state, or a file of states and probabilities.")
+    ] = None,
+    terminal: Annotated[
+        list[str] | None, Option(help="A state of it that ends a run. It may be repeated.")
+    ] = None,
+    test: Annotated[Path | None, Option(help="A second table, to certify against.")] = None,
 ) -> None:
-    """Plan for a prior: value bounds, a policy graph and regret bounds."""
-    records = find_log(log, columns, sheet, day_first, period, idle)
-    model, out = find_prior(prior, records, args or []), out and make_folder(out)
+    """Plan for a prior: a policy, its value and a bound on its regret."""
+    table: dict[str, Any] = {"discount": discount, "horizon": horizon, "start": start}
+    data: dict[str, Any] = {}
+    if draws or draws_include_log is not None:
+        data = {"samples": draws, "samples_include_log": draws_include_log}
+    model: Any
+    if is_table(prior):
+        refuse_options(f"needs a model, but {prior} is a table.", log=log, arg=args, draws=draws)
+        records = find_log(None, columns, None, day_first, period, idle)
+        model = mc.load_worlds(prior, terminal=terminal or (), sheet=sheet, **table)
+        if test:
+            data["test"] = mc.load_worlds(test, terminal=terminal or (), **table)
+    else:
+        refuse_options("is for a table of worlds.", terminal=terminal, test=test, **table)
+        records = find_log(log, columns, sheet, day_first, period, idle)
+        model = find_prior(prior, records, args or [])
+    out = out and make_folder(out)
     plan = mc.plan(
         model, samples if callable(model) else None, seed=seed, sampling=sampling,
         time_limit=time_limit, precision=precision,
         max_iterations=max_iterations, memory_limit=memory_limit, max_nodes=max_nodes, tau=tau,
         num_fresh=num_fresh, pooled_samples=pooled_samples, refine=refine, max_modes=max_modes,
-        max_rules=max_rules, effort=effort,
+        max_rules=max_rules, effort=effort, policy=policy,
+        baselines=find_baselines(baselines or []), total_time=total_time, **data,
     )  # fmt: skip
     if records:
         typer.echo(f"Read {printable(records.describe(plan.problem))}.", err=True)
@@ -127,7 +183,7 @@ def next_action(
     plan: SavedPlan,
     log: LogFile = None,
     columns: Columns = None,
-    sheet: TracedStep = None,
+    sheet: Sheet = None,
     day_first: DayFirst = None,
     period: Period = None,
     idle: Idle = None,
@@ -185,7 +241,7 @@ def export(
     sampling: Sampling = "independent",
     args: ModelArgs = None,
     columns: Columns = None,
-    sheet: TracedStep = None,
+    sheet: Sheet = None,
     day_first: DayFirst = None,
     period: Period = None,
     idle: Idle = None,
@@ -213,9 +269,11 @@ def draw(
     file: Annotated[Path, Argument(help="The .svg, .png or .pdf file to write.")],
     max_nodes: Annotated[int, Option(help="Show no more than this many nodes.")] = 25,
 ) -> None:
-    """Draw a saved plan's rulebook or, if it has none, its graph."""
+    """Draw a saved plan's rules or, if it has none, its graph."""
     saved = _load(plan)
-    policy = saved.rulebook or mc.annotate(saved.graph, saved.problem)
+    policy = (
+        mc.annotate(saved.graph, saved.problem) if saved.policy is saved.graph else saved.policy
+    )
     mc.draw(policy, max_nodes=max_nodes).save(file)
 
 
@@ -269,4 +327,4 @@ def _show(plan: mc.Plan, as_json: bool, out: Path | None, title: str) -> None:
     print(json.dumps(plan.to_dict(), indent=2) if as_json else plan, flush=True)
     if out:
         report = mc.write_report(plan, out, title=title)
-        typer.echo(f"Wrote {report}, and the graph and the plan beside it.", err=True)
+        typer.echo(f"Wrote {report}, and the plan beside it.", err=True)
