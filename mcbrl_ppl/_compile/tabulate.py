@@ -7,7 +7,7 @@ import numpy as np
 from mcbrl_ppl._compile.batch import Batch, Noun
 from mcbrl_ppl._compile.config import CompileConfig
 from mcbrl_ppl._compile.ending import longest_run, require_ending
-from mcbrl_ppl._compile.joining import Joiner
+from mcbrl_ppl._compile.joining import Joiner, LastLayout
 from mcbrl_ppl._compile.outcomes import OutcomeBatch, outcome_batches
 from mcbrl_ppl._compile.warnings import learning_warnings
 from mcbrl_ppl._compile.written_rewards import RewardCollector, RewardFacts
@@ -20,13 +20,18 @@ from mcbrl_solver.problem.tables import Tables
 
 
 def tabulate(
-    batches: Iterable[Batch], count: int, noun: Noun, weights: Floats | None = None
+    batches: Iterable[Batch],
+    count: int,
+    noun: Noun,
+    weights: Floats | None = None,
+    layout: LastLayout | None = None,
 ) -> tuple[ModelSpec, Tables, RewardFacts]:
     """Check and join `count` worlds, which are equally likely unless `weights` are given."""
     require_memory(8.0 * count, f"A problem of {count:,} worlds", "Use fewer samples.")
     # Worlds under any other noun follow some that were warned about.
     warns = not isinstance(noun, str) or noun in ("draw", "world")
-    joiner, rewards = Joiner(), RewardCollector(count, config_of(CompileConfig).most_written)
+    joiner = Joiner(layout)
+    rewards = RewardCollector(count, config_of(CompileConfig).most_written)
     for number, batch in enumerate(outcome_batches(batches, noun)):
         if not number:
             spec = batch.spec

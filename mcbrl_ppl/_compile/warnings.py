@@ -10,10 +10,12 @@ from mcbrl_ppl._model.cells import Shape
 from mcbrl_ppl._model.spec import ModelSpec
 from mcbrl_ppl._model.table_reader import TableReader, with_axes
 from mcbrl_solver.base.arrays import Floats, Ints, first_members, group_numbers, members
+from mcbrl_solver.problem.outcomes import Outcomes
 from mcbrl_solver.problem.table import Table
 from mcbrl_solver.problem.tables import Tables
 
 _ROUNDING = 1e-11
+_PAIRS_TRIED_FIRST = 100
 _Check: TypeAlias = Callable[[TableReader], str | None]
 
 
@@ -34,21 +36,17 @@ def learning_warnings(spec: ModelSpec, tables: Tables) -> Iterator[str]:
 
 def _is_blind(tables: Tables) -> bool:
     """True only if the worlds differ, and yet surely look alike. Sensors may not use a draw."""
-    outcomes, pairs, start = tables.outcomes, tables.pairs, tables.start
-    seen = outcomes.arrivals.observation
-    obs_entry, outcome = members(seen.start, outcomes.prob.column)
-    state = outcomes.next_state[outcome]
-    told = 2 * seen.column[obs_entry] + outcomes.ends[outcome]
-    prob = outcomes.prob._replace(
-        source=outcomes.prob.source[outcome],
-        scale=outcomes.prob.scale[outcome] * seen.scale[obs_entry],
-    )
+    pairs, start = tables.pairs, tables.start
 
     def digests(part: Ints) -> tuple[Floats, Floats]:
         """The digests of each pair and of the start, if the agent saw `part[state]`."""
-        steps = _digests(prob, outcomes.pair[outcome], group_numbers(part[state], told))
+        steps = _pair_digests(tables.outcomes, part, np.arange(pairs.size))
         return steps, _digests(start, 0 * start.column, part[start.column])
 
+    # In most problems nearly any pair tells the worlds apart, and all pairs need much memory.
+    some = np.arange(0, pairs.size, 1 + pairs.size // _PAIRS_TRIED_FIRST)
+    if _varies(_pair_digests(tables.outcomes, tables.visible, some)):
+        return False
     shown = digests(tables.visible)
     if any(map(_varies, shown)):
         return False
@@ -57,6 +55,17 @@ def _is_blind(tables: Tables) -> bool:
     # Hidden states move differently, which shows later unless all of them look alike.
     kind = group_numbers(tables.visible[pairs.state], pairs.action)
     return bool(np.abs(shown[0][:, 0] - shown[0][first_members(kind)[kind], 0]).max() < _ROUNDING)
+
+
+def _pair_digests(outcomes: Outcomes, part: Ints, pairs: Ints) -> Floats:
+    """[pair, world], the digests of what follows these pairs, if the agent saw `part[state]`."""
+    prob, arrivals, seen = outcomes.prob, outcomes.arrivals, outcomes.arrivals.observation
+    entry, pair = members(prob.start, pairs)
+    obs_entry, place = members(seen.start, prob.column[entry])
+    entry, arrival = entry[place], prob.column[entry[place]]
+    told = 2 * seen.column[obs_entry] + arrivals.ends[arrival]
+    prob = prob._replace(source=prob.source[entry], scale=prob.scale[entry] * seen.scale[obs_entry])
+    return _digests(prob, pair[place], group_numbers(part[arrivals.state[arrival]], told))
 
 
 def _digests(prob: Table, row: Ints, event: Ints) -> Floats:

@@ -18,6 +18,7 @@ from mcbrl_ppl._inference.running import has_our_key
 from mcbrl_ppl._model.sites.densities import Site, core, layers
 from mcbrl_ppl._model.sites.structure import WRAPPERS, is_from_numpyro
 from mcbrl_ppl._model.spec_checks import is_traced
+from mcbrl_ppl._model.tracing.indexing import entry_of
 from mcbrl_solver.base.arrays import Floats
 
 Quantiles: TypeAlias = Callable[[Any, Floats], Any]  # None where the parameters do not suit
@@ -62,12 +63,12 @@ class Balancer:
             if (levels := self._coordinates(site["name"], free)) is None:
                 return None
             if (values := quantiles(inner, levels)) is not None:
-                return jnp.asarray(values)[self._row]
+                return entry_of(values, self._row)
         size = int(np.prod(shape))
         levels = self._coordinates(site["name"] + "\0ranked", (min(size, _HALVINGS),))
         if levels is None or size > _MOST_RANKED:
             return None
-        return _ranked(site, jnp.asarray(levels)[self._row])
+        return _ranked(site, entry_of(levels, self._row))
 
     def _coordinates(self, name: str, shape: tuple[int, ...]) -> Floats | None:
         """[draw, *shape], which no other site has used."""
@@ -88,7 +89,7 @@ def _ranked(site: Site, levels: Any) -> Any:
     except Exception:  # Tracing fails in many ways. A true fault shows again in the usual draw.
         return None
     numbers = values.reshape(len(values), -1)
-    return values[_pick(numbers[:, : len(levels)], levels)]
+    return entry_of(values, _pick(numbers[:, : len(levels)], levels))
 
 
 @jax.jit

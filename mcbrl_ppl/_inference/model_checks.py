@@ -40,7 +40,8 @@ def require_own_keys(runs: list[ModelRun]) -> None:
 
 def require_repeat(before: Mapping[str, Any], now: Mapping[str, Any], is_first: bool) -> None:
     for name in before:
-        if not np.array_equal(before[name], now.get(name, []), equal_nan=True):
+        pair = before[name], now.get(name, [])
+        if not (np.array_equal(*pair) or np.array_equal(*pair, equal_nan=True)):  # which is slower
             advice = (
                 "Take all its randomness from numpyro.sample, and none from numpy.random or random."
                 if is_first

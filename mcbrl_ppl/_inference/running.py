@@ -1,5 +1,6 @@
 """Running a user's model for one random key."""
 
+import copy
 from collections.abc import Callable, Mapping
 from contextvars import ContextVar
 from typing import Any, NamedTuple, TypeAlias
@@ -106,6 +107,7 @@ def _run(model: Callable[[], Any], key: Any, given: Mapping[str, Any] | Choose) 
         handlers.substitute(substitute_fn=choose),
         handlers.seed(rng_seed=key),
         _KeyMarker(),
+        _FloatShapes(),
     ):
         token = CALL.set(Call(key, free_values, lambda: watcher.takes_key))
         try:
@@ -149,6 +151,18 @@ class _KeyMarker(Messenger):
     def process_message(self, msg: Site) -> None:
         if msg["type"] == "sample":
             msg[_OUR_KEY] = msg["value"] is None and msg["kwargs"]["rng_key"] is None
+
+
+class _FloatShapes(Messenger):
+    """Gives a Gamma site's whole shape as a float, which changes no draw.
+
+    JAX would compile its sampler, which is slow to compile, once for each of the two types.
+    """
+
+    def process_message(self, msg: Site) -> None:
+        if type(gamma := msg.get("fn")) is dist.Gamma and type(gamma.concentration) is int:
+            msg["fn"] = copy.copy(gamma)
+            msg["fn"].concentration = float(gamma.concentration)
 
 
 class _SiteMonitor(Messenger):

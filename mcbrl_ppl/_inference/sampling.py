@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from mcbrl_ppl._compile.batch import BATCH_ENTRIES, Batch, in_samples, pattern_of, stack_worlds
+from mcbrl_ppl._compile.joining import LastLayout
 from mcbrl_ppl._compile.problem import Problem, Source
 from mcbrl_ppl._compile.provenance import Provenance
 from mcbrl_ppl._compile.tabulate import tabulate
@@ -55,6 +56,7 @@ class Prior:
         self._reward_is_traced = False
         self.chunk_size = 0  # draws that are traced together
         self._probes: list[tuple[Any, int, Draws | None, Draws]] = []
+        self._layout = LastLayout()
 
     def draw(
         self, count: int, key: Any, source: Source | None, noun: str, points: Floats | None = None
@@ -88,13 +90,16 @@ class Prior:
                     done += chunks[-1][0]
                     update(completed=done)
 
-            spec, tables, rewards = tabulate(batches(), count, noun)
+            spec, tables, rewards = tabulate(batches(), count, noun, layout=self._layout)
         return Problem(spec, tables, self._marked(rewards), provenance, join_draws(chunks), source)
 
     def balanced_samples(self, size: int, key: Any, points: Floats) -> list[Problem]:
-        """One for each `size` points. They are drawn together, but share nothing once compiled."""
+        """One for each `size` points. They are drawn together, but share no draw once compiled."""
         batches = (b for found, _ in self._chunks(len(points), key, None, points) for b in found)
-        compiled = [tabulate(own, size, "fresh draw") for own in in_samples(batches, size)]
+        compiled = [
+            tabulate(own, size, "fresh draw", layout=self._layout)
+            for own in in_samples(batches, size)
+        ]
         return [
             Problem(spec, tables, self._marked(rewards), Provenance.BALANCED)
             for spec, tables, rewards in compiled

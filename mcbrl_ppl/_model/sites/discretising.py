@@ -6,6 +6,8 @@ from functools import lru_cache
 from numbers import Real
 from typing import Any
 
+import numpy as np
+
 from mcbrl_ppl._model.labels import label_list
 from mcbrl_ppl._support.errors import MCBRLError
 
@@ -59,6 +61,18 @@ def _grid(values: Iterable[float]) -> tuple[float, ...]:
         raise MCBRLError(f"There are {len(values):,} values, and the limit is {MOST_VALUES:,}.")
     if isinstance(values, range):
         return _checked(values)
+    if type(values) is np.ndarray and values.ndim == 1 and values.dtype.kind in "iuf":
+        return _of_array(values.tobytes(), values.dtype)
+    return _of_list(values)
+
+
+@lru_cache(64)
+def _of_array(contents: bytes, kind: Any) -> tuple[float, ...]:
+    """A step gives the same grid again for each of its outcomes, and reading it is slow."""
+    return _of_list(np.frombuffer(contents, kind))
+
+
+def _of_list(values: Iterable[float]) -> tuple[float, ...]:
     listed = label_list("values", values)
     return _checked(listed, any(isinstance(value, float) for value in listed))
 

@@ -11,6 +11,7 @@ import numpyro
 
 from mcbrl_ppl._model.sites.laws.translating import MIXTURES, law_of
 from mcbrl_ppl._model.sites.numpyro_internals import samples_validated_by
+from mcbrl_ppl._model.tracing.compiling import quick_compiling
 
 # NumPyro keeps its handlers and its validation flag in globals, which all threads share.
 _NUMPYRO = threading.RLock()
@@ -20,7 +21,13 @@ _NUMPYRO = threading.RLock()
 def model_settings() -> Iterator[None]:
     """One thread at a time, in float64, with no density outside a distribution's support."""
     validation = samples_validated_by(_in_own_support)
-    with _NUMPYRO, jax.enable_x64(True), numpyro.validation_enabled(True), validation:
+    with (
+        _NUMPYRO,
+        jax.enable_x64(True),
+        numpyro.validation_enabled(True),
+        validation,
+        quick_compiling(),
+    ):
         yield
 
 

@@ -12,14 +12,14 @@ from scipy import sparse
 
 from mcbrl_ppl._model.labels import Names, label_order
 from mcbrl_ppl._model.pattern import Pattern, Scaled
+from mcbrl_ppl._model.sparse_rows import rows_up_to_scale
 from mcbrl_ppl._model.spec import ModelSpec
 from mcbrl_ppl._model.spec_checks import with_mask
-from mcbrl_ppl._model.steps.paths import FAULTY
+from mcbrl_ppl._model.steps.paths import FAULTY, Paths
 from mcbrl_ppl._model.steps.reachable import ReachablePaths, Scope
 from mcbrl_ppl._model.steps.step import StepFunction
 from mcbrl_ppl._support.errors import MCBRLError
-from mcbrl_solver.base.arrays import Ints, distinct, first_members, group_numbers, owners
-from mcbrl_solver.problem.table import proportional_rows
+from mcbrl_solver.base.arrays import Floats, Ints, distinct, first_members, group_numbers, owners
 
 MOST_FULL_OBSERVATIONS = 5_000_000
 
@@ -51,56 +51,69 @@ def assemble(
 ) -> Assembly:
     """`places[term − 1]` renumbers the terms, from 0, so that equal ones are one."""
     paths, num_actions = found.paths, len(step_fn.actions)
-    is_faulty, is_start = paths.state == FAULTY, paths.row == step_fn.start_row
-    is_step = ~is_faulty & ~is_start
+    is_faulty = paths.state == FAULTY
+    is_step = ~is_faulty & (paths.row != step_fn.start_row)
     codes = distinct(
         np.concatenate(
             [found.live, paths.state[~is_faulty], scope.named, [0][: not len(found.live)]]
         )
     )
     codes = codes.astype(np.int64)
-    met = list(found.registry.observations)
     alphabet = alphabet_of(found)
     spec = _spec(step_fn, codes, found, alphabet, scope.may_end or bool(paths.done.any()))
 
-    number = np.full(step_fn.variables.size + 1, len(codes))
-    number[codes] = np.arange(len(codes))
-    origin, action = np.divmod(paths.row, num_actions)
-    row = number[origin] * num_actions + action
-    state = np.where(is_faulty, number[origin] % len(codes), number[paths.state])
-    seen = (
-        np.array([*(alphabet.numbers.get(label, 0) for label in met), 0])[paths.observation]
-        * is_step
-    )
+    row, state = _renumbered(step_fn, paths, codes)
+    met = [*(alphabet.numbers.get(label, 0) for label in found.registry.observations), 0]
+    seen = np.array(met)[paths.observation] * is_step
     term = np.arange(found.registry.num_terms) if places is None else np.append(0, places + 1)
-    reward_terms, reward_source = np.unique(
-        np.append(0, term[paths.reward_term]), return_inverse=True
-    )
-    fixed = paths.reward[is_step & (paths.reward_term == 0)]
-    limits = (fixed.min(), fixed.max()) if len(fixed) else (np.inf, -np.inf)
-    filling = np.clip(0.0, *(spec.reward_range or (limits if len(fixed) else (0, 0))))
+    reward_terms = distinct(np.append(0, term[paths.reward_term]))
+    reward_source = np.searchsorted(reward_terms, term)[paths.reward_term]
+    limits = _limits(paths.reward[is_step & (paths.reward_term == 0)])
+    filling = np.clip(0.0, *(spec.reward_range or (limits if limits[0] <= limits[1] else (0, 0))))
     reward = np.where(is_step, paths.reward, filling)
 
     # Paths that end alike are one outcome. Its probability is a sum of products of terms.
-    paid = reward_source[1:], np.searchsorted(distinct(reward), reward)
-    outcome = group_numbers(row, state, seen, paths.done, *paid, is_faulty, paths.must_be_last)
-    terms = (
-        np.column_stack([0 * row, term[paths.terms]]) if not paths.terms.size else term[paths.terms]
-    )
-    terms = np.concatenate([0 * terms[:1], terms])  # so that product 0, and source 0, are 1
-    product = group_numbers(*terms.T)
-    prob = np.append(1.0, np.maximum(paths.prob, np.finfo(float).tiny))
-    sums, source, scale = proportional_rows(
-        sparse.csr_array((prob, (np.append(0, outcome + 1), product)))
-    )
+    outcome = group_numbers(
+        row, state, seen, paths.done, reward_source, np.searchsorted(distinct(reward), reward),
+        is_faulty, paths.must_be_last,
+    )  # fmt: skip
     first = first_members(outcome)
+    row, state, seen = row[first], state[first], seen[first]  # which frees the longer arrays
+    reward_source, reward = reward_source[first], reward[first]
+    products, matrix = _sums_of_products(paths, term, outcome)
+    sums, source, scale = rows_up_to_scale(matrix)
     pattern = Pattern(
-        row[first], state[first], seen[first], paths.done[first], is_faulty[first],
-        Scaled(source[1:], scale[1:]), Scaled(paid[0][first], reward[first]),
-        (float(limits[0]), float(limits[1])), must_be_last=paths.must_be_last[first],
+        row, state, seen, paths.done[first], is_faulty[first], Scaled(source[1:], scale[1:]),
+        Scaled(reward_source, reward), limits, must_be_last=paths.must_be_last[first],
     )  # fmt: skip
     rows = np.append(codes[:, None] * num_actions + np.arange(num_actions), step_fn.start_row)
-    return Assembly(spec, pattern, rows, terms[first_members(product)], sums, reward_terms)
+    return Assembly(spec, pattern, rows, products, sums, reward_terms)
+
+
+def _renumbered(step_fn: StepFunction, paths: Paths, codes: Ints) -> tuple[Ints, Ints]:
+    """Each path's row and next state, among the states with these codes. A faulty one stays."""
+    number = np.full(step_fn.variables.size + 1, len(codes))
+    number[codes] = np.arange(len(codes))
+    origin, action = np.divmod(paths.row, len(step_fn.actions))
+    state = np.where(paths.state == FAULTY, number[origin] % len(codes), number[paths.state])
+    return number[origin] * len(step_fn.actions) + action, state
+
+
+def _limits(rewards: Floats) -> tuple[float, float]:
+    return float(rewards.min(initial=np.inf)), float(rewards.max(initial=-np.inf))
+
+
+def _sums_of_products(paths: Paths, term: Ints, outcome: Ints) -> tuple[Ints, sparse.csr_array]:
+    """The terms `[product, site]`, and `[1 + outcome, product]` the factor of each product.
+
+    Product 0 and row 0 stand for the number 1.
+    """
+    terms = np.zeros((1 + len(outcome), max(paths.terms.shape[1], 1)), np.int32)
+    terms[1:, : paths.terms.shape[1]] = term.astype(np.int32)[paths.terms]
+    product = group_numbers(*terms.T)
+    prob = np.append(1.0, np.maximum(paths.prob, np.finfo(float).tiny))
+    matrix = sparse.csr_array((prob, (np.append(0, outcome + 1), product)))
+    return terms[first_members(product)].astype(np.int64), matrix
 
 
 def alphabet_of(found: ReachablePaths) -> Names:

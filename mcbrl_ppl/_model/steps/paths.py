@@ -54,6 +54,10 @@ class Paths(NamedTuple):
         }  # fmt: skip
         return self._replace(**kept)
 
+    def compact(self) -> Paths:
+        """The same paths in less memory. The limits on a step keep their numbers below 2³¹."""
+        return Paths._make(own.astype(np.int32) if own.dtype == np.int64 else own for own in self)
+
     @staticmethod
     def joined(parts: list[Paths]) -> Paths:
         width = max(part.terms.shape[1] for part in parts)

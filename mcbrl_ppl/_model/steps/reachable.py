@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -86,7 +86,7 @@ def list_paths(step_fn: StepFunction, scope: Scope, options: ListingOptions) -> 
     config = config_of(ListingConfig)
     lister, count = _Lister(step_fn, registry, options, config), len(step_fn.actions)
     with progress_bar("Listing the step's outcomes") as update:
-        parts = [lister.plain_paths(np.array([step_fn.start_row]))]
+        parts = [lister.plain_paths(np.array([step_fn.start_row])).compact()]
         is_live, frontier = (
             np.zeros(step_fn.variables.size, bool),
             np.append(parts[0].state, scope.live),
@@ -109,7 +109,7 @@ def list_paths(step_fn: StepFunction, scope: Scope, options: ListingOptions) -> 
             mask[stuck, 0] = True  # to hold the fault
             levels.append(frontier)
             masks.append(mask)
-            parts += found
+            parts += map(Paths.compact, found)
             frontier = np.concatenate([distinct(part.state[~part.done]) for part in found])
     if lister.generators.have_new_one():
         raise foreign_randomness("The step")
@@ -176,13 +176,15 @@ class _Lister:
             config,
         )
         self.generators = Generators(step_fn.step, step_fn.start, step_fn.available)
-        self._memo = OperatorMemo()
+        self._remembering = OperatorMemo().in_use if options.has_draws else nullcontext
         checked = with_checked_indices(step_fn) if options.has_draws else step_fn
         self._plain_step = PlainStep(
             checked, registry, has_draws=options.has_draws, keeps_all=options.keeps_all
         )
         self._traces: dict[tuple[int | None, ...], TracedStep | None] = {}
-        self._is_label = [not _are_numbers(v) for v in (*step_fn.variables.values, step_fn.actions)]
+        self._is_label = [not _are_numbers(_given(v)) for v in step_fn.variables.values]
+        actions = _given(step_fn.actions)
+        self._is_label.append(not (_are_numbers(actions) or _are_tuples_of_numbers(actions)))
         self._calls, self._has_warned = 0, False
 
     @property
@@ -193,7 +195,7 @@ class _Lister:
         return self.generators.forbidding(partial(_available, self._step_fn, codes), "available")
 
     def plain_paths(self, rows: Ints) -> Paths:
-        with self._memo.in_use():
+        with self._remembering():
             paths, has_drawn = self.generators.draws_in(partial(self._plain_step.paths, rows))
         for row in rows[:, None] if has_drawn else ():
             if self.generators.always_draws(partial(self._plain_step.paths, row)):
@@ -244,10 +246,21 @@ class _Lister:
         return self._traces[fixed]
 
 
-def _are_numbers(labels: Names) -> bool:
-    """Whether a step gets these as numbers that one tracer can stand for."""
-    kinds = {type(labels.given(at)) for at in range(len(labels))}
+def _given(labels: Names) -> list[Any]:
+    return list(map(labels.given, range(len(labels))))
+
+
+def _are_numbers(values: Sequence[Any]) -> bool:
+    """Whether they are numbers that one tracer can stand for."""
+    kinds = set(map(type, values))
     return kinds <= {int, float} or kinds == {bool}
+
+
+def _are_tuples_of_numbers(values: Sequence[Any]) -> bool:
+    """Whether one tuple of tracers can stand for them."""
+    if set(map(type, values)) != {tuple} or len(set(map(len, values))) > 1:
+        return False
+    return all(map(_are_numbers, zip(*values, strict=True)))
 
 
 def _drawn_availability() -> MCBRLError:

@@ -25,9 +25,6 @@ class Slice(NamedTuple):
         whole = whole.replace(constvars=[], invars=[*whole.constvars, *whole.invars])
         return {name: _slice(whole, closed.consts, at) for at, name in enumerate(sorted(shapes))}
 
-    def without_first_input(self) -> Slice:
-        return self._replace(inputs=[at - 1 for at in self.inputs])
-
 
 def needed_part(jaxpr: Any, results: list[bool]) -> tuple[Any, list[bool]]:
     """The part of a jaxpr that these results need, and which inputs it still takes."""

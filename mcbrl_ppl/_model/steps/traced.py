@@ -29,12 +29,13 @@ from mcbrl_ppl._model.steps.step import StepFunction
 from mcbrl_ppl._model.tracing.arithmetic import ZERO, mapped, separate_operations
 from mcbrl_ppl._model.tracing.hooks import is_tracer
 from mcbrl_ppl._model.tracing.python_numbers import PythonNumbers, padded
-from mcbrl_ppl._model.tracing.watching import Watcher
+from mcbrl_ppl._model.tracing.watching import Watcher, unwatched
 from mcbrl_ppl._model.variables import UNCHANGED, places_among, stand_in, stand_ins
 from mcbrl_ppl._support.errors import MCBRLError
 from mcbrl_solver.base.arrays import Bools, Ints, distinct, group_numbers
 
 _MOST_PATHS = 100_000_000  # before those of no probability are dropped
+_MOST_SITES = 20
 _PATHS_AT_ONCE = 1 << 20
 _ANY_POSITION = np.zeros((), np.int64)
 
@@ -82,9 +83,10 @@ class TracedStep:
         self._drawn: set[str] = set()  # the results that depend on a draw, and so become sites
         self._constants: dict[str, Any] = {}
         results = self._results()
-        if not fewest_paths <= math.prod(map(len, self._axes)) <= _MOST_PATHS:
+        if math.prod(map(len, self._axes)) < fewest_paths:
             raise NotWorthTracing
-        self._tabulate(self._quantities(results))
+        with unwatched():
+            self._tabulate(self._quantities(results))
 
     def paths(self, rows: Ints) -> tuple[Paths, Ints]:
         """The paths of most rows, and the other rows, which only plain calls can judge."""
@@ -155,22 +157,20 @@ class TracedStep:
                 has_failed |= _Quantity(padded(table, len(places))).at(places)
         return has_failed
 
-    @property
-    def _examples(self) -> list[Any]:
-        return [_ANY_POSITION] * (1 + len(self._axes))
-
     def _results(self) -> dict[str, Slice]:
-        """Traces again for as long as each trace shows a further site."""
+        """Traces again for as long as a trace shows a count's limits, or a result that is drawn."""
+        # There is an input for every axis that there can be. A result takes only those it needs.
+        most_axes = 2 * len(self._domains) + _MOST_SITES + 1
         while True:
-            results = Slice.of_each(self._call, self._examples)
-            results = {name: result.without_first_input() for name, result in results.items()}
+            results = Slice.of_each(self._call, [_ANY_POSITION] * most_axes)
+            self._axes[len(self._domains) :] = self._found
+            if math.prod(map(len, self._axes)) > _MOST_PATHS:
+                raise NotWorthTracing
             if "least" in results:
                 if results["least"].is_drawn or results["most"].is_drawn:
                     raise NotWorthTracing
                 least, most = self._quantities({k: results[k] for k in ("least", "most")}).values()
                 self._limits.append((int(least.table.min()), int(most.table.max())))
-            elif len(self._found) > len(self._axes) - len(self._domains):
-                self._axes[len(self._domains) :] = self._found
             elif drawn := {
                 name.partition(" part ")[0]
                 for name, result in results.items()
@@ -179,21 +179,17 @@ class TracedStep:
                 self._drawn |= drawn
             else:
                 return results
-            if math.prod(map(len, self._axes)) > _MOST_PATHS:
-                raise NotWorthTracing
 
-    def _call(self, spare: Any, *inputs: Any) -> dict[str, Any]:
+    def _call(self, *inputs: Any) -> dict[str, Any]:
         """The step's results, from a position along each axis."""
         watcher = Watcher(has_python_numbers=True)
         numbers = PythonNumbers(watcher)
         with separate_operations(), watcher:
-            results = self._watched_call(numbers, spare, inputs)
+            results = self._watched_call(numbers, inputs)
         self._failures = numbers.failures
         return results
 
-    def _watched_call(
-        self, numbers: PythonNumbers, spare: Any, inputs: Sequence[Any]
-    ) -> dict[str, Any]:
+    def _watched_call(self, numbers: PythonNumbers, inputs: Sequence[Any]) -> dict[str, Any]:
         results: dict[str, Any] = {}
         self._found: list[Any] = []
 
@@ -201,13 +197,11 @@ class TracedStep:
             at = len(self._domains) + len(self._found)
             results[f"probabilities {len(self._found)}"] = probs
             self._found.append(values)
-            # A site that this trace has only just found has no input yet.
-            position = inputs[at] if at < len(inputs) else spare
-            return numbers.axis(at, position, values.tolist() if values.ndim == 1 else values)
+            return numbers.axis(at, inputs[at], values.tolist() if values.ndim == 1 else values)
 
         def choose(name: str, distribution: Any) -> Any:
             at = len(self._found)
-            if at == sites.MOST_SITES // 10:
+            if at == _MOST_SITES:
                 raise NotWorthTracing
             if at == len(self._limits):
                 if limits := sites.count_limits(distribution):
@@ -228,8 +222,6 @@ class TracedStep:
                     action,
                 )
         except _LimitsNeeded as needed:
-            if len(self._found) > len(inputs) - len(self._domains):
-                return results
             return dict(zip(("least", "most"), needed.args, strict=True))
         ends = {"reward": step.reward, "done": step.done, "observation": step.observation}
         for name, old in zip(variables.names, state, strict=True):
@@ -259,17 +251,20 @@ class TracedStep:
         return self._domains[self._step_fn.variables.names.index(name.removeprefix("next "))]
 
     def _quantities(self, results: dict[str, Slice]) -> dict[str, _Quantity]:
-        def known(zero: Any, meshes: dict[str, list[Any]]) -> dict[str, list[Any]]:
-            return {name: mapped(results[name].known, zero, mesh) for name, mesh in meshes.items()}
+        def known(zero: Any, name: str, points: Any) -> list[Any]:
+            sizes = [len(self._axes[at]) for at in results[name].inputs]
+            return mapped(results[name].known, zero, _positions(points, sizes))
 
-        meshes, shapes = {}, {}
+        def all_known(zero: Any, points: dict[str, Any]) -> dict[str, list[Any]]:
+            return {name: known(zero, name, own) for name, own in points.items()}
+
+        points, shapes = {}, {}
         for name, result in results.items():
-            sizes = [len(self._axes[at]) for at in result.inputs]
-            meshes[name] = list(np.indices(sizes).reshape(len(sizes), -1 if sizes else 0))
+            points[name] = np.arange(math.prod(len(self._axes[at]) for at in result.inputs))
             shapes[name] = [len(a) if at in result.inputs else 1 for at, a in enumerate(self._axes)]
         quantities = {}
         with jax.core.eval_context():
-            found = jax.tree.map(np.asarray, jax.jit(known)(ZERO, meshes))
+            found = jax.tree.map(np.asarray, jax.jit(all_known)(ZERO, points))
         for name, result in results.items():
             table = self._terms(result, found[name]) if result.is_drawn else found[name][0]
             # A site's probabilities are looked up before it and the later sites have values.
@@ -349,6 +344,13 @@ class TracedStep:
             except MCBRLError:
                 numbers.append(-1)
         return np.array(numbers)[kind].reshape(tables[0].shape)
+
+
+def _positions(points: Any, sizes: list[int]) -> list[Any]:
+    """For each axis of a grid, the position of each of its numbered points. XLA stores none."""
+    strides = [math.prod(sizes[at + 1 :]) for at in range(len(sizes))]
+    pairs = zip(strides, sizes, strict=True)
+    return [jax.lax.rem(jax.lax.div(points, stride), size) for stride, size in pairs]
 
 
 class _LimitsNeeded(Exception):

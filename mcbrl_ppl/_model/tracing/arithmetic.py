@@ -14,7 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcbrl_ppl._model.tracing.hooks import current_trace, is_tracer, set_current_trace
+from mcbrl_ppl._model.tracing.hooks import PassingTrace, current_trace, is_tracer, set_current_trace
+from mcbrl_ppl._model.tracing.watching import unwatched
 
 ZERO = np.float64(-0.0)  # x + −0.0 is x for every x, and for −0.0 itself
 _LARGEST_SHIELDED = 4096  # entries of a constant, which a division then copies for every draw
@@ -45,23 +46,23 @@ def mapped(function: Callable[..., Any], zero: Any, inputs: list[Any], axes: Any
     return jax.vmap(one, [0, *axes])(jnp.broadcast_to(zero, (count,)), *inputs)
 
 
-class _SeparatingTrace(jax.core.Trace):
+class _SeparatingTrace(PassingTrace):
     """Passes every operation on to the enclosing trace, with its operands shielded."""
 
     def __init__(self, parent: Any, zero: Any, is_compiled: bool) -> None:
-        super().__init__()
-        self._parent, self._zero, self._is_compiled = parent, zero, is_compiled
-        self.requires_low = getattr(parent, "requires_low", True)
+        super().__init__(parent)
+        self._zero, self._is_compiled = zero, is_compiled
 
     def process_primitive(self, primitive: Any, operands: Any, settings: Any) -> Any:
-        with set_current_trace(self._parent):
+        with unwatched():
             if any(map(is_tracer, operands)):
                 if settings.get("inline") is True:
                     settings = settings | {"inline": False}
                 if self._zero is not None:
                     divides = _divides(primitive, settings)
-                    operands = [self._shielded(operand, divides) for operand in operands]
-        return self._parent.process_primitive(primitive, operands, settings)
+                    with set_current_trace(self._parent):
+                        operands = [self._shielded(operand, divides) for operand in operands]
+            return super().process_primitive(primitive, operands, settings)
 
     def _shielded(self, operand: Any, divides: bool) -> Any:
         kind = getattr(jax.typeof(operand).dtype, "kind", None)  # a random key has none
@@ -69,21 +70,18 @@ class _SeparatingTrace(jax.core.Trace):
         is_needed = kind in ("f", "i") if divides else kind == "f" and self._is_compiled
         if not is_needed or not (is_tracer(operand) or np.size(operand) <= most):
             return operand
-        shielded = jax.lax.add(jax.lax.full_like(operand, self._zero), operand)
+        if not self._is_compiled:
+            return _compiled_plus_zero(operand, self._zero)  # one small program, and not three
+        shielded = _plus_zero(operand, self._zero)
         # Otherwise XLA may see that the sum is one number repeated, and take its reciprocal.
-        return jax.lax.optimization_barrier(shielded) if divides and self._is_compiled else shielded
+        return jax.lax.optimization_barrier(shielded) if divides else shielded
 
-    def stage_value(self, value: Any) -> Any:
-        return self._parent.stage_value(value)
 
-    def process_call(self, *arguments: Any, **settings: Any) -> Any:
-        return self._parent.process_call(*arguments, **settings)
+def _plus_zero(operand: Any, zero: Any) -> Any:
+    return jax.lax.add(jax.lax.full_like(operand, zero), operand)
 
-    def process_custom_jvp_call(self, *arguments: Any, **settings: Any) -> Any:
-        return self._parent.process_custom_jvp_call(*arguments, **settings)
 
-    def process_custom_vjp_call(self, *arguments: Any, **settings: Any) -> Any:
-        return self._parent.process_custom_vjp_call(*arguments, **settings)
+_compiled_plus_zero = jax.jit(_plus_zero)
 
 
 def _divides(primitive: Any, settings: dict[str, Any]) -> bool:

@@ -1,12 +1,14 @@
 """What we need of JAX beyond its stable interface: its current trace, and hooks in its methods."""
 
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from functools import wraps
+from functools import cache, wraps
 from typing import Any
 
 import jax
 import jax.extend.core
+import numpy as np
 
 
 def _of_jax(name: str) -> Any:
@@ -17,6 +19,12 @@ def _of_jax(name: str) -> Any:
 take_current_trace, set_current_trace = map(_of_jax, ("take_current_trace", "set_current_trace"))
 
 
+def maker_of_compile_options() -> list[tuple[Any, str]]:
+    """(module, name) of the function that gives each program's options, if this JAX has it."""
+    module, name = sys.modules.get("jax._src.compiler"), "get_compile_options"
+    return [(module, name)] if hasattr(module, name) else []
+
+
 def is_tracer(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
 
@@ -24,6 +32,37 @@ def is_tracer(value: Any) -> bool:
 def current_trace() -> Any:
     with take_current_trace() as trace:
         return trace
+
+
+@cache
+def example_array() -> Any:
+    """An array that is not traced. JAX does not name its class, or that of its `at`."""
+    with jax.core.eval_context():
+        return jax.device_put(np.zeros(1))
+
+
+class PassingTrace(jax.core.Trace):
+    """Passes every operation on to the enclosing trace. A subclass may do more on the way."""
+
+    def __init__(self, parent: Any) -> None:
+        super().__init__()
+        self._parent = parent
+        self.requires_low = getattr(parent, "requires_low", True)
+
+    def process_primitive(self, primitive: Any, operands: Any, settings: Any) -> Any:
+        return self._parent.process_primitive(primitive, operands, settings)
+
+    def stage_value(self, value: Any) -> Any:
+        return self._parent.stage_value(value)
+
+    def process_call(self, *arguments: Any, **settings: Any) -> Any:
+        return self._parent.process_call(*arguments, **settings)
+
+    def process_custom_jvp_call(self, *arguments: Any, **settings: Any) -> Any:
+        return self._parent.process_custom_jvp_call(*arguments, **settings)
+
+    def process_custom_vjp_call(self, *arguments: Any, **settings: Any) -> Any:
+        return self._parent.process_custom_vjp_call(*arguments, **settings)
 
 
 @contextmanager

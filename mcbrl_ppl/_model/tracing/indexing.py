@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcbrl_ppl._model.tracing.hooks import current_trace, hooked
+from mcbrl_ppl._model.tracing.hooks import current_trace, example_array, hooked, is_tracer
 from mcbrl_ppl._model.tracing.watching import calling_frame, is_library, package_of
 from mcbrl_ppl._support.errors import warn
 
@@ -57,6 +57,9 @@ def indices_reported(listener: Listener) -> Iterator[None]:
 def _hooks() -> list[tuple[Any, str, Any]]:
     def getitem(usual: Any, array: Any, key: Any) -> Any:
         _report(array, key)
+        parts = key if type(key) is tuple else (key,)
+        if _LISTENER.get() is not None and _is_plain_look_up(array, parts):
+            return entry_of(array, *parts)
         return usual(array, key)
 
     def update(usual: Any, place: Any, *arguments: Any, **settings: Any) -> Any:
@@ -64,10 +67,30 @@ def _hooks() -> list[tuple[Any, str, Any]]:
             _report(place.array, place.index)
         return usual(place, *arguments, **settings)
 
-    with jax.core.eval_context():
-        example = jax.device_put(np.zeros(1))
+    example = example_array()
     hooks = [(kind, "__getitem__", getitem) for kind in (type(example), jax.core.Tracer)]
     return [*hooks, *((type(example.at[0]), name, update) for name in _UPDATES)]
+
+
+def _is_plain_look_up(array: Any, parts: tuple[Any, ...]) -> bool:
+    """Whether nothing is traced, and each part of the key is one whole number within its axis."""
+
+    def is_position(part: Any, length: int) -> bool:
+        is_array = isinstance(part, np.integer | jax.Array) and not is_tracer(part)
+        is_whole = is_array and part.shape == () and getattr(part.dtype, "kind", None) == "i"
+        return (type(part) is int or is_whole) and -length <= int(part) < length
+
+    return (
+        not is_tracer(array)
+        and 0 < len(parts) <= array.ndim
+        and all(map(is_position, parts, array.shape))
+    )
+
+
+@jax.jit
+def entry_of(array: Any, *positions: Any) -> Any:
+    """`array[positions]` as one program. Outside `jit`, JAX's own indexing runs up to ten."""
+    return array.at[positions].get()
 
 
 def _report(array: Any, key: Any) -> None:

@@ -101,7 +101,7 @@ class PythonNumbers:
         kinds = set(map(type, values))
         if len(values) == 1:
             return values[0]
-        if kinds == {tuple}:  # from `divmod`
+        if kinds == {tuple}:  # an action in several parts, or from `divmod`
             parts = zip(*values, strict=True)
             return tuple(self._traced(_ValueGrid(list(part), number)) for part in parts)
         array = np.array(values)

@@ -9,6 +9,8 @@ import dis
 import inspect
 import linecache
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import pairwise
 from types import CodeType, FrameType
 from typing import Any, Self
@@ -44,6 +46,20 @@ def is_library(package: str) -> bool:
 
 def is_tool(package: str) -> bool:
     return package in _TOOLS
+
+
+@contextmanager
+def unwatched() -> Iterator[None]:
+    """For JAX's work on what is traced already. A `Watcher` would double its time, for nothing."""
+    follow = sys.gettrace()
+    if not isinstance(getattr(follow, "__self__", None), Watcher):  # a debugger is left alone
+        yield
+        return
+    sys.settrace(None)
+    try:
+        yield
+    finally:
+        sys.settrace(follow)
 
 
 class Watcher:
@@ -82,7 +98,8 @@ class Watcher:
         return frame is not None and frame.f_trace is self._follow
 
     def _on_call(self, frame: FrameType, *_: Any) -> Any:
-        package, caller = package_of(frame), frame.f_back
+        # This runs at every call of any function, so `package_of` is written out.
+        package, caller = str(frame.f_globals.get("__name__")).partition(".")[0], frame.f_back
         if package in _LIBRARIES or package in _TOOLS:
             if caller is None or caller.f_trace is not self._follow:
                 return None
