@@ -1,10 +1,11 @@
 """Time and memory of compiling step functions, and the values of the built-in ones.
 
-    python benchmarks/step_functions.py [intersection | plain | growth | trial]
+    python benchmarks/step_functions.py [intersection | plain | growth | trial | machine | repairs]
 
-Run `intersection` alone for its peak memory.
+Run `intersection` or `machine` alone for its peak memory.
 """
 
+import itertools
 import resource
 import sys
 import time
@@ -81,6 +82,38 @@ def queue(states=1000, actions=4, outcomes=10):
     return mc.Dynamics(step, {"waiting": range(states)}, {"servers": range(actions)}, discount=0.95)
 
 
+def worn_parts(levels):
+    """A machine of three parts, which has `levels` cubed states."""
+    wear = numpyro.sample("wear", dist.Uniform(0.05, 0.5).expand([3]))
+
+    def step(state, mended):
+        worn = [state[i] + numpyro.sample(f"wears {i}", dist.Bernoulli(wear[i])) for i in range(3)]
+        after = [jnp.where(mended == i, 0, jnp.minimum(worn[i], levels - 1)) for i in range(3)]
+        profit = 10 - 4 * (mended < 3) - 6 * sum(after) / levels
+        return mc.Step(dict(zip("abc", after, strict=True)), profit)
+
+    return mc.Dynamics(step, dict.fromkeys("abc", range(levels)), range(4), discount=0.95)
+
+
+def hidden_parts(count):
+    """Each part is left, replaced or inspected, so that an action is a tuple."""
+    ages = np.array([[0.8, 0.2, 0], [0, 0.8, 0.2], [0, 0, 1]])
+    blind, inspected = np.eye(3)[[0, 0, 0]], [[0.8, 0.2, 0], [0.1, 0.8, 0.1], [0, 0.1, 0.9]]
+    moves, sensors = np.array([ages, ages[[0, 0, 0]], ages]), np.array([blind, blind, inspected])
+    names = [f"part{i}" for i in range(count)]
+
+    def step(state, action):
+        after, seen = {}, []
+        for name, now, done in zip(names, state, action, strict=True):
+            after[name] = numpyro.sample(name, dist.Categorical(jnp.asarray(moves)[done, now]))
+            reading = dist.Categorical(jnp.asarray(sensors)[done, after[name]])
+            seen.append(numpyro.sample(f"{name} seen", reading))
+        return mc.Step(after, -sum(action) - 9 * (sum(state) == 2 * count), tuple(seen))
+
+    actions = list(itertools.product(range(3), repeat=count))
+    return mc.Dynamics(step, dict.fromkeys(names, range(3)), actions, discount=0.8, hidden=names)
+
+
 def timed(function, *args, **kwargs):
     began = time.perf_counter()
     return function(*args, **kwargs), time.perf_counter() - began
@@ -118,6 +151,19 @@ def growth():
         print(f"{name:>8} {size} × 1, 2, 4: " + ", ".join(f"{seconds:.1f} s" for seconds in times))
 
 
+def machine():
+    for levels in (20, 40):
+        problem, seconds = timed(mc.compile_prior, worn_parts, 200, model_args=[levels])
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+        further = sum(timed(problem.fresh, 32, seed=seed)[1] for seed in range(20)) / 20
+        print(f"{problem}: {seconds:.1f} s, peak {peak:.1f} GB; {further:.3f} s for 32 more worlds")
+
+
+def repairs():
+    problem, seconds = timed(mc.compile_worlds, [hidden_parts(4)])
+    print(f"{problem}: {seconds:.1f} s")
+
+
 def trial():
     """Gauss–Legendre points, 31 a side, give a graph's true value exactly."""
     points, weights = np.polynomial.legendre.leggauss(31)
@@ -131,5 +177,5 @@ def trial():
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["intersection", "plain", "growth", "trial"]:
+    for part in sys.argv[1:] or ["intersection", "plain", "growth", "trial", "machine", "repairs"]:
         globals()[part]()

@@ -116,6 +116,36 @@ def test_one_row_in_a_thousand(name):
     assert (paid, was_traced) == ([state], is_traceable)
 
 
+WAIT = (0, 0.5)
+ACTIONS = [WAIT, (1, 0.5), (1, 0.1), (49, 0.7)]
+STEPS_ON_TUPLES = {  # each with whether one trace serves all actions
+    "parts": (lambda x, a: mc.Step(reward=a[0] / 49 + sum(a) * x, observation=a), True),
+    "an array": (lambda x, a: mc.Step(reward=(jnp.asarray(a) / 49).sum() + x), True),
+    "equality": (lambda x, a: mc.Step(reward=x + (a == (1, 0.1))), False),
+    "identity": (lambda x, a: mc.Step(reward=x + (a is WAIT)), False),
+    "a key": (lambda x, a: mc.Step(reward=x + {WAIT: 1}.get(a, 0)), False),
+    "text": (lambda x, a: mc.Step(reward=x + len(str(a))), False),
+    "a next value": (lambda x, a: mc.Step({"last": a}, x), False),
+}
+
+
+@pytest.mark.parametrize("name", STEPS_ON_TUPLES)
+def test_actions_that_are_tuples_of_numbers(name):
+    (step, is_shared), calls = STEPS_ON_TUPLES[name], []
+
+    def counted(state, action):
+        calls.append(state.last)
+        return step(state.x, action)
+
+    variables = {"x": range(3), "last": ACTIONS if name == "a next value" else [WAIT]}
+    world = mc.Dynamics(counted, variables, ACTIONS, discount=0.5)
+    found, was_traced = listed(world, may_trace=True)
+    assert (was_traced, len(calls) == 1) == (True, is_shared)
+    plain = listed(world, may_trace=False)[0]
+    assert (spec_of(found), rows_of(found)) == (spec_of(plain), rows_of(plain))
+    assert found.pattern.observation.tolist() == plain.pattern.observation.tolist()
+
+
 @pytest.mark.parametrize(
     ("pay", "message"),
     [

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -176,7 +176,7 @@ class _Lister:
             config,
         )
         self.generators = Generators(step_fn.step, step_fn.start, step_fn.available)
-        self._remembering = OperatorMemo().in_use if options.has_draws else nullcontext
+        self._memo = OperatorMemo()
         checked = with_checked_indices(step_fn) if options.has_draws else step_fn
         self._plain_step = PlainStep(
             checked, registry, has_draws=options.has_draws, keeps_all=options.keeps_all
@@ -195,7 +195,7 @@ class _Lister:
         return self.generators.forbidding(partial(_available, self._step_fn, codes), "available")
 
     def plain_paths(self, rows: Ints) -> Paths:
-        with self._remembering():
+        with self._memo.in_use():
             paths, has_drawn = self.generators.draws_in(partial(self._plain_step.paths, rows))
         for row in rows[:, None] if has_drawn else ():
             if self.generators.always_draws(partial(self._plain_step.paths, row)):

@@ -182,7 +182,9 @@ class TracedStep:
 
     def _call(self, *inputs: Any) -> dict[str, Any]:
         """The step's results, from a position along each axis."""
-        watcher = Watcher(has_python_numbers=True)
+        actions = self._axes[len(self._domains) - 1]
+        has_tuples = len(actions) > 1 and isinstance(actions[0], tuple)
+        watcher = Watcher(has_python_numbers=True, has_tuples=has_tuples)
         numbers = PythonNumbers(watcher)
         with separate_operations(), watcher:
             results = self._watched_call(numbers, inputs)

@@ -30,11 +30,16 @@ class OperatorMemo(PassingTrace):
     def __init__(self) -> None:
         super().__init__(current_trace())
         self._results: dict[Hashable, tuple[Any, Any]] = {}
-        self._kinds = jax.core.Tracer, type(example_array())
+        with jax.core.eval_context():
+            self._is_in_trace = self._parent is not current_trace()
 
     @contextmanager
     def in_use(self) -> Iterator[None]:
-        hooks = ((kind, name, self._operator) for kind in self._kinds for name in _OPERATORS)
+        if not self._is_in_trace:  # JAX's own way with plain values is quicker than ours
+            yield
+            return
+        kinds = jax.core.Tracer, type(example_array())
+        hooks = ((kind, name, self._operator) for kind in kinds for name in _OPERATORS)
         with hooked(hooks), set_current_trace(self):
             yield
 
@@ -73,6 +78,8 @@ def _key_of(operand: Any) -> Any:
     """What identifies an operand, or None if it could change or is large."""
     if is_tracer(operand) or (isinstance(operand, jax.Array) and not operand.shape):
         return id(operand)
-    if isinstance(operand, int | float | np.number):  # the text tells 0.0 from −0.0
-        return type(operand), getattr(operand, "dtype", None), repr(operand)
+    kind = type(operand)
+    is_usual = kind.__module__.partition(".")[0] in ("builtins", "numpy", "jax")
+    if is_usual and isinstance(operand, int | float | np.number):
+        return kind, getattr(operand, "dtype", None), repr(operand)  # which tells 0.0 from −0.0
     return None

@@ -68,13 +68,15 @@ class Watcher:
     Args:
         has_python_numbers: whether plain calls get Python's numbers where the trace has tracers.
             Questions about a value's type then have other answers too.
+        has_tuples: whether they get the user's own tuples where the trace has tuples of tracers.
+            Any `is` may then have another answer.
 
     Attributes:
         returned: all that JAX's functions have returned to the user's code.
     """
 
-    def __init__(self, has_python_numbers: bool = False) -> None:
-        self._has_python_numbers = has_python_numbers
+    def __init__(self, has_python_numbers: bool = False, has_tuples: bool = False) -> None:
+        self._has_python_numbers, self._has_tuples = has_python_numbers, has_tuples
         self._questions = _AS_TEXT | _AS_TYPE if has_python_numbers else _AS_TEXT
         self._findings: list[str] = []
         self._codes: set[CodeType] = set()  # of the user's functions that held a traced value
@@ -129,6 +131,8 @@ class Watcher:
             values = [v if isinstance(v, tuple | list) else [v] for v in frame.f_locals.values()]
             if any(isinstance(part, jax.core.Tracer) for value in values for part in value):
                 self._codes.add(frame.f_code)
+            if self._has_tuples and _compares_identities(frame.f_code):
+                self._findings.append("it asks whether two values are one object")
         return self._follow
 
     def _on_return(self, frame: FrameType, event: str, argument: Any) -> Any:
@@ -150,5 +154,13 @@ def _asks_for_types(code: CodeType) -> bool:
     return any(
         (step.opname == "LOAD_GLOBAL" and step.argval in ("type", "hasattr", "id"))
         or (step.opname == "IS_OP" and isinstance(before.argval, bool))
+        for before, step in pairwise(dis.get_instructions(code))
+    )
+
+
+def _compares_identities(code: CodeType) -> bool:
+    """Whether it has an `is`, other than in `is None`."""
+    return any(
+        step.opname == "IS_OP" and (before.opname, before.argval) != ("LOAD_CONST", None)
         for before, step in pairwise(dis.get_instructions(code))
     )
