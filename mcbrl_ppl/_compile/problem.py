@@ -11,6 +11,7 @@ from typing import Any, Literal, Protocol, TypeAlias
 import numpy as np
 
 from mcbrl_ppl._compile.batch import Noun, stack_worlds
+from mcbrl_ppl._compile.metrics import Metric
 from mcbrl_ppl._compile.provenance import Provenance
 from mcbrl_ppl._compile.rebuild import mixed_world
 from mcbrl_ppl._compile.tabulate import tabulate
@@ -66,6 +67,7 @@ class Problem:
     world_names: tuple[Label, ...] | None = None
     records: Digests = ()
     held_out: Problem | None = None  # worlds to certify against, which no planning may read
+    metrics: Mapping[str, Metric] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.provenance.is_of_prior and np.ptp(self.weights) > 0:
@@ -156,12 +158,26 @@ class Problem:
         """One world on a pattern of its own, without the warnings that this problem gave."""
         return Problem.of_worlds([self.world(index)], "rebuilt world")
 
+    def metric(self, name: str) -> Metric:
+        """Other worlds of the same prior may have a metric that these lack. Here it is then 0."""
+        return self.metrics.get(name) or Metric.zero(self.tables)
+
+    def measuring(self, name: str) -> Problem:
+        """These worlds with a metric as their reward, so that a policy's value is its total."""
+        metric = self.metric(name)
+        tables = metric.as_reward(self.tables)
+        discount = tables.objective.discount
+        spec = replace(self.spec, discount=discount, reward_range=None, value_range=None)
+        rewards = RewardFacts(metric.limits, metric.vary, longest_run=self.rewards.longest_run)
+        return replace(self.without_source(), spec=spec, tables=tables, rewards=rewards, metrics={})
+
     def select(self, worlds: Ints) -> Problem:
         return replace(
             self._as(Provenance.GIVEN_DRAWS, self.tables.select(worlds)),
             rewards=self.rewards._replace(written=self.rewards.written.select(worlds)),
             draws={name: values[worlds] for name, values in self.draws.items()},
             world_names=self.world_names and tuple(self.world_names[k] for k in worlds),
+            metrics={name: metric.select(worlds) for name, metric in self.metrics.items()},
         )
 
     def reweighted(self, weights: Floats) -> Problem:
