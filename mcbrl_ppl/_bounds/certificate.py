@@ -21,6 +21,7 @@ REMEDIES = {
     "num_fresh": "raise num_fresh, or leave it out",
     "num_samples": "raise num_samples",
     "size": "allow a larger policy, by max_nodes, max_modes or max_rules",
+    "policy": "choose a better policy, since this one gives up much of the bound",
     "time_limit": "raise time_limit",
     "max_iterations": "raise max_iterations",
     "memory_limit": "raise memory_limit",
@@ -76,6 +77,7 @@ class Certificate:
             true regret, but is no bound. A prior with no known range of rewards gets only this.
         relative_regret: the same as a share of the policy's value, where that means something.
         remedy: the setting that `advice` is about. Otherwise "size", for that of the policy;
+            "policy", for a better one than your own;
             "finish", after Ctrl-C in the solver; "offset", for a large constant in the rewards;
             "several", if no one setting stands out; or "none", if the bound is only numerical
             error.

@@ -8,6 +8,7 @@ from contextlib import nullcontext
 from dataclasses import replace
 from typing import NamedTuple
 
+import networkx as nx
 import numpy as np
 
 from mcbrl_ppl._bounds import advice, assumptions, finite, terms
@@ -21,8 +22,11 @@ from mcbrl_ppl._bounds.theorem import shortfall
 from mcbrl_ppl._compile.momdp import record_of
 from mcbrl_ppl._compile.problem import Problem
 from mcbrl_ppl._compile.provenance import Provenance
+from mcbrl_ppl._policies.belief_policy import BeliefPolicy
+from mcbrl_ppl._policies.estimates.rules import EstimateRules
 from mcbrl_ppl._policies.graphs.losses import Ceilings, ceilings
 from mcbrl_ppl._policies.kinds import AnyPolicy, ExactPolicy, prepared
+from mcbrl_ppl._policies.rules.rulebook import Rulebook
 from mcbrl_ppl._policies.solving import Solution
 from mcbrl_ppl._support.errors import AssumptionError, expect
 
@@ -112,6 +116,18 @@ def certified(
     policy: AnyPolicy, solution: Solution, ceiling: Ceilings | None, settings: CertifyOptions
 ) -> Certified:
     """The solution and the ceiling are those of `with_ceiling`."""
+    found = _certified(policy, solution, ceiling, settings)
+    if found.certificate.remedy != "size" or isinstance(
+        policy, nx.DiGraph | Rulebook | EstimateRules
+    ):
+        return found
+    remedy = "time_limit" if isinstance(policy, BeliefPolicy) else "policy"  # neither has a size
+    return found._replace(certificate=replace(found.certificate, remedy=remedy))
+
+
+def _certified(
+    policy: AnyPolicy, solution: Solution, ceiling: Ceilings | None, settings: CertifyOptions
+) -> Certified:
     problem, config = record_of(solution.problem), settings.config
     held_out, fault = problem.held_out, _fault(problem)
     ready = prepared(policy, problem, is_all=problem.source is None and held_out is None)

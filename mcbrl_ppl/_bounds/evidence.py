@@ -7,13 +7,14 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mcbrl_ppl._bounds import assumptions, effort
 from mcbrl_ppl._bounds.effort import CertificateConfig
 from mcbrl_ppl._bounds.jobs import (
+    NOISE_PILOT,
     PILOT,
     SCORED,
     Job,
@@ -27,7 +28,8 @@ from mcbrl_ppl._bounds.jobs import (
 from mcbrl_ppl._bounds.planned import PlannedScores
 from mcbrl_ppl._bounds.scores import ReplicateBounds, ReplicateSettings, WorldScores
 from mcbrl_ppl._bounds.simulation import Simulation
-from mcbrl_ppl._compile.problem import Problem
+from mcbrl_ppl._compile.problem import Noise, Problem
+from mcbrl_ppl._policies.graphs.losses import has_hidden_states
 from mcbrl_ppl._policies.kinds import ExactPolicy
 from mcbrl_ppl._policies.values import SampledValues
 from mcbrl_ppl._support.config import config_of
@@ -135,7 +137,9 @@ def gather_evidence(planned: PlannedScores, own: WorldScores, settings: CertifyO
         return fresh_jobs(problem, policy, settings.seed, range(first, last, chunk), digits, fresh)
 
     with job_runner(settings.executor, settings.deadline) as run:
-        found = solved_replicates(run, problem, source, setup, costs, expected, settings, jobs)
+        found = solved_replicates(
+            run, problem, source, setup, costs, expected, settings, source.noise(), jobs
+        )
     warn_of_failures(run)
     runs = policy.runs if isinstance(policy, Simulation) else 0
     return found._replace(fresh=_first_part(fresh), runs_in_a_world=runs)
@@ -162,27 +166,36 @@ def solved_replicates(
     costs: effort.Costs,
     expected: effort.Expectation,
     settings: CertifyOptions,
+    noise: Noise | None,
     fresh: Callable[[int, int], Iterable[Job]] | None = None,
 ) -> Evidence:
     """The pilot and the scored replicates, with the `fresh` jobs from one number to another."""
 
     def jobs(
-        stream: int, levels: list[int], results: list[ReplicateBounds | None]
+        stream: int, levels: list[int], results: list[Any], noise: Noise | None
     ) -> Iterable[Job]:
         streams = settings.seed, stream
-        return replicate_jobs(problem, source, streams, costs.chunk, setup, levels, results)
+        return replicate_jobs(problem, source, streams, costs.chunk, setup, levels, results, noise)
 
     pilots: list[ReplicateBounds | None] = []
+    revealing: list[ReplicateBounds | None] = []
     replicates: list[ReplicateBounds | None] = []
+    noise = None if has_hidden_states(problem) else noise
     first = min(settings.num_fresh or costs.fewest_fresh, costs.fewest_fresh)
     run.run(
         "Certifying: a pilot",
         fresh(0, first) if fresh else (),
-        jobs(PILOT, effort.pilot_levels(setup, costs), pilots),
+        jobs(PILOT, effort.pilot_levels(setup, costs), pilots, None),
+        jobs(NOISE_PILOT, [0] * costs.config.pilots, revealing, noise) if noise else (),
     )
-    # The pilot settles the counts, and is then thrown away. No fresh world has a say.
-    seen = [replicate for replicate in pilots if replicate]
+    # The pilot settles the method and the counts, and is then thrown away. No fresh world has a say.
+    seen, shown = ([replicate for replicate in own if replicate] for own in (pilots, revealing))
     chosen = effort.allocate(setup, seen, costs, expected)
+    rival = effort.allocate(setup.up_to(0), shown, costs, expected) if shown else chosen
+    if rival.bound < chosen.bound:
+        chosen, seen, setup = rival, shown, setup.up_to(0)
+    else:
+        noise = None
     usual = effort.schedule(chosen.counts)
     levels = usual + effort.pooled_schedule(
         chosen, settings.pooled_samples, settings.pool_time_limit
@@ -191,10 +204,12 @@ def solved_replicates(
     run.run(
         f"Certifying: {worlds}{len(levels):,} replicates",
         fresh(first, chosen.num_fresh) if fresh else (),
-        jobs(SCORED, levels, replicates),
+        jobs(SCORED, levels, replicates, noise),
     )
     greater = costs._replace(effort=MORE * costs.effort)
-    taller = setup._replace(work_at_level=effort.level_work(greater, setup.size))
+    taller = (
+        setup if noise else setup._replace(work_at_level=effort.level_work(greater, setup.size))
+    )
     return Evidence(
         None, chosen.num_fresh, replicates, setup.size, run.was_interrupted,
         levels=tuple(levels),

@@ -15,7 +15,7 @@ from mcbrl_ppl._bounds.jobs import Job, JobRunner, finished_part, job_runner
 from mcbrl_ppl._bounds.planned import PlannedScores
 from mcbrl_ppl._bounds.scores import ReplicateBounds, ReplicateSettings, solve_replicate
 from mcbrl_ppl._bounds.simulation import Simulation, runs_in_worlds
-from mcbrl_ppl._compile.problem import Problem
+from mcbrl_ppl._compile.problem import Noise, Problem
 from mcbrl_ppl._policies.gaps import KnownValues, RunScores
 from mcbrl_ppl._policies.graphs.losses import ceilings
 from mcbrl_ppl._policies.kinds import ExactPolicy, SimulatedPolicy
@@ -122,7 +122,9 @@ class BestValue(NamedTuple):
     gain_from_effort: float
 
 
-def best_value(worlds: Problem, value: MeanValue, settings: CertifyOptions) -> BestValue:
+def best_value(
+    worlds: Problem, value: MeanValue, noise: Noise | None, settings: CertifyOptions
+) -> BestValue:
     """Step 2, which fails with probability τ/2 at most. `value` only sets how much work it gets."""
     worlds = replace(worlds, spec=replace(worlds.spec, value_range=None), source=None)
     ceiling = ceilings(worlds)
@@ -141,7 +143,7 @@ def best_value(worlds: Problem, value: MeanValue, settings: CertifyOptions) -> B
                 np.array([loss]), value.estimate, high - low, odds, _ENDLESS
             )
             source = Resampling(worlds, np.argsort(ceiling.values, kind="stable"))
-            found = solved_replicates(run, worlds, source, setup, costs, expected, settings)
+            found = solved_replicates(run, worlds, source, setup, costs, expected, settings, noise)
             term = terms.best_loss(
                 found.levels, found.replicates, found.ends, None, high - low, settings.tau / 2
             )

@@ -39,7 +39,10 @@ def held_out_certificate(
     value, was_interrupted = finite.mean_value(planned, worlds, settings)
     if value is None:
         return None
-    best, weights = finite.best_value(worlds, value, settings), worlds.weights
+    # Test worlds have no draws, from which to work out the noise's law.
+    source = planned.problem.source if planned.problem.held_out is None else None
+    best = finite.best_value(worlds, value, source.noise() if source else None, settings)
+    weights = worlds.weights
     if best.upper < value.lower - 2 * own.error:
         raise AssumptionError(
             "the policy earned more on the held-out draws than any policy can. That is bad luck "

@@ -22,11 +22,12 @@ from mcbrl_ppl._bounds.scores import (
     ReplicateSettings,
     WorldScores,
     measure,
+    relax_replicate,
     require_same_ranges,
     solve_replicate,
 )
 from mcbrl_ppl._bounds.simulation import Simulation, measure_by_runs
-from mcbrl_ppl._compile.problem import Problem
+from mcbrl_ppl._compile.problem import Noise, Problem
 from mcbrl_ppl._policies.kinds import SimulatedPolicy
 from mcbrl_ppl._support.errors import AssumptionError, MCBRLError
 from mcbrl_ppl._support.machine import default_threads
@@ -36,7 +37,7 @@ from mcbrl_solver.base.interrupts import listening
 from mcbrl_solver.base.workers import available_cores, new_stop_flag
 from mcbrl_solver.compress.graphs.automaton import Automaton
 
-PILOT, SCORED = range(2)  # streams of replicates, which share no random key
+PILOT, SCORED, NOISE_PILOT = range(3)  # streams of replicates, which share no random key
 _POLL = 0.1  # seconds between looks at Ctrl-C
 _MOST_PENDING = 64  # on a user's executor; each job holds its worlds
 
@@ -85,13 +86,19 @@ def replicate_jobs(
     setup: ReplicateSettings,
     levels: Sequence[int],
     results: list[ReplicateBounds | None],
+    noise: Noise | None = None,
 ) -> Iterator[Job]:
+    """With a `noise` they reveal that, and otherwise they search."""
     step = max(min(chunk, 1024) // setup.size, 1)
     for first in range(0, len(levels), step):
         samples = source.replicates(min(step, len(levels) - first), setup.size, *streams, first)
         for number, sample in enumerate(samples, first):
             own = require_same_ranges(problem, sample), setup.up_to(levels[number])
-            yield Job(number / len(levels), partial(solve_replicate, *own), results)
+            work = partial(solve_replicate, *own)
+            if noise:
+                shown = noise.moves, noise.law(sample.draws), (*streams, number)
+                work = partial(relax_replicate, *own, *shown)
+            yield Job(number / len(levels), work, results)
 
 
 @dataclass

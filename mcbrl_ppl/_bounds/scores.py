@@ -10,6 +10,7 @@ import numpy as np
 
 from mcbrl_ppl._bounds import assumptions
 from mcbrl_ppl._compile.problem import Problem
+from mcbrl_ppl._policies.gaps import KnownValues
 from mcbrl_ppl._policies.graphs.losses import ceilings_with_leaves
 from mcbrl_ppl._support.errors import AssumptionError
 from mcbrl_ppl._support.machine import single_threaded_blas, thread_limit
@@ -18,7 +19,9 @@ from mcbrl_solver.base.workers import Stopped, Workers
 from mcbrl_solver.compress.graphs.automaton import Automaton
 from mcbrl_solver.compress.graphs.measures import world_values
 from mcbrl_solver.ladder import climb
+from mcbrl_solver.upper.revealed_noise import NoiseMoves, least_losses
 
+_REVEALED_NOISE = 31  # names its stream of random numbers
 _MEMORY = 1e9  # bytes for a replicate. The same on every machine, since it can change the result
 
 
@@ -112,6 +115,33 @@ def solve_replicate(
             ceiling.values, ceiling.error, setup.limits, least_upper, sample.weights
         )
         return ReplicateBounds(loss, work, float(upper[-1] - lower[-1]))
+    return None
+
+
+def relax_replicate(
+    sample: Problem,
+    setup: ReplicateSettings,
+    moves: NoiseMoves,
+    law: Floats,
+    stream: tuple[int, ...],
+    stop_flag: Ints | None,
+) -> ReplicateBounds | None:
+    """Bound a replicate's optimal loss, on average, by revealing its noise. It has one level."""
+    if not moves.fits(sample.tables, law):
+        return ReplicateBounds(np.zeros(1), np.zeros(1), 0.0)
+    with (
+        thread_limit(1),
+        single_threaded_blas(),
+        Workers(1, stop_flag) as workers,
+        suppress(Stopped),
+    ):
+        assumptions.check_value_range(sample, None)
+        known = KnownValues.of(sample, setup.digits, workers)
+        gaps = known.v[:, sample.tables.pairs.state] - known.q
+        rng = np.random.default_rng([_REVEALED_NOISE, *stream])
+        losses, work = least_losses(sample.tables, gaps, moves, law, rng)
+        loss = max(float(losses @ sample.weights) - known.sum_error, 0.0)
+        return ReplicateBounds(np.array([loss]), np.array([work]), 0.0)
     return None
 
 

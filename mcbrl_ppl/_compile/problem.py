@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Literal, Protocol, TypeAlias
+from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
@@ -28,6 +28,7 @@ from mcbrl_solver.beliefs.building import one_stage, staged, without_stages
 from mcbrl_solver.beliefs.space import Space
 from mcbrl_solver.policies.vectors import Vectors
 from mcbrl_solver.problem.tables import Tables
+from mcbrl_solver.upper.revealed_noise import NoiseMoves
 
 # Draws for different purposes never share a random key.
 Purpose: TypeAlias = Literal["plan", "explore", "certify", "pool", "refine", "act"]
@@ -37,6 +38,13 @@ Digests: TypeAlias = tuple[tuple[int, str, int], ...]
 _COPIES_OF_A_STAGE = 4  # of its indices while they are built, and of its first bounds
 
 
+class Noise(NamedTuple):
+    """What a step draws whatever the state and the action, and all that the worlds differ in."""
+
+    moves: NoiseMoves
+    law: Callable[[Mapping[str, Any]], Floats]  # [value, world], from a problem's draws
+
+
 class Source(Protocol):
     """Where more worlds like a problem's own come from."""
 
@@ -44,6 +52,8 @@ class Source(Protocol):
     def is_vectorised(self) -> bool: ...
 
     def is_finite(self) -> bool: ...
+
+    def noise(self) -> Noise | None: ...
 
     def draw(self, count: int, purpose: Purpose, *streams: int) -> Problem: ...
 

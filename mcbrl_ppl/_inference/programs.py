@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -19,7 +19,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mcbrl_ppl._compile.problem import Noise
 from mcbrl_ppl._inference.config import InferenceConfig
+from mcbrl_ppl._inference.exogenous import exogenous_noise
 from mcbrl_ppl._inference.running import CALL, run_model
 from mcbrl_ppl._model.dynamics import Dynamics, listed, step_fn_of
 from mcbrl_ppl._model.listed import Listed
@@ -41,6 +43,7 @@ from mcbrl_ppl._model.tracing.arithmetic import ZERO, separate_operations
 from mcbrl_ppl._model.tracing.watching import Watcher
 from mcbrl_ppl._support.config import config_of
 from mcbrl_ppl._support.errors import AssumptionError
+from mcbrl_solver.base.arrays import Floats
 
 _KEY, _INPUT = "\0key", "value at site "
 _PROBED_ROWS = 2  # in each of many draws
@@ -70,6 +73,11 @@ class BoundModel:
     def __call__(self) -> Any:
         with _listing_by(self._listed):
             return resolved(self._model())
+
+    def noise(self) -> Noise | None:
+        """The exogenous noise of its step function, once that has been listed for all draws."""
+        listing = self._found[0] if self._found else None
+        return listing.noise() if isinstance(listing, _Program) else None
 
     def __deepcopy__(self, _: Any) -> BoundModel:
         return self
@@ -140,11 +148,24 @@ class BoundModel:
             with model_settings():
                 return explained(self._step_fn(inputs), Scope(), made.rows[row])
 
+        @jax.jit
+        @jax.vmap
+        def all_terms(zero: Any, inputs: Inputs) -> Any:
+            return function(zero, *jax.tree.leaves(inputs))
+
+        def products(draws: Mapping[str, Any]) -> Floats:
+            with model_settings():
+                inputs = {name: np.asarray(draws[name], example[name].dtype) for name in example}
+                count = len(next(iter(inputs.values())))
+                terms = np.asarray(all_terms(np.full(count, ZERO), inputs))
+            return np.vstack([np.ones(count), terms.T])[made.products].prod(axis=1)
+
         program = _Program(
             Listed(made.spec, replace(made.pattern, explain=explain), {}),
             jax.jit(lambda zero, inputs: made.pools(function(zero, *jax.tree.leaves(inputs)))),
             {name: value.dtype for name, value in example.items()},
             len(made.reward_terms) > 1,
+            cache(lambda: None if _KEY in example else exogenous_noise(made, products)),
         )
         rng = np.random.default_rng(0)
         # Each is checked before the model is called again, since a step may read its draw from it.
@@ -194,6 +215,7 @@ class _Program(NamedTuple):
     pools: Callable[[Any, Inputs], dict[str, Any]]
     types: dict[str, Any]
     has_drawn_rewards: bool
+    noise: Callable[[], Noise | None]
 
     def world(self, _: Callable[[], StepFunction] | None, inputs: Inputs) -> Listed:
         inputs = {name: jnp.asarray(inputs[name], kind) for name, kind in self.types.items()}

@@ -95,14 +95,22 @@ class Prior:
 
     def balanced_samples(self, size: int, key: Any, points: Floats) -> list[Problem]:
         """One for each `size` points. They are drawn together, but share no draw once compiled."""
-        batches = (b for found, _ in self._chunks(len(points), key, None, points) for b in found)
+        chunks = list(self._chunks(len(points), key, None, points))
+        batches = (batch for found, _ in chunks for batch in found)
+        draws = join_draws([(sum(b.size for b in found), own) for found, own in chunks])
         compiled = [
             tabulate(own, size, "fresh draw", layout=self._layout)
             for own in in_samples(batches, size)
         ]
         return [
-            Problem(spec, tables, self._marked(rewards), Provenance.BALANCED)
-            for spec, tables, rewards in compiled
+            Problem(
+                spec,
+                tables,
+                self._marked(rewards),
+                Provenance.BALANCED,
+                {name: values[at * size :][:size] for name, values in draws.items()},
+            )
+            for at, (spec, tables, rewards) in enumerate(compiled)
         ]
 
     def _marked(self, rewards: RewardFacts) -> RewardFacts:

@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from mcbrl_ppl._compile.problem import Problem, Purpose
+from mcbrl_ppl._compile.problem import Noise, Problem, Purpose
 from mcbrl_ppl._compile.provenance import Provenance
 from mcbrl_ppl._inference.balancing import balanced_points
 from mcbrl_ppl._inference.draws import Draws, Streams, rng_of
 from mcbrl_ppl._inference.enumeration import is_finite
 from mcbrl_ppl._inference.posterior.sampler import Sampler
+from mcbrl_ppl._inference.programs import BoundModel
 from mcbrl_ppl._inference.sampling import Prior
 from mcbrl_ppl._model.sites.settings import model_settings
 
@@ -31,6 +32,10 @@ class ModelSource:
 
     def is_finite(self) -> bool:
         return is_finite(self.prior.model)
+
+    def noise(self) -> Noise | None:
+        model = self.prior.model
+        return model.noise() if isinstance(model, BoundModel) and self.is_vectorised else None
 
     def with_data(self) -> ModelSource:
         return replace(self, sampler=Sampler(self.prior))

@@ -38,13 +38,21 @@ class NoiseMoves(NamedTuple):
 
         Every pair is compared in every world, by its mean of one irregular function of the state.
         """
-        marks, moves, arrivals = np.cos(np.arange(tables.num_states + 1)), tables.moves, tables.outcomes.arrivals
+        marks, moves, arrivals = (
+            np.cos(np.arange(tables.num_states + 1)),
+            tables.moves,
+            tables.outcomes.arrivals,
+        )
         if len(self.start) != tables.pairs.size * len(law) + 1:
             return False
-        by_value = np.bincount(owners(self.start), self.prob * marks[self.state], len(self.start) - 1)
+        by_value = np.bincount(
+            owners(self.start), self.prob * marks[self.state], len(self.start) - 1
+        )
         onward = np.where(arrivals.ends, tables.num_states, arrivals.state)[moves.column]
         shape = tables.pairs.size, len(moves.pool)
-        by_source = sparse.csr_array((moves.scale * marks[onward], moves.source, moves.start), shape)
+        by_source = sparse.csr_array(
+            (moves.scale * marks[onward], moves.source, moves.start), shape
+        )
         difference = by_source @ moves.pool - by_value.reshape(-1, len(law)) @ law
         return bool(max(np.abs(difference).max(), np.abs(law.sum(axis=0) - 1).max()) < _SAME)
 
@@ -63,7 +71,10 @@ def least_losses(
         faint = math.log(_FAINT_STEP) / math.log(max(objective.discount, _FAINT_STEP))
         steps = min(steps, math.ceil(faint))
     first = tables.start.values()  # [entry, world]
-    entry, value = _drawn(first, rng.random((count, 1)))[:, 0], _drawn(law, rng.random((count, steps)))
+    entry, value = (
+        _drawn(first, rng.random((count, 1)))[:, 0],
+        _drawn(law, rng.random((count, steps))),
+    )
     lengths, nodes = _shortest_paths(
         gaps, tables.pairs.start, moves, law, float(objective.discount),
         tables.start.column[entry], first[entry] * tables.weights, value, rng.random(value.shape),
