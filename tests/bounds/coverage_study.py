@@ -70,7 +70,11 @@ def _prior(name):
     return mc.compile_prior(_task(name)[0], 1)
 
 
-def trial(task, num_samples, poor, seed, tau, num_fresh, effort):
+class Simulated(mc.GraphAgent):
+    """A graph that is certified by runs, as any agent is, while its true value is known."""
+
+
+def trial(task, num_samples, poor, seed, tau, num_fresh, effort, is_simulated=False):
     """Where the optimum is known only to 1e-4, the doubt counts against the certificate."""
     _, exact, (least, most) = _task(task)
     solution = mc.solve(_prior(task).fresh(num_samples, seed=seed), max_iterations=6, threads=1)
@@ -80,7 +84,13 @@ def trial(task, num_samples, poor, seed, tau, num_fresh, effort):
         else mc.policy_graph(solution)
     )
     with warnings.catch_warnings(action="ignore", category=mc.MCBRLWarning):
-        certificate = mc.certify(graph, solution, tau=tau, num_fresh=num_fresh, effort=effort)
+        certificate = mc.certify(
+            Simulated(graph) if is_simulated else graph,
+            solution,
+            tau=tau,
+            num_fresh=num_fresh,
+            effort=effort,
+        )
     if certificate.regret is None:  # its two terms crossed, so one of them has missed
         return Trial(True, True, True, False, 0.0, 0.0)
     truth = mc.world_losses(graph, exact)

@@ -29,6 +29,8 @@ def test_coverage(task):
         found = coverage_study.trial(task, num_samples, poor, seed, 0.001, 3000, 0.5 + 3 * poor)
         assert found[:4] == (False,) * 4
     assert found.bound < 3 * found.regret
+    by_runs = coverage_study.trial(task, 2, True, 3, 0.001, 3000, 0.5, is_simulated=True)
+    assert by_runs[:4] == (False,) * 4
 
 
 def test_the_bound_shrinks_towards_the_true_regret():
