@@ -23,7 +23,7 @@ from mcbrl_solver.problem.tables import Tables
 _RESCALE_BELOW = 1e-60  # far from underflow, even after a step of the least probabilities
 _LEAST_LOG_SCALE = -400  # a world further behind counts as 0 until it recovers
 _OLD_START = 0.01  # keeps a plan ready for the next episode
-_RUN_COST, _MOVE_COST, _ENTRY_COST, _PRODUCT_COST = 150, 10.0, 0.4, 0.2  # counted nanoseconds
+_RUN_COST, _MOVE_COST, _ENTRY_COST, _PRODUCT_COST = 300, 10.0, 1.2, 0.08  # counted nanoseconds
 
 
 class Filters(NamedTuple):
@@ -101,11 +101,10 @@ def support_size(tables: Tables) -> int:
 def update_cost(tables: Tables) -> float:
     """Counted nanoseconds for `advance` to take one step of one run."""
     places, moves = support_size(tables), len(tables.outcomes.prob.column)
-    per_pair = moves / max(tables.pairs.size, 1)
     # Only the moves to the visible state that was seen are followed.
     state, visible = tables.outcomes.next_state, tables.visible
     kinds = len(distinct(tables.outcomes.pair * tables.num_visible + visible[state]))
-    followed = places * min(moves / max(kinds, 1), per_pair)
+    followed = places * moves / max(kinds, 1)
     per_world = _ENTRY_COST * (places + 1) + _PRODUCT_COST * followed
     return float(_RUN_COST + _MOVE_COST * followed + per_world * tables.num_worlds)
 
