@@ -13,12 +13,13 @@ from mcbrl_ppl._policies.contest import best_of_choosers
 from mcbrl_ppl._policies.fewer_worlds import KeptWorlds
 from mcbrl_ppl._policies.gaps import usual_steps
 from mcbrl_ppl._policies.optimistic import GroupChooser
-from mcbrl_ppl._policies.passive import PassiveMDP, passive_chooser
+from mcbrl_ppl._policies.passive import passive_chooser
+from mcbrl_ppl._policies.passive_choosers import PassiveMDP
 from mcbrl_ppl._policies.solving import Solution
 from mcbrl_ppl._policies.vector_choosers import VectorChooser
 from mcbrl_ppl._support.config import config_of
 from mcbrl_ppl._support.errors import counted
-from mcbrl_ppl._support.machine import all_cores
+from mcbrl_ppl._support.machine import single_threaded_blas
 from mcbrl_ppl._support.progress import progress_bar
 from mcbrl_solver.acting.filtering import update_cost
 from mcbrl_solver.acting.group_posteriors import choose_blocks, independent_groups
@@ -98,7 +99,7 @@ def best_belief_policy(solution: Solution, seed: int, share: float = 1.0) -> Bel
     budget, most = share * config.budget, config.overrun * allowed
     with progress_bar("Choosing a belief policy"):
         rivals: list[BeliefChooser] = [replace(usual, rank=None)]
-        with all_cores():
+        with single_threaded_blas():
             rivals += _optimists(problem, most, rng, config)
         if tables.class_sizes.max() <= 1 and not isinstance(rivals[-1], GroupChooser):
             passive = passive_chooser(problem, seed, config.passive_share * budget)

@@ -20,7 +20,7 @@ _SOLVING_SHARE = 0.3  # of the budget, for the optimal values of the worlds that
 _WORLDS = 32, 3000  # the fewest that are worth a contest, and the most
 _MOST_VALUES = 1 << 23  # action values of those worlds
 _RUNS = 32, 4000  # likewise, of each policy in a round
-_DIGITS = 6
+_DIGITS = 4
 _CLEARLY_WORSE, _BETTER = 3.0, 1.0  # standard errors of a difference
 
 

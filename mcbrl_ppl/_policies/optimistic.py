@@ -10,9 +10,9 @@ import numpy as np
 from mcbrl_ppl._compile.problem import Problem
 from mcbrl_ppl._compile.provenance import Provenance
 from mcbrl_ppl._compile.written_rewards import WrittenRewards
-from mcbrl_ppl._policies.passive import live_states
+from mcbrl_ppl._policies.agents.scoring_chooser import repeated_actions
+from mcbrl_ppl._policies.passive_choosers import live_states
 from mcbrl_ppl._policies.situations import Situations
-from mcbrl_ppl._policies.vector_choosers import repeated_actions
 from mcbrl_solver.acting.group_posteriors import Groups
 from mcbrl_solver.acting.optimistic_values import ProductWorlds, solving_cost
 from mcbrl_solver.base.arrays import Ints

@@ -10,7 +10,7 @@ from mcbrl_ppl._io.plans.checked import Arrays, Header, floats, indices, require
 from mcbrl_ppl._policies.belief_policy import BeliefPolicy
 from mcbrl_ppl._policies.fewer_worlds import KeptWorlds, kept_problem
 from mcbrl_ppl._policies.optimistic import GroupChooser
-from mcbrl_ppl._policies.passive import BeliefGrid, PassiveMDP
+from mcbrl_ppl._policies.passive_choosers import BeliefGrid, PassiveMDP
 from mcbrl_ppl._policies.solving import Solution
 from mcbrl_ppl._policies.vector_choosers import VectorChooser
 from mcbrl_solver.acting.group_posteriors import Groups

@@ -15,6 +15,7 @@ from mcbrl_ppl._inference.log_rows import complete_rows
 from mcbrl_ppl._model.labels import Label
 from mcbrl_ppl._policies.agents.base import Agent, Runner
 from mcbrl_ppl._policies.agents.scoring import ExactScorer
+from mcbrl_ppl._policies.agents.scoring_chooser import ScoringChooser
 from mcbrl_ppl._policies.agents.tracking import (
     NO_SEED,
     ONLY_RUN,
@@ -26,7 +27,6 @@ from mcbrl_ppl._policies.agents.tracking import (
 from mcbrl_ppl._policies.graphs.losses import ceilings
 from mcbrl_ppl._policies.situations import Situations
 from mcbrl_ppl._policies.solving import solve
-from mcbrl_ppl._policies.vector_choosers import ScoringChooser
 from mcbrl_ppl._support.errors import MCBRLError, not_negative, seed_number, whole_number
 from mcbrl_solver.acting.filtering import Filters, state_beliefs
 from mcbrl_solver.base.arrays import Floats, Ints

@@ -16,6 +16,7 @@ from mcbrl_ppl._model.table_reader import SUM_TOLERANCE
 from mcbrl_ppl._policies.agents.base import Agent, Runner
 from mcbrl_ppl._policies.agents.chooser_agent import ChooserAgent
 from mcbrl_ppl._policies.agents.scoring import ExactScorer, SketchedScorer
+from mcbrl_ppl._policies.agents.scoring_chooser import ScoringChooser
 from mcbrl_ppl._policies.agents.tracking import (
     NO_SEED,
     ONLY_RUN,
@@ -26,7 +27,6 @@ from mcbrl_ppl._policies.agents.tracking import (
 )
 from mcbrl_ppl._policies.situations import Situations
 from mcbrl_ppl._policies.solving import Solution
-from mcbrl_ppl._policies.vector_choosers import ScoringChooser
 from mcbrl_ppl._policies.vectors import AlphaVectors
 from mcbrl_ppl._support.errors import MCBRLError, expect, listing, seed_number, whole_number
 from mcbrl_solver.acting.filtering import Filters, support_size

@@ -71,7 +71,7 @@ def independent_groups(tables: Tables) -> Ints | None:
 
     level = scores(rows)
     spread, limit = scores(np.abs(level)), _CHANCE_CORRELATION * np.sqrt(weights @ weights)
-    tails, heads = [], []
+    tails, heads = list[Ints](), list[Ints]()
     for left, right in ((level, level), (level, spread), (spread, spread)):
         tail, head = np.nonzero(np.abs(left * weights @ right.T) > limit)
         tails.append(tail)

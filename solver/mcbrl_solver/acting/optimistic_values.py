@@ -51,13 +51,14 @@ class ProductWorlds(NamedTuple):
 
     @staticmethod
     def of(tables: Tables, groups: Groups) -> ProductWorlds:
-        step, owners = MeanStep.of(tables), []
+        step = MeanStep.of(tables)
+        owners = [np.maximum(groups.of_rows(table), 0) for table in (step.moves, step.reward)]
+        moves, reward = (
+            table._replace(pool=np.take_along_axis(table.pool, groups.worlds[owner], axis=1))
+            for table, owner in zip((step.moves, step.reward), owners, strict=True)
+        )
         discount = min(tables.objective.endless().discount, _LARGEST_DISCOUNT)
-        step = step._replace(discount=float(discount))
-        for name, table in (("moves", step.moves), ("reward", step.reward)):
-            owners.append(np.maximum(groups.of_rows(table), 0))
-            pool = np.take_along_axis(table.pool, groups.worlds[owners[-1]], axis=1)
-            step = step._replace(**{name: table._replace(pool=pool)})
+        step = step._replace(moves=moves, reward=reward, discount=float(discount))
         rows = by_group(np.concatenate(owners), len(groups.weights))
         worlds = ProductWorlds(
             step, groups.weights, offsets(np.array([len(own) for own in rows])),

@@ -58,9 +58,9 @@ def nearest(points: Floats, centres: Floats) -> Ints:
 
 def clusters(points: Floats, weights: Floats, count: int, rng: np.random.Generator) -> Ints:
     """[point], its cluster among at most `count`, by k-means++. Weights must be positive."""
-    chosen, distance = [], np.ones(len(points))
+    chosen, distance = list[int](), np.ones(len(points))
     while len(chosen) < count and (mass := np.cumsum(weights * distance))[-1] > 0:
-        chosen.append(np.searchsorted(mass, rng.random() * mass[-1], "right"))
+        chosen.append(int(np.searchsorted(mass, rng.random() * mass[-1], "right")))
         to_latest = np.square(points - points[chosen[-1]]).sum(axis=1)
         distance = np.minimum(distance, to_latest) if len(chosen) > 1 else to_latest
     centres = points[chosen]
@@ -87,4 +87,4 @@ def representatives(
     distance = np.square(points - cluster_means(points, weights, cluster)[cluster]).sum(axis=1)
     order = np.argsort(cluster, kind="stable")
     central = order[first_largest(-distance[order], offsets(np.bincount(cluster)))]
-    return kept[central], np.bincount(cluster, weights)
+    return kept[central], np.bincount(cluster, weights).astype(float)

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mcbrl_solver.acting.filtering import Filters
 from mcbrl_solver.acting.summaries import leading_directions
-from mcbrl_solver.base.arrays import Floats, Ints, by_group, offsets
+from mcbrl_solver.base.arrays import Bools, Floats, Ints, by_group, offsets
 from mcbrl_solver.base.jit import helper, kernel
 from mcbrl_solver.beliefs.space import Space
 from mcbrl_solver.policies.vectors import Vectors
@@ -43,7 +43,7 @@ class VectorIndex(NamedTuple):
             for nodes in by_group(policy.nodes.support, space.num_supports):
                 actions.append(action[nodes])
                 parts.append(factors(policy, nodes, rank))
-        flat = []
+        flat: list[Any] = []
         for own in (actions, [basis for _, basis in parts], [turns for turns, _ in parts]):
             flat += [offsets(np.array([part.size for part in own])), np.concatenate(own, axis=None)]
         return VectorIndex(space.supports.start, space.supports.state, *flat)
@@ -77,8 +77,8 @@ def scoring_costs(space: Space, vectors: Vectors, rank: int) -> Floats:
     return _RUN_COST + _ENTRY_COST * entries + _ROW_COST * rows + _PRODUCT_COST * products
 
 
-def _is_compressed(count: Ints | int, entries: Ints | int, rank: int) -> np.bool_:
-    return np.less(rank * (entries + count), count * entries)
+def _is_compressed(count: Ints | int, entries: Ints | int, rank: int) -> Bools | bool:
+    return rank * (entries + count) < count * entries
 
 
 @kernel
