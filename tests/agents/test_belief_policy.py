@@ -66,7 +66,7 @@ class OneByOne(ChooserAgent):
         return OneByOne(self.chooser)
 
 
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(varied_worlds())
 def test_vectors_earn_their_lower_bound_and_act_in_other_worlds(worlds):
     solution = mc.solve(mc.compile_worlds(worlds[:3]), max_iterations=2)

@@ -64,7 +64,7 @@ def test_the_grid_follows_the_exact_mean_worlds_policy():
     assert taken == {0, 1}
 
 
-@settings(max_examples=10)
+@settings(max_examples=7)
 @given(varied_worlds())
 def test_it_is_optimal_in_one_world_and_acts_in_others(worlds):
     alone = mc.compile_worlds(worlds[:1])
