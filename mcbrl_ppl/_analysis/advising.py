@@ -139,10 +139,9 @@ class _Adviser:
         self.has_modes = plan.rulebook is not None
         if isinstance(self.policy, ChoosingPolicy):
             self.chooser = self.policy.__chooser__()
-            self.own_forward, self.own_weights = self.forward, weights
-            if (own := self.chooser.problem).tables is not self.problem.tables:
-                self.own_forward = Forward(own.tables, steps)
-                self.own_weights = fit_of(steps, own, is_new).posterior(own.weights)
+            own = self.chooser.problem
+            self.own_forward = Forward(own.tables, steps)
+            self.own_logs = fit_of(steps, own, is_new).log_ratios(own.weights)
 
     def after(self, entries: range) -> dict[str, Any]:
         """One unit's fields of `Advice`, from its last episode."""
@@ -234,8 +233,10 @@ class _Adviser:
     def _chosen(self, entries: range, present: int) -> dict[str, Any]:
         """What a policy that reads the posterior does after this episode."""
         problem, steps = self.chooser.problem, self.steps
-        joint = self._joint(entries, self.own_forward, self.own_weights)
-        filters = Filters.of_belief(problem.tables, joint / joint.sum())
+        joint = self._joint(entries, self.own_forward, problem.weights * (self.own_logs > -np.inf))
+        filters = Filters.of_belief(problem.tables, joint)
+        # A policy with a posterior for each group of unknowns needs even the least likely worlds.
+        filters.log_scale[0], filters.scale[0] = self.own_logs, np.exp(self.own_logs)
         now = Situations(problem, filters, np.array([present]), np.zeros(1, np.int64))
         if taken := steps.action[entries[1:]].tolist():
             now.steps[0] = now.steps_since[0] = len(taken)

@@ -40,9 +40,13 @@ class Fit(NamedTuple):
 
     def posterior(self, prior: Floats) -> Floats:
         """The worlds' weights. If none allows every entry, those that miss fewest count."""
-        is_kept = (prior > 0) & (self.misses == self.misses[prior > 0].min())
-        weights = prior * np.exp(np.where(is_kept, self.logs - self.logs[is_kept].max(), -np.inf))
+        weights = prior * np.exp(self.log_ratios(prior))
         return weights / weights.sum()
+
+    def log_ratios(self, prior: Floats) -> Floats:
+        """[world], the logarithm of its likelihood over that of the likeliest that counts."""
+        is_kept = (prior > 0) & (self.misses == self.misses[prior > 0].min())
+        return np.where(is_kept, self.logs - self.logs[is_kept].max(), -np.inf)
 
 
 def log_likelihood(log: AnyLog, problem: MOMDP | World) -> Floats:

@@ -18,12 +18,11 @@ from mcbrl_ppl._policies.agents.tracking import (
     visible_start,
 )
 from mcbrl_ppl._policies.situations import Chooser, Situations
-from mcbrl_solver.acting.filtering import support_size
+from mcbrl_solver.acting.filtering import support_size, update_cost
 from mcbrl_solver.base.arrays import Floats, Ints
 
 _BATCH_ENTRIES = 1 << 21  # numbers in a batch's beliefs
 _FEWEST_RUNS = 64  # in a batch; with fewer, its time goes to Python
-_STEP_COST, _ENTRY_COST, _MOVE_COST = 300, 3.0, 1.0  # counted nanoseconds of a belief's update
 
 
 class ChooserAgent(Agent):
@@ -79,9 +78,7 @@ class ChooserAgent(Agent):
 
     def __runner__(self) -> Runner:
         tables = self.chooser.problem.tables
-        places = support_size(tables)
-        moves = places * len(tables.outcomes.prob.column) / max(tables.pairs.size, 1)
-        cost = _STEP_COST + _ENTRY_COST * places * tables.num_worlds + _MOVE_COST * moves
+        places, cost = support_size(tables), update_cost(tables)
         size = max(_BATCH_ENTRIES // ((places + 2) * tables.num_worlds), _FEWEST_RUNS)
         return Runner(partial(_ChosenRuns, self.chooser), size, cost + self.chooser.step_cost)
 
