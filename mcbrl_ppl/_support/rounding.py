@@ -66,3 +66,13 @@ def figure(value: float, digits: int = 4, beside: Iterable[float] = ()) -> str:
     """A value without an exponent or trailing zeros, to be compared with those `beside` it."""
     text = fixed(value, decimals([value, *beside], digits))
     return text.rstrip("0").rstrip(".") if "." in text else text
+
+
+def percent(probability: float) -> str:
+    """A small probability keeps two digits, and so does the rest of one near 1."""
+    nearest = min(probability, 1 - probability)
+    if nearest < 1e-12:
+        return "0%" if probability < 0.5 else "100%"
+    if nearest < 1e-6:
+        return "<0.0001%" if probability < 0.5 else ">99.9999%"
+    return f"{100 * probability:.{max(decimals([100 * nearest], 2), 1)}f}%"

@@ -115,7 +115,7 @@ def test_any_graph_is_evaluated_over_the_horizon(worlds):
     if horizon:
         lasting = [w.replace(discount=1, reward=np.ones((1, 1))) for w in clean]
         ends = mc.settling(graph, problem)
-        assert ends.chance_of_ending == pytest.approx(1)
+        assert ends.chance_of_ending + ends.chance_of_horizon == pytest.approx(1)
         assert ends.expected_steps == pytest.approx(value_by_histories(lasting, graph), abs=1e-6)
 
 

@@ -1,11 +1,13 @@
 """How a graph is used, what its nodes believe, and where its runs settle."""
 
+import math
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress
 
 import numpy as np
 
+from mcbrl_ppl._compile.metrics import Metric
 from mcbrl_ppl._compile.momdp import MOMDP, record_of
 from mcbrl_ppl._compile.problem import Problem
 from mcbrl_ppl._compile.site_values import beliefs
@@ -16,10 +18,12 @@ from mcbrl_ppl._policies.graphs.convert import Graph, labelled_edges, naming_fau
 from mcbrl_ppl._support.config import config_of
 from mcbrl_ppl._support.errors import counted, listing
 from mcbrl_ppl._support.machine import all_cores
+from mcbrl_ppl._support.rounding import percent
 from mcbrl_solver.base.arrays import Floats, Ints
+from mcbrl_solver.beliefs.building import build_space
 from mcbrl_solver.compress.config import GraphConfig
 from mcbrl_solver.compress.graphs.automaton import Automaton
-from mcbrl_solver.compress.graphs.measures import Use, measure_use
+from mcbrl_solver.compress.graphs.measures import Use, measure_use, world_totals
 from mcbrl_solver.compress.graphs.settling import absorption, settled_sets
 
 
@@ -32,10 +36,14 @@ class Settling:
 
     Attributes:
         sets: the settled sets that a run can reach, likeliest first.
-        chances: the probability of entering each. They fall short of 1 by `chance_of_ending`, and
-            by the probability that a world traps the run among the other nodes for ever.
-        chance_of_ending: of reaching a terminal state, or the horizon.
-        expected_steps: until a run enters a set or ends, among those that do.
+        chances: the probability of entering each. They fall short of 1 by the next two, and by the
+            probability that a world traps the run among the other nodes for ever.
+        chance_of_ending: of reaching a terminal state, or of a step that is `done`.
+        expected_steps: until a run enters a set, ends or reaches the horizon, among those that do.
+        chance_of_horizon: of reaching the horizon without having ended.
+        ending_within: without a horizon, (steps, probability): how likely a run is to end within the
+            steps that carry 95% of the discounted weight, or within 1,000 if those are more. A run
+            that ends for certain may do so too late to matter.
 
     Example:
         >>> import mcbrl_models, mcbrl_ppl as mc
@@ -48,11 +56,14 @@ class Settling:
     chances: tuple[float, ...]
     chance_of_ending: float
     expected_steps: float
+    chance_of_horizon: float = 0.0
+    ending_within: tuple[int, float] | None = None
 
     def __repr__(self) -> str:
-        rest = 1 - sum(self.chances) - self.chance_of_ending
+        rest = 1 - sum(self.chances) - self.chance_of_ending - self.chance_of_horizon
         runs = "Runs settle or end" if rest <= 5e-4 else "Runs that settle or end do so"
-        lines = [f"{runs} after {self.expected_steps:,.1f} steps on average."]
+        runs = "Runs last" if self.chance_of_horizon else f"{runs} after"
+        lines = [f"{runs} {self.expected_steps:,.1f} steps on average."]
         for nodes, prob in zip(self.sets[:10], self.chances, strict=False):
             names = listing(map(to_twelve_digits, sorted(nodes, key=natural_order)), 8)
             lines.append(f"{prob:6.1%} settle in node{'s' * (len(nodes) > 1)} {names}")
@@ -60,10 +71,19 @@ class Settling:
             others = counted(len(self.sets) - 10, "other set")
             lines.append(f"{sum(self.chances[10:]):6.1%} settle in {others}")
         if self.chance_of_ending > 1e-9:
-            lines.append(f"{self.chance_of_ending:6.1%} end")
+            lines.append(f"{_share(self.chance_of_ending)} end")
+            steps, soon = self.ending_within or (0, self.chance_of_ending)
+            if soon < self.chance_of_ending / 2:
+                lines[-1] += f" at last, but only {percent(soon)} within {counted(steps, 'step')}"
+        if self.chance_of_horizon > 1e-9:
+            lines.append(f"{_share(self.chance_of_horizon)} reach the horizon")
         if rest > 5e-4:
             lines.append(f"{rest:6.1%} go on for ever among the other nodes")
         return "\n".join(lines)
+
+
+def _share(probability: float) -> str:
+    return f"{probability:6.1%}" if probability > 1 - 1e-6 else f"{percent(probability):>6}"
 
 
 def annotate(graph: Graph, problem: MOMDP | World) -> Graph:
@@ -128,7 +148,31 @@ def settling(graph: Graph, problem: MOMDP | World) -> Settling:
         prob, steps = absorption(record.space, automaton, in_set, workers)
     order = [index for index in np.argsort(-prob[:-1], kind="stable") if prob[index] > 0]
     sets = tuple(frozenset(compress(graph, in_set == index)) for index in order)
-    return Settling(sets, tuple(prob[order].tolist()), float(prob[-1]), float(steps))
+    found, spec = (
+        Settling(sets, tuple(prob[order].tolist()), float(prob[-1]), float(steps)),
+        record.spec,
+    )
+    if spec.horizon is not None:
+        ended = _ended_within(automaton, record, spec.horizon)
+        return replace(found, chance_of_ending=ended, chance_of_horizon=1 - ended)
+    if spec.discount == 1 or not found.chance_of_ending:
+        return found
+    weighty = min(math.ceil(math.log(0.05, spec.discount)), 1000) if spec.discount else 1
+    return replace(found, ending_within=(weighty, _ended_within(automaton, record, weighty)))
+
+
+def _ended_within(automaton: Automaton, problem: Problem, steps: int) -> float:
+    """The expected total of a reward of 1 for each ending, with the runs that begin ended."""
+    tables = problem.tables
+    if not tables.can_end:
+        return 0.0
+    zero = Metric.zero(tables)
+    endings = zero._replace(table=zero.table._replace(scale=1.0 * tables.outcomes.ends))
+    space = build_space(endings.as_reward(tables))
+    with all_cores() as workers:
+        later = world_totals(space, automaton, steps, workers)
+    at_once = tables.terminal[tables.start.column] @ tables.start.values()
+    return float(np.clip((at_once + later) @ tables.weights, 0, 1))
 
 
 def state_action_use(graph: Graph, problem: Problem) -> Floats:

@@ -1,0 +1,1 @@
+"""Forecasts: what will happen under a policy, from the start or from today."""
