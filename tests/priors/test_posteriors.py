@@ -31,7 +31,8 @@ def test_data_make_a_posterior_which_has_estimates_but_no_guarantee():
     plan = mc.plan(seven_of_ten, 1000, max_iterations=3, num_fresh=1000)
     assert_moments(plan.problem.draws["p"], stats.beta(8, 4).mean(), stats.beta(8, 4).moment(2))
     assert plan.problem.origin == "posterior"
-    assert plan.pac_bound is plan.certificate.regret is None
+    assert plan.pac_bound is None
+    assert "of the best policy for 1,000 held-out draws" in str(plan.certificate)
     assert "posterior by MCMC, which are not independent" in plan.pac_reason
     assert plan.certificate.fresh_value == pytest.approx(plan.certificate.sample_value, abs=0.4)
 
