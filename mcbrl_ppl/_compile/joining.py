@@ -84,13 +84,13 @@ class LastLayout:
         """The start and the outcomes, which are the same whatever was kept."""
         kept = self._kept
         if kept is None or kept[0] != spec or not kept[1].differs_only_in_pools(filling):
-            numbered = (t._replace(pool=np.arange(len(t.pool))[:, None]) for t in filling[2:])
+            numbered = (t._replace(pool=np.arange(1.0 * len(t.pool))[:, None]) for t in filling[2:])
             blank = _Filling(filling.pattern, filling.is_possible, *numbered)
             kept = self._kept = spec, blank, *_arranged(spec, pairs, _possible(spec, blank), [])
         start, (prob, reward, arrivals) = kept[2:]
 
         def fill(table: Table, numbers: Table = filling.prob) -> Table:
-            return table._replace(pool=numbers.pool[table.pool[:, 0]])
+            return table._replace(pool=numbers.pool[table.pool[:, 0].astype(np.int64)])
 
         arrivals = arrivals._replace(observation=fill(arrivals.observation))
         return fill(start), Outcomes(fill(prob), fill(reward, filling.reward), arrivals)

@@ -160,7 +160,8 @@ class _FloatShapes(Messenger):
     """
 
     def process_message(self, msg: Site) -> None:
-        if type(gamma := msg.get("fn")) is dist.Gamma and type(gamma.concentration) is int:
+        gamma: Any = msg.get("fn")
+        if type(gamma) is dist.Gamma and type(gamma.concentration) is int:
             msg["fn"] = copy.copy(gamma)
             msg["fn"].concentration = float(gamma.concentration)
 

@@ -17,7 +17,7 @@ from mcbrl_ppl._model.tracing.hooks import hooked, maker_of_compile_options
 # Level 0 would be quicker still. But it never fuses a product with a sum, so `jax.random.normal`
 # and others would round otherwise than in the user's own calls.
 _LEVEL = 1
-_OPTIONS = {
+_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 1,
     "xla_llvm_disable_expensive_passes": True,
