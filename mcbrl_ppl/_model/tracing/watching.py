@@ -92,6 +92,8 @@ class Watcher:
         sys.settrace(self._before)
         if self._has_python_numbers and any(map(_asks_for_types, self._codes)):
             self._findings.append("it asks for a value's type")
+        if self._has_tuples and any(map(_compares_identities, self._codes)):
+            self._findings.append("it asks whether two values are one object")
         if self._findings and kind is None:
             raise Untraceable(self._findings[0])
 
@@ -131,8 +133,6 @@ class Watcher:
             values = [v if isinstance(v, tuple | list) else [v] for v in frame.f_locals.values()]
             if any(isinstance(part, jax.core.Tracer) for value in values for part in value):
                 self._codes.add(frame.f_code)
-            if self._has_tuples and _compares_identities(frame.f_code):
-                self._findings.append("it asks whether two values are one object")
         return self._follow
 
     def _on_return(self, frame: FrameType, event: str, argument: Any) -> Any:
