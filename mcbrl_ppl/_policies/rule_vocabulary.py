@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from itertools import combinations
 from typing import Any, NamedTuple
@@ -11,11 +12,13 @@ import numpy as np
 from mcbrl_ppl._compile.problem import Problem
 from mcbrl_ppl._model.labels import Label, to_twelve_digits
 from mcbrl_ppl._model.named import names_of
+from mcbrl_ppl._model.objects import is_member
 from mcbrl_solver.compress.rules.language import Language
 from mcbrl_solver.compress.rules.lists import Cases
 
 _MOST_SUMMED = 3  # variables that a rule may add or subtract
 CLOCK = "steps_left"
+_IDLE_WORDS = {"none", "nothing", "donothing", "noaction", "noop", "idle", "wait", "rest", "stay"}
 
 
 class Feature(NamedTuple):
@@ -34,6 +37,7 @@ class RuleVocabulary(NamedTuple):
     for_switches: list[Feature]
     action: str
     summed: list[str]
+    idle: int | None  # the action whose label says that it does nothing
 
     @staticmethod
     def of(problem: Problem) -> RuleVocabulary:
@@ -67,12 +71,13 @@ class RuleVocabulary(NamedTuple):
         language = Language(tables, cases, len(visible), amounts.astype(float), numbers)
 
         now, observed = features[: len(visible)], features[len(visible) :]
-        later = [f._replace(name="next " + f.name.replace(" + ", " + next ")) for f in now]
         steps = Feature(clock, tuple(range(1, language.num_stages + 1)), True)
         taken = _feature(action, list(spec.actions))
         for_actions = [*now, *observed * language.reads_observation, steps]
-        for_switches = [*now, taken, *later, *observed, steps]
-        return RuleVocabulary(language, for_actions, for_switches, action, summed)
+        for_switches = [*_at("before", now), taken, *_at("after", now), *observed]
+        for_switches += _at("before", [steps])
+        idle = next((at for at, own in enumerate(spec.actions) if _does_nothing(own)), None)
+        return RuleVocabulary(language, for_actions, for_switches, action, summed, idle)
 
 
 def columns_of(name: str, labels: Sequence[Any]) -> dict[str, list[Any]]:
@@ -96,7 +101,27 @@ def _part_names(name: str, labels: Sequence[Any]) -> list[str]:
     return [f"{name}[{at}]" for at in range(len(labels[0]))]
 
 
+def _at(moment: str, features: list[Feature]) -> list[Feature]:
+    """The features as a switch names them, such as `fresh after + old after`."""
+    return [
+        own._replace(name=" + ".join(f"{term} {moment}" for term in own.name.split(" + ")))
+        for own in features
+    ]
+
+
+def _does_nothing(action: Any) -> bool:
+    if is_member(action):
+        return _does_nothing(action.name)
+    if isinstance(action, tuple):
+        return all(map(_does_nothing, action))
+    if isinstance(action, str):
+        return re.sub(r"[\W_]", "", action).lower() in _IDLE_WORDS
+    return action is None or action == 0
+
+
 def _apart(name: str, taken: dict[str, Any]) -> str:
+    """A name that no other has, and that cannot be taken for the syntax of a rule."""
+    name = re.sub(r"[^\w.\[\] -]|\[(?![0-9]+\])|(?<![0-9])\]|(?<= )(?=and )", "_", name)
     return _apart(name + "_", taken) if name in taken else name
 
 

@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from copy import copy
+from functools import cache
 from typing import NamedTuple
 
 from mcbrl_ppl._compile.momdp import record_of
@@ -14,7 +17,6 @@ from mcbrl_ppl._policies.vectors import AlphaVectors, nodes_of
 from mcbrl_ppl._support.config import config_of
 from mcbrl_ppl._support.errors import expect, seed_number, warn
 from mcbrl_ppl._support.rounding import figure, round_up
-from mcbrl_solver.base.arrays import Ints
 from mcbrl_solver.base.workers import Workers
 from mcbrl_solver.compress.config import GraphConfig, RuleConfig
 from mcbrl_solver.compress.graphs import closing
@@ -24,11 +26,13 @@ from mcbrl_solver.compress.graphs.baselines import BaselineGraphs, baseline_grap
 from mcbrl_solver.compress.graphs.fitting import GraphCandidate, GraphFitter
 from mcbrl_solver.compress.graphs.measures import mean_value
 from mcbrl_solver.compress.graphs.merging import minimised
-from mcbrl_solver.compress.rules.language import MOST_EDGES, RulePolicy
+from mcbrl_solver.compress.rules.language import MOST_EDGES, RulePolicy, num_rules
+from mcbrl_solver.compress.rules.scoring import Scoring
 from mcbrl_solver.compress.rules.search import RuleSearch
+from mcbrl_solver.compress.scale import value_spread
 
 DEFAULT_MODES, DEFAULT_RULES = 3, 20
-_NEGLIGIBLE, _NOTICEABLE = 1e-5, 1e-4  # of the tables' `tolerance_scale`
+_NEGLIGIBLE, _SHORTFALL, _NOTICEABLE = 1e-5, 5e-5, 1e-4  # of the tables' `value_spread`
 
 
 class RuleCandidate(NamedTuple):
@@ -37,8 +41,26 @@ class RuleCandidate(NamedTuple):
     vocabulary: RuleVocabulary
     policy: RulePolicy
     automaton: Automaton
-    mode: Ints  # [node]
     value: float
+
+    def or_better(self, other: RuleCandidate, scoring: Scoring) -> RuleCandidate:
+        """The one that reaches the baseline, or else that scores higher."""
+
+        def rank(own: RuleCandidate) -> tuple[bool, float]:
+            score = scoring.score(own.value, own.policy, own.vocabulary.language)
+            return own.value >= scoring.baseline, score
+
+        return max(self, other, key=rank)
+
+
+class FoundRules(NamedTuple):
+    """The results of one search for rules."""
+
+    candidates: list[RuleCandidate]  # the best with one mode, and then with up to more
+    floor: float  # a lower value falls short of the best rule without memory
+    without_memory: float  # that rule's value
+    enough: int | None = None  # rules, for one mode of that value, if the first candidate has less
+    is_complete: bool = True  # or else the time ran out
 
 
 class PolicySearch:
@@ -53,10 +75,11 @@ class PolicySearch:
         self.policy, self.problem, self.seed = policy, record_of(policy.problem), seed_number(seed)
         self.graph_config, self.rule_config = config_of(GraphConfig), config_of(RuleConfig)
         self._upper = policy.upper if isinstance(policy, Solution) else math.inf
-        self._goal = self._upper - _NEGLIGIBLE * self.problem.tables.tolerance_scale
+        self._scale = value_spread(self.problem.tables)
+        self._goal = self._upper - _NEGLIGIBLE * self._scale
         self._baselines: BaselineGraphs | None = None
         self._fitters: dict[int, GraphFitter] = {}  # by seed
-        self._rules: dict[tuple[int, int, int], list[RuleCandidate]] = {}  # by seed and limits
+        self._rules: dict[tuple[int, int, int], FoundRules] = {}  # by seed and limits
 
     def with_seed(self, seed: int) -> PolicySearch:
         """A search with this seed, which also knows what has been found so far."""
@@ -69,14 +92,20 @@ class PolicySearch:
             self._baselines = baseline_graphs(self.problem.space, self.graph_config, workers)
         return self._baselines
 
-    def rules(self, modes: int, rules: int, workers: Workers) -> list[RuleCandidate]:
-        """The best policies within these limits: with one mode, and then with more."""
+    def rules(
+        self, modes: int, rules: int, workers: Workers, seconds: float = math.inf
+    ) -> FoundRules:
+        """The best policies within these limits. A search that ran out of time is not kept."""
         # A search for the default number of modes begins with the searches for fewer.
         if modes <= DEFAULT_MODES and (known := self._rules.get((self.seed, DEFAULT_MODES, rules))):
-            return known[:modes]
-        if (key := (self.seed, modes, rules)) not in self._rules:
-            self._rules[key] = list(self._search_rules(modes, rules, workers))
-        return self._rules[key]
+            return known._replace(candidates=known.candidates[:modes])
+        if known := self._rules.get(key := (self.seed, modes, rules)):
+            return known
+        deadline = time.monotonic() + seconds
+        found = self._search_rules(modes, rules, workers, lambda: time.monotonic() >= deadline)
+        if found.is_complete:
+            self._rules[key] = found
+        return found
 
     def graphs(
         self, limits: Iterable[int | None], workers: Workers, *, warns: bool = False
@@ -116,7 +145,7 @@ class PolicySearch:
         fitter = self._fitters[self.seed]
         if (best := fitter.best(limit, workers)).value >= self._goal:
             return best
-        found = self.rules(min(limit, DEFAULT_MODES), DEFAULT_RULES, workers)
+        found = self.rules(min(limit, DEFAULT_MODES), DEFAULT_RULES, workers).candidates
         rivals = [fitter.candidate(own.automaton, workers, own.value) for own in found]
         return max([best, *(own for own in rivals if own.size <= limit)], key=lambda own: own.value)
 
@@ -125,7 +154,7 @@ class PolicySearch:
         candidates = fitter.candidates(limit, workers)
         top = max(own.value for own in candidates)
         gain = top - fitter.candidate(self.baselines(workers).without_memory, workers).value
-        allowed = max(gain / 10, _NOTICEABLE * self.problem.tables.tolerance_scale)
+        allowed = max(gain / 10, _NOTICEABLE * self._scale)
         if top - kept > allowed:
             enough = min(own.size for own in candidates if top - own.value <= allowed)
             warn(
@@ -135,17 +164,36 @@ class PolicySearch:
                 f"most {round_up(allowed, 2)}."
             )
 
-    def _search_rules(self, modes: int, rules: int, workers: Workers) -> Iterator[RuleCandidate]:
+    def _search_rules(
+        self, modes: int, rules: int, workers: Workers, is_late: Callable[[], bool]
+    ) -> FoundRules:
+        space, config = self.problem.space, self.rule_config
+        baseline = self.baselines(workers).without_memory
+        value = mean_value(space, baseline, self.graph_config, workers)
+        floor = value - _SHORTFALL * self._scale
         if self.problem.tables.num_full_obs > MOST_EDGES:
-            return
-        vocabulary, config = RuleVocabulary.of(self.problem), self.rule_config
-        space, language = self.problem.space, vocabulary.language
-        search = RuleSearch(space, language, rules, self._upper, self.seed, config, workers)
-        for found in search.policies(modes):
-            policy = tuple(map(language.without_idle_sums, found))
-            try:
-                automaton, mode = minimised(*language.automaton(policy))
-            except OverflowError:
-                return
-            value = mean_value(space, automaton, self.graph_config, workers)
-            yield RuleCandidate(vocabulary, policy, automaton, mode, value)
+            return FoundRules([], floor, value)
+        vocabulary = RuleVocabulary.of(self.problem)
+        search = RuleSearch(
+            space, vocabulary.language, rules, baseline, self._upper, self.seed, config, workers,
+            is_late,
+        )  # fmt: skip
+
+        @cache
+        def candidate(found: RulePolicy) -> RuleCandidate:
+            policy = tuple(map(vocabulary.language.without_idle_sums, found))
+            automaton, _ = minimised(*vocabulary.language.automaton(policy))
+            own = mean_value(space, automaton, self.graph_config, workers)
+            return RuleCandidate(vocabulary, policy, automaton, own)
+
+        candidates, enough = list[RuleCandidate](), None
+        with suppress(OverflowError):
+            for policy in search.policies(modes):
+                own = candidate(policy)
+                if not candidates and own.value < floor and not is_late() and search.copy:
+                    exact = candidate(search.copy)
+                    enough = num_rules(exact.policy) if exact.value >= floor else None
+                    own = exact if enough and enough <= rules else own
+                scoring = search.scoring._replace(baseline=floor)
+                candidates.append(candidates[-1].or_better(own, scoring) if candidates else own)
+        return FoundRules(candidates, floor, value, enough, not is_late())

@@ -32,7 +32,7 @@ class Rulebook:
     holds gives the next mode, and with none the mode stays. `print` it, `draw` it or `plot` it.
 
     Args:
-        pages, chart, graph: made by `rulebook` or `load_plan`, which are the ways to get one.
+        pages, chart, graph: made by `rulebook`, `read_rulebook` or `load_plan`.
 
     Attributes:
         graph: the same policy as a total policy graph, whose nodes carry their `mode`.
@@ -116,7 +116,7 @@ class Rulebook:
         return text.getvalue()
 
     def save(self, path: PathLike) -> None:
-        """Write the rules, to be read. `save_plan` keeps a rulebook that can be loaded.
+        """Write the rules, for a person to read or edit. `read_rulebook` reads them again.
 
         Args:
             path: ending in `.md`, `.csv` or `.txt`.

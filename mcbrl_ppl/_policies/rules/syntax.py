@@ -84,6 +84,8 @@ def _read_lines(lines: list[str], parsed: ParsedRules) -> None:
             heading = line.lstrip("#").lstrip() if is_markdown else line
             if title := re.fullmatch(_TITLE, heading):
                 _add_mode(parsed, number, title[1] or ESTIMATES_TITLE)
+                if len(parsed.modes) > 1 and re.match(r"[^(#]*\(\s*start\b", heading):
+                    raise MCBRLError("A run starts in the first mode, so move this one to the top.")
             elif line.startswith("|"):
                 _read_table_row(line, number, parsed)
             elif line := expressions.without_comment(line):
@@ -143,6 +145,7 @@ def _read_csv(lines: list[str], parsed: ParsedRules) -> bool:
 
 
 def _rule(line: int, when: str, then: str) -> ParsedRule:
+    then = expressions.without_comment(then)
     return ParsedRule(line, expressions.conditions(when), expressions.outcome(then))
 
 

@@ -1,37 +1,44 @@
 """`rulebook`: the rules that a search found, in the user's labels."""
 
-import numpy as np
+import math
 
-from mcbrl_ppl._compile.problem import Problem
-from mcbrl_ppl._compile.site_values import belief_texts
-from mcbrl_ppl._policies.graphs.analysis import mark_use
-from mcbrl_ppl._policies.graphs.convert import to_networkx
-from mcbrl_ppl._policies.rules.rulebook import ActionMap, Rulebook
-from mcbrl_ppl._policies.rules.text import mode_name, mode_texts, value_texts
-from mcbrl_ppl._policies.search import DEFAULT_MODES, DEFAULT_RULES, PolicySearch, RuleCandidate
+from mcbrl_ppl._policies.rules.labelling import labelled
+from mcbrl_ppl._policies.rules.rulebook import Rulebook
+from mcbrl_ppl._policies.rules.text import mode_name
+from mcbrl_ppl._policies.search import DEFAULT_MODES, DEFAULT_RULES, FoundRules, PolicySearch
 from mcbrl_ppl._policies.solving import Solution
-from mcbrl_ppl._support.errors import MCBRLError, counted, expect, whole_number
+from mcbrl_ppl._support.errors import MCBRLError, counted, expect, not_negative, warn, whole_number
 from mcbrl_ppl._support.machine import all_cores
 from mcbrl_ppl._support.progress import progress_bar
-from mcbrl_solver.compress.graphs.measures import Use, measure_use
-from mcbrl_solver.compress.rules.language import MOST_EDGES, policy_length
+from mcbrl_ppl._support.rounding import figure
+from mcbrl_solver.compress.rules.language import MOST_EDGES
+from mcbrl_solver.compress.rules.ranges import without_dead_values
+from mcbrl_solver.compress.rules.ties import find_ties, preferring
 
 _MOST_MODES = 32
-_SHOWN_BELIEFS = 3
 
 
 def rulebook(
-    solution: Solution, *, max_modes: int = 3, max_rules: int = 20, seed: int = 0
+    solution: Solution,
+    *,
+    max_modes: int = 3,
+    max_rules: int = 20,
+    seed: int = 0,
+    time_limit: float | None = None,
 ) -> Rulebook:
     """The best policy that we can find in a few modes of short rules over the named variables.
 
     It is a local search on the solution's worlds, and a rule is kept only if it earns its place.
+    A warning says if the result is worth less than the best rule that we find without memory.
 
     Args:
         solution: of the problem.
         max_modes: the modes are the policy's only memory, so with 1 it has none.
         max_rules: every line that gives an action or a switch counts.
         seed: for the random starts of the search.
+        time_limit: seconds, after which the search ends with the best rules so far. Finding the
+            first rules and evaluating the last are not cut short. By default the search does a
+            counted amount of work, so its result repeats.
 
     Returns:
         A `Rulebook`, whose `graph` serves for evaluation, agents and both regret bounds.
@@ -46,23 +53,49 @@ def rulebook(
           always: order = 3 − stock
     """
     expect("solution", solution, Solution, "the result of solve")
-    return best_rulebook(PolicySearch(solution, seed), max_modes, max_rules)
+    return best_rulebook(PolicySearch(solution, seed), max_modes, max_rules, time_limit, warns=True)
 
 
 def best_rulebook(
-    search: PolicySearch, max_modes: int = DEFAULT_MODES, max_rules: int = DEFAULT_RULES
+    search: PolicySearch,
+    max_modes: int = DEFAULT_MODES,
+    max_rules: int = DEFAULT_RULES,
+    time_limit: float | None = None,
+    *,
+    warns: bool = False,
 ) -> Rulebook:
     problem, limits = search.problem, checked_limits(max_modes, max_rules)
+    seconds = math.inf if time_limit is None else not_negative("time_limit", time_limit)
     with progress_bar("Writing the rulebook"), all_cores() as workers:
-        if not (found := search.rules(*limits, workers)):
+        if not (found := search.rules(*limits, workers, seconds)).candidates:
             raise MCBRLError(
                 f"We found no rulebook of {counted(max_rules, 'rule')} that gives an available "
                 f"action in every state, within a graph of {MOST_EDGES:,} edges. Raise max_rules."
             )
-        price = search.rule_config.price * problem.tables.tolerance_scale
-        best = max(found, key=lambda own: own.value - price * policy_length(own.policy))
-        use = measure_use(problem.space, best.automaton, workers, 1e-4, search.graph_config)
-        return _labelled(best, use, problem)
+        vocabulary, policy, _, value = found.candidates[-1]
+        if warns and value < found.floor:
+            warn(_shortfall_text(value, found))
+        language = vocabulary.language
+        ties = find_ties(problem.space, language, policy, search.rule_config, workers)
+        if vocabulary.idle is not None:
+            policy = preferring(vocabulary.idle, policy, ties, language, limits[1])
+        policy = without_dead_values(policy, language)
+        names = [mode_name(number) for number in range(len(policy))]
+        return labelled(policy, names, ties, vocabulary, problem, workers)
+
+
+def _shortfall_text(value: float, found: FoundRules) -> str:
+    if found.enough:
+        remedy = f"With max_rules={found.enough} it would earn at least as much."
+    elif not found.is_complete:
+        remedy = "The search ran out of time, so a longer time_limit may help."
+    else:
+        remedy = "We found no list of rules that matches that one, but a policy graph can."
+    best = found.without_memory
+    return (
+        f"The rulebook earns {figure(value, 5, [best])}, which is {figure(best - value, 2)} less "
+        f"than the {figure(best, 5, [value])} of the best rule found without memory. {remedy}"
+    )
 
 
 def checked_limits(max_modes: int, max_rules: int) -> tuple[int, int]:
@@ -70,52 +103,3 @@ def checked_limits(max_modes: int, max_rules: int) -> tuple[int, int]:
         raise MCBRLError(f"max_modes is {max_modes:,}, and the limit is {_MOST_MODES}.")
     rules = whole_number("max_rules", max_rules)
     return min(int(max_modes), (rules + 1) // 2), rules  # a further mode takes two rules
-
-
-def _labelled(rules: RuleCandidate, use: Use, problem: Problem) -> Rulebook:
-    (vocabulary, policy, automaton, mode, _), spec = rules, problem.spec
-    graph = to_networkx(automaton, spec)
-    graph.graph["start"] = int(automaton.start[problem.space.start_visible[0]])
-    if len(np.unique(automaton.start)) == 1:
-        graph.graph.pop("start_nodes", None)
-    mark_use(graph, spec, use)
-    for node, data in graph.nodes(data=True):
-        data["mode"] = mode_name(int(mode[node]))
-    visits = np.array([use.visits[mode == number].sum(axis=0) for number in range(len(policy))])
-    believed = belief_texts(problem, visits, _SHOWN_BELIEFS) if len(policy) > 1 else [[]]
-    notes = [", ".join(texts) for texts in believed]
-    notes[0] = "; ".join(filter(None, ["start", notes[0]]))
-    visible_use = np.bincount(use.full_obs // spec.num_observations, use.flow, minlength=1)
-    action_map = _action_map(rules, problem, int(visible_use.argmax()))
-    return Rulebook(mode_texts(policy, vocabulary, spec.actions, notes), action_map, graph)
-
-
-def _action_map(rules: RuleCandidate, problem: Problem, busiest: int) -> ActionMap:
-    """Map the action over the two features that matter most, with the others as in a busy case."""
-    features, language = rules.vocabulary.for_actions, rules.vocabulary.language
-    codes = language.cases.codes
-    actions = np.array([language.actions(mode.actions) for mode in rules.policy])
-    plain = [at for at, f in enumerate(features) if " + " not in f.name and len(f.values) > 1]
-
-    def effect(at: int) -> int:
-        """How many cases differ in action from another that differs only in this feature."""
-        group = np.unique(codes[:, [f for f in plain if f != at]], axis=0, return_inverse=True)[1]
-        first = np.unique(group, return_index=True)[1]
-        return int((actions != actions[:, first[group.ravel()]]).sum())
-
-    shown = sorted(sorted(filter(effect, plain), key=effect)[-2:]) or plain[:1]
-    held = [at for at in plain if at not in shown and effect(at)]
-    usual = codes[np.argmax((language.case_visible == busiest) + (codes >= 0).all(axis=1) / 2)]
-    is_shown = (codes[:, held] == usual[held]).all(axis=1) & (codes[:, shown] >= 0).all(axis=1)
-    cases = np.flatnonzero(is_shown)
-    shape = [len(features[at].values) for at in shown]
-    labels = rules.vocabulary.for_switches[language.num_visible_features].values
-    place = np.array([labels.index(action) for action in problem.spec.actions])
-    cells = np.full((len(actions), int(np.prod(shape))), -1)
-    cell = np.ravel_multi_index(codes[cases][:, shown].T, shape) if shown else 0 * cases
-    cells[:, cell] = place[actions[:, cases]]
-    axes = [(features[at].name, value_texts(features[at].values)) for at in shown]
-    note = ", ".join(
-        f"{features[at].name} = {value_texts(features[at].values)[usual[at]]}" for at in held
-    )
-    return ActionMap(axes, rules.vocabulary.action, value_texts(labels), cells.tolist(), note)

@@ -14,6 +14,7 @@ from mcbrl_solver.base.arrays import Floats, Ints
 from mcbrl_solver.base.workers import Workers
 from mcbrl_solver.beliefs.space import Space
 from mcbrl_solver.compress.config import OptimiserConfig
+from mcbrl_solver.compress.scale import value_spread
 
 
 class RelaxedChoices:
@@ -58,6 +59,7 @@ def anneal(
     `gradients(sweeps, *probs)` gives the value's gradient in each group's probabilities.
     """
     steps, sweeps = _schedule(space, size, config)
+    scale = value_spread(space.tables)
     for step in range(steps):
         if workers.stopped:
             break
@@ -66,7 +68,7 @@ def anneal(
         for group, probs, gradient in zip(groups, all_probs, found, strict=True):
             if step >= group.held:
                 slope = probs * (gradient - (probs * gradient).sum(axis=-1, keepdims=True))
-                group.climb(slope, steps, space.tables.tolerance_scale, config)
+                group.climb(slope, steps, scale, config)
     return [group.best() for group in groups]
 
 

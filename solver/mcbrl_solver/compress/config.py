@@ -1,10 +1,11 @@
 """How hard small policies are searched for. Whatever is found is then evaluated exactly.
 
-Tolerances and prices are shares of the tables' `tolerance_scale`. Costs and budgets count work in
+Tolerances and prices are shares of the tables' `value_spread`. Costs and budgets count work in
 rough nanoseconds, but no clock is read, so results repeat.
 """
 
-from dataclasses import dataclass
+import sys
+from dataclasses import dataclass, replace
 
 
 @dataclass(frozen=True)
@@ -16,7 +17,9 @@ class OptimiserConfig:
     # Local search.
     tolerance: float = 1e-6
     occupancy_tolerance: float = 0.05
+    mass_residual: float = 1e-9  # of an occupancy that is solved for, and not pushed along
     python_cost: float = 5e5  # of one evaluation
+    edge_cost: float = 20  # and for each of its edges
 
     # Gradient ascent.
     steps: tuple[int, int, int] = 200, 50, 1100  # so many, so many more for each node, at most
@@ -84,15 +87,20 @@ class RuleConfig(OptimiserConfig):
 
     price: float = 8e-6  # the value that a rule has to add
     price_of_learning: float = 4e-3  # with several modes, at least this share of what they can add
+    usual_rules: int = 20  # a higher limit lowers that share in proportion
     least_gain: float = 0.01  # of the price; less may be the error of evaluation
+    tie: float = 1e-9  # actions whose values differ by less do equally well
     rough_tolerance: float = 1e-5
-    exploring_starts: float = 1e-3  # mass over all nodes, beside the 1 of the true start
+    shortfall_weight: float = 10  # of value below that of the best rule without memory
+    exploring_starts: float = 3e-3  # mass over all nodes, beside the 1 of the true start
     evaluation_budget: float = 4e6  # for one mode's value, which sets the number of worlds
     case_cost: float = 60
 
     # Local search.
     budget: float = 2e9  # for each number of modes
     costly: float = 8e6  # beyond this cost of one evaluation, the budget grows with it
+    most_work: float = 1.2e10  # of a search with up to three modes, but for its ascents
+    fewest_evaluations: int = 40  # that the search may make, however costly they are
     passes: int = 12  # over fresh gains, that a budget should allow
     starts_edited: int = 4
     outcomes_tried: int = 6  # for one place in a list
@@ -100,9 +108,19 @@ class RuleConfig(OptimiserConfig):
     variant_outcomes: int = 12  # that a rule's outcome may be changed to
     cases_for_sums: int = 6  # the busiest, whose best actions suggest sums
     defaults_tried: int = 3
-    constants_tried: int = 12
+    urgent_shares: tuple[float, ...] = 0.02, 0.25, 0.6  # of the steps, that a first rule is for
+    longest_copy: int = 100  # rules that do exactly as the best rule without memory does
     departure_penalty: float = 2e-3  # for a step that departs from the table that rules imitate
-    longest_list: int = 10  # that imitates a table
+    longest_list: tuple[int, int] = 10, 24  # that imitates a table, under a low and a high limit
+    annealing_moves: int = 300_000  # of one list of thresholds, if the budget allows
+    annealing_runs: int = 4
+    annealed_rules: int = 40  # at most
+    temperatures: tuple[float, float] = (
+        0.25,
+        0.005,
+    )  # first and last, of the shortfall for each rule
+    range_share: float = 0.03  # of that shortfall, which a range with two ends must then make up
+    move_cost: tuple[float, float] = 200, 0.7  # and more for each case and rule
     fitting_edits: int = 15  # cost as much as fitting one
 
     # A further mode.
@@ -110,6 +128,7 @@ class RuleConfig(OptimiserConfig):
     cluster_share: float = 0.35  # of the worlds, at either end of one
     loss_quantile: float = 0.5  # worlds are compared by their smaller losses, up to this
     switching_shares: tuple[float, ...] = 0.05, 0.3  # of a mode's steps, that a first switch is for
+    cycles_tried: int = 3  # actions, for a mode that lasts one step
     opening_share: float = 0.02  # of the budget, for rules that start in the new mode
 
     # Gradient ascent.
@@ -120,11 +139,22 @@ class RuleConfig(OptimiserConfig):
     wanted_restarts: int = 8  # within the budget, which sets the number of worlds
     most_restarts: int = 12
     most_links: int = 1500
+    least_closed: float = 0.1  # of the gap to the bound, or else short ascents follow the edits
+    short_steps: int = 100
+    short_overrun: float = 3.5  # times the budget, for short ascents
     action_lead: float = 6.0  # the logit of the action that an ascent starts from
     action_noise: float = 0.3
     action_heat: float = 0.02
     held_share: float = 0.6  # of the steps, for which actions may be held
     staying: float = 1.0  # a bias of the logits, since staying in a mode takes no rule
+
+    def for_short_ascents(self) -> "RuleConfig":
+        """Ascents from no particular policy, for problems where the usual ones cost too much."""
+        return replace(
+            self, steps=(self.short_steps, 0, self.short_steps), most_links=sys.maxsize,
+            ascent_budget=self.short_overrun * self.ascent_budget, action_lead=0.0, held_share=0.0,
+            staying=0.0,
+        )  # fmt: skip
 
 
 GRAPH_DEFAULTS = GraphConfig()

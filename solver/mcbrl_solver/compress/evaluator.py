@@ -12,6 +12,8 @@ from mcbrl_solver.base.arrays import Floats, Ints, members, owners
 from mcbrl_solver.base.workers import Workers
 from mcbrl_solver.beliefs.space import Beliefs, Space
 from mcbrl_solver.compress.config import OptimiserConfig
+from mcbrl_solver.compress.krylov import DenseSystem
+from mcbrl_solver.compress.scale import value_spread
 from mcbrl_solver.policies import evaluation
 from mcbrl_solver.policies.controller import Controller
 
@@ -60,6 +62,7 @@ class Evaluator:
     ) -> None:
         self.space, self.points, self.cost = space, points, 0.0
         self.option_point = owners(points.option_start)
+        self.scale = value_spread(space.tables)
         self._config, self._workers = config, workers
 
     def evaluate(self, table: TabularPolicy, like: Evaluation | None = None) -> Evaluation:
@@ -67,12 +70,20 @@ class Evaluator:
         space, mode = self.space, np.arange(table.option.size) % table.num_modes
         controller = self._nodes(table, table.option.ravel(), mode)
         guess = like.vectors if like and like.controller.size == controller.size else None
-        tolerance = self._config.tolerance * space.tables.tolerance_scale
-        values = evaluation.solve_values(space, controller, tolerance, self._workers, guess)
-        self.cost += self._config.python_cost + (values.sweeps + 2) * controller.step_cost(space)
-        starts = values.vectors[controller.rows(self._root_nodes(table))]
-        value = float(np.sum(space.roots.mass * starts))
-        return Evaluation(table, controller, values.vectors, value)
+        tolerance = self._config.tolerance * self.scale
+        self.cost += self._config.python_cost + self._config.edge_cost * len(controller.child)
+        vectors = None
+        if system := DenseSystem.if_quicker(space, controller):
+            rewards = space.tables.mean_reward.values(space.pairs_of(controller.choice)[0])
+            residual = space.tables.objective.per_step(tolerance)
+            vectors, cost = system.solve(rewards, residual, forwards=False)
+            self.cost += cost
+        if vectors is None:
+            values = evaluation.solve_values(space, controller, tolerance, self._workers, guess)
+            vectors = values.vectors
+            self.cost += (values.sweeps + 2) * controller.step_cost(space)
+        value = float(np.sum(space.roots.mass * vectors[controller.rows(self._root_nodes(table))]))
+        return Evaluation(table, controller, vectors, value)
 
     def occupancy(self, policy: Evaluation, exploring: float = 0.0) -> Beliefs:
         """The discounted visits to each node. A further mass, `exploring`, starts anywhere."""
@@ -82,6 +93,13 @@ class Evaluator:
             anywhere = space.empty_beliefs(controller.support)
             anywhere.mass[:] = space.tables.weights * exploring / len(anywhere.mass)
             entries, nodes = entries.join(anywhere), np.append(nodes, np.arange(controller.size))
+        if system := DenseSystem.if_quicker(space, controller):
+            entering = space.empty_beliefs(controller.support)
+            np.add.at(entering.mass, controller.rows(nodes), entries.mass)
+            mass, cost = system.solve(entering.mass, self._config.mass_residual, forwards=True)
+            self.cost += cost
+            if mass is not None:
+                return entering._replace(mass=np.maximum(mass, 0))
         occupancy, sweeps = evaluation.solve_occupancy(
             space, controller, entries, nodes, self._config.occupancy_tolerance, self._workers
         )
@@ -102,6 +120,14 @@ class Evaluator:
         beliefs = occupancy.take(point * table.num_modes + mode)
         layout = self.space.layout
         return evaluation.one_step_worth(layout, options, controller.row_start, vectors, beliefs)
+
+    def largest_changes(self, policy: Evaluation, mode: int) -> Floats:
+        """[option], the most that taking it once changes a value, in any state or world."""
+        (table, controller, vectors, _), point = policy, self.option_point
+        options = self._nodes(table, np.arange(len(point)), np.full(len(point), mode))
+        q = evaluation.one_step_values(self.space.layout, options, controller.row_start, vectors)
+        changes = np.abs(q - q[options.rows(table.option[point, mode])]).max(axis=1)
+        return np.maximum.reduceat(changes, options.row_start[:-1])
 
     def _root_nodes(self, table: TabularPolicy) -> Ints:
         return self.points.roots * table.num_modes + table.start

@@ -12,6 +12,7 @@ from mcbrl_solver.beliefs.steps import add_observed, fill, predict, rows_of, siz
 from mcbrl_solver.compress.annealing import RelaxedChoices, anneal, num_steps, sweeping_cost
 from mcbrl_solver.compress.config import GraphConfig
 from mcbrl_solver.compress.graphs.automaton import Automaton
+from mcbrl_solver.compress.scale import value_level
 from mcbrl_solver.policies.controller import Controller
 from mcbrl_solver.problem import tolerances
 
@@ -64,6 +65,7 @@ def ascend(
         logits[edge, seed_graph.head] += config.seed_lead
         logits[np.arange(num_edges, len(logits)), first_nodes] += config.seed_lead
     values, occupancy, entering = np.zeros((3, pairs.row_start[-1] * tables.num_worlds))
+    values += value_level(tables)
     mixtures, gradient = np.zeros(mixture_start[-1] * tables.num_worlds), np.zeros_like(logits)
     starts = [mass.ravel() for mass in np.split(roots.mass, roots.row_start[1:-1])]
 

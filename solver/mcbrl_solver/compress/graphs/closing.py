@@ -11,6 +11,7 @@ from mcbrl_solver.compress.graphs.automaton import Automaton
 from mcbrl_solver.compress.graphs.availability import with_cover
 from mcbrl_solver.compress.graphs.measures import compactly_unfolded
 from mcbrl_solver.compress.graphs.merging import merged_names
+from mcbrl_solver.compress.scale import value_spread
 from mcbrl_solver.lower.thinning import find_stand_ins, replacements
 from mcbrl_solver.policies.backup import back_up, backup_costs, best_vectors
 from mcbrl_solver.policies.controller import Controller
@@ -30,7 +31,7 @@ def measured(
     """The part of a controller that runs from the start can reach, with values and occupancy."""
     part, kept, entries = controller.pruned(space, root_nodes)
     guess = None if guess is None else guess[controller.rows(kept)]
-    tolerance = config.value_tolerance * space.tables.tolerance_scale
+    tolerance = config.value_tolerance * value_spread(space.tables) / 2
     values = solve_values(space, part, tolerance, workers, guess)
     occupancy = solve_occupancy(space, part, space.roots, entries, config.use_tolerance, workers)
     return Policy(part, entries, values, occupancy.beliefs)
@@ -78,7 +79,7 @@ def without_idle_nodes(
     space: Space, policy: Policy, config: GraphConfig, workers: Workers
 ) -> Policy:
     """Replace nodes by busier ones for as long as that costs next to no value."""
-    allowance = config.idle_loss * space.tables.tolerance_scale
+    allowance = config.idle_loss * value_spread(space.tables) / 2
     least = policy.guaranteed(space.roots) - allowance
     while True:
         smaller = thinned(space, policy, allowance / config.idle_passes, config, workers)

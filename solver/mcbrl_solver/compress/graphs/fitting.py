@@ -21,6 +21,7 @@ from mcbrl_solver.compress.graphs.availability import feasible, fewest_actions
 from mcbrl_solver.compress.graphs.closing import measured, partial_graph, thinned
 from mcbrl_solver.compress.graphs.local_search import GraphLocalSearch
 from mcbrl_solver.compress.graphs.measures import Use, compactly_unfolded, mean_value, measure_use
+from mcbrl_solver.compress.scale import value_spread
 from mcbrl_solver.lower.thinning import find_stand_ins
 from mcbrl_solver.policies.policy import Policy
 
@@ -109,7 +110,7 @@ class GraphFitter:
             found += self._improved(seed, size, bool(restarts), workers)
             if ascended := self._ascended(seed, size, restarts, state, workers):
                 top, before = (self._best_within(size, own, workers) for own in (ascended, found))
-                margin = config.failure_margin * self._space.tables.tolerance_scale
+                margin = config.failure_margin * value_spread(self._space.tables)
                 failures = failures + 1 if top.value < before.value - margin else 0
                 ascents += restarts
                 found += [top, *self._improved(top.graph, size, True, workers)]

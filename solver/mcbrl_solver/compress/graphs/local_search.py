@@ -35,7 +35,7 @@ class GraphLocalSearch:
         visible = np.append(self._full_obs // tables.num_observations, space.start_visible)
         self._allowed = tables.available[visible]  # [column, action]
         self._support = np.append(space.supports.of_full_obs[self._full_obs], roots)  # [column]
-        self._tolerance = config.tolerance * tables.tolerance_scale
+        self._tolerance = config.tolerance * self._evaluator.scale
 
     def improved(self, start: Automaton, size: int, budget: float) -> Automaton:
         """A graph of at most `size` nodes. `start` needs an available action for every state."""

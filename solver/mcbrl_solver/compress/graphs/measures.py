@@ -23,6 +23,7 @@ from mcbrl_solver.compress.graphs.automaton import (
     Unfolded,
     unfold,
 )
+from mcbrl_solver.compress.scale import value_spread
 from mcbrl_solver.policies.evaluation import Values, solve_occupancy, solve_values
 from mcbrl_solver.policies.rolling import rolled_occupancy, rolled_values
 from mcbrl_solver.problem.objective import Objective
@@ -50,7 +51,7 @@ def world_values(
     space: Space,
     automaton: Automaton,
     workers: Workers,
-    digits: int = 11,
+    digits: float = 11,
     config: GraphConfig = GRAPH_DEFAULTS,
 ) -> WorldValues:
     own, (controller, root_nodes, _) = compactly_unfolded(space, automaton, config)
@@ -85,7 +86,10 @@ def compactly_unfolded(
 
 
 def mean_value(space: Space, automaton: Automaton, config: GraphConfig, workers: Workers) -> float:
-    values = world_values(space, automaton, workers, config.ranking_digits, config).values
+    digits = config.ranking_digits + np.log10(
+        space.tables.tolerance_scale / value_spread(space.tables)
+    )
+    values = world_values(space, automaton, workers, digits, config).values
     return float(values @ space.tables.weights)
 
 
@@ -94,7 +98,7 @@ def best_start_nodes(space: Space, automaton: Automaton, workers: Workers) -> In
     allowed = space.tables.available[space.start_visible][:, automaton.action].T  # [node, root]
     start = np.where(allowed, np.arange(automaton.size)[:, None], allowed.argmax(axis=0))
     controller, root_nodes, _ = unfold(space, automaton, start)
-    tolerance = GRAPH_DEFAULTS.value_tolerance * space.tables.tolerance_scale
+    tolerance = GRAPH_DEFAULTS.value_tolerance * value_spread(space.tables)
     values = solve_values(space, controller, tolerance, workers, rows=controller.rows(root_nodes))
     by_node = [space.roots.dot(vectors) for vectors in np.split(values.vectors, automaton.size)]
     return np.where(allowed, by_node, -np.inf).argmax(axis=0)

@@ -12,6 +12,7 @@ from mcbrl_solver.beliefs.steps import dot, fill, observe, predict, size_of, ste
 from mcbrl_solver.compress.annealing import RelaxedChoices, anneal, num_steps, sweeping_cost
 from mcbrl_solver.compress.config import RuleConfig
 from mcbrl_solver.compress.evaluator import DecisionPoints, TabularPolicy
+from mcbrl_solver.compress.scale import value_level
 from mcbrl_solver.problem import tolerances
 
 
@@ -47,6 +48,7 @@ def ascend(
 
     start = offsets(space.sizes[points.support] * modes * space.tables.num_worlds)
     values, occupancy, entering = np.zeros((3, start[-1]))
+    values += value_level(space.tables)
     for root, mass in enumerate(np.split(space.roots.mass, space.roots.row_start[1:-1])):
         entering[start[points.roots[root]] :][: mass.size] = mass.ravel()
     slopes = np.zeros_like(acting[groups.point]), np.zeros_like(switching[groups.link])

@@ -4,12 +4,19 @@ import numpy as np
 
 from mcbrl_solver.base.arrays import Floats, Ints, largest, members, offsets
 from mcbrl_solver.base.workers import Workers
+from mcbrl_solver.beliefs.building import without_stages
 from mcbrl_solver.beliefs.flow import branch_masses
 from mcbrl_solver.beliefs.space import Space
 from mcbrl_solver.compress.config import RuleConfig
 from mcbrl_solver.compress.evaluator import DecisionPoints, Evaluation, Evaluator, TabularPolicy
 from mcbrl_solver.compress.rules.language import MOST_CASES, Language, RulePolicy
 from mcbrl_solver.compress.rules.lists import Cases, Gains
+
+
+def space_for_rules(space: Space, language: Language) -> Space:
+    """Rules that cannot read the steps left are fitted to a like task without a horizon."""
+    has_clock = language.num_stages == space.tables.objective.num_stages
+    return space if has_clock else without_stages(space.tables)
 
 
 def decision_points(space: Space, language: Language) -> tuple[DecisionPoints, Ints, Cases]:
@@ -96,9 +103,17 @@ class RuleEvaluator(Evaluator):
             edges = edges[largest(flow[edges] * (modes > 1), MOST_CASES)]
             cases = self.links.take(link[edges])
             switches = Gains(cases, by_edge[edges], np.arange(modes), flow[edges])
-            found.append((self.action_gains(self.shortfalls(values), used), switches))
+            actions = self.action_gains(self.shortfalls(values), used)
+            steps = np.bincount(self.case, occupancy.totals()[mode::modes], len(actions.cases))
+            found.append((actions._replace(flow=steps), switches))
             self.cost += self.config.python_cost + 3 * space.step_cost[self.points.choice].sum()
+            self.cost += 2 * self.config.edge_cost * len(self.links)
         return found
+
+    def editing_cost(self, gains: Gains) -> float:
+        """The work of finding the best rules for one place in a list."""
+        codes = gains.cases.codes
+        return self.config.python_cost + self.config.case_cost * codes.size * codes.shape[1]
 
     def action_gains(self, shortfalls: Floats, used: list[int]) -> Gains:
         """The gains of every action, of the outcomes `used`, and of some promising sums."""
@@ -107,7 +122,7 @@ class RuleEvaluator(Evaluator):
         places = self.case[self.option_point], self.space.choice_action[self.points.choice]
         np.add.at(table, places, shortfalls)
         stakes = -table.min(axis=1)
-        table[:, count] = -2 * stakes.sum() - tables.tolerance_scale  # not available
+        table[:, count] = -2 * stakes.sum() - self.scale  # not available
         busiest = largest(stakes, self.config.cases_for_sums)
         visible = language.case_visible[busiest]
         best = np.where(tables.available[visible], table[busiest, :count], -np.inf)

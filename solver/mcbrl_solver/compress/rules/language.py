@@ -17,7 +17,7 @@ import numpy as np
 
 from mcbrl_solver.base.arrays import Bools, Floats, Ints, group_numbers
 from mcbrl_solver.compress.graphs.automaton import Automaton
-from mcbrl_solver.compress.rules.lists import Cases, DecisionList, length_of
+from mcbrl_solver.compress.rules.lists import Cases, DecisionList
 from mcbrl_solver.problem.tables import Tables
 
 MOST_CASES = 20_000  # that one list is fitted to
@@ -43,15 +43,10 @@ def num_rules(policy: RulePolicy) -> int:
     )
 
 
-def policy_length(policy: RulePolicy) -> float:
-    lists = [rules for mode in policy for rules in mode]
-    return num_rules(policy) + sum(length_of(rules) - len(rules) for rules in lists)
-
-
 class Sum(NamedTuple):
-    """The action whose number is `constant + signs @ amounts`."""
+    """The action whose number is `constant + factors @ amounts`."""
 
-    signs: tuple[int, ...]
+    factors: tuple[float, ...]  # the search tries only 0, 1 and -1
     constant: float
 
 
@@ -95,6 +90,11 @@ class Language:
         stage, percept = np.indices((self.num_stages, len(self.percepts))).reshape(2, -1)
         count = len(self.seen.sizes) if self.reads_observation else self.num_visible_features
         return self._with_clock(stage, [(self.seen, self.percepts[percept], count)])
+
+    @cached_property
+    def inputs(self) -> tuple[Cases, Cases]:
+        """The features of a mode's two lists. Those of the switches come with no cases."""
+        return self.cases, self.steps(*np.zeros((3, 0), np.int64))
 
     @cached_property
     def case_visible(self) -> Ints:
@@ -165,16 +165,18 @@ class Language:
         for signs in list(product((0, 1, -1), repeat=self.amounts.shape[1]))[1:]:
             constants = self.action_amounts[action] - self.amounts[visible] @ np.array(signs)
             for constant in np.unique(constants.round(_DIGITS)).tolist():
-                number = self.tables.num_actions + len(self.sums)
-                found.append(self.sums.setdefault(Sum(signs, constant + 0.0), number))
+                found.append(self.outcome_of(Sum(signs, constant + 0.0)))
         return found
+
+    def outcome_of(self, own: Sum) -> int:
+        return self.sums.setdefault(own, self.tables.num_actions + len(self.sums))
 
     def _work_out(self, outcome: int) -> Ints:
         tables = self.tables
         is_it: Bools = np.arange(tables.num_actions) == outcome
         if outcome >= tables.num_actions and self.action_amounts is not None:
-            signs, constant = list(self.sums)[outcome - tables.num_actions]
-            wanted = constant + self.amounts @ np.array(signs)
+            factors, constant = list(self.sums)[outcome - tables.num_actions]
+            wanted = constant + self.amounts @ np.array(factors)
             is_it = np.abs(wanted[:, None] - self.action_amounts) < 10.0 ** (1 - _DIGITS)
         is_it = is_it & tables.available
         return np.where(is_it.any(axis=1), is_it.argmax(axis=1), -1)

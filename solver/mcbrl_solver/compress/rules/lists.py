@@ -11,15 +11,19 @@ from mcbrl_solver.base.arrays import Bools, Floats, Ints, largest
 from mcbrl_solver.base.jit import helper, kernel
 from mcbrl_solver.compress.config import RuleConfig
 
-_MOST_CONDITIONS = 4  # in one rule; the kernel compiles it in
-_CONDITION_LENGTH = 0.15  # for a reader, in rules
+MOST_CONDITIONS = 4  # in one rule; the kernel compiles it in
+_SEEDS = 12  # cases, around each of which the widest rule is sought
+CONDITION_LENGTH = 0.15  # for a reader, in rules
+_RANGE_LENGTH = 1.0  # more for a range with two ends, beyond each of which something else is done
 
 
 class Condition(NamedTuple):
     """A test of whether one feature has one of some values."""
 
     feature: int
-    codes: tuple[int, ...]  # those that satisfy it: a run of them, if the feature is ordered
+    codes: tuple[
+        int, ...
+    ]  # those that satisfy it: rising; the search keeps to runs in ordered features
 
 
 class Rule(NamedTuple):
@@ -37,6 +41,7 @@ class Cases:
 
     def __init__(self, codes: Ints, sizes: Ints, is_ordered: Bools) -> None:
         self.codes, self.sizes, self.is_ordered = codes, sizes, is_ordered  # codes[case, feature]
+        self.last_codes: list[int] = np.where(is_ordered, sizes - 1, 0).tolist()  # if ordered
         self._holds: dict[Condition, Bools] = {}
 
     def __len__(self) -> int:
@@ -76,9 +81,16 @@ class Gains(NamedTuple):
         return self.table[np.arange(len(column)), column]
 
 
-def length_of(rules: DecisionList) -> float:
-    """The number of rules, and a little more for each condition."""
-    return len(rules) + _CONDITION_LENGTH * sum(len(rule.conditions) for rule in rules)
+def length_of(rules: DecisionList, cases: Cases) -> float:
+    """The number of rules, and more for each condition, above all for one that is not monotone."""
+    conditions = sum(len(rule.conditions) for rule in rules)
+    return len(rules) + CONDITION_LENGTH * conditions + _RANGE_LENGTH * num_ranges(rules, cases)
+
+
+def num_ranges(rules: DecisionList, cases: Cases) -> int:
+    """The conditions on ordered features that leave out values both below and above."""
+    conditions = (condition for rule in rules for condition in rule.conditions)
+    return sum(0 < codes[0] <= codes[-1] < cases.last_codes[at] for at, codes in conditions)
 
 
 def edits(
@@ -121,7 +133,7 @@ def fitted(
     """The best list that edits lead to, from each of these outcomes alone."""
 
     def score(rules: DecisionList) -> float:
-        return float(gains.of(rules).sum()) - price * length_of(rules)
+        return float(gains.of(rules).sum()) - price * length_of(rules, gains.cases)
 
     found = []
     for outcome in defaults:
@@ -135,25 +147,80 @@ def fitted(
     return max(found, key=score)
 
 
+def most_urgent(
+    gains: Gains, present: Floats, share: float, price: float, config: RuleConfig
+) -> tuple[float, Rule | None]:
+    """A rule for about this share of the steps, those that gain most; and its lead over the rest.
+
+    That rule is found even where all steps would gain from its outcome, or none would.
+    """
+    assert gains.flow is not None
+    flow, change = gains.flow, gains.table - present[:, None]
+    lead = np.divide(change.max(axis=1), flow, out=np.zeros(len(flow)), where=flow > 0)
+    if not len(order := np.argsort(-lead, kind="stable")):
+        return 0.0, None
+    level = lead[order][np.searchsorted(np.cumsum(flow[order]), share * flow.sum())]
+    excess = gains._replace(table=change - level * flow[:, None])
+    found = [
+        (
+            float(
+                excess.of((rule._replace(conditions=()),))[gains.cases.holds(rule.conditions)].sum()
+            ),
+            rule,
+        )
+        for rule in _best_rules(excess, np.ones(len(flow), bool), 0 * flow, price, config)
+    ]
+    return max((own for own in found if own[0] > price), default=(0.0, None))
+
+
+def widest_rule(
+    cases: Cases, is_wanted: Bools, is_allowed: Bools, has_ranges: bool = True
+) -> tuple[Condition, ...]:
+    """Conditions that hold in many wanted cases, and in allowed ones only; or none."""
+    gains, wanted = (
+        np.where(is_allowed, is_wanted, -1.0 - is_wanted.sum()),
+        np.flatnonzero(is_wanted),
+    )
+    cost = 0.1 / MOST_CONDITIONS  # of a condition; less than a single case gains
+    prices, found = (
+        (cost, cost if has_ranges else np.inf),
+        list[tuple[float, tuple[Condition, ...]]](),
+    )
+    for seed in wanted[
+        np.unique(np.linspace(0, len(wanted) - 1, min(len(wanted), _SEEDS), dtype=int))
+    ]:
+        # An ascent that need not keep any case would settle on a rule that holds nowhere.
+        own, bonus = gains.copy(), np.abs(gains).sum()
+        own[seed] += bonus
+        gain, allowed = _best_conditions(cases.codes, cases.sizes, cases.is_ordered, own, *prices)
+        if gain > bonus:
+            found.append((gain - bonus, _conditions(allowed)))
+    return max(found)[1] if found else ()
+
+
+def _conditions(allowed: Bools) -> tuple[Condition, ...]:
+    features = np.flatnonzero(~allowed[:, -1]).tolist()
+    return tuple(Condition(f, tuple(np.flatnonzero(allowed[f]).tolist())) for f in features)
+
+
 def _best_rules(
     gains: Gains, is_open: Bools, present: Floats, price: float, config: RuleConfig
 ) -> Iterator[Rule]:
     cases, change = gains.cases, gains.table[is_open] - present[is_open, None]
     found, codes = [], cases.codes[is_open]
     for column in largest(np.maximum(change, 0).sum(axis=0), config.outcomes_tried):
-        own, cost = change[:, column].copy(), price * _CONDITION_LENGTH
-        gain, allowed = _best_conditions(codes, cases.sizes, cases.is_ordered, own, cost)
+        own, prices = change[:, column].copy(), (price * CONDITION_LENGTH, price * _RANGE_LENGTH)
+        gain, allowed = _best_conditions(codes, cases.sizes, cases.is_ordered, own, *prices)
         found.append((-gain, int(gains.outcomes[column]), allowed))
     for _, outcome, allowed in sorted(found, key=lambda row: row[:2])[: config.rules_offered]:
-        features = np.flatnonzero(~allowed[:, -1]).tolist()
-        conditions = [Condition(f, tuple(np.flatnonzero(allowed[f]).tolist())) for f in features]
+        conditions = _conditions(allowed)
         if conditions and all(condition.codes for condition in conditions):
-            yield Rule(tuple(conditions), outcome)
+            yield Rule(conditions, outcome)
 
 
 @kernel
 def _best_conditions(
-    codes: Ints, sizes: Ints, is_ordered: Bools, gains: Floats, price: float
+    codes: Ints, sizes: Ints, is_ordered: Bools, gains: Floats, price: float, range_price: float
 ) -> tuple[float, Bools]:
     """`[feature, code]`, those allowed, by coordinate ascent from each feature in turn.
 
@@ -166,15 +233,20 @@ def _best_conditions(
     sums, wanted = np.empty((count, width)), np.empty((count, width), np.bool_)
     for first in range(count):
         allowed, costs, value = np.ones((count, width), np.bool_), np.zeros(count), -np.inf
-        for step in range(3 * _MOST_CONDITIONS):
+        for step in range(3 * MOST_CONDITIONS):
             _sums_but_for_each(codes, allowed, gains, sums)
             used, spent, choice, cost = 0, 0.0, -1, 0.0
             for feature in range(count):
                 used, spent = used + (not allowed[feature, -1]), spent + costs[feature]
             for feature in range(first * (step == 0), first + 1 if step == 0 else count):
-                if used < _MOST_CONDITIONS or not allowed[feature, -1]:
+                if used < MOST_CONDITIONS or not allowed[feature, -1]:
                     gain, own = _best_codes(
-                        sums[feature], sizes[feature], is_ordered[feature], price, wanted[feature]
+                        sums[feature],
+                        sizes[feature],
+                        is_ordered[feature],
+                        price,
+                        range_price,
+                        wanted[feature],
                     )
                     if gain - own - (spent - costs[feature]) > value + 1e-3 * price:
                         value, choice, cost = gain - own - (spent - costs[feature]), feature, own
@@ -206,9 +278,9 @@ def _sums_but_for_each(codes: Ints, allowed: Bools, gains: Floats, sums: Floats)
 
 @helper
 def _best_codes(
-    sums: Floats, size: int, is_ordered: bool, price: float, wanted: Bools
+    sums: Floats, size: int, is_ordered: bool, price: float, range_price: float, wanted: Bools
 ) -> tuple[float, float]:
-    """Sets `wanted`, and returns its gain and its cost. A range with two ends costs half more."""
+    """Sets `wanted`, and returns its gain and its cost. A range with two ends costs more."""
     everything, gain, cost, low, high = 0.0, -np.inf, price, 0, 0
     for code in range(len(sums)):
         everything += sums[code]
@@ -217,7 +289,7 @@ def _best_codes(
             total = 0.0
             for last in range(first, size):
                 total += sums[last]
-                own = price * (1.5 if 0 < first < last < size - 1 else 1.0)
+                own = price + range_price if first > 0 and last < size - 1 else price
                 if total - own >= gain - cost and (total - own > gain - cost or first == low):
                     gain, cost, low, high = total, own, first, last
     else:
