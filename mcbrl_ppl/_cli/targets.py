@@ -82,6 +82,34 @@ def find_prior(target: str, log: Log | None, args: list[str]) -> Prior:
     return model if log is None else condition_on(model, log)
 
 
+def find_baselines(targets: list[str]) -> dict[str, Any]:
+    """A function goes by its own name, and a file of rules by the file's."""
+    found: dict[str, Any] = {}
+    for target in targets:
+        path, _, name = target.rpartition(":")
+        is_function = path.lower().endswith(".py")
+        if target.lower().endswith(".py"):
+            raise MCBRLError(f"Name the function too, as in {target}:FUNCTION.")
+        name = name if is_function and name not in found else target
+        found[name] = (
+            _load_function(Path(path), target.rpartition(":")[2]) if is_function else Path(target)
+        )
+    return found
+
+
+def is_table(target: str) -> bool:
+    """Whether this may name a long table of worlds, which can have any other suffix."""
+    path, is_built_in = Path(target), target in entry_points(group=_GROUP).names
+    is_other = is_built_in or path.suffix.lower() in (".py", ".pomdp", ".pomdpx", ".xml")
+    return not is_other and (path.is_file() or path.suffix.lower() in (".csv", ".xlsx", ".gz"))
+
+
+def refuse_options(reason: str, **options: Any) -> None:
+    for name, value in options.items():
+        if value is not None:
+            raise MCBRLError(f"--{name} {reason}")
+
+
 def find_prior_or_world(
     target: str, log: Log | None, args: list[str], discount: float | None, horizon: int | None
 ) -> Prior | World:
