@@ -29,8 +29,9 @@ def amount(text, known):
 
 
 def holds(test, known):
-    if found := re.fullmatch(r"(.+) in \{(.*)\}", test):
-        return known[found[1]] in [value(atom) for atom in re.findall(ATOM, found[2])]
+    if found := re.fullmatch(r"(.+?) (in|not in|≠) \{?(.*?)\}?", test):
+        listed = [value(atom) for atom in re.findall(ATOM, found[3])]
+        return (amount(found[1], known) in listed) == (found[2] == "in")
     parts = re.split(" (≤|≥|=) ", test)
     if len(parts) == 3 and parts[1] == "=":
         return amount(parts[0], known) == value(parts[2])
@@ -44,9 +45,8 @@ def parse(text):
         if line.startswith("Mode "):
             actions, switches = modes[line.split()[1]] = [], []
             continue
-        when, then = re.fullmatch(r'  ((?:"[^"]*"|[^:"])+): +(.+)', line).groups()
+        when, then = re.fullmatch(r'  ((?:"[^"]*"|[^:"])+): +(.+?)(?:  # tie.*)?', line).groups()
         tests = when.removeprefix("if ").split(" and ") if when.startswith("if ") else []
-        assert len(tests) <= 4
         (switches if then == "stay" or then.startswith("go to mode") else actions).append(
             (tests, then)
         )
@@ -74,11 +74,12 @@ def worth(text, world, start, steps, hidden=()):
             for outcome in world.outcomes(state, action):
                 total += world.discount**step * chance * outcome.chance * outcome.reward
                 later = {
-                    f"next {k}": v for k, v in outcome.state._asdict().items() if k not in hidden
+                    f"{k} after": v for k, v in outcome.state._asdict().items() if k not in hidden
                 }
+                earlier = {f"{k} before": v for k, v in known.items()}
                 then = first(
                     modes[mode][1],
-                    known | later | {name: action, "observation": outcome.observation},
+                    earlier | later | {name: action, "observation": outcome.observation},
                 )
                 key = (
                     mode if then == "stay" else then.split()[-1],

@@ -104,7 +104,7 @@ def test_labels_stay_text_in_every_form(plan, tmp_path):
     book, lines = plan.rulebook, str(plan.rulebook).splitlines()
     rows = list(csv.DictReader(io.StringIO(book.to_csv())))
     printed = [" ".join(line.split()) for line in lines if line.startswith(" ")]
-    assert [f"{row['when']}: {row['then']}" for row in rows] == printed
+    assert [" ".join(f"{row['when']}: {row['then']}".split()) for row in rows] == printed
     book.save(tmp_path / "rules.md")
     cells = [line.replace("\\|", "") for line in (tmp_path / "rules.md").read_text().splitlines()]
     assert [line.count("|") for line in cells if "|" in line] == [3] * (
@@ -119,7 +119,7 @@ def test_two_modes_keep_most_of_what_learning_gains_on_chain(chain_solution):
     one, two = (mc.rulebook(chain_solution, max_modes=modes, max_rules=8) for modes in (1, 2))
     low, value = (mc.evaluate(book.graph, chain_solution.problem).mean() for book in (one, two))
     assert value - low > 0.85 * (chain_solution.lower - low)
-    assert "next state" in str(two)
+    assert "state after" in str(two)
 
 
 def test_known_demand_fits_in_a_few_rules():

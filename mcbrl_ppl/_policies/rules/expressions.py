@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 import re
+from contextlib import suppress
 from typing import NamedTuple
 
 from mcbrl_ppl._support.errors import MCBRLError
@@ -77,7 +78,10 @@ def outcome(text: str) -> Assignment | Switch:
         raise MCBRLError(
             f"A rule ends in 'name = value', 'go to mode B' or 'stay', and not {text.strip()!r}."
         )
-    return Assignment(_spaced(parts[0]), parts[1], _formula(parts[1]))
+    formula = None
+    with suppress(MCBRLError):  # a label such as `Move(x=1, y=2)` only looks like a call
+        formula = _formula(parts[1])
+    return Assignment(_spaced(parts[0]), parts[1], formula)
 
 
 def number(text: str) -> float | None:

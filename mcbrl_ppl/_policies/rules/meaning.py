@@ -28,7 +28,7 @@ def conditions_of(
     allowed: dict[int, set[int]] = {}
     for comparison in comparisons:
         place = _feature_place(comparison.quantity, features, spec)
-        codes = _allowed_codes(comparison, features[place])
+        codes = _allowed_codes(comparison, features[place], spec)
         allowed[place] = allowed.get(place, codes) & codes
     return tuple(Condition(place, tuple(sorted(codes))) for place, codes in allowed.items())
 
@@ -84,7 +84,7 @@ def _feature_place(quantity: Quantity, features: list[Feature], spec: ModelSpec)
     raise unknown("quantity for this rule to test called", quantity.name, names)
 
 
-def _allowed_codes(comparison: Comparison, feature: Feature) -> set[int]:
+def _allowed_codes(comparison: Comparison, feature: Feature, spec: ModelSpec) -> set[int]:
     (_, operator, texts), (name, values, is_ordered) = comparison, feature
     if name.split()[0] == CLOCK and len(values) == 1:
         raise MCBRLError(
@@ -92,8 +92,15 @@ def _allowed_codes(comparison: Comparison, feature: Feature) -> set[int]:
         )
     places = [value_place(text, values) for text in texts]
     if operator not in _ORDERS:
-        if None in places:
-            raise unknown(f"value of {name}", texts[places.index(None)], value_texts(values))
+        # A problem lists only the values that a run can reach, but a person may name the others.
+        declared = (
+            dict(zip(spec.variables.names, spec.variables.values, strict=True))
+            if spec.variables
+            else {}
+        )
+        for text, place in zip(texts, places, strict=True):
+            if place is None and value_place(text, declared.get(name.split()[0], ())) is None:
+                raise unknown(f"value of {name}", text, value_texts(values))
         is_wanted = operator in ("=", "in")
         return {code for code in range(len(values)) if (code in places) == is_wanted}
     if not is_ordered:

@@ -1,19 +1,17 @@
-"""`read_rulebook`: printed rules, perhaps edited by a person, as a policy for a problem."""
+"""Parsed modes of rules, perhaps edited by a person, as a `Rulebook` for a problem."""
 
 import numpy as np
 
-from mcbrl_ppl._compile.momdp import MOMDP, record_of
 from mcbrl_ppl._compile.problem import Problem
-from mcbrl_ppl._model.world import World
 from mcbrl_ppl._policies.rule_vocabulary import RuleVocabulary
 from mcbrl_ppl._policies.rules.expressions import Assignment, Switch
 from mcbrl_ppl._policies.rules.labelling import labelled
 from mcbrl_ppl._policies.rules.meaning import action_outcome, conditions_of
 from mcbrl_ppl._policies.rules.rulebook import Rulebook
-from mcbrl_ppl._policies.rules.syntax import ParsedMode, ParsedRule, ParsedRules, parse_rules
+from mcbrl_ppl._policies.rules.syntax import ParsedMode, ParsedRule, ParsedRules
 from mcbrl_ppl._policies.rules.text import value_texts
 from mcbrl_ppl._support.config import config_of
-from mcbrl_ppl._support.disk import PathLike, file_error
+from mcbrl_ppl._support.disk import file_error
 from mcbrl_ppl._support.errors import MCBRLError, unknown, warn
 from mcbrl_ppl._support.machine import all_cores
 from mcbrl_solver.compress.config import RuleConfig
@@ -23,41 +21,10 @@ from mcbrl_solver.compress.rules.ranges import remainders
 from mcbrl_solver.compress.rules.ties import deciding_rules, find_ties
 
 
-def read_rulebook(text_or_path: PathLike, problem: MOMDP | World) -> Rulebook:
-    """Read rules as they are printed or saved, also after a person has edited them.
-
-    The text is never evaluated as code. A mistake is an error that gives its line, and a rule that
-    can never apply is warned of. Comments, and what a title has in brackets, are worked out anew.
-
-    Args:
-        text_or_path: the text, or a file such as `Rulebook.save` writes. `<=`, `>=`, `<`, `>`,
-            `==` and `!=` will do as signs, a threshold may lie between a variable's values, and a
-            comment begins with `#`.
-        problem: whose variables and actions the rules name, such as `plan.problem`, or one world.
-
-    Returns:
-        A `Rulebook`, which can be evaluated and certified like one that was found.
-
-    Example:
-        >>> import mcbrl_models, mcbrl_ppl as mc
-        >>> text = '''
-        ... if state < 2.5: action = b  # until half way
-        ... otherwise: action = a
-        ... '''
-        >>> print(mc.read_rulebook(text, mcbrl_models.chain_world()))
-        Mode A (start)
-          if state ≤ 2: action = b
-          otherwise:    action = a
-    """
-    return rulebook_of(parse_rules(text_or_path), record_of(problem))
-
-
 def rulebook_of(parsed: ParsedRules, problem: Problem) -> Rulebook:
     too_large = file_error(
         parsed.source, None, f"their graph would have more than the limit of {MOST_EDGES:,} edges."
     )
-    if parsed.is_over_estimates:
-        raise file_error(parsed.source, parsed.modes[0].line, "These rules are not in modes.")
     if problem.tables.num_full_obs * len(parsed.modes) > MOST_EDGES:
         raise too_large
     reader = _ModeReader(parsed, problem)
@@ -130,9 +97,9 @@ class _ModeReader:
                     rules.append(Rule(conditions, action_outcome(outcome, vocabulary, self._spec)))
                 else:
                     rules.append(Rule(conditions, self._mode_number(outcome.mode, leaving or 0)))
-        left = remainders(tuple(rules), np.array([len(own.values) for own in features]))
+        left = remainders(tuple(rules), vocabulary.language.inputs[leaving is not None])
         for line, boxes in zip(lines, left, strict=True):
-            if not boxes:
+            if line.conditions and not boxes:
                 cause = (
                     "This rule is left out: it holds nowhere, or only where an earlier one does."
                 )

@@ -2,9 +2,8 @@
 
 from typing import TypeAlias
 
-from mcbrl_solver.base.arrays import Ints
 from mcbrl_solver.compress.rules.language import Language, Mode, RulePolicy
-from mcbrl_solver.compress.rules.lists import Condition, DecisionList, Rule
+from mcbrl_solver.compress.rules.lists import Cases, Condition, DecisionList, Rule
 
 Box: TypeAlias = tuple[frozenset[int], ...]  # [feature], the codes that it allows
 
@@ -13,24 +12,24 @@ _MOST_BOXES = 2000  # of what is left of one rule; beyond them the rule stays as
 
 def without_dead_values(policy: RulePolicy, language: Language) -> RulePolicy:
     """The same outcomes for every input, with each condition cut to the values that it decides."""
-    sizes = [cases.sizes for cases in language.inputs]
-    return tuple(Mode(*map(_trimmed, mode, sizes)) for mode in policy)
+    return tuple(Mode(*map(trimmed, mode, language.inputs)) for mode in policy)
 
 
-def _trimmed(rules: DecisionList, sizes: Ints) -> DecisionList:
+def trimmed(rules: DecisionList, cases: Cases) -> DecisionList:
     kept = []
-    for rule, boxes in zip(rules[:-1], remainders(rules[:-1], sizes), strict=True):
+    for rule, boxes in zip(rules, remainders(rules, cases), strict=True):
         conditions = tuple(
             Condition(feature, tuple(sorted(set().union(*(box[feature] for box in boxes)))))
             for feature, _ in rule.conditions
         )
         kept += [Rule(conditions, rule.outcome)] if boxes else []
-    return (*kept, rules[-1])
+    return (*kept[:-1], kept[-1]._replace(conditions=()))
 
 
-def remainders(rules: DecisionList, sizes: Ints) -> list[list[Box]]:
-    """[rule], the inputs that meet its conditions and those of no earlier rule."""
-    anything = [frozenset(range(-1, size)) for size in sizes.tolist()]
+def remainders(rules: DecisionList, cases: Cases) -> list[list[Box]]:
+    """[rule], the combinations of codes that meet its conditions and those of no earlier rule."""
+    lowest = cases.codes.min(axis=0, initial=0).tolist()  # -1 if a feature can lack a value
+    anything = [frozenset(range(*ends)) for ends in zip(lowest, cases.sizes.tolist(), strict=True)]
     boxes = [
         tuple(frozenset(dict(rule.conditions).get(at, codes)) for at, codes in enumerate(anything))
         for rule in rules
