@@ -71,6 +71,8 @@ class GraphConfig(OptimiserConfig):
     logit_cost: float = 40
     seed_noise: float = 0.3  # scales the random logits, when an ascent starts from a graph
     seed_lead: float = 3  # is added to the logits of that graph's edges
+    regrowings: int = 4  # short ascents from the best graph of a size, while it has nodes to spare
+    regrowing: tuple[float, float, float] = 0.45, 8, 0.08  # their share of steps, lead and heat
 
     # Local search, at every size.
     budget: float = 1e8
@@ -79,6 +81,11 @@ class GraphConfig(OptimiserConfig):
     fewest_evaluations: int = 20  # at a size that has restarts
     costliest_evaluation: float = 1e8
     tries: int = 3  # changes of each kind
+
+    def for_regrowing(self) -> "GraphConfig":
+        share, lead, heat = self.regrowing
+        fewest, per_node, most = (int(share * count) for count in self.steps)
+        return replace(self, steps=(fewest, per_node, most), seed_lead=lead, heat=heat)
 
 
 @dataclass(frozen=True)

@@ -21,6 +21,7 @@ from mcbrl_solver.compress.graphs.availability import feasible, fewest_actions
 from mcbrl_solver.compress.graphs.closing import measured, partial_graph, thinned
 from mcbrl_solver.compress.graphs.local_search import GraphLocalSearch
 from mcbrl_solver.compress.graphs.measures import Use, compactly_unfolded, mean_value, measure_use
+from mcbrl_solver.compress.graphs.splitting import with_copies
 from mcbrl_solver.compress.scale import value_spread
 from mcbrl_solver.lower.thinning import find_stand_ins
 from mcbrl_solver.policies.policy import Policy
@@ -114,6 +115,7 @@ class GraphFitter:
                 failures = failures + 1 if top.value < before.value - margin else 0
                 ascents += restarts
                 found += [top, *self._improved(top.graph, size, True, workers)]
+                found.append(self._regrown(self._best_within(size, found, workers), size, workers))
         winner = self._best_within(size, found, workers)
         if all(winner is not own for own in candidates):
             cleaned = self._cleaned(winner.graph, workers)
@@ -140,9 +142,7 @@ class GraphFitter:
         self, seed_graph: Automaton, size: int, count: int, state: _FitState, workers: Workers
     ) -> list[GraphCandidate]:
         """The results of so many gradient ascents, the first from `seed_graph`, or of none."""
-        config, budget = self._config, self._config.ascent_budget * size
-        share = budget / ascent_cost(self._endless, size, config)
-        sample = self._endless.heaviest(share, config.fewest_worlds)
+        config, budget, sample = self._config, self._config.ascent_budget * size, self._sample(size)
         is_affordable = ascent_cost(sample, size, config) < config.ascent_overrun * budget
         if size == 1 or not is_affordable or state.failures >= config.most_failures:
             return []
@@ -158,6 +158,25 @@ class GraphFitter:
             return ascend(sample, action, seed_graph if is_seeded else None, rng, config, workers)
 
         return [self.candidate(graph, workers) for graph in workers.map(run, range(count))]
+
+    def _regrown(self, best: GraphCandidate, size: int, workers: Workers) -> GraphCandidate:
+        """An ascent leaves some nodes alike or unused. Put those to work, and ascend again."""
+        config, sample = self._config.for_regrowing(), self._sample(size)
+        rng = np.random.default_rng([self._seed, size])
+        for _ in range(config.regrowings):
+            graph = feasible(sample, self._cleaned(best.graph, workers))
+            if not 1 < graph.size < size or best.value >= self._goal:
+                break
+            visits = measure_use(self._few, graph, workers, config.use_tolerance, config).visits
+            seed = with_copies(sample, graph, visits.sum(axis=1), size, rng)
+            found = self.candidate(ascend(sample, seed.action, seed, rng, config, workers), workers)
+            best = self._best_within(size, [best, found], workers)
+        return best
+
+    def _sample(self, size: int) -> Space:
+        """The worlds that an ascent with so many nodes can afford."""
+        share = self._config.ascent_budget * size / ascent_cost(self._endless, size, self._config)
+        return self._endless.heaviest(share, self._config.fewest_worlds)
 
     def _cleaned(self, graph: Automaton, workers: Workers) -> Automaton:
         """The graph without its unused nodes, and with those merged that behave alike."""
