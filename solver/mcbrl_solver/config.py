@@ -30,6 +30,7 @@ class LowerConfig:
 
     # The first controller.
     evaluation_worlds: int = 64  # enough to rank a few simple policies, however large K is
+    blind_worlds: int = 8  # likewise, for constant actions where every state is visible
     rule_budget: float = 5e6  # for an evaluation of every choice; within it, more worlds are used
     mean_world_share: float = 1e-3  # of the rough tolerance; one world is cheap to solve well
     mean_world_rounds: int = 12  # the most, where it has hidden states
@@ -56,6 +57,10 @@ class LowerConfig:
     tolerated_harm: float = 0.3  # of a proposal's gains; cutting back further does not pay
     gain_memory: float = 0.3  # how much of the recent gain still counts after a poor round
     stalled: float = 0.05  # a round that gains this share of the recent gain has come to nothing
+
+    # Ruling out choices by their upper bounds, which pays only where they are many and costly.
+    pruned_choices: int = 3  # in a belief support
+    pruned_branches: float = 4  # of the mean choice
 
     # Trials.
     trials: tuple[int, int] = 6, 256  # the fewest and the most in a round
@@ -144,8 +149,39 @@ class UpperConfig:
 
 
 @dataclass(frozen=True)
-class SolverConfig(PolicyConfig, LowerConfig, UpperConfig):
-    """All three in one object. A function that needs only one of them asks for only that."""
+class GridConfig:
+    """When a search among few worlds opens on grids of beliefs, and how well it solves them."""
+
+    # Which grids.
+    grid_budget: float = 100  # for the finest, in evaluations of a node for every choice
+    least_grid_budget: float = 1e9  # with less, the search's own rounds are quick
+    grid_entry_cost: float = 200  # of solving a grid, for each corner that a cell can lead to
+    grid_bytes_share: float = 1 / 8  # of the memory limit
+    coarser_grids: float = 4  # the factor in points between grids, up to the controller's
+    finer_grids: float = 1.7  # and beyond it
+    grid_parts: int = 8  # that threads share
+
+    # The upper bound.
+    left_out: float = 1e-4  # of a run's probability, and so about this share of the loss
+    grid_iterations: int = 12
+    grid_tolerance: float = 1e-2  # of the loss
+    grid_residual: float = 1e-2  # the share that solving for a policy's losses leaves
+
+    # The controller.
+    controller_share: float = 0.4  # of the finest grid's points, that its grid may have
+    most_controller_points: int = 200
+    most_grid_edges: int = 3_200_000  # whatever is done with it later costs as much as these
+    most_grid_nodes: int = 12  # for each support, on average
+    edge_bytes: int = 80  # at the peak of building it
+    unvisited_weight: float = 1e-3  # of the mean cell's visits
+    least_emphasis: float = 0.02  # on a world that a cell's belief rules out
+    full_residual: float = 1e-3  # as `grid_residual`, with a node for every cell
+    thinned_residual: float = 1e-6
+
+
+@dataclass(frozen=True)
+class SolverConfig(PolicyConfig, LowerConfig, UpperConfig, GridConfig):
+    """All four in one object. A function that needs only one of them asks for only that."""
 
 
 DEFAULT = SolverConfig()
