@@ -190,10 +190,11 @@ class PolicySearch:
         with suppress(OverflowError):
             for policy in search.policies(modes):
                 own = candidate(policy)
-                if not candidates and own.value < floor and not is_late() and search.copy:
-                    exact = candidate(search.copy)
-                    enough = num_rules(exact.policy) if exact.value >= floor else None
-                    own = exact if enough and enough <= rules else own
+                if not candidates and own.value < floor and not is_late():
+                    copies = (one for one in map(candidate, search.copies) if one.value >= floor)
+                    if matching := next(copies, None):
+                        enough = num_rules(matching.policy)
+                        own = matching if enough <= rules else own
                 scoring = search.scoring._replace(baseline=floor)
                 candidates.append(candidates[-1].or_better(own, scoring) if candidates else own)
         return FoundRules(candidates, floor, value, enough, not is_late())

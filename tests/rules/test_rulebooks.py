@@ -130,7 +130,8 @@ def test_known_demand_fits_in_a_few_rules():
 
 def test_the_fishery_leaves_five():
     solution = mc.solve(mc.compile_prior(mcbrl_models.ricker, 300), max_iterations=0)
-    book = mc.rulebook(solution, max_modes=1, max_rules=2)
+    with pytest.warns(mc.MCBRLWarning, match="With max_rules="):
+        book = mc.rulebook(solution, max_modes=1, max_rules=2)
     assert "catch = stock − 5" in str(book)
     with pytest.raises(mc.MCBRLError, match="max_rules"):
         mc.rulebook(solution, max_rules=0)
@@ -150,7 +151,8 @@ def test_a_long_horizon_needs_no_clock():
     solution = mc.solve(
         mcbrl_models.chain_world(0.2).replace(horizon=300, discount=1), max_iterations=0
     )
-    book = mc.rulebook(solution, max_modes=1)
+    with pytest.warns(mc.MCBRLWarning, match="a policy graph can"):  # which reads the last steps
+        book = mc.rulebook(solution, max_modes=1)
     assert (str(book).splitlines()[1], len(book.graph)) == ("  always: action = a", 1)
 
 

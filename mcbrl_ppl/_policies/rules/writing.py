@@ -86,7 +86,7 @@ def best_rulebook(
 
 def _shortfall_text(value: float, found: FoundRules) -> str:
     if found.enough:
-        remedy = f"With max_rules={found.enough} it would earn at least as much."
+        remedy = f"With max_rules={found.enough} it would earn as much, or very nearly."
     elif not found.is_complete:
         remedy = "The search ran out of time, so a longer time_limit may help."
     else:

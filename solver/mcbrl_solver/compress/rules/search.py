@@ -74,9 +74,14 @@ class RuleSearch:
         return self._local.scoring
 
     @cached_property
-    def copy(self) -> RulePolicy | None:
-        """One mode that does exactly as the baseline does, however many rules that takes."""
-        return openings.exact_copy(self._evaluator, self._baseline)
+    def copies(self) -> list[RulePolicy]:
+        """Single modes that do as the baseline does, or nearly, whatever the limit; short first."""
+        config, evaluator = self._config, self._evaluator
+        scoring = self.scoring._replace(price=config.price * evaluator.scale)
+        unlimited = RuleLocalSearch(evaluator, scoring, config.longest_copy, self._is_late)
+        near = unlimited.imitating(self._baseline)
+        found = openings.exact_copy(evaluator, self._baseline), near and near.policy
+        return sorted(filter(None, found), key=num_rules)
 
     @cached_property
     def _q(self) -> Floats:
@@ -113,8 +118,8 @@ class RuleSearch:
             starts += openings.responses(local, blind, 2 * budget)
         best = self._best(starts, budget)
         if best is None:  # the available actions may leave little choice
-            fits = self.copy and num_rules(self.copy) <= local.most_rules
-            return self._best([local.scored(self.copy)], budget) if self.copy and fits else None
+            fitting = [own for own in self.copies if num_rules(own) <= local.most_rules]
+            return self._best(list(map(local.scored, fitting)), budget)
         if (shortfall := local.scoring.baseline - best.evaluation.value) <= 0 or self._is_over():
             return best
         lists = openings.thresholds(local, self._baseline, shortfall, 2 * budget, self._rng)
