@@ -108,7 +108,7 @@ def without_comment(text: str) -> str:
 
 def _masked(text: str) -> str:
     """The text up to its comment, with an _ for each character within quotes or brackets."""
-    pieces, expected = [], []
+    pieces, expected = [], list[str]()
     for piece in re.findall(rf"(?s){_QUOTED}|.", text):
         if piece == "#" and not expected:
             break

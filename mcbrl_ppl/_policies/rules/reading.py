@@ -98,12 +98,12 @@ class _ModeReader:
                 else:
                     rules.append(Rule(conditions, self._mode_number(outcome.mode, leaving or 0)))
         left = remainders(tuple(rules), vocabulary.language.inputs[leaving is not None])
-        for line, boxes in zip(lines, left, strict=True):
-            if line.conditions and not boxes:
+        for own, boxes in zip(lines, left, strict=True):
+            if own.conditions and not boxes:
                 cause = (
                     "This rule is left out: it holds nowhere, or only where an earlier one does."
                 )
-                warn(str(file_error(self._parsed.source, line.line, cause)))
+                warn(str(file_error(self._parsed.source, own.line, cause)))
         kept = [at for at, boxes in enumerate(left) if boxes]
         return [lines[at] for at in kept], tuple(rules[at] for at in kept)
 

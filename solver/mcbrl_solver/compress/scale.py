@@ -34,4 +34,4 @@ def value_level(tables: Tables) -> float:
         return 0.0
     reward = tables.mean_reward
     best = tables.best_of_states(reward.scale * (reward.pool @ tables.weights)[reward.source])
-    return float(tables.objective.total(np.median(best)))
+    return tables.objective.total(float(np.median(best)))

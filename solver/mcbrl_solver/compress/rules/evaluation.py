@@ -105,7 +105,7 @@ class RuleEvaluator(Evaluator):
             switches = Gains(cases, by_edge[edges], np.arange(modes), flow[edges])
             actions = self.action_gains(self.shortfalls(values), used)
             steps = np.bincount(self.case, occupancy.totals()[mode::modes], len(actions.cases))
-            found.append((actions._replace(flow=steps), switches))
+            found.append((actions._replace(flow=steps.astype(float)), switches))
             self.cost += self.config.python_cost + 3 * space.step_cost[self.points.choice].sum()
             self.cost += 2 * self.config.edge_cost * len(self.links)
         return found

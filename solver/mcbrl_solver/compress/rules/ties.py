@@ -45,9 +45,9 @@ def find_ties(
         for mode in range(len(policy)):
             is_equal[mode] &= block.largest_changes(evaluation, mode) <= tolerance
     is_tied = np.tile(space.tables.available[language.case_visible], (len(policy), 1, 1))
-    mode, option = np.nonzero(~is_equal)
+    modes, option = np.nonzero(~is_equal)
     case = rules.case[rules.option_point[option]]
-    is_tied[mode, case, space.choice_action[points.choice[option]]] = False
+    is_tied[modes, case, space.choice_action[points.choice[option]]] = False
     return Ties(is_tied, np.bincount(rules.case, minlength=len(language.cases)) > 0)
 
 
