@@ -39,6 +39,7 @@ from mcbrl_ppl._policies.graphs.building import policy_graph
 from mcbrl_ppl._policies.graphs.evaluation import total_reward
 from mcbrl_ppl._policies.graphs.losses import WorldLosses, world_losses
 from mcbrl_ppl._policies.graphs.refining import refine
+from mcbrl_ppl._policies.reading import read_rulebook
 from mcbrl_ppl._policies.rules.rulebook import Rulebook
 from mcbrl_ppl._policies.rules.writing import rulebook
 from mcbrl_ppl._policies.solving import Solution, solve
@@ -107,6 +108,7 @@ __all__ = [
     "plot",
     "policy_graph",
     "read_log",
+    "read_rulebook",
     "refine",
     "rounded",
     "rulebook",

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,12 @@ import numpy as np
 from mcbrl_ppl._analysis.baselines import Baseline, value_places, world_error
 from mcbrl_ppl._bounds.effort import CertificateConfig
 from mcbrl_ppl._bounds.planned import PlannedScores
+from mcbrl_ppl._compile.momdp import MOMDP
 from mcbrl_ppl._compile.problem import Problem
 from mcbrl_ppl._policies.agents.chooser_agent import ChooserAgent
 from mcbrl_ppl._policies.kinds import ExactPolicy, SimulatedPolicy, prepared, require_policy
 from mcbrl_ppl._policies.passive import passive_chooser
+from mcbrl_ppl._policies.reading import read_rulebook
 from mcbrl_ppl._policies.run_budget import least_cost, run_cost
 from mcbrl_ppl._policies.simulated_values import RunDesign
 from mcbrl_ppl._policies.values import SampledValues, known_values, sampled_within
@@ -34,7 +37,8 @@ def require_rivals(policies: Any) -> None:
     expect("baselines", policies, Mapping, "a dict from a name to a policy")
     for name, policy in policies.items():
         expect("A baseline's name", name, str, "a string")
-        require_policy(f"The baseline {name!r}", policy)
+        if not isinstance(policy, Path):
+            require_policy(f"The baseline {name!r}", policy)
 
 
 def rival_scores(
@@ -48,7 +52,8 @@ def rival_scores(
         budget = min(budget, counted_work(seconds) / shares)
     for name, policy in policies.items():
         try:
-            ready = prepared(policy, problem)
+            is_file = isinstance(policy, Path)
+            ready = prepared(read_rulebook(policy, MOMDP(problem)) if is_file else policy, problem)
             if isinstance(ready, ExactPolicy):
                 found[name] = PlannedScores.of(ready, problem, 0, seed)
             else:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
+from pathlib import Path
 from typing import Any
 
 from mcbrl_ppl._analysis.baselines import baseline_rows
@@ -52,7 +53,7 @@ def plan(
     executor: Executor | None = None,
     threads: int | None = None,
     policy: str | None = None,
-    baselines: Mapping[str, AnyPolicy] | None = None,
+    baselines: Mapping[str, AnyPolicy | Path] | None = None,
     test: MOMDP | World | Mapping[Any, World] | list[World] | None = None,
     samples: Any = None,
     samples_include_log: bool | None = None,
@@ -93,7 +94,7 @@ def plan(
             "rulebook", rules with a few modes for memory; or "belief", which tracks the posterior
             and earns most. The bounds are about that policy.
         baselines: your own policies by name, such as present practice, to show beside the plan's.
-            Each is anything that `certify` takes.
+            Each is anything that `certify` takes, or the `Path` of a file of rules.
         test: worlds to certify against, which planning never sees. They have the same labels.
         samples, samples_include_log: your own draws, such as a fit from Stan or PyMC, as for
             `compile_prior`. Half of the chains are held out, to certify against.

@@ -95,7 +95,7 @@ def best_policy(
     if options.policy == "estimates":
         return best_estimate_rules(solution, seed=search.seed, time_limit=seconds, **options.limits)
     if options.policy == "rulebook":
-        return best_rulebook(search, **options.limits)
+        return best_rulebook(search, time_limit=seconds, warns=True, **options.limits)
     graph = best_graph(search, options.max_nodes)
     if options.refine:
         limit = options.refine if seconds is None else min(options.refine, seconds)

@@ -89,7 +89,10 @@ class PolicySearch:
 
     def baselines(self, workers: Workers) -> BaselineGraphs:
         if self._baselines is None:
-            self._baselines = baseline_graphs(self.problem.space, self.graph_config, workers)
+            found = baseline_graphs(self.problem.space, self.graph_config, workers)
+            if workers.stopped:  # they may be unfinished, so they are not kept
+                return found
+            self._baselines = found
         return self._baselines
 
     def rules(
