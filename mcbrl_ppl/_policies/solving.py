@@ -19,6 +19,7 @@ from mcbrl_ppl._support.errors import (
     listing,
     not_negative,
     seed_number,
+    warn,
     whole_number,
 )
 from mcbrl_ppl._support.machine import default_threads, memory_size, single_threaded_blas
@@ -27,10 +28,12 @@ from mcbrl_ppl._support.rounding import round_down, round_up
 from mcbrl_solver.config import SolverConfig
 from mcbrl_solver.lower.warm_start import Earlier, WarmStart, carried_over
 from mcbrl_solver.running.driver import Limits, Snapshot, StopReason, run_search
+from mcbrl_solver.running.first_bounds import Needs
 from mcbrl_solver.running.warm_up import load_kernels
 
 DEFAULT_SECONDS = 10.0
 _DEFAULT_MEMORY = 4e9
+_TIME_DOUBT = 3  # the factor by which an estimate of time may be too high
 _ADVICE = {
     "precision": "the gap is within the precision asked for, or as small as rounding allows",
     "time": "a longer time_limit would narrow the gap",
@@ -103,6 +106,10 @@ def solve(
     It stops at the first limit reached, or on Ctrl-C, always with valid bounds and a usable
     policy. Unless the clock or Ctrl-C stops it, the same seed gives the same result.
 
+    It first estimates what it needs. If the limits allow no search, it returns the first bounds,
+    with a simple policy. If even those would overrun `time_limit` it warns, and if they would
+    overrun `memory_limit` it refuses. It may always use 50 MB and half a second.
+
     Args:
         problem: a compiled problem, or one world.
         time_limit: seconds, not counting the loading of compiled kernels. By default 10, or no
@@ -130,6 +137,7 @@ def solve(
     problem = as_momdp(problem)
     if time_limit is None:
         time_limit = DEFAULT_SECONDS if max_iterations is None else math.inf
+    has_memory_limit = memory_limit is not None
     if memory_limit is None:
         memory_limit = min(_DEFAULT_MEMORY, memory_size() / 2)
     limits = Limits(
@@ -147,7 +155,10 @@ def solve(
     space = record.space
     if not len(space.start_visible):
         raise MCBRLError("Every start state is terminal, so there is nothing to decide.")
+    needs = Needs.of_first_bounds(space, config)
+    _check_memory(record, needs.memory, limits.memory, has_memory_limit, config)
     start = None if warm_start is None else _warm_start(warm_start, record, limits.memory, config)
+    _check_time(needs.seconds, start.seconds(space) if start else 0.0, limits.seconds, config)
     limits = replace(limits, seconds=max(limits.seconds - (time.perf_counter() - began), 0))
 
     with single_threaded_blas(), progress_setting(progress):
@@ -163,6 +174,42 @@ def solve(
 
             solved = run_search(space, limits, seed, threads, config, start, report)
     return Solution(from_nodes(problem, solved.vectors), solved.stop_reason, tuple(solved.history))
+
+
+def _check_memory(
+    problem: Problem, needed: float, limit: float, is_given: bool, config: SolverConfig
+) -> None:
+    """Refuse if even the simplest policy's vectors do not fit. Only warn about our own default."""
+    allowed = max(limit, config.free_bytes)
+    if needed <= allowed:
+        return
+    fitting = int(problem.num_worlds * allowed / needed)
+    fewer = f", or use at most {counted(fitting, 'world')}" if fitting else ""
+    searching = Needs.of_search(problem.space, config).memory
+    message = (
+        f"The first bounds of this problem need about {_megabytes(needed)} of memory, and a search "
+        f"{_megabytes(searching)}, but memory_limit is {limit / 1e6:,.0f} MB. Raise it{fewer}."
+    )
+    if is_given or needed > memory_size():
+        raise MCBRLError(message)
+    warn(message)
+
+
+def _megabytes(size: float) -> str:
+    return f"{math.ceil(size / 1e6):,} MB"
+
+
+def _check_time(first: float, warming: float, limit: float, config: SolverConfig) -> None:
+    """Warn if the work that nothing can cut short would clearly overrun the limit."""
+    if first + warming <= _TIME_DOUBT * (limit + config.free_seconds):
+        return
+    what, advice = "The first bounds take", "use fewer worlds"
+    if warming > first:
+        what, advice = "Evaluating warm_start takes", "leave warm_start out"
+    warn(
+        f"{what} roughly {math.ceil(first + warming):,} s on one core and cannot be cut short, so "
+        f"time_limit={limit:g} will be overrun. Raise it, or {advice}."
+    )
 
 
 def _warm_start(

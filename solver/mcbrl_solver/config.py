@@ -31,6 +31,7 @@ class LowerConfig:
     # The first controller.
     evaluation_worlds: int = 64  # enough to rank a few simple policies, however large K is
     blind_worlds: int = 8  # likewise, for constant actions where every state is visible
+    opening_share: float = 0.1  # of a memory limit that allows no search, for those worlds
     rule_budget: float = 5e6  # for an evaluation of every choice; within it, more worlds are used
     mean_world_share: float = 1e-3  # of the rough tolerance; one world is cheap to solve well
     mean_world_rounds: int = 12  # the most, where it has hidden states
@@ -180,8 +181,16 @@ class GridConfig:
 
 
 @dataclass(frozen=True)
-class SolverConfig(PolicyConfig, LowerConfig, UpperConfig, GridConfig):
-    """All four in one object. A function that needs only one of them asks for only that."""
+class LimitConfig:
+    """By how much a search may overrun its limits, so that a small problem is always solved."""
+
+    free_bytes: float = 5e7  # that any memory limit allows
+    free_seconds: float = 0.5  # beyond any time limit
+
+
+@dataclass(frozen=True)
+class SolverConfig(PolicyConfig, LowerConfig, UpperConfig, GridConfig, LimitConfig):
+    """All of these in one object. A function that needs only one of them asks for only that."""
 
 
 DEFAULT = SolverConfig()

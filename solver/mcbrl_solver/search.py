@@ -36,6 +36,7 @@ def search(
     """Yields both bounds before each round, for as long as the caller asks. They always hold."""
     lower_rng, upper_rng = np.random.default_rng(seed).spawn(2)
     lower: LowerBound | LongHorizonBound
+    memory = max(memory - table_bytes(space), 0.0)
     settings = precision, memory / 2, lower_rng, workers, config
     # Begin with a simple policy below, and the value with the world revealed above.
     if grid_budget(space, config):
@@ -67,6 +68,13 @@ def search(
             # Prune idle vectors, back up along the routes and at every node, and evaluate.
             partial(lower.improve, revealed.q, routes, gap=upper.value - lower.value),
         )
+
+
+def table_bytes(space: Space) -> float:
+    """The memory of the action values with the world revealed, which a search holds throughout."""
+    tables = space.tables
+    rows = len(space.cell_pair) + (tables.pairs.size if tables.class_sizes.max() > 1 else 0)
+    return 8.0 * rows * tables.objective.num_stages * tables.num_worlds
 
 
 def searched_space(space: Space, config: SolverConfig) -> Space:

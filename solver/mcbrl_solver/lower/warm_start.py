@@ -14,6 +14,8 @@ from mcbrl_solver.policies.evaluation import solve_values
 from mcbrl_solver.policies.rolling import rolled_vectors
 from mcbrl_solver.policies.vectors import Vectors
 
+_SWEEPS_PER_STEP, _MOST_SWEEPS = 8, 1000  # for each step that counts; beyond, elimination may serve
+
 
 class Earlier(NamedTuple):
     """An earlier solution's controller, with the numbers of its labels in the new problem."""
@@ -32,6 +34,16 @@ class WarmStart(NamedTuple):
     entry_nodes: Ints
     clockless: Space | None  # the controller's space, if it loops through a long horizon
     upper: float = np.inf
+
+    def seconds(self, space: Space) -> float:
+        """Roughly the time on one core that `evaluated` takes."""
+        objective, sweep = (
+            space.tables.objective,
+            self.controller.step_cost(self.clockless or space),
+        )
+        if objective.horizon:
+            return 1e-9 * sweep * (objective.horizon if self.clockless else 1)
+        return 1e-9 * sweep * min(_SWEEPS_PER_STEP * objective.total(1.0), _MOST_SWEEPS)
 
     def evaluated(self, space: Space, workers: Workers, config: LowerConfig) -> Vectors:
         """The controller with its values in this problem, lowered by their numerical error."""

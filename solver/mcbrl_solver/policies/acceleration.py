@@ -99,7 +99,7 @@ def _iterate(
 def _find_mix(
     slot: int, change: Floats, turns: Floats, sums: Floats, system: Floats, mix: Floats
 ) -> None:
-    """For each world, the `mix` with the least ‖change − Σ mix · turns‖, by the normal equations."""
+    """Each world's `mix` with the least ‖change − Σ mix · turns‖, by the normal equations."""
     width = uint64(change.shape[1])
     for old in range(_DEPTH):
         for k in range(width):

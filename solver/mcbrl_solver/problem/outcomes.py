@@ -72,8 +72,19 @@ class Outcomes(NamedTuple):
         coefficients = sparse.csr_array(
             (prob.scale * reward.scale, (self.pair, kind)), shape=(count, len(kinds))
         )
-        rows = np.arange(count)
-        return Table.from_entries(count, rows, np.zeros_like(rows), coefficients @ products)
+        # Many pairs have the same sum, which is then worked out once for all the worlds.
+        start, kind = coefficients.indptr.astype(np.int64), coefficients.indices
+        sums, which = Table(
+            start, kind, 0 * kind, coefficients.data, products[:1]
+        ).without_repeats()
+        rows = np.arange(len(sums.start) - 1)
+        distinct = sparse.csr_array((sums.scale, sums.column, sums.start), (len(rows), len(kinds)))
+        _, _, source, scale, pool = Table.from_entries(
+            len(rows), rows, 0 * rows, distinct @ products
+        )
+        return Table(
+            np.arange(count + 1), np.zeros(count, np.int64), source[which], scale[which], pool
+        )
 
     def select(self, worlds: Ints | slice) -> Outcomes:
         observation = self.arrivals.observation.select(worlds)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from mcbrl_solver.base.arrays import Bools, Floats, Ints, offsets, owners
+from mcbrl_solver.base.arrays import Bools, Floats, Ints, members, offsets, owners
 
 _SAME_SHARE = 2.0**-48  # shares that are closer differ only by rounding
 
@@ -69,6 +69,29 @@ class Table(NamedTuple):
         source = self.source.copy()
         source[entry] = len(self.pool) + which
         return self._replace(source=source, pool=np.concatenate([self.pool, rows]))
+
+    def without_repeats(self) -> tuple[Table, Ints]:
+        """The rows that differ, in their order, and which of them each row is."""
+        start, column, source, scale, pool = self
+        sizes, own = np.diff(start), np.arange(len(start) - 1)
+        if not len(column):
+            return self, own
+        by_column = np.sqrt(np.arange(2, column.max() + 3))
+        by_source = 2 + np.sin(np.arange(len(pool)))
+        marks = np.bincount(
+            row := owners(start), scale * by_column[column] * by_source[source], len(own)
+        )
+        _, first, which = np.unique(marks, return_index=True, return_inverse=True)
+        if len(first) == len(own):
+            return self, own
+        # The mark only proposes a twin.
+        twin = np.where(sizes == sizes[first[which]], first[which], own)
+        other = np.arange(len(column)) + (start[twin] - start[:-1])[row]
+        differs = (column != column[other]) | (source != source[other]) | (scale != scale[other])
+        twin[row[differs]] = row[differs]
+        kept, which = np.unique(twin, return_inverse=True)
+        entry, _ = members(start, kept)
+        return Table(offsets(sizes[kept]), column[entry], source[entry], scale[entry], pool), which
 
     def select(self, worlds: Ints | slice) -> Table:
         return self._replace(pool=np.ascontiguousarray(self.pool[:, worlds]))

@@ -15,6 +15,7 @@ from mcbrl_solver.beliefs.space import Space
 from mcbrl_solver.config import SolverConfig
 from mcbrl_solver.lower.warm_start import WarmStart
 from mcbrl_solver.policies.vectors import Vectors
+from mcbrl_solver.running.first_bounds import Needs, first_bounds
 from mcbrl_solver.search import search, searched_space
 
 StopReason: TypeAlias = Literal["precision", "time", "iterations", "memory", "interrupted"]
@@ -84,6 +85,15 @@ def run_search(
         with Workers(threads) as workers:
             earlier = start.evaluated(space, workers, config)
 
+    forbidding = _forbidding_limit(space, limits, config)
+
+    def without_rounds(workers: Workers) -> tuple[Vectors, list[Snapshot], StopReason | None]:
+        vectors, lower, upper = first_bounds(space, limits.memory, workers, config, earlier)
+        figures = lower, min(upper, known_upper), vectors.nodes.size, 0
+        report(latest := Snapshot(0, time.perf_counter() - started, *figures))
+        is_closed = latest.upper - latest.lower <= limits.precision
+        return vectors, [latest], "precision" if is_closed else forbidding
+
     def rounds(workers: Workers) -> tuple[Vectors, list[Snapshot], StopReason | None]:
         history: list[Snapshot] = []
         bounds = search(space, limits.precision, limits.memory, seed, workers, config, earlier)
@@ -98,7 +108,8 @@ def run_search(
                 return lower.vectors(), history, reason
 
     left = started + limits.seconds - time.perf_counter()
-    (vectors, history, reason), cause = run_for(left, rounds, threads, listens=listens)
+    work = without_rounds if forbidding else rounds
+    (vectors, history, reason), cause = run_for(left, work, threads, listens=listens)
     return Solved(vectors, history, reason or cause)
 
 
@@ -134,6 +145,14 @@ def run_for(
                     raise
                 interrupt()
     return running.result(), cause
+
+
+def _forbidding_limit(space: Space, limits: Limits, config: SolverConfig) -> StopReason | None:
+    """The limit that a search would overrun before its first round was done, if any."""
+    needs = Needs.of_search(space, config)
+    if needs.memory > max(limits.memory, config.free_bytes):
+        return "memory"
+    return "time" if needs.seconds > limits.seconds + config.free_seconds else None
 
 
 def _stop_reason(latest: Snapshot, limits: Limits, is_full: bool) -> StopReason | None:

@@ -57,10 +57,16 @@ def informed_values(
     config: UpperConfig = DEFAULT,
     *,
     sign: float = 1.0,
+    kept: Ints | None = None,
 ) -> InformedValues:
-    """Solve each world alone. `sign` -1 negates the rewards, to bound the worst policy instead."""
+    """Solve each world alone. `sign` -1 negates the rewards, to bound the worst policy instead.
+
+    With `kept`, only those pairs of the first stage are returned, which takes far less memory.
+    """
     objective, pairs, arrivals = tables.objective, tables.pairs, tables.outcomes.arrivals
-    q = np.empty((objective.num_stages, pairs.size, tables.num_worlds))
+    every = np.arange(pairs.size)
+    stages, listed = (objective.num_stages, every) if kept is None else (1, kept)
+    q = np.empty((stages, len(listed), tables.num_worlds))
     reward = tables.mean_reward._replace(scale=sign * tables.mean_reward.scale)
     is_hidden = bool(tables.class_sizes.max() > 1)
     # States that no run reaches keep a valid value, but are not worth sweeping.
@@ -70,7 +76,7 @@ def informed_values(
     system, never = _elimination(tables, onward, config), np.zeros(1, np.int64)
     worlds = ObservedWorlds.of(tables, reward, onward, active)
     ceiling = max(sign * limit for limit in tables.value_limits)
-    is_staged, stop_flag = objective.horizon is not None, workers.stop_flag
+    horizon, stop_flag = objective.horizon or 0, workers.stop_flag
 
     def bellman_of(block: slice) -> _Bellman:
         return _Bellman(
@@ -80,26 +86,26 @@ def informed_values(
             int(pairs.counts.max()), worlds.discount, worlds.leak,
         )  # fmt: skip
 
-    def solve_told_at_once(block: slice) -> float:
+    def solve_told_at_once(block: slice, into: tuple[Ints, Floats, int] | None = None) -> float:
         own = worlds.select(block)
         values = np.zeros((tables.num_states + 1, own.reward.pool.shape[1]))
         if system and not workers.stopped:
             start = _iterate_policies(tables, bellman_of(block), system, tolerance, workers, config)
             values[:-1] = tables.best_of_states(start)
         limits = (np.inf, 0.0) if is_hidden else (float(ceiling), tables.rounding)
-        return solve_observed(own, values, is_staged, tolerance, limits, stop_flag, q, block.start)
+        into = into or (listed, q, block.start)
+        return solve_observed(own, values, horizon, tolerance, limits, stop_flag, *into)
 
     def solve_told_late(block: slice) -> float:
         bellman, error = bellman_of(block), 0.0
-        if is_staged:
-            local = np.zeros_like(bellman.rewards)
-            for stage in reversed(range(len(q))):
-                q[stage, :, block] = local = _backed_up(bellman, local, never)
-        else:  # the MDP's values are cheap, and a good start
-            solve_told_at_once(block)
-            local = q[0, :, block].copy()
+        local = np.zeros_like(bellman.rewards)
+        for stage in reversed(range(horizon)):
+            local = _backed_up(bellman, local, never)
+            q[stage : stage + 1, :, block] = local[listed]
+        if not horizon:  # the MDP's values are cheap, and a good start
+            solve_told_at_once(block, (every, local[None], 0))
             error = _iterate(bellman, tables.can_end, local, tolerance, stop_flag)
-            q[0, :, block] = local
+            q[0, :, block] = local[listed]
         return error
 
     if not is_hidden:
@@ -107,7 +113,7 @@ def informed_values(
         return InformedValues(q, max(workers.map(solve_told_at_once, blocks)) + 2 * tables.rounding)
     blocks = world_blocks(tables.num_worlds, 3 * pairs.size)  # rewards, old and new
     error = max(workers.map(solve_told_late, blocks))
-    q[:, ~active[pairs.state]] = ceiling
+    q[:, ~active[pairs.state[listed]]] = ceiling
     np.minimum(q, ceiling, out=q)
     q += tables.rounding
     return InformedValues(q, error + 2 * tables.rounding)

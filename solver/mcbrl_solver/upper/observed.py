@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import uint64
 
-from mcbrl_solver.base.arrays import Bools, Floats, Ints, members, offsets, owners
+from mcbrl_solver.base.arrays import Bools, Floats, Ints
 from mcbrl_solver.base.jit import helper, kernel
 from mcbrl_solver.beliefs.steps import most_sweeps
 from mcbrl_solver.problem.table import Table
@@ -34,7 +34,7 @@ class ObservedWorlds(NamedTuple):
     def of(tables: Tables, reward: Table, onward: Ints, active: Bools) -> ObservedWorlds:
         """`onward[arrival]` is the column that it gets."""
         moves, objective = tables.valued_moves, tables.objective
-        rows, row_of_pair = _distinct_rows(moves._replace(column=onward[moves.column]))
+        rows, row_of_pair = moves._replace(column=onward[moves.column]).without_repeats()
         return ObservedWorlds(
             rows, row_of_pair, reward, tables.pairs.start, active, tables.can_end,
             float(objective.discount), float(objective.per_step(1.0)),
@@ -44,42 +44,22 @@ class ObservedWorlds(NamedTuple):
         return self._replace(rows=self.rows.select(worlds), reward=self.reward.select(worlds))
 
 
-def _distinct_rows(table: Table) -> tuple[Table, Ints]:
-    """The table's rows without repeats, and which of them each row is. None may be empty."""
-    start, column, source, scale, pool = table
-    sizes, own = np.diff(start), np.arange(len(start) - 1)
-    if not len(column):
-        return table, own
-    by_column, by_source = (np.sqrt(np.arange(2, n + 3)) for n in (column.max(), len(pool)))
-    marks = np.add.reduceat(scale * by_column[column] * np.sin(by_source)[source], start[:-1])
-    _, first, which = np.unique(marks, return_index=True, return_inverse=True)
-    if len(first) == len(own):
-        return table, own
-    # The mark only proposes a twin.
-    twin = np.where(sizes == sizes[first[which]], first[which], own)
-    other = np.arange(len(column)) + (start[twin] - start[:-1])[owners(start)]
-    is_same = (column == column[other]) & (source == source[other]) & (scale == scale[other])
-    twin = np.where(np.logical_and.reduceat(is_same, start[:-1]), twin, own)
-    kept, which = np.unique(twin, return_inverse=True)
-    entry, _ = members(start, kept)
-    return Table(offsets(sizes[kept]), column[entry], source[entry], scale[entry], pool), which
-
-
 @kernel
 def solve_observed(
     worlds: ObservedWorlds,
     values: Floats,
-    is_staged: bool,
+    horizon: int,
     tolerance: float,
     limits: tuple[float, float],
     stop_flag: Ints,
+    pairs: Ints,
     q: Floats,
     first_world: int,
 ) -> float:
-    """Write these worlds' part of `q[stage, pair, world]`, and return its error.
+    """Write these worlds' part of `q[first stages, listed pair, world]`, and return its error.
 
-    `values[state and one more, world]` is the start, and is overwritten. With stages, it takes one
-    backup for each. Without, it ends by MacQueen's bounds, which close as fast as the world mixes:
+    `values[state and one more, world]` is the start, and is overwritten. A `horizon` takes so many
+    backups. If that is 0, it ends by MacQueen's bounds, which close as fast as the world mixes:
 
     min(Tv − v) ≤ (v* − v)(1 − γ) ≤ max(Tv − v)
 
@@ -88,8 +68,8 @@ def solve_observed(
     width, reward, (ceiling, margin) = values.shape[1], worlds.reward, limits
     ahead, best = np.empty((len(worlds.rows.start) - 1, width)), np.empty(width)
     least, most, error = np.zeros(width), np.zeros(width), 0.0
-    reach = 0.0 if is_staged else worlds.discount / worlds.leak
-    for stage in range(len(q) - 1, -1, -1):
+    reach = 0.0 if horizon else worlds.discount / worlds.leak
+    for stage in range(max(horizon, 1) - 1, -1, -1):
         sweeps_left = most_sweeps(worlds.leak)
         while True:
             _expect(worlds.rows, values, worlds.discount, ahead)
@@ -99,9 +79,10 @@ def solve_observed(
                 error = max(error, reach * (most[k] - least[k]))
             if error <= tolerance or sweeps_left < 0 or stop_flag[0]:
                 break
-        for pair in range(q.shape[1]):
+        for place in range(len(pairs) if stage < len(q) else 0):
+            pair = pairs[place]
             row, source = uint64(worlds.row_of_pair[pair]), uint64(reward.source[pair])
-            scale, result = reward.scale[pair], q[stage, pair, first_world:]
+            scale, result = reward.scale[pair], q[stage, place, first_world:]
             for k in range(uint64(width)):
                 value = scale * reward.pool[source, k] + ahead[row, k] + reach * most[k]
                 result[k] = (value if value < ceiling else ceiling) + margin
