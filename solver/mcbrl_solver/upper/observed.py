@@ -17,6 +17,8 @@ from mcbrl_solver.beliefs.steps import most_sweeps
 from mcbrl_solver.problem.table import Table
 from mcbrl_solver.problem.tables import Tables
 
+_NARROW = 8  # with fewer worlds, a loop over them costs more to enter than to run
+
 
 class ObservedWorlds(NamedTuple):
     """The worlds as MDPs, in the arrays that the kernels read."""
@@ -95,6 +97,14 @@ def _expect(rows: Table, values: Floats, discount: float, ahead: Floats) -> None
     width, pool = uint64(values.shape[1]), rows.pool
     for row in range(uint64(len(ahead))):
         first, last = rows.start[row], rows.start[row + uint64(1)] - 1
+        if width < _NARROW:
+            for k in range(width):
+                future = 0.0
+                for one in range(uint64(first), uint64(last + 1)):
+                    source, state = uint64(rows.source[one]), uint64(rows.column[one])
+                    future += rows.scale[one] * pool[source, k] * values[state, k]
+                ahead[row, k] = discount * future
+            continue
         for k in range(width):
             ahead[row, k] = 0.0
         for entry in range(first, last + 1, 2):
