@@ -9,6 +9,8 @@ import dis
 import inspect
 import linecache
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import pairwise
 from types import CodeType, FrameType
 from typing import Any, Self
@@ -46,19 +48,35 @@ def is_tool(package: str) -> bool:
     return package in _TOOLS
 
 
+@contextmanager
+def unwatched() -> Iterator[None]:
+    """For JAX's work on what is traced already. A `Watcher` would double its time, for nothing."""
+    follow = sys.gettrace()
+    if not isinstance(getattr(follow, "__self__", None), Watcher):  # a debugger is left alone
+        yield
+        return
+    sys.settrace(None)
+    try:
+        yield
+    finally:
+        sys.settrace(follow)
+
+
 class Watcher:
     """A context that follows the user's code, and raises `Untraceable` at its end if need be.
 
     Args:
         has_python_numbers: whether plain calls get Python's numbers where the trace has tracers.
             Questions about a value's type then have other answers too.
+        has_tuples: whether they get the user's own tuples where the trace has tuples of tracers.
+            Any `is` may then have another answer.
 
     Attributes:
         returned: all that JAX's functions have returned to the user's code.
     """
 
-    def __init__(self, has_python_numbers: bool = False) -> None:
-        self._has_python_numbers = has_python_numbers
+    def __init__(self, has_python_numbers: bool = False, has_tuples: bool = False) -> None:
+        self._has_python_numbers, self._has_tuples = has_python_numbers, has_tuples
         self._questions = _AS_TEXT | _AS_TYPE if has_python_numbers else _AS_TEXT
         self._findings: list[str] = []
         self._codes: set[CodeType] = set()  # of the user's functions that held a traced value
@@ -82,7 +100,8 @@ class Watcher:
         return frame is not None and frame.f_trace is self._follow
 
     def _on_call(self, frame: FrameType, *_: Any) -> Any:
-        package, caller = package_of(frame), frame.f_back
+        # This runs at every call of any function, so `package_of` is written out.
+        package, caller = str(frame.f_globals.get("__name__")).partition(".")[0], frame.f_back
         if package in _LIBRARIES or package in _TOOLS:
             if caller is None or caller.f_trace is not self._follow:
                 return None
@@ -112,6 +131,8 @@ class Watcher:
             values = [v if isinstance(v, tuple | list) else [v] for v in frame.f_locals.values()]
             if any(isinstance(part, jax.core.Tracer) for value in values for part in value):
                 self._codes.add(frame.f_code)
+            if self._has_tuples and _compares_identities(frame.f_code):
+                self._findings.append("it asks whether two values are one object")
         return self._follow
 
     def _on_return(self, frame: FrameType, event: str, argument: Any) -> Any:
@@ -133,5 +154,13 @@ def _asks_for_types(code: CodeType) -> bool:
     return any(
         (step.opname == "LOAD_GLOBAL" and step.argval in ("type", "hasattr", "id"))
         or (step.opname == "IS_OP" and isinstance(before.argval, bool))
+        for before, step in pairwise(dis.get_instructions(code))
+    )
+
+
+def _compares_identities(code: CodeType) -> bool:
+    """Whether it has an `is`, other than in `is None`."""
+    return any(
+        step.opname == "IS_OP" and (before.opname, before.argval) != ("LOAD_CONST", None)
         for before, step in pairwise(dis.get_instructions(code))
     )
