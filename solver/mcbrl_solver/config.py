@@ -156,6 +156,7 @@ class GridConfig:
     # Which grids.
     grid_budget: float = 100  # for the finest, in evaluations of a node for every choice
     least_grid_budget: float = 1e9  # with less, the search's own rounds are quick
+    least_grid_branches: float = 16  # of the mean choice; with fewer, those rounds go deep enough
     grid_entry_cost: float = 200  # of solving a grid, for each corner that a cell can lead to
     grid_bytes_share: float = 1 / 8  # of the memory limit
     coarser_grids: float = 4  # the factor in points between grids, up to the controller's

@@ -54,7 +54,8 @@ def search(
         if earlier:
             lower.start_from(earlier)
         revealed = leaf_values(space, precision, workers, config)
-    upper = UpperBound(space, revealed, lower.policy, memory / 2, upper_rng, workers, config)
+    left = float(np.clip(memory - round_bytes(space, config), 0, memory / 2))
+    upper = UpperBound(space, revealed, lower.policy, left, upper_rng, workers, config)
     sharing = Sharing(space.layout.widest * space.tables.num_worlds)
     while True:
         yield lower, upper
@@ -75,6 +76,12 @@ def table_bytes(space: Space) -> float:
     tables = space.tables
     rows = len(space.cell_pair) + (tables.pairs.size if tables.class_sizes.max() > 1 else 0)
     return 8.0 * rows * tables.objective.num_stages * tables.num_worlds
+
+
+def round_bytes(space: Space, config: SolverConfig) -> float:
+    """The memory of a round of the lower bound, with only one node in each belief support."""
+    row_bytes = 8.0 * (space.tables.num_worlds + config.row_overhead)
+    return config.copies * row_bytes * float(space.sizes.sum())
 
 
 def searched_space(space: Space, config: SolverConfig) -> Space:

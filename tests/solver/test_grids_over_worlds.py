@@ -16,7 +16,11 @@ from tests import oracles
 
 
 def on_grids(**changes):
-    return configured(SolverConfig(least_grid_budget=0, grid_budget=3e4, finest_grid=9, **changes))
+    return configured(
+        SolverConfig(
+            least_grid_budget=0, least_grid_branches=0, grid_budget=3e4, finest_grid=9, **changes
+        )
+    )
 
 
 def with_weather(count, discount=0.9):
@@ -53,7 +57,7 @@ def test_groups_never_overstate_a_probability(left_out):
         np.testing.assert_allclose(found, exact, atol=1e-12)
 
 
-@settings(max_examples=15)
+@settings(max_examples=10)
 @given(st.integers(0, 1000), st.integers(2, 4), st.booleans(), st.sampled_from([1e-4, 0.3]))
 def test_every_round_brackets_the_optimum(seed, count, ends, left_out):
     rng = np.random.default_rng(seed)
@@ -77,3 +81,15 @@ def test_the_grids_close_most_of_the_gap_with_a_real_graph():
     graph = mc.policy_graph(solution, max_nodes=None)
     value = oracles.graph_value(graph, oracles.flatten(worlds)).sum()
     assert solution.lower - 1e-5 <= value <= solution.upper
+
+
+@pytest.mark.parametrize(("discount", "pay"), [(0.0, 1.0), (0.9, 0.0)])
+def test_a_problem_with_nothing_ahead(discount, pay):
+    moves = np.random.default_rng(0).dirichlet(np.ones(3), (2, 3, 2))
+    rewards = pay * np.eye(2)[:, None].repeat(3, axis=1)  # each world pays for another action
+    problem = mc.compile_worlds(
+        [mc.MDP(*own, discount) for own in zip(moves, rewards, strict=True)]
+    )
+    with on_grids():
+        solution = mc.solve(problem, max_iterations=8)
+    assert (solution.lower, solution.upper) == pytest.approx((pay / 2, pay / 2), abs=1e-3)

@@ -16,7 +16,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from mcbrl_solver.base.arrays import Floats, Ints, first_members, group_numbers, offsets, owners
+from mcbrl_solver.base.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    first_members,
+    group_numbers,
+    offsets,
+    owners,
+)
 from mcbrl_solver.beliefs.space import Space
 
 _FINEST = 1e-12  # shares that are closer differ by little more than rounding
@@ -81,7 +89,7 @@ def _hashed(whole: Floats, place: Ints | int) -> Ints:
     return mark
 
 
-def _is_likely(probability: Floats, choice: Ints, left_out: float) -> Ints:
+def _is_likely(probability: Floats, choice: Ints, left_out: float) -> Bools:
     """[group], false for each choice's least likely groups. `choice` never falls."""
     order = np.lexsort((probability, choice))
     running = np.append(0.0, np.cumsum(np.minimum(probability[order], 2 * left_out)))

@@ -32,8 +32,9 @@ def grid_budget(space: Space, config: SolverConfig) -> float:
     if not space.layout.is_plain or tables.objective.horizon or not len(space.branch_full_obs):
         return 0.0
     budget = config.grid_budget * float(space.step_cost.sum()) * tables.objective.total(1.0)
+    is_dense = len(space.branch_full_obs) >= config.least_grid_branches * len(space.choice_action)
     is_few = 1 < tables.num_worlds <= config.few_worlds
-    return budget if is_few and budget >= config.least_grid_budget else 0.0
+    return budget if is_few and is_dense and budget >= config.least_grid_budget else 0.0
 
 
 class GridOpening:

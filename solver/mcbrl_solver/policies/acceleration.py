@@ -87,7 +87,7 @@ def _iterate(
         if largest <= goal:
             goal, waited = largest / 2, 0
         if largest <= residual or waited > _PATIENCE or stop_flag[0]:
-            return sweeps, largest <= first
+            return sweeps, bool(largest <= first)
         _find_mix(slot, change, turns, sums, system, mix)
         for at in range(uint64(len(values))):
             for old in range(_DEPTH):

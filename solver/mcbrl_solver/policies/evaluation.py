@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from numba import uint64
 
 from mcbrl_solver.base.arrays import Floats, Ints, members, owners
 from mcbrl_solver.base.elimination import SLOW_SWEEPS, Elimination
@@ -14,6 +15,7 @@ from mcbrl_solver.beliefs.space import Beliefs, Space, SparseLayout
 from mcbrl_solver.beliefs.steps import (
     add_observed,
     dot,
+    in_first_stage,
     most_sweeps,
     observe,
     predict,
@@ -309,7 +311,7 @@ def _push_mass(
     arrivals = buffer if layout.is_direct else arrivals
     loop, stays = _self_loops(layout, controller)
     held, received = np.zeros(size), np.ones(size, np.bool_)
-    updates, updates_before = 0, -1
+    updates, updates_before, links = 0, -1, layout.obs_entries
     while updates > updates_before and not stop_flag[0]:
         updates_before = updates
         for node in range(size):
@@ -337,8 +339,14 @@ def _push_mass(
                 child = controller.child[edge]
                 if child == node and loop[node] >= 0:
                     continue
-                target = pending[controller.row_start[child] * width :]
-                add_observed(layout, edge + to_branch, arrivals, target)
                 received[child] = True
+                if layout.is_plain:  # the same, without the set-up that dominates among few worlds
+                    link = uint64(in_first_stage(links, edge + to_branch))
+                    row, scale, at = links.source[link], links.scale[link], uint64(child * width)
+                    for world in range(uint64(width)):
+                        pending[at + world] += scale * layout.pool[row, world] * buffer[world]
+                else:
+                    target = pending[controller.row_start[child] * width :]
+                    add_observed(layout, edge + to_branch, arrivals, target)
             updates += 1
     return updates

@@ -17,7 +17,7 @@ from mcbrl_solver.lower.opening import first_controller
 from mcbrl_solver.policies.evaluation import solve_values
 from mcbrl_solver.policies.rolling import rolled_vectors
 from mcbrl_solver.policies.vectors import Vectors
-from mcbrl_solver.search import table_bytes
+from mcbrl_solver.search import round_bytes, table_bytes
 from mcbrl_solver.upper.informed import informed_values
 
 _BYTE_SECONDS = 1.5e-9  # to get memory and pass over it a few times
@@ -32,9 +32,7 @@ class Needs(NamedTuple):
 
     @staticmethod
     def of_search(space: Space, config: SolverConfig) -> "Needs":
-        row_bytes = 8.0 * (space.tables.num_worlds + config.row_overhead)
-        rounds = config.copies * row_bytes * float(space.sizes.sum())
-        return Needs._with_sweeps(space, table_bytes(space) + rounds)
+        return Needs._with_sweeps(space, table_bytes(space) + round_bytes(space, config))
 
     @staticmethod
     def of_first_bounds(space: Space, config: SolverConfig) -> "Needs":

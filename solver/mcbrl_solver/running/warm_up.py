@@ -63,7 +63,9 @@ def _load_acceleration() -> None:
 
 @cache
 def _load_grids() -> None:
-    config = replace(DEFAULT, least_grid_budget=0, grid_budget=1e3, finest_grid=2)
+    config = replace(
+        DEFAULT, least_grid_budget=0, least_grid_branches=0, grid_budget=1e3, finest_grid=2
+    )
     run_search(_toy(False, 2), Limits(math.inf, 0, 1, _MEMORY), 0, 1, config, listens=False)
 
 

@@ -105,10 +105,9 @@ class GridBound:
             unsettled = tables.objective.total(float(np.abs(change).max()))
             if unsettled <= config.grid_tolerance * loss + tables.rounding:
                 return
-            change = discounted_sum(self._step, change.astype(np.float32), config.grid_residual)
-            change = change.astype(float)
-            self.losses += change
-            floors += min(float(change.min()), 0.0)
+            move = discounted_sum(self._step, change.astype(np.float32), config.grid_residual)
+            self.losses += move
+            floors += min(float(move.min()), 0.0)
 
     def occupancy(self) -> Floats:
         """[support, point], roughly the discounted visits under the grid's policy."""
