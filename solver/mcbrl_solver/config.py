@@ -31,6 +31,7 @@ class LowerConfig:
     # The first controller.
     evaluation_worlds: int = 64  # enough to rank a few simple policies, however large K is
     blind_worlds: int = 8  # likewise, for constant actions where every state is visible
+    opening_share: float = 0.1  # of a memory limit that allows no search, for those worlds
     rule_budget: float = 5e6  # for an evaluation of every choice; within it, more worlds are used
     mean_world_share: float = 1e-3  # of the rough tolerance; one world is cheap to solve well
     mean_world_rounds: int = 12  # the most, where it has hidden states
@@ -155,6 +156,7 @@ class GridConfig:
     # Which grids.
     grid_budget: float = 100  # for the finest, in evaluations of a node for every choice
     least_grid_budget: float = 1e9  # with less, the search's own rounds are quick
+    least_grid_branches: float = 16  # of the mean choice; with fewer, those rounds go deep enough
     grid_entry_cost: float = 200  # of solving a grid, for each corner that a cell can lead to
     grid_bytes_share: float = 1 / 8  # of the memory limit
     coarser_grids: float = 4  # the factor in points between grids, up to the controller's
@@ -180,8 +182,16 @@ class GridConfig:
 
 
 @dataclass(frozen=True)
-class SolverConfig(PolicyConfig, LowerConfig, UpperConfig, GridConfig):
-    """All four in one object. A function that needs only one of them asks for only that."""
+class LimitConfig:
+    """By how much a search may overrun its limits, so that a small problem is always solved."""
+
+    free_bytes: float = 5e7  # that any memory limit allows
+    free_seconds: float = 0.5  # beyond any time limit
+
+
+@dataclass(frozen=True)
+class SolverConfig(PolicyConfig, LowerConfig, UpperConfig, GridConfig, LimitConfig):
+    """All of these in one object. A function that needs only one of them asks for only that."""
 
 
 DEFAULT = SolverConfig()
