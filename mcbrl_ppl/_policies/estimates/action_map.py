@@ -9,8 +9,8 @@ import numpy as np
 from mcbrl_ppl._compile.problem import Problem
 from mcbrl_ppl._policies.estimates.inputs import Input, read_inputs
 from mcbrl_ppl._policies.estimates.lists import ListChooser, inputs_of
-from mcbrl_ppl._policies.situations import Situations
 from mcbrl_ppl._policies.simulated_values import RunDesign
+from mcbrl_ppl._policies.situations import Situations
 from mcbrl_solver.acting.filtering import support_size
 from mcbrl_solver.acting.stepping import sample_starts, sample_step
 from mcbrl_solver.base.arrays import Floats, Ints

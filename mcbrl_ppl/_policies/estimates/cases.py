@@ -7,22 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from mcbrl_ppl._compile.problem import Problem
-from mcbrl_ppl._compile.site_values import choices
 from mcbrl_ppl._policies.estimates.config import EstimateConfig
 from mcbrl_ppl._policies.estimates.inputs import (
     Input,
-    mean_input,
-    numbers_of,
     read_inputs,
-    seen_inputs,
-    steps_since,
 )
-from mcbrl_ppl._policies.estimates.lists import Condition, Readings, Rules
-from mcbrl_ppl._policies.estimates.text import comparison_text
+from mcbrl_ppl._policies.estimates.lists import Readings, Rules
 from mcbrl_ppl._policies.estimates.trials import Trials
-from mcbrl_ppl._policies.rule_vocabulary import RuleVocabulary
 from mcbrl_ppl._policies.situations import Situations
-from mcbrl_ppl._policies.unknowns import LabelledUnknown, unknowns_of
 from mcbrl_solver.acting.filtering import Filters, support_beliefs
 from mcbrl_solver.acting.rule_runs import Histories
 from mcbrl_solver.base.arrays import Floats, Ints, members
@@ -30,9 +22,8 @@ from mcbrl_solver.base.workers import Workers
 from mcbrl_solver.policies.backup import back_up, backup_costs
 from mcbrl_solver.policies.vectors import Vectors
 
-_MOST_LABELS = 64  # of an unknown whose labels each get a probability
-_FEW_VALUES = 5  # of a number whose values do, and the most ranges of a hidden variable
-_MOST_TIMED_ACTIONS = 8
+_RARE = 0.2  # of an even share of the visits
+_GROSS, _MILD_WEIGHT = 0.5, 0.03  # an error is gross at this share of the worst action's loss
 _FEWEST_CASES, _MOST_ENTRIES = 100, 1 << 23
 _ENTRY_COST = 25  # counted nanoseconds for one number of a case's belief
 
@@ -64,37 +55,6 @@ class Cases(NamedTuple):
         )
 
 
-def offered_inputs(problem: Problem) -> list[Input]:
-    """The inputs that the search may use."""
-    spec, is_hidden = problem.spec, problem.tables.class_sizes.max() > 1
-    # Where no state is hidden, the past says nothing that the estimates do not.
-    found = seen_inputs(problem, RuleVocabulary.of(problem))
-    found = [own for own in found if is_hidden or own.kind != "observation"]
-    if is_hidden and len(spec.actions) <= _MOST_TIMED_ACTIONS:
-        found += [steps_since(problem, action) for action in range(len(spec.actions))]
-    discrete = choices(problem)
-    for name, unknown in unknowns_of(problem).items():
-        numbers, events = numbers_of(unknown), []
-        if numbers is None and isinstance(unknown, LabelledUnknown):
-            subject = Input(name, "world", np.arange(1.0 * len(unknown.labels)), unknown.labels)
-            if len(unknown.labels) <= _MOST_LABELS:
-                events = [Condition(subject, "=", (value,)) for value in subject.values]
-        elif numbers is not None and np.isfinite(numbers).all():
-            subject, values = Input(name, "world", numbers), np.unique(numbers)
-            is_listed = isinstance(unknown, LabelledUnknown) or name in discrete
-            if is_listed and len(values) <= _FEW_VALUES:
-                events = [Condition(subject, "=", (value,)) for value in values[::-1]]
-            elif isinstance(unknown, LabelledUnknown):
-                places = np.linspace(0, len(values), _FEW_VALUES + 3)[2:-1].astype(int)
-                events = [Condition(subject, "≥", (float(f"{values[at]:.12g}"),)) for at in places]
-            if len(values) > 2 or not is_listed:
-                found.append(mean_input(f"estimate({name})", unknown, numbers))
-        for event in events[: 1 if len(events) == 2 else None]:
-            holds = event.holds(event.input.values)
-            found.append(mean_input(f"P({comparison_text(event)})", unknown, holds))
-    return [own for own in dict.fromkeys(found) if not own.is_estimate or np.ptp(own.values) > 0]
-
-
 class CaseSource:
     """Draws cases in the search's worlds."""
 
@@ -102,12 +62,13 @@ class CaseSource:
         self,
         whole: Problem,
         vectors: Vectors,
+        inputs: list[Input],
         trials: Trials,
         config: EstimateConfig,
         workers: Workers,
     ) -> None:
         self._trials, self._workers, chosen = trials, workers, trials.worlds.chosen
-        self._inputs = [own.select(chosen) for own in offered_inputs(whole)]
+        self._inputs = [own.select(chosen) for own in inputs]
         self._space = whole.space_of(vectors).select(chosen)
         values = np.ascontiguousarray(vectors.values[:, chosen])
         self._vectors = vectors._replace(values=values).searchable(self._space)
@@ -123,20 +84,27 @@ class CaseSource:
         now, count = self._situations(rules, share)
         return self._cases(now, self._trials.discounts.sum() / count)
 
-    def of_rare_states(self, rules: Rules, rng: np.random.Generator) -> Cases:
-        """Cases with the same beliefs about the world, but in any state that a run could be in."""
-        (now, count), tables = self._situations(rules, 0.5), self._space.tables
-        filters, supports = now.filters, self._space.supports
+    def of_rare_states(self, rules: Rules, usual: Ints, rng: np.random.Generator) -> Cases | None:
+        """Cases with these rules' beliefs about the world, in states that are seldom `usual`.
+
+        The loss is the lesser of the teachers', and counts little unless it is among the worst.
+        There are none where states are hidden, since no belief about those would be typical.
+        """
+        tables, supports = self._space.tables, self._space.supports
         shown = np.flatnonzero(supports.of_full_obs >= 0)
-        if tables.class_sizes.max() == 1 and len(shown):
-            shown = shown[tables.reachable()[supports.state[supports.of_full_obs[shown]]]]
-        if tables.class_sizes.max() > 1 or not len(shown):
-            return self._cases(now, 0.0)
-        later = np.flatnonzero(now.steps)
-        full_obs = rng.choice(shown, len(later))
-        now.visible[later], now.observation[later] = np.divmod(full_obs, tables.num_observations)
-        filters.state[later, 0] = supports.state[supports.of_full_obs[full_obs]]
-        return self._cases(now, self._trials.discounts.sum() / count)
+        state = supports.state[supports.start[supports.of_full_obs[shown]]]
+        visits = np.bincount(usual, minlength=tables.num_visible)[tables.visible[state]]
+        is_rare = tables.reachable()[state] & (visits <= _RARE * len(usual) / tables.num_visible)
+        if tables.class_sizes.max() > 1 or not is_rare.any() or len(self._trials.discounts) == 1:
+            return None
+        now, count = self._situations(rules, 1.0)
+        picks = rng.choice(np.flatnonzero(is_rare), len(now.visible))
+        now.visible, now.observation = np.divmod(shown[picks], tables.num_observations)
+        now.filters.state[:, 0], now.steps = state[picks], np.maximum(now.steps, 1)
+        cases = self._cases(now, is_rare.mean() * self._trials.discounts.sum() / count)
+        loss = cases.losses.min(axis=0)
+        loss *= np.where(loss > _GROSS * loss.max(axis=1, keepdims=True), 1, _MILD_WEIGHT)
+        return cases._replace(losses=np.array([loss, loss]))
 
     def _situations(self, rules: Rules, share: float) -> tuple[Situations, int]:
         """Run to a random step. The result has the runs that lasted, and how many began."""

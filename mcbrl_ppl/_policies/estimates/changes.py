@@ -73,6 +73,26 @@ class Changes(NamedTuple):
             for place in range(len(terms_of(rule))):
                 yield self._with_coefficient(rules, at, place, 0.0)
 
+    def ending_in(self, rules: Rules, action: int) -> Iterator[Rules]:
+        """Lists that may act alike, but have this action under `otherwise`."""
+        for at, (conditions, outcome) in enumerate(rules):
+            if outcome == action != rules[-1].outcome and len(conditions) == 1:
+                opposite = self._opposite(conditions[0])
+                last = Rule((opposite,), rules[-1].outcome), Rule((), action)
+                if math.isfinite(opposite.values[0]):
+                    yield (*rules[:at], *rules[at + 1 : -1], *last)
+
+    def _opposite(self, condition: Condition) -> Condition:
+        own, sign, (value,) = condition
+        if own.labels is not None and len(own.labels) == 2 and sign == "=":
+            return Condition(own, "=", (1 - value,))
+        if own.is_estimate or own.labels is not None:
+            return condition._replace(operator={"≥": "<", "<": "≥", "=": "≠", "≠": "="}[sign])
+        values = own.values if own.kind in ("visible", "observation") else value + np.r_[-1, 1]
+        others = values[~condition.holds(values) & ~np.isnan(values)]
+        limit = others.max(initial=-np.inf) if sign == "≥" else others.min(initial=np.inf)
+        return Condition(own, "≤" if sign == "≥" else "≥", (float(f"{limit:.12g}"),))
+
     def rounder(self, rules: Rules, at: int, place: int) -> Iterator[Rules]:
         """Lists in which one number has fewer digits, the fewest first."""
         rule, term = rules[at], place - len(rules[at].conditions) - 1

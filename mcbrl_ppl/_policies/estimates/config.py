@@ -10,7 +10,7 @@ class EstimateConfig:
     work: float = 16e9
     growing_share: float = 0.65  # of the work; rules are added until this much is spent…
     tuning_share: float = 0.88  # …and their numbers are tuned until this much
-    patience: int = 2  # rules that are added in vain before the search ends
+    patience: int = 3  # rules that are added in vain before the search ends
 
     most_worlds: int = 256
     fewest_worlds: int = 16
@@ -18,16 +18,16 @@ class EstimateConfig:
     belief_entries: int = 4096  # states × worlds, beyond which there are fewer worlds
     longest_reach: float = 500  # steps; runs are cut short as if 1 / (1 − γ) were no more
 
-    block_work: float = 4e6  # of one block of runs
+    block_work: float = 6e6  # of one block of runs
     most_runs: int = 4096  # in a block
     blocks: tuple[int, ...] = (2, 4, 8, 16)  # a comparison may end after each of these
 
     cases: int = 1200  # situations that are drawn from one list's runs
     case_work: float = 0.3e9  # for their action values
     most_estimates: int = 12  # that the fit may read
-    rare_share: float = 0.005  # the weight of states drawn evenly, beside those that runs reach
+    rare_share: float = 0.05  # the weight of gross errors in states that runs seldom reach
 
     # A rule must gain this share of what the rules lose against knowing the world, kept within
     # these shares of what they gain over the best constant action.
-    price: float = 0.015
-    price_limits: tuple[float, float] = (0.002, 0.03)
+    price: float = 0.01
+    price_limits: tuple[float, float] = (0.0015, 0.03)

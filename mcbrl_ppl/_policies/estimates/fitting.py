@@ -8,7 +8,6 @@ from mcbrl_ppl._policies.estimates.cases import Cases
 from mcbrl_ppl._policies.estimates.formulas import action_step, fit_formula, rounded
 from mcbrl_ppl._policies.estimates.inputs import Input
 from mcbrl_ppl._policies.estimates.lists import (
-    Actions,
     Condition,
     Linear,
     Rule,
@@ -16,13 +15,14 @@ from mcbrl_ppl._policies.estimates.lists import (
     terms_of,
     with_rule,
 )
+from mcbrl_ppl._policies.estimates.trials import Trials
 from mcbrl_solver.base.arrays import Bools, Floats
 
 PART_LENGTH = 0.25  # of a further condition or a term, where a rule has the length 1
-_MOST_CONDITIONS = 3
+_MOST_CONDITIONS, _RANGE_PARTS = 3, 4
 _QUANTILES = np.r_[0.01, 0.025, np.linspace(0.05, 0.95, 19), 0.975, 0.99]
 _MOST_LABELS, _MOST_OUTCOMES, _FEWEST_CASES = 24, 24, 12
-_SHORTLIST = 3  # new rules that are refitted
+_LEAST_GAIN = 0.02  # of a rule's price; a new rule may gain more once its outcome is refitted
 _PASS_COST, _CASE_COST, _PRODUCT_COST = 1e4, 12.0, 0.1  # counted nanoseconds
 
 
@@ -31,7 +31,9 @@ def length_of(rules: Rules) -> float:
     parts = 0
     for rule in rules:
         tested = {condition.input for condition in rule.conditions}
-        parts += max(2 * len(rule.conditions) - len(tested) - 1, 0) + len(terms_of(rule))
+        ranges = len(rule.conditions) - len(tested)
+        parts += max(len(tested) - 1, 0) + _RANGE_PARTS * ranges + len(terms_of(rule))
+        parts += sum(own.is_compound for own in tested)
     return len(rules) + PART_LENGTH * parts
 
 
@@ -47,12 +49,13 @@ def thresholds(own: Input, values: Floats, quantiles: Floats) -> Floats:
 
 
 class Fit:
-    """Lists that lose little by one teacher's values, and the work of finding them."""
+    """Lists that lose little by one teacher's values. Their work is counted with the trials'."""
 
     def __init__(
-        self, cases: Cases, teacher: int, actions: Actions, most_estimates: int, price: float
+        self, cases: Cases, teacher: int, trials: Trials, most_estimates: int, price: float
     ) -> None:
-        self._cases, self._actions, self._price, self.work = cases, actions, price, 0.0
+        self._cases, self._trials, self._price = cases, trials, price
+        self._actions = actions = trials.actions
         self._loss = cases.weight[:, None] * cases.losses[teacher]  # [case, action]
         self._rows = np.arange(len(cases.visible))
         self._has_formulas = len(actions.amounts) > 2 and np.isfinite(actions.amounts).all()
@@ -60,6 +63,7 @@ class Fit:
         self._tests = [test for own in self._inputs for test in self._tests_of(own)]
         holds = [test.holds(cases.readings[test.input]) for test in self._tests]
         self._holds = np.array(holds, np.float32).reshape(len(holds), len(self._rows))
+        self._extra = PART_LENGTH * price * np.array([t.input.is_compound for t in self._tests])
         self._count(len(holds) / 2 + 4 * len(cases.readings))
 
     def single(self) -> Rules:
@@ -67,7 +71,7 @@ class Fit:
         fallback = self._losses(())
         return (Rule((), self._best_outcome(np.ones(len(fallback), bool), fallback, None)),)
 
-    def grown(self, rules: Rules) -> list[Rules]:
+    def grown(self, rules: Rules, shortlist: int) -> list[Rules]:
         """Lists with one more rule, the best first: each as it is, and with all rules refitted."""
         if not self._tests:
             return []
@@ -85,13 +89,23 @@ class Fit:
                     conditions, gain = self._best_conditions(first, reached[which])
                     found.append((-gain, len(found), at, Rule(conditions, outcomes[which])))
         lists: dict[Rules, Rules] = {}
-        for _, _, at, rule in sorted(found):
-            if len(lists) < _SHORTLIST:
-                if all(rule.conditions != other.conditions for own in lists for other in own):
-                    added = self._refit_rule((*rules[:at], rule, *rules[at:]), at)
-                    lists[added] = self.refitted(added)
+        for loss, _, at, rule in sorted(found):
+            is_new = all(rule.conditions != other.conditions for own in lists for other in own)
+            if is_new and len(lists) < shortlist and -loss > _LEAST_GAIN * self._price:
+                added = self._refit_rule((*rules[:at], rule, *rules[at:]), at)
+                lists[added] = self.refitted(added)
         order = sorted(lists, key=lambda own: self.cost(lists[own]))
         return list(dict.fromkeys(own for added in order for own in (lists[added], added)))
+
+    def rebuilt(self, most: int) -> Rules:
+        """A list that is grown from nothing, for as long as a rule gains its price."""
+        rules = self.single()
+        while len(rules) < most:
+            longer = self.grown(rules, 2)
+            if not longer or self.cost(longer[0]) >= self.cost(rules):
+                break
+            rules = longer[0]
+        return rules
 
     def refitted(self, rules: Rules) -> Rules:
         for at in reversed(range(len(rules))):
@@ -148,7 +162,7 @@ class Fit:
             readings = {own: self._cases.readings[own][applies] for own in self._inputs}
             price = PART_LENGTH * self._price
             formula, passes = fit_formula(readings, visible, loss, self._actions, price)
-            self.work += passes * (2 * _PASS_COST + _CASE_COST * len(visible))
+            self._trials.work += passes * (2 * _PASS_COST + _CASE_COST * len(visible))
             options += [formula] * bool(formula.terms)
 
         def cost(own: int | Linear) -> float:
@@ -222,9 +236,9 @@ class Fit:
         return holds
 
     def _products(self, gains: Floats) -> Floats:
-        """[row, test], the sum of `gains[row, case]` over the cases where the test holds."""
-        self.work += _PRODUCT_COST * self._holds.size * (5 + len(gains) / 2)
-        return gains.astype(np.float32) @ self._holds.T
+        """[row, test], the sum of `gains[row, case]` where the test holds, less its own price."""
+        self._trials.work += _PRODUCT_COST * self._holds.size * (5 + len(gains) / 2)
+        return gains.astype(np.float32) @ self._holds.T - self._extra
 
     def _count(self, passes: float) -> None:
-        self.work += passes * (_PASS_COST + _CASE_COST * len(self._rows) / 3)
+        self._trials.work += passes * (_PASS_COST + _CASE_COST * len(self._rows) / 3)

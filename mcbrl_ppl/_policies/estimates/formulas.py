@@ -61,6 +61,7 @@ def fit_formula(
     if not first.any():
         return Linear(0.0, ()), 10
     inputs = [own for own, value in readings.items() if own.labels is None and value.std() > 0]
+    inputs = [own for own in inputs if not own.is_compound]
     columns = [(readings[own] - readings[own].mean()) / readings[own].std() for own in inputs]
     design = np.array([np.ones(len(case)), *columns]).T
 

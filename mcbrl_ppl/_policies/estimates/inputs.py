@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from mcbrl_ppl._compile.problem import Problem
 from mcbrl_ppl._model.labels import Label
 from mcbrl_ppl._policies.rule_vocabulary import RuleVocabulary
+from mcbrl_ppl._policies.rules.expressions import split
 from mcbrl_ppl._policies.rules.text import value_texts
 from mcbrl_ppl._policies.situations import Situations
 from mcbrl_ppl._policies.unknowns import LabelledUnknown, SiteUnknown
@@ -39,7 +41,18 @@ class Input:
 
     @property
     def is_probability(self) -> bool:
-        return self.is_estimate and self.name.startswith("P(")
+        return self.is_estimate and self.name.startswith("P(") and not self.is_compound
+
+    @cached_property
+    def is_compound(self) -> bool:
+        """Whether it adds or subtracts other inputs. Only a condition reads such a one."""
+        return len(split(self.name, " [+−] ")) > 1
+
+    @cached_property
+    def cancelling(self) -> float:
+        """The size of the positive and negative numbers that can cancel in an estimate."""
+        known = self.values[np.isfinite(self.values)]
+        return float(min(known.max(initial=0), -known.min(initial=0))) * self.is_estimate
 
     def select(self, worlds: Ints) -> Input:
         return replace(self, values=self.values[worlds]) if self.kind == "world" else self
@@ -99,6 +112,12 @@ def mean_input(name: str, unknown: SiteUnknown | LabelledUnknown, of_value: Floa
     if isinstance(unknown, LabelledUnknown) and unknown.of_state is not None:
         return Input(name, "state", 1.0 * of_value[unknown.of_state])
     return Input(name, "world", 1.0 * of_value)
+
+
+def combined(first: Input, sign: float, second: Input) -> Input:
+    """The sum or the difference of two inputs of one kind."""
+    name = f"{first.name} {'+' if sign > 0 else '−'} {second.name}"
+    return Input(name, first.kind, first.values + sign * second.values)
 
 
 def numbers_of(unknown: SiteUnknown | LabelledUnknown) -> Floats | None:

@@ -33,7 +33,8 @@ class Condition(NamedTuple):
         """The closed ranges in which it holds, or for ≠ does not."""
         found = []
         for value in self.values:
-            low, high = value - _SAME * abs(value), value + _SAME * abs(value)
+            slack = _SAME * (abs(value) + self.input.cancelling)
+            low, high = value - slack, value + slack
             found.append({
                 "≥": (low, math.inf), ">": (math.nextafter(high, math.inf), math.inf),
                 "≤": (-math.inf, high), "<": (-math.inf, math.nextafter(low, -math.inf)),

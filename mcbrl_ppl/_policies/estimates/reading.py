@@ -12,6 +12,7 @@ from mcbrl_ppl._model.labels import Label
 from mcbrl_ppl._model.world import World
 from mcbrl_ppl._policies.estimates.inputs import (
     Input,
+    combined,
     mean_input,
     numbers_of,
     seen_inputs,
@@ -22,7 +23,7 @@ from mcbrl_ppl._policies.estimates.rules import EstimateRules
 from mcbrl_ppl._policies.estimates.text import comparison_text
 from mcbrl_ppl._policies.rule_vocabulary import RuleVocabulary
 from mcbrl_ppl._policies.rules import expressions
-from mcbrl_ppl._policies.rules.expressions import Assignment, Comparison, Quantity
+from mcbrl_ppl._policies.rules.expressions import Assignment, Comparison, Formula, Quantity
 from mcbrl_ppl._policies.rules.syntax import ESTIMATES_TITLE, ParsedRule, ParsedRules, parse_rules
 from mcbrl_ppl._policies.rules.text import value_texts
 from mcbrl_ppl._policies.unknowns import LabelledUnknown, SiteUnknown, unknowns_of
@@ -70,8 +71,28 @@ class _Reader:
     def rule(self, parsed: ParsedRule) -> Rule:
         if not isinstance(parsed.outcome, Assignment):
             raise MCBRLError(f"{ESTIMATES_TITLE} have no modes, so a rule must give an action.")
-        conditions = [_condition(self._input(own.quantity), own) for own in parsed.conditions]
-        return Rule(tuple(conditions), self._outcome(parsed.outcome))
+        return Rule(tuple(map(self._comparison, parsed.conditions)), self._outcome(parsed.outcome))
+
+    def _comparison(self, parsed: Comparison) -> Condition:
+        """`estimate(a) ≥ estimate(b) + 0.1` is read as `estimate(a) − estimate(b) ≥ 0.1`."""
+        own, right = self._input(parsed.quantity), _formula(parsed.values[0])
+        if own.labels is None and len(parsed.values) == 1 and right and right.terms:
+            if own.is_estimate and not right.is_rounded:
+                own = self._sum([(1, own), *((-f, self._input(q)) for f, q in right.terms)])
+                parsed = parsed._replace(values=(repr(right.constant),))
+        return _condition(own, parsed)
+
+    def _sum(self, terms: list[tuple[float, Input]]) -> Input:
+        (sign, total), *others = terms
+        is_plain = sign == 1 and all(abs(factor) == 1 for factor, _ in others)
+        if not is_plain or {own.kind for _, own in terms} not in ({"world"}, {"state"}):
+            raise MCBRLError(
+                "A condition can only add and subtract estimates of sites, or those of hidden "
+                "variables, as in estimate(a) − estimate(b) ≥ 0.1."
+            )
+        for sign, own in others:
+            total = combined(total, sign, own)
+        return total
 
     def _outcome(self, own: Assignment) -> int | Linear:
         if own.name != self._action_name:
@@ -87,6 +108,10 @@ class _Reader:
 
     def _input(self, quantity: Quantity) -> Input:
         name, argument, event = quantity
+        if argument is None and name not in self._seen and "(" in name:
+            formula = _formula(name)
+            if formula and len(formula.terms) > 1 and not formula.constant:
+                return self._sum([(factor, self._input(own)) for factor, own in formula.terms])
         if argument is None:
             if name not in self._seen and name in self._unknowns:
                 raise MCBRLError(f"{name} is not seen. Write estimate({name}) or P({name} = …).")
@@ -135,6 +160,11 @@ class _Reader:
             first = ", ".join("0" * (target.values.ndim - 1))
             raise MCBRLError(f"{name} has several numbers. Name one, as in {name}[{first}].")
         return name, target
+
+
+def _formula(text: str) -> Formula | None:
+    outcome = expressions.outcome(f"x = {text}")
+    return outcome.formula if isinstance(outcome, Assignment) else None
 
 
 def _condition(own: Input, parsed: Comparison) -> Condition:

@@ -32,7 +32,7 @@ class EstimateRules:
     the nearest available action. What is printed is the whole policy, so `print` it or `plot` it.
 
     Args:
-        problem, rules, notes: made by `plan` or `read_rulebook`, which are the ways to get one.
+        problem, rules, ties: made by `plan` or `read_rulebook`, which are the ways to get one.
 
     Attributes:
         problem: the worlds that the estimates average over.
@@ -46,14 +46,14 @@ class EstimateRules:
           always: action = go
     """
 
-    def __init__(self, problem: Problem, rules: Rules, notes: Sequence[str] = ()) -> None:
+    def __init__(self, problem: Problem, rules: Rules, ties: Sequence[Sequence[int]] = ()) -> None:
         self.problem = MOMDP(problem)
         self._chooser = ListChooser(problem.without_source(), rules, Actions.of(problem))
         vocabulary = RuleVocabulary.of(problem)
         texts = value_texts(problem.spec.actions, {own.name for own in vocabulary.for_actions})
-        lines = rule_texts(rules, vocabulary.action, texts)
+        lines = rule_texts(rules, vocabulary.action, texts, ties)
         self.modes: tuple[ModeText, ...] = (_OnlyMode(ESTIMATES_TITLE, "", lines, ()),)
-        self._notes = [*notes, *_availability_notes(self._chooser, texts)]
+        self._notes = _availability_notes(self._chooser, texts)
 
     @property
     def num_rules(self) -> int:
@@ -89,7 +89,7 @@ def _availability_notes(chooser: ListChooser, texts: list[str]) -> list[str]:
     named = [rule.outcome for rule in rules if not isinstance(rule.outcome, Linear)]
     notes = []
     if len(named) < len(rules):
-        notes.append("round gives the nearest available action, and the larger of two as near.")
+        notes.append("round gives the nearest available action.")
     if not available[:, named].all():
         notes.append("A rule is skipped where its action is not available.")
     last = [rule.outcome for rule in rules if not rule.conditions]

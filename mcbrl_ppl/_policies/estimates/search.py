@@ -1,6 +1,6 @@
 """The search for rules over estimates.
 
-Teachers propose rules, by the action values of situations that the rules so far lead to.
+Two teachers propose rules, by the action values of situations that the rules so far lead to.
 Simulation then chooses among them, tunes their numbers, and drops what does not earn its place.
 """
 
@@ -16,15 +16,20 @@ from mcbrl_ppl._compile.momdp import record_of
 from mcbrl_ppl._policies.estimates.cases import Cases, CaseSource
 from mcbrl_ppl._policies.estimates.changes import Changes
 from mcbrl_ppl._policies.estimates.config import EstimateConfig
-from mcbrl_ppl._policies.estimates.fitting import Fit, length_of
-from mcbrl_ppl._policies.estimates.lists import Linear, Rule, Rules
+from mcbrl_ppl._policies.estimates.fitting import Fit
+from mcbrl_ppl._policies.estimates.improving import Improver
+from mcbrl_ppl._policies.estimates.lists import Linear, Rule, Rules, with_rule
+from mcbrl_ppl._policies.estimates.offering import offered_inputs
 from mcbrl_ppl._policies.estimates.rules import EstimateRules
+from mcbrl_ppl._policies.estimates.shortfall import shortfall_warning
 from mcbrl_ppl._policies.estimates.trials import Trials
+from mcbrl_ppl._policies.estimates.wording import tied_actions, worded
 from mcbrl_ppl._policies.estimates.worlds import SearchWorlds
+from mcbrl_ppl._policies.rule_vocabulary import RuleVocabulary
 from mcbrl_ppl._policies.solving import Solution
 from mcbrl_ppl._policies.vectors import nodes_of
 from mcbrl_ppl._support.config import config_of
-from mcbrl_ppl._support.errors import expect, not_negative, seed_number, whole_number
+from mcbrl_ppl._support.errors import expect, not_negative, seed_number, warn, whole_number
 from mcbrl_ppl._support.machine import default_threads, single_threaded_blas
 from mcbrl_ppl._support.progress import progress_bar
 from mcbrl_solver.base.workers import Stopped, Workers
@@ -32,7 +37,10 @@ from mcbrl_solver.running.driver import run_for
 
 DEFAULT_ESTIMATE_RULES = 8
 _MOST_CONSTANTS = 6  # actions that are tried as the whole policy
-_DIGIT_PRICE = 0.05  # of a rule's
+_SHORTLISTS = 3, 1  # of each teacher's new rules
+_CASE_SHARES = 1.0, 0.5, 0.25  # of the latest lists' cases
+_FIRST_SHARE = 0.1  # of the constant actions' cases
+_KEPT_PART = 0.25  # of its price; a piece that earns this may earn more beside later rules
 DEBUG = False
 
 
@@ -46,215 +54,167 @@ def best_estimate_rules(
     expect("solution", solution, Solution, "the result of solve")
     seconds = math.inf if time_limit is None else not_negative("time_limit", time_limit)
     most, config = whole_number("max_rules", max_rules), config_of(EstimateConfig)
-    rng, problem = np.random.default_rng(seed_number(seed)), record_of(solution.problem)
     with progress_bar("Writing the rules", config.work) as update, single_threaded_blas():
-
-        def work(workers: Workers) -> Rules:
-            search = None
-            with suppress(Stopped):
-                search = _Search(
-                    solution, config, rng, workers, lambda done: update(completed=done)
-                )
-                search.run(most)
-            return search.best if search else (Rule((), _first_action(solution)),)
-
-        rules = run_for(seconds, work, default_threads())[0]
-    return EstimateRules(problem, rules)
-
-
-def _first_action(solution: Solution) -> int:
-    vectors = nodes_of(solution.alpha_vectors)
-    actions = vectors.nodes.actions(record_of(solution.problem).space_of(vectors))
-    return int(actions[0 if vectors.entry_nodes is None else vectors.entry_nodes[0]])
+        search = _Search(solution, most, seed_number(seed), config, lambda at: update(completed=at))
+        warning, _ = run_for(seconds, search.run, default_threads())
+    if warning:
+        warn(warning)
+    return search.result()
 
 
 class _Search:
-    """One search. `best` is always a usable list."""
+    """One search, which has a usable result at every moment."""
 
     def __init__(
         self,
         solution: Solution,
+        most: int,
+        seed: int,
         config: EstimateConfig,
-        rng: np.random.Generator,
-        workers: Workers,
         report: Callable[[float], None],
     ) -> None:
-        self._config, self._rng, self._report = config, rng, report
-        self._whole = problem = record_of(solution.problem)
-        self._trials = Trials(SearchWorlds.of(problem, config, rng, workers), config, rng, workers)
-        vectors = nodes_of(solution.alpha_vectors)
-        self._source = CaseSource(problem, vectors, self._trials, config, workers)
-        self._best: Rules = (Rule((), _first_action(solution)),)
+        self._problem = problem = record_of(solution.problem)
+        self._vectors = vectors = nodes_of(solution.alpha_vectors)
+        self._most, self._config, self._report = most, config, report
+        self._rng, self._vocabulary = np.random.default_rng(seed), RuleVocabulary.of(problem)
+        self._inputs = offered_inputs(problem, self._vocabulary)
+        actions = vectors.nodes.actions(problem.space_of(vectors))
+        first = actions[0 if vectors.entry_nodes is None else vectors.entry_nodes[0]]
+        self._best: Rules = (Rule((), int(first)),)
+        self._ties: list[list[int]] = []  # [rule], once the search is complete
+        self._recent: list[tuple[float, Cases]] = []
         self._rare: Cases | None = None
 
-    @property
-    def best(self) -> Rules:
-        """The best list so far, with inputs over all the problem's worlds."""
-        from mcbrl_ppl._policies.estimates.cases import offered_inputs
+    def result(self) -> EstimateRules:
+        return EstimateRules(self._problem, worded(self._best, self._inputs), self._ties)
 
-        whole = {own: own for own in offered_inputs(self._whole)}
-
-        def restored(rule: Rule) -> Rule:
-            outcome = rule.outcome
-            if isinstance(outcome, Linear):
-                outcome = outcome._replace(terms=tuple((f, whole[own]) for f, own in outcome.terms))
-            return Rule(
-                tuple(own._replace(input=whole[own.input]) for own in rule.conditions), outcome
+    def run(self, workers: Workers) -> str | None:
+        """The result is a warning, if one is due."""
+        config, rng = self._config, self._rng
+        try:
+            worlds = SearchWorlds.of(self._problem, config, rng, workers)
+            self._trials = Trials(worlds, config, rng, workers, self._report)
+            self._source = CaseSource(
+                self._problem, self._vectors, self._inputs, self._trials, config, workers
             )
-
-        return tuple(map(restored, self._best))
+            self._begin()
+            with suppress(Stopped):  # the work may run out
+                self._grow()
+                self._finish()
+            return shortfall_warning(self._best, self._trials, self._price, workers)
+        except Stopped:
+            return None
 
     def log(self, what, rules):
         if DEBUG:
             import time
+
             from mcbrl_ppl._policies.estimates.text import rule_texts
-
             w = self._trials.work
-            t = rule_texts(rules, "a", list(map(str, self._whole.spec.actions)))
-            print(
-                f"{what} w={w / 1e9:.1f} t={time.process_time() - DEBUG:.1f} v={self._trials.worlds.known_value - self._trials.loss(rules):.3f} p={self._price:.3f} n={self._trials._size}",
-                "; ".join(f"{a[0]}: {a[1]}" for a in t),
-            )
-            self._trials.work = w
-
-    def run(self, max_rules: int) -> None:
-        config, trials = self._config, self._trials
-        self._begin()
-        rules = self._best = self._tuned(
-            self._winner([self._best, *self._proposals(None)]), (1, 0.4)
-        )
-        self.log("one", rules)
-        in_vain = 0
-        while (
-            len(rules) < max_rules and in_vain < config.patience and self._has(config.growing_share)
-        ):
-            self._add_cases(rules)
-            if not (proposed := self._proposals(rules)):
-                break
-            trials.size_blocks(proposed[0])
-            rules = self._winner(proposed)
-            self.log("  won", rules)
-            rules = self._tuned(rules, (1,), config.growing_share)
-            self.log("  tuned", rules)
-            trials.renew()
-            self._set_price(rules)
-            short = self._pruned(rules)
-            in_vain += 1
-            if self._is_better(short, self._best):
-                self._best, in_vain = short, 0
-                rules = short if len(short) == len(rules) else rules
-                self.log("best", short)
-        self._add_cases(self._best)
-        self._best = self._tuned(self._best, (1, 0.5, 0.25), config.tuning_share)
-        self.log("tuned", self._best)
-        self._best = self._rounded(self._pruned(self._best))
-        self.log("final", self._best)
+            t = rule_texts(rules, "a", list(map(str, self._problem.spec.actions)))
+            print(f"{what} w={w/1e9:.1f} t={time.process_time()-DEBUG:.1f} v={self._trials.worlds.known_value-self._trials.loss(rules):.3f} p={self._price:.3f} r={self._improver._replace(price=0)._charge(rules):.3f} n={self._trials._size}", "; ".join(f"{a[0]}: {a[1]}" for a in t).replace("estimate","e"))
 
     def _begin(self) -> None:
-        """Score constant actions, which give the first cases and the scale of a rule's price."""
-        trials, count = self._trials, self._whole.tables.num_actions
+        """Find the best single rule. Constant actions give the first cases, and a rule's price."""
+        trials, count = self._trials, self._problem.tables.num_actions
         spread = np.linspace(0, count - 1, min(count, _MOST_CONSTANTS)).round().astype(int).tolist()
         constants = list(dict.fromkeys([self._best, *((Rule((), own),) for own in spread)]))
-        trials.size_blocks(self._best)
-        constants.sort(key=lambda own: trials.loss(own, self._config.blocks[0]))
-        self._best, self._constant_loss = constants[0], trials.loss(constants[0])
+        trials.size_blocks(*constants)
+        constants.sort(key=trials.rough_loss)
+        self._best, self._constant_loss = constants[0], trials.rough_loss(constants[0])
         self._set_price(self._best)
-        firsts = [(0.5, self._source.of_runs(own, 0.3)) for own in constants[:2]]
-        self._recent = [Cases.joined(firsts)]
-        self._join_cases()
-        self._add_cases(self._winner([self._best, *self._proposals(None)]))
+        firsts = Cases.joined([(0.5, self._source.of_runs(own, 0.3)) for own in constants[:2]])
+        self._recent = [(_FIRST_SHARE, firsts)]
+        for _ in range(2):
+            singles = [self._best, *(fit.single() for fit in self._fits())]
+            self._best = self._improver.winner(singles)
+            self._set_price(self._best)
+            self._add_cases(self._best)
+        for size in (1, 0.4):
+            self._best = self._improver.tuned(self._best, size, self._config.growing_share)
+        self.log("one", self._best)
+
+    def _grow(self) -> None:
+        """Add a rule at a time. At the limit, each new rule must push out another."""
+        config, trials, rules, in_vain = self._config, self._trials, self._best, 0
+        while self._most > 1 and in_vain < config.patience and trials.has(config.growing_share):
+            proposed = []
+            for fit, shortlist in zip(self._fits(), _SHORTLISTS, strict=True):
+                proposed += [fit.rebuilt(self._most)] if in_vain == 1 else fit.grown(rules, shortlist)
+            in_vain += 1
+            if not (proposed := [own for own in dict.fromkeys(proposed) if own != rules]):
+                continue
+            trials.size_blocks(rules, proposed[0], proposed[-1])
+            rules = self._improver.winner(proposed)
+            rules = self._improver.tuned(rules, 1, config.growing_share)
+            trials.renew()
+            self._set_price(rules)
+            rules = self._improver.pruned(rules, self._most, _KEPT_PART)
+            self.log("  tried", rules)
+            short = self._improver.pruned(rules, self._most)
+            if self._improver.is_better(short, self._best):
+                self._best, in_vain = short, 0
+                self.log("best", short)
+            elif in_vain > 1 and self._improver.is_better(self._best, rules, 0):
+                rules = self._best
+            self._add_cases(rules)
+
+    def _finish(self) -> None:
+        self._add_cases(self._best)
+        self._trials.size_blocks(self._best)
+        for size in (1, 0.5, 0.25):
+            self._best = self._improver.tuned(self._best, size, self._config.tuning_share)
+        self.log("tuned", self._best)
+        self._trials.renew()
+        self._best = self._improver.pruned(self._best, self._most)
+        self._best = self._improver.ending_in(self._best, idle := self._idle_action())
+        self._best = self._improver.pruned(self._improver.rounded(self._best), self._most)
+        self._add_cases(self._best)
+        cases, worlds = self._cases, self._trials.worlds
+        is_tied = tied_actions(self._best, cases, self._trials.actions, 4 * worlds.error)
+        for at in np.flatnonzero(is_tied[:, idle]).tolist():
+            tried = with_rule(self._best, at, self._best[at]._replace(outcome=idle))
+            self._best = tried if self._improver.is_better(tried, self._best, 0, 0.01) else self._best
+        self._ties = [
+            [] if isinstance(own, Linear) else [a for a in np.flatnonzero(row).tolist() if a != own]
+            for row, (_, own) in zip(is_tied, self._best, strict=True)
+        ]
+        self.log("final", self._best)
+
+    def _idle_action(self) -> int:
+        """The action that does nothing, or else the one that usually pays most at once."""
+        tables = self._trials.worlds.problem.tables
+        reward = tables.mean_reward.values() @ tables.weights
+        rewards = np.append(reward, -np.inf)[tables.pairs.number[~tables.terminal]]
+        return int(np.quantile(rewards, 0.5, axis=0, method="lower").argmax())
 
     def _add_cases(self, rules: Rules) -> None:
-        self._recent = [self._source.of_runs(rules), *self._recent[:2]]
-        if len(self._recent) == 2:
-            self._rare = self._source.of_rare_states(rules, self._rng)
-        self._join_cases()
+        latest, (*earlier, firsts) = self._source.of_runs(rules), self._recent
+        kept = [latest, *(cases for _, cases in earlier)]
+        self._recent = [*zip(_CASE_SHARES, kept, strict=False), firsts]
+        if len(earlier) < 2 or len(rules) > len(self._best):
+            self._rare = self._source.of_rare_states(rules, latest.visible, self._rng)
+            if self._rare:
+                self._rare = Cases.joined([(self._config.rare_share, self._rare)])
 
-    def _join_cases(self) -> None:
-        shares = np.array([1, 0.5, 0.25][: len(self._recent)])
-        if len(self._recent) == 2:
-            shares[1] = 0.1
-        parts = list(zip(shares / shares.sum(), self._recent, strict=True))
-        self._changes = Changes(Cases.joined(parts[:2]), self._trials.actions)
-        self._cases = Cases.joined(
-            parts + [(self._config.rare_share, self._rare)] * bool(self._rare)
-        )
+    @property
+    def _cases(self) -> Cases:
+        total = sum(share for share, _ in self._recent)
+        parts = [(share / total, cases) for share, cases in self._recent]
+        return Cases.joined([*parts, (1, self._rare)] if self._rare else parts)
 
-    def _proposals(self, rules: Rules | None) -> list[Rules]:
-        """Each teacher's lists with one more rule."""
-        found = []
-        for teacher in range(2):
-            fit = Fit(
-                self._cases, teacher, self._trials.actions, self._config.most_estimates, self._price
-            )
-            found += [fit.single()] if rules is None else fit.grown(rules)[: 4 - 2 * teacher]
-            self._trials.work += fit.work
-        return list(dict.fromkeys(found))
+    @property
+    def _improver(self) -> Improver:
+        changes = Changes(self._recent[0][1], self._trials.actions)
+        return Improver(self._trials, changes, self._rare, self._price)
 
-    def _winner(self, lists: list[Rules]) -> Rules:
-        blocks = self._config.blocks[0]
-        best, *others = sorted(
-            lists, key=lambda own: self._trials.loss(own, blocks) + self._charge(own)
-        )
-        for own in others:
-            best = own if self._is_better(own, best, 0.0) else best
-        return best
-
-    def _tuned(self, rules: Rules, sizes: tuple[float, ...], share: float = 1.0) -> Rules:
-        """Move each number either way, for as long as that gains."""
-        for size in sizes:
-            for at, place in self._changes.numbers(rules):
-                for move in (size, -size):
-                    before = rules
-                    while self._has(share):
-                        tried = self._changes.moved(rules, at, place, move)
-                        if tried == rules or not self._is_better(tried, rules):
-                            break
-                        rules = tried
-                    if rules != before:
-                        break
-        return rules
-
-    def _pruned(self, rules: Rules) -> Rules:
-        while own := next(
-            (own for own in self._changes.shorter(rules) if self._is_better(own, rules, 0.0)), None
-        ):
-            rules = own
-        return rules
-
-    def _rounded(self, rules: Rules) -> Rules:
-        allowed = -_DIGIT_PRICE * self._price
-        for at, place in reversed(self._changes.numbers(rules)):
-            options = self._changes.rounder(rules, at, place)
-            good = (
-                own
-                for own in options
-                if self._has(1) and self._trials.gains(own, rules, allowed, 0)
-            )
-            rules = next(good, rules)
-        return rules
-
-    def _is_better(self, new: Rules, old: Rules, errors: float = 1.0) -> bool:
-        needed = self._charge(new) - self._charge(old) + 1e-3 * self._price
-        return self._trials.gains(new, old, needed, errors)
-
-    def _charge(self, rules: Rules) -> float:
-        """The price of a list's length, and a little of what it loses in rare states."""
-        charge = self._price * length_of(rules)
-        if (rare := self._rare) is not None:
-            action = self._trials.actions.decide(rules, rare.readings, rare.visible)[0]
-            losses = rare.losses[:, np.arange(len(action)), action].min(axis=0)
-            charge += self._config.rare_share * float(rare.weight @ losses)
-        return charge
+    def _fits(self) -> list[Fit]:
+        cases, most = self._cases, self._config.most_estimates
+        return [Fit(cases, teacher, self._trials, most, self._price) for teacher in range(2)]
 
     def _set_price(self, rules: Rules) -> None:
         config, trials = self._config, self._trials
-        loss = min(trials.loss(rules), trials.loss(self._best))
+        loss = min(trials.rough_loss(rules), trials.rough_loss(self._best))
         gain = max(self._constant_loss - loss, 0) or loss
         price = np.clip(config.price * loss, *(share * gain for share in config.price_limits))
-        self._price = max(float(price), trials.worlds.error * trials.discounts.sum())
-
-    def _has(self, share: float) -> bool:
-        """Whether less than this share of the work is spent."""
-        self._report(self._trials.work)
-        return self._trials.work < share * self._config.work
+        self._price = max(float(price), 4 * trials.worlds.error * trials.discounts.sum())

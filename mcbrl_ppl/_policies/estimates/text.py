@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import zip_longest
 
 from mcbrl_ppl._policies.estimates.inputs import Input
 from mcbrl_ppl._policies.estimates.lists import Condition, Linear, Rule, Rules
 from mcbrl_ppl._policies.rules.text import RuleText, value_texts
+
+_MOST_NAMED = 4  # actions in one comment
 
 
 def number_text(value: float) -> str:
@@ -14,24 +17,30 @@ def number_text(value: float) -> str:
     return repr(float(value) + 0.0).removesuffix(".0")
 
 
-def rule_texts(rules: Rules, action: str, texts: Sequence[str]) -> tuple[RuleText, ...]:
-    """`action` is the action's name, and `texts` has each of its values."""
+def rule_texts(
+    rules: Rules, action: str, texts: Sequence[str], ties: Sequence[Sequence[int]] = ()
+) -> tuple[RuleText, ...]:
+    """`texts` has each value of the `action`, and `ties[rule]` the others that do as well."""
 
-    def then(rule: Rule) -> str:
-        own = rule.outcome
-        return f"{action} = {_formula_text(own) if isinstance(own, Linear) else texts[own]}"
+    def then(rule: Rule, tied: Sequence[int]) -> str:
+        own, others = rule.outcome, [texts[at] for at in tied[:_MOST_NAMED]]
+        text = f"{action} = {_formula_text(own) if isinstance(own, Linear) else texts[own]}"
+        named = " or ".join(others + ["…"] * (len(tied) > _MOST_NAMED))
+        which = "any action" if 1 < len(tied) == len(texts) - 1 else f"{action} = {named}"
+        return text + f"  # tie: {which} does as well" * bool(tied)
 
     plain = "otherwise" if len(rules) > 1 else "always"
-    return tuple(RuleText(_when(rule.conditions) or plain, then(rule)) for rule in rules)
+    lines = zip_longest(rules, ties, fillvalue=())
+    return tuple(RuleText(_when(own.conditions) or plain, then(own, tied)) for own, tied in lines)
 
 
 def _when(conditions: tuple[Condition, ...]) -> str:
     """A lower and then an upper limit on one input are written as a range."""
     tests: list[str] = []
     for before, own in zip((None, *conditions), conditions, strict=False):
-        if before and before.input == own.input and (before.operator, own.operator) == ("≥", "≤"):
-            low, high = number_text(before.values[0]), number_text(own.values[0])
-            tests[-1] = f"{low} ≤ {own.input.name} ≤ {high}"
+        is_range = before and before.input == own.input and own.operator in "≤<"
+        if before and is_range and before.operator == "≥" and tests[-1] == comparison_text(before):
+            tests[-1] = f"{number_text(before.values[0])} ≤ {comparison_text(own)}"
         else:
             tests.append(comparison_text(own))
     return "if " + " and ".join(tests) if tests else ""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -12,11 +13,14 @@ from mcbrl_ppl._policies.estimates.worlds import SearchWorlds
 from mcbrl_ppl._policies.simulated_values import RunDesign
 from mcbrl_solver.acting.rule_runs import KINDS, FlatRules, Histories, Runs, run_rules
 from mcbrl_solver.base.arrays import Floats, Ints, offsets
-from mcbrl_solver.base.workers import Workers
+from mcbrl_solver.base.workers import Stopped, Workers
 
 _LEAST_WEIGHT = 0.25  # from there on, runs are thinned out and keep their weight
-_BATCH_ENTRIES = 1 << 17  # numbers in the beliefs of runs that may share them
-_FEWEST_IN_A_BATCH, _FEWEST_RUNS, _MOST_ENTRIES = 256, 8, 1 << 23
+_BATCH_ENTRIES = 1 << 16  # numbers in the beliefs of runs that may share them, to stay in cache…
+_SHARED_ENTRIES = 1 << 21  # …and where states are hidden, so that sharing saves more than that
+_FEWEST_RUNS = 8
+_GROWTH = 8  # of a block between two trials of its size
+_HIDDEN_FACTOR = 2.5  # beliefs about hidden states are dear, and larger blocks share more of them
 _CALL_COST = 1.5e5  # counted nanoseconds in Python
 
 
@@ -29,9 +33,10 @@ class Trials:
         config: EstimateConfig,
         rng: np.random.Generator,
         workers: Workers,
+        report: Callable[[float], None] = lambda _: None,
     ) -> None:
         self.worlds, self.actions, self.work = worlds, Actions.of(worlds.problem), worlds.work
-        self._config, self._rng, self._workers = config, rng, workers
+        self._config, self._rng, self._workers, self._report = config, rng, workers, report
         objective = worlds.problem.tables.objective
         discount, steps = objective.discount, objective.horizon
         if steps is None:
@@ -42,15 +47,17 @@ class Trials:
         self._blocks: list[Runs] = []
         self._scores: dict[Rules, list[Floats]] = {}
 
-    def size_blocks(self, typical: Rules) -> None:
-        """Give blocks as many runs as their work allows, for lists like this one."""
-        self._size = _FEWEST_RUNS
+    def size_blocks(self, *typical: Rules) -> None:
+        """Give blocks as many runs as their work allows, for the dearest of these lists."""
+        config, self._size = self._config, _FEWEST_RUNS
+        allowed = config.block_work * (_HIDDEN_FACTOR if self.worlds.arrays.places > 1 else 1)
         while True:
-            work = self.run(typical, self._block())[1]
-            wanted = min(self._size * self._config.block_work / work, self._config.most_runs)
-            if wanted < 1.3 * self._size:
+            block = self._block()
+            work = max(self.run(rules, block)[1] for rules in typical)
+            wanted = self._size * min(allowed / work, _GROWTH)
+            self._size, before = int(np.clip(wanted, _FEWEST_RUNS, config.most_runs)), self._size
+            if self._size < 2 * before:
                 return self.renew()
-            self._size = int(wanted)
 
     def renew(self) -> None:
         """Draw new runs, so that a list gains nothing by having been tuned to the old ones."""
@@ -69,20 +76,37 @@ class Trials:
         self.work += found[1] + _CALL_COST
         return found
 
-    def loss(self, rules: Rules, blocks: int | None = None) -> float:
-        return float(self._losses(rules, blocks or self._config.blocks[-1]).mean())
+    def has(self, share: float) -> bool:
+        """Whether less than this share of the work is spent."""
+        self._report(self.work)
+        return self.work < share * self._config.work
 
-    def gains(self, new: Rules, old: Rules, needed: float, errors: float) -> bool:
+    def loss(self, rules: Rules) -> float:
+        return float(self._losses(rules, 16).mean())
+
+    def rough_loss(self, rules: Rules) -> float:
+        return float(self._losses(rules, self._config.blocks[0]).mean())
+
+    def fresh_loss(self, rules: Rules) -> tuple[float, float]:
+        """The loss on new runs, and its standard error. It is given even if the work has run out."""
+        flat = flat_rules(rules, self.actions)
+        blocks = [self._block() for _ in range(self._config.blocks[-1])]
+        losses = np.concatenate(self._workers.map(lambda own: self._run(flat, own)[0], blocks))
+        return float(losses.mean()), float(losses.std() / math.sqrt(len(losses)))
+
+    def gains(self, new: Rules, old: Rules, needed: float, errors: float, fine: float) -> bool:
         """Whether `new` loses less than `old`, by `needed` plus so many standard errors.
 
-        It stops early where the answer is clear.
+        It stops early where the answer is clear, or the standard error is below `fine`.
         """
         for blocks in self._config.blocks:
             gain = self._losses(old, blocks) - self._losses(new, blocks)
             excess, error = gain.mean() - needed, gain.std() / math.sqrt(len(gain))
+            if error < fine:
+                return bool(excess > errors * error)
             last_error = error * math.sqrt(blocks / self._config.blocks[-1])
-            excess -= errors * last_error
-            if excess < -1.2 * (error - last_error) or excess > 3 * (error - last_error):
+            excess, doubt = excess - errors * last_error, math.sqrt(error**2 - last_error**2)
+            if not -doubt <= excess <= 2.5 * doubt:
                 break
         return bool(excess > 0)
 
@@ -96,6 +120,8 @@ class Trials:
         self._blocks += [self._block() for _ in range(len(self._blocks), blocks)]
         known = self._scores.setdefault(rules, [])
         if waiting := self._blocks[len(known) : blocks]:
+            if not self.has(1):
+                raise Stopped
             flat = flat_rules(rules, self.actions)
             for scores, work in self._workers.map(lambda own: self._run(flat, own), waiting):
                 known.append(scores)
@@ -107,7 +133,7 @@ class Trials:
     ) -> tuple[Floats, float]:
         arrays, count = self.worlds.arrays, len(runs.world)
         entries = arrays.places * len(arrays.weights)
-        batch = max(_BATCH_ENTRIES // entries, min(_FEWEST_IN_A_BATCH, _MOST_ENTRIES // entries), 1)
+        batch = max((_SHARED_ENTRIES if arrays.places > 1 else _BATCH_ENTRIES) // entries, 1)
         last = last or Histories.empty(arrays, count, keeps_beliefs=False)
         found = run_rules(arrays, flat, runs, min(batch, count), last, self._workers.stop_flag)
         self._workers.raise_if_stopped()

@@ -12,12 +12,13 @@ from mcbrl_ppl._compile.site_values import site_columns
 from mcbrl_ppl._policies.estimates.config import EstimateConfig
 from mcbrl_ppl._policies.gaps import with_state_revealed
 from mcbrl_solver.acting.filtering import support_size
-from mcbrl_solver.acting.rule_runs import GapWorlds
+from mcbrl_solver.acting.rule_runs import GapWorlds, running_sums
 from mcbrl_solver.base.arrays import Floats, Ints
 from mcbrl_solver.base.workers import Workers
 from mcbrl_solver.upper.informed import informed_values
 
 _MOST_COORDINATES = 64
+_MOST_TILT = 0.5  # of a world's weight
 _MOST_GAPS = 1 << 24  # numbers
 _USUAL_SWEEPS, _SWEEP_COST = 100, 0.4  # counted nanoseconds for an outcome in one world
 _TOLERANCE = 1e-8  # of the range of values
@@ -60,8 +61,8 @@ class SearchWorlds(NamedTuple):
         for stage in q:
             stage[:] = tables.best_of_states(stage)[tables.pairs.state] - stage
         arrays = GapWorlds(
-            tables.moves, tables.outcomes.arrivals, start, tables.visible, tables.terminal,
-            tables.pairs.number, weights, q, places,
+            tables.moves, running_sums(tables.moves), tables.outcomes.arrivals, start,
+            tables.visible, tables.terminal, tables.pairs.number, weights, q, places,
         )  # fmt: skip
         error = max(error, _TOLERANCE * scale, tables.rounding)
         return SearchWorlds(chosen, problem, arrays, float(known), error, work * len(chosen))
@@ -95,7 +96,19 @@ def spread_worlds(problem: Problem, count: int, rng: np.random.Generator) -> tup
     mass = np.array([weights[own].sum() for own in whole])
     picks = np.array([rng.choice(own, p=weights[own] / weights[own].sum()) for own in whole])
     order = np.argsort(picks)
-    return live[picks[order]], mass[order] / mass.sum()
+    picks, mass = picks[order], mass[order] / mass.sum()
+    return live[picks], _calibrated(mass, points[picks] - weights @ points)
+
+
+def _calibrated(weights: Floats, offsets: Floats) -> Floats:
+    """Nearby weights under which `offsets[world, coordinate]` have the mean 0, if there are any.
+
+    A threshold then has the same side at the start, in these worlds and in all.
+    """
+    centred = offsets - weights @ offsets
+    tilt = np.linalg.lstsq((centred.T * weights) @ centred, -weights @ offsets, rcond=1e-9)[0]
+    change = centred @ tilt
+    return weights * (1 + change * min(_MOST_TILT / (np.abs(change).max() or 1), 1))
 
 
 def _coordinates(problem: Problem, rng: np.random.Generator) -> Floats:

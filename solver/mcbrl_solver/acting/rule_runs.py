@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcbrl_solver.base.arrays import Bools, Floats, Ints
+from mcbrl_solver.base.arrays import Bools, Floats, Ints, owners
 from mcbrl_solver.base.jit import helper, kernel
 from mcbrl_solver.problem.outcomes import Arrivals
 from mcbrl_solver.problem.table import Table
@@ -18,14 +18,16 @@ from mcbrl_solver.problem.table import Table
 KINDS = "visible", "observation", "steps", "since", "world", "state"
 _VISIBLE, _OBSERVATION, _STEPS, _SINCE, _WORLD, _STATE = range(len(KINDS))
 _NEGLIGIBLE = 1e-100  # mass below this is dropped, since arithmetic near underflow is slow
-# Counted nanoseconds: a run's step, an outcome looked at, and a pass over the worlds.
-_STEP_COST, _OUTCOME_COST, _PASS_COST, _WORLD_COST = 60.0, 1.5, 12.0, 0.3
+_STRIDE, _MOST_MARKED = 16, 1 << 26
+# Counted nanoseconds: a run's step, an outcome looked at, a long row, and a pass over the worlds.
+_STEP_COST, _OUTCOME_COST, _SKIP_COST, _PASS_COST, _WORLD_COST = 60.0, 1.5, 400.0, 25.0, 0.3
 
 
 class GapWorlds(NamedTuple):
     """Some worlds, and what each action gives up in each."""
 
     moves: Table  # row pair, column arrival
+    marks: Floats  # from `running_sums`
     arrivals: Arrivals
     start: Table
     visible: Ints  # [state]
@@ -83,6 +85,19 @@ class Histories(NamedTuple):
         )  # fmt: skip
 
 
+def running_sums(moves: Table) -> Floats:
+    """[world, mark], a row's probability before every 16th entry. Short rows need none."""
+    count, width = len(moves.column), moves.pool.shape[1]
+    if count < 4 * _STRIDE * (len(moves.start) - 1) or count * width > _MOST_MARKED:
+        return np.zeros((width, 0))
+    marked = np.arange(0, count, _STRIDE)
+    first, marks = moves.start[owners(moves.start)[marked]], np.empty((width, len(marked)))
+    for k in range(width):
+        total = np.append(0, np.cumsum(moves.scale * moves.pool[moves.source, k]))
+        marks[k] = total[marked] - total[first]
+    return marks
+
+
 @kernel
 def run_rules(
     worlds: GapWorlds, rules: FlatRules, runs: Runs, batch: int, last: Histories, stop_flag: Ints
@@ -110,15 +125,20 @@ def run_rules(
                 taken = action[old, parent] if step else -1
                 table = worlds.moves if step else worlds.start
                 row = worlds.pair_of[state[run], taken] if step else 0
-                entry = _draw(table, row, runs.world[run], luck[0])
-                work += _STEP_COST + _OUTCOME_COST * (entry - table.start[row])
+                begin, end, left = table.start[row], table.start[row + 1], luck[0]
+                if step and worlds.marks.shape[1]:
+                    begin, left = _skip(worlds.marks[runs.world[run]], begin, end, left)
+                    work += _SKIP_COST
+                entry = _draw(table, begin, end, runs.world[run], left)
+                work += _STEP_COST + _OUTCOME_COST * (entry - begin)
                 arrival, seen = table.column[entry], -1
                 state[run] = worlds.arrivals.state[arrival] if step else arrival
                 if worlds.terminal[state[run]] or (step and worlds.arrivals.ends[arrival]):
                     continue
                 if step:
                     noticed = worlds.arrivals.observation
-                    seen = noticed.column[_draw(noticed, arrival, runs.world[run], luck[1])]
+                    begin, end = noticed.start[arrival], noticed.start[arrival + 1]
+                    seen = noticed.column[_draw(noticed, begin, end, runs.world[run], luck[1])]
                     last.observation[run], last.taken_at[run, taken] = seen, step - 1
                 part = worlds.visible[state[run]]
                 full_obs, own = part + len(worlds.visible) * seen, child[parent]
@@ -159,9 +179,20 @@ def run_rules(
 
 
 @helper
-def _draw(table: Table, row: int, world: int, uniform: float) -> int:
-    chosen = table.start[row]
-    for entry in range(table.start[row], table.start[row + 1]):
+def _skip(marks: Floats, begin: int, end: int, uniform: float) -> tuple[int, float]:
+    """Pass over the entries before the one that `uniform` picks, a stride at a time."""
+    passed = 0.0
+    for mark in range(begin // _STRIDE + 1, (end - 1) // _STRIDE + 1):
+        if marks[mark] > uniform:
+            break
+        begin, passed = mark * _STRIDE, marks[mark]
+    return begin, uniform - passed
+
+
+@helper
+def _draw(table: Table, begin: int, end: int, world: int, uniform: float) -> int:
+    chosen = begin
+    for entry in range(begin, end):
         prob = table.scale[entry] * table.pool[table.source[entry], world]
         if prob > 0:
             chosen, uniform = entry, uniform - prob
