@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,7 @@ from mcbrl_ppl._policies.estimates.lists import (
 _FORMULA_MOVE = 0.4  # of the step between actions
 _THRESHOLD_MOVE = 0.6  # in the log odds of the cases that lie below it
 _FEWEST_CASES = 5
+_SPLITS = np.array([0.15, 0.4, 0.6, 0.85])  # quantiles
 
 
 class Changes(NamedTuple):
@@ -59,6 +61,21 @@ class Changes(NamedTuple):
         elif term < len(terms) and (spread := readings[terms[term][1]].std()):
             terms[term] = terms[term][0] + size * _FORMULA_MOVE * step / spread, terms[term][1]
         return self._with_formula(rules, at, centred_formula(level, terms, readings, step))
+
+    def splits(self, rules: Rules) -> Iterator[Rules]:
+        """Lists in which the busiest rule's action is a step more or less, for part of its cases."""
+        readings, (_, source) = self.cases.readings, self.actions.decide(rules, self.cases.readings, self.cases.visible)
+        at = int(np.bincount(source, minlength=len(rules))[: len(rules)].argmax())
+        conditions, outcome = rules[at]
+        if not isinstance(outcome, Linear) or len(conditions) > 1:
+            return
+        step = action_step(self.actions)
+        for _, own in outcome.terms:
+            for cut in np.unique(thresholds(own, readings[own][source == at], _SPLITS)).tolist():
+                for sign, by in product(("≥", "<" if own.is_estimate else "≤"), (-step, step)):
+                    moved = outcome._replace(constant=rounded(outcome.constant + by, step / 10))
+                    rule = Rule((*conditions, Condition(own, sign, (cut,))), moved)
+                    yield (*rules[:at], rule, *rules[at:])
 
     def shorter(self, rules: Rules) -> Iterator[Rules]:
         """Lists without one rule, condition or term."""

@@ -29,5 +29,5 @@ class EstimateConfig:
 
     # A rule must gain this share of what the rules lose against knowing the world, kept within
     # these shares of what they gain over the best constant action.
-    price: float = 0.01
+    price: float = 0.007
     price_limits: tuple[float, float] = (0.0015, 0.03)

@@ -14,6 +14,7 @@ from mcbrl_solver.base.arrays import Floats, Ints
 _MOST_TERMS = 4
 _ITERATIONS = 6
 _NEAR = 0.25  # of the step between actions; it limits a case's weight
+_NEAR_ONE = 0.12
 _PRECISION = 0.04  # of that step; rounding a number changes the formula by about this much
 
 
@@ -34,6 +35,8 @@ def centred_formula(
     kept = []
     for coefficient, own in terms:
         spread = float(readings[own].std())
+        if abs(abs(coefficient) - 1) < _NEAR_ONE and not own.is_estimate:
+            coefficient = math.copysign(1, coefficient)  # as in ordering up to a level
         if spread and (short := rounded(coefficient, 2 * _PRECISION * step / spread)):
             kept.append((short, own))
             level -= short * float(readings[own].mean())

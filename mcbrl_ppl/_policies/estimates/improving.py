@@ -14,7 +14,8 @@ from mcbrl_ppl._policies.estimates.trials import Trials
 
 # Shares of a rule's price: what a digit may cost, what counts as no gain, and a standard error that
 # is small enough.
-_DIGIT, _NOTHING, _FINE = 0.1, 1e-3, 0.04
+_DIGIT, _NOTHING, _FINE = 0.06, 1e-3, 0.04
+_TRIED_SPLITS, _KEPT_SPLITS = 32, 4
 
 
 class Improver(NamedTuple):
@@ -35,6 +36,12 @@ class Improver(NamedTuple):
         for own in others:
             best = own if self.is_better(own, best, 0) else best
         return best
+
+    def promising_splits(self, rules: Rules, rng: np.random.Generator) -> list[Rules]:
+        """Lists with one more rule, for where the teachers are wrong about what learning is worth."""
+        splits = list(self.changes.splits(rules))
+        tried = [splits[at] for at in rng.permutation(len(splits))[:_TRIED_SPLITS]]
+        return sorted(tried, key=self.trials.rough_loss)[:_KEPT_SPLITS]
 
     def tuned(self, rules: Rules, size: float, share: float) -> Rules:
         """Move each number either way for as long as that gains, within a share of all the work."""

@@ -7,6 +7,7 @@ Simulation then chooses among them, tunes their numbers, and drops what does not
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -54,8 +55,16 @@ def best_estimate_rules(
     expect("solution", solution, Solution, "the result of solve")
     seconds = math.inf if time_limit is None else not_negative("time_limit", time_limit)
     most, config = whole_number("max_rules", max_rules), config_of(EstimateConfig)
-    with progress_bar("Writing the rules", config.work) as update, single_threaded_blas():
-        search = _Search(solution, most, seed_number(seed), config, lambda at: update(completed=at))
+    began = time.perf_counter()
+    with progress_bar("Writing the rules", 1) as update, single_threaded_blas():
+
+        def progress(share: float) -> float:
+            """With a time limit the stages also share the time, so that the last is reached."""
+            share = max(share, (time.perf_counter() - began) / seconds if seconds else 1)
+            update(completed=share)
+            return share
+
+        search = _Search(solution, most, seed_number(seed), config, progress)
         warning, _ = run_for(seconds, search.run, default_threads())
     if warning:
         warn(warning)
@@ -71,11 +80,11 @@ class _Search:
         most: int,
         seed: int,
         config: EstimateConfig,
-        report: Callable[[float], None],
+        progress: Callable[[float], float],
     ) -> None:
         self._problem = problem = record_of(solution.problem)
         self._vectors = vectors = nodes_of(solution.alpha_vectors)
-        self._most, self._config, self._report = most, config, report
+        self._most, self._config, self._progress = most, config, progress
         self._rng, self._vocabulary = np.random.default_rng(seed), RuleVocabulary.of(problem)
         self._inputs = offered_inputs(problem, self._vocabulary)
         actions = vectors.nodes.actions(problem.space_of(vectors))
@@ -93,7 +102,7 @@ class _Search:
         config, rng = self._config, self._rng
         try:
             worlds = SearchWorlds.of(self._problem, config, rng, workers)
-            self._trials = Trials(worlds, config, rng, workers, self._report)
+            self._trials = Trials(worlds, config, rng, workers, self._progress)
             self._source = CaseSource(
                 self._problem, self._vectors, self._inputs, self._trials, config, workers
             )
@@ -107,7 +116,6 @@ class _Search:
 
     def log(self, what, rules):
         if DEBUG:
-            import time
 
             from mcbrl_ppl._policies.estimates.text import rule_texts
             w = self._trials.work
@@ -141,6 +149,8 @@ class _Search:
             proposed = []
             for fit, shortlist in zip(self._fits(), _SHORTLISTS, strict=True):
                 proposed += [fit.rebuilt(self._most)] if in_vain == 1 else fit.grown(rules, shortlist)
+            if in_vain:
+                proposed += self._improver.promising_splits(rules, self._rng)
             in_vain += 1
             if not (proposed := [own for own in dict.fromkeys(proposed) if own != rules]):
                 continue

@@ -33,10 +33,11 @@ class Trials:
         config: EstimateConfig,
         rng: np.random.Generator,
         workers: Workers,
-        report: Callable[[float], None] = lambda _: None,
+        progress: Callable[[float], float] = lambda share: share,
     ) -> None:
+        """`progress` is told the share of the work that is spent, and may answer a larger one."""
         self.worlds, self.actions, self.work = worlds, Actions.of(worlds.problem), worlds.work
-        self._config, self._rng, self._workers, self._report = config, rng, workers, report
+        self._config, self._rng, self._workers, self._progress = config, rng, workers, progress
         objective = worlds.problem.tables.objective
         discount, steps = objective.discount, objective.horizon
         if steps is None:
@@ -78,8 +79,7 @@ class Trials:
 
     def has(self, share: float) -> bool:
         """Whether less than this share of the work is spent."""
-        self._report(self.work)
-        return self.work < share * self._config.work
+        return self._progress(self.work / self._config.work) < share
 
     def loss(self, rules: Rules) -> float:
         return float(self._losses(rules, 16).mean())
