@@ -29,7 +29,7 @@ class MapAxis(NamedTuple):
 
 
 class InputMap(NamedTuple):
-    """The action on a grid of at most two inputs, with the others held at one situation's values."""
+    """The action on a grid of at most two inputs, with the others held at usual values."""
 
     axes: list[MapAxis]
     action: Ints  # [point of each axis], or -1 where no state has those values

@@ -25,7 +25,8 @@ from mcbrl_solver.policies.vectors import Vectors
 _RARE = 0.2  # of an even share of the visits
 _GROSS, _MILD_WEIGHT = 0.5, 0.03  # an error is gross at this share of the worst action's loss
 _FEWEST_CASES, _MOST_ENTRIES = 100, 1 << 23
-_ENTRY_COST = 25  # counted nanoseconds for one number of a case's belief
+# Counted nanoseconds for one number of a case's belief, and for one world in an estimate.
+_ENTRY_COST, _INPUT_COST = 25, 0.5
 
 
 class Cases(NamedTuple):
@@ -81,8 +82,7 @@ class CaseSource:
 
     def of_runs(self, rules: Rules, share: float = 1.0) -> Cases:
         """Cases from the discounted occupancy of these rules. `share` scales their number."""
-        now, count = self._situations(rules, share)
-        return self._cases(now, self._trials.discounts.sum() / count)
+        return self._cases(*self._situations(rules, share))
 
     def of_rare_states(self, rules: Rules, usual: Ints, rng: np.random.Generator) -> Cases | None:
         """Cases with these rules' beliefs about the world, in states that are seldom `usual`.
@@ -97,24 +97,30 @@ class CaseSource:
         is_rare = tables.reachable()[state] & (visits <= _RARE * len(usual) / tables.num_visible)
         if tables.class_sizes.max() > 1 or not is_rare.any() or len(self._trials.discounts) == 1:
             return None
-        now, count = self._situations(rules, 1.0)
+        now, weight = self._situations(rules, 1.0)
         picks = rng.choice(np.flatnonzero(is_rare), len(now.visible))
         now.visible, now.observation = np.divmod(shown[picks], tables.num_observations)
         now.filters.state[:, 0], now.steps = state[picks], np.maximum(now.steps, 1)
-        cases = self._cases(now, is_rare.mean() * self._trials.discounts.sum() / count)
+        cases = self._cases(now, is_rare.mean() * weight)
         loss = cases.losses.min(axis=0)
         loss *= np.where(loss > _GROSS * loss.max(axis=1, keepdims=True), 1, _MILD_WEIGHT)
         return cases._replace(losses=np.array([loss, loss]))
 
-    def _situations(self, rules: Rules, share: float) -> tuple[Situations, int]:
-        """Run to a random step. The result has the runs that lasted, and how many began."""
+    def _situations(self, rules: Rules, share: float) -> tuple[Situations, float]:
+        """Run to a random step. The result has the runs that lasted, and the weight of each."""
         trials, count = self._trials, max(int(share * self._count), 1)
         problem, reach = trials.worlds.problem, np.cumsum(trials.discounts)
-        steps = np.searchsorted(reach, trials.evenly(count) * reach[-1])
-        steps[0] = 0
-        last = Histories.empty(trials.worlds.arrays, count, keeps_beliefs=True)
-        trials.run(rules, trials.runs(steps + 1, trials.discounts), last)
-        live = np.flatnonzero(last.counts)
+        while True:
+            steps = np.searchsorted(reach, trials.evenly(count) * reach[-1])
+            steps[steps.argmin()] = 0
+            last = Histories.empty(trials.worlds.arrays, count, keeps_beliefs=True)
+            trials.run(rules, trials.runs(steps + 1, trials.discounts), last)
+            live = np.flatnonzero(last.counts)
+            # Where most runs have ended by then, earlier steps are drawn instead.
+            longest = max(2 * steps[live].max(initial=0) + 2, len(reach) // 8)
+            if 3 * len(live) > count or longest >= len(reach):
+                break
+            reach = reach[:longest]
         scale = np.ones((len(live), problem.num_worlds))
         filters = Filters(
             last.counts[live], last.state[live], last.mass[live], 0 * scale, scale, 0 * live
@@ -122,7 +128,7 @@ class CaseSource:
         now = Situations(problem, filters, problem.tables.visible[filters.state[:, 0]], live)
         now.steps, now.observation = steps[live], last.observation[live]
         now.steps_since = now.steps[:, None] - last.taken_at[live]
-        return now, count
+        return now, reach[-1] / count
 
     def _cases(self, now: Situations, weight: float) -> Cases:
         space, tables, gaps = self._space, self._space.tables, self._trials.worlds.arrays.gaps
@@ -145,7 +151,8 @@ class CaseSource:
             losses[1, :, action] = beliefs.dot(own)
         available = tables.available[now.visible]
         losses -= np.where(available, losses, np.inf).min(axis=2, keepdims=True)
-        self._trials.work += backups.cost + _ENTRY_COST * self._entries * len(runs)
+        each = _ENTRY_COST * self._entries + _INPUT_COST * len(self._inputs) * tables.num_worlds
+        self._trials.work += backups.cost + each * len(runs)
         readings = read_inputs(self._inputs, now, runs)
         return Cases(
             readings, now.visible, np.full(len(runs), weight), np.where(available, losses, 0)

@@ -8,10 +8,8 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, logit
 
 from mcbrl_ppl._policies.estimates.cases import Cases
-from mcbrl_ppl._policies.estimates.fitting import thresholds
 from mcbrl_ppl._policies.estimates.formulas import action_step, centred_formula, rounded
 from mcbrl_ppl._policies.estimates.lists import (
     Actions,
@@ -23,6 +21,7 @@ from mcbrl_ppl._policies.estimates.lists import (
     terms_of,
     with_rule,
 )
+from mcbrl_ppl._policies.estimates.thresholds import Splits
 
 _FORMULA_MOVE = 0.4  # of the step between actions
 _THRESHOLD_MOVE = 0.6  # in the log odds of the cases that lie below it
@@ -63,19 +62,21 @@ class Changes(NamedTuple):
         return self._with_formula(rules, at, centred_formula(level, terms, readings, step))
 
     def splits(self, rules: Rules) -> Iterator[Rules]:
-        """Lists in which the busiest rule's action is a step more or less, for part of its cases."""
-        readings, (_, source) = self.cases.readings, self.actions.decide(rules, self.cases.readings, self.cases.visible)
+        """Lists in which the busiest formula gives a step more or less in some of its cases."""
+        readings, (_, source) = (
+            self.cases.readings,
+            self.actions.decide(rules, self.cases.readings, self.cases.visible),
+        )
         at = int(np.bincount(source, minlength=len(rules))[: len(rules)].argmax())
         conditions, outcome = rules[at]
         if not isinstance(outcome, Linear) or len(conditions) > 1:
             return
         step = action_step(self.actions)
         for _, own in outcome.terms:
-            for cut in np.unique(thresholds(own, readings[own][source == at], _SPLITS)).tolist():
-                for sign, by in product(("≥", "<" if own.is_estimate else "≤"), (-step, step)):
-                    moved = outcome._replace(constant=rounded(outcome.constant + by, step / 10))
-                    rule = Rule((*conditions, Condition(own, sign, (cut,))), moved)
-                    yield (*rules[:at], rule, *rules[at:])
+            tests = Splits(own, readings[own][source == at]).near(_SPLITS)
+            for test, by in product(tests, (-step, step)):
+                moved = outcome._replace(constant=rounded(outcome.constant + by, step / 10))
+                yield (*rules[:at], Rule((*conditions, test), moved), *rules[at:])
 
     def shorter(self, rules: Rules) -> Iterator[Rules]:
         """Lists without one rule, condition or term."""
@@ -157,25 +158,13 @@ class Changes(NamedTuple):
 
     def _moved_threshold(self, rules: Rules, at: int, place: int, size: float) -> Condition:
         condition, readings = rules[at].conditions[place], self.cases.readings
-        own, (old,) = condition.input, condition.values
-        if own.labels is not None:
+        if condition.input.labels is not None:
             return condition
-        values = readings[own]
         matters = self.actions.decide(rules[:at], readings, self.cases.visible)[1] == at
         for other in rules[at].conditions:
             matters &= other is condition or other.holds(readings[other.input])
-        values = values[~np.isnan(values) & (matters | (matters.sum() < _FEWEST_CASES))]
-        beyond = values[~Condition(own, "≤" if size > 0 else "≥", (old,)).holds(values)]
-        if not len(beyond):
-            return condition
-        # The move passes at least one case.
-        share = np.clip(len(beyond) / len(values), 0.001, 0.999)
-        passed = 1 - expit(logit(share) - abs(size) * _THRESHOLD_MOVE) / share
-        for part in (passed, 2 * passed, 4 * passed):
-            quantile = min(part, 1) if size > 0 else max(1 - part, 0)
-            if (new := float(thresholds(own, beyond, np.array([quantile]))[0])) != old:
-                break
-        return condition._replace(values=(new,))
+        values = readings[condition.input][matters | (matters.sum() < _FEWEST_CASES)]
+        return Splits(condition.input, values).moved(condition, size * _THRESHOLD_MOVE)
 
 
 def _with_condition(rules: Rules, at: int, place: int, condition: Condition) -> Rules:

@@ -15,6 +15,7 @@ from mcbrl_ppl._policies.estimates.lists import (
     terms_of,
     with_rule,
 )
+from mcbrl_ppl._policies.estimates.thresholds import Splits
 from mcbrl_ppl._policies.estimates.trials import Trials
 from mcbrl_solver.base.arrays import Bools, Floats
 
@@ -35,17 +36,6 @@ def length_of(rules: Rules) -> float:
         parts += max(len(tested) - 1, 0) + _RANGE_PARTS * ranges + len(terms_of(rule))
         parts += sum(own.is_compound for own in tested)
     return len(rules) + PART_LENGTH * parts
-
-
-def thresholds(own: Input, values: Floats, quantiles: Floats) -> Floats:
-    """Numbers near these quantiles: values that occur, or for an estimate ones of few digits."""
-    found = np.quantile(values, quantiles, method="inverted_cdf")
-    if not own.is_estimate:
-        return np.array([float(f"{value:.12g}") for value in found])
-    unit = 0.1 * float(values.std()) or 1.0
-    near = np.minimum(found, 1 - found) if own.is_probability else np.abs(found)
-    units = np.clip(0.2 * near, 1e-3 * unit, unit) if values.min() >= 0 else 0 * found + unit
-    return np.array([rounded(*pair) for pair in zip(found, units, strict=True)])
 
 
 class Fit:
@@ -200,19 +190,12 @@ class Fit:
 
     def _tests_of(self, own: Input) -> list[Condition]:
         values = self._cases.readings[own]
-        distinct, counts = np.unique(values := values[~np.isnan(values)], return_counts=True)
-        if own.labels is not None:
-            usual = distinct[np.argsort(-counts, kind="stable")[:_MOST_LABELS]].tolist()
-            operators = "=≠" if len(own.labels) > 2 else "="
-            return [Condition(own, sign, (value,)) for sign in operators for value in usual]
-        if own.is_estimate:
-            cuts = np.unique(thresholds(own, values, _QUANTILES)).tolist()
-            cuts = [cut for cut in cuts if distinct[0] < cut <= distinct[-1]]
-            return [Condition(own, sign, (cut,)) for sign in "≥<" for cut in cuts]
-        among = distinct if len(distinct) <= len(_QUANTILES) else values
-        cuts = np.unique(thresholds(own, among, np.r_[0, _QUANTILES, 1])).tolist()
-        tests = [Condition(own, "≥", (cut,)) for cut in cuts[1:]]
-        return tests + [Condition(own, "≤", (cut,)) for cut in cuts[:-1]]
+        if own.labels is None:
+            return Splits(own, values).near(_QUANTILES)
+        distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+        usual = distinct[np.argsort(-counts, kind="stable")[:_MOST_LABELS]].tolist()
+        operators = "=≠" if len(own.labels) > 2 else "="
+        return [Condition(own, sign, (value,)) for sign in operators for value in usual]
 
     def _decide(self, rules: Rules) -> tuple[Floats, Floats]:
         self._count(1 + 4 * length_of(rules))

@@ -32,13 +32,15 @@ class Improver(NamedTuple):
         return self.trials.gains(new, old, needed, errors, _FINE * self.price)
 
     def winner(self, lists: list[Rules]) -> Rules:
-        best, *others = sorted(lists, key=lambda own: self.trials.rough_loss(own) + self._charge(own))
+        best, *others = sorted(
+            lists, key=lambda own: self.trials.rough_loss(own) + self._charge(own)
+        )
         for own in others:
             best = own if self.is_better(own, best, 0) else best
         return best
 
     def promising_splits(self, rules: Rules, rng: np.random.Generator) -> list[Rules]:
-        """Lists with one more rule, for where the teachers are wrong about what learning is worth."""
+        """Lists with one more rule, in case the teachers misjudge what learning is worth."""
         splits = list(self.changes.splits(rules))
         tried = [splits[at] for at in rng.permutation(len(splits))[:_TRIED_SPLITS]]
         return sorted(tried, key=self.trials.rough_loss)[:_KEPT_SPLITS]
@@ -60,7 +62,9 @@ class Improver(NamedTuple):
     def pruned(self, rules: Rules, most: int, part: float = 1.0) -> Rules:
         """At most so many rules, without any piece that earns less than this part of its price."""
         while len(rules) > most:
-            rules = self.winner([own for own in self.changes.shorter(rules) if len(own) < len(rules)])
+            rules = self.winner(
+                [own for own in self.changes.shorter(rules) if len(own) < len(rules)]
+            )
         lenient, place = self._replace(price=part * self.price), 0
         while place < len(options := list(self.changes.shorter(rules))):
             if lenient.is_better(options[place], rules, 0):

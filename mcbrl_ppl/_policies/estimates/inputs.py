@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import json
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -12,7 +14,6 @@ import numpy as np
 from mcbrl_ppl._compile.problem import Problem
 from mcbrl_ppl._model.labels import Label
 from mcbrl_ppl._policies.rule_vocabulary import RuleVocabulary
-from mcbrl_ppl._policies.rules.expressions import split
 from mcbrl_ppl._policies.rules.text import value_texts
 from mcbrl_ppl._policies.situations import Situations
 from mcbrl_ppl._policies.unknowns import LabelledUnknown, SiteUnknown
@@ -34,6 +35,7 @@ class Input:
     kind: Kind
     values: Floats = field(compare=False)
     labels: tuple[Label, ...] | None = field(default=None, compare=False)
+    is_compound: bool = False  # it adds or subtracts others, so no formula reads it
 
     @property
     def is_estimate(self) -> bool:
@@ -43,10 +45,9 @@ class Input:
     def is_probability(self) -> bool:
         return self.is_estimate and self.name.startswith("P(") and not self.is_compound
 
-    @cached_property
-    def is_compound(self) -> bool:
-        """Whether it adds or subtracts other inputs. Only a condition reads such a one."""
-        return len(split(self.name, " [+−] ")) > 1
+    @property
+    def may_be_undefined(self) -> bool:
+        return self.kind == "observation" or bool(np.isnan(self.values).any())
 
     @cached_property
     def cancelling(self) -> float:
@@ -94,9 +95,8 @@ def seen_inputs(problem: Problem, vocabulary: RuleVocabulary) -> list[Input]:
         )
         numbers = feature.values if feature.is_ordered else range(len(feature.values))
         values = np.array([*numbers, np.nan], float)[own]
-        found.append(
-            Input(feature.name, kind, values, None if feature.is_ordered else feature.values)
-        )
+        labels = None if feature.is_ordered else feature.values
+        found.append(Input(feature.name, kind, values, labels, " + " in feature.name))
     if horizon := problem.spec.horizon:
         found.append(Input(vocabulary.for_actions[-1].name, "steps", np.array([1.0 * horizon])))
     return found
@@ -105,6 +105,12 @@ def seen_inputs(problem: Problem, vocabulary: RuleVocabulary) -> list[Input]:
 def steps_since(problem: Problem, action: int) -> Input:
     text = value_texts(problem.spec.actions)[action]
     return Input(f"steps_since({text})", "since", np.array([1.0 * action]))
+
+
+def unknown_text(name: str) -> str:
+    """An unknown's name, quoted if a part of it could be taken for the syntax of a rule."""
+    is_plain = re.fullmatch(r"[^\W\d][\w.]*(\[[0-9, ]+\])?", name)
+    return name if is_plain else json.dumps(name, ensure_ascii=not name.isprintable())
 
 
 def mean_input(name: str, unknown: SiteUnknown | LabelledUnknown, of_value: Floats) -> Input:
@@ -117,7 +123,7 @@ def mean_input(name: str, unknown: SiteUnknown | LabelledUnknown, of_value: Floa
 def combined(first: Input, sign: float, second: Input) -> Input:
     """The sum or the difference of two inputs of one kind."""
     name = f"{first.name} {'+' if sign > 0 else '−'} {second.name}"
-    return Input(name, first.kind, first.values + sign * second.values)
+    return Input(name, first.kind, first.values + sign * second.values, is_compound=True)
 
 
 def numbers_of(unknown: SiteUnknown | LabelledUnknown) -> Floats | None:

@@ -16,6 +16,7 @@ from mcbrl_ppl._policies.estimates.inputs import (
     numbers_of,
     seen_inputs,
     steps_since,
+    unknown_text,
 )
 from mcbrl_ppl._policies.estimates.lists import Condition
 from mcbrl_ppl._policies.estimates.text import comparison_text
@@ -40,7 +41,7 @@ def offered_inputs(problem: Problem, vocabulary: RuleVocabulary) -> list[Input]:
         found += [steps_since(problem, action) for action in range(len(actions))]
     discrete = choices(problem)
     for name, unknown in unknowns_of(problem).items():
-        estimates = _estimates(name, unknown, name in discrete)
+        estimates = _estimates(unknown_text(name), unknown, name in discrete)
         found += [own for own in estimates if np.ptp(own.values) > 0]
     means = [own for own in found if own.kind == "world" and not own.is_probability]
     for first, second in combinations(means if len(means) <= _MOST_PAIRED else [], 2):

@@ -17,13 +17,21 @@ from mcbrl_ppl._policies.estimates.inputs import (
     numbers_of,
     seen_inputs,
     steps_since,
+    unknown_text,
 )
 from mcbrl_ppl._policies.estimates.lists import Actions, Condition, Linear, Rule
 from mcbrl_ppl._policies.estimates.rules import EstimateRules
-from mcbrl_ppl._policies.estimates.text import comparison_text
+from mcbrl_ppl._policies.estimates.text import TIE, comparison_text
 from mcbrl_ppl._policies.rule_vocabulary import RuleVocabulary
 from mcbrl_ppl._policies.rules import expressions
-from mcbrl_ppl._policies.rules.expressions import Assignment, Comparison, Formula, Quantity
+from mcbrl_ppl._policies.rules.expressions import (
+    Assignment,
+    Comparison,
+    Formula,
+    Quantity,
+    without_comment,
+)
+from mcbrl_ppl._policies.rules.meaning import value_place
 from mcbrl_ppl._policies.rules.syntax import ESTIMATES_TITLE, ParsedRule, ParsedRules, parse_rules
 from mcbrl_ppl._policies.rules.text import value_texts
 from mcbrl_ppl._policies.unknowns import LabelledUnknown, SiteUnknown, unknowns_of
@@ -32,9 +40,12 @@ from mcbrl_ppl._support.errors import MCBRLError, unknown
 
 
 def read_estimate_rules(
-    text: PathLike | ParsedRules, problem: MOMDP | World | Problem
+    text: PathLike | ParsedRules, problem: MOMDP | World | Problem, *, keeps_ties: bool = False
 ) -> EstimateRules:
-    """`text` may also be a path, or already parsed."""
+    """`text` may also be a path, or already parsed.
+
+    Comments are written anew. Only a text that no one has edited `keeps_ties`, as it says them.
+    """
     parsed = text if isinstance(text, ParsedRules) else parse_rules(text)
     reader = _Reader(problem if isinstance(problem, Problem) else record_of(as_momdp(problem)))
     mode, rules = parsed.modes[0], list[Rule]()
@@ -49,7 +60,10 @@ def read_estimate_rules(
     with parsed.at_line(mode.rules[-1].line):
         if rules[-1].conditions:
             raise MCBRLError("The last rule must begin with 'otherwise', so that one always holds.")
-    return EstimateRules(reader.problem, tuple(rules))
+    lines = text.split("\n") if keeps_ties and isinstance(text, str) else []
+    comments = (lines[own.line - 1] for own in mode.rules if lines)
+    ties = ["".join(own[len(without_comment(own)) :].partition(TIE)[1:]) for own in comments]
+    return EstimateRules(reader.problem, tuple(rules), ties)
 
 
 class _Reader:
@@ -63,7 +77,7 @@ class _Reader:
 
     def always_decides(self, rule: Rule) -> bool:
         if isinstance(rule.outcome, Linear):
-            may_fail = any(_may_be_undefined(own) for _, own in rule.outcome.terms)
+            may_fail = any(own.may_be_undefined for _, own in rule.outcome.terms)
         else:
             may_fail = not self._actions.available[:, rule.outcome].all()
         return not rule.conditions and not may_fail
@@ -76,10 +90,11 @@ class _Reader:
     def _comparison(self, parsed: Comparison) -> Condition:
         """`estimate(a) ≥ estimate(b) + 0.1` is read as `estimate(a) − estimate(b) ≥ 0.1`."""
         own, right = self._input(parsed.quantity), _formula(parsed.values[0])
-        if own.labels is None and len(parsed.values) == 1 and right and right.terms:
-            if own.is_estimate and not right.is_rounded:
-                own = self._sum([(1, own), *((-f, self._input(q)) for f, q in right.terms)])
-                parsed = parsed._replace(values=(repr(right.constant),))
+        if own.is_estimate and len(parsed.values) == 1 and right and right.terms:
+            if right.is_rounded:
+                raise MCBRLError("A condition cannot round.")
+            own = self._sum([(1, own), *((-f, self._input(q)) for f, q in right.terms)])
+            parsed = parsed._replace(values=(repr(right.constant),))
         return _condition(own, parsed)
 
     def _sum(self, terms: list[tuple[float, Input]]) -> Input:
@@ -95,7 +110,7 @@ class _Reader:
         return total
 
     def _outcome(self, own: Assignment) -> int | Linear:
-        if own.name != self._action_name:
+        if own.name.casefold() not in (self._action_name.casefold(), "action"):
             raise MCBRLError(f"The action is called {self._action_name!r}, and not {own.name!r}.")
         formula, labels = own.formula, self.problem.spec.actions
         if not (formula and (formula.terms or formula.is_rounded) and len(self._actions.amounts)):
@@ -148,18 +163,16 @@ class _Reader:
         return mean_input(f"P({text})", target, holds)
 
     def _unknown(self, text: str) -> tuple[str, SiteUnknown | LabelledUnknown]:
-        names = {"".join(name.split()): name for name in self._unknowns}
-        text = _unquoted(text)
-        name = text if text in self._unknowns else names.get("".join(text.split()))
-        if name is None:
-            if not names:
-                raise MCBRLError(f"This problem has no unknowns, so it has no {text!r}.")
-            raise unknown("site or hidden variable", text, self._unknowns)
+        if not (names := list(self._unknowns)):
+            raise MCBRLError(f"This problem has no unknowns, so it has no {text!r}.")
+        if (place := value_place(text, names)) is None:
+            raise unknown("site or hidden variable", text, names)
+        name = names[place]
         target = self._unknowns[name]
         if isinstance(target, SiteUnknown) and target.values.ndim > 1:
             first = ", ".join("0" * (target.values.ndim - 1))
             raise MCBRLError(f"{name} has several numbers. Name one, as in {name}[{first}].")
-        return name, target
+        return unknown_text(name), target
 
 
 def _formula(text: str) -> Formula | None:
@@ -195,19 +208,6 @@ def _number(text: str, own: Input) -> float | None:
 
 
 def _position(kind: str, text: str, labels: Sequence[Label]) -> int:
-    """Which label the text means: as we print it, without its quotes or spaces, or as a number."""
-    texts = value_texts(labels)
-    for form in (str, _unquoted, lambda own: "".join(own.split()), expressions.number):
-        wanted = form(text)
-        found = [at for at, own in enumerate(texts) if wanted is not None and form(own) == wanted]
-        if len(found) == 1:
-            return found[0]
-    raise unknown(kind, text, texts)
-
-
-def _unquoted(text: str) -> str:
-    return text[1:-1] if text[:1] + text[-1:] in ('""', "“”", "''") and len(text) > 1 else text
-
-
-def _may_be_undefined(own: Input) -> bool:
-    return own.kind == "observation" or bool(np.isnan(own.values).any())
+    if (place := value_place(text, labels)) is None:
+        raise unknown(kind, text, value_texts(labels))
+    return place

@@ -19,12 +19,12 @@ from mcbrl_ppl._policies.estimates.changes import Changes
 from mcbrl_ppl._policies.estimates.config import EstimateConfig
 from mcbrl_ppl._policies.estimates.fitting import Fit
 from mcbrl_ppl._policies.estimates.improving import Improver
-from mcbrl_ppl._policies.estimates.lists import Linear, Rule, Rules, with_rule
+from mcbrl_ppl._policies.estimates.lists import Rule, Rules, with_rule
 from mcbrl_ppl._policies.estimates.offering import offered_inputs
 from mcbrl_ppl._policies.estimates.rules import EstimateRules
 from mcbrl_ppl._policies.estimates.shortfall import shortfall_warning
 from mcbrl_ppl._policies.estimates.trials import Trials
-from mcbrl_ppl._policies.estimates.wording import tied_actions, worded
+from mcbrl_ppl._policies.estimates.wording import tie_notes, tied_actions, worded
 from mcbrl_ppl._policies.estimates.worlds import SearchWorlds
 from mcbrl_ppl._policies.rule_vocabulary import RuleVocabulary
 from mcbrl_ppl._policies.solving import Solution
@@ -42,7 +42,6 @@ _SHORTLISTS = 3, 1  # of each teacher's new rules
 _CASE_SHARES = 1.0, 0.5, 0.25  # of the latest lists' cases
 _FIRST_SHARE = 0.1  # of the constant actions' cases
 _KEPT_PART = 0.25  # of its price; a piece that earns this may earn more beside later rules
-DEBUG = False
 
 
 def best_estimate_rules(
@@ -90,7 +89,7 @@ class _Search:
         actions = vectors.nodes.actions(problem.space_of(vectors))
         first = actions[0 if vectors.entry_nodes is None else vectors.entry_nodes[0]]
         self._best: Rules = (Rule((), int(first)),)
-        self._ties: list[list[int]] = []  # [rule], once the search is complete
+        self._ties: list[str] = []  # [rule], once the search is complete
         self._recent: list[tuple[float, Cases]] = []
         self._rare: Cases | None = None
 
@@ -114,14 +113,6 @@ class _Search:
         except Stopped:
             return None
 
-    def log(self, what, rules):
-        if DEBUG:
-
-            from mcbrl_ppl._policies.estimates.text import rule_texts
-            w = self._trials.work
-            t = rule_texts(rules, "a", list(map(str, self._problem.spec.actions)))
-            print(f"{what} w={w/1e9:.1f} t={time.process_time()-DEBUG:.1f} v={self._trials.worlds.known_value-self._trials.loss(rules):.3f} p={self._price:.3f} r={self._improver._replace(price=0)._charge(rules):.3f} n={self._trials._size}", "; ".join(f"{a[0]}: {a[1]}" for a in t).replace("estimate","e"))
-
     def _begin(self) -> None:
         """Find the best single rule. Constant actions give the first cases, and a rule's price."""
         trials, count = self._trials, self._problem.tables.num_actions
@@ -140,15 +131,18 @@ class _Search:
             self._add_cases(self._best)
         for size in (1, 0.4):
             self._best = self._improver.tuned(self._best, size, self._config.growing_share)
-        self.log("one", self._best)
 
     def _grow(self) -> None:
         """Add a rule at a time. At the limit, each new rule must push out another."""
         config, trials, rules, in_vain = self._config, self._trials, self._best, 0
         while self._most > 1 and in_vain < config.patience and trials.has(config.growing_share):
+            if trials.rough_loss(self._best) < self._price and not self._rare:
+                return
             proposed = []
             for fit, shortlist in zip(self._fits(), _SHORTLISTS, strict=True):
-                proposed += [fit.rebuilt(self._most)] if in_vain == 1 else fit.grown(rules, shortlist)
+                proposed += (
+                    [fit.rebuilt(self._most)] if in_vain == 1 else fit.grown(rules, shortlist)
+                )
             if in_vain:
                 proposed += self._improver.promising_splits(rules, self._rng)
             in_vain += 1
@@ -160,11 +154,9 @@ class _Search:
             trials.renew()
             self._set_price(rules)
             rules = self._improver.pruned(rules, self._most, _KEPT_PART)
-            self.log("  tried", rules)
             short = self._improver.pruned(rules, self._most)
             if self._improver.is_better(short, self._best):
                 self._best, in_vain = short, 0
-                self.log("best", short)
             elif in_vain > 1 and self._improver.is_better(self._best, rules, 0):
                 rules = self._best
             self._add_cases(rules)
@@ -174,7 +166,6 @@ class _Search:
         self._trials.size_blocks(self._best)
         for size in (1, 0.5, 0.25):
             self._best = self._improver.tuned(self._best, size, self._config.tuning_share)
-        self.log("tuned", self._best)
         self._trials.renew()
         self._best = self._improver.pruned(self._best, self._most)
         self._best = self._improver.ending_in(self._best, idle := self._idle_action())
@@ -184,15 +175,15 @@ class _Search:
         is_tied = tied_actions(self._best, cases, self._trials.actions, 4 * worlds.error)
         for at in np.flatnonzero(is_tied[:, idle]).tolist():
             tried = with_rule(self._best, at, self._best[at]._replace(outcome=idle))
-            self._best = tried if self._improver.is_better(tried, self._best, 0, 0.01) else self._best
-        self._ties = [
-            [] if isinstance(own, Linear) else [a for a in np.flatnonzero(row).tolist() if a != own]
-            for row, (_, own) in zip(is_tied, self._best, strict=True)
-        ]
-        self.log("final", self._best)
+            self._best = (
+                tried if self._improver.is_better(tried, self._best, 0, 0.01) else self._best
+            )
+        self._ties = tie_notes(self._best, is_tied, self._vocabulary, self._problem)
 
     def _idle_action(self) -> int:
         """The action that does nothing, or else the one that usually pays most at once."""
+        if self._vocabulary.idle is not None:
+            return self._vocabulary.idle
         tables = self._trials.worlds.problem.tables
         reward = tables.mean_reward.values() @ tables.weights
         rewards = np.append(reward, -np.inf)[tables.pairs.number[~tables.terminal]]

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from itertools import zip_longest
+
+import numpy as np
 
 from mcbrl_ppl._policies.estimates.inputs import Input
-from mcbrl_ppl._policies.estimates.lists import Condition, Linear, Rule, Rules
+from mcbrl_ppl._policies.estimates.lists import Condition, Linear, Rules
 from mcbrl_ppl._policies.rules.text import RuleText, value_texts
+from mcbrl_solver.base.arrays import Bools
 
-_MOST_NAMED = 4  # actions in one comment
+_NEAREST = "to the nearest available"
+TIE = "tie: "  # begins the last part of a comment
 
 
 def number_text(value: float) -> str:
@@ -18,20 +21,35 @@ def number_text(value: float) -> str:
 
 
 def rule_texts(
-    rules: Rules, action: str, texts: Sequence[str], ties: Sequence[Sequence[int]] = ()
+    rules: Rules, name: str, texts: Sequence[str], available: Bools, ties: Sequence[str] = ()
 ) -> tuple[RuleText, ...]:
-    """`texts` has each value of the `action`, and `ties[rule]` the others that do as well."""
+    """The action has this `name` and these values. `ties` may have a comment for each rule."""
+    lines, notes = [], _availability_notes(rules, texts, available)
+    for at, (conditions, own) in enumerate(rules):
+        then = f"{name} = {_formula_text(own) if isinstance(own, Linear) else texts[own]}"
+        comment = "; ".join(filter(None, [notes[at], *ties[at : at + 1]]))
+        when = _when(conditions) or ("otherwise" if len(rules) > 1 else "always")
+        lines.append(RuleText(when, then + f"  # {comment}" * bool(comment)))
+    return tuple(lines)
 
-    def then(rule: Rule, tied: Sequence[int]) -> str:
-        own, others = rule.outcome, [texts[at] for at in tied[:_MOST_NAMED]]
-        text = f"{action} = {_formula_text(own) if isinstance(own, Linear) else texts[own]}"
-        named = " or ".join(others + ["…"] * (len(tied) > _MOST_NAMED))
-        which = "any action" if 1 < len(tied) == len(texts) - 1 else f"{action} = {named}"
-        return text + f"  # tie: {which} does as well" * bool(tied)
 
-    plain = "otherwise" if len(rules) > 1 else "always"
-    lines = zip_longest(rules, ties, fillvalue=())
-    return tuple(RuleText(_when(own.conditions) or plain, then(own, tied)) for own, tied in lines)
+def _availability_notes(rules: Rules, texts: Sequence[str], available: Bools) -> list[str]:
+    """[rule], what happens where its own words give no available action, or ""."""
+    notes, is_left = [], np.ones(len(available), bool)  # [visible state], with no sure action yet
+    for conditions, own in rules:
+        may_apply = is_left.copy()
+        for test in conditions:
+            may_apply &= test.input.kind != "visible" or test.holds(test.input.values)
+        if isinstance(own, Linear):
+            notes.append("" if _NEAREST in notes else _NEAREST)
+        else:
+            notes.append("" if available[may_apply, own].all() else "if available")
+        is_sure = not isinstance(own, Linear) or not any(t.may_be_undefined for _, t in own.terms)
+        if is_sure and all(test.input.kind == "visible" for test in conditions):
+            is_left &= ~(may_apply & (isinstance(own, Linear) or available[:, own]))
+    for action in np.unique(available[is_left].argmax(axis=1)):
+        notes[-1] = f"{notes[-1] or 'if defined'}, or else {texts[action]}"
+    return notes
 
 
 def _when(conditions: tuple[Condition, ...]) -> str:

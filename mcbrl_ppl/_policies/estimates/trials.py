@@ -65,8 +65,8 @@ class Trials:
         self._blocks, self._scores = [], {}
 
     def runs(self, lengths: Ints, step_weight: Floats) -> Runs:
-        world = RunDesign.spread(self.worlds.arrays.weights, len(lengths), self._rng).world
-        return Runs(world, offsets(lengths), self._rng.random((lengths.sum(), 2)), step_weight)
+        design = RunDesign.spread(self.worlds.arrays.weights, len(lengths), self._rng)
+        return Runs(*design, lengths, step_weight)
 
     def evenly(self, count: int) -> Floats:
         """One number from each of `count` equal parts of [0, 1), in a random order."""
@@ -81,14 +81,11 @@ class Trials:
         """Whether less than this share of the work is spent."""
         return self._progress(self.work / self._config.work) < share
 
-    def loss(self, rules: Rules) -> float:
-        return float(self._losses(rules, 16).mean())
-
     def rough_loss(self, rules: Rules) -> float:
         return float(self._losses(rules, self._config.blocks[0]).mean())
 
     def fresh_loss(self, rules: Rules) -> tuple[float, float]:
-        """The loss on new runs, and its standard error. It is given even if the work has run out."""
+        """The loss on new runs, and its standard error. It ignores the limit on work."""
         flat = flat_rules(rules, self.actions)
         blocks = [self._block() for _ in range(self._config.blocks[-1])]
         losses = np.concatenate(self._workers.map(lambda own: self._run(flat, own)[0], blocks))

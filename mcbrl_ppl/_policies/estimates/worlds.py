@@ -15,6 +15,7 @@ from mcbrl_solver.acting.filtering import support_size
 from mcbrl_solver.acting.rule_runs import GapWorlds, running_sums
 from mcbrl_solver.base.arrays import Floats, Ints
 from mcbrl_solver.base.workers import Workers
+from mcbrl_solver.compress.scale import value_spread
 from mcbrl_solver.upper.informed import informed_values
 
 _MOST_COORDINATES = 64
@@ -51,9 +52,7 @@ class SearchWorlds(NamedTuple):
         chosen, weights = spread_worlds(whole, max(int(count), config.fewest_worlds), rng)
         problem = whole.select(chosen).reweighted(weights)
         tables = problem.tables
-        # A range of rewards, unlike their size, is the same after a constant is added to all.
-        rewards = tables.mean_reward.values()
-        scale = min(objective.total(float(np.ptp(rewards))), tables.tolerance_scale)
+        scale = value_spread(tables)
         q, error = informed_values(with_state_revealed(tables), _TOLERANCE * scale, workers)
         workers.raise_if_stopped()
         start = tables.start

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mcbrl_solver.acting.noise import OBSERVATION, OUTCOME, START
 from mcbrl_solver.base.arrays import Bools, Floats, Ints, owners
 from mcbrl_solver.base.jit import helper, kernel
 from mcbrl_solver.problem.outcomes import Arrivals
@@ -59,11 +60,11 @@ class FlatRules(NamedTuple):
 
 
 class Runs(NamedTuple):
-    """The world, the length and the random numbers of each run."""
+    """The world, the random key and the number of steps of each run."""
 
     world: Ints  # [run]
-    start: Ints  # [run + 1], of its rows of `luck`; it has one for each step
-    luck: Floats  # [row, 2], for the outcome and the observation that lead to that step
+    key: Ints  # [run]
+    length: Ints  # [run]
     step_weight: Floats  # [step]
 
 
@@ -121,11 +122,12 @@ def run_rules(
             new, old, groups, kept = step % 2, 1 - step % 2, 0, 0
             child[:] = -1
             for run in going:
-                parent, luck = group[run], runs.luck[runs.start[run] + step]
+                parent, key = group[run], runs.key[run]
                 taken = action[old, parent] if step else -1
                 table = worlds.moves if step else worlds.start
                 row = worlds.pair_of[state[run], taken] if step else 0
-                begin, end, left = table.start[row], table.start[row + 1], luck[0]
+                begin, end = table.start[row], table.start[row + 1]
+                left = _uniform(key, step - 1, OUTCOME) if step else _uniform(key, 0, START)
                 if step and worlds.marks.shape[1]:
                     begin, left = _skip(worlds.marks[runs.world[run]], begin, end, left)
                     work += _SKIP_COST
@@ -138,7 +140,8 @@ def run_rules(
                 if step:
                     noticed = worlds.arrivals.observation
                     begin, end = noticed.start[arrival], noticed.start[arrival + 1]
-                    seen = noticed.column[_draw(noticed, begin, end, runs.world[run], luck[1])]
+                    left = _uniform(key, step - 1, OBSERVATION)
+                    seen = noticed.column[_draw(noticed, begin, end, runs.world[run], left)]
                     last.observation[run], last.taken_at[run, taken] = seen, step - 1
                 part = worlds.visible[state[run]]
                 full_obs, own = part + len(worlds.visible) * seen, child[parent]
@@ -166,7 +169,7 @@ def run_rules(
                     work += _STEP_COST + pass_cost * (passes + 3 * count)
                 group[run] = own
                 score[run] += runs.step_weight[step] * gap[own]
-                if runs.start[run] + step + 1 < runs.start[run + 1]:
+                if step + 1 < runs.length[run]:
                     going[kept], kept = run, kept + 1
                 elif len(last.counts):
                     last.counts[run] = count = counts[new, own]
@@ -176,6 +179,20 @@ def run_rules(
                             last.mass[run, place, k] = mass[new, own, place, k] / sums[new, own]
             going, step = going[:kept], step + 1
     return score, work
+
+
+@helper
+def _uniform(key: int, step: int, use: int) -> float:
+    """`noise.uniforms` for one run."""
+    place = np.uint64(step * 8 + use + 1) * np.uint64(0x9E3779B97F4A7C15)
+    return float(_mixed(_mixed(np.uint64(key)) + place) >> np.uint64(11)) * 2.0**-53
+
+
+@helper
+def _mixed(bits: np.uint64) -> np.uint64:
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> np.uint64(31))
 
 
 @helper
