@@ -41,6 +41,11 @@ class Cases(NamedTuple):
     weight: Floats  # [case]
     losses: Floats  # [teacher, case, action]; 0 for the best, and for one that is not available
 
+    def content_with(self, action: Ints) -> Cases:
+        """The same cases, where `action[case]` is best, and a better one loses what it would gain."""
+        own = np.take_along_axis(self.losses, action[None, :, None], axis=2)
+        return self._replace(losses=np.abs(self.losses - own))
+
     @staticmethod
     def joined(parts: list[tuple[float, Cases]]) -> Cases:
         """Each part has a factor for its weights."""
@@ -87,7 +92,8 @@ class CaseSource:
     def of_rare_states(self, rules: Rules, usual: Ints, rng: np.random.Generator) -> Cases | None:
         """Cases with these rules' beliefs about the world, in states that are seldom `usual`.
 
-        The loss is the lesser of the teachers', and counts little unless it is among the worst.
+        The solver's vectors are least sure there, so every loss is the second teacher's. It counts
+        little unless the action is among the worst.
         There are none where states are hidden, since no belief about those would be typical.
         """
         tables, supports = self._space.tables, self._space.supports
@@ -102,7 +108,7 @@ class CaseSource:
         now.visible, now.observation = np.divmod(shown[picks], tables.num_observations)
         now.filters.state[:, 0], now.steps = state[picks], np.maximum(now.steps, 1)
         cases = self._cases(now, is_rare.mean() * weight)
-        loss = cases.losses.min(axis=0)
+        loss = cases.losses[1]
         loss *= np.where(loss > _GROSS * loss.max(axis=1, keepdims=True), 1, _MILD_WEIGHT)
         return cases._replace(losses=np.array([loss, loss]))
 

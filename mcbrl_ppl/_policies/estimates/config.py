@@ -10,7 +10,7 @@ class EstimateConfig:
     work: float = 16e9
     growing_share: float = 0.65  # of the work; rules are added until this much is spent…
     tuning_share: float = 0.88  # …and their numbers are tuned until this much
-    patience: int = 3  # rules that are added in vain before the search ends
+    patience: int = 4  # rules that are added in vain before the search ends
 
     most_worlds: int = 256
     fewest_worlds: int = 16
@@ -25,7 +25,7 @@ class EstimateConfig:
     cases: int = 1200  # situations that are drawn from one list's runs
     case_work: float = 0.3e9  # for their action values
     most_estimates: int = 12  # that the fit may read
-    rare_share: float = 0.05  # the weight of gross errors in states that runs seldom reach
+    rare_share: float = 0.1  # the weight of gross errors in states that runs seldom reach
 
     # A rule must gain this share of what the rules lose against knowing the world, kept within
     # these shares of what they gain over the best constant action.

@@ -25,6 +25,11 @@ class Improver(NamedTuple):
     changes: Changes
     rare: Cases | None
     price: float  # of a rule
+    length_share: float = 1.0
+
+    def lenient(self, part: float) -> Improver:
+        """The same, where length costs only this part of its price."""
+        return self._replace(length_share=part)
 
     def is_better(self, new: Rules, old: Rules, errors: float = 1.0, allowed: float = 0.0) -> bool:
         """Whether it gains so many standard errors. It may lose `allowed` prices of a rule."""
@@ -59,15 +64,15 @@ class Improver(NamedTuple):
                     break
         return rules
 
-    def pruned(self, rules: Rules, most: int, part: float = 1.0) -> Rules:
-        """At most so many rules, without any piece that earns less than this part of its price."""
+    def pruned(self, rules: Rules, most: int) -> Rules:
+        """At most so many rules, without any piece that earns less than its price."""
         while len(rules) > most:
             rules = self.winner(
                 [own for own in self.changes.shorter(rules) if len(own) < len(rules)]
             )
-        lenient, place = self._replace(price=part * self.price), 0
+        place = 0
         while place < len(options := list(self.changes.shorter(rules))):
-            if lenient.is_better(options[place], rules, 0):
+            if self.is_better(options[place], rules, 0):
                 rules = options[place]
             else:
                 place += 1
@@ -86,7 +91,7 @@ class Improver(NamedTuple):
         return rules
 
     def _charge(self, rules: Rules) -> float:
-        charge = self.price * length_of(rules)
+        charge = self.length_share * self.price * length_of(rules)
         if (rare := self.rare) is not None:
             action = self.trials.actions.decide(rules, rare.readings, rare.visible)[0]
             charge += float(rare.weight @ rare.losses[0, np.arange(len(action)), action])

@@ -138,22 +138,20 @@ class _Search:
         while self._most > 1 and in_vain < config.patience and trials.has(config.growing_share):
             if trials.rough_loss(self._best) < self._price and not self._rare:
                 return
-            proposed = []
+            proposed = self._improver.promising_splits(rules, self._rng) if in_vain else []
             for fit, shortlist in zip(self._fits(), _SHORTLISTS, strict=True):
-                proposed += (
-                    [fit.rebuilt(self._most)] if in_vain == 1 else fit.grown(rules, shortlist)
-                )
-            if in_vain:
-                proposed += self._improver.promising_splits(rules, self._rng)
+                proposed += [fit.rebuilt(self._most)] if in_vain == 1 else fit.grown(rules, shortlist)
             in_vain += 1
-            if not (proposed := [own for own in dict.fromkeys(proposed) if own != rules]):
+            proposed = [own for own in dict.fromkeys(proposed) if len(own) > 1 and own != rules]
+            if not proposed:
                 continue
             trials.size_blocks(rules, proposed[0], proposed[-1])
-            rules = self._improver.winner(proposed)
+            rules = self._improver.lenient(_KEPT_PART).winner(proposed)
             rules = self._improver.tuned(rules, 1, config.growing_share)
+            rules = self._improver.tuned(rules, 0.5, config.growing_share / 2)
             trials.renew()
             self._set_price(rules)
-            rules = self._improver.pruned(rules, self._most, _KEPT_PART)
+            rules = self._improver.lenient(_KEPT_PART).pruned(rules, self._most)
             short = self._improver.pruned(rules, self._most)
             if self._improver.is_better(short, self._best):
                 self._best, in_vain = short, 0
@@ -168,6 +166,7 @@ class _Search:
             self._best = self._improver.tuned(self._best, size, self._config.tuning_share)
         self._trials.renew()
         self._best = self._improver.pruned(self._best, self._most)
+        self._mend_rare_states()
         self._best = self._improver.ending_in(self._best, idle := self._idle_action())
         self._best = self._improver.pruned(self._improver.rounded(self._best), self._most)
         self._add_cases(self._best)
@@ -179,6 +178,17 @@ class _Search:
                 tried if self._improver.is_better(tried, self._best, 0, 0.01) else self._best
             )
         self._ties = tie_notes(self._best, is_tied, self._vocabulary, self._problem)
+
+    def _mend_rare_states(self) -> None:
+        """Change or add rules for the rare cases, where the usual ones want no change."""
+        if not self._rare:
+            return
+        usual, trials = self._recent[0][1], self._trials
+        kept = usual.content_with(trials.actions.decide(self._best, usual.readings, usual.visible)[0])
+        cases = Cases.joined([(1, kept), (1, self._rare)])
+        fit = Fit(cases, 1, trials, self._config.most_estimates, self._price)
+        longer = fit.grown(self._best, _SHORTLISTS[0]) if len(self._best) < self._most else []
+        self._best = self._improver.winner([self._best, fit.refitted(self._best), *longer])
 
     def _idle_action(self) -> int:
         """The action that does nothing, or else the one that usually pays most at once."""
