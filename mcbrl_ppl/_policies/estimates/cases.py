@@ -42,7 +42,7 @@ class Cases(NamedTuple):
     losses: Floats  # [teacher, case, action]; 0 for the best, and for one that is not available
 
     def content_with(self, action: Ints) -> Cases:
-        """The same cases, where `action[case]` is best, and a better one loses what it would gain."""
+        """The same cases, where `action[case]` is best, and a better one loses its gain."""
         own = np.take_along_axis(self.losses, action[None, :, None], axis=2)
         return self._replace(losses=np.abs(self.losses - own))
 

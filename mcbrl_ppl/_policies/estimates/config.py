@@ -10,7 +10,7 @@ class EstimateConfig:
     work: float = 16e9
     growing_share: float = 0.65  # of the work; rules are added until this much is spent…
     tuning_share: float = 0.88  # …and their numbers are tuned until this much
-    patience: int = 4  # rules that are added in vain before the search ends
+    patience: int = 5  # rules that are added in vain before the search ends
 
     most_worlds: int = 256
     fewest_worlds: int = 16

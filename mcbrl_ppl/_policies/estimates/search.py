@@ -41,6 +41,7 @@ _MOST_CONSTANTS = 6  # actions that are tried as the whole policy
 _SHORTLISTS = 3, 1  # of each teacher's new rules
 _CASE_SHARES = 1.0, 0.5, 0.25  # of the latest lists' cases
 _FIRST_SHARE = 0.1  # of the constant actions' cases
+_REBUILDING_ROUND = 2  # in vain, after which lists are grown from nothing
 _KEPT_PART = 0.25  # of its price; a piece that earns this may earn more beside later rules
 
 
@@ -138,11 +139,8 @@ class _Search:
         while self._most > 1 and in_vain < config.patience and trials.has(config.growing_share):
             if trials.rough_loss(self._best) < self._price and not self._rare:
                 return
-            proposed = self._improver.promising_splits(rules, self._rng) if in_vain else []
-            for fit, shortlist in zip(self._fits(), _SHORTLISTS, strict=True):
-                proposed += [fit.rebuilt(self._most)] if in_vain == 1 else fit.grown(rules, shortlist)
+            proposed = [own for own in self._proposals(rules, in_vain) if own != rules]
             in_vain += 1
-            proposed = [own for own in dict.fromkeys(proposed) if len(own) > 1 and own != rules]
             if not proposed:
                 continue
             trials.size_blocks(rules, proposed[0], proposed[-1])
@@ -158,6 +156,23 @@ class _Search:
             elif in_vain > 1 and self._improver.is_better(self._best, rules, 0):
                 rules = self._best
             self._add_cases(rules)
+
+    def _proposals(self, rules: Rules, in_vain: int) -> list[Rules]:
+        """Longer lists. After rounds in vain, they are sought in other ways."""
+        fits = self._fits()
+        if in_vain == _REBUILDING_ROUND:
+            found = [fit.rebuilt(self._most) for fit in fits]
+            found += self._improver.promising_splits(rules, self._rng)
+        else:
+            found = fits[0].grown(rules, _SHORTLISTS[0])
+            # An experiment seems to gain at every step of runs that never make it. The cases of
+            # the list that does make it show when it should stop.
+            if in_vain and found:
+                self._add_cases(found[0])
+                fits = self._fits()
+                found = [fits[0].refitted(found[0]), *fits[0].grown(rules, _SHORTLISTS[0])]
+            found += fits[1].grown(rules, _SHORTLISTS[1])
+        return [own for own in dict.fromkeys(found) if len(own) > 1]
 
     def _finish(self) -> None:
         self._add_cases(self._best)
@@ -184,7 +199,9 @@ class _Search:
         if not self._rare:
             return
         usual, trials = self._recent[0][1], self._trials
-        kept = usual.content_with(trials.actions.decide(self._best, usual.readings, usual.visible)[0])
+        kept = usual.content_with(
+            trials.actions.decide(self._best, usual.readings, usual.visible)[0]
+        )
         cases = Cases.joined([(1, kept), (1, self._rare)])
         fit = Fit(cases, 1, trials, self._config.most_estimates, self._price)
         longer = fit.grown(self._best, _SHORTLISTS[0]) if len(self._best) < self._most else []
