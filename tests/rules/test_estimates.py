@@ -303,6 +303,15 @@ def test_there_are_rules_however_short_the_time():
     assert first_action(repr(rules).removeprefix(TITLE), shelf(), 0) == 0
 
 
+def test_the_map_works_out_a_sum_from_its_parts():
+    text = "if estimate(slip[0]) + estimate(slip[1]) ≥ 1: action = b\notherwise: action = a"
+    (first, second), action, held = map_of(
+        read_estimate_rules(TITLE + text, chains()).__chooser__()
+    )
+    assert not held
+    assert np.array_equal(action, first.points[:, None] + second.points >= 1 - 1e-11)
+
+
 def test_the_map_shows_the_two_inputs_that_matter_most():
     text = "if state ≥ 1 and estimate(slip[0]) ≥ 0.4 and steps_since(a) ≤ 99: action = b\n"
     rules = read_estimate_rules(f"{TITLE}{text}otherwise: action = a", chains())

@@ -17,7 +17,7 @@ from mcbrl_solver.base.arrays import Floats, Ints
 
 _MOST_RUNS, _MOST_STEPS, _MOST_ENTRIES = 64, 60, 1 << 20
 _POINTS = 240  # along an estimate's axis
-_NEAR_ZERO = 0.05  # a probability with a threshold below this gets a logarithmic axis
+_NEAR_ZERO = 0.02  # a probability with a threshold below this gets a logarithmic axis
 
 
 class MapAxis(NamedTuple):
@@ -41,11 +41,20 @@ def map_of(chooser: ListChooser) -> InputMap:
     problem, rules, actions = chooser.problem, chooser.rules, chooser.actions
     rng = np.random.default_rng(0)
     readings, visible = _usual_situations(chooser, rng)
-    action, other = actions.decide(rules, readings, visible)[0], rng.permutation(len(visible))
+
+    def decide(plain: dict[Input, Floats], state: Ints) -> Ints:
+        sums = {
+            own: np.sum([sign * plain[part] for sign, part in own.parts], axis=0)
+            for own in inputs_of(rules)
+            if own.parts
+        }
+        return actions.decide(rules, plain | sums, state)[0]
+
+    action, other = decide(readings, visible), rng.permutation(len(visible))
 
     def effect(own: Input) -> int:
         state = visible[other] if own.kind == "visible" else visible
-        changed = actions.decide(rules, {**readings, own: readings[own][other]}, state)[0]
+        changed = decide({**readings, own: readings[own][other]}, state)
         return int((changed != action).sum())
 
     shown = sorted(readings, key=lambda own: -effect(own))[:2]
@@ -66,15 +75,16 @@ def map_of(chooser: ListChooser) -> InputMap:
     state = _states_with(
         problem, {own: cells[own] for own in shown}, int(visible[usual]), held, count
     )
-    found = np.where(state < 0, -1, actions.decide(rules, cells, state)[0])
+    found = np.where(state < 0, -1, decide(cells, state))
     return InputMap(axes, found.reshape(grid[0].shape if axes else ()), values)
 
 
 def _usual_situations(
     chooser: ListChooser, rng: np.random.Generator
 ) -> tuple[dict[Input, Floats], Ints]:
-    """The inputs and the visible state at each of the first steps of a few runs."""
-    problem, inputs, tables = chooser.problem, inputs_of(chooser.rules), chooser.problem.tables
+    """The inputs, with sums taken apart, and the visible state in the first steps of some runs."""
+    problem, tables = chooser.problem, chooser.problem.tables
+    inputs = [part for own in inputs_of(chooser.rules) for _, part in own.parts or [(1, own)]]
     count = int(np.clip(_MOST_ENTRIES // (support_size(tables) * tables.num_worlds), 4, _MOST_RUNS))
     world = RunDesign.spread(tables.weights, count, rng).world
     state = sample_starts(tables, world, rng.random(count))
@@ -107,12 +117,13 @@ def _axis(own: Input, chooser: ListChooser, usual: Floats) -> MapAxis:
     if own.is_probability and 0 < min(cuts, default=0) < _NEAR_ZERO:
         return MapAxis(own, np.geomspace(min(cuts) / 10, 1, _POINTS), True)
     margin = 0.05 * (high - low) or 0.1 * abs(high) or 1.0
-    ends = (0, 1) if own.is_probability else (low - margin, high + margin)
-    return MapAxis(own, np.linspace(*ends, _POINTS))
+    least, most = min(np.nanmin(own.values), low), max(np.nanmax(own.values), high)
+    ends = (0, 1) if own.is_probability else (max(low - margin, least), min(high + margin, most))
+    return MapAxis(own, np.linspace(*(ends if least < most else (low - 1, low + 1)), _POINTS))
 
 
 def _short(own: Input, value: float) -> float:
-    return float(f"{value:.3g}") if own.is_estimate else float(value)
+    return float(f"{value:.2g}") if own.is_estimate else float(value)
 
 
 def _states_with(

@@ -35,7 +35,12 @@ class Input:
     kind: Kind
     values: Floats = field(compare=False)
     labels: tuple[Label, ...] | None = field(default=None, compare=False)
-    is_compound: bool = False  # it adds or subtracts others, so no formula reads it
+    # The signs and the inputs that it is the sum of, if any. The search puts no sum in a formula.
+    parts: tuple[tuple[float, Input], ...] = field(default=(), compare=False)
+
+    @property
+    def is_compound(self) -> bool:
+        return bool(self.parts)
 
     @property
     def is_estimate(self) -> bool:
@@ -87,7 +92,7 @@ def seen_inputs(problem: Problem, vocabulary: RuleVocabulary) -> list[Input]:
     tables, language = problem.tables, vocabulary.language
     count, codes = language.num_visible_features, language.seen.codes
     observed = vocabulary.for_switches[2 * count + 1 : -1]
-    found = []
+    found: list[Input] = []
     for at, feature in enumerate([*vocabulary.for_actions[:count], *observed]):
         kind: Kind = "visible" if at < count else "observation"
         own = (
@@ -96,7 +101,9 @@ def seen_inputs(problem: Problem, vocabulary: RuleVocabulary) -> list[Input]:
         numbers = feature.values if feature.is_ordered else range(len(feature.values))
         values = np.array([*numbers, np.nan], float)[own]
         labels = None if feature.is_ordered else feature.values
-        found.append(Input(feature.name, kind, values, labels, " + " in feature.name))
+        names = feature.name.split(" + ")
+        parts = tuple((1.0, other) for other in found if other.name in names)
+        found.append(Input(feature.name, kind, values, labels, parts))
     if horizon := problem.spec.horizon:
         found.append(Input(vocabulary.for_actions[-1].name, "steps", np.array([1.0 * horizon])))
     return found
@@ -123,7 +130,8 @@ def mean_input(name: str, unknown: SiteUnknown | LabelledUnknown, of_value: Floa
 def combined(first: Input, sign: float, second: Input) -> Input:
     """The sum or the difference of two inputs of one kind."""
     name = f"{first.name} {'+' if sign > 0 else '−'} {second.name}"
-    return Input(name, first.kind, first.values + sign * second.values, is_compound=True)
+    parts = *(first.parts or [(1.0, first)]), (sign, second)
+    return Input(name, first.kind, first.values + sign * second.values, parts=parts)
 
 
 def numbers_of(unknown: SiteUnknown | LabelledUnknown) -> Floats | None:
