@@ -17,7 +17,7 @@ from mcbrl_ppl._policies.estimates.lists import (
 )
 from mcbrl_ppl._policies.estimates.thresholds import Splits
 from mcbrl_ppl._policies.estimates.trials import Trials
-from mcbrl_solver.base.arrays import Bools, Floats
+from mcbrl_solver.base.arrays import Bools, Floats, Ints
 
 PART_LENGTH = 0.25  # of a further condition or a term, where a rule has the length 1
 _MOST_CONDITIONS, _RANGE_PARTS = 3, 4
@@ -68,7 +68,7 @@ class Fit:
         now, source = self._losses(rules), self._decide(rules)[1]
         outcomes = self._outcomes(rules)
         gains = np.array([now - self._outcome_losses(own, now) for own in outcomes], np.float32)
-        found = []
+        found: list[tuple[float, int, int, Rule]] = []
         for at in range(len(rules)):
             reached = gains * (source >= at)
             # A first condition is also chosen as if a second could avoid most of its harm.
@@ -197,7 +197,7 @@ class Fit:
         operators = "=≠" if len(own.labels) > 2 else "="
         return [Condition(own, sign, (value,)) for sign in operators for value in usual]
 
-    def _decide(self, rules: Rules) -> tuple[Floats, Floats]:
+    def _decide(self, rules: Rules) -> tuple[Ints, Ints]:
         self._count(1 + 4 * length_of(rules))
         return self._actions.decide(rules, self._cases.readings, self._cases.visible)
 

@@ -17,7 +17,7 @@ from mcbrl_ppl._policies.rule_vocabulary import RuleVocabulary
 from mcbrl_ppl._policies.rules.text import value_texts
 from mcbrl_ppl._policies.situations import Situations
 from mcbrl_ppl._policies.unknowns import LabelledUnknown, SiteUnknown
-from mcbrl_solver.base.arrays import Floats, Ints
+from mcbrl_solver.base.arrays import Bools, Floats, Ints
 
 # What an input's `values` are indexed by. The last two are averaged under the posterior.
 Kind: TypeAlias = Literal["visible", "observation", "steps", "since", "world", "state"]
@@ -120,7 +120,9 @@ def unknown_text(name: str) -> str:
     return name if is_plain else json.dumps(name, ensure_ascii=not name.isprintable())
 
 
-def mean_input(name: str, unknown: SiteUnknown | LabelledUnknown, of_value: Floats) -> Input:
+def mean_input(
+    name: str, unknown: SiteUnknown | LabelledUnknown, of_value: Floats | Bools
+) -> Input:
     """The posterior mean of `of_value`, which has an entry for each world or label."""
     if isinstance(unknown, LabelledUnknown) and unknown.of_state is not None:
         return Input(name, "state", 1.0 * of_value[unknown.of_state])

@@ -244,5 +244,6 @@ class _Search:
         config, trials = self._config, self._trials
         loss = min(trials.rough_loss(rules), trials.rough_loss(self._best))
         gain = max(self._constant_loss - loss, 0) or loss
-        price = np.clip(config.price * loss, *(share * gain for share in config.price_limits))
+        least, most = config.price_limits
+        price = min(max(config.price * loss, least * gain), most * gain)
         self._price = max(float(price), 4 * trials.worlds.error * trials.discounts.sum())

@@ -83,7 +83,7 @@ def spread_worlds(problem: Problem, count: int, rng: np.random.Generator) -> tup
         spread = weights[own] @ offset**2
         return -spread.sum(), int(own[0]), own, offset[:, spread.argmax()]
 
-    strata, whole = [stratum(np.arange(len(live)))], []
+    strata, whole = [stratum(np.arange(len(live)))], list[Ints]()
     while strata and len(strata) + len(whole) < count:
         *_, own, offset = heapq.heappop(strata)
         if (offset > 0).all() or (offset <= 0).all():
