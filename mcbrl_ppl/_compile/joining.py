@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from mcbrl_ppl._compile.merging import Merger, Part
+from mcbrl_ppl._compile.metrics import zeros_like
 from mcbrl_ppl._compile.outcomes import OutcomeBatch
 from mcbrl_ppl._model.pattern import Pattern, Pools, Scaled
 from mcbrl_ppl._model.sparse_rows import rows_up_to_scale
@@ -35,6 +36,15 @@ class _Possible(NamedTuple):
     place: Ints  # [(row, state, observation, ends), outcome]
     prob: Table
     reward: Table
+    metrics: dict[str, Table]
+
+
+class _Arranged(NamedTuple):
+    """The start, which may list a state twice, the outcomes, and each metric on their entries."""
+
+    start: Table
+    outcomes: Outcomes
+    metrics: dict[str, Table]
 
 
 class _Filling(NamedTuple):
@@ -47,23 +57,38 @@ class _Filling(NamedTuple):
     is_possible: Bools  # [outcome], in any of them
     prob: Table
     reward: Table
+    metrics: dict[str, Table]
+
+    @property
+    def tables(self) -> tuple[Table, ...]:
+        return self.prob, self.reward, *self.metrics.values()
+
+    def with_tables(self, prob: Table, reward: Table, *metrics: Table) -> "_Filling":
+        named = dict(zip(self.pattern.metrics, metrics, strict=True))
+        return self._replace(prob=prob, reward=reward, metrics=named)
 
     @staticmethod
     def of(pattern: Pattern, batches: list[Pools]) -> "_Filling":
         """It empties `batches`."""
-        pools = Pools(*(np.concatenate(pool, axis=1) for pool in zip(*batches, strict=True)))
+        each = ((own.prob, own.reward, *own.metrics) for own in batches)
+        pools = [np.concatenate(pool, axis=1) for pool in zip(*each, strict=True)]
         batches.clear()
-        is_possible = pattern.prob.of(pools.prob.max(axis=1)) > NEGLIGIBLE
+        is_possible = pattern.prob.of(pools[0].max(axis=1)) > NEGLIGIBLE
 
         def shared(numbers: Scaled, pool: Floats) -> Table:
             used = np.flatnonzero(np.bincount(numbers.source[is_possible]))
             own = pool if len(used) == len(pool) else pool[used]
             return Table.from_entries(1, 0 * used, used, own)
 
-        return _Filling(pattern, is_possible, *map(shared, (pattern.prob, pattern.reward), pools))
+        numbers = pattern.prob, pattern.reward, *pattern.metrics.values()
+        prob, reward, *metrics = map(shared, numbers, pools)
+        named = dict(zip(pattern.metrics, metrics, strict=True))
+        return _Filling(pattern, is_possible, prob, reward, named)
 
     def differs_only_in_pools(self, other: "_Filling") -> bool:
-        mine, theirs = ((f.is_possible, *f.prob[:-1], *f.reward[:-1]) for f in (self, other))
+        mine, theirs = (
+            (f.is_possible, *(part for t in f.tables for part in t[:-1])) for f in (self, other)
+        )
         return self.pattern is other.pattern and all(map(np.array_equal, mine, theirs))
 
 
@@ -75,25 +100,27 @@ class LastLayout:
     """
 
     def __init__(self) -> None:
-        self._kept: tuple[ModelSpec, _Filling, Table, Outcomes] | None = None
+        self._kept: tuple[ModelSpec, _Filling, _Arranged] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return LastLayout, ()
 
-    def filled(self, spec: ModelSpec, pairs: Pairs, filling: _Filling) -> tuple[Table, Outcomes]:
-        """The start and the outcomes, which are the same whatever was kept."""
+    def filled(self, spec: ModelSpec, pairs: Pairs, filling: _Filling) -> _Arranged:
+        """The result is the same whatever was kept."""
         kept = self._kept
         if kept is None or kept[0] != spec or not kept[1].differs_only_in_pools(filling):
-            numbered = (t._replace(pool=np.arange(len(t.pool))[:, None]) for t in filling[2:])
-            blank = _Filling(filling.pattern, filling.is_possible, *numbered)
-            kept = self._kept = spec, blank, *_arranged(spec, pairs, _possible(spec, blank), [])
-        start, (prob, reward, arrivals) = kept[2:]
+            numbered = (t._replace(pool=np.arange(len(t.pool))[:, None]) for t in filling.tables)
+            blank = filling.with_tables(*numbered)
+            kept = self._kept = spec, blank, _arranged(spec, pairs, _possible(spec, blank), [])
+        start, (prob, reward, arrivals), metrics = kept[2]
 
         def fill(table: Table, numbers: Table = filling.prob) -> Table:
             return table._replace(pool=numbers.pool[table.pool[:, 0]])
 
         arrivals = arrivals._replace(observation=fill(arrivals.observation))
-        return fill(start), Outcomes(fill(prob), fill(reward, filling.reward), arrivals)
+        outcomes = Outcomes(fill(prob), fill(reward, filling.reward), arrivals)
+        metrics = {name: fill(table, filling.metrics[name]) for name, table in metrics.items()}
+        return _Arranged(fill(start), outcomes, metrics)
 
 
 class Joiner:
@@ -110,18 +137,18 @@ class Joiner:
         self._groups[-1][1].append(batch.pools)
         self._sensors += [batch.sensor] if batch.sensor else []
 
-    def tables(self, spec: ModelSpec, weights: Floats) -> Tables:
-        """It can be called only once, since it frees the batches' pools as it goes."""
+    def tables(self, spec: ModelSpec, weights: Floats) -> tuple[Tables, dict[str, Table]]:
+        """With each metric's table. It can be called only once, since it frees the batches' pools."""
         pairs, fillings = Pairs.where(spec.is_pair), starmap(_Filling.of, self._groups)
         if self._layout and len(self._groups) == 1 and not self._sensors:
-            start, outcomes = self._layout.filled(spec, pairs, next(fillings))
+            start, outcomes, metrics = self._layout.filled(spec, pairs, next(fillings))
         else:
             joined = _merged(spec, [_possible(spec, filling) for filling in fillings])
-            start, outcomes = _arranged(spec, pairs, joined, self._sensors)
+            start, outcomes, metrics = _arranged(spec, pairs, joined, self._sensors)
         visible = spec.visible_of_state
         return Tables(
             pairs, outcomes, spec.objective, spec.num_observations, start.summed(), visible, weights
-        )
+        ), metrics
 
 
 def _possible(spec: ModelSpec, filling: _Filling) -> _Possible:
@@ -138,20 +165,26 @@ def _possible(spec: ModelSpec, filling: _Filling) -> _Possible:
         scale = np.where(reward.source > 0, 1.0, np.clip(reward.scale, *spec.reward_range))
         reward = reward._replace(scale=scale)
     parts = pattern.row, pattern.state, pattern.observation, pattern.ends
-    return _Possible(np.stack([part[kept] for part in parts]), prob, reward)
+    metrics = {name: table(own, filling.metrics[name]) for name, own in pattern.metrics.items()}
+    return _Possible(np.stack([part[kept] for part in parts]), prob, reward, metrics)
 
 
-def _arranged(
-    spec: ModelSpec, pairs: Pairs, entries: _Possible, sensors: list[Part]
-) -> tuple[Table, Outcomes]:
-    """The start, which may list a state twice, and the outcomes. Rows of pools are only copied."""
+def _arranged(spec: ModelSpec, pairs: Pairs, entries: _Possible, sensors: list[Part]) -> _Arranged:
+    """Rows of pools are only copied."""
     is_start = entries.place[0] == spec.mask.size
     start = _take(entries.prob, np.flatnonzero(is_start), entries.place[1, is_start])
     steps = np.flatnonzero(~is_start)
     if not sensors:
-        return start, _with_own_observations(spec, pairs, entries, steps)
-    sensor = Merger(sensors).table(spec.mask.size, spec.num_observations)
-    return start, _with_sensor(pairs, entries, steps, sensor)
+        outcomes, taken = _with_own_observations(spec, pairs, entries, steps)
+    else:
+        sensor = Merger(sensors).table(spec.mask.size, spec.num_observations)
+        outcomes, taken = _with_sensor(pairs, entries, steps, sensor), steps
+    prob = outcomes.prob
+    metrics = {
+        name: _take(table, taken, prob.column)._replace(start=prob.start)
+        for name, table in entries.metrics.items()
+    }
+    return _Arranged(start, outcomes, metrics)
 
 
 def _merged(spec: ModelSpec, parts: list[_Possible]) -> _Possible:
@@ -168,29 +201,33 @@ def _merged(spec: ModelSpec, parts: list[_Possible]) -> _Possible:
     except ValueError:
         raise MCBRLError("These worlds have too many states and observations to join.") from None
 
-    def table(name: str) -> Table:
-        own = [(key, getattr(part, name)) for key, part in zip(keys, parts, strict=True)]
-        merger = Merger([Part(key, t, t.pool.shape[1]) for key, t in own], name == "reward")
+    def table(tables: list[Table], is_amount: bool = True) -> Table:
+        own = zip(keys, tables, strict=True)
+        merger = Merger([Part(key, t, t.pool.shape[1]) for key, t in own], is_amount)
         require_memory(24.0 * merger.numbers, "Joining these worlds", "Use fewer samples.")
         return merger.table(1, int(np.prod(wide)))
 
-    prob = table("prob")
-    return _Possible(np.stack(np.unravel_index(prob.column, wide)[:4]), prob, table("reward"))
+    prob, reward = table([p.prob for p in parts], False), table([p.reward for p in parts])
+    metrics = {
+        name: table([part.metrics.get(name) or zeros_like(part.reward) for part in parts])
+        for name in dict.fromkeys(name for part in parts for name in part.metrics)
+    }
+    return _Possible(np.stack(np.unravel_index(prob.column, wide)[:4]), prob, reward, metrics)
 
 
 def _with_sensor(pairs: Pairs, entries: _Possible, steps: Ints, sensor: Table) -> Outcomes:
     row, state = entries.place[:2, steps]
     start = offsets(np.bincount(row, minlength=pairs.number.size))
-    prob, reward = (_take(t, steps, state)._replace(start=start) for t in entries[1:])
+    prob, reward = (_take(t, steps, state)._replace(start=start) for t in entries[1:3])
     return Outcomes.of_moves(pairs, prob, reward, sensor)
 
 
 def _with_own_observations(
     spec: ModelSpec, pairs: Pairs, entries: _Possible, steps: Ints
-) -> Outcomes:
+) -> tuple[Outcomes, Ints]:
     """Outcomes that differ only in what is seen, in the same shares in every world, become one.
 
-    So a noisy sensor does not multiply the solver's work.
+    So a noisy sensor does not multiply the solver's work. Each outcome comes with one of its entries.
     """
     prob, reward = entries.prob, entries.reward
     row, state, observation, ends = entries.place[:, : len(steps)]  # the start's row is the last
@@ -216,14 +253,15 @@ def _with_own_observations(
         _take(numbers, steps[first[order]], arrival[order])._replace(start=start)
         for numbers in (prob, reward)
     )
-    return Outcomes(probs._replace(scale=total[order]), rewards, arrivals)
+    return Outcomes(probs._replace(scale=total[order]), rewards, arrivals), steps[first[order]]
 
 
 def _moves(entries: _Possible, steps: Ints) -> Ints:
     """[step], equal for outcomes that differ only in what is seen and in a constant factor."""
-    (row, state, _, ends), reward = entries.place[:, : len(steps)], entries.reward
-    amount = np.unique(reward.scale[steps], return_inverse=True)[1]
-    move = group_numbers(row, state, ends, reward.source[steps], amount)
+    (row, state, _, ends), amounts = entries.place[:, : len(steps)], []
+    for table in (entries.reward, *entries.metrics.values()):
+        amounts += [table.source[steps], np.unique(table.scale[steps], return_inverse=True)[1]]
+    move = group_numbers(row, state, ends, *amounts)
     source = entries.prob.source[steps]
     is_mixed = np.bincount(move, source != source[first_members(move)][move]) > 0
     if not is_mixed.any():

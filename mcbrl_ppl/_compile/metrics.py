@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from mcbrl_ppl._compile.written_rewards import BatchRewards
+from mcbrl_ppl._model.spec import ModelSpec
+from mcbrl_ppl._support.errors import unknown, warn
 from mcbrl_solver.base.arrays import Ints
 from mcbrl_solver.problem.objective import Objective
 from mcbrl_solver.problem.table import Table
@@ -24,10 +28,7 @@ class Metric(NamedTuple):
     @staticmethod
     def zero(tables: Tables) -> Metric:
         """A metric that no step of these worlds gives."""
-        reward = tables.outcomes.reward
-        source, scale = np.zeros_like(reward.source), np.zeros_like(reward.scale)
-        table = reward._replace(source=source, scale=scale, pool=reward.pool[:1])
-        return Metric(table, False, (0.0, 0.0), None)
+        return Metric(zeros_like(tables.outcomes.reward), False, (0.0, 0.0), None)
 
     def select(self, worlds: Ints) -> Metric:
         return self._replace(table=self.table.select(worlds))
@@ -41,3 +42,33 @@ class Metric(NamedTuple):
         """The same worlds, in which a policy's value is its expected total of this metric."""
         outcomes = tables.outcomes._replace(reward=self.table)
         return replace(tables, outcomes=outcomes, objective=self.objective(tables))
+
+
+def zeros_like(table: Table) -> Table:
+    source, scale = np.zeros_like(table.source), np.zeros_like(table.scale)
+    return table._replace(source=source, scale=scale, pool=table.pool[:1])
+
+
+def joined_metrics(
+    spec: ModelSpec,
+    tables: Tables,
+    amounts: Mapping[str, Table],
+    batches: Sequence[Mapping[str, BatchRewards]],
+    warns: bool,
+) -> dict[str, Metric]:
+    """A metric is 0 in the batches that lack it."""
+    metrics, absent = {}, BatchRewards(0, (0.0, 0.0), True)
+    for name, table in amounts.items():
+        facts, drawn = [batch.get(name, absent) for batch in batches], table.pool[1:]
+        low, high = min(own.limits[0] for own in facts), max(own.limits[1] for own in facts)
+        limits = float(drawn.min(initial=low)), float(drawn.max(initial=high))
+        limits = limits if limits[0] <= limits[1] else (0.0, 0.0)
+        vary = len(drawn) > 0 or any(own.vary for own in facts)
+        metrics[name] = Metric(table, name in spec.undiscounted, limits, vary)
+    for name in spec.undiscounted:
+        if name not in metrics:  # a slip, unless only a rare draw gives it
+            metrics[name] = Metric.zero(tables)._replace(is_undiscounted=True)
+            if warns:
+                fault = unknown("metric", name, amounts) if amounts else "No step has metrics."
+                warn(f"undiscounted has {name!r}, which is 0 in all these worlds. {fault}")
+    return metrics

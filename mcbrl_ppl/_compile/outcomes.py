@@ -1,6 +1,7 @@
 """The compiler's boundary: a batch of any kind of world becomes one checked list of outcomes."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
 from itertools import chain
 from typing import Any, NamedTuple, TypeAlias
 
@@ -11,6 +12,7 @@ from mcbrl_ppl._compile.merging import Part
 from mcbrl_ppl._compile.warnings import REWARD_CHECKS, reward_warnings
 from mcbrl_ppl._compile.written_rewards import BatchRewards
 from mcbrl_ppl._model.caveats import KNOWN, averaged_tables
+from mcbrl_ppl._model.metric_names import metric_key, metrics_among
 from mcbrl_ppl._model.pattern import Pattern, Pools, Scaled, checked_pools
 from mcbrl_ppl._model.spec import ModelSpec
 from mcbrl_ppl._model.table_reader import Entries, TableReader
@@ -30,6 +32,7 @@ class OutcomeBatch(NamedTuple):
     # does. Multiplied in, they would turn the 2,039 outcomes of Hallway.pomdp into 30,464.
     sensor: Part | None
     rewards: BatchRewards
+    metrics: Mapping[str, BatchRewards]  # as much is known of each metric
     # All that any draw can do, judging by the batches so far; None if that is not known or needed.
     prior_pattern: Pattern | None
     warnings: Iterable[str] = ()  # worked out only if they are read
@@ -57,7 +60,16 @@ def _of_patterns(first: Batch, batches: _Named) -> Iterator[OutcomeBatch]:
         pools = checked_pools(spec, pattern, arrays, size, name_of)
         common = common if pattern is common else None
         rewards = BatchRewards(size, pattern.limits, len(pools.reward) > 1)
-        yield OutcomeBatch(spec, pattern, pools, None, rewards, common)
+        metrics = {
+            name: BatchRewards(size, _constant_limits(spec, pattern, own), len(pool) > 1)
+            for (name, own), pool in zip(pattern.metrics.items(), pools.metrics, strict=True)
+        }
+        yield OutcomeBatch(spec, pattern, pools, None, rewards, metrics, common)
+
+
+def _constant_limits(spec: ModelSpec, pattern: Pattern, metric: Scaled) -> tuple[float, float]:
+    own = metric.scale[(metric.source == 0) & (pattern.row < spec.mask.size)]
+    return float(own.min(initial=np.inf)), float(own.max(initial=-np.inf))
 
 
 def _of_tables(first: Batch, batches: _Named) -> Iterator[OutcomeBatch]:
@@ -73,7 +85,13 @@ def _of_tables(first: Batch, batches: _Named) -> Iterator[OutcomeBatch]:
         else:
             sensor = Part.of(reader.distribution("observation", moves), batch.size)
         first_sensor = first_sensor or sensor
-        own, pools = _listed(spec, moves, paid, reader.distribution("start"), limits, batch.size)
+        amounts, metrics = {}, {}
+        for name in metrics_among(batch.arrays):
+            amounts[name], ends = reader.metric(name, moves)
+            is_shared = _shares(first, batch, metric_key(name))
+            metrics[name] = BatchRewards(batch.size, ends, not is_shared)
+        start = reader.distribution("start")
+        own, pools = _listed(spec, moves, paid, amounts, start, limits, batch.size)
         # Neighbours on one pattern are joined without matching their outcomes.
         pattern = pattern if pattern and _are_alike(pattern, own) else own
 
@@ -83,13 +101,14 @@ def _of_tables(first: Batch, batches: _Named) -> Iterator[OutcomeBatch]:
         shared = {name for name in shared if _shares(first, batch, name)}
         prior = _prior_pattern(first, pattern, shared) if spec.objective.needs_ending else None
         warnings = reward_warnings(reader, checks) if vary or not number else ()
-        yield OutcomeBatch(spec, pattern, pools, sensor, rewards, prior, warnings)
+        yield OutcomeBatch(spec, pattern, pools, sensor, rewards, metrics, prior, warnings)
 
 
 def _listed(
     spec: ModelSpec,
     moves: Entries,
     paid: Entries,
+    metrics: Mapping[str, Entries],
     start: Entries,
     limits: tuple[float, float],
     size: int,
@@ -97,11 +116,13 @@ def _listed(
     """An outcome for each possible move, and then for each possible start."""
     key = np.append(moves.key, spec.mask.size * len(spec.states) + start.key)
     unpaid = Entries(start.key, np.zeros((len(start.key), 1)))
-    (prob, prob_pool), (reward, reward_pool) = (
+    (prob, prob_pool), (reward, reward_pool), *others = (
         _end_to_end(Part.of(steps, size).table, Part.of(starts, size).table, size)
-        for steps, starts in ((moves, start), (paid, unpaid))
+        for steps, starts in ((moves, start), *((own, unpaid) for own in (paid, *metrics.values())))
     )
-    return _pattern(spec, key, prob, reward, limits), Pools(prob_pool, reward_pool)
+    amounts = {name: own for name, (own, _) in zip(metrics, others, strict=True)}
+    pattern = replace(_pattern(spec, key, prob, reward, limits), metrics=amounts)
+    return pattern, Pools(prob_pool, reward_pool, tuple(pool for _, pool in others))
 
 
 def _end_to_end(head: Table, tail: Table, size: int) -> tuple[Scaled, Any]:
@@ -119,8 +140,10 @@ def _pattern(
 
 
 def _are_alike(one: Pattern, other: Pattern) -> bool:
-    mine, theirs = ((p.row, p.state, *p.prob, *p.reward) for p in (one, other))
-    return all(map(np.array_equal, mine, theirs))
+    mine, theirs = (
+        chain((p.row, p.state), p.prob, p.reward, *p.metrics.values()) for p in (one, other)
+    )
+    return list(one.metrics) == list(other.metrics) and all(map(np.array_equal, mine, theirs))
 
 
 def _prior_pattern(first: Batch, own: Pattern, shared: set[str]) -> Pattern | None:

@@ -14,7 +14,7 @@ from mcbrl_ppl._compile.batch import Noun, stack_worlds
 from mcbrl_ppl._compile.metrics import Metric
 from mcbrl_ppl._compile.provenance import Provenance
 from mcbrl_ppl._compile.rebuild import mixed_world
-from mcbrl_ppl._compile.tabulate import tabulate
+from mcbrl_ppl._compile.tabulate import Tabulated, tabulate
 from mcbrl_ppl._compile.written_rewards import RewardFacts
 from mcbrl_ppl._model.dynamics import on_one_spec
 from mcbrl_ppl._model.labels import Label
@@ -84,9 +84,14 @@ class Problem:
             raise ValueError("draws of the prior must have equal weights")
 
     @staticmethod
+    def of(found: Tabulated, provenance: Provenance, **more: Any) -> Problem:
+        spec, tables, rewards, metrics = found
+        return Problem(spec, tables, rewards, provenance, metrics=metrics, **more)
+
+    @staticmethod
     def of_worlds(worlds: Sequence[World], noun: Noun, weights: Floats | None = None) -> Problem:
         found = tabulate(stack_worlds(on_one_spec(worlds), noun), len(worlds), noun, weights)
-        return Problem(*found, Provenance.GIVEN_WORLDS)
+        return Problem.of(found, Provenance.GIVEN_WORLDS)
 
     @staticmethod
     def of_named_worlds(worlds: Mapping[Label, World], weights: Floats | None) -> Problem:
@@ -159,7 +164,7 @@ class Problem:
         return hashlib.sha256(" ".join(f"{n:.7e}" for n in summary).encode()).hexdigest()[:16]
 
     def mixed_world(self, weights: Floats) -> World:
-        return mixed_world(self.spec, self.tables, weights, self.rewards)
+        return mixed_world(self.spec, self.tables, weights, self.rewards, self.metrics)
 
     def world(self, index: int) -> World:
         return self.mixed_world(1.0 * (np.arange(self.num_worlds) == index))
@@ -177,7 +182,9 @@ class Problem:
         metric = self.metric(name)
         tables = metric.as_reward(self.tables)
         discount = tables.objective.discount
-        spec = replace(self.spec, discount=discount, reward_range=None, value_range=None)
+        spec = replace(
+            self.spec, discount=discount, reward_range=None, value_range=None, undiscounted=()
+        )
         rewards = RewardFacts(metric.limits, metric.vary, longest_run=self.rewards.longest_run)
         return replace(self.without_source(), spec=spec, tables=tables, rewards=rewards, metrics={})
 

@@ -1,13 +1,14 @@
 """From sparse entries back to the arrays that users write."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from mcbrl_ppl._compile.config import CompileConfig
+from mcbrl_ppl._compile.metrics import Metric
 from mcbrl_ppl._compile.written_rewards import RewardFacts, WrittenRewards
 from mcbrl_ppl._model.caveats import Caveats
 from mcbrl_ppl._model.cells import Shape, any_over_shared, copies, narrowed, values_at, widened
@@ -48,7 +49,13 @@ def table_from_keys(shape: Shape, key: Ints, value: Floats) -> Any:
     return table_from_entries(shape, key // shape[2], key % shape[2], value)
 
 
-def mixed_world(spec: ModelSpec, tables: Tables, weights: Floats, facts: RewardFacts) -> World:
+def mixed_world(
+    spec: ModelSpec,
+    tables: Tables,
+    weights: Floats,
+    facts: RewardFacts,
+    metrics: Mapping[str, Metric],
+) -> World:
     """The world whose probabilities are these weighted means, and whose mean rewards are too."""
     written = facts.written
     mean_written = written.mix(weights)
@@ -61,13 +68,19 @@ def mixed_world(spec: ModelSpec, tables: Tables, weights: Floats, facts: RewardF
     def mean(table: Table) -> Floats:
         return table.scale * (table.pool @ weights)[table.source]
 
+    def mean_amount(table: Table) -> Floats:
+        """[outcome], given that it happens."""
+        amount = np.where(table.source > 0, mean(table), table.scale)
+        varying = np.flatnonzero((table.source > 0) & (prob > 0))
+        earned = (outcomes.prob.values(varying) * table.values(varying)) @ weights
+        amount[varying] = earned / prob[varying] if len(used) > 1 else amount[varying]
+        return amount
+
     prob = mean(outcomes.prob)
-    reward = np.where(outcomes.reward.source > 0, mean(outcomes.reward), outcomes.reward.scale)
-    varying = np.flatnonzero((outcomes.reward.source > 0) & (prob > 0))
-    earned = (outcomes.prob.values(varying) * outcomes.reward.values(varying)) @ weights
-    reward[varying] = earned / prob[varying] if len(used) > 1 else reward[varying]
+    reward = mean_amount(outcomes.reward)
+    amounts = {name: mean_amount(own.table.select(used)) for name, own in metrics.items()}
     if spec.has_joint_outcomes:
-        return _listed_world(spec, tables, prob, _in_range(spec, reward), mean)
+        return _listed_world(spec, tables, prob, _in_range(spec, reward), amounts, mean)
     possible, pair = prob > 0, outcomes.pair
     places = tables.pairs.state[pair], tables.pairs.action[pair], outcomes.next_state
     every_move = np.ravel_multi_index(places, spec.move_shape)
@@ -76,7 +89,7 @@ def mixed_world(spec: ModelSpec, tables: Tables, weights: Floats, facts: RewardF
     rewards = None
     if mean_written is not None:
         rewards = _whole_rewards(spec, written, mean_written, moves, reward)
-    caveats = Caveats(means_over=written.means_over)
+    caveats = Caveats(means_over=written.means_over, has_partial_metrics=bool(metrics))
     if rewards is None:
         rewards = table_from_keys(spec.move_shape, moves, reward)
         caveats = caveats._replace(known=moves, limits=facts.limits)
@@ -94,15 +107,25 @@ def mixed_world(spec: ModelSpec, tables: Tables, weights: Floats, facts: RewardF
         start=start,
         available=spec.mask,
         terminal=spec.is_terminal,
+        metrics={
+            name: table_from_keys(spec.move_shape, moves, own[possible])
+            for name, own in amounts.items()
+        },
+        undiscounted=spec.undiscounted,
         **{name: getattr(spec, name) for name in _SETTINGS},
         **sensing,
     )
 
 
 def _listed_world(
-    spec: ModelSpec, tables: Tables, prob: Floats, reward: Floats, mean: Callable[[Table], Floats]
+    spec: ModelSpec,
+    tables: Tables,
+    prob: Floats,
+    reward: Floats,
+    metrics: Mapping[str, Floats],
+    mean: Callable[[Table], Floats],
 ) -> Listed:
-    """The world in which the tables' outcomes have these probabilities and rewards."""
+    """The world in which the tables' outcomes have these probabilities, rewards and metrics."""
     outcomes, pairs, start = tables.outcomes, tables.pairs, tables.start
     seen = outcomes.arrivals.observation
     obs_entry, outcome = members(seen.start, outcomes.prob.column)
@@ -121,7 +144,12 @@ def _listed_world(
     order = order[prob[order] > 0]
     row, state, observation, ends = place[:, order]
     numbers = Scaled(0 * row, prob[order]), Scaled(0 * row, reward[order])
-    pattern = Pattern(row, state, observation, ends > 0, ends < 0, *numbers, limits)
+    amounts = {
+        name: Scaled(0 * row, np.append(own[outcome], nothing)[order])
+        for name, own in metrics.items()
+    }
+    places = row, state, observation, ends > 0, ends < 0
+    pattern = Pattern(*places, *numbers, limits, metrics=amounts)
     return Listed(spec, pattern, {"prob": np.ones(1), "reward": np.ones(1)})
 
 

@@ -1,6 +1,7 @@
 """The compiler: from batches of worlds to the solver's tables, with one pattern for all."""
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from mcbrl_ppl._compile.batch import Batch, Noun
 from mcbrl_ppl._compile.config import CompileConfig
 from mcbrl_ppl._compile.ending import longest_run, require_ending
 from mcbrl_ppl._compile.joining import Joiner, LastLayout
+from mcbrl_ppl._compile.metrics import Metric, joined_metrics
 from mcbrl_ppl._compile.outcomes import OutcomeBatch, outcome_batches
 from mcbrl_ppl._compile.warnings import learning_warnings
 from mcbrl_ppl._compile.written_rewards import RewardCollector, RewardFacts
@@ -19,18 +21,27 @@ from mcbrl_solver.base.arrays import Floats
 from mcbrl_solver.problem.tables import Tables
 
 
+class Tabulated(NamedTuple):
+    """What the compiler makes of some worlds."""
+
+    spec: ModelSpec
+    tables: Tables
+    rewards: RewardFacts
+    metrics: dict[str, Metric]
+
+
 def tabulate(
     batches: Iterable[Batch],
     count: int,
     noun: Noun,
     weights: Floats | None = None,
     layout: LastLayout | None = None,
-) -> tuple[ModelSpec, Tables, RewardFacts]:
+) -> Tabulated:
     """Check and join `count` worlds, which are equally likely unless `weights` are given."""
     require_memory(8.0 * count, f"A problem of {count:,} worlds", "Use fewer samples.")
     # Worlds under any other noun follow some that were warned about.
     warns = not isinstance(noun, str) or noun in ("draw", "world")
-    joiner = Joiner(layout)
+    joiner, metrics = Joiner(layout), []
     rewards = RewardCollector(count, config_of(CompileConfig).most_written)
     for number, batch in enumerate(outcome_batches(batches, noun)):
         if not number:
@@ -38,18 +49,22 @@ def tabulate(
             _require_room(batch, count)
         joiner.add(batch)
         rewards.add(batch.rewards)
+        metrics.append(batch.metrics)
         for message in batch.warnings if warns else ():
             warn(message)
-    tables = joiner.tables(spec, np.full(count, 1 / count) if weights is None else weights)
+    weights = np.full(count, 1 / count) if weights is None else weights
+    tables, amounts = joiner.tables(spec, weights)
     for message in learning_warnings(spec, tables) if warns else ():
         warn(message)
     require_ending(spec, tables, noun)
-    return spec, tables, rewards.facts(tables, longest_run(spec, batch.prior_pattern))
+    facts = rewards.facts(tables, longest_run(spec, batch.prior_pattern))
+    return Tabulated(spec, tables, facts, joined_metrics(spec, tables, amounts, metrics, warns))
 
 
 def _require_room(first: OutcomeBatch, count: int) -> None:
     # Joining holds three copies of the pools, and the solver's first bounds about eight arrays
     # over states and actions.
-    pools = [*first.pools, first.sensor.table.pool] if first.sensor else first.pools
+    pools = [first.pools.prob, first.pools.reward, *first.pools.metrics]
+    pools += [first.sensor.table.pool] if first.sensor else []
     needed = 8.0 * count * (3 * sum(map(len, pools)) + 8 * first.spec.mask.size)
     require_memory(needed, f"A problem of {counted(count, 'world')}", "Use fewer samples.")

@@ -104,7 +104,7 @@ def compile_exact(model: BoundModel) -> Problem:
         batches = stack_worlds([run.world for run in runs], "world")
         found = tabulate(batches, len(runs), "world", weights[weights > 0])
     rows = [(1, {name: np.asarray(v)[None] for name, v in run.sites.items()}) for run in runs]
-    return Problem(*found, Provenance.EXACT, join_draws(rows))
+    return Problem.of(found, Provenance.EXACT, draws=join_draws(rows))
 
 
 def _checked_leaves(model: BoundModel) -> list[_Leaf]:

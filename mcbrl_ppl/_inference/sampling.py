@@ -14,8 +14,7 @@ from mcbrl_ppl._compile.batch import BATCH_ENTRIES, Batch, in_samples, pattern_o
 from mcbrl_ppl._compile.joining import LastLayout
 from mcbrl_ppl._compile.problem import Problem, Source
 from mcbrl_ppl._compile.provenance import Provenance
-from mcbrl_ppl._compile.tabulate import tabulate
-from mcbrl_ppl._compile.written_rewards import RewardFacts
+from mcbrl_ppl._compile.tabulate import Tabulated, tabulate
 from mcbrl_ppl._inference.balancing import Balancer
 from mcbrl_ppl._inference.config import InferenceConfig
 from mcbrl_ppl._inference.draws import KEYS, Draws, join_draws, row_of
@@ -28,6 +27,7 @@ from mcbrl_ppl._inference.model_checks import (
     require_repeat,
 )
 from mcbrl_ppl._inference.running import HasEvidence, ModelRun, run_model
+from mcbrl_ppl._model.metric_names import metric_key
 from mcbrl_ppl._model.sites.densities import Site, in_support, log_density
 from mcbrl_ppl._model.spec_checks import is_traced
 from mcbrl_ppl._model.tracing.arithmetic import ZERO, separate_operations
@@ -53,7 +53,7 @@ class Prior:
         self.model, self.config, self._generators = model, config, Generators(model)
         self.is_vectorised = True  # until tracing has failed, or has changed what the model does
         self._is_compared = self._is_watched = False
-        self._reward_is_traced = False
+        self._traced_arrays: set[str] = set()  # those of a world that depend on a draw
         self.chunk_size = 0  # draws that are traced together
         self._probes: list[tuple[Any, int, Draws | None, Draws]] = []
         self._layout = LastLayout()
@@ -90,8 +90,10 @@ class Prior:
                     done += chunks[-1][0]
                     update(completed=done)
 
-            spec, tables, rewards = tabulate(batches(), count, noun, layout=self._layout)
-        return Problem(spec, tables, self._marked(rewards), provenance, join_draws(chunks), source)
+            compiled = tabulate(batches(), count, noun, layout=self._layout)
+        return Problem.of(
+            self._marked(compiled), provenance, draws=join_draws(chunks), source=source
+        )
 
     def balanced_samples(self, size: int, key: Any, points: Floats) -> list[Problem]:
         """One for each `size` points. They are drawn together, but share no draw once compiled."""
@@ -103,20 +105,28 @@ class Prior:
             for own in in_samples(batches, size)
         ]
         return [
-            Problem(
-                spec,
-                tables,
-                self._marked(rewards),
+            Problem.of(
+                self._marked(found),
                 Provenance.BALANCED,
-                {name: values[at * size :][:size] for name, values in draws.items()},
+                draws={name: values[at * size :][:size] for name, values in draws.items()},
             )
-            for at, (spec, tables, rewards) in enumerate(compiled)
+            for at, found in enumerate(compiled)
         ]
 
-    def _marked(self, rewards: RewardFacts) -> RewardFacts:
-        if rewards.vary or self._reward_is_traced:
-            return rewards._replace(vary=True)
-        return rewards._replace(vary=False if self.is_vectorised else None)
+    def _marked(self, found: Tabulated) -> Tabulated:
+        """With what the trace tells of whether the reward and each metric depend on a draw."""
+
+        def vary(key: str, is_seen_to: bool | None) -> bool | None:
+            if is_seen_to or key in self._traced_arrays:
+                return True
+            return False if self.is_vectorised else None
+
+        rewards = found.rewards._replace(vary=vary("reward", found.rewards.vary))
+        metrics = {
+            name: own._replace(vary=vary(metric_key(name), own.vary))
+            for name, own in found.metrics.items()
+        }
+        return found._replace(rewards=rewards, metrics=metrics)
 
     def _chunks(
         self, count: int, key: Any, given: Draws | None, points: Floats | None
@@ -258,8 +268,8 @@ class Prior:
             self._is_watched = True
             # Under vmap, exactly the arrays that depend on a draw are tracers.
             arrays = arrays_of(runs[0].world)
-            self._reward_is_traced |= any(
-                is_traced(array) for name, array in arrays.items() if name.startswith("reward")
+            self._traced_arrays.update(
+                name.removesuffix(" index") for name, array in arrays.items() if is_traced(array)
             )
             picked = pick(runs[0])
             shared.update({k: np.asarray(v)[None] for k, v in picked.items() if not is_traced(v)})

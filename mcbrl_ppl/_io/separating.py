@@ -77,7 +77,7 @@ def separated(problem: Problem) -> tuple[Problem, Ints]:
             terminal=tuple(np.flatnonzero(~is_live).tolist()),
             available=None if spec.available is None else spec.mask[original].tobytes(),
         )
-    return replace(problem, spec=spec, tables=new_tables, source=None), original
+    return replace(problem, spec=spec, tables=new_tables, source=None, metrics={}), original
 
 
 def _moves(tables: Tables, target: Ints, pairs: Pairs, old_pair: Ints) -> tuple[Table, Table]:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mcbrl_ppl._support.errors import MCBRLError
 from mcbrl_solver.base.arrays import Ints
 
 # Caveats reach the compiler among a world's arrays, under these names.
@@ -21,10 +22,18 @@ class Caveats(NamedTuple):
     limits: tuple[float, float] = (0.0, 0.0)  # with `known`, of the original's whole table
     means_over: tuple[str, ...] = ()  # the tables that the rewards were averaged over
     stale: tuple[str, ...] = ()  # those of them that have been replaced since
+    has_partial_metrics: bool = False  # which are known only for the possible moves
 
     def after(self, replaced: Collection[str]) -> Caveats:
+        if "metrics" in replaced:
+            self = self._replace(has_partial_metrics=False)
+        if self.has_partial_metrics and "transition" in replaced:
+            raise MCBRLError(
+                "This world came from a problem that kept only the metrics of the moves that it "
+                "could make. Give replace the metrics= that go with the new transition, or None."
+            )
         if "reward" in replaced:
-            return Caveats()
+            return Caveats(has_partial_metrics=self.has_partial_metrics)
         stale = (name for name in self.means_over if name in replaced or name in self.stale)
         return self._replace(stale=tuple(stale))
 

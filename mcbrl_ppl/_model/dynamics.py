@@ -46,6 +46,8 @@ class Dynamics(World):
         reward_range: (least, most) of any reward in any world of the prior. Regret bounds need it
             only if a reward itself uses a draw, or if JAX cannot trace the draws.
         value_range: as for `MDP`.
+        undiscounted: the names of the steps' metrics whose totals are plain sums. It needs a
+            horizon.
 
     Example:
         >>> import numpyro, numpyro.distributions as dist, mcbrl_ppl as mc
@@ -73,12 +75,14 @@ class Dynamics(World):
         observations: Iterable[Label] | None = None,
         reward_range: tuple[float, float] | None = None,
         value_range: tuple[float, float] | None = None,
+        undiscounted: Iterable[str] = (),
     ) -> None:
         self._arguments: dict[str, Any] = {
             "step": step, "variables": _kept(variables), "actions": _kept(actions),
             "discount": discount, "start": _kept(start), "horizon": horizon,
             "hidden": _kept(hidden), "available": available, "observations": _kept(observations),
             "reward_range": reward_range, "value_range": value_range,
+            "undiscounted": _kept(undiscounted),
         }  # fmt: skip
         # Under `jax.jit` even `jnp.arange(7)` is traced. Such a call only stands for a plain one.
         lists = [self._arguments[name] for name in ("variables", "actions")]

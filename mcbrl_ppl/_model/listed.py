@@ -22,7 +22,8 @@ from mcbrl_solver.base.arrays import Floats
 class Listed(World):
     """A world given as a pattern of outcomes, and the numbers that fill it.
 
-    `arrays` has the two pools, under "prob" and "reward", and whatever `pattern.explain` needs.
+    `arrays` has the pools, under "prob", "reward" and the key of each metric that depends on a
+    draw, and whatever `pattern.explain` needs.
     """
 
     def __init__(self, spec: ModelSpec, pattern: Pattern, arrays: dict[str, Any]) -> None:

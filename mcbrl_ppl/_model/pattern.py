@@ -1,13 +1,14 @@
 """A list of outcomes whose numbers may differ between worlds, and the check of those numbers."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
+from mcbrl_ppl._model.metric_names import metric_key
 from mcbrl_ppl._model.spec import ModelSpec
 from mcbrl_ppl._model.table_reader import NEGLIGIBLE
 from mcbrl_ppl._support.errors import AssumptionError, MCBRLError
@@ -43,6 +44,7 @@ class Pattern:
     limits: tuple[float, float]  # no reward with the source 0 is less, or more
     explain: Callable[[Mapping[str, Any], int], str | None] | None = None  # (arrays, row): a fault
     must_be_last: Bools | None = None  # whether it is a fault on any but a horizon's last step
+    metrics: Mapping[str, Scaled] = field(default_factory=dict)  # each has a pool of its own
 
 
 class Pools(NamedTuple):
@@ -50,6 +52,12 @@ class Pools(NamedTuple):
 
     prob: Floats  # [source, world]
     reward: Floats  # [source, world]
+    metrics: tuple[Floats, ...] = ()  # the same for each of the pattern's, in their order
+
+
+def metric_pool(arrays: Mapping[str, Any], name: str) -> Any:
+    """[source], or [world, source] in a batch. A metric that no draw affects has no array."""
+    return arrays.get(metric_key(name), np.ones((1,) * np.ndim(arrays["prob"])))
 
 
 def checked_pools(
@@ -63,9 +71,8 @@ def checked_pools(
 
     `arrays` and `name_of` are as for a `TableReader`.
     """
-    prob, reward = (
-        np.broadcast_to(arrays[name], (size, arrays[name].shape[1])).T for name in Pools._fields
-    )
+    given = arrays["prob"], arrays["reward"], *(metric_pool(arrays, n) for n in pattern.metrics)
+    prob, reward, *metrics = (np.broadcast_to(own, (size, own.shape[1])).T for own in given)
     prob = np.where(prob > NEGLIGIBLE, prob, 0.0)
     low, high = spec.reward_range or (-np.inf, np.inf)
     is_odd = ~np.isfinite(reward) | (reward < low) | (reward > high)
@@ -75,14 +82,22 @@ def checked_pools(
     is_wrong &= pattern.is_faulty | (pattern.row < spec.mask.size)  # the start pays nothing
     is_possible = (prob.max(axis=1) > 0)[pattern.prob.source]
     must_be_last = np.zeros_like(is_wrong) if pattern.must_be_last is None else pattern.must_be_last
-    is_suspect = is_wrong | must_be_last | is_odd.any(axis=1)[paid.source]
+    # For the reward and each metric, the outcomes' sources and `[source, world]` what is invalid.
+    oddities = [(paid.source, is_odd)]
+    for own, pool in zip(pattern.metrics.values(), metrics, strict=True):
+        oddities.append((own.source, ~np.isfinite(pool)))
+    is_suspect = is_wrong | must_be_last
+    for source, is_invalid in oddities:
+        is_suspect |= is_invalid.any(axis=1)[source]
     suspects = np.flatnonzero(is_possible & is_suspect)
     checked = set()  # worlds with the same possible outcomes and odd rewards fare alike
     for world in range(size if len(suspects) else 0):
         taken = suspects[prob[pattern.prob.source[suspects], world] > 0]
-        is_fault = is_wrong[taken] | is_odd[paid.source[taken], world]
+        is_fault = is_wrong[taken] | np.any([odd[of[taken], world] for of, odd in oddities], axis=0)
         taken, is_fault = (own[is_fault | must_be_last[taken]] for own in (taken, is_fault))
-        key = np.packbits(np.append(prob[:, world] > 0, is_odd[:, world])).tobytes()
+        key = np.packbits(
+            np.hstack([prob[:, world] > 0, *(odd[:, world] for _, odd in oddities)])
+        ).tobytes()
         if len(taken) and key not in checked:
             checked.add(key)
             steps = _steps_before(spec, pattern, prob[pattern.prob.source, world] > 0)[taken]
@@ -91,7 +106,8 @@ def checked_pools(
                 own = {name: values[world % len(values)] for name, values in arrays.items()}
                 raise _error(spec, pattern, own, taken[steps.argmin()], name_of(world))
     filling = np.clip(0.0, *(spec.reward_range or pattern.limits))
-    return Pools(prob, np.where(is_odd, filling, reward))
+    finite = tuple(np.where(np.isfinite(pool), pool, 0.0) for pool in metrics)
+    return Pools(prob, np.where(is_odd, filling, reward), finite)
 
 
 def _steps_before(spec: ModelSpec, pattern: Pattern, is_possible: Bools) -> Floats:

@@ -32,6 +32,7 @@ class ModelSpec:
     available: bytes | None = None  # those of `mask`, so that specs compare; None if all are
     variables: Variables | None = None  # of a step function
     may_end: bool = False  # whether, in some world of the prior, a step function ends a run
+    undiscounted: tuple[str, ...] = ()  # the metrics whose totals are plain sums
 
     @property
     def objective(self) -> Objective:

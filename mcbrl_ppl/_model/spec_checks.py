@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mcbrl_ppl._model.labels import Label, Names, label_list, plain
+from mcbrl_ppl._model.metric_names import checked_undiscounted
 from mcbrl_ppl._model.spec import ModelSpec
 from mcbrl_ppl._support.errors import MCBRLError, discount_factor, horizon_steps
 from mcbrl_solver.base.arrays import Bools
@@ -27,8 +28,8 @@ def make_spec(
     visible: tuple[Label, ...] | None,
     **fixed: Any,
 ) -> ModelSpec:
-    """`fixed` has the user's terminal, discount, horizon, available and both ranges."""
-    fixed = {"terminal": None, "available": None, **fixed}
+    """`fixed` has the user's terminal, discount, horizon, available, undiscounted and both ranges."""
+    fixed = {"terminal": None, "available": None, "undiscounted": (), **fixed}
     for name, value in fixed.items():
         if is_traced(value):
             raise MCBRLError(f"{name} depends on a draw, but must be the same in every world.")
@@ -43,6 +44,7 @@ def make_spec(
         _range("reward_range", fixed["reward_range"]),
         _range("value_range", fixed["value_range"]),
         horizon,
+        undiscounted=checked_undiscounted(fixed["undiscounted"], horizon),
     )
     return spec if fixed["available"] is None else _with_available(spec, fixed["available"])
 

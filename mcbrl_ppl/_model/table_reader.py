@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from scipy import sparse
 
 from mcbrl_ppl._model.caveats import KNOWN, LIMITS, STALE, averaged_tables
 from mcbrl_ppl._model.cells import Shape, any_over_shared, shared_axes
+from mcbrl_ppl._model.metric_names import metric_key
 from mcbrl_ppl._model.spec import ModelSpec
 from mcbrl_ppl._support.errors import AssumptionError, MCBRLError
 from mcbrl_solver.base.arrays import Bools, Floats, Ints
@@ -36,13 +38,18 @@ class TableReader:
     """Checks the numbers in the tables of some worlds, and lists their entries.
 
     `arrays` is as `arrays_of` gives it, with a first axis for the worlds, of length 1 if they
-    share the array. `name_of(world)` is what an error calls one of them.
+    share the array. `name_of(world)` is what an error calls one of them, and `amounts` what
+    it calls the table under "reward".
     """
 
     def __init__(
-        self, spec: ModelSpec, arrays: dict[str, Any], name_of: Callable[[int], str]
+        self,
+        spec: ModelSpec,
+        arrays: dict[str, Any],
+        name_of: Callable[[int], str],
+        amounts: str = "reward",
     ) -> None:
-        self.spec, self.arrays, self._name_of = spec, arrays, name_of
+        self.spec, self.arrays, self._name_of, self._amounts = spec, arrays, name_of, amounts
 
     def distribution(self, name: str, moves: Entries | None = None) -> Entries:
         """The entries of a table of probabilities. `moves` tell which observations matter."""
@@ -98,6 +105,16 @@ class TableReader:
             self._check_rewards(key, cells.T)
         limits = cells.min(initial=np.inf), cells.max(initial=-np.inf)
         return Entries(moves.key, gathered), limits
+
+    def metric(self, name: str, moves: Entries) -> tuple[Entries, tuple[float, float]]:
+        """As `rewards`, for one of the metrics."""
+        key, spec = metric_key(name), replace(self.spec, reward_range=None)
+        own = {
+            f"reward{end}": self.arrays[key + end]
+            for end in ("", " index")
+            if key + end in self.arrays
+        }
+        return TableReader(spec, own, self._name_of, key).rewards(moves)
 
     def written_rewards(self) -> tuple[Shape, Entries]:
         """Every reward other than 0, in the smallest shape that holds them."""
@@ -173,6 +190,8 @@ class TableReader:
                     f"{place} holds {value:.9g}, outside reward_range ({low:g}, {high:g}). Widen "
                     "the range or, if the prior has no limit, truncate it."
                 )
+            if self._amounts != "reward":
+                raise MCBRLError(f"{place} holds {value}. Metrics must be finite: use 0 for none.")
             hint = f" {_FORBIDDING}" if value == -np.inf else ""
             raise MCBRLError(f"{place} holds {value}. Rewards must be finite.{hint}")
 
@@ -239,7 +258,7 @@ class TableReader:
         return np.unique(row * num_columns + column.astype(np.int64), return_inverse=True)
 
     def _place(self, name: str, world: int, row: int) -> str:
-        place = f"{name} in {self._name_of(world)}"
+        place = f"{self._amounts if name == 'reward' else name} in {self._name_of(world)}"
         if name == "start":
             return place
         state, action = divmod(row, len(self.spec.actions))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from itertools import permutations
 from typing import Any, Self
@@ -11,6 +11,7 @@ import numpy as np
 
 from mcbrl_ppl._model.caveats import Caveats
 from mcbrl_ppl._model.labels import Label, Names, label_list
+from mcbrl_ppl._model.metric_names import checked_metrics, metric_key
 from mcbrl_ppl._model.outcome_list import Outcome
 from mcbrl_ppl._model.spec_checks import is_traced, make_spec
 from mcbrl_ppl._model.table_reader import TableReader
@@ -70,6 +71,7 @@ class TableWorld(World):
         names = [*self._TABLES, *self._LABELS, "discount", "reward_range", "value_range", "horizon"]
         names += [] if self._spec.available is None else ["available"]
         arguments = {name: getattr(self, name) for name in names}
+        arguments |= {"metrics": self.metrics, "undiscounted": self._spec.undiscounted}
         world: Self = type(self)(**{**arguments, "terminal": self._spec.is_terminal, **changes})
         replaced = [name for name, new in changes.items() if new is not arguments.get(name)]
         world._caveats = self._caveats.after(replaced)
@@ -95,8 +97,9 @@ class TableWorld(World):
 
     def _arrays(self) -> dict[str, Any]:
         arrays = self._caveats.arrays()
-        for name in self._TABLES:
-            table = getattr(self, name)
+        tables = {name: getattr(self, name) for name in self._TABLES}
+        tables |= {metric_key(name): table for name, table in self.metrics.items()}
+        for name, table in tables.items():
             if isinstance(table, Sparse):
                 arrays[name], arrays[f"{name} index"] = table.value, table.index
             else:
@@ -104,7 +107,7 @@ class TableWorld(World):
         return arrays
 
     def _set_dynamics(
-        self, transition: Any, reward: Any, start: Any, states: Any, actions: Any
+        self, transition: Any, reward: Any, start: Any, states: Any, actions: Any, metrics: Any
     ) -> tuple[Names, Names]:
         self.transition, self.reward = _table("transition", transition), _table("reward", reward)
         shape = self.transition.shape
@@ -122,16 +125,11 @@ class TableWorld(World):
         axes = {"state": len(state_names), "action": len(action_names)}
         moves = {**axes, "next state": len(state_names)}
         _check_shape("transition", self.transition, moves)
-        if len(self.reward.shape) < 3 and not isinstance(self.reward, Sparse):
-            also = " or [state, action, next state]"
-            if self.reward.shape == (len(state_names),):
-                also += (
-                    ". Use reward[None, None] to pay on arriving in a state, or reward[:, None] to "
-                    "pay in a state for each step from it, which a terminal state never does"
-                )
-            _check_shape("reward", self.reward, axes, shared=(0, 1), also=also)
-        else:
-            _check_shape("reward", self.reward, moves, shared=(0, 1, 2))
+        _check_amounts("reward", self.reward, moves)
+        self.metrics = {}
+        for name, table in checked_metrics(metrics, None).items():
+            self.metrics[name] = _table(metric_key(name), table)
+            _check_amounts(metric_key(name), self.metrics[name], moves)
         self.start = _start(start, state_names)
         return state_names, action_names
 
@@ -158,6 +156,9 @@ class MDP(TableWorld):
         available: a mask `[state, action]` of the actions that may be taken. The rows of the other
             pairs are ignored, whatever they hold.
         horizon: the number of steps in a run, at most 100,000. By default there is no limit.
+        metrics: by name, other amounts to keep count of, such as costs. Each is a table like
+            `reward`, and may depend on a draw. They do not change what is best.
+        undiscounted: the names of the metrics whose totals are plain sums. It needs a horizon.
 
     Example:
         >>> import mcbrl_ppl as mc
@@ -182,11 +183,14 @@ class MDP(TableWorld):
         value_range: tuple[float, float] | None = None,
         available: Any = None,
         horizon: int | None = None,
+        metrics: Mapping[str, Any] | None = None,
+        undiscounted: Iterable[str] = (),
     ) -> None:
-        names = self._set_dynamics(transition, reward, start, states, actions)
+        names = self._set_dynamics(transition, reward, start, states, actions, metrics)
         self._spec = make_spec(
             *names, None, None, terminal=terminal, discount=discount, reward_range=reward_range,
             value_range=value_range, available=available, horizon=horizon,
+            undiscounted=undiscounted,
         )  # fmt: skip
 
 
@@ -201,6 +205,7 @@ class POMDP(TableWorld):
             length 1 is shared by all actions.
         start: a state's label, or a list or array of probabilities. It is required.
         terminal, states, actions, reward_range, value_range, available, horizon: as in `MDP`.
+        metrics, undiscounted: as in `MDP`.
         observations: labels, by default 0, 1, 2, ….
         visible: for each state, the label of the part that the agent sees. After each step it then
             gets the pair (visible part, observation).
@@ -233,10 +238,12 @@ class POMDP(TableWorld):
         value_range: tuple[float, float] | None = None,
         available: Any = None,
         horizon: int | None = None,
+        metrics: Mapping[str, Any] | None = None,
+        undiscounted: Iterable[str] = (),
     ) -> None:
         if start is None:
             raise MCBRLError("A POMDP needs start=, a state or a list of probabilities.")
-        names = self._set_dynamics(transition, reward, start, states, actions)
+        names = self._set_dynamics(transition, reward, start, states, actions, metrics)
         self.observation = table = _table("observation", observation)
         if isinstance(table, Sparse) and observations is None:
             raise MCBRLError("A Sparse observation table needs observations=, to tell how many.")
@@ -252,6 +259,7 @@ class POMDP(TableWorld):
         self._spec = make_spec(
             *names, seen, parts, terminal=terminal, discount=discount, reward_range=reward_range,
             value_range=value_range, available=available, horizon=horizon,
+            undiscounted=undiscounted,
         )  # fmt: skip
 
     @property
@@ -294,6 +302,20 @@ def _table(name: str, values: Any) -> Any:
 
 def _names(kind: str, labels: Any, default_count: int) -> Names:
     return Names(range(default_count) if labels is None else label_list(f"{kind}s", labels), kind)
+
+
+def _check_amounts(name: str, table: Any, moves: dict[str, int]) -> None:
+    """The shape of the rewards, or of a metric."""
+    if len(table.shape) >= 3 or isinstance(table, Sparse):
+        _check_shape(name, table, moves, shared=(0, 1, 2))
+        return
+    also, short = " or [state, action, next state]", name.partition(" ")[0]
+    if table.shape == (moves["state"],):
+        also += (
+            f". Use {short}[None, None] to pay on arriving in a state, or {short}[:, None] to "
+            "pay in a state for each step from it, which a terminal state never does"
+        )
+    _check_shape(name, table, dict(list(moves.items())[:2]), shared=(0, 1), also=also)
 
 
 def _check_shape(

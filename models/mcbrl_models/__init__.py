@@ -1,4 +1,4 @@
-"""Built-in priors: the paper's tasks, with true worlds and baselines, and five real problems."""
+"""Built-in priors: the paper's tasks, with true worlds and baselines, and nine real problems."""
 
 from mcbrl_models._applied import bus_engines, finch, perishable, ricker, trial
 from mcbrl_models._chain import chain, chain_full, chain_tied, chain_world
@@ -12,6 +12,7 @@ from mcbrl_models._strategies import (
     pavlov,
     tit_for_tat,
 )
+from mcbrl_models._studies import fatigue_crack, mallards, pricing, sick_sicker
 from mcbrl_models._tiger import tiger, tiger_world
 
 __all__ = [
@@ -27,14 +28,18 @@ __all__ = [
     "chain_full",
     "chain_tied",
     "chain_world",
+    "fatigue_crack",
     "finch",
     "intersection",
     "intersection_world",
     "ipd",
     "ipd_world",
+    "mallards",
     "pavlov",
     "perishable",
+    "pricing",
     "ricker",
+    "sick_sicker",
     "tiger",
     "tiger_world",
     "tit_for_tat",

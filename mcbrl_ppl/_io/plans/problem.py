@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from mcbrl_ppl._compile.ending import require_ending
+from mcbrl_ppl._compile.metrics import Metric
 from mcbrl_ppl._compile.problem import Problem
 from mcbrl_ppl._compile.provenance import Provenance
 from mcbrl_ppl._compile.written_rewards import RewardFacts, WrittenRewards
@@ -22,6 +23,7 @@ from mcbrl_ppl._io.plans.checked import (
 )
 from mcbrl_ppl._model.caveats import STALE
 from mcbrl_ppl._model.labels import Label, Names, label_list
+from mcbrl_ppl._model.metric_names import require_metric_name
 from mcbrl_ppl._model.named import names_of, template_of, with_names
 from mcbrl_ppl._model.spec import ModelSpec
 from mcbrl_ppl._model.spec_checks import make_spec
@@ -65,13 +67,21 @@ def problem_header(problem: Problem) -> Header:
             "written_shape": None if written.table is None else written.shape,
             "means_over": written.means_over,
         },
+        "metrics": [
+            {"name": name, "limits": own.limits, "vary": own.vary}
+            for name, own in problem.metrics.items()
+        ],
+        "undiscounted": spec.undiscounted,
     }
 
 
 def problem_arrays(problem: Problem) -> Arrays:
     tables, written = problem.tables, problem.rewards.written.table
     prob, reward, arrivals = tables.outcomes
-    return {
+    metrics: Arrays = {}
+    for number, metric in enumerate(problem.metrics.values()):
+        metrics |= _table_arrays(metric.table, "outcomes", "arrival", f"metric-{number}")
+    return metrics | {
         "weights": problem.weights,
         **{f"draws/{number}": values for number, values in enumerate(problem.draws.values())},
         "terminal": problem.spec.is_terminal,
@@ -126,7 +136,25 @@ def read_problem(header: Header, arrays: Arrays) -> Problem:
         for length, digest, count in header.get("records", ())
     )
     provenance = Provenance(header["provenance"])
-    return Problem(spec, tables, rewards, provenance, draws, None, names, records)
+    metrics = _metrics(header, arrays, spec, tables)
+    return Problem(spec, tables, rewards, provenance, draws, None, names, records, metrics=metrics)
+
+
+def _metrics(header: Header, arrays: Arrays, spec: ModelSpec, tables: Tables) -> dict[str, Metric]:
+    found, prob = {}, tables.outcomes.prob
+    for number, saved in enumerate(typed(header.get("metrics", []), "metrics", list)):
+        name, entries = typed(saved["name"], "metrics", str), Lists(prob.start, prob.column)
+        require_metric_name(name, spec.variables)
+        table = _table(arrays, f"outcomes/metric-{number}", entries, tables.num_worlds)
+        vary = typed(saved["vary"], "vary", bool, or_null=True)
+        found[name] = Metric(table, name in spec.undiscounted, _limits(saved), vary)
+    return found
+
+
+def _limits(saved: Header) -> tuple[float, float]:
+    low, high = (float(typed(limit, "limits", float)) for limit in saved["limits"])
+    require(-np.inf < low <= high < np.inf, "limits")
+    return low, high
 
 
 def _spec(header: Header, arrays: Arrays) -> ModelSpec:
@@ -150,6 +178,7 @@ def _spec(header: Header, arrays: Arrays) -> ModelSpec:
         horizon=header["horizon"],
         reward_range=header["reward_range"],
         value_range=header["value_range"],
+        undiscounted=header.get("undiscounted", ()),
     )
     if (saved := typed(header.get("variables"), "variables", dict, or_null=True)) is None:
         return spec
@@ -186,8 +215,6 @@ def _outcomes(arrays: Arrays, spec: ModelSpec, pairs: Pairs, num_worlds: int) ->
 
 
 def _reward_facts(saved: Header, arrays: Arrays, spec: ModelSpec, num_worlds: int) -> RewardFacts:
-    low, high = (float(typed(limit, "limits", float)) for limit in saved["limits"])
-    require(-np.inf < low <= high < np.inf, "limits")
     means_over = tuple(typed(saved["means_over"], "means_over", list))
     require(set(means_over) <= set(STALE), "means_over")
     written = WrittenRewards(means_over=means_over)
@@ -199,7 +226,7 @@ def _reward_facts(saved: Header, arrays: Arrays, spec: ModelSpec, num_worlds: in
         # The rows of terminal states and of unavailable actions may hold anything.
         table = _table(arrays, "written/reward", cells, num_worlds, finite=False)
         written = WrittenRewards(shape, table, means_over)
-    return RewardFacts((low, high), typed(saved["vary"], "vary", bool, or_null=True), written)
+    return RewardFacts(_limits(saved), typed(saved["vary"], "vary", bool, or_null=True), written)
 
 
 def _table(arrays: Arrays, name: str, rows: Lists, num_worlds: int, finite: bool = True) -> Table:

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from mcbrl_ppl._model.labels import Names, label_order
+from mcbrl_ppl._model.metric_names import metric_key
 from mcbrl_ppl._model.pattern import Pattern, Scaled
 from mcbrl_ppl._model.sparse_rows import rows_up_to_scale
 from mcbrl_ppl._model.spec import ModelSpec
@@ -19,7 +20,15 @@ from mcbrl_ppl._model.steps.paths import FAULTY, Paths
 from mcbrl_ppl._model.steps.reachable import ReachablePaths, Scope
 from mcbrl_ppl._model.steps.step import StepFunction
 from mcbrl_ppl._support.errors import MCBRLError
-from mcbrl_solver.base.arrays import Floats, Ints, distinct, first_members, group_numbers, owners
+from mcbrl_solver.base.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    distinct,
+    first_members,
+    group_numbers,
+    owners,
+)
 
 MOST_FULL_OBSERVATIONS = 5_000_000
 
@@ -34,6 +43,7 @@ class Assembly:
     products: Ints  # [product, site], the terms that it multiplies
     sums: sparse.csr_array  # [source of a probability, product]
     reward_terms: Ints  # [source of a reward]
+    metric_terms: dict[str, Ints]  # the same for each metric
 
     def pools(self, terms: Any) -> dict[str, Any]:
         """The pools of probabilities and rewards, from the values of all terms after term 0."""
@@ -43,7 +53,9 @@ class Assembly:
         shares = sums.data * terms[self.products].prod(axis=1)[sums.indices]
         prob = jax.ops.segment_sum(shares, owners(sums.indptr), sums.shape[0], True)
         is_drawn = len(self.reward_terms) > 1
-        return {"prob": prob, "reward": terms[self.reward_terms] if is_drawn else np.ones(1)}
+        return {"prob": prob, "reward": terms[self.reward_terms] if is_drawn else np.ones(1)} | {
+            metric_key(name): terms[own] for name, own in self.metric_terms.items() if len(own) > 1
+        }
 
 
 def assemble(
@@ -71,11 +83,13 @@ def assemble(
     limits = _limits(paths.reward[is_step & (paths.reward_term == 0)])
     filling = np.clip(0.0, *(spec.reward_range or (limits if limits[0] <= limits[1] else (0, 0))))
     reward = np.where(is_step, paths.reward, filling)
+    metric_terms, metrics = _metrics(found, term, is_step)
+    kinds = (kind for own in metrics.values() for kind in (own.source, _ranks(own.scale)))
 
     # Paths that end alike are one outcome. Its probability is a sum of products of terms.
     outcome = group_numbers(
-        row, state, seen, paths.done, reward_source, np.searchsorted(distinct(reward), reward),
-        is_faulty, paths.must_be_last,
+        row, state, seen, paths.done, reward_source, _ranks(reward), is_faulty,
+        paths.must_be_last, *kinds,
     )  # fmt: skip
     first = first_members(outcome)
     row, state, seen = row[first], state[first], seen[first]  # which frees the longer arrays
@@ -85,9 +99,29 @@ def assemble(
     pattern = Pattern(
         row, state, seen, paths.done[first], is_faulty[first], Scaled(source[1:], scale[1:]),
         Scaled(reward_source, reward), limits, must_be_last=paths.must_be_last[first],
+        metrics={name: Scaled(own.source[first], own.scale[first]) for name, own in metrics.items()},
     )  # fmt: skip
     rows = np.append(codes[:, None] * num_actions + np.arange(num_actions), step_fn.start_row)
-    return Assembly(spec, pattern, rows, products, sums, reward_terms)
+    return Assembly(spec, pattern, rows, products, sums, reward_terms, metric_terms)
+
+
+def _metrics(
+    found: ReachablePaths, term: Ints, is_step: Bools
+) -> tuple[dict[str, Ints], dict[str, Scaled]]:
+    """For each metric, the term of each of its sources, and its amount on each path."""
+    paths, terms, amounts = found.paths, {}, {}
+    for name, number in found.registry.metrics.items():
+        own, scale = np.zeros(len(is_step), np.int64), np.zeros(len(is_step))
+        if number < paths.metrics.shape[1]:
+            own = term[paths.metric_terms[:, number] * is_step]
+            scale = np.where(is_step, paths.metrics[:, number], 0.0)
+        terms[name] = distinct(np.append(0, own))
+        amounts[name] = Scaled(np.searchsorted(terms[name], own), scale)
+    return terms, amounts
+
+
+def _ranks(values: Floats) -> Ints:
+    return np.searchsorted(distinct(values), values)
 
 
 def _renumbered(step_fn: StepFunction, paths: Paths, codes: Ints) -> tuple[Ints, Ints]:

@@ -16,7 +16,7 @@ from mcbrl_ppl._model.labels import Label, Names, plain
 from mcbrl_ppl._model.listed import Listed
 from mcbrl_ppl._model.named import names_of, template_of, with_names
 from mcbrl_ppl._model.outcome_list import Outcome, OutcomeList
-from mcbrl_ppl._model.pattern import step_text
+from mcbrl_ppl._model.pattern import metric_pool, step_text
 from mcbrl_ppl._model.sites.settings import model_settings
 from mcbrl_ppl._model.spec import ModelSpec
 from mcbrl_ppl._model.steps.assembly import assemble, joined_observations
@@ -71,6 +71,8 @@ def list_world(
             pattern.state,
             pattern.observation,
             np.asarray(pattern.must_be_last),
+            np.array(list(pattern.metrics)),
+            *(part for own in pattern.metrics.values() for part in own),
         )
         digest = hashlib.sha256(b"".join(array.tobytes() for array in numbers)).digest()
         arrays = made.pools(()) | {"list of outcomes": np.frombuffer(digest, np.uint8)}
@@ -122,13 +124,19 @@ def probe(
     probs, rewards = (np.asarray(world.arrays[name]) for name in ("prob", "reward"))
     pairs, alphabet = np.flatnonzero(spec.is_pair), spec.observations or Names([None])
     registry = PathRegistry(alphabet, {label: at for at, label in enumerate(alphabet)})
+    registry.metrics.update((name, at) for at, name in enumerate(pattern.metrics))
+    pools = [np.asarray(metric_pool(world.arrays, name)) for name in pattern.metrics]
     plain_step = PlainStep(step_fn, registry, rng=rng)
     ends_too = np.append(pairs[: count // 10], pairs[::-1][: count // 10])  # where slips gather
     for row in [spec.mask.size, *ends_too, *rng.choice(pairs, min(count, len(pairs)), False)]:
         own = slice(*np.searchsorted(pattern.row, [row, row + 1]))
         prob = pattern.prob.scale[own] * probs[pattern.prob.source[own]]
         reward = pattern.reward.scale[own] * rewards[pattern.reward.source[own]]
-        if (prob[pattern.is_faulty[own] | ~np.isfinite(reward)] > 0).any():
+        metrics = [
+            scale[own] * pool[source[own]]
+            for (source, scale), pool in zip(pattern.metrics.values(), pools, strict=True)
+        ]
+        if (prob[pattern.is_faulty[own] | ~np.isfinite(sum(metrics, reward))] > 0).any():
             continue  # which is for the check of faults to judge
         state, action = divmod(int(row), len(spec.actions))
         is_start = row == spec.mask.size
@@ -140,6 +148,10 @@ def probe(
             is_it = pattern.state[own] == spec.states.numbers.get(label, -1)
             is_it &= (pattern.observation[own] == end.observation) & (pattern.ends[own] == end.done)
             is_it &= is_start | np.isclose(reward, end.reward, *_CLOSE)
+            amounts = {number: amount for number, amount, _ in end.metrics}
+            for number in registry.metrics.values():
+                listed = metrics[number] if number < len(metrics) else 0.0
+                is_it &= np.isclose(listed, amounts.get(number, 0.0), *_CLOSE)
             if prob[is_it].sum() < end.branch.prob * (1 - _CLOSE[0]) - _CLOSE[1]:
                 raise Disagreement("the start" if is_start else step_text(spec, state, action))
 

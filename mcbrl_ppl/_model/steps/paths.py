@@ -12,6 +12,7 @@ import numpy as np
 
 from mcbrl_ppl._model.label_texts import hashed_by_value, with_leaves
 from mcbrl_ppl._model.labels import KINDS_OF_LABEL, Label, Names, label_text, plain
+from mcbrl_ppl._model.metric_names import checked_metrics, metric_key
 from mcbrl_ppl._model.objects import (
     as_label,
     copy_fields,
@@ -42,6 +43,8 @@ class Paths(NamedTuple):
     prob: Floats  # times its terms
     terms: Ints  # [path, site]
     must_be_last: Bools  # whether `state` has a stand-in although the path is not `done`
+    metrics: Floats  # [path, metric], times their terms. The registry's later ones may be left out
+    metric_terms: Ints  # [path, metric]
 
     def without_last_steps(self) -> Paths:
         """The same paths, where those that must be a horizon's last are faulty."""
@@ -60,22 +63,27 @@ class Paths(NamedTuple):
 
     @staticmethod
     def joined(parts: list[Paths]) -> Paths:
-        width = max(part.terms.shape[1] for part in parts)
-        padded = (
-            part._replace(terms=np.pad(part.terms, ((0, 0), (0, width - part.terms.shape[1]))))
-            if part.terms.shape[1] < width
-            else part
-            for part in parts
+        return Paths._make(_stacked(own) for own in zip(*parts, strict=True))
+
+
+def _stacked(arrays: tuple[Any, ...]) -> Any:
+    """End to end. Those with too few columns get more, of 0."""
+    if arrays[0].ndim == 2:
+        width = max(own.shape[1] for own in arrays)
+        arrays = tuple(
+            np.pad(own, ((0, 0), (0, width - own.shape[1]))) if own.shape[1] < width else own
+            for own in arrays
         )
-        return Paths(*map(np.concatenate, zip(*padded, strict=True)))
+    return np.concatenate(arrays)
 
 
 @dataclass
 class PathRegistry:
-    """The observations and the drawn terms that the paths of one step function refer to."""
+    """The observations, metrics and drawn terms that the paths of one step function refer to."""
 
     alphabet: Names | None  # the observations that may occur, if they are settled
     observations: dict[Label, int] = field(default_factory=dict)
+    metrics: dict[str, int] = field(default_factory=dict)
     terms: list[Any] = field(default_factory=list)  # traced arrays, end to end
     num_terms: int = 1
 
@@ -84,6 +92,9 @@ class PathRegistry:
         self.terms.append(array)
         self.num_terms += array.size
         return self.num_terms - array.size
+
+    def metric_number(self, name: str) -> int:
+        return self.metrics.setdefault(name, len(self.metrics))
 
     def number(self, observation: Any) -> int:
         """The number of an observation. They are numbered as they are first met."""
@@ -133,7 +144,10 @@ def called_step(step_fn: StepFunction, state: Any, action: Any) -> Step:
             _require_one(name, value)
     _require_one("the reward", step.reward)
     _require_one("done", step.done)
-    return Step(changes, step.reward, _in_parts(step.observation), step.done)
+    metrics = checked_metrics(step.metrics, step_fn.variables)
+    for name, amount in metrics.items():
+        _require_one(metric_key(name), amount)
+    return Step(changes, step.reward, _in_parts(step.observation), step.done, metrics)
 
 
 def _step_from(step_fn: StepFunction, state: Any, action: Any) -> Any:

@@ -14,6 +14,7 @@ import numpy as np
 
 from mcbrl_ppl._model.label_texts import part_text
 from mcbrl_ppl._model.labels import Names, label_text, plain
+from mcbrl_ppl._model.metric_names import metric_key
 from mcbrl_ppl._model.sites.densities import core, parameter_rules
 from mcbrl_ppl._model.sites.grids import Binned, Rounded
 from mcbrl_ppl._model.steps import sites
@@ -27,6 +28,7 @@ from mcbrl_solver.base.arrays import Ints
 
 _STEP_FAULTS = (MCBRLError, LookupError, ArithmeticError, ValueError, AssertionError)
 _TRACING_FAULTS = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
+_NO_AMOUNT = " Where it does not apply, give 0 or leave it out."
 
 
 class Branch(NamedTuple):
@@ -48,6 +50,7 @@ class End(NamedTuple):
     reward_term: int = 0
     fault: str | None = None
     must_be_last: bool = False  # the `fault` is none if this is the last step of the horizon
+    metrics: tuple[tuple[int, float, int], ...] = ()  # for each its number, amount and term
 
 
 class PlainStep:
@@ -84,7 +87,12 @@ class PlainStep:
         columns = map(np.array, zip(*table, strict=True), kinds)
         must_be_last = np.array([end.must_be_last for _, end in found])
         padded = np.array(terms, np.int64).reshape(len(found), width)
-        return Paths._make([*columns, padded, must_be_last])
+        shape = len(found), len(self._registry.metrics)
+        metrics, metric_terms = np.zeros(shape), np.zeros(shape, np.int64)
+        for path, (_, end) in enumerate(found if shape[1] else ()):
+            for number, amount, term in end.metrics:
+                metrics[path, number], metric_terms[path, number] = amount, term
+        return Paths._make([*columns, padded, must_be_last, metrics, metric_terms])
 
     def ends(self, row: int) -> Iterator[End]:
         code, action = divmod(row, len(self._step_fn.actions))
@@ -138,20 +146,26 @@ class PlainStep:
             return End(self._branch, code)
         if _is_drawn(seen := step.observation):
             seen = self._settled("observation", seen, stated_observations(self._step_fn))
-        if is_tracer(step.reward):
-            reward, term = 1.0, registry.add_terms(step.reward)
-        elif isinstance(paid := plain(step.reward), int | float) and math.isfinite(paid):
-            reward, term = paid, 0
-        else:
-            raise MCBRLError(
-                f"the reward is {paid!r:.60}, but must be a finite number."
-                + " To forbid an action, give available=." * (paid == -math.inf)
-            )
-        end = End(self._branch, code, registry.number(seen), bool(done), reward, term)
+        paid = self._amount("the reward", step.reward)
+        metrics = tuple(
+            (registry.metric_number(name), *self._amount(metric_key(name), amount, _NO_AMOUNT))
+            for name, amount in (step.metrics or {}).items()
+        )
+        end = End(self._branch, code, registry.number(seen), bool(done), *paid, metrics=metrics)
         if lacking is None:
             return end
         fault = self._explained(variables.label(origin), action, lacking)
         return end._replace(fault=fault, must_be_last=True)
+
+    def _amount(self, name: str, given: Any, advice: str = "") -> tuple[float, int]:
+        """A reward or a metric, as a number and the term that multiplies it."""
+        if is_tracer(given):
+            return 1.0, self._registry.add_terms(given)
+        if isinstance(amount := plain(given), int | float) and math.isfinite(amount):
+            return amount, 0
+        if name == "the reward":
+            advice = " To forbid an action, give available=." * (amount == -math.inf)
+        raise MCBRLError(f"{name} is {amount!r:.60}, but must be a finite number.{advice}")
 
     def _settled(self, name: str, value: Any, labels: Names) -> Any:
         """A value that depends on a draw is like a site, whose probabilities are all 0 or 1."""

@@ -29,6 +29,8 @@ class Step:
         done: whether the run ends here. The agent sees that. The next state may then have a value
             that its variable lacks. A number is recorded as the variable's nearest value, and for
             anything else the variable keeps the value that it had.
+        metrics: by name, what the step adds to other amounts that you want counted, such as costs
+            or failures. One that a step leaves out is 0 there. They do not change what is best.
 
     Example:
         >>> import mcbrl_ppl as mc
@@ -40,6 +42,7 @@ class Step:
     reward: Any = 0
     observation: Any = None
     done: Any = False
+    metrics: Mapping[str, Any] | None = None
 
 
 @dataclass(frozen=True, eq=False)

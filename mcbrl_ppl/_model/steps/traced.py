@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcbrl_ppl._model.labels import Names
+from mcbrl_ppl._model.metric_names import metric_key
 from mcbrl_ppl._model.named import named
 from mcbrl_ppl._model.objects import as_label, is_member, with_parts
 from mcbrl_ppl._model.steps import sites
@@ -139,14 +140,21 @@ class TracedStep:
         must_be_last = is_lacking & (done != 1)
         is_faulty |= must_be_last & (self._step_fn.spec.horizon is None)
         is_faulty |= (seen < 0) | ((done != 0) & (done != 1)) | ~np.isfinite(paid)
+        shape = len(row), 1 + max(self._metrics, default=-1)
+        metrics, metric_terms = np.zeros(shape), np.zeros(shape, np.int64)
+        for number, quantity in self._metrics.items():
+            if quantity.is_drawn:
+                metrics[:, number], metric_terms[:, number] = 1.0, quantity.at(places)
+            else:
+                metrics[:, number] = quantity.at(places)
+                is_faulty |= ~np.isfinite(metrics[:, number])
         reward, term = (1.0, paid) if self._reward.is_drawn else (paid, 0)
         ends = (np.where(is_faulty, 0, field) for field in (seen, done == 1, reward, term))
         seen, done, reward, term = ends
         state[is_faulty] = FAULTY
         must_be_last &= ~is_faulty
-        found.append(
-            Paths(row, state, seen, done > 0, 1.0 * reward, term, prob, terms, must_be_last)
-        )
+        fields = row, state, seen, done > 0, 1.0 * reward, term, prob, terms, must_be_last
+        found.append(Paths(*fields, metrics, metric_terms))
         return found, np.concatenate(left)
 
     def _has_failed(self, places: list[Ints]) -> Bools:
@@ -226,6 +234,8 @@ class TracedStep:
         except _LimitsNeeded as needed:
             return dict(zip(("least", "most"), needed.args, strict=True))
         ends = {"reward": step.reward, "done": step.done, "observation": step.observation}
+        ends |= {metric_key(name): amount for name, amount in (step.metrics or {}).items()}
+        self._metric_names = list(step.metrics or ())
         for name, old in zip(variables.names, state, strict=True):
             ends[f"next {name}"] = step.state.get(name, old)
         for name in sorted(self._drawn):
@@ -310,6 +320,10 @@ class TracedStep:
             for at, values in enumerate(self._axes[len(self._domains) :])
         ]
         self._reward = quantities.get("reward") or _Quantity(table("reward"))
+        self._metrics: dict[int, _Quantity] = {}
+        for name in self._metric_names:
+            key, number = metric_key(name), self._registry.metric_number(name)
+            self._metrics[number] = quantities.get(key) or _Quantity(table(key))
         self._done = _Quantity(table("done"))
         self._next, self._stand_ins = [], []  # the latter, for a value that the variable lacks
         for variable, values in zip(self._step_fn.variables.names, self._domains, strict=False):
@@ -361,4 +375,5 @@ class _LimitsNeeded(Exception):
 
 def faulty_paths(row: Ints, prob: Any, terms: Ints) -> Paths:
     zeros = np.zeros_like(row)
-    return Paths(row, zeros + FAULTY, zeros, zeros > 0, 0.0 * zeros, zeros, prob, terms, zeros > 0)
+    fields = row, zeros + FAULTY, zeros, zeros > 0, 0.0 * zeros, zeros, prob, terms, zeros > 0
+    return Paths(*fields, np.zeros((len(row), 0)), np.zeros((len(row), 0), np.int64))
