@@ -138,7 +138,7 @@ class Joiner:
         self._sensors += [batch.sensor] if batch.sensor else []
 
     def tables(self, spec: ModelSpec, weights: Floats) -> tuple[Tables, dict[str, Table]]:
-        """With each metric's table. It can be called only once, since it frees the batches' pools."""
+        """With each metric's table. Call it only once, since it frees the batches' pools."""
         pairs, fillings = Pairs.where(spec.is_pair), starmap(_Filling.of, self._groups)
         if self._layout and len(self._groups) == 1 and not self._sensors:
             start, outcomes, metrics = self._layout.filled(spec, pairs, next(fillings))
@@ -227,7 +227,7 @@ def _with_own_observations(
 ) -> tuple[Outcomes, Ints]:
     """Outcomes that differ only in what is seen, in the same shares in every world, become one.
 
-    So a noisy sensor does not multiply the solver's work. Each outcome comes with one of its entries.
+    So a noisy sensor does not multiply the solver's work. It also returns an entry of each outcome.
     """
     prob, reward = entries.prob, entries.reward
     row, state, observation, ends = entries.place[:, : len(steps)]  # the start's row is the last

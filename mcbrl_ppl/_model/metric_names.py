@@ -34,7 +34,7 @@ def checked_metrics(metrics: Any, variables: Variables | None) -> dict[str, Any]
 
 
 def require_metric_name(name: Any, variables: Variables | None) -> None:
-    """A forecast asks for variables, the action, the reward and metrics by name, so these differ."""
+    """A forecast asks for variables, the action, the reward and metrics by name, so all differ."""
     if not isinstance(name, str) or not name:
         raise MCBRLError(f"metrics are named by words, and {name!r:.60} is none.")
     taken = {"reward": "the reward", "action": "the action", "has ended": "the ending"}

@@ -28,7 +28,7 @@ def make_spec(
     visible: tuple[Label, ...] | None,
     **fixed: Any,
 ) -> ModelSpec:
-    """`fixed` has the user's terminal, discount, horizon, available, undiscounted and both ranges."""
+    """`fixed` has terminal, discount, horizon, available, undiscounted and both ranges."""
     fixed = {"terminal": None, "available": None, "undiscounted": (), **fixed}
     for name, value in fixed.items():
         if is_traced(value):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -19,7 +18,7 @@ from mcbrl_ppl._report.plots import _panels, literal
 from mcbrl_ppl._support.errors import MCBRLError, expect
 from mcbrl_ppl._support.escaping import shortened
 
-_MOST_FORECASTS, _MOST_VALUES = 6, 8
+_MOST_FORECASTS, _MOST_VALUES = 6, 7
 _DASHES = "-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 4))
 
 
@@ -30,31 +29,48 @@ def fan_charts(forecasts: Mapping[Any, Forecast]) -> Figure:
         raise MCBRLError(
             f"A chart can compare 1 to {_MOST_FORECASTS} forecasts, not {len(forecasts):,}."
         )
+    titles = [literal(shortened(label_text(name))) for name in forecasts]
     found = [series_of(laws_of(forecast)) for forecast in forecasts.values()]
-    names = list(dict.fromkeys(own.name for each in found for own in each))
-    figure, panels = _panels(len(names), 2 if len(names) in (2, 4) else 3)
     colours = colormaps["tab10"](range(len(found)))
-    for name, axes in zip(names, panels, strict=False):
-        shown = [[own for own in each if own.name == name] for each in found]
-        if name == ENDED or all(own.value is None for each in shown for own in each):
-            for each, colour, dashes in zip(shown, colours, _DASHES, strict=False):
-                for own in each:
-                    _fan(axes, own, colour, dashes, is_alone=len(found) == 1)
-        else:
-            _shares(axes, shown)
-        if any(own.value is not None for each in shown for own in each):
+    by_name = {
+        name: [[own for own in each if own.name == name] for each in found]
+        for name in dict.fromkeys(own.name for each in found for own in each)
+    }
+    # What is no number has a panel of stacked bars for each forecast.
+    stacked = [
+        name
+        for name, shown in by_name.items()
+        if name != ENDED and any(own.value is not None for each in shown for own in each)
+    ]
+    count = len(by_name) + len(stacked) * (len(found) - 1)
+    figure, panels = _panels(count, 2 if count in (2, 4) else 3)
+    free = iter(panels)
+    for name, shown in by_name.items():
+        heading = literal(shortened(name))
+        if name in stacked:
+            fills = _fills(shown)
+            for each, title in zip(shown, titles, strict=True):
+                _bars(_titled(next(free), heading + f": {title}" * (len(found) > 1)), each, fills)
+            continue
+        axes = _titled(next(free), heading)
+        for each, colour, dashes in zip(shown, colours, _DASHES, strict=False):
+            for own in each:
+                _fan(axes, own, colour, dashes, is_alone=len(found) == 1)
+        if name == ENDED:
             axes.yaxis.set_major_formatter(PercentFormatter(1))
-            axes.set_ylim(bottom=0)
-        axes.set_title(literal(shortened(name)), loc="left", fontsize="medium")
-        axes.set_xlabel("step")
-        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     if len(found) > 1:
         lines = [Line2D([], [], color=c, ls=ls) for c, ls in zip(colours, _DASHES, strict=False)]
-        titles = [literal(shortened(label_text(name))) for name in forecasts]
         figure.legend(lines, titles, loc="outside upper center", ncols=3, frameon=False)
     bands = "the middle 50% and 90% of runs" if len(found) == 1 else "the middle 90% of runs"
     figure.supxlabel(f"Lines are means, and bands hold {bands}.", fontsize="small")
     return figure
+
+
+def _titled(axes: Any, title: str) -> Any:
+    axes.set_title(title, loc="left", fontsize="medium")
+    axes.set_xlabel("step")
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    return axes
 
 
 def _fan(axes: Any, series: Series, colour: Any, dashes: Any, is_alone: bool) -> None:
@@ -66,17 +82,31 @@ def _fan(axes: Any, series: Series, colour: Any, dashes: Any, is_alone: bool) ->
     axes.plot(step, series.mean, color=colour, linestyle=dashes, marker="o" * (len(step) < 3))
 
 
-def _shares(axes: Any, shown: list[list[Series]]) -> None:
-    """A colour for each of the likeliest values, and the forecast's own dashes."""
-    peaks: dict[str | None, float] = {}
-    for own in (own for each in shown for own in each if np.nanmax(own.mean) > 0):
-        peaks[own.value] = max(peaks.get(own.value, 0.0), np.nanmax(own.mean))
-    likeliest = sorted(peaks, key=lambda value: -peaks[value])[:_MOST_VALUES]
-    colours = dict(zip((v for v in peaks if v in likeliest), cycle(colormaps["Dark2"].colors)))  # type: ignore[attr-defined]
-    for each, dashes in zip(shown, _DASHES, strict=False):
-        for own in each:
-            if own.value in colours:
-                axes.plot(own.mean, color=colours[own.value], linestyle=dashes)
-    lines = [Line2D([], [], color=colour) for colour in colours.values()]
-    titles = [literal(shortened(str(value))) for value in colours]
-    axes.legend(lines, titles, fontsize="small", framealpha=0.6, edgecolor="none")
+def _fills(shown: list[list[Series]]) -> dict[str | None, Any]:
+    """A colour for each of the likeliest values, which all the forecasts share."""
+    mass: dict[str | None, float] = {}
+    for own in (own for each in shown for own in each if np.nansum(own.mean) > 0):
+        mass[own.value] = mass.get(own.value, 0.0) + np.nansum(own.mean)
+    likeliest = sorted(mass, key=lambda value: -mass[value])[:_MOST_VALUES]
+    kept = [value for value in mass if value in likeliest]
+    return dict(zip(kept, colormaps["Set2"](range(len(kept))), strict=True))
+
+
+def _bars(axes: Any, values: list[Series], fills: dict[str | None, Any]) -> None:
+    """The share of runs with each value. What is left blank above has ended."""
+    layers = [
+        (literal(shortened(str(own.value))), own.mean, fills[own.value])
+        for own in values
+        if own.value in fills
+    ]
+    if np.nansum(others := sum(own.mean for own in values if own.value not in fills)):
+        layers.append(("others", others, "0.75"))
+    bottom, patches = 0.0, []
+    for _, share, fill in layers:
+        top, edges = bottom + np.nan_to_num(share), np.arange(len(share) + 1) - 0.5
+        patches.append(axes.stairs(top, edges, baseline=bottom, fill=True, color=fill))
+        bottom = top
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.set_ylim(0, 1)
+    names = [name for name, _, _ in layers]
+    axes.legend(patches, names, fontsize="small", loc="lower left", edgecolor="none")

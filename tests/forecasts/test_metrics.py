@@ -65,7 +65,7 @@ def test_runs_that_are_stopped_at_random_give_an_unbiased_total():
 
 
 def shop(is_traceable=True):
-    """Spoilage changes neither the state nor the reward, so only a metric tells its outcomes apart."""
+    """Spoilage changes neither the state nor the reward, so only a metric shows it."""
     p = numpyro.sample("p", dist.Uniform(0.2, 0.8))
     p = p if is_traceable else float(p)
 

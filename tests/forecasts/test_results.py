@@ -33,7 +33,7 @@ def test_the_table_keeps_endings_apart_from_the_horizon(plan):
 def test_two_policies_are_drawn_side_by_side(plan):
     figure = mc.plot({"plan": plan.forecast(), "$paint": plan.forecast(policy=lambda now: "paint")})
     panels = {axes.get_title("left"): axes for axes in figure.axes}
-    assert list(panels) == ["state", "action", "reward", "paint", "has ended"]
+    assert list(panels)[2:] == ["action: plan", r"action: \$paint", "reward", "paint", "has ended"]
     np.testing.assert_allclose(panels["paint"].lines[1].get_ydata(), [2, 1.5, 1.25, np.nan])
 
 

@@ -87,9 +87,9 @@ class ExactLaw:
         return np.array([np.vdot(mass, mean.values(pair)) for pair, mass in self._acting()])
 
     def distributions(self, amounts: Table) -> Iterator[tuple[Floats, Floats]]:
-        """For each step, the rising values of such a table and their mass among the runs that act."""
+        """For each step, the rising values of such a table and the mass that meets each."""
         outcomes, amounts = self.tables.outcomes, amounts.select(self.worlds)
-        # A level is an amount as a function of the world. A group is a pair's outcomes of one level.
+        # A level is an amount in every world. A group is a pair's outcomes of one level.
         level = group_numbers(amounts.source, np.unique(amounts.scale, return_inverse=True)[1])
         group = group_numbers(outcomes.pair, level)
         first, prob = first_members(group), outcomes.prob

@@ -52,7 +52,7 @@ class Forecast:
 
     @property
     def is_exact(self) -> bool:
-        """Whether all but `return_quantile` is computed, and not simulated, on the plan's worlds."""
+        """Whether all but `return_quantile` is exact on the plan's worlds, and not simulated."""
         return self._laws.exact is not None
 
     @property

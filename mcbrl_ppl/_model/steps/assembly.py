@@ -99,7 +99,7 @@ def assemble(
     pattern = Pattern(
         row, state, seen, paths.done[first], is_faulty[first], Scaled(source[1:], scale[1:]),
         Scaled(reward_source, reward), limits, must_be_last=paths.must_be_last[first],
-        metrics={name: Scaled(own.source[first], own.scale[first]) for name, own in metrics.items()},
+        metrics={name: Scaled(*(part[first] for part in own)) for name, own in metrics.items()},
     )  # fmt: skip
     rows = np.append(codes[:, None] * num_actions + np.arange(num_actions), step_fn.start_row)
     return Assembly(spec, pattern, rows, products, sums, reward_terms, metric_terms)

@@ -41,9 +41,9 @@ class Settling:
         chance_of_ending: of reaching a terminal state, or of a step that is `done`.
         expected_steps: until a run enters a set, ends or reaches the horizon, among those that do.
         chance_of_horizon: of reaching the horizon without having ended.
-        ending_within: without a horizon, (steps, probability): how likely a run is to end within the
-            steps that carry 95% of the discounted weight, or within 1,000 if those are more. A run
-            that ends for certain may do so too late to matter.
+        ending_within: without a horizon, (steps, probability): how likely a run is to end within
+            the steps that carry 95% of the discounted weight, or within 1,000 if those are more. A
+            run that ends for certain may do so too late to matter.
 
     Example:
         >>> import mcbrl_models, mcbrl_ppl as mc
