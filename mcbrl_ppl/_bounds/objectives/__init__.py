@@ -1,0 +1,1 @@
+"""Certificates for limits and for cautious objectives. docs/limits.md has the proofs."""

@@ -1,0 +1,1 @@
+"""Planning under limits and for cautious objectives, by column generation."""

@@ -1,0 +1,268 @@
+"""Column generation: the loop around the solver that serves every limit and objective.
+
+A linear program over the policies so far gives weights on the worlds and prices on the limits. The
+solver answers with a policy for those, and with a bound on all policies. docs/limits.md has more.
+"""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mcbrl_ppl._compile.momdp import MOMDP
+from mcbrl_ppl._compile.problem import Problem
+from mcbrl_ppl._policies.objectives.columns import Column, PolicyKind, Scorer
+from mcbrl_ppl._policies.objectives.goal import Goal
+from mcbrl_ppl._policies.objectives.master import Dual, Lottery, best_lottery
+from mcbrl_ppl._policies.objectives.pricing import Factor, priced
+from mcbrl_ppl._policies.objectives.splicing import spliced
+from mcbrl_ppl._policies.solving import Solution, solve
+from mcbrl_ppl._support.config import config_of
+from mcbrl_ppl._support.errors import not_negative
+from mcbrl_solver.base.arrays import Floats
+from mcbrl_solver.base.interrupts import listening
+
+_LEAST_WEIGHT = 1e-7  # of its probability, that a world keeps, so that the policy allows for it
+
+
+@dataclass(frozen=True)
+class GoalConfig:
+    """The effort of planning for a goal."""
+
+    seconds: float = 20  # for all the solves together, unless the user sets a limit
+    first_rounds: int = 3  # of the solver in one solve; they double when the loop stalls
+    most_rounds: int = 48
+    warm_nodes: int = 1000  # a larger solution starts no later solve, or each would be slower
+    solves_per_iteration: int = 3  # in one loop, for each of the user's `max_iterations`
+    most_solves: int = 200
+    smoothing: float = 0.5  # the share of the best weights and prices so far, in the next
+    small_tries: int = 5  # searches for a rulebook or a small graph, in one loop
+    splices: int = 16  # pairs of policies to try
+    splice_work: float = 3e9  # counted nanoseconds, for those
+    fresh_work: float = 3e9  # for a certificate's own fresh worlds, at an effort of 1
+    fresh_worlds: tuple[int, int] = 200, 40_000  # the fewest and the most of those, likewise
+
+
+class Solver:
+    """Solves priced problems in turn, each from an earlier solution, within one budget of time."""
+
+    def __init__(self, settings: dict[str, Any], seconds: float | None = None) -> None:
+        """`settings` are arguments of `solve`. `seconds` is a further limit on the time."""
+        self.config, self.settings, self.seed = config_of(GoalConfig), settings, settings["seed"]
+        self.iterations, own = settings["max_iterations"], settings["time_limit"]
+        if own is None:
+            own = self.config.seconds if self.iterations is None else math.inf
+        self.left = min(not_negative("time_limit", own), math.inf if seconds is None else seconds)
+        # A search for rules counts its work, unless the whole plan has a limit on its time.
+        self.rule_seconds = None if seconds is None else seconds / self.config.small_tries
+        self.last: Solution | None = None
+        self._start: Solution | None = None
+        self.was_interrupted = False
+
+    def solve(self, problem: Problem, share: float, rounds: int | None = None) -> Solution:
+        """With this share of the time that is left, and no more than these rounds."""
+        limits = [own for own in (rounds, self.iterations) if own is not None]
+        own = {"time_limit": share * self.left, "max_iterations": min(limits, default=None)}
+        self.last = solve(MOMDP(problem), **(self.settings | own), warm_start=self._start)
+        if len(self.last.alpha_vectors) <= self.config.warm_nodes:
+            self._start = self.last
+        self.left = max(self.left - self.last.history[-1].seconds, 0)
+        self.was_interrupted |= self.last.stop_reason == "interrupted"
+        return self.last
+
+    @contextmanager
+    def timed(self) -> Iterator[None]:
+        """All the time within counts against the budget, and not only that of the solves."""
+        left, began = self.left, time.perf_counter()
+        yield
+        self.left = max(left - (time.perf_counter() - began), 0)
+
+    @contextmanager
+    def until_interrupted(self) -> Iterator[None]:
+        """Ctrl-C ends the block, or in a command sets `was_interrupted`, which loops look at."""
+        try:
+            with listening(lambda: setattr(self, "was_interrupted", True)):
+                yield
+        except KeyboardInterrupt:
+            self.was_interrupted = True
+
+
+class GoalSearch:
+    """The policies and the bounds that have been found for one goal."""
+
+    def __init__(self, problem: Problem, goal: Goal, kind: PolicyKind, solver: Solver) -> None:
+        self.problem, self.goal, self.kind, self.solver = problem, goal, kind, solver
+        self.scorer, self.precision = Scorer(problem, goal), solver.settings["precision"]
+        self.columns: list[Column] = []
+        self.small: list[Column] = []  # those of the kind asked for, if that is small
+        # Each dual that was tried, with a bound on q · score − λ · cost for every policy.
+        self.tried: list[tuple[Dual, float]] = []
+        self._rounds = solver.config.first_rounds
+        self.bayes = solver.solve(problem, 0.25)
+        self._note(Dual(problem.weights, np.zeros(len(goal.limits))), self.bayes)
+
+    @property
+    def candidates(self) -> list[Column]:
+        """The policies that the plan may take."""
+        return self.small if self.kind.is_small else self.columns
+
+    def upper(self) -> float:
+        """No policy or lottery within the limits has a higher objective on these worlds."""
+        return min(most + float(dual.prices @ self.goal.bounds) for dual, most in self.tried)
+
+    def lottery(self, bounds: Floats) -> Lottery:
+        return best_lottery(self.columns, self.scorer, bounds)
+
+    def centre(self, bounds: Floats) -> tuple[Dual, float]:
+        """The dual at which the best policy so far is worth least, and that worth."""
+        scores = np.array([own.score for own in self.columns])
+        excess = np.array([self.scorer.costs(own) - bounds for own in self.columns])
+        worth = [(scores @ q - excess @ prices).max() for (q, prices), _ in self.tried]
+        return self.tried[int(np.argmin(worth))][0], float(min(worth))
+
+    def best(self, bounds: Floats) -> Column:
+        """The best candidate within the bounds, or else the one that is nearest to them."""
+        scorer, own = self.scorer, self.candidates
+        excess = np.array([scorer.costs(one) - bounds - one.cost_errors for one in own])
+        unit = np.maximum(abs(excess).max(axis=0), 1e-300)
+        distance = (np.maximum(excess, 0) / unit).sum(axis=1)
+        return min(zip(distance, own, strict=True), key=lambda p: (p[0], -scorer.objective(p[1])))[1]
+
+    def least_cost(self, number: int) -> float:
+        """Add a policy that minimises one limit's cost, and return a bound below every policy's."""
+        limit = self.goal.limits[number]
+        # The solver's precision is in units of the reward, so the cost gets the reward's scale.
+        scale = self.problem.tables.value_scale / self.scorer.measured[number].tables.value_scale
+        problem = priced(self.problem, 0.0, {limit.metric: -limit.sign * scale})
+        solution = self.solver.solve(problem, 0.15, 2 * self._rounds)
+        self._add(solution, PolicyKind())
+        if self.scorer.costs(self.columns[-1])[number] > self.goal.bounds[number]:
+            self._add(solution := self.solver.solve(problem, 0.5), PolicyKind())
+        return -solution.upper / scale
+
+    def improve(self, bounds: Floats, share: float) -> None:
+        """The loop, with this share of the time that is left."""
+        solver, config = self.solver, self.solver.config
+        floor, count = (1 - share) * solver.left if solver.left < math.inf else 0, config.most_solves
+        if solver.iterations is not None:
+            count = min(count, config.solves_per_iteration * solver.iterations)
+        most_rounds, is_steady = min(config.most_rounds, solver.iterations or math.inf), True
+        for number in range(count):
+            if solver.was_interrupted or (number and solver.left <= floor):
+                return
+            with solver.timed():
+                lottery, (centre, worth) = self.lottery(bounds), self.centre(bounds)
+                if worth - lottery.value <= self.precision:  # only a better solve can add more
+                    if self._slack(centre, worth, bounds) <= self.precision:
+                        return
+                    if self._rounds >= most_rounds:
+                        return
+                    self._rounds *= 2
+                dual = lottery.dual.towards(centre, config.smoothing * is_steady)
+                self._note(*self._solved(dual, share / 4, self._rounds))
+                # A policy that does not move the program came from too much smoothing.
+                gain = lottery.dual.worth(self.columns[-1], self.scorer, bounds) - lottery.value
+                is_steady = gain > self.precision
+
+    def tighten(self, bounds: Floats) -> None:
+        """Give the rest of the time to the dual that is likely to give the best bound."""
+        centre, worth = self.centre(bounds)
+        if not self.solver.was_interrupted and self._slack(centre, worth, bounds) > self.precision:
+            self._note(*self._solved(centre, 1.0, None))
+
+    def settle(self, bounds: Floats) -> None:
+        """Look for a single policy of the plan's kind that comes close to the best lottery."""
+        if self.kind.is_small:
+            self._search_small(bounds)
+        else:
+            self._splice(bounds)
+
+    def add_small(self, solution: Solution) -> None:
+        self._add(solution, self.kind)
+        self.small.append(self.columns[-1])
+
+    def _search_small(self, bounds: Floats) -> None:
+        dual = self.centre(bounds)[0]
+        for number in range(self.solver.config.small_tries):
+            if self.solver.was_interrupted:
+                return
+            self.add_small(self._solved(dual, 0.1, self._rounds)[1])
+            own = best_lottery(self.small, self.scorer, bounds).dual
+            is_met = any(self.scorer.meets(column, bounds) for column in self.small)
+            if not is_met and number < self.solver.config.small_tries - 2:
+                # The program would now ask for its highest prices. Smaller steps come first.
+                raised = np.where(dual.prices > 0, 2 * dual.prices, 1e-3 * own.prices)
+                dual = Dual(dual.weights, np.where(own.prices > 0, raised, dual.prices))
+                continue
+            following = dual.towards(own, 0.5 if self.goal.level < 1 or is_met else 1.0)
+            if all(map(np.allclose, following, dual)):
+                return
+            dual = following
+
+    def _splice(self, bounds: Floats) -> None:
+        scorer, config, lottery = self.scorer, self.solver.config, self.lottery(bounds)
+        # The lottery's own policies come first, and then those that it nearly took.
+        worth = [lottery.dual.worth(own, scorer, bounds) for own in self.columns]
+        order = np.lexsort([-np.array(worth), -lottery.shares.round(6)])
+        distinct = {(round(worth[at], 9), self.columns[at].automaton.size): at for at in order[::-1]}
+        ranked = [self.columns[at] for at in order if at in distinct.values()]
+        done, work = set[tuple[int, int]](), 0.0
+        for _ in range(config.splices):
+            best = self.best(bounds)
+            value = scorer.objective(best) if scorer.meets(best, bounds) else -math.inf
+            pairs = ((one, other) for other in ranked for one in (best, *ranked[:2]))
+            left = (p for p in pairs if p[0] is not p[1] and (id(p[0]), id(p[1])) not in done)
+            pair, is_close = next(left, None), value >= lottery.value - self.precision
+            if pair is None or is_close or self.solver.was_interrupted or work > config.splice_work:
+                return
+            done.add((id(pair[0]), id(pair[1])))
+            work += 3 * (1 + len(bounds)) * (pair[0].work + pair[1].work)
+            if found := spliced(*pair, scorer, bounds, value + self.precision):
+                self.columns.append(scorer.column(found))
+
+    def _slack(self, dual: Dual, worth: float, bounds: Floats) -> float:
+        """What the solver may have missed at this dual."""
+        most = min(most for own, most in self.tried if all(map(np.allclose, own, dual)))
+        return most + float(dual.prices @ bounds) - worth
+
+    def _solved(self, dual: Dual, share: float, rounds: int | None) -> tuple[Dual, Solution]:
+        dual = dual.towards(Dual(self.problem.weights, dual.prices), _LEAST_WEIGHT)
+        return dual, self.solver.solve(at_dual(self.problem, self.goal, dual), share, rounds)
+
+    def _note(self, dual: Dual, solution: Solution) -> None:
+        self._add(solution, PolicyKind())
+        offset = float(dual.weights @ self.scorer.offset) - self.scorer.offset_error
+        self.tried.append((dual, solution.upper - offset))
+
+    def _add(self, solution: Solution, kind: PolicyKind) -> None:
+        found = kind.found_in(solution, self.problem, self.solver.seed, self.solver.rule_seconds)
+        self.columns.append(self.scorer.column(*found))
+
+
+def at_dual(problem: Problem, goal: Goal, dual: Dual) -> Problem:
+    """The problem in which a policy's mean value is q · value − λ · (its mean cost)."""
+    if not dual.prices.any():
+        return problem.reweighted(dual.weights)
+    if goal.level == 1:
+        return priced(problem, 1.0, charges(goal, dual.prices))
+    # The value is weighed by q and the costs by the prior, so each world's reward is rescaled.
+    weights = (dual.weights + problem.weights) / 2
+    safe = np.where(weights > 0, weights, 1)
+    factors: dict[str, Factor] = {
+        name: own * problem.weights / safe for name, own in charges(goal, dual.prices).items()
+    }
+    return priced(problem, dual.weights / safe, factors).reweighted(weights)
+
+
+def charges(goal: Goal, prices: Floats) -> dict[str, float]:
+    """What a unit of each metric adds to the reward at these prices."""
+    found = dict.fromkeys((limit.metric for limit in goal.limits), 0.0)
+    for limit, price in zip(goal.limits, prices.tolist(), strict=True):
+        found[limit.metric] -= limit.sign * price
+    return found
