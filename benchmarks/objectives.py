@@ -1,0 +1,111 @@
+"""Limits, cautious objectives and frontiers on the problems of docs/limits.md.
+
+    python benchmarks/objectives.py [--rounds N] [finch chain doses sicker fatigue]
+
+Without --rounds each plan has its usual limit on time.
+"""
+
+import argparse
+import time
+from collections import defaultdict
+
+import numpyro
+import numpyro.distributions as dist
+
+import mcbrl_models
+import mcbrl_ppl as mc
+
+PATIENTS = 20
+
+
+def doses():
+    rates = {
+        "standard": numpyro.sample("standard", dist.Beta(4, 6)),
+        "new": numpyro.sample("new", dist.Uniform(0, 1)),
+    }
+
+    def step(state, treatment):
+        cured = numpyro.sample("cured", dist.Bernoulli(rates[treatment]))
+        outcome = "cured" if cured else "not cured"
+        return mc.Step(reward=cured, observation=outcome, metrics={"doses": treatment == "new"})
+
+    return mc.Dynamics(step, {}, {"treatment": list(rates)}, discount=1, horizon=PATIENTS)
+
+
+def exact_trial(graph):
+    """A graph's expected cures and doses under the conjugate prior, with no sampling."""
+    cures = used = 0.0
+    cases = {(graph.graph["start"], (4, 6, 1, 1)): 1.0}
+    for _ in range(PATIENTS):
+        following = defaultdict(float)
+        for (node, counts), mass in cases.items():
+            arm = 2 * (graph.nodes[node]["action"] == "new")
+            rate = counts[arm] / (counts[arm] + counts[arm + 1])
+            cures, used = cures + mass * rate, used + mass * arm / 2
+            for _, head, seen in graph.out_edges(node, data="observation"):
+                at = arm + (seen != "cured")
+                after = (*counts[:at], counts[at] + 1, *counts[at + 1 :])
+                following[head, after] += mass * (rate if seen == "cured" else 1 - rate)
+        cases = following
+    return cures, used
+
+
+def run_finch(**work):
+    problem = mc.compile_prior(mcbrl_models.finch, sampling="exact")
+    for quantity in ("value", "regret"):
+        yield mc.plan(problem, objective=mc.WorstCase(quantity), **work)
+
+
+def run_chain(**work):
+    yield mc.plan(mcbrl_models.chain, 128, sampling="balanced", objective=mc.CVaR(0.2), **work)
+
+
+def run_doses(**work):
+    plan = mc.plan(doses, at_most={"doses": 4}, **work)
+    yield "{}\nExactly: {:.4f} cures and {:.4f} doses".format(plan, *exact_trial(plan.graph))
+
+
+def run_sicker(**work):
+    problem = mc.compile_prior(mcbrl_models.sick_sicker, 200, sampling="balanced")
+    drugs = {"standard care": "none", "A": "A", "B": "B", "both drugs": "AB"}
+    fixed = {name: (lambda drug: lambda now: drug)(drug) for name, drug in drugs.items()}
+    yield mc.frontier(problem, "cost", value="qalys", policies=fixed)
+    yield "Published prices: 72,988 and 125,764"
+    yield mc.frontier(problem, "cost", value="qalys", **work)
+
+
+def run_fatigue(**work):
+    def every(years):
+        def policy(now):
+            if now.observation == "found":
+                return "repair"
+            return "inspect" if (31 - now.steps_left) % years == 0 else "wait"
+
+        return policy
+
+    intervals = {f"every {years} years": every(years) for years in (2, 3, 5)}
+    limits = {"failures": 0.002}
+    yield mc.plan(mcbrl_models.fatigue_crack, 200, sampling="balanced", at_most=limits, baselines=intervals, **work)
+
+
+CASES = {
+    "finch": run_finch, "chain": run_chain, "doses": run_doses, "sicker": run_sicker,
+    "fatigue": run_fatigue,
+}  # fmt: skip
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", default=list(CASES))
+    parser.add_argument("--rounds", type=int, help="max_iterations, in place of the time limit")
+    given = parser.parse_args()
+    for name in given.cases:
+        wall, processor = time.perf_counter(), time.process_time()
+        for result in CASES[name](max_iterations=given.rounds):
+            taken = time.perf_counter() - wall, time.process_time() - processor
+            print(f"== {name}: {taken[0]:.1f} s, {taken[1]:.1f} of processor\n{result}", flush=True)
+            wall, processor = time.perf_counter(), time.process_time()
+
+
+if __name__ == "__main__":
+    main()
