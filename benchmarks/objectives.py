@@ -85,7 +85,14 @@ def run_fatigue(**work):
 
     intervals = {f"every {years} years": every(years) for years in (2, 3, 5)}
     limits = {"failures": 0.002}
-    yield mc.plan(mcbrl_models.fatigue_crack, 200, sampling="balanced", at_most=limits, baselines=intervals, **work)
+    yield mc.plan(
+        mcbrl_models.fatigue_crack,
+        200,
+        sampling="balanced",
+        at_most=limits,
+        baselines=intervals,
+        **work,
+    )
 
 
 CASES = {

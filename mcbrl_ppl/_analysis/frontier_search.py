@@ -80,7 +80,9 @@ def _height(point: Point, left: Point, right: Point) -> float:
     return point.value - left.value - _slope(left, right) * (point.cost - left.cost)
 
 
-def among_given(problem: Problem, axes: Axes, policies: Mapping[str, AnyPolicy | Path], seed: int) -> Frontier:
+def among_given(
+    problem: Problem, axes: Axes, policies: Mapping[str, AnyPolicy | Path], seed: int
+) -> Frontier:
     points, simulated, names = [], [], [axes.metric, *filter(None, [axes.value])]
     named: list[tuple[str, AnyPolicy]] = []
     for number, (name, given) in enumerate(policies.items()):
@@ -101,7 +103,9 @@ def among_given(problem: Problem, axes: Axes, policies: Mapping[str, AnyPolicy |
         simulated += [] if isinstance(ready, ExactPolicy) else [name]
     hull = efficient(points)
     rest = [
-        FrontierRow(named[own.number][0], own.value, axes.sign * own.cost, None, named[own.number][1])
+        FrontierRow(
+            named[own.number][0], own.value, axes.sign * own.cost, None, named[own.number][1]
+        )
         for own in sorted(set(points) - set(hull))
     ]
     scope = _scope(problem)
@@ -116,7 +120,10 @@ class FrontierSearch:
 
     def __init__(self, problem: Problem, axes: Axes, kind: PolicyKind, solver: Solver) -> None:
         self.problem, self.axes, self.kind, self.solver = problem, axes, kind, solver
-        limits = [Limit(axes.metric, 0, axes.sign), *[Limit(axes.value or "", 0, 1)] * bool(axes.value)]
+        limits = [
+            Limit(axes.metric, 0, axes.sign),
+            *[Limit(axes.value or "", 0, 1)] * bool(axes.value),
+        ]
         self.scorer = Scorer(problem, Goal(limits=tuple(limits)))
         self.columns: list[Column] = []
         self.points: list[Point] = []
@@ -172,14 +179,19 @@ class FrontierSearch:
     def _result(self, max_rows: int) -> Frontier:
         hull, precision = efficient(self.points), self.solver.settings["precision"]
         while len(hull) > 2:  # the corner that adds least goes first
-            heights = [_height(hull[at], hull[at - 1], hull[at + 1]) for at in range(1, len(hull) - 1)]
+            heights = [
+                _height(hull[at], hull[at - 1], hull[at + 1]) for at in range(1, len(hull) - 1)
+            ]
             if len(hull) <= max_rows and min(heights) > precision:
                 break
             del hull[1 + int(np.argmin(heights))]
         rooms = [self.lines[0][1] - hull[-1].value, *(self._room(*edge) for edge in _edges(hull))]
         error = max(own.error + own.cost_errors[1:].sum() for own in self.columns)
         named = [
-            (str(number if self.axes.sign > 0 else len(hull) - 1 - number), self.kind.labelled(self.columns[own.number], self.problem))
+            (
+                str(number if self.axes.sign > 0 else len(hull) - 1 - number),
+                self.kind.labelled(self.columns[own.number], self.problem),
+            )
             for number, own in enumerate(hull)
         ]
         scope = _scope(self.problem)

@@ -19,7 +19,8 @@ IsWorstCase = Annotated[
     bool, Option("--worst-case", help="Plan for the worst world of a finite prior.")
 ]
 Quantity = Annotated[
-    str | None, Option("--of", help="value or regret, for --cvar and --worst-case.  [default: value]")
+    str | None,
+    Option("--of", help="value or regret, for --cvar and --worst-case.  [default: value]"),
 ]
 
 

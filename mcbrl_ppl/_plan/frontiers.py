@@ -72,7 +72,11 @@ def frontier(
         [1, 5]
     """
     wanted = PolicyOptions(policy, max_nodes, 0, max_modes, max_rules).checked()
-    kind, rows, seed = kind_for_goal(wanted), whole_number("max_rows", max_rows, 2), seed_number(seed)
+    kind, rows, seed = (
+        kind_for_goal(wanted),
+        whole_number("max_rows", max_rows, 2),
+        seed_number(seed),
+    )
     expect("maximise", maximise, bool, "True or False")
     if value == metric:
         raise MCBRLError(f"value and metric are both {metric!r}. A frontier needs two quantities.")

@@ -8,7 +8,6 @@ from mcbrl_ppl._support.escaping import shortened
 from mcbrl_ppl._support.rounding import figure
 
 
-
 def frontier_plot(frontier: Frontier) -> Figure:
     """Value against the metric, with each edge's price beside it."""
     picture, (axes,) = _panels()

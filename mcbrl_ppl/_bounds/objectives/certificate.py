@@ -96,7 +96,9 @@ def claim_lines(own: GoalCertificate) -> list[str]:
     if own.regret is None:
         estimate = []
         if own.estimate is not None:
-            estimate = [f"An estimate, which is not a bound: within {_rough(own.estimate)} of {best}."]
+            estimate = [
+                f"An estimate, which is not a bound: within {_rough(own.estimate)} of {best}."
+            ]
         on_worlds = f"On the worlds planned for, it is within {round_up(own.delta, 3)} of {best}."
         return [f"none, because {own.reason}", *estimate, on_worlds, *lines]
     if own.scope == HELD_OUT:
@@ -128,7 +130,10 @@ def limit_lines(own: GoalCertificate) -> list[str]:
     lines = []
     for check in own.limits:
         price = f"price {figure(check.price, 3)}" if check.price else "price 0, as it does not bind"
-        lines += [f"{limit_text(check)}: {_verdict(own, check)}", f"  {_total(own, check)}; {price}"]
+        lines += [
+            f"{limit_text(check)}: {_verdict(own, check)}",
+            f"  {_total(own, check)}; {price}",
+        ]
     return lines
 
 

@@ -82,7 +82,9 @@ def _exact_checks(
 ) -> tuple[LimitCheck, ...]:
     """On a finite set of worlds. `is_bound` says whether the certificate is about that set."""
     costs, is_whole = scorer.costs(column), planned.scorer.problem.is_whole_prior
-    errors = [0.0 if is_whole else finite.weighted_error(row, scorer.weights) for row in column.costs]
+    errors = [
+        0.0 if is_whole else finite.weighted_error(row, scorer.weights) for row in column.costs
+    ]
     most = costs if is_bound else costs + math.inf
     return _checks(planned, costs, np.array(errors), most, 2 * column.cost_errors)
 
@@ -143,7 +145,9 @@ def _of_prior(
     new = fresh.in_fresh_worlds(own, problem, goal, "certify", settings)
     count, tau = len(new.score), settings.tau
     most = [
-        fresh.mean_above(row, error, fresh.cost_range(problem, limit)[1], guess, tau / len(own.costs))
+        fresh.mean_above(
+            row, error, fresh.cost_range(problem, limit)[1], guess, tau / len(own.costs)
+        )
         for limit, row, error, guess in zip(
             goal.limits, new.costs, new.cost_errors, own.costs, strict=True
         )

@@ -73,7 +73,10 @@ def in_fresh_worlds(
 def same_ranges(problem: Problem, drawn: Problem, goal: Goal) -> Problem:
     for limit in goal.limits:
         own, new = problem.metric(limit.metric), drawn.metric(limit.metric)
-        (low, high), (least, most) = step_range(problem, limit), sorted(limit.sign * np.array(new.limits))
+        (low, high), (least, most) = (
+            step_range(problem, limit),
+            sorted(limit.sign * np.array(new.limits)),
+        )
         is_wider = not low <= least <= most <= high or own.is_final > new.is_final
         if own.vary is False and is_wider:
             raise AssumptionError(f"the range of the metric {limit.metric!r} differs between draws")
@@ -120,9 +123,7 @@ def mean_below(samples: Floats, error: float, least: float, guess: Floats, failu
     return -mean_above(-samples, error, -least, -guess, failure)
 
 
-def cvar_below(
-    fresh: Column, own: Column, level: float, least: float, failure: float
-) -> float:
+def cvar_below(fresh: Column, own: Column, level: float, least: float, failure: float) -> float:
     """CVaR ≥ z − E (z − x)⁺ / α for any z, which is set from the policy's `own` worlds."""
     if least == -math.inf:
         return least
@@ -145,5 +146,7 @@ def quantile_above(fresh: Column, level: float, failure: float) -> float:
     from scipy.stats import binom  # slow to load, which `mcbrl next` would feel
 
     count = len(fresh.score)
-    rank = binom.isf(failure, count, level)  # P(more than so many fall below the quantile) ≤ failure
+    rank = binom.isf(
+        failure, count, level
+    )  # P(more than so many fall below the quantile) ≤ failure
     return float(np.sort(fresh.score)[int(rank)]) + 3 * fresh.error if rank < count else math.inf

@@ -36,7 +36,9 @@ def priced(problem: Problem, reward: Factor, metrics: Mapping[str, Factor]) -> P
     else:
         tables = replace(tables, outcomes=tables.outcomes._replace(reward=_summed(terms)))
     paid = tables.outcomes.reward
-    ends = np.concatenate([paid.scale * f(paid.pool, axis=1)[paid.source] for f in (np.min, np.max)])
+    ends = np.concatenate(
+        [paid.scale * f(paid.pool, axis=1)[paid.source] for f in (np.min, np.max)]
+    )
     limits = float(ends.min(initial=0)), float(ends.max(initial=0))
     return replace(
         problem.without_source(),

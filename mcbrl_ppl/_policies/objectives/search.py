@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,14 +21,16 @@ from mcbrl_ppl._policies.objectives.columns import Column, PolicyKind, Scorer
 from mcbrl_ppl._policies.objectives.goal import Goal
 from mcbrl_ppl._policies.objectives.master import Dual, Lottery, best_lottery
 from mcbrl_ppl._policies.objectives.pricing import Factor, priced
-from mcbrl_ppl._policies.objectives.splicing import spliced
+from mcbrl_ppl._policies.objectives.splicing import diverted, spliced
 from mcbrl_ppl._policies.solving import Solution, solve
 from mcbrl_ppl._support.config import config_of
 from mcbrl_ppl._support.errors import not_negative
 from mcbrl_solver.base.arrays import Floats
 from mcbrl_solver.base.interrupts import listening
+from mcbrl_solver.compress.graphs.automaton import TooLarge
 
 _LEAST_WEIGHT = 1e-7  # of its probability, that a world keeps, so that the policy allows for it
+_SPLICE_COST = 2e7  # counted nanoseconds, for each total, whatever the sizes
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,7 @@ class GoalConfig:
     most_solves: int = 200
     smoothing: float = 0.5  # the share of the best weights and prices so far, in the next
     small_tries: int = 5  # searches for a rulebook or a small graph, in one loop
-    splices: int = 16  # pairs of policies to try
+    splices: int = 20  # pairs of policies to try
     splice_work: float = 3e9  # counted nanoseconds, for those
     fresh_work: float = 3e9  # for a certificate's own fresh worlds, at an effort of 1
     fresh_worlds: tuple[int, int] = 200, 40_000  # the fewest and the most of those, likewise
@@ -127,12 +129,18 @@ class GoalSearch:
         return self.tried[int(np.argmin(worth))][0], float(min(worth))
 
     def best(self, bounds: Floats) -> Column:
-        """The best candidate within the bounds, or else the one that is nearest to them."""
+        """The best candidate within the bounds, or else the one that is nearest to them.
+
+        Of those that tie in the objective, it has the best mean.
+        """
         scorer, own = self.scorer, self.candidates
         excess = np.array([scorer.costs(one) - bounds - one.cost_errors for one in own])
         unit = np.maximum(abs(excess).max(axis=0), 1e-300)
         distance = (np.maximum(excess, 0) / unit).sum(axis=1)
-        return min(zip(distance, own, strict=True), key=lambda p: (p[0], -scorer.objective(p[1])))[1]
+        nearest = [own[at] for at in np.flatnonzero(distance == distance.min())]
+        enough = max(map(scorer.objective, nearest)) - self.precision
+        tied = (one for one in nearest if scorer.objective(one) >= enough)
+        return max(tied, key=lambda one: float(one.value @ scorer.weights))
 
     def least_cost(self, number: int) -> float:
         """Add a policy that minimises one limit's cost, and return a bound below every policy's."""
@@ -149,7 +157,10 @@ class GoalSearch:
     def improve(self, bounds: Floats, share: float) -> None:
         """The loop, with this share of the time that is left."""
         solver, config = self.solver, self.solver.config
-        floor, count = (1 - share) * solver.left if solver.left < math.inf else 0, config.most_solves
+        floor, count = (
+            (1 - share) * solver.left if solver.left < math.inf else 0,
+            config.most_solves,
+        )
         if solver.iterations is not None:
             count = min(count, config.solves_per_iteration * solver.iterations)
         most_rounds, is_steady = min(config.most_rounds, solver.iterations or math.inf), True
@@ -210,21 +221,34 @@ class GoalSearch:
         # The lottery's own policies come first, and then those that it nearly took.
         worth = [lottery.dual.worth(own, scorer, bounds) for own in self.columns]
         order = np.lexsort([-np.array(worth), -lottery.shares.round(6)])
-        distinct = {(round(worth[at], 9), self.columns[at].automaton.size): at for at in order[::-1]}
+        distinct = {
+            (round(worth[at], 9), self.columns[at].automaton.size): at for at in order[::-1]
+        }
         ranked = [self.columns[at] for at in order if at in distinct.values()]
-        done, work = set[tuple[int, int]](), 0.0
+        done, work = set[tuple[bool, int, int]](), 0.0
+        # Only a limit that binds gives a policy a direction to be diverted in.
+        ways = (True, False) if lottery.dual.prices.any() else (False,)
         for _ in range(config.splices):
             best = self.best(bounds)
             value = scorer.objective(best) if scorer.meets(best, bounds) else -math.inf
-            pairs = ((one, other) for other in ranked for one in (best, *ranked[:2]))
-            left = (p for p in pairs if p[0] is not p[1] and (id(p[0]), id(p[1])) not in done)
-            pair, is_close = next(left, None), value >= lottery.value - self.precision
-            if pair is None or is_close or self.solver.was_interrupted or work > config.splice_work:
+            tries = (
+                (diverts, one, other)
+                for other in ranked
+                for diverts in ways
+                for one in (*ranked[:2], best)
+                if one is not other and (diverts, id(one), id(other)) not in done
+            )
+            is_over = work > config.splice_work or value >= lottery.value - self.precision
+            if is_over or self.solver.was_interrupted or not (chosen := next(tries, None)):
                 return
-            done.add((id(pair[0]), id(pair[1])))
-            work += 3 * (1 + len(bounds)) * (pair[0].work + pair[1].work)
-            if found := spliced(*pair, scorer, bounds, value + self.precision):
-                self.columns.append(scorer.column(found))
+            diverts, one, other = chosen
+            done.add((diverts, id(one), id(other)))
+            work += (1 + len(bounds)) * (_SPLICE_COST + 6 * (one.work + other.work))
+            with suppress(TooLarge):
+                given = one, other, scorer, bounds
+                found = diverted(*given, lottery.dual) if diverts else spliced(*given)
+                if found and found[0] > value + self.precision:
+                    self.columns.append(scorer.column(found[1]))
 
     def _slack(self, dual: Dual, worth: float, bounds: Floats) -> float:
         """What the solver may have missed at this dual."""
