@@ -50,6 +50,10 @@ def exact_trial(graph):
     return cures, used
 
 
+def always(action):
+    return lambda now: action
+
+
 def run_finch(**work):
     problem = mc.compile_prior(mcbrl_models.finch, sampling="exact")
     for quantity in ("value", "regret"):
@@ -68,7 +72,7 @@ def run_doses(**work):
 def run_sicker(**work):
     problem = mc.compile_prior(mcbrl_models.sick_sicker, 200, sampling="balanced")
     drugs = {"standard care": "none", "A": "A", "B": "B", "both drugs": "AB"}
-    fixed = {name: (lambda drug: lambda now: drug)(drug) for name, drug in drugs.items()}
+    fixed = {name: always(drug) for name, drug in drugs.items()}
     yield mc.frontier(problem, "cost", value="qalys", policies=fixed)
     yield "Published prices: 72,988 and 125,764"
     yield mc.frontier(problem, "cost", value="qalys", **work)

@@ -39,11 +39,11 @@ class FrontierRow:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Frontier:
-    """The efficient policies between a value and one metric. It prints as a table, and `plot` draws it.
+    """The efficient policies between a value and one metric. It prints, and `plot` draws it.
 
     Attributes:
         rows: a `FrontierRow` for each, from the cheapest. Lotteries fill the lines between them.
-        dominated: those of your own policies that a row, or a lottery of two rows, does better than.
+        dominated: those of your own policies that a row, or a lottery of two rows, improves on.
         metric, value, maximise: the arguments of `frontier`.
         gap: on these worlds, no policy's value is further than this above the line between two
             rows, or above the best row. It is None among your own policies.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -203,7 +204,7 @@ class FrontierSearch:
 
 
 def _edges(hull: list[Point]) -> list[tuple[Point, Point]]:
-    return list(zip(hull, hull[1:], strict=False))
+    return list(pairwise(hull))
 
 
 def _rows(

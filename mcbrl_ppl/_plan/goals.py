@@ -150,7 +150,7 @@ class _Aiming:
         return np.min([self.search.scorer.costs(own) for own in self.search.columns], axis=0)
 
     def _attainable(self, aims: Floats) -> Floats:
-        """Each aim, or else the least cost that we find. It raises for a limit that is below that."""
+        """Each aim, or else the least cost that we find. A limit below that is an error."""
         search, bounds = self.search, self.search.goal.bounds
         errors = search.columns[0].cost_errors
         for number in np.flatnonzero(self._least_found() > aims + errors).tolist():

@@ -1,5 +1,7 @@
 """The picture of a `Frontier`."""
 
+from itertools import pairwise
+
 from matplotlib.figure import Figure
 
 from mcbrl_ppl._analysis.frontier_result import Frontier
@@ -23,7 +25,7 @@ def frontier_plot(frontier: Frontier) -> Figure:
     for row in (*rows, *rest):
         name, place = literal(shortened(row.name)), (row.metric, row.value)
         axes.annotate(name, place, (0, 6), ha="center", **style)
-    for before, row in zip(rows, rows[1:], strict=False):
+    for before, row in pairwise(rows):
         middle = (before.metric + row.metric) / 2, (before.value + row.value) / 2
         axes.annotate(
             figure(row.price or 0.0, 3), middle, (4 * side, -4), color="C0", va="top",

@@ -28,7 +28,8 @@ def check_against_the_program(seed, level, of, sides, is_hidden):
         return None
     plan = mc.plan(small.compiled(), objective=objective, **limits, **EXACT)
     own = plan.certificate
-    assert own.is_certain and all(check.holds for check in own.limits)
+    assert own.is_certain
+    assert all(check.holds for check in own.limits)
     assert own.value_lower - 1e-7 <= best <= own.value_lower + own.regret + 1e-7
     assert own.sample_value + own.lottery_gain == pytest.approx(best, abs=1e-4)
     assert own.sample_value + own.regret == pytest.approx(best, abs=1e-4)
@@ -64,4 +65,5 @@ def test_a_frontier_is_the_best_value_at_each_limit(metric, maximise):
     for row in found.rows:
         assert mc.evaluate(row.policy, small.compiled()) @ small.weights == pytest.approx(row.value)
     prices = [row.price for row in found.rows[1:]]
-    assert len(found.rows) == 3 and 0 < prices[0] < prices[1]
+    assert len(found.rows) == 3
+    assert 0 < prices[0] < prices[1]

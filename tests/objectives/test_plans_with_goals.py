@@ -22,45 +22,56 @@ def clinic(rate):
     )  # fmt: skip
 
 
+def always(action):
+    return lambda now: action
+
+
 WORLDS = {"weak": clinic(0.2), "strong": clinic(0.9)}
 
 
 @pytest.fixture(scope="module")
 def cautious():
-    own = {"always new": lambda now: "new"}
+    own = {"always new": always("new")}
     limits = {"visits <b>": 9}
     return mc.plan(WORLDS, objective=mc.WorstCase(), at_most=limits, baselines=own, **QUICK)
 
 
 def test_the_summary_is_about_the_objective(cautious):
-    text, (own, bayes, always) = repr(cautious), cautious.certificate.policies
-    assert "worst-case value 2" in text and "The Bayes policy" in text
+    text, (own, bayes, new) = repr(cautious), cautious.certificate.policies
+    assert "worst-case value 2" in text
+    assert "The Bayes policy" in text
     assert not any(title in text for title in ("Optimal value", "Information", "Theorem 1"))
-    assert own.objective > bayes.objective and bayes.mean > own.mean
-    assert (always.objective, *always.totals) == pytest.approx((0.8, 8))
-    assert cautious.certificate.worlds[0].name == "weak" and cautious.pac_bound is None
+    assert own.objective > bayes.objective
+    assert bayes.mean > own.mean
+    assert (new.objective, *new.totals) == pytest.approx((0.8, 8))
+    assert cautious.certificate.worlds[0].name == "weak"
+    assert cautious.pac_bound is None
     assert cautious.prices == {"visits <b>": 0}
 
 
 def test_advice_follows_the_objective_also_after_saving(cautious, tmp_path):
     cautious.save(tmp_path / "plan.mcbrl")
     loaded = mc.load_plan(tmp_path / "plan.mcbrl")
-    assert repr(loaded) == repr(cautious) and loaded.certificate == cautious.certificate
+    assert repr(loaded) == repr(cautious)
+    assert loaded.certificate == cautious.certificate
     assert mc.plan(WORLDS, **QUICK).advise().action == "new"
-    assert loaded.advise().action == "old" and "Values" not in repr(loaded.advise())
+    assert loaded.advise().action == "old"
+    assert "Values" not in repr(loaded.advise())
     with pytest.raises(mc.MCBRLError, match="plain mean"):
         loaded.certify()
 
 
 def test_the_saved_sample_still_opens():
     plan = mc.load_plan(Path(__file__).parents[1] / "files" / "samples" / "version-4-goal.mcbrl")
-    assert plan.certificate.is_regret and plan.certificate.limits[0].limit == 2
+    assert plan.certificate.is_regret
+    assert plan.certificate.limits[0].limit == 2
     assert "largest regret" in repr(plan)
 
 
 def test_the_report_makes_no_claim_about_the_best_mean(cautious, tmp_path):
     page = cautious.report(tmp_path).read_text(encoding="utf-8")
-    assert "best possible worst-case value" in page and "visits &lt;b&gt;" in page
+    assert "best possible worst-case value" in page
+    assert "visits &lt;b&gt;" in page
     assert not any(text in page for text in ("best possible policy", "worth it?", "These rules"))
 
 
@@ -69,7 +80,8 @@ def test_small_policies_keep_to_a_limit(kind, configure):
     configure(GoalConfig, small_tries=4)
     plan = mc.plan(WORLDS, at_most={"doses": 2.5}, **kind, **QUICK)
     (row,) = mc.frontier(WORLDS, "doses", policies={"plan": plan.policy}).rows
-    assert 0 < row.metric <= 2.5 and row.value == pytest.approx(plan.certificate.sample_value)
+    assert 0 < row.metric <= 2.5
+    assert row.value == pytest.approx(plan.certificate.sample_value)
     assert plan.rulebook if "max_modes" in kind else len(plan.graph) <= 3
 
 
@@ -86,7 +98,8 @@ def test_ctrl_c_gives_the_best_so_far_and_says_that_it_breaks_the_limit(monkeypa
     monkeypatch.setattr("mcbrl_ppl._policies.objectives.search.priced", interrupt)
     with pytest.warns(mc.MCBRLWarning, match="doses at most 1: NOT MET"):
         plan = mc.plan(WORLDS, at_most={"doses": 1}, **QUICK)
-    assert plan.certificate.was_interrupted and "Ctrl-C" in repr(plan)
+    assert plan.certificate.was_interrupted
+    assert "Ctrl-C" in repr(plan)
 
 
 @pytest.mark.parametrize(
@@ -116,7 +129,7 @@ def test_a_bad_cvar_is_explained(arguments):
 
 def test_a_frontier_among_given_policies_drops_what_a_lottery_beats():
     world = mc.MDP([[[1]] * 4], [[1, 2, 5, 6]], 0, metrics={"cost": [[0, 8, 10, 20]]})
-    policies = {str(own): (lambda own: lambda now: own)(own) for own in range(4)}
+    policies = {str(own): always(own) for own in range(4)}
     found = mc.frontier(world, "cost", policies=policies)
     assert [row.name for row in (*found.rows, *found.dominated)] == ["0", "2", "3", "1"]
     assert [row.price for row in found.rows[1:]] == pytest.approx([2.5, 10])
@@ -129,7 +142,8 @@ def test_the_commands_take_limits_and_draw_frontiers():
         return json.loads(CliRunner().invoke(app, words, catch_exceptions=False).stdout)
 
     plan = printed("run", "--at-most", "doses=1", "--cvar", "0.9")
-    assert plan["certificate"]["level"] == 0.9 and plan["prices"]["doses"] > 0
+    assert plan["certificate"]["level"] == 0.9
+    assert plan["prices"]["doses"] > 0
     assert printed("frontier", "doses", "--max-rows", "2")["rows"][0]["metric"] == 0
     with pytest.raises(mc.MCBRLError, match="METRIC=NUMBER"):
         printed("run", "--at-most", "doses")

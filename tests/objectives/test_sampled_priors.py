@@ -49,7 +49,8 @@ def test_a_limit_is_shown_to_hold_for_the_whole_prior(problem, whole):
     best = mc.plan(whole, at_most={"doses": 2}, max_iterations=4).certificate
     (true,) = mc.frontier(whole, "doses", policies={"plan": plan.graph}).rows
     own = plan.certificate
-    assert own.limits[0].holds and true.metric <= own.limits[0].bound <= 2
+    assert own.limits[0].holds
+    assert true.metric <= own.limits[0].bound <= 2
     assert own.value_lower < true.value < own.value_upper
     assert best.sample_value + best.lottery_gain - true.value <= own.regret < 0.5
 
@@ -60,7 +61,8 @@ def test_test_worlds_judge_the_limit_and_the_objective(problem):
     plan = mc.plan(problem, test=test, max_iterations=3, **goal)
     best = mc.plan(dict(enumerate(test)), max_iterations=6, **goal).certificate
     own, values = plan.certificate, plan.evaluate(mc.compile_worlds(test))
-    assert own.scope == "held-out draws" and "holds on the held-out draws" in repr(plan)
+    assert own.scope == "held-out draws"
+    assert "holds on the held-out draws" in repr(plan)
     assert own.fresh_value == pytest.approx(np.sort(values)[:3].mean())
     assert best.sample_value + best.lottery_gain <= own.fresh_value + own.regret + 1e-9
 
@@ -91,8 +93,10 @@ def test_a_metric_that_depends_on_a_draw_gets_an_estimate_and_says_so():
 
     with pytest.warns(mc.MCBRLWarning, match="an estimate, which is not a bound"):
         own = mc.plan(model, 30, at_most={"cost": 2.5}, **QUICK).certificate
-    assert own.regret is None and "depends on a draw" in own.reason
-    assert own.limits[0].bound is None and not own.limits[0].holds
+    assert own.regret is None
+    assert "depends on a draw" in own.reason
+    assert own.limits[0].bound is None
+    assert not own.limits[0].holds
 
 
 def test_the_worst_case_of_a_sample_is_refused(problem):

@@ -84,7 +84,7 @@ def same_ranges(problem: Problem, drawn: Problem, goal: Goal) -> Problem:
 
 
 def step_range(problem: Problem, limit: Limit) -> tuple[float, float]:
-    """Of one step's cost, for the whole prior. It holds 0, so it also covers a run that has ended."""
+    """Of one step's cost, for the whole prior. It includes 0, for a run that has ended."""
     metric = problem.metric(limit.metric)
     if metric.vary is not False:
         return UNKNOWN
@@ -111,7 +111,7 @@ def value_range(problem: Problem) -> tuple[float, float]:
 def mean_above(samples: Floats, error: float, most: float, guess: Floats, failure: float) -> float:
     """Above the mean of independent numbers that never exceed `most`, by betting.
 
-    Each sample is within `error` of its number. `guess` sets the stakes, and is independent of them.
+    Each sample is within `error` of its number. An independent `guess` sets the stakes.
     """
     if most == math.inf:
         return math.inf

@@ -84,7 +84,7 @@ class PricedSource(_DerivedSource):
 
 @dataclass(frozen=True, eq=False)
 class TailSource(_DerivedSource):
-    """The prior, given that a fixed policy's score is at most a threshold. It draws by rejection."""
+    """The prior, given that a fixed policy's score is at most a threshold."""
 
     automaton: Automaton
     threshold: float
@@ -106,5 +106,5 @@ class TailSource(_DerivedSource):
         raise AssumptionError("the worst worlds are far rarer than the first fresh worlds showed")
 
     def replicates(self, count: int, size: int, *streams: int) -> list[Problem]:
-        """Independent draws, since those that a balanced sample has in the tail need not be fair."""
+        """Independent draws, since the tail of a balanced sample need not have this law."""
         return [self.draw(size, "pool", *streams, number) for number in range(count)]

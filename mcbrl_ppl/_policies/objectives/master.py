@@ -69,7 +69,7 @@ def best_lottery(columns: Sequence[Column], scorer: Scorer, bounds: Floats) -> L
 
 
 def _within(weights: Floats, caps: Floats) -> Floats:
-    """HiGHS keeps to the caps and to a sum of 1 only within its tolerance, and a bound needs both."""
+    """A bound needs the caps and a sum of 1, which HiGHS keeps only within its tolerance."""
     weights = np.clip(weights, 0, caps)
     if (total := weights.sum()) >= 1:
         return weights / total

@@ -69,9 +69,10 @@ class Solver:
 
     def solve(self, problem: Problem, share: float, rounds: int | None = None) -> Solution:
         """With this share of the time that is left, and no more than these rounds."""
+        start = self.last if share == 1 and rounds is None else self._start  # the last solve
         limits = [own for own in (rounds, self.iterations) if own is not None]
         own = {"time_limit": share * self.left, "max_iterations": min(limits, default=None)}
-        self.last = solve(MOMDP(problem), **(self.settings | own), warm_start=self._start)
+        self.last = solve(MOMDP(problem), **(self.settings | own), warm_start=start)
         if len(self.last.alpha_vectors) <= self.config.warm_nodes:
             self._start = self.last
         self.left = max(self.left - self.last.history[-1].seconds, 0)
@@ -170,9 +171,9 @@ class GoalSearch:
             with solver.timed():
                 lottery, (centre, worth) = self.lottery(bounds), self.centre(bounds)
                 if worth - lottery.value <= self.precision:  # only a better solve can add more
-                    if self._slack(centre, worth, bounds) <= self.precision:
-                        return
-                    if self._rounds >= most_rounds:
+                    is_plain = self.goal.level == 1 and not lottery.dual.prices.any()
+                    is_solved = self._slack(centre, worth, bounds) <= self.precision
+                    if is_plain or is_solved or self._rounds >= most_rounds:
                         return
                     self._rounds *= 2
                 dual = lottery.dual.towards(centre, config.smoothing * is_steady)

@@ -75,7 +75,7 @@ def _while_agreeing(space: Space, *automata: Automaton) -> tuple[Opening, Ints]:
 def diverted(
     first: Column, second: Column, scorer: Scorer, bounds: Floats, dual: Dual
 ) -> tuple[float, Automaton] | None:
-    """Follow the first policy, but after some histories go over to another node, to reach the limits.
+    """Follow the first policy, but go over to another node after some histories.
 
     That may be any node of either policy, or one that keeps to one action. The result is as for
     `spliced`. This serves where two policies differ at only a few histories, such as the first.
@@ -97,7 +97,7 @@ def diverted(
 
 
 def _histories(library: Controller, roots: Ints) -> tuple[Opening, Bools]:
-    """The shortest histories as a tree, and `[node, node]` whether the second leads to the first."""
+    """The shortest histories as a tree, and `[node, node]` whether the second comes first."""
     copied, ends, parents = roots.tolist(), library.edge_start.tolist(), [-1] * len(roots)
     children: list[list[int] | None] = []
     for at, node in enumerate(copied):  # which grows as we go
