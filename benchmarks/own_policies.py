@@ -1,4 +1,4 @@
-"""Certificates for three textbook policies in the trial with ten patients, beside their true regrets.
+"""Certificates for three textbook policies in a trial of ten patients, beside the true regrets.
 
 python benchmarks/own_policies.py
 """

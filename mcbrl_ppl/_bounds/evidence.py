@@ -188,7 +188,7 @@ def solved_replicates(
         jobs(PILOT, effort.pilot_levels(setup, costs), pilots, None),
         jobs(NOISE_PILOT, [0] * costs.config.pilots, revealing, noise) if noise else (),
     )
-    # The pilot settles the method and the counts, and is then thrown away. No fresh world has a say.
+    # The pilot settles the method and the counts, and is thrown away. No fresh world has a say.
     seen, shown = ([replicate for replicate in own if replicate] for own in (pilots, revealing))
     chosen = effort.allocate(setup, seen, costs, expected)
     rival = effort.allocate(setup.up_to(0), shown, costs, expected) if shown else chosen

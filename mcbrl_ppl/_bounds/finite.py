@@ -41,22 +41,23 @@ class MeanValue(NamedTuple):
     by_world: Floats
     standard_error: float = 0.0  # that the runs add
     num_runs: int = 0
+    spread: float = 0.0  # of the runs' losses, which is at least that between the worlds' losses
 
 
 def mean_value(
     planned: PlannedScores, worlds: Problem, settings: CertifyOptions
 ) -> tuple[MeanValue | None, bool]:
     """Step 1, and whether Ctrl-C cut it short. Each end fails with probability τ/2 at most."""
-    policy, pilot, is_own = planned.policy, planned.pilot, worlds is planned.problem
+    policy, is_own = planned.policy, worlds is planned.problem
     if isinstance(policy, ExactPolicy):
         found = planned.exact if is_own else exact_values(policy, worlds, _DIGITS)
         assert found is not None
         assumptions.check_value_range(worlds, found)
         mean, error = float(found.values @ worlds.weights), float(found.error)
         return MeanValue(mean - error, mean, mean + error, found.values), False
-    assert pilot is not None
-    known = pilot.known if is_own else known_values(worlds)
-    return _simulated_value(policy, planned, known, settings)
+    if planned.pilot is None:  # a function that became a graph only in the planning worlds
+        planned = PlannedScores.of(policy, planned.problem, 0, settings.seed)
+    return _simulated_value(policy, planned, known_values(worlds), settings)
 
 
 def _simulated_value(
@@ -82,7 +83,9 @@ def _simulated_value(
     best, error = float(known.at_start @ known.worlds.weights), known.sum_error
     mean, noise = float(runs.charged.mean()), terms.standard_error(runs.charged)
     ends = best - most - error, best - mean, best - least + error
-    return MeanValue(*ends, known.at_start - mean, noise, len(runs.gaps)), was_interrupted
+    return MeanValue(
+        *ends, known.at_start - mean, noise, len(runs.gaps), float(runs.charged.std())
+    ), was_interrupted
 
 
 def _num_runs(gaps: Floats, value: float, simulation: Simulation, settings: CertifyOptions) -> int:
@@ -171,4 +174,5 @@ def _solved_whole(
 
 def weighted_error(samples: Floats, weights: Floats) -> float:
     """The standard error of a weighted mean, if its draws are independent."""
-    return math.sqrt((samples - samples @ weights) ** 2 @ weights**2)
+    count = np.count_nonzero(weights)
+    return math.sqrt((samples - samples @ weights) ** 2 @ weights**2 * count / max(count - 1, 1))

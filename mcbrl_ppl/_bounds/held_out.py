@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
+import numpy as np
+
 from mcbrl_ppl._bounds import advice, effort, finite
 from mcbrl_ppl._bounds.certificate import Certificate
 from mcbrl_ppl._bounds.evidence import CertifyOptions
@@ -51,10 +53,9 @@ def held_out_certificate(
         )
     regret, ceiling = max(best.upper - value.lower, 0.0), float(best.ceiling @ weights)
     estimate, scores = best.estimate - value.estimate, WorldScores(value.by_world, best.ceiling, 0)
-    # Runs do not show how a simulated policy's loss varies between worlds, so the pilot stands in.
-    spread = finite.weighted_error(scores.loss, weights)
-    if planned.pilot:
-        spread = float(own.loss.std()) * math.sqrt(weights @ weights)
+    spread = math.hypot(
+        finite.weighted_error(scores.loss, weights), value.spread * math.sqrt(weights @ weights)
+    )
     parts = {
         "solver": known.delta,
         "generalisation": estimate - known.delta,
@@ -71,7 +72,7 @@ def held_out_certificate(
         relative_regret=advice.relative(regret, (value.lower, value.upper), worlds),
         estimate=max(estimate, 0.0),
         estimate_standard_error=math.hypot(value.standard_error, best.standard_error),
-        held_out_standard_error=spread,
+        held_out_standard_error=spread if np.count_nonzero(weights) > 1 else None,
         value_lower=value.lower,
         value_upper=value.upper,
         num_fresh=worlds.num_worlds,

@@ -11,7 +11,7 @@ import numpy as np
 from mcbrl_ppl._bounds import assumptions
 from mcbrl_ppl._bounds.scores import WorldScores
 from mcbrl_ppl._compile.problem import Problem
-from mcbrl_ppl._policies.gaps import GapLimits, KnownValues, RunScores, with_state_revealed
+from mcbrl_ppl._policies.gaps import GapLimits, KnownValues, RunScores
 from mcbrl_ppl._policies.graphs.losses import ceilings_with_leaves, has_hidden_states
 from mcbrl_ppl._policies.kinds import SimulatedPolicy
 from mcbrl_ppl._policies.run_budget import checked_runs
@@ -21,10 +21,11 @@ from mcbrl_ppl._support.machine import all_cores, single_threaded_blas, thread_l
 from mcbrl_solver.base.arrays import Floats, Ints
 from mcbrl_solver.base.workers import Stopped, Workers
 from mcbrl_solver.upper.informed import informed_values
+from mcbrl_solver.upper.state_revealed import with_state_revealed
 
 _SCORED_RUNS = 28  # names their stream of random numbers, apart from the pilot's
 _SPAN_ROOM = 1.25  # times the widest span in a planning world, that a fresh world may have
-_SPAN_DIGITS = 3
+_SPAN_DIGITS, _WIDE_SPAN = 3, 4
 _LEAST_ROOM, _PILOT_ROOM = 0.05, 2  # of C − W: a share of W, and times the pilot's largest sum
 _MOST_RUNS_IN_A_WORLD = 64
 
@@ -57,8 +58,11 @@ class Simulation(NamedTuple):
     @staticmethod
     def for_worlds(policy: SimulatedPolicy, pilot: SampledValues, known: KnownValues) -> Simulation:
         """For runs in these worlds alone, whose own tables then give W."""
-        with all_cores() as workers:
-            span = float(spans(known, workers).max())
+        low, high = known.worlds.tables.value_limits
+        span = min(float(known.v.max()), high) - low
+        if span > _WIDE_SPAN * abs(pilot.mean):  # it is then worth solving for the worst policy
+            with all_cores() as workers:
+                span = float(spans(known, workers).max())
         return Simulation(policy, _with_room(span, pilot), (-math.inf, math.inf), pilot.run_cost)
 
     @property

@@ -21,20 +21,23 @@ from mcbrl_ppl._model.labels import Label
 from mcbrl_ppl._model.spec import ModelSpec
 from mcbrl_ppl._model.world import World
 from mcbrl_ppl._support.errors import MCBRLError, counted
-from mcbrl_ppl._support.machine import require_memory
+from mcbrl_ppl._support.machine import all_cores, require_memory
 from mcbrl_solver.acting.filtering import starting_from
 from mcbrl_solver.base.arrays import Floats, Ints
 from mcbrl_solver.beliefs.building import one_stage, staged, without_stages
 from mcbrl_solver.beliefs.space import Space
 from mcbrl_solver.policies.vectors import Vectors
 from mcbrl_solver.problem.tables import Tables
+from mcbrl_solver.upper.informed import InformedValues
 from mcbrl_solver.upper.revealed_noise import NoiseMoves
+from mcbrl_solver.upper.state_revealed import values_with_state_revealed
 
 # Draws for different purposes never share a random key.
 Purpose: TypeAlias = Literal["plan", "explore", "certify", "pool", "refine", "act"]
 # The episodes that a posterior took in: their length, a hash of their steps, and how many are so.
 Digests: TypeAlias = tuple[tuple[int, str, int], ...]
 
+_DIGITS = 7
 _COPIES_OF_A_STAGE = 4  # of its indices while they are built, and of its first bounds
 
 
@@ -130,6 +133,12 @@ class Problem:
 
     def space_of(self, vectors: Vectors) -> Space:
         return self.space_without_stages if vectors.is_clockless else self.space
+
+    @cached_property
+    def revealed_values(self) -> InformedValues:
+        """Q* of each world alone, with its state revealed. Several stages of a plan need it."""
+        with all_cores() as workers:
+            return values_with_state_revealed(self.tables, _DIGITS, workers)
 
     @cached_property
     def space_without_stages(self) -> Space:

@@ -39,7 +39,10 @@ def best_of_choosers(
         return 0
     left, values = np.arange(len(choosers)), np.zeros((len(choosers), 0))  # [chooser, run]
     with all_cores() as workers:
-        known = KnownValues.of(worlds, _DIGITS, workers)
+        if worlds is problem:
+            known = KnownValues.from_values(problem, problem.revealed_values)
+        else:
+            known = KnownValues.of(worlds, _DIGITS, workers)
         for _ in range(rounds):
             count = int(min(each / run_costs[left].sum(), _RUNS[1]))
             design = RunDesign.spread(worlds.weights, count, rng)

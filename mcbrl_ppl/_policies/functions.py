@@ -32,11 +32,15 @@ class Now:
         self.__dict__ = parts
 
     def __getattr__(self, name: str) -> Any:
-        names = ", ".join(dict.fromkeys([*vars(self), *PARTS]))
-        raise AttributeError(f"now has no {name!r}. It has {names}.")
+        raise no_part(name, vars(self))
 
     def __repr__(self) -> str:
         return f"now({', '.join(f'{name}={value!r}' for name, value in vars(self).items())})"
+
+
+def no_part(name: str, parts: Mapping[str, Any]) -> AttributeError:
+    names = ", ".join(dict.fromkeys([*parts, *PARTS]))
+    return AttributeError(f"now has no {name!r}. It has {names}.")
 
 
 PolicyFunction: TypeAlias = Callable[[Any], Label]

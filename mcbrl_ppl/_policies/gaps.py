@@ -11,7 +11,6 @@ docs/regret-bounds.md has the proof, and the rule by which a run is stopped.
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +24,8 @@ from mcbrl_solver.acting.stepping import sample_starts, sample_step
 from mcbrl_solver.base.arrays import Floats, Ints
 from mcbrl_solver.base.workers import Stopped, Workers
 from mcbrl_solver.problem.tables import Tables
-from mcbrl_solver.upper.informed import informed_values
+from mcbrl_solver.upper.informed import InformedValues
+from mcbrl_solver.upper.state_revealed import values_with_state_revealed
 
 # Once γᵗ is this small, a run keeps that weight and goes on only with probability γ. The mean is
 # the same, and a run takes 2.4 / (1 − γ) steps.
@@ -44,12 +44,14 @@ class KnownValues(NamedTuple):
 
     @staticmethod
     def of(worlds: Problem, digits: int, workers: Workers) -> KnownValues:
-        tables = with_state_revealed(worlds.tables)
-        # A sum of gaps has the error of each of its steps.
-        tolerance = tables.objective.per_step(10.0**-digits * tables.tolerance_scale)
-        q, error = informed_values(tables, tolerance, workers)
+        found = values_with_state_revealed(worlds.tables, digits, workers)
         workers.raise_if_stopped()
-        v = np.array([tables.best_of_states(stage) for stage in q])
+        return KnownValues.from_values(worlds, found)
+
+    @staticmethod
+    def from_values(worlds: Problem, found: InformedValues) -> KnownValues:
+        q, error = found
+        v = np.array([worlds.tables.best_of_states(stage) for stage in q])
         return KnownValues(worlds.without_source(), q, v, error)
 
     @property
@@ -62,11 +64,6 @@ class KnownValues(NamedTuple):
     def sum_error(self) -> float:
         """How far the mean of a sum of gaps, or of a value made from it, can be from the truth."""
         return self.error * (1 + self.worlds.tables.objective.total(1.0))
-
-
-def with_state_revealed(tables: Tables) -> Tables:
-    is_hidden = tables.class_sizes.max() > 1
-    return replace(tables, visible=np.arange(tables.num_states)) if is_hidden else tables
 
 
 class GapLimits(NamedTuple):

@@ -74,11 +74,11 @@ def checked_runs(
     """`score_runs`. A user's code must act in a few runs alone, before and after, as among all."""
     if not policy.is_users_code:
         return score_runs(policy.runner, known, *design, limits, stop_flag)
-    count = int(np.clip(_REPEATED_SHARE * len(design.key), 1, _MOST_REPEATED))
+    count = int(np.clip(_REPEATED_SHARE * len(design.key), 2, _MOST_REPEATED))
     few = RunDesign(design.world[:count], design.key[:count])
-    before, scores, after = (
-        score_runs(policy.runner, known, *own, limits, stop_flag) for own in (few, design, few)
-    )
+    # Fresh copies of an agent would all repeat a random generator that `reset` does not seed.
+    passes = (policy.runner, few), (policy.runner, design), (policy.runner.reusing_one_copy(), few)
+    before, scores, after = (score_runs(r, known, *own, limits, stop_flag) for r, own in passes)
     if (before.digest != scores.digest[:count]).any() or (before.digest != after.digest).any():
         raise has_memory()
     return scores

@@ -11,15 +11,24 @@ import numpy as np
 
 from mcbrl_ppl._compile.problem import Problem
 from mcbrl_ppl._model.spec import ModelSpec
+from mcbrl_ppl._model.tracing.randomness import Generators
 from mcbrl_ppl._policies.agents.base import PolicyFault, action_number, has_memory
-from mcbrl_ppl._policies.functions import PARTS, Now, PolicyFunction, given_or_none, state_parts
+from mcbrl_ppl._policies.functions import (
+    PARTS,
+    Now,
+    PolicyFunction,
+    given_or_none,
+    no_part,
+    state_parts,
+)
 from mcbrl_ppl._support.errors import listing
-from mcbrl_ppl._support.progress import progress_bar
+from mcbrl_ppl._support.progress import progress_bar, progress_setting
 from mcbrl_solver.base.arrays import Ints, distinct, members
 from mcbrl_solver.compress.graphs.automaton import Automaton
 
 _MOST_CASES, _MOST_EDGES = 200_000, 3_000_000
 _MOST_SECONDS = 10.0  # for one pass over the cases; a slower function is simulated instead
+_FEWEST_CALLS, _REPEATING_SECONDS = 1000, 2.0  # that check it for memory, unless it is slow
 _FAILED = -1
 
 
@@ -30,16 +39,23 @@ class _ReadsMore(BaseException):
 class _WatchedNow(Now):
     """A `now` that lacks the parts that the function has not been seen to read."""
 
-    __slots__ = ("_missed",)
+    __slots__ = ("_missed", "_parts")
 
     def __init__(self, parts: dict[str, Any], missed: set[str]) -> None:
-        super().__init__(parts)
-        self._missed = missed
+        self._parts, self._missed = parts, missed
 
     def __getattr__(self, name: str) -> Any:
+        if name in self._parts:
+            return self._parts[name]
         if name not in PARTS:
-            return super().__getattr__(name)
+            raise no_part(name, self._parts)
         self._missed.add(name)
+        raise _ReadsMore
+
+    @property
+    def __dict__(self) -> dict[str, Any]:  # type: ignore[override]
+        """`vars`, `dir`, `repr` and copying read every part at once."""
+        self._missed.update(PARTS)
         raise _ReadsMore
 
 
@@ -82,7 +98,8 @@ class _CaseTable:
         """None if the function reads another part, or is too slow."""
         table, began = np.zeros(self.shape, np.int64), time.perf_counter()
         cases = [case for case in np.ndindex(self.shape) if self._is_live[case[-1]]]
-        with progress_bar("Calling the policy in every case", len(cases)) as update:
+        is_long = None if len(cases) > _FEWEST_CALLS else False
+        with progress_setting(is_long), progress_bar("Calling the policy", len(cases)) as update:
             for done, case in enumerate(cases[:: -1 if is_reversed else 1], 1):
                 try:
                     table[case] = self.call(case)
@@ -107,20 +124,28 @@ def automaton_of(function: PolicyFunction, problem: Problem, is_all: bool) -> Au
     `is_all` says that the graph is for this problem's worlds alone. A case in which the function
     fails then does no harm if they never reach it.
     """
-    spec, reads = problem.spec, set[str]()
+    spec, reads, generators = problem.spec, set[str](), Generators(function)
     while True:
         cases = _CaseTable(function, spec, reads)
         edges = cases.shape[0] * len(spec.actions) * problem.tables.num_full_obs * bool(reads)
         if "estimate" in reads or math.prod(cases.shape) > _MOST_CASES or edges > _MOST_EDGES:
             return None
-        table = cases.actions(False)
+        table, has_drawn = generators.draws_in(partial(cases.actions, False))
         if not cases.missed:
             break
         reads = reads | cases.missed
-    if table is None or (again := cases.actions(True)) is None:
+    if table is None:
         return None
-    if (table != again).any():
+    if has_drawn and generators.always_draws(partial(cases.actions, False)):
         raise has_memory()
+    began = time.perf_counter()
+    for repeat in range(math.ceil(_FEWEST_CALLS / table.size)):  # a bandit has only one case
+        if (again := cases.actions(not repeat % 2)) is None:
+            return None
+        if (table != again).any():
+            raise has_memory()
+        if time.perf_counter() - began > _REPEATING_SECONDS:
+            break
     if (table == _FAILED).any():
         _raise_if_reached(cases, table, problem)
         if not is_all:

@@ -21,7 +21,6 @@ from mcbrl_solver.base.arrays import Floats
 from mcbrl_solver.compress.config import GraphConfig
 from mcbrl_solver.compress.graphs.measures import WorldValues, world_values
 
-_DIGITS = 7
 _JOBS, _JOB_SIZES = 8, (256, 4096)
 _USUAL_WORK, _USUAL_RUNS = 4e9, 20_000  # of `evaluate`: counted nanoseconds, and at most in all
 
@@ -57,8 +56,7 @@ class SampledValues(NamedTuple):
 
 
 def known_values(problem: Problem) -> KnownValues:
-    with all_cores() as workers:
-        return KnownValues.of(problem, _DIGITS, workers)
+    return KnownValues.from_values(problem, problem.revealed_values)
 
 
 def exact_values(policy: ExactPolicy, problem: Problem, digits: int) -> WorldValues:

@@ -32,6 +32,7 @@ def test_overfitting_cannot_hide_from_test_worlds(policy, tmp_path):
     assert least - 6 <= certificate.regret < most - 6 + 0.2
     assert (certificate.scope, certificate.is_certain) == ("held-out draws", False)
     assert "of the best policy for 3 held-out draws" in repr(plan)
+    assert certificate.held_out_standard_error > 0.5
     assert "whole prior" not in repr(plan)
     plan.save(path := tmp_path / "plan.mcbrl")
     assert mc.load_plan(path).certificate == certificate

@@ -4,6 +4,7 @@ import pickle
 import random
 import time
 from concurrent.futures import ThreadPoolExecutor
+from itertools import count
 
 import numpy as np
 import numpyro
@@ -270,6 +271,34 @@ def test_memory_across_worlds_is_refused(plan):
     ):
         with pytest.raises(mc.MCBRLError, match="carries memory"):
             plan.certify(policy)
+
+
+def test_randomness_that_ignores_the_seed_is_refused():
+    class Tossing(Sharing):
+        def __init__(self):
+            self.rng = np.random.default_rng(0)
+
+        def act(self):
+            return int(self.rng.integers(2))
+
+    plan, calls = mc.plan(mc.MDP([[[1], [1]]], [[1, 0]], 0.9)), count()
+    for policy in (
+        Tossing(),
+        lambda now: int(random.random() < 1e-6),
+        lambda now: int(next(calls) > 300),
+    ):
+        with pytest.raises(mc.MCBRLError, match="random numbers of its own"):
+            plan.certify(policy)
+
+
+def test_a_function_that_reads_all_parts_at_once_gets_them_all():
+    world = mc.MDP([[[1], [1]]], [[1, 0]], 0.9)
+    for read in (
+        lambda now: vars(now)["last_action"] is None,
+        lambda now: "action=None" in repr(now),
+    ):
+        value = mc.evaluate(lambda now, read=read: 0 if read(now) else 1, world, runs=300)
+        assert value == pytest.approx([1], abs=0.6)
 
 
 def test_a_slow_policy_gets_fewer_runs(plan):

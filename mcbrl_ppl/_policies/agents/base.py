@@ -62,8 +62,20 @@ class Runner(NamedTuple):
     start: Callable[[Setting], AgentBatch]
     batch_size: int  # the most runs in one
     step_cost: float = _PYTHON_STEP_COST  # counted nanoseconds for one step of one run
-    is_users_agent: bool = False  # then it runs in Python, and is shown its rewards
     is_told_the_world: bool = False
+    agent: Agent | None = None  # that of a user, which each run gets a copy of
+
+    @property
+    def is_users_agent(self) -> bool:
+        """Such an agent runs in Python, and is shown its rewards."""
+        return self.agent is not None
+
+    def reusing_one_copy(self) -> Runner:
+        """Its runs take turns with one copy of the agent, which only `reset` starts anew."""
+        if self.agent is None:
+            return self
+        own = copy.deepcopy(self.agent)
+        return self._replace(start=partial(_Copies, own, copied=lambda agent: agent), batch_size=1)
 
 
 class PolicyFault(MCBRLError):
@@ -194,7 +206,7 @@ class Agent(ABC):
 
     def __runner__(self) -> Runner:
         """Our own agents override this, to run many copies of themselves as arrays."""
-        return Runner(partial(_Copies, self), batch_size=256, is_users_agent=True)
+        return Runner(partial(_Copies, self), batch_size=256, agent=self)
 
 
 def runner_of(agent: Agent) -> Runner:
@@ -223,10 +235,12 @@ def require_interface(agent: Agent) -> None:
 class _Copies:
     """Runs any agent through its public methods, with a copy for each run."""
 
-    def __init__(self, agent: Agent, setting: Setting) -> None:
+    def __init__(
+        self, agent: Agent, setting: Setting, copied: Callable[[Agent], Agent] = copy.deepcopy
+    ) -> None:
         require_interface(agent)
         self._spec = spec = setting.worlds.spec
-        self._agents = [copy.deepcopy(agent) for _ in setting.start]
+        self._agents = [copied(agent) for _ in setting.start]
         with allowing_unplanned_starts():
             for own, start, seed in zip(self._agents, setting.start, setting.seed, strict=True):
                 own.reset(spec.visible_states[start], seed=int(seed))

@@ -222,6 +222,10 @@ def ceiling_tolerance(problem: Problem) -> float:
 
 
 def ceilings(problem: Problem) -> Ceilings:
+    if not has_hidden_states(problem):
+        (q, error), tables = problem.revealed_values, problem.tables
+        best = tables.best_of_states(q[0])[tables.start.column]
+        return Ceilings((tables.start.values() * best).sum(axis=0), error)
     with all_cores() as workers:
         return ceilings_with_leaves(problem.space, _DIGITS, workers)[0]
 
