@@ -119,8 +119,8 @@ def _axis(own: Input, chooser: ListChooser, usual: Floats) -> MapAxis:
     margin = 0.05 * (high - low) or 0.1 * abs(high) or 1.0
     least, most = min(np.nanmin(own.values), low), max(np.nanmax(own.values), high)
     ends = (0, 1) if own.is_probability else (max(low - margin, least), min(high + margin, most))
-    first, last = ends if least < most else (low - 1, low + 1)
-    return MapAxis(own, np.linspace(first, last, _POINTS))
+    left, right = ends if least < most else (low - 1, low + 1)
+    return MapAxis(own, np.linspace(left, right, _POINTS))
 
 
 def _short(own: Input, value: float) -> float:
