@@ -10,6 +10,7 @@ import mcbrl_models
 import mcbrl_ppl as mc
 from mcbrl_ppl._bounds.effort import CertificateConfig
 from mcbrl_ppl._inference.config import InferenceConfig
+from mcbrl_ppl._policies.estimates.config import EstimateConfig
 from mcbrl_ppl._support.config import config_of, configured
 from mcbrl_solver.compress.config import RuleConfig
 
@@ -48,7 +49,8 @@ def short_work():
     certificates = CertificateConfig(
         budget=3e8, afforded_worlds=500, afforded_calls=50, pilots=2, fewest_replicates=4
     )
-    with configured(certificates, RuleConfig(budget=3e8, most_restarts=4, wanted_restarts=16)):
+    rules = RuleConfig(budget=3e8, most_restarts=4, wanted_restarts=16)
+    with configured(certificates, rules, EstimateConfig(work=1.5e9, block_work=1e6, cases=300)):
         yield
 
 

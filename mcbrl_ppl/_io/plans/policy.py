@@ -32,7 +32,7 @@ def read_policy(header: Header, arrays: Arrays, solution: Solution) -> PlanPolic
         return graph if rules is None else read_rulebook(rules, graph)
     if (lines := header.get("estimate_rules")) is not None:
         text = "\n".join(typed(line, "estimate_rules", str) for line in lines)
-        return read_estimate_rules(text, record_of(solution.problem))
+        return read_estimate_rules(text, record_of(solution.problem), keeps_ties=True)
     return read_belief_policy(
         typed(header["belief_policy"], "belief_policy", dict), arrays, solution
     )

@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import cast
 
 from mcbrl_ppl._compile.momdp import MOMDP
 from mcbrl_ppl._compile.problem import Problem
 from mcbrl_ppl._policies.estimates.lists import Actions, ListChooser, Rules
 from mcbrl_ppl._policies.estimates.text import rule_texts
 from mcbrl_ppl._policies.rule_vocabulary import RuleVocabulary
-from mcbrl_ppl._policies.rules.rulebook import Rulebook
+from mcbrl_ppl._policies.rules.rulebook import PrintedRules
 from mcbrl_ppl._policies.rules.syntax import ESTIMATES_TITLE
 from mcbrl_ppl._policies.rules.text import ModeText, action_texts
-from mcbrl_ppl._support.disk import PathLike
 
 
 class _OnlyMode(ModeText):
@@ -24,7 +22,7 @@ class _OnlyMode(ModeText):
         return self.name
 
 
-class EstimateRules:
+class EstimateRules(PrintedRules):
     """A policy as a few rules over the visible state and running estimates of the unknowns.
 
     At each step, the first rule that holds and gives an available action decides. `round` gives
@@ -51,30 +49,7 @@ class EstimateRules:
         vocabulary = RuleVocabulary.of(problem)
         texts, available = action_texts(problem.spec.actions, vocabulary), problem.tables.available
         lines = rule_texts(rules, vocabulary.action, texts, available, notes)
-        self.modes: tuple[ModeText, ...] = (_OnlyMode(ESTIMATES_TITLE, "", lines, ()),)
-
-    @property
-    def num_rules(self) -> int:
-        """The lines that give an action."""
-        return len(self._chooser.rules)
+        self.modes = (_OnlyMode(ESTIMATES_TITLE, "", lines, ()),)
 
     def __chooser__(self) -> ListChooser:
         return self._chooser
-
-    def __repr__(self) -> str:
-        return Rulebook.__repr__(cast(Rulebook, self))
-
-    def to_markdown(self) -> str:
-        """The rules as a heading and a table."""
-        return Rulebook.to_markdown(cast(Rulebook, self))
-
-    def to_csv(self) -> str:
-        """The rules, with a row for each."""
-        return Rulebook.to_csv(cast(Rulebook, self))
-
-    def save(self, path: PathLike) -> None:
-        """Write the rules to a path that ends in `.md`, `.csv` or `.txt`."""
-        Rulebook.save(cast(Rulebook, self), path)
-
-    def _repr_html_(self) -> str:
-        return Rulebook._repr_html_(cast(Rulebook, self))

@@ -10,13 +10,13 @@ import numpy as np
 from mcbrl_ppl._compile.problem import Problem
 from mcbrl_ppl._compile.site_values import site_columns
 from mcbrl_ppl._policies.estimates.config import EstimateConfig
-from mcbrl_ppl._policies.gaps import with_state_revealed
 from mcbrl_solver.acting.filtering import support_size
 from mcbrl_solver.acting.rule_runs import GapWorlds, running_sums
 from mcbrl_solver.base.arrays import Floats, Ints
 from mcbrl_solver.base.workers import Workers
 from mcbrl_solver.compress.scale import value_spread
 from mcbrl_solver.upper.informed import informed_values
+from mcbrl_solver.upper.state_revealed import with_state_revealed
 
 _MOST_COORDINATES = 64
 _MOST_TILT = 0.5  # of a world's weight

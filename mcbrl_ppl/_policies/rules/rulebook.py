@@ -25,34 +25,10 @@ class ActionMap(NamedTuple):
     note: str  # where the other variables are held
 
 
-class Rulebook:
-    """A policy as a few modes, each with rules for the action and for the next mode.
+class PrintedRules:
+    """Rules in words, and the forms that they are printed and saved in."""
 
-    In a mode, the first rule that holds gives the action. After the step, the first switch that
-    holds gives the next mode, and with none the mode stays. `print` it, `draw` it or `plot` it.
-
-    Args:
-        pages, chart, graph: made by `rulebook`, `read_rulebook` or `load_plan`.
-
-    Attributes:
-        graph: the same policy as a total policy graph, whose nodes carry their `mode`.
-        modes, action_map: the rules in words, and the table of actions that `plot` shows.
-
-    Example:
-        >>> import mcbrl_ppl as mc
-        >>> world = mc.MDP([[[1], [1]]], [[1, 3]], 0.5, actions=["rest", "go"])
-        >>> print(mc.rulebook(mc.solve(world)))
-        Mode A (start)
-          always: action = go
-    """
-
-    def __init__(self, pages: Sequence[ModeText], chart: ActionMap, graph: Graph) -> None:
-        self.modes, self.action_map, self.graph = tuple(pages), chart, graph
-
-    @property
-    def num_modes(self) -> int:
-        """The states of its memory."""
-        return len(self.modes)
+    modes: tuple[ModeText, ...]
 
     @property
     def num_rules(self) -> int:
@@ -130,3 +106,33 @@ class Rulebook:
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"
+
+
+class Rulebook(PrintedRules):
+    """A policy as a few modes, each with rules for the action and for the next mode.
+
+    In a mode, the first rule that holds gives the action. After the step, the first switch that
+    holds gives the next mode, and with none the mode stays. `print` it, `draw` it or `plot` it.
+
+    Args:
+        pages, chart, graph: made by `rulebook`, `read_rulebook` or `load_plan`.
+
+    Attributes:
+        graph: the same policy as a total policy graph, whose nodes carry their `mode`.
+        modes, action_map: the rules in words, and the table of actions that `plot` shows.
+
+    Example:
+        >>> import mcbrl_ppl as mc
+        >>> world = mc.MDP([[[1], [1]]], [[1, 3]], 0.5, actions=["rest", "go"])
+        >>> print(mc.rulebook(mc.solve(world)))
+        Mode A (start)
+          always: action = go
+    """
+
+    def __init__(self, pages: Sequence[ModeText], chart: ActionMap, graph: Graph) -> None:
+        self.modes, self.action_map, self.graph = tuple(pages), chart, graph
+
+    @property
+    def num_modes(self) -> int:
+        """The states of its memory."""
+        return len(self.modes)
