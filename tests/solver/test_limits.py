@@ -1,5 +1,6 @@
 """Limits that allow no search, and the shortcuts that large problems take."""
 
+import runpy
 import tracemalloc
 
 import numpy as np
@@ -115,3 +116,8 @@ def test_ruling_out_choices_loses_nothing():
         whole = mc.solve(problem, max_iterations=1)
     assert pruned.lower == pytest.approx(whole.lower, abs=1e-9)
     assert pruned.lower > pruned.history[0].lower
+
+
+def test_the_process_that_compiles_beside_the_first_run_ends_well():
+    with pytest.warns(RuntimeWarning, match="found in sys.modules"):
+        runpy.run_module("mcbrl_solver.running.warm_up", run_name="__main__")

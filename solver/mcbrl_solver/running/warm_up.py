@@ -138,7 +138,8 @@ def _run_lower(toy: Space) -> None:
         lower = LowerBound(toy, 0.1, _MEMORY, np.random.default_rng(0), workers, DEFAULT)
         informed = np.zeros(toy.tables.num_actions * toy.roots.mass.size)
         lower.improve(informed, (np.zeros(2, np.int64), np.full((2, 2), -1)), 1.0)
-        partial_graph(toy, lower.policy)
+        roots = lower.policy.entry_nodes[: len(toy.start_visible)]
+        partial_graph(toy, lower.policy._replace(entry_nodes=roots))
 
 
 if __name__ == "__main__":
