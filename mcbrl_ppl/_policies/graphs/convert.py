@@ -123,11 +123,15 @@ def to_automaton(graph: Graph, spec: ModelSpec) -> Automaton:
         [look_up(spec.actions, label, node) for node, label in graph.nodes(data="action")]
     )
     full_observations = spec.full_observations
-    edges = [
-        (number[tail], look_up(full_observations, label, tail), number[head])
-        for tail, head, label, _ in labelled_edges(graph)
-        if not _cannot_occur(label, full_observations, spec)
-    ]
+    # Edges share their labels, so each object is looked up once. The graph keeps them all alive.
+    known: dict[int, int] = {}
+    edges = []
+    for node, child, label, _ in labelled_edges(graph):
+        if id(label) not in known:
+            is_absent = _cannot_occur(label, full_observations, spec)
+            known[id(label)] = -1 if is_absent else look_up(full_observations, label, node)
+        if (found := known[id(label)]) >= 0:
+            edges.append((number[node], found, number[child]))
     tail, full_obs, head = np.array(edges, np.int64).reshape(-1, 3).T
     start, fallback = np.full((2, len(spec.visible_states)), [[number[graph.graph["start"]]], [-1]])
     for role, nodes in (("start_nodes", start), ("fallback", fallback)):
