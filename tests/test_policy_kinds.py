@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import mcbrl_ppl as mc
+from mcbrl_solver.compress.config import GraphConfig
 from tests import oracles
 from tests.priors_for_tests import bandit_world
 
@@ -72,3 +73,16 @@ def test_plans_of_version_4_open(kind):
 def test_settings_of_another_kind_are_refused(options, words):
     with pytest.raises(mc.MCBRLError, match=words):
         mc.plan(WORLDS, **options)
+
+
+def test_a_graph_with_too_many_edges_is_thinned_and_says_what_that_costs(configure):
+    worlds = {p: bandit_world(p) for p in (0.3, 0.5, 0.7, 0.9)}
+    whole = mc.plan(worlds, max_iterations=8)
+    configure(GraphConfig, affordable_edges=6)
+    with pytest.warns(mc.MCBRLWarning, match="thinned, which costs") as said:
+        plan = mc.plan(worlds, max_iterations=8)
+    cost = whole.certificate.sample_value - plan.certificate.sample_value
+    assert float(re.search(r"costs ([\d.]+\d)", str(said[0].message))[1]) == pytest.approx(
+        cost, 0.02
+    )
+    assert len(plan.graph) <= 4 < len(whole.graph)

@@ -96,7 +96,7 @@ def best_policy(
         return best_estimate_rules(solution, seed=search.seed, time_limit=seconds, **options.limits)
     if options.policy == "rulebook":
         return best_rulebook(search, time_limit=seconds, warns=True, **options.limits)
-    graph = best_graph(search, options.max_nodes)
+    graph = best_graph(search, options.max_nodes, may_thin=True)
     if options.refine:
         limit = options.refine if seconds is None else min(options.refine, seconds)
         return refining.refine(graph, solution, time_limit=limit, seed=search.seed)

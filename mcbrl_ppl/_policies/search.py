@@ -143,6 +143,26 @@ class PolicySearch:
                 self._warn_if_costly(limit, best.value, workers)
             yield best.graph
 
+    def affordable_graph(self, workers: Workers) -> Automaton | None:
+        """A thinned graph if the whole one would take minutes to build and to use, or else None."""
+        policy, config = self.policy, self.graph_config
+        if not isinstance(policy, Solution):
+            return None
+        vectors = nodes_of(policy.alpha_vectors)
+        if vectors.entry_nodes is None or len(vectors.nodes.child) <= 2 * config.affordable_edges:
+            return None
+        space = self.problem.space_of(vectors)
+        roots = vectors.entry_nodes[: len(space.start_visible)]
+        thinned = closing.within_edges(space, vectors, roots, config, workers)
+        cost = policy.lower - thinned.guaranteed(space.roots)
+        if cost > _NOTICEABLE * self._scale:
+            warn(
+                f"The solver's policy has {len(vectors.nodes.child):,} edges, so its graph was "
+                f'thinned, which costs {figure(cost, 3)}. With policy="belief" nothing is lost, '
+                'and policy="estimates" gives a few rules. policy_graph builds the whole graph.'
+            )
+        return closing.partial_graph(space, thinned)
+
     def _best_graph(self, limit: int, workers: Workers) -> GraphCandidate:
         """The graphs of rulebooks compete too. Each has at least a node for each mode."""
         fitter = self._fitters[self.seed]

@@ -140,7 +140,7 @@ def broken(change):
             broken(lambda g: g.remove_edge("defect", "defect", "P")),
             "Node 'defect' has no edge for the observation 'P'",
         ),
-        ({"start": 0}, "must be a networkx"),
+        ({"start": 0}, "must be a policy graph, rules"),
     ],
 )
 def test_a_broken_graph_is_explained(graph, told):

@@ -58,12 +58,13 @@ def policy_graph(
     return best_graph(PolicySearch(policy, seed), max_nodes)
 
 
-def best_graph(search: PolicySearch, max_nodes: int | None) -> Graph:
+def best_graph(search: PolicySearch, max_nodes: int | None, *, may_thin: bool = False) -> Graph:
     problem, config = search.problem, search.graph_config
     limit = None if max_nodes is None else whole_number("max_nodes", max_nodes)
     require_enough_nodes(problem, limit)
     with progress_bar("Building the policy graph"), all_cores() as workers:
-        (partial,) = search.graphs([limit], workers, warns=True)
+        partial = search.affordable_graph(workers) if may_thin and limit is None else None
+        partial = partial or next(search.graphs([limit], workers, warns=True))
         return with_use(total_graph(partial, problem, limit, config), problem, config, workers)
 
 

@@ -56,6 +56,7 @@ class GraphConfig(OptimiserConfig):
     worthwhile_shrinking: float = 0.9  # a pass that leaves more of the nodes is the last
     most_edges: int = 200_000  # up to which every node gets an edge for every full observation
     edges_per_node: tuple[int, int] = 100, 1000  # but always up to the first, and never beyond
+    affordable_edges: int = 300_000  # what a plan's graph is cut to, if it has over twice as many
 
     # Fitting.
     most_cut: float = 0.25  # of the nodes, in one pass of thinning

@@ -15,7 +15,7 @@ from mcbrl_solver.compress.scale import value_spread
 from mcbrl_solver.lower.thinning import find_stand_ins, replacements
 from mcbrl_solver.policies.backup import back_up, backup_costs, best_vectors
 from mcbrl_solver.policies.controller import Controller
-from mcbrl_solver.policies.evaluation import solve_occupancy, solve_values
+from mcbrl_solver.policies.evaluation import Values, solve_occupancy, solve_values
 from mcbrl_solver.policies.policy import Policy
 from mcbrl_solver.policies.vectors import Vectors
 
@@ -97,6 +97,23 @@ def thinned(
     merged = policy.controller._replace(child=replacement[policy.controller.child])
     root_nodes = replacement[policy.entry_nodes]
     return measured(space, merged, root_nodes, workers, policy.values.vectors, config)
+
+
+def within_edges(
+    space: Space, vectors: Vectors, root_nodes: Ints, config: GraphConfig, workers: Workers
+) -> Policy:
+    """Replace the nodes that matter least, until about `affordable_edges` are left."""
+    part, kept, entries = vectors.nodes.pruned(space, root_nodes)
+    values = Values(vectors.values[vectors.nodes.rows(kept)], 0.0, 0.0)
+    occupancy = solve_occupancy(space, part, space.roots, entries, config.use_tolerance, workers)
+    policy = Policy(part, entries, values, occupancy.beliefs)
+    stand_in, loss = find_stand_ins(policy)
+    order = np.argsort(loss, kind="stable")
+    left = len(part.child) - np.cumsum(np.diff(part.edge_start)[order])
+    dropped = order[(left > config.affordable_edges) & np.isfinite(loss[order])]
+    replacement = replacements(stand_in, loss, float(loss[dropped].sum()))
+    merged = part._replace(child=replacement[part.child])
+    return measured(space, merged, replacement[entries], workers, values.vectors, config)
 
 
 def partial_graph(space: Space, policy: Policy) -> Automaton:
