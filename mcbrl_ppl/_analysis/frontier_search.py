@@ -157,7 +157,8 @@ class FrontierSearch:
         return self._result(max_rows)
 
     def _solve(self, weight: float, price: float, share: float) -> None:
-        solution = self.solver.solve(self.axes.priced(self.problem, weight, price), share)
+        problem = self.axes.priced(self.problem, weight, price)
+        solution = self.solver.solve(problem, share, is_extreme=weight < 1)
         self._add(self.scorer.column(*self.kind.found_in(solution, self.problem, self.solver.seed)))
         self.lines.append((price / weight, solution.upper / weight))
 

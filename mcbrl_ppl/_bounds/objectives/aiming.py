@@ -17,7 +17,7 @@ from mcbrl_ppl._bounds.objectives import fresh
 from mcbrl_ppl._policies.objectives.columns import Column, Scorer
 from mcbrl_solver.base.arrays import Floats
 
-_SAFETY = 2.5 * math.sqrt(2)  # standard errors of one sample, for the difference between two
+_SAFETY = 2.2 * math.sqrt(2)  # standard errors of one sample, for the difference between two
 
 
 class Allowance(NamedTuple):

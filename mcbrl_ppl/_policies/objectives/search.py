@@ -47,7 +47,7 @@ class GoalConfig:
     small_tries: int = 5  # searches for a rulebook or a small graph, in one loop
     splices: int = 20  # pairs of policies to try
     splice_work: float = 3e9  # counted nanoseconds, for those
-    fresh_work: float = 3e9  # for a certificate's own fresh worlds, at an effort of 1
+    fresh_work: float = 8e9  # for a certificate's own fresh worlds, at an effort of 1
     fresh_worlds: tuple[int, int] = 200, 40_000  # the fewest and the most of those, likewise
 
 
@@ -67,13 +67,18 @@ class Solver:
         self._start: Solution | None = None
         self.was_interrupted = False
 
-    def solve(self, problem: Problem, share: float, rounds: int | None = None) -> Solution:
-        """With this share of the time that is left, and no more than these rounds."""
+    def solve(
+        self, problem: Problem, share: float, rounds: int | None = None, *, is_extreme: bool = False
+    ) -> Solution:
+        """With this share of the time that is left, and no more than these rounds.
+
+        An extreme problem ignores the reward, so its solution would be a poor start for others.
+        """
         start = self.last if share == 1 and rounds is None else self._start  # the last solve
         limits = [own for own in (rounds, self.iterations) if own is not None]
         own = {"time_limit": share * self.left, "max_iterations": min(limits, default=None)}
         self.last = solve(MOMDP(problem), **(self.settings | own), warm_start=start)
-        if len(self.last.alpha_vectors) <= self.config.warm_nodes:
+        if len(self.last.alpha_vectors) <= self.config.warm_nodes and not is_extreme:
             self._start = self.last
         self.left = max(self.left - self.last.history[-1].seconds, 0)
         self.was_interrupted |= self.last.stop_reason == "interrupted"
@@ -149,10 +154,11 @@ class GoalSearch:
         # The solver's precision is in units of the reward, so the cost gets the reward's scale.
         scale = self.problem.tables.value_scale / self.scorer.measured[number].tables.value_scale
         problem = priced(self.problem, 0.0, {limit.metric: -limit.sign * scale})
-        solution = self.solver.solve(problem, 0.15, 2 * self._rounds)
-        self._add(solution, PolicyKind())
-        if self.scorer.costs(self.columns[-1])[number] > self.goal.bounds[number]:
-            self._add(solution := self.solver.solve(problem, 0.5), PolicyKind())
+        for share, rounds in (0.15, 2 * self._rounds), (0.5, None):
+            solution = self.solver.solve(problem, share, rounds, is_extreme=True)
+            self._add(solution, PolicyKind())
+            if self.scorer.costs(self.columns[-1])[number] <= self.goal.bounds[number]:
+                break
         return -solution.upper / scale
 
     def improve(self, bounds: Floats, share: float) -> None:
