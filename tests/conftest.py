@@ -56,7 +56,7 @@ def short_work():
 
 @pytest.fixture
 def usual_work():
-    with configured(CertificateConfig(), RuleConfig()):
+    with configured(CertificateConfig(), RuleConfig(), EstimateConfig()):
         yield
 
 
