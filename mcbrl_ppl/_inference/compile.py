@@ -112,7 +112,7 @@ def compile_with_held_out(
         expect("samples_include_log", samples_include_log, bool, "True or False")
         if samples is None:
             raise MCBRLError("samples_include_log is about samples, but none were given.")
-    given, held_out = None, None
+    given, held_out, worlds = None, None, None
     if samples is not None:
         own = model
         while isinstance(own, Conditioned):  # which would list a step function
@@ -144,6 +144,16 @@ def compile_with_held_out(
                     "is sampled in its own way. Leave sampling out."
                 ) from None
             problem = source.with_data().draw(count, "plan")
+    warn_of_rewards(problem)
+    if isinstance(model, Conditioned):
+        if worlds is not None:
+            model.check_units(worlds, problem)
+        problem = replace(problem, records=model.digests(problem.spec))
+        held_out = held_out and replace(held_out, records=problem.records)
+    return MOMDP(problem), held_out
+
+
+def warn_of_rewards(problem: Problem) -> None:
     if problem.spec.has_joint_outcomes:
         _ask_for_reward_range(problem)
     elif problem.rewards.vary:
@@ -153,10 +163,6 @@ def compile_with_held_out(
             "in the state: have states such as 'lost' and 'won', draw the probability of reaching "
             "each, and pay a fixed reward on arrival."
         )
-    if isinstance(model, Conditioned):
-        problem = replace(problem, records=model.digests(problem.spec))
-        held_out = held_out and replace(held_out, records=problem.records)
-    return MOMDP(problem), held_out
 
 
 def _ask_for_reward_range(problem: Problem) -> None:

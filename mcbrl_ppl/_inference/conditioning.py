@@ -9,7 +9,8 @@ from mcbrl_ppl._logs.log import AnyLog, records_of
 def condition_on(model: Callable[..., Any], log: AnyLog) -> Callable[..., Any]:
     """The model given logged experience. The world's own tables supply the likelihood.
 
-    A plan for it is about a run from the world's `start`. `advise` goes on from where the log ends.
+    A plan for it is about a run from the world's `start`. `plan(model, log=log)` and `advise` go
+    on from where the log ends.
 
     Args:
         model: a NumPyro model that returns a world.

@@ -13,8 +13,10 @@ from mcbrl_ppl._inference.belief_moves import MoveReader
 from mcbrl_ppl._inference.forward_filter import filtered_log_likelihood
 from mcbrl_ppl._inference.log_rows import parts_of
 from mcbrl_ppl._inference.programs import resolved
+from mcbrl_ppl._logs.by_unit import differing_units_text, units_differ
 from mcbrl_ppl._logs.likelihood import fit_of, misfit, outcome_text
 from mcbrl_ppl._logs.log import Records
+from mcbrl_ppl._logs.ongoing import OngoingLog
 from mcbrl_ppl._logs.overlap import digests_of
 from mcbrl_ppl._logs.steps import Episodes, LogSteps
 from mcbrl_ppl._model.spec import ModelSpec
@@ -29,7 +31,7 @@ _EVALUATED_STEPS = 5000  # of a log with hidden states, each of which is a step 
 class Conditioned:
     """A model with a log as its data."""
 
-    def __init__(self, model: Callable[..., Any], log: Records | Episodes) -> None:
+    def __init__(self, model: Callable[..., Any], log: Records | Episodes | OngoingLog) -> None:
         self.model, self.log = model, log
         self._site: str = f"{getattr(model, '_site', '')}_log"  # apart from that of an earlier log
         self._steps: tuple[ModelSpec, LogSteps] | None = None
@@ -65,9 +67,19 @@ class Conditioned:
                 f"action {steps.quoted(spec.actions[steps.action[at]])} here, in {where} of the "
                 "prior. Check the log, or widen the prior."
             )
-        _warn_of_unmarked_endings(steps, worlds)
+        is_ongoing = isinstance(self.log, OngoingLog)  # which marks one step itself
+        if not is_ongoing or steps.is_start.sum() > 1:
+            _warn_of_unmarked_endings(steps, worlds, int(is_ongoing))
         if text := misfit(evaluated, worlds, fit):
             warn(text)
+
+    def check_units(self, worlds: Problem, posterior: Problem) -> None:
+        """Warn if the log's units do not share one world. `worlds` are of the prior."""
+        steps = self._steps_in(worlds.spec)
+        if len(worlds.spec.visible_states) < len(worlds.spec.states):
+            steps = steps.take(slice(_EVALUATED_STEPS))
+        if worlds.spec == posterior.spec and units_differ(steps, worlds, posterior):
+            warn(differing_units_text(steps))
 
     def digests(self, spec: ModelSpec) -> Digests:
         earlier = self.model.digests(spec) if isinstance(self.model, Conditioned) else ()
@@ -80,10 +92,10 @@ class Conditioned:
         return self._steps[1]
 
 
-def _warn_of_unmarked_endings(steps: LogSteps, worlds: Problem) -> None:
+def _warn_of_unmarked_endings(steps: LogSteps, worlds: Problem, own_marks: int) -> None:
     arrival, full_obs = worlds.tables.obs_entries()
     ends = worlds.tables.outcomes.arrivals.ends[arrival]
-    if (steps.ended < 0).all() and np.isin(full_obs[ends], full_obs[~ends]).any():
+    if (steps.ended >= 0).sum() <= own_marks and np.isin(full_obs[ends], full_obs[~ends]).any():
         warn(
             "Observations do not show whether this world has reached a terminal state, and the "
             "log does not say, so the posterior will underrate the probability of ending. Mark the "

@@ -21,7 +21,7 @@ from mcbrl_ppl._support.progress import progress_bar
 from mcbrl_solver.base.arrays import Bools, Floats, Ints, group_numbers
 
 _BLOCK_ENTRIES = 1 << 23  # probabilities that are held at once
-_FALSE_ALARM = 1e-3  # the most often that each of two tests warns of records from the prior
+FALSE_ALARM = 1e-3  # the most often that each of two tests warns of records from the prior
 _LEAST_MISFIT = 0.01  # in a step's log probability, that is put down to sampling worlds
 _NAMED_ROWS = 3
 
@@ -132,9 +132,9 @@ def misfit(
     by_counting = _log_rising(1 / width, np.bincount(outcome)) - _log_rising(1, np.bincount(case))
     is_held = problem.weights > 0
     by_prior = np.logaddexp.reduce(fit.exact[is_held] + np.log(problem.weights[is_held]))
-    excess = by_counting - by_prior - count * _allowance(problem)
+    excess = by_counting - by_prior - count * allowance(problem)
     prob = fit.prob[is_counted]
-    if excess < -math.log(_FALSE_ALARM) and prob.min() > _FALSE_ALARM / (count * width):
+    if excess < -math.log(FALSE_ALARM) and prob.min() > FALSE_ALARM / (count * width):
         return None
 
     entries = np.flatnonzero(is_counted)
@@ -162,7 +162,7 @@ def _log_rising(start: float, counts: Ints) -> float:
     return sum(math.lgamma(start + count) - math.lgamma(start) for count in counts.tolist())
 
 
-def _allowance(problem: Problem) -> float:
+def allowance(problem: Problem) -> float:
     """For each step. The nearest of K draws of d numbers is about K^(−1/d) from the truth."""
     if problem.is_whole_prior:
         return 0.0

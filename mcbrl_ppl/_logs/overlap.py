@@ -13,8 +13,26 @@ from mcbrl_solver.base.arrays import Bools, Ints
 
 
 def digests_of(steps: LogSteps) -> Digests:
-    own = Counter((len(rows), _digest(rows)) for _, rows in _episodes(steps) if len(rows))
+    kept = (
+        rows[: recorded_steps(steps, range(first, first + len(rows) + 1))]
+        for first, rows in _episodes(steps)
+    )
+    own = Counter((len(rows), _digest(rows)) for rows in kept if len(rows))
     return tuple((length, digest, count) for (length, digest), count in own.items())
+
+
+def recorded_steps(steps: LogSteps, entries: range) -> int:
+    """An episode's steps, but for last ones with no outcome, which a longer log may fill in."""
+    for at in reversed(entries[1:]):
+        if steps.visible[at] != UNSTATED or steps.observation[at] >= 0 or steps.ended[at] == 1:
+            return at - entries.start
+    return 0
+
+
+def digest_of(steps: LogSteps, entries: range) -> str:
+    """Of the steps among these entries, of which the first is a start."""
+    [(_, rows)] = _episodes(steps.take(slice(entries.start, entries.stop)))
+    return _digest(rows)
 
 
 def already_used(steps: LogSteps, digests: Digests) -> Bools:

@@ -10,8 +10,11 @@ from mcbrl_ppl._bounds.effort import CertificateConfig
 from mcbrl_ppl._compile.momdp import MOMDP, compile_worlds, record_of
 from mcbrl_ppl._compile.problem import Problem
 from mcbrl_ppl._compile.provenance import Provenance
-from mcbrl_ppl._inference.compile import checked_sampling, compile_with_held_out
+from mcbrl_ppl._inference.compile import bind, checked_sampling, compile_with_held_out
+from mcbrl_ppl._logs.overlap import already_used
+from mcbrl_ppl._logs.resuming import Weighing
 from mcbrl_ppl._model.world import World
+from mcbrl_ppl._plan.today import Today
 from mcbrl_ppl._support.config import config_of
 from mcbrl_ppl._support.errors import MCBRLError, expect, listing
 
@@ -31,26 +34,63 @@ class WorldOptions(NamedTuple):
     test: Any
     samples: Any
     samples_include_log: bool | None
+    today: Today
 
 
 def planning_worlds(model: Any, options: WorldOptions) -> MOMDP:
-    test = None if options.test is None else _test_worlds(options.test)
+    today, test = options.today, None
+    if options.test is not None:
+        test = _test_worlds(options.test, today)
     if isinstance(model, _GIVEN) and not callable(model):
-        problem = _given(model, options)
+        given = _given(today.listed_from_start(model), options)
+        if test is None and today.is_empty:
+            return given
+        problem = today.weighed(record_of(given))
     elif options.weights is not None:
         raise MCBRLError("weights is for given worlds. A model states its own probabilities.")
     else:
-        count = options.num_samples
-        problem, held_out = compile_with_held_out(
-            model, DEFAULT_SAMPLES if count is None and options.samples is None else count,
-            seed=options.seed, model_args=options.model_args, model_kwargs=options.model_kwargs,
-            sampling=options.sampling, samples=options.samples,
-            samples_include_log=options.samples_include_log,
-            most_held_out=config_of(CertificateConfig).held_out if test is None else 0,
-        )  # fmt: skip
-        if held_out is not None:
-            problem = MOMDP(replace(record_of(problem), held_out=held_out))
-    return problem if test is None else MOMDP(_with_test_worlds(record_of(problem), test))
+        problem = _drawn(model, options)
+    if test is not None:
+        problem = _with_test_worlds(problem, test)
+        if today.log:  # they stand for the prior, so the records weigh them too
+            weighed = Weighing(today.log, bool(today.per_unit)).applied(test)
+            problem = replace(problem, held_out=weighed)
+    return MOMDP(today.resumed(problem))
+
+
+def _drawn(model: Any, options: WorldOptions) -> Problem:
+    from mcbrl_ppl._inference.likelihood import Conditioned
+    from mcbrl_ppl._inference.units.compile import compile_per_unit
+
+    today, count = options.today, options.num_samples
+    count = DEFAULT_SAMPLES if count is None and options.samples is None else count
+    shared: dict[str, Any] = {
+        "seed": options.seed, "model_args": options.model_args,
+        "model_kwargs": options.model_kwargs, "sampling": checked_sampling(options.sampling),
+    }  # fmt: skip
+    bind(model, options.model_args, options.model_kwargs)  # to name a fault in the user's own terms
+    if not isinstance(model, Conditioned):  # whose log begins at the model's own start
+        model = today.listed_from_start(model)
+    if today.per_unit:
+        if count is None or options.samples is not None or options.test is not None:
+            raise MCBRLError("per_unit draws the worlds itself. Leave out samples and test.")
+        return compile_per_unit(model, today.per_unit, today.log, count, **shared)
+    # Balanced draws are of the prior, so the log weighs them.
+    log = None if options.sampling == "balanced" else today.log
+    problem, held_out = compile_with_held_out(
+        model if log is None else Conditioned(model, log), count,
+        samples=options.samples, samples_include_log=options.samples_include_log,
+        most_held_out=config_of(CertificateConfig).held_out if options.test is None else 0,
+        **shared,
+    )  # fmt: skip
+    record = replace(record_of(problem), held_out=held_out)
+    earlier = model.digests(record.spec) if log and isinstance(model, Conditioned) else ()
+    if log and already_used(log.steps(record.spec), earlier).any():
+        raise MCBRLError(
+            "The model was conditioned on records that log has too, so they would count twice. "
+            "Pass the model without condition_on."
+        )
+    return record if log else today.weighed(record)
 
 
 def _given(worlds: Any, options: WorldOptions) -> MOMDP:
@@ -73,8 +113,9 @@ def _given(worlds: Any, options: WorldOptions) -> MOMDP:
     return problem
 
 
-def _test_worlds(test: Any) -> Problem:
+def _test_worlds(test: Any, today: Today) -> Problem:
     expect("test", test, _GIVEN, "a list or a dict of worlds, or a compiled problem")
+    test = today.listed_from_start(test)
     return record_of(test if isinstance(test, MOMDP) else compile_worlds(test)).without_source()
 
 
