@@ -26,6 +26,7 @@ from mcbrl_ppl._policies.graphs.losses import has_hidden_states
 from mcbrl_ppl._policies.rules.rulebook import Rulebook
 from mcbrl_ppl._policies.search import PolicySearch
 from mcbrl_ppl._policies.solving import Solution
+from mcbrl_ppl._support.escaping import printable
 from mcbrl_ppl._support.rounding import round_down, round_up
 
 PlanPolicy: TypeAlias = Graph | Rulebook | EstimateRules | BeliefPolicy
@@ -89,6 +90,7 @@ class PlanResults:
         return {
             "num_samples": self.problem.num_samples,
             "origin": self.problem.origin,
+            "start": " ".join(start_lines(self)) or None,
             "lower": solution.lower,
             "upper": solution.upper,
             "stop_reason": solution.stop_reason,
@@ -118,6 +120,7 @@ class PlanResults:
         rows = {
             "Certificate": "\n".join(claim_lines(certificate)),
             "Value": "\n".join([value_text(certificate), *detail_lines(certificate)]),
+            "Start": "\n".join(start_lines(self)),
             "Worlds": worlds if problem.num_samples > 1 else worlds.replace("s", "", 1),  # singular
             "Optimal value": f"{bounds} on these worlds ({stop} after {seconds:.1f} s)",
             "Policy graph": "" if self.graph is None else f"|π̂| = {len(self.graph):,}",
@@ -159,6 +162,18 @@ class PlanResults:
 
     def _repr_html_(self) -> str:
         return notebook_html(repr(self), self.rulebook or self.graph)
+
+
+def start_lines(plan: PlanResults) -> list[str]:
+    """Where the plan starts and whom it is for, unless that is simply the model's start."""
+    problem, lines = record_of(plan.problem), []
+    if problem.present:
+        lines.append(f"{printable(problem.present.text)}.")
+        if isinstance(plan.policy, EstimateRules) and "steps_since(" in repr(plan.policy):
+            lines.append("The rules' steps_since counts from here.")
+    if problem.units:
+        lines.append(f"Each unit has its own {printable(', '.join(problem.units.sites))}.")
+    return lines
 
 
 def policy_fields(policy: PlanPolicy) -> dict[str, Any]:

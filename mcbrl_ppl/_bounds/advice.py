@@ -153,6 +153,8 @@ def range_gains(
         tolerance = _ROUGHLY * problem.tables.value_scale
         worst = assumptions.extreme_values(problem, -1.0, tolerance, workers)
     gains = {"value_range": gain(worst.values.min(), own.ceiling.max())}
+    if problem.present:  # a stated range is about the model's own start
+        gains = {}
     if (is_penalty := _unused_penalties(planned)).any():
         least, most = (_rewards(problem, end)[~is_penalty] for end in (np.minimum, np.maximum))
         objective = problem.tables.objective

@@ -17,7 +17,9 @@ from mcbrl_ppl._cli.targets import (
     find_prior_or_world,
     is_table,
     refuse_options,
+    stated_state,
 )
+from mcbrl_ppl._compile.momdp import record_of
 from mcbrl_ppl._inference.compile import checked_sampling
 from mcbrl_ppl._io.parsing import given_discount
 from mcbrl_ppl._support.disk import make_folder, replacing, suffix_of
@@ -62,6 +64,7 @@ Period = Annotated[
     str | None, Option(help="How long a step of the log takes: week, year and so on, or a number.")
 ]
 Idle = Annotated[str | None, Option(help="The action of periods that have no row in the log.")]
+StepsLeft = Annotated[int | None, Option(help="The steps that are left of the present run.")]
 TimeLimit = Annotated[
     float | None,
     Option(help="Seconds for the solver.  [default: 10, or none with --max-iterations]"),
@@ -141,29 +144,54 @@ def run(
     discount: Annotated[float | None, Option(help="The discount of a table of worlds.")] = None,
     horizon: Annotated[int | None, Option(help="The steps in one of its runs.")] = None,
     start: Annotated[
-        str | None, Option(help="Its first state, or a file of states and probabilities.")
+        str | None,
+        Option(help="The present state, as stock=4,age=2. For a table, the first, or a file."),
     ] = None,
     terminal: Annotated[
-        list[str] | None, Option(help="A state of it that ends a run. It may be repeated.")
+        list[str] | None, Option(help="A state of a table that ends a run. It may be repeated.")
     ] = None,
     test: Annotated[Path | None, Option(help="A second table, to certify against.")] = None,
+    from_today: Annotated[
+        bool, Option("--from-today", help="Start where --log ends, and not at the model's start.")
+    ] = False,
+    steps_left: StepsLeft = None,
+    unit: Annotated[
+        str | None, Option(help="Whose run in --log to go on with.  [default: a new unit]")
+    ] = None,
+    per_unit: Annotated[
+        list[str] | None,
+        Option(metavar="SITE", help="A site that each unit has for itself. It may be repeated."),
+    ] = None,
 ) -> None:
     """Plan for a prior: a policy, its value and a bound on its regret."""
     table: dict[str, Any] = {"discount": discount, "horizon": horizon, "start": start}
     data: dict[str, Any] = {}
     if draws or draws_include_log is not None:
         data = {"samples": draws, "samples_include_log": draws_include_log}
+    if from_today and log is None:
+        raise mc.MCBRLError("--from-today starts where --log ends. Give it too, or give --start.")
+    is_present = from_today or any((unit, per_unit, steps_left, not is_table(prior) and start))
     model: Any
     if is_table(prior):
-        refuse_options(f"needs a model, but {prior} is a table.", log=log, arg=args, draws=draws)
-        records = find_log(None, columns, None, day_first, period, idle)
+        refuse_options(f"needs a model, but {prior} is a table.", arg=args, draws=draws)
+        if not is_present:
+            refuse_options("needs --from-today for a table of worlds.", log=log)
+        records = find_log(log, columns, None, day_first, period, idle)
         model = mc.load_worlds(prior, terminal=terminal or (), sheet=sheet, **table)
         if test:
             data["test"] = mc.load_worlds(test, terminal=terminal or (), **table)
     else:
-        refuse_options("is for a table of worlds.", terminal=terminal, test=test, **table)
+        refuse_options(
+            "is for a table of worlds.",
+            terminal=terminal,
+            test=test,
+            discount=discount,
+            horizon=horizon,
+        )
+        data["start"] = stated_state(start)
         records = find_log(log, columns, sheet, day_first, period, idle)
-        model = find_prior(prior, records, args or [])
+        model = find_prior(prior, None if is_present else records, args or [])
+    data |= {"log": records if is_present else None, "unit": unit, "per_unit": per_unit}
     out = out and make_folder(out)
     plan = mc.plan(
         model, samples if callable(model) else None, seed=seed, sampling=sampling,
@@ -171,10 +199,12 @@ def run(
         max_iterations=max_iterations, memory_limit=memory_limit, max_nodes=max_nodes, tau=tau,
         num_fresh=num_fresh, pooled_samples=pooled_samples, refine=refine, max_modes=max_modes,
         max_rules=max_rules, effort=effort, policy=policy,
-        baselines=find_baselines(baselines or []), total_time=total_time, **data,
+        baselines=find_baselines(baselines or []), total_time=total_time, steps_left=steps_left,
+        **data,
     )  # fmt: skip
     if records:
-        typer.echo(f"Read {printable(records.describe(plan.problem))}.", err=True)
+        described = records.describe(mc.MOMDP(record_of(plan.problem).at_first_start()))
+        typer.echo(f"Read {printable(described)}.", err=True)
     _show(plan, as_json, out, Path(prior).name)
 
 
@@ -188,11 +218,21 @@ def next_action(
     period: Period = None,
     idle: Idle = None,
     as_json: AsJson = False,
+    state: Annotated[str | None, Option(help="The present state, as stock=4,age=2.")] = None,
+    steps_left: StepsLeft = None,
+    as_csv: Annotated[bool, Option("--csv", help="Print a row for each unit instead.")] = False,
 ) -> None:
     """Follow the records with a saved plan, and say what to do now."""
     records = find_log(log, columns, sheet, day_first, period, idle)
-    advice = mc.advise(_load(plan), records or [])
-    print(json.dumps(advice.to_dict(), indent=2) if as_json else advice)
+    if as_json and as_csv:
+        raise mc.MCBRLError("Choose one of --json and --csv.")
+    advice = mc.advise(_load(plan), records or [], state=stated_state(state), steps_left=steps_left)
+    if as_csv:
+        print(advice.to_csv(), end="")
+        for note in advice.notes:
+            typer.echo(printable(note), err=True)
+    else:
+        print(json.dumps(advice.to_dict(), indent=2) if as_json else advice)
 
 
 @app.command()

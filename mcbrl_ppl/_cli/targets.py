@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import re
 import sys
 import types
 from collections.abc import Callable, Mapping
@@ -140,6 +141,14 @@ def _with_arguments(model: Callable[..., Any], args: list[str]) -> Callable[...,
             raise unknown("argument of the model named", name, parameters)
         given[name] = _value(text)
     return partial(model, **given)
+
+
+def stated_state(text: str | None) -> Any:
+    """A label, or a dict from NAME=VALUE,NAME=VALUE."""
+    if text is None or not re.match(r"\s*[^\W\d]\w*\s*=", text):
+        return text and _value(text)
+    parts = (part.partition("=") for part in re.split(r",(?=\s*\w+\s*=)", text))
+    return {name.strip(): _value(value.strip()) for name, _, value in parts}
 
 
 def _value(text: str) -> Any:

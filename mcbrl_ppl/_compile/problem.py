@@ -11,7 +11,9 @@ from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
 import numpy as np
 
 from mcbrl_ppl._compile.batch import Noun, stack_worlds
+from mcbrl_ppl._compile.ending import require_ending
 from mcbrl_ppl._compile.metrics import Metric
+from mcbrl_ppl._compile.present import Present, Units
 from mcbrl_ppl._compile.provenance import Provenance
 from mcbrl_ppl._compile.rebuild import mixed_world
 from mcbrl_ppl._compile.tabulate import tabulate
@@ -27,6 +29,7 @@ from mcbrl_solver.base.arrays import Floats, Ints
 from mcbrl_solver.beliefs.building import one_stage, staged, without_stages
 from mcbrl_solver.beliefs.space import Space
 from mcbrl_solver.policies.vectors import Vectors
+from mcbrl_solver.problem.table import Table
 from mcbrl_solver.problem.tables import Tables
 from mcbrl_solver.upper.informed import InformedValues
 from mcbrl_solver.upper.revealed_noise import NoiseMoves
@@ -81,6 +84,8 @@ class Problem:
     records: Digests = ()
     held_out: Problem | None = None  # worlds to certify against, which no planning may read
     metrics: Mapping[str, Metric] = field(default_factory=dict)
+    present: Present | None = None  # if it does not start where its worlds do
+    units: Units | None = None
 
     def __post_init__(self) -> None:
         if self.provenance.is_of_prior and np.ptp(self.weights) > 0:
@@ -197,6 +202,7 @@ class Problem:
             draws={name: values[worlds] for name, values in self.draws.items()},
             world_names=self.world_names and tuple(self.world_names[k] for k in worlds),
             metrics={name: metric.select(worlds) for name, metric in self.metrics.items()},
+            present=self.present and self.present.select(worlds),
         )
 
     def reweighted(self, weights: Floats) -> Problem:
@@ -208,8 +214,25 @@ class Problem:
         tables = replace(starting_from(self.tables, belief), objective=spec.objective)
         return replace(self._as(Provenance.POSTERIOR, tables), spec=spec)
 
+    def starting_at(self, start: Table, horizon: int | None) -> Problem:
+        """The same worlds from another start, where a stated `value_range` does not hold.
+
+        The caller must move the worlds of the source, and those held out, in the same way.
+        """
+        spec = replace(self.spec, horizon=horizon, value_range=None)
+        tables = replace(self.tables, start=start, objective=spec.objective)
+        require_ending(spec, tables, "world")
+        return replace(self, spec=spec, tables=tables)
+
+    def at_first_start(self) -> Problem:
+        """The worlds as they were before a move to the present, to read and follow a log in."""
+        if self.present is None:
+            return self
+        spec = replace(self.spec, horizon=self.present.first_horizon)
+        return replace(self, spec=spec, tables=replace(self.tables, start=self.present.first_start))
+
     def _as(self, provenance: Provenance, tables: Tables) -> Problem:
-        return replace(self, provenance=provenance, tables=tables, source=None, held_out=None)
+        return replace(self.without_source(), provenance=provenance, tables=tables, units=None)
 
     def without_source(self) -> Problem:
         """A copy to send to another process, which need not have the model."""

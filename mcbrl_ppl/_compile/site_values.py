@@ -54,7 +54,7 @@ def belief_texts(problem: Problem, weights: Floats, most: int) -> list[list[str]
             site_columns({site: np.array([row[site][k] for row in rows])}) for k in ("mean", "sd")
         )
         for name, mean in means.items():
-            texts = [f"{name} {_about(m, sd)}" for m, sd in zip(mean, sds[name], strict=True)]
+            texts = [f"{name} {mean_text(m, sd)}" for m, sd in zip(mean, sds[name], strict=True)]
             spread = np.ptp(np.nan_to_num(mean, nan=mean[0])) / (sds[name][0] or np.inf)
             found[name] = np.nan_to_num(spread), texts
     shown = sorted(found, key=lambda name: -found[name][0])[:most]
@@ -64,7 +64,7 @@ def belief_texts(problem: Problem, weights: Floats, most: int) -> list[list[str]
     ]
 
 
-def _about(mean: float, sd: float) -> str:
+def mean_text(mean: float, sd: float) -> str:
     """The text "mean ± sd", to the second digit of the deviation."""
     digits = max(1 - int(np.floor(np.log10(sd))), 0) if sd > 1e-9 * abs(mean) else 3
     return f"{mean:.{digits}f} ± {sd:.{digits}f}"

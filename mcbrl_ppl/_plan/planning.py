@@ -15,10 +15,13 @@ from mcbrl_ppl._bounds.certify import Certified, certified, with_ceiling
 from mcbrl_ppl._bounds.evidence import CertifyOptions
 from mcbrl_ppl._bounds.theorem import PacBound, theorem_for
 from mcbrl_ppl._compile.momdp import MOMDP, record_of
+from mcbrl_ppl._logs.log import AnyLog
+from mcbrl_ppl._model.labels import Label
 from mcbrl_ppl._model.world import World
 from mcbrl_ppl._plan.clock import PlanClock
 from mcbrl_ppl._plan.policies import PolicyOptions, best_policy
 from mcbrl_ppl._plan.result import Plan
+from mcbrl_ppl._plan.today import Today
 from mcbrl_ppl._plan.worlds import WorldOptions, planning_worlds
 from mcbrl_ppl._policies.kinds import AnyPolicy, ExactPolicy
 from mcbrl_ppl._policies.search import PolicySearch
@@ -58,6 +61,11 @@ def plan(
     samples: Any = None,
     samples_include_log: bool | None = None,
     total_time: float | None = None,
+    log: AnyLog | None = None,
+    unit: Label = None,
+    start: Any = None,
+    steps_left: int | None = None,
+    per_unit: Sequence[str] | None = None,
 ) -> Plan:
     """From a prior to a policy, with a bound on its regret.
 
@@ -100,6 +108,12 @@ def plan(
             `compile_prior`. Half of the chains are held out, to certify against.
         total_time: seconds for the whole plan. Compiling the model takes what it needs, and the
             other stages share the rest. The bounds hold however short it is.
+        log: the records so far, as for `condition_on`. The plan is for their posterior, and starts
+            where they end: from the last state, with the steps that are left.
+        unit: whose run to go on with, if the log has several units. By default, a new unit.
+        start, steps_left: the present, stated by hand: a state or a dict of some variables, and the
+            steps to go. They are no evidence.
+        per_unit: the sites that each unit has its own draw of, given the others, which all share.
 
     Returns:
         A `Plan`, which prints as a summary.
@@ -132,6 +146,7 @@ def plan(
         test,
         samples,
         samples_include_log,
+        Today.checked(log, unit, start, steps_left, per_unit),
     )
     with progress_setting(progress), thread_limit(threads):
         problem = planning_worlds(model, worlds)

@@ -117,11 +117,14 @@ class Plan(PlanResults):
         """
         return agent_of(policy_meant(self, policy), record_of(self.problem))
 
-    def advise(self, log: AnyLog = ()) -> Advice:
+    def advise(
+        self, log: AnyLog = (), *, state: Any = None, steps_left: int | None = None
+    ) -> Advice:
         """Say what to do now, as `advise` does.
 
         Args:
             log: the records so far, from `read_log`. By default nothing has happened yet.
+            state, steps_left: the present, stated by hand.
 
         Returns:
             An `Advice`.
@@ -131,7 +134,7 @@ class Plan(PlanResults):
             >>> mc.plan(mcbrl_models.chain_world()).advise([[("a", 1)]]).state
             1
         """
-        return advise(self, log)
+        return advise(self, log, state=state, steps_left=steps_left)
 
     def evaluate(
         self,

@@ -9,7 +9,7 @@ from mcbrl_ppl._analysis.baselines import (
     information_text,
     value_places,
 )
-from mcbrl_ppl._analysis.results import PlanResults
+from mcbrl_ppl._analysis.results import PlanResults, start_lines
 from mcbrl_ppl._analysis.rivals import rival_cells
 from mcbrl_ppl._bounds.certificate import HELD_OUT, claim_lines, shortfall_text
 from mcbrl_ppl._bounds.certify import with_ceiling
@@ -25,6 +25,8 @@ from mcbrl_ppl._support.rounding import fixed, round_down, round_up
 
 def rule_section(plan: PlanResults, rules: Rulebook | EstimateRules | None) -> Iterator[str]:
     yield tag("h2", "What to do")
+    if start := start_lines(plan):
+        yield tag("p", " ".join(["Start:", *start]))
     if rules is None and plan.graph is None:
         yield tag("p", f"{plan.policy!r} Ask for each period's action with advise, or mcbrl next.")
     elif rules is None:

@@ -7,8 +7,10 @@ import numpy as np
 from scipy import sparse
 
 from mcbrl_ppl._compile.ending import require_ending
+from mcbrl_ppl._compile.present import LoggedRun, Present, Units
 from mcbrl_ppl._compile.problem import Problem
 from mcbrl_ppl._compile.provenance import Provenance
+from mcbrl_ppl._compile.site_values import NAMED_WORLDS
 from mcbrl_ppl._compile.written_rewards import RewardFacts, WrittenRewards
 from mcbrl_ppl._io.plans.checked import (
     Arrays,
@@ -53,6 +55,7 @@ def problem_header(problem: Problem) -> Header:
         "names": {key: template_of((getattr(spec, key) or [None])[0]) for key in _LABELS},
         "world_names": problem.world_names,
         "records": problem.records,
+        **_present_header(problem),
         "discount": spec.discount,
         "horizon": spec.horizon,
         "reward_range": spec.reward_range,
@@ -70,7 +73,7 @@ def problem_header(problem: Problem) -> Header:
 
 def problem_arrays(problem: Problem) -> Arrays:
     tables, written = problem.tables, problem.rewards.written.table
-    prob, reward, arrivals = tables.outcomes
+    (prob, reward, arrivals), present, units = tables.outcomes, problem.present, problem.units
     return {
         "weights": problem.weights,
         **{f"draws/{number}": values for number, values in enumerate(problem.draws.values())},
@@ -84,7 +87,19 @@ def problem_arrays(problem: Problem) -> Arrays:
         "arrivals/ends": arrivals.ends,
         **_table_arrays(arrivals.observation, "observations", "observation", "chance"),
         **({} if written is None else _table_arrays(written, "written", "state", "reward")),
+        **(_table_arrays(present.first_start, "first", "state", "chance") if present else {}),
+        **({"units/group": units.group, "units/weights": units.weights} if units else {}),
     }
+
+
+def _present_header(problem: Problem) -> Header:
+    header: Header = {"units": list(problem.units.sites)} if problem.units else {}
+    if own := problem.present:
+        header["present"] = {
+            "text": own.text, "first_horizon": own.first_horizon, "is_stated": own.is_stated,
+            "unit": own.unit, "run": own.run and list(own.run),
+        }  # fmt: skip
+    return header
 
 
 def _table_arrays(table: Table, prefix: str, column: str, quantity: str) -> Arrays:
@@ -126,7 +141,40 @@ def read_problem(header: Header, arrays: Arrays) -> Problem:
         for length, digest, count in header.get("records", ())
     )
     provenance = Provenance(header["provenance"])
-    return Problem(spec, tables, rewards, provenance, draws, None, names, records)
+    problem = Problem(spec, tables, rewards, provenance, draws, None, names, records)
+    if (saved := typed(header.get("present"), "present", dict, or_null=True)) is not None:
+        problem = replace(problem, present=_present(saved, arrays, problem))
+    if (sites := typed(header.get("units"), "units", list, or_null=True)) is not None:
+        problem = replace(problem, units=_units(sites, arrays, problem))
+    return problem
+
+
+def _present(saved: Header, arrays: Arrays, problem: Problem) -> Present:
+    start = _probs(arrays, "first", "state", (1, len(problem.spec.states)), problem.num_worlds)
+    horizon = typed(saved["first_horizon"], "first_horizon", int, or_null=True)
+    require(horizon is None or horizon >= (problem.spec.horizon or np.inf), "first_horizon")
+    if (run := typed(saved["run"], "run", list, or_null=True)) is not None:
+        kinds = int, int, int, str
+        require(len(run) == len(kinds), "run")
+        run = LoggedRun(*(typed(own, "run", kind) for own, kind in zip(run, kinds, strict=True)))
+        require(0 <= run.recorded <= run.steps, "run")
+    text, is_stated = (
+        typed(saved["text"], "text", str),
+        typed(saved["is_stated"], "is_stated", bool),
+    )
+    return Present(
+        text, start, horizon, is_stated, typed(saved["unit"], "unit", str, or_null=True), run
+    )
+
+
+def _units(sites: list[Any], arrays: Arrays, problem: Problem) -> Units:
+    known, count = [*problem.draws, *[NAMED_WORLDS] * bool(problem.world_names)], problem.num_worlds
+    require(sites and all(site in known for site in sites), "units")
+    group = indices(arrays, "units/group", count, count)
+    require(np.bincount(group).all(), "units/group")
+    weights = floats(arrays, "units/weights", (count,))
+    require((weights >= 0).all() and _are_ones(weights.sum()), "units/weights")
+    return Units(tuple(sites), group, weights)
 
 
 def _spec(header: Header, arrays: Arrays) -> ModelSpec:
