@@ -1,0 +1,1 @@
+"""The value of information, and sensitivity to the prior. docs/information.md has the proof."""
