@@ -6,8 +6,7 @@ world alone has exactly the prior's distribution, however the sites depend on ea
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from dataclasses import replace
+from collections.abc import Mapping
 from typing import Any, TypeAlias
 
 import jax
@@ -15,7 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro import distributions as dist
 
-from mcbrl_ppl._compile.batch import Batch
 from mcbrl_ppl._compile.problem import Problem, Purpose
 from mcbrl_ppl._inference.balancing import balanced_points
 from mcbrl_ppl._inference.draws import Draws, join_draws, rng_of
@@ -43,12 +41,7 @@ def sharing_samples(
     """Independent samples of `size` worlds, with their draws."""
     with model_settings():
         prior = _SharingPrior(source, shared, size, purpose, *streams)
-        samples = prior.balanced_samples(size, prior.key, prior.points(count))
-    draws = join_draws(prior.drawn)
-    return [
-        replace(sample, draws={name: own[at * size :][:size] for name, own in draws.items()})
-        for at, sample in enumerate(samples)
-    ]
+        return prior.balanced_samples(size, prior.key, prior.points(count))
 
 
 def example_run(source: ModelSource) -> ModelRun:
@@ -85,7 +78,6 @@ class _SharingPrior(Prior):
         vars(self).update(vars(source.prior))  # so that its checks of the model are not repeated
         self.key, self._shared_key = jax.random.split(source.streams.key(purpose, *streams))
         self._shared, self._size = shared, size
-        self.drawn: list[tuple[int, Draws]] = []
 
     def points(self, count: int) -> Floats:
         rngs = rng_of(self.key).spawn(count)
@@ -93,14 +85,8 @@ class _SharingPrior(Prior):
 
     def draws(self, count: int) -> Draws:
         """The sites of so many samples, whose worlds are not compiled."""
-        for _ in self._chunks(count * self._size, self.key, None, self.points(count)):
-            pass
-        return join_draws(self.drawn)
-
-    def _chunks(self, *arguments: Any) -> Iterator[tuple[list[Batch], Draws]]:
-        for batches, draws in super()._chunks(*arguments):
-            self.drawn.append((sum(batch.size for batch in batches), draws))
-            yield batches, draws
+        chunks = self._chunks(count * self._size, self.key, None, self.points(count))
+        return join_draws([(sum(batch.size for batch in found), own) for found, own in chunks])
 
     def _run(
         self, key: Any, number: Any, values: Mapping[str, Any], balancer: Any = None

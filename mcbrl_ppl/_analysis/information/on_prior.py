@@ -211,7 +211,10 @@ class OnPrior(NamedTuple):
         expected = effort.Expectation(
             np.array([max(loss, 0.0)]), value, high - low, -math.log(failure), _ENDLESS
         )
-        found = solved_replicates(run, problem, source, setup, costs, expected, self.settings)
+        noise = self.source.noise()
+        found = solved_replicates(
+            run, problem, source, setup, costs, expected, self.settings, noise
+        )
         raise_if_interrupted(run)
         warn_of_failures(run)
         run.failures.clear()

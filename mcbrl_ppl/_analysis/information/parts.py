@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -24,14 +24,17 @@ from mcbrl_solver.compress.graphs import closing
 from mcbrl_solver.compress.graphs.automaton import Automaton
 from mcbrl_solver.compress.graphs.measures import world_values
 from mcbrl_solver.config import DEFAULT
+from mcbrl_solver.lower.grid_opening import GridOpening, grid_budget
 from mcbrl_solver.lower.warm_start import Earlier, carried_over
 from mcbrl_solver.policies.vectors import Vectors
 from mcbrl_solver.running.driver import Snapshot
 from mcbrl_solver.search import search, searched_space
+from mcbrl_solver.upper.world_grid import GridBound
 
 _MEMORY = 1e9  # bytes for a part. The same on every machine, since it can change the result
 _ROUNDINGS = 4  # allowances that the two bounds hold between them, however long the search
 _CLOSED_GAP = 0.002  # of the plan's loss against knowing the world
+_PLANS_GAP = 0.05  # of the gap of the plan's own solve, beside which a part's is small enough
 
 
 @dataclass(frozen=True)
@@ -39,9 +42,13 @@ class InformationConfig:
     """How much work the value of information and a sensitivity get, at an effort of 1."""
 
     solving: float = 1.5e10  # counted nanoseconds, for all the parts of one call
+    grid_solves: float = 3  # or, if that is more, so many times the solver's work on its grids
     most_bins: int = 16  # that a continuous site is cut into
     worlds_in_a_bin: int = 48  # at least, or else there are fewer bins
     most_groups: int = 64  # values of a site that are each solved, in a finite set of worlds
+
+    def budget(self, problem: Problem, effort: float) -> float:
+        return effort * max(self.solving, self.grid_solves * grid_budget(problem.space, DEFAULT))
 
 
 class Part(NamedTuple):
@@ -66,9 +73,10 @@ class PartSolver(NamedTuple):
     precision: float
 
     @staticmethod
-    def of(run: JobRunner, start: Solution, ceiling: Floats) -> PartSolver:
+    def of(run: JobRunner, start: Solution, ceiling: Floats, effort: float) -> PartSolver:
         loss = float(ceiling @ record_of(start.problem).weights) - start.lower
-        return PartSolver(run, start, _CLOSED_GAP * loss)
+        gap = max(_CLOSED_GAP * loss, _PLANS_GAP * (start.upper - start.lower))
+        return PartSolver(run, start, gap / max(effort, 1))
 
     def each(self, parts: Sequence[Part], keep: Callable[[Solution, Workers], Any]) -> list[Any]:
         """What `keep` takes from each part's solution, which may be too large to hold."""
@@ -125,15 +133,25 @@ def _solved(
         suppress(Stopped),
     ):
         problem = part.problem()
-        space, spent = searched_space(problem.space, DEFAULT), 0.0
+        space = searched_space(problem.space, DEFAULT)
         precision = max(precision, _ROUNDINGS * space.tables.rounding)
-        earlier, least_upper = _warm_start(start, problem, workers), math.inf
-        for lower, upper in search(space, precision, _MEMORY, 0, workers, DEFAULT, earlier):
+        config, earlier, least_upper = DEFAULT, None, math.inf
+        # Rounds on grids of beliefs are planned and charged beforehand, and need no warm start.
+        if spent := grid_budget(space, config):
+            share = min(max(part.work, 2 * config.least_grid_budget) / spent, 1)
+            config = replace(config, grid_budget=share * config.grid_budget)
+        else:
+            earlier = _warm_start(start, problem, workers)
+        rounds = search(space, precision, _MEMORY, 0, workers, config, earlier)
+        for number, (lower, upper) in enumerate(rounds):
             workers.raise_if_stopped()
             least_upper = min(least_upper, upper.value)
-            # Rounds on grids of beliefs count no work, since the solver limits them itself.
-            spent += getattr(lower, "cost", 0.0)
-            is_spent = spent + getattr(upper, "cost", 0.0) >= part.work and spent > 0
+            if isinstance(lower, GridOpening) or isinstance(upper, GridBound):
+                is_last = isinstance(lower, GridOpening) and number == len(lower.resolutions)
+                is_spent = is_last and spent >= part.work / 2
+            else:
+                spent += lower.cost
+                is_spent = number > 0 and spent + upper.cost >= part.work
             if is_spent or least_upper - lower.value <= precision:
                 break
         last = Snapshot(0, 0.0, lower.value, least_upper, lower.size, upper.size)

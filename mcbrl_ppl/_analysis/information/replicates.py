@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -53,7 +52,7 @@ def drawn_results(likelihoods: Floats, rng: np.random.Generator) -> Ints:
 def _weighted(sample: Problem, weights: Floats) -> Problem:
     kept = np.flatnonzero(weights)
     sample = sample if len(kept) == len(weights) else sample.select(kept)
-    return replace(sample.reweighted(weights[kept] / weights.sum()), draws={})
+    return sample.reweighted(weights[kept] / weights.sum())
 
 
 def random_sites(problem: Problem, example: ModelRun) -> list[str]:

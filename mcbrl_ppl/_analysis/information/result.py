@@ -62,7 +62,7 @@ class ValueOfInformation:
 
     @property
     def estimate(self) -> float:
-        """What the best policies that were found gain by the information."""
+        """A best guess, which lies in the interval."""
         return [*self.rows.values()][-1].estimate
 
     @property

@@ -28,7 +28,6 @@ from mcbrl_ppl._policies.vectors import nodes_of
 from mcbrl_ppl._support.config import config_of
 from mcbrl_ppl._support.rounding import round_up
 from mcbrl_solver.base.arrays import Floats
-from mcbrl_solver.base.workers import Workers
 
 _REFINEMENTS, _MOST_REFINED = 2, 3  # rounds of solves where the action changes, and solves in each
 _SCANNED = 200  # means at which the policies that were found are compared
@@ -51,27 +50,31 @@ def sensitivity(
 ) -> Sensitivity:
     problem = record_of(plan.problem)
     settings = CertifyOptions(plan.certificate.tau, None, 0, seed=seed, effort=effort).checked()
-    shift, budget = Shift.of(problem, site, value), config_of(InformationConfig).solving
+    shift, config = Shift.of(problem, site, value), config_of(InformationConfig)
     means, ceiling = shift.points(at), ceilings(problem).values
-    work = settings.effort * budget / (len(means) + _REFINEMENTS)
+    work = config.budget(problem, settings.effort) / (len(means) + _REFINEMENTS)
     root = int(problem.space.roots.totals().argmax())
     scanned = np.union1d(np.linspace(means[0], means[-1], _SCANNED), means)
     weights = np.array([shift.weights(mean) for mean in scanned])  # [scanned mean, world]
     tie = _TIE * problem.tables.tolerance_scale
 
     with job_runner(None, math.inf) as run:
-        solver = PartSolver.of(run, plan.solution, ceiling)
+        solver = PartSolver.of(run, plan.solution, ceiling, settings.effort)
 
         def solved(points: Iterable[float]) -> list[_Solved]:
             parts = [Part(problem, shift.weights(mean), work, keeps_all=True) for mean in points]
-            return solver.each(parts, lambda solution, workers: _kept(solution, root, workers))
+            return solver.each(parts, lambda solution, _: _kept(solution, root))
 
         found = solved(means)
+        if nodes_of(plan.solution.alpha_vectors).entry_nodes is not None:
+            found.append(_kept(plan.solution, root))
         for _ in range(_REFINEMENTS):
             changes = _best_actions(found, scanned, weights, tie)[1]
             found += solved(mean for mean, _, _ in changes[:_MOST_REFINED])
     actions, changes = _best_actions(found, scanned, weights, tie)
-    own, variance = _policy_values(plan, _RUN_SHARE * settings.effort * budget, settings.seed)
+    own, variance = _policy_values(
+        plan, _RUN_SHARE * settings.effort * config.solving, settings.seed
+    )
 
     rows, labels = [], problem.spec.actions
     for mean, place, there in zip(means, np.searchsorted(scanned, means), found, strict=False):
@@ -92,7 +95,7 @@ def sensitivity(
     )
 
 
-def _kept(solution: Solution, root: int, _: Workers) -> _Solved:
+def _kept(solution: Solution, root: int) -> _Solved:
     problem, vectors = record_of(solution.problem), nodes_of(solution.alpha_vectors)
     space = problem.space_of(vectors)
     assert vectors.entry_nodes is not None

@@ -92,7 +92,7 @@ class Sensitivity:
         return data_frame([row._asdict() for row in self.rows])
 
     def __repr__(self) -> str:
-        near = decimals([self.present, *(row.at for row in self.rows)])
+        near = decimals([self.present, *(row.at for row in self.rows)], 3, 2)
         places = decimals([v for row in self.rows for v in (row.policy_value, row.best_upper)], 4)
         is_simulated = any(row.standard_error for row in self.rows)
         cells = [

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mcbrl_ppl._analysis.information.on_worlds import OnWorlds
+from mcbrl_ppl._analysis.information.on_worlds import OnWorlds, uninformed_value
 from mcbrl_ppl._analysis.information.parts import InformationConfig, PartSolver
 from mcbrl_ppl._analysis.information.result import Finding, Interval, ValueOfInformation
 from mcbrl_ppl._analysis.information.signals import WHOLE_WORLD, Signal, Sites, sites_meant
@@ -40,18 +40,19 @@ def value_of_information(
     is_of_prior = problem.provenance.is_of_prior and problem.held_out is None
     can_draw = is_of_prior and problem.source is not None and plan.certificate.reason is None
     ceiling = ceilings(problem)
+    work = config.budget(problem, settings.effort) / max(1 + len(signals) - 2 * is_table, 1)
+    plain = None if can_draw else uninformed_value(plan, ceiling, settings)
     with job_runner(None, settings.deadline) as run:
-        solver = PartSolver.of(run, plan.solution, ceiling.values)
-        work = settings.effort * config.solving / (1 + len(signals) - is_table)
-        if can_draw:
+        solver = PartSolver.of(run, plan.solution, ceiling.values, settings.effort)
+        if plain is None:
             from mcbrl_ppl._analysis.information.on_prior import OnPrior  # loads JAX
 
             prior = OnPrior.of(problem, ceiling, solver, config, work, settings)
             signals = prior.without_deterministic(signals) if is_table else signals
             findings = prior.findings(signals)
         else:
-            worlds = OnWorlds(problem, ceiling, solver, config, work, settings.seed)
-            findings = worlds.findings(signals)
+            worlds = OnWorlds(problem, ceiling, solver, config, work, settings)
+            findings = worlds.findings(signals, plain)
     found = {signal.name: own for signal, own in zip(signals, findings, strict=True)}
     rows = {name: _interval(own) for name, own in found.items()}
     if is_table:
@@ -59,12 +60,12 @@ def value_of_information(
         rows = {name: rows[name] for name in (*order, WHOLE_WORLD.name)}
     loss = float(ceiling.values @ problem.weights) - plan.solution.lower
     notes = [*_limits(found), *_advice(found, loss, plan.solution.lower)]
-    if can_draw:
+    if plain is None:
         return ValueOfInformation(rows, settings.tau, "the prior", tuple(notes))
     if is_of_prior:
         reason = plan.certificate.reason or "a plan that was loaded has no model to draw from"
         notes.insert(0, f"These are not bounds for the prior itself, because {reason}.")
-    return ValueOfInformation(rows, 0.0, scope_of(problem), tuple(notes))
+    return ValueOfInformation(rows, plain.tau, scope_of(problem), tuple(notes))
 
 
 def scope_of(problem: Problem) -> str:
