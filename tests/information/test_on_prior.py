@@ -11,7 +11,9 @@ from mcbrl_ppl._analysis.information.parts import InformationConfig
 from mcbrl_ppl._analysis.information.replicates import InformedReplicates
 from mcbrl_ppl._analysis.information.signals import Sites
 from mcbrl_ppl._compile.momdp import record_of
+from mcbrl_ppl._inference.config import InferenceConfig
 from mcbrl_ppl._inference.studies import Study
+from mcbrl_ppl._support.config import configured
 from tests.oracles import assert_within_errors
 
 
@@ -35,7 +37,8 @@ def two_tries(draws):
 
 @pytest.fixture(scope="module")
 def plan():
-    return mc.plan(model, 128, max_iterations=3)
+    with configured(InferenceConfig(plain_calls=4)):
+        return mc.plan(model, 128, max_iterations=3)
 
 
 @pytest.fixture(autouse=True)
@@ -55,7 +58,7 @@ def test_intervals_cover_the_exact_values(plan):
 
 
 def test_an_entry_that_changes_nothing_is_worth_less_than_the_one_beside_it(plan):
-    idle = plan.value_of_information("p[1]", effort=5)
+    idle = plan.value_of_information("p[1]", effort=1.5)
     assert idle.lower == 0
     assert idle.upper < 1 / 8
 

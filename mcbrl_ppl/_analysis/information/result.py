@@ -134,7 +134,7 @@ def table_lines(rows: Sequence[Sequence[str]]) -> list[str]:
 
 def data_frame(rows: list[dict[str, Any]]) -> Any:
     try:
-        import pandas
+        import pandas as pd  # type: ignore[import-untyped]
     except ImportError:
         raise MCBRLError("to_frame needs pandas. Install it with: pip install pandas") from None
-    return pandas.DataFrame(rows)
+    return pd.DataFrame(rows)

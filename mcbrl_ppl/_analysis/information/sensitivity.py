@@ -77,6 +77,7 @@ def sensitivity(
     )
 
     rows, labels = [], problem.spec.actions
+    # The first policies in `found` are those for the rows.
     for mean, place, there in zip(means, np.searchsorted(scanned, means), found, strict=False):
         shares = weights[place]
         lower = max(float(policy.values @ shares) for policy in found)

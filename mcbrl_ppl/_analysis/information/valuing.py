@@ -12,13 +12,14 @@ from mcbrl_ppl._analysis.information.parts import InformationConfig, PartSolver
 from mcbrl_ppl._analysis.information.result import Finding, Interval, ValueOfInformation
 from mcbrl_ppl._analysis.information.signals import WHOLE_WORLD, Signal, Sites, sites_meant
 from mcbrl_ppl._analysis.results import PlanResults
+from mcbrl_ppl._bounds.assumptions import Fault
 from mcbrl_ppl._bounds.evidence import CertifyOptions
 from mcbrl_ppl._bounds.jobs import job_runner
 from mcbrl_ppl._compile.momdp import record_of
 from mcbrl_ppl._compile.problem import Problem
 from mcbrl_ppl._policies.graphs.losses import ceilings
 from mcbrl_ppl._support.config import config_of
-from mcbrl_ppl._support.errors import MCBRLError, listing
+from mcbrl_ppl._support.errors import AssumptionError, MCBRLError, listing
 from mcbrl_ppl._support.rounding import figure
 
 _WIDE = 0.25  # of the value of knowing the world: a wider interval is of little use
@@ -49,7 +50,10 @@ def value_of_information(
 
             prior = OnPrior.of(problem, ceiling, solver, config, work, settings)
             signals = prior.without_deterministic(signals) if is_table else signals
-            findings = prior.findings(signals)
+            try:
+                findings = prior.findings(signals)
+            except AssumptionError as error:
+                raise MCBRLError(f"No bound holds, because {Fault.of(error).text}.") from error
         else:
             worlds = OnWorlds(problem, ceiling, solver, config, work, settings)
             findings = worlds.findings(signals, plain)
