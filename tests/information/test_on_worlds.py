@@ -12,6 +12,10 @@ from typer.testing import CliRunner
 
 import mcbrl_ppl as mc
 from mcbrl_ppl._cli.information import app
+from mcbrl_ppl._compile.momdp import record_of
+from mcbrl_ppl._support.config import config_of
+from mcbrl_solver.config import SolverConfig
+from mcbrl_solver.lower.grid_opening import grid_budget
 from tests.oracles import bracket_optimum, flatten, random_worlds
 
 
@@ -84,6 +88,17 @@ def test_an_action_that_is_best_only_between_two_rows_is_found(bets):
     assert [change.at for change in result.changes] == pytest.approx([1 / 2, 2 / 3])
     assert result.to_frame().best_lower.tolist() == pytest.approx([4, 3])
     assert "from safe to left near 0.67" in repr(result)
+
+
+def test_parts_that_open_on_grids_of_beliefs(configure):
+    configure(SolverConfig, least_grid_budget=0, grid_budget=1e4)
+    worlds = random_worlds(np.random.default_rng(2), "mdp", 2, 3, discount=0.2)
+    plan = mc.plan(dict(enumerate(worlds)), max_iterations=0)
+    assert grid_budget(record_of(plan.problem).space, config_of(SolverConfig)) > 0
+    for row in plan.sensitivity(0, at=[0, 0.5, 1], effort=1e-5).rows:
+        least, most = optimum(worlds, np.array([2 * row.at, 1 - row.at, 1 - row.at]) / 2)
+        assert most - 0.05 < row.best_lower <= most + 1e-9
+        assert least - 1e-9 <= row.best_upper < least + 0.05
 
 
 def test_results_print_and_plot(bets, tmp_path):

@@ -17,13 +17,14 @@ from mcbrl_ppl._compile.problem import Problem
 from mcbrl_ppl._policies.search import PolicySearch
 from mcbrl_ppl._policies.solving import Solution
 from mcbrl_ppl._policies.vectors import from_nodes, nodes_of
+from mcbrl_ppl._support.config import config_of
 from mcbrl_ppl._support.machine import single_threaded_blas, thread_limit
 from mcbrl_solver.base.arrays import Floats, Ints
 from mcbrl_solver.base.workers import Stopped, Workers
 from mcbrl_solver.compress.graphs import closing
 from mcbrl_solver.compress.graphs.automaton import Automaton
 from mcbrl_solver.compress.graphs.measures import world_values
-from mcbrl_solver.config import DEFAULT
+from mcbrl_solver.config import SolverConfig
 from mcbrl_solver.lower.grid_opening import GridOpening, grid_budget
 from mcbrl_solver.lower.warm_start import Earlier, carried_over
 from mcbrl_solver.policies.vectors import Vectors
@@ -48,7 +49,8 @@ class InformationConfig:
     most_groups: int = 64  # values of a site that are each solved, in a finite set of worlds
 
     def budget(self, problem: Problem, effort: float) -> float:
-        return effort * max(self.solving, self.grid_solves * grid_budget(problem.space, DEFAULT))
+        on_grids = grid_budget(problem.space, config_of(SolverConfig))
+        return effort * max(self.solving, self.grid_solves * on_grids)
 
 
 class Part(NamedTuple):
@@ -82,7 +84,8 @@ class PartSolver(NamedTuple):
         """What `keep` takes from each part's solution, which may be too large to hold."""
         results: list[Any] = []
         earlier = len(self.run.failures)
-        work = (partial(_solved, part, self.start, self.precision, keep) for part in parts)
+        how = self.start, self.precision, config_of(SolverConfig), keep
+        work = (partial(_solved, part, *how) for part in parts)
         jobs = (Job(at / len(parts), own, results) for at, own in enumerate(work))
         self.run.run(f"Solving {len(parts):,} problems", jobs)
         raise_if_interrupted(self.run)
@@ -123,6 +126,7 @@ def _solved(
     part: Part,
     start: Solution,
     precision: float,
+    config: SolverConfig,
     keep: Callable[[Solution, Workers], Any],
     stop_flag: Ints | None,
 ) -> Any:
@@ -133,15 +137,15 @@ def _solved(
         suppress(Stopped),
     ):
         problem = part.problem()
-        space = searched_space(problem.space, DEFAULT)
+        space = searched_space(problem.space, config)
         precision = max(precision, _ROUNDINGS * space.tables.rounding)
-        config, earlier, least_upper = DEFAULT, None, math.inf
+        earlier, least_upper = None, math.inf
         # Rounds on grids of beliefs are planned and charged beforehand, and need no warm start.
         if spent := grid_budget(space, config):
             share = min(max(part.work, 2 * config.least_grid_budget) / spent, 1)
             config = replace(config, grid_budget=share * config.grid_budget)
         else:
-            earlier = _warm_start(start, problem, workers)
+            earlier = _warm_start(start, problem, workers, config)
         rounds = search(space, precision, _MEMORY, 0, workers, config, earlier)
         for number, (lower, upper) in enumerate(rounds):
             workers.raise_if_stopped()
@@ -160,13 +164,15 @@ def _solved(
     return None
 
 
-def _warm_start(start: Solution, problem: Problem, workers: Workers) -> Vectors | None:
+def _warm_start(
+    start: Solution, problem: Problem, workers: Workers, config: SolverConfig
+) -> Vectors | None:
     """The solution's policy with its values in this problem, unless that takes too much memory."""
     before, vectors = record_of(start.problem), nodes_of(start.alpha_vectors)
-    needed = 8.0 * DEFAULT.copies * len(vectors.values) * problem.num_worlds
-    if vectors.entry_nodes is None or needed > max(_MEMORY, DEFAULT.copies * vectors.values.nbytes):
+    needed = 8.0 * config.copies * len(vectors.values) * problem.num_worlds
+    if vectors.entry_nodes is None or needed > max(_MEMORY, config.copies * vectors.values.nbytes):
         return None
     numbers = problem.spec.numbers_of(before.spec, "The plan")
     earlier = Earlier(before.space_of(vectors), vectors.nodes, vectors.entry_nodes, *numbers)
     space = problem.space
-    return carried_over(earlier, space, DEFAULT).evaluated(space, workers, DEFAULT)
+    return carried_over(earlier, space, config).evaluated(space, workers, config)
