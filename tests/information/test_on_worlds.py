@@ -95,10 +95,10 @@ def test_parts_that_open_on_grids_of_beliefs(configure):
     worlds = random_worlds(np.random.default_rng(2), "mdp", 2, 3, discount=0.2)
     plan = mc.plan(dict(enumerate(worlds)), max_iterations=0)
     assert grid_budget(record_of(plan.problem).space, config_of(SolverConfig)) > 0
-    for row in plan.sensitivity(0, at=[0, 0.5, 1], effort=1e-5).rows:
+    for row in plan.sensitivity(0, at=[0, 0.5, 1], effort=3e-3).rows:
         least, most = optimum(worlds, np.array([2 * row.at, 1 - row.at, 1 - row.at]) / 2)
-        assert most - 0.05 < row.best_lower <= most + 1e-9
-        assert least - 1e-9 <= row.best_upper < least + 0.05
+        assert most - 0.02 < row.best_lower <= most + 1e-9
+        assert least - 1e-9 <= row.best_upper < least + 0.02
 
 
 def test_results_print_and_plot(bets, tmp_path):
