@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcbrl_solver.base.arrays import Bools, Floats, Ints
+from mcbrl_solver.acting.noise import OBSERVATION, OUTCOME, START
+from mcbrl_solver.base.arrays import Bools, Floats, Ints, owners
 from mcbrl_solver.base.jit import helper, kernel
 from mcbrl_solver.problem.outcomes import Arrivals
 from mcbrl_solver.problem.table import Table
@@ -18,14 +19,16 @@ from mcbrl_solver.problem.table import Table
 KINDS = "visible", "observation", "steps", "since", "world", "state"
 _VISIBLE, _OBSERVATION, _STEPS, _SINCE, _WORLD, _STATE = range(len(KINDS))
 _NEGLIGIBLE = 1e-100  # mass below this is dropped, since arithmetic near underflow is slow
-# Counted nanoseconds: a run's step, an outcome looked at, and a pass over the worlds.
-_STEP_COST, _OUTCOME_COST, _PASS_COST, _WORLD_COST = 60.0, 1.5, 12.0, 0.3
+_STRIDE, _MOST_MARKED = 16, 1 << 26
+# Counted nanoseconds: a run's step, an outcome looked at, a long row, and a pass over the worlds.
+_STEP_COST, _OUTCOME_COST, _SKIP_COST, _PASS_COST, _WORLD_COST = 60.0, 1.5, 400.0, 25.0, 0.3
 
 
 class GapWorlds(NamedTuple):
     """Some worlds, and what each action gives up in each."""
 
     moves: Table  # row pair, column arrival
+    marks: Floats  # from `running_sums`
     arrivals: Arrivals
     start: Table
     visible: Ints  # [state]
@@ -57,11 +60,11 @@ class FlatRules(NamedTuple):
 
 
 class Runs(NamedTuple):
-    """The world, the length and the random numbers of each run."""
+    """The world, the random key and the number of steps of each run."""
 
     world: Ints  # [run]
-    start: Ints  # [run + 1], of its rows of `luck`; it has one for each step
-    luck: Floats  # [row, 2], for the outcome and the observation that lead to that step
+    key: Ints  # [run]
+    length: Ints  # [run]
     step_weight: Floats  # [step]
 
 
@@ -81,6 +84,19 @@ class Histories(NamedTuple):
             np.full(runs, -1), np.zeros((runs, worlds.pair_of.shape[1]), np.int64),
             np.zeros(shape[0], np.int64), np.zeros(shape[:2], np.int64), np.zeros(shape),
         )  # fmt: skip
+
+
+def running_sums(moves: Table) -> Floats:
+    """[world, mark], a row's probability before every 16th entry. Short rows need none."""
+    count, width = len(moves.column), moves.pool.shape[1]
+    if count < 4 * _STRIDE * (len(moves.start) - 1) or count * width > _MOST_MARKED:
+        return np.zeros((width, 0))
+    marked = np.arange(0, count, _STRIDE)
+    first, marks = moves.start[owners(moves.start)[marked]], np.empty((width, len(marked)))
+    for k in range(width):
+        total = np.append(0, np.cumsum(moves.scale * moves.pool[moves.source, k]))
+        marks[k] = total[marked] - total[first]
+    return marks
 
 
 @kernel
@@ -106,19 +122,26 @@ def run_rules(
             new, old, groups, kept = step % 2, 1 - step % 2, 0, 0
             child[:] = -1
             for run in going:
-                parent, luck = group[run], runs.luck[runs.start[run] + step]
+                parent, key = group[run], runs.key[run]
                 taken = action[old, parent] if step else -1
                 table = worlds.moves if step else worlds.start
                 row = worlds.pair_of[state[run], taken] if step else 0
-                entry = _draw(table, row, runs.world[run], luck[0])
-                work += _STEP_COST + _OUTCOME_COST * (entry - table.start[row])
+                begin, end = table.start[row], table.start[row + 1]
+                left = _uniform(key, step - 1, OUTCOME) if step else _uniform(key, 0, START)
+                if step and worlds.marks.shape[1]:
+                    begin, left = _skip(worlds.marks[runs.world[run]], begin, end, left)
+                    work += _SKIP_COST
+                entry = _draw(table, begin, end, runs.world[run], left)
+                work += _STEP_COST + _OUTCOME_COST * (entry - begin)
                 arrival, seen = table.column[entry], -1
                 state[run] = worlds.arrivals.state[arrival] if step else arrival
                 if worlds.terminal[state[run]] or (step and worlds.arrivals.ends[arrival]):
                     continue
                 if step:
                     noticed = worlds.arrivals.observation
-                    seen = noticed.column[_draw(noticed, arrival, runs.world[run], luck[1])]
+                    begin, end = noticed.start[arrival], noticed.start[arrival + 1]
+                    left = _uniform(key, step - 1, OBSERVATION)
+                    seen = noticed.column[_draw(noticed, begin, end, runs.world[run], left)]
                     last.observation[run], last.taken_at[run, taken] = seen, step - 1
                 part = worlds.visible[state[run]]
                 full_obs, own = part + len(worlds.visible) * seen, child[parent]
@@ -146,7 +169,7 @@ def run_rules(
                     work += _STEP_COST + pass_cost * (passes + 3 * count)
                 group[run] = own
                 score[run] += runs.step_weight[step] * gap[own]
-                if runs.start[run] + step + 1 < runs.start[run + 1]:
+                if step + 1 < runs.length[run]:
                     going[kept], kept = run, kept + 1
                 elif len(last.counts):
                     last.counts[run] = count = counts[new, own]
@@ -159,9 +182,34 @@ def run_rules(
 
 
 @helper
-def _draw(table: Table, row: int, world: int, uniform: float) -> int:
-    chosen = table.start[row]
-    for entry in range(table.start[row], table.start[row + 1]):
+def _uniform(key: int, step: int, use: int) -> float:
+    """`noise.uniforms` for one run."""
+    place = np.uint64(step * 8 + use + 1) * np.uint64(0x9E3779B97F4A7C15)
+    return float(_mixed(_mixed(np.uint64(key)) + place) >> np.uint64(11)) * 2.0**-53
+
+
+@helper
+def _mixed(bits: np.uint64) -> np.uint64:
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> np.uint64(31))
+
+
+@helper
+def _skip(marks: Floats, begin: int, end: int, uniform: float) -> tuple[int, float]:
+    """Pass over the entries before the one that `uniform` picks, a stride at a time."""
+    passed = 0.0
+    for mark in range(begin // _STRIDE + 1, (end - 1) // _STRIDE + 1):
+        if marks[mark] > uniform:
+            break
+        begin, passed = mark * _STRIDE, marks[mark]
+    return begin, uniform - passed
+
+
+@helper
+def _draw(table: Table, begin: int, end: int, world: int, uniform: float) -> int:
+    chosen = begin
+    for entry in range(begin, end):
         prob = table.scale[entry] * table.pool[table.source[entry], world]
         if prob > 0:
             chosen, uniform = entry, uniform - prob
