@@ -91,7 +91,7 @@ def test_an_action_that_is_best_only_between_two_rows_is_found(bets):
 
 
 def test_parts_that_open_on_grids_of_beliefs(configure):
-    configure(SolverConfig, least_grid_budget=0, grid_budget=1e4)
+    configure(SolverConfig, least_grid_budget=0, least_grid_branches=0, grid_budget=1e4)
     worlds = random_worlds(np.random.default_rng(2), "mdp", 2, 3, discount=0.2)
     plan = mc.plan(dict(enumerate(worlds)), max_iterations=0)
     assert grid_budget(record_of(plan.problem).space, config_of(SolverConfig)) > 0
