@@ -4,6 +4,8 @@ from mcbrl_ppl._analysis.advice import Advice
 from mcbrl_ppl._analysis.advising import advise
 from mcbrl_ppl._analysis.compare import compare
 from mcbrl_ppl._analysis.comparison import Comparison
+from mcbrl_ppl._analysis.information.result import ValueOfInformation
+from mcbrl_ppl._analysis.information.sensitivity_result import Sensitivity
 from mcbrl_ppl._analysis.tradeoff import SizeRow, Tradeoff, size_tradeoff
 from mcbrl_ppl._bounds.certificate import Certificate
 from mcbrl_ppl._bounds.certify import certify
@@ -75,6 +77,7 @@ __all__ = [
     "Plan",
     "Rulebook",
     "Runs",
+    "Sensitivity",
     "Settling",
     "SizeRow",
     "Snapshot",
@@ -82,6 +85,7 @@ __all__ = [
     "Sparse",
     "Step",
     "Tradeoff",
+    "ValueOfInformation",
     "World",
     "WorldLosses",
     "advise",

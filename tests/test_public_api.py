@@ -9,7 +9,7 @@ import typer
 
 import mcbrl_models
 import mcbrl_ppl
-from mcbrl_ppl._cli.commands import app
+from mcbrl_ppl._cli.messages import app
 
 HERE = Path(__file__).parent
 

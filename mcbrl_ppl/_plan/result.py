@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from mcbrl_ppl._analysis.advice import Advice
 from mcbrl_ppl._analysis.advising import advise
+from mcbrl_ppl._analysis.information.result import ValueOfInformation
+from mcbrl_ppl._analysis.information.sensitivity import sensitivity
+from mcbrl_ppl._analysis.information.sensitivity_result import Sensitivity
+from mcbrl_ppl._analysis.information.valuing import value_of_information
 from mcbrl_ppl._analysis.results import PlanResults
 from mcbrl_ppl._analysis.rivals import PASSIVE
 from mcbrl_ppl._bounds.certificate import Certificate
@@ -182,6 +187,72 @@ class Plan(PlanResults):
         seed = ((self.settings.get("seed") or 0) + 1) % 2**32
         options = {"tau": self.certificate.tau, "seed": seed, **options}
         return certify(policy_meant(self, policy), self.solution, **options)
+
+    def value_of_information(
+        self,
+        sites: str | Iterable[str] | None = None,
+        *,
+        study: Callable[[Mapping[str, Any]], Any] | None = None,
+        effort: float = 1,
+        tau: float | None = None,
+        seed: int = 0,
+    ) -> ValueOfInformation:
+        """How much more the best policy would earn if something were learnt before the first step.
+
+        The intervals are about the prior if the plan can draw from it, or lists it whole. For a
+        posterior, given draws or a loaded plan they are about the plan's own worlds.
+
+        Args:
+            sites: those to learn together, or entries such as `slip[0]`. By default, a table of
+                each site and of all together.
+            study: to value instead. It takes a dict of one world's sites, or {"world": name}, and
+                returns a result that it samples from NumPyro sites with finitely many values.
+            effort: a multiple of the usual work. More gives narrower intervals.
+            tau: the probability that an interval is wrong. By default, the plan's.
+            seed: for the worlds that are drawn.
+
+        Returns:
+            A `ValueOfInformation`, which prints as a table.
+
+        Example:
+            >>> import mcbrl_ppl as mc
+            >>> bets = {n: mc.MDP([[[1], [1]]], [r], 0) for n, r in (("a", [1, 0]), ("b", [0, 1]))}
+            >>> round(mc.plan(bets).value_of_information().upper, 2)
+            0.5
+        """
+        return value_of_information(self, sites, study, effort, tau, seed)
+
+    def sensitivity(
+        self,
+        site: Any,
+        *,
+        value: Any = None,
+        at: Iterable[float] | None = None,
+        effort: float = 1,
+        seed: int = 0,
+    ) -> Sensitivity:
+        """Shift the prior on one site, to see when this policy suffers and another action is best.
+
+        The plan's own worlds get other weights, and are solved again.
+
+        Args:
+            site: its mean is shifted. Or an entry such as `slip[0]`, or the name of a world.
+            value: one value of a discrete site, whose probability is shifted instead.
+            at: the means or probabilities to show. By default about ten, over all that the worlds
+                can represent.
+            effort: a multiple of the usual work.
+            seed: for the runs of a policy that is simulated.
+
+        Returns:
+            A `Sensitivity`, which prints as a table.
+
+        Example:
+            >>> import mcbrl_ppl as mc
+            >>> bets = {n: mc.MDP([[[1], [1]]], [r], 0) for n, r in (("a", [1, 0]), ("b", [0, 1]))}
+            >>> [row.first_action for row in mc.plan(bets).sensitivity("a", at=[0.2, 0.8]).rows]
+            [1, 0]
+        """
+        return sensitivity(self, site, value, at, effort, seed)
 
 
 def policy_meant(plan: Plan, policy: AnyPolicy | str | None) -> AnyPolicy:

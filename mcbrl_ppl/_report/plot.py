@@ -5,6 +5,8 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from mcbrl_ppl._analysis.comparison import Comparison
+from mcbrl_ppl._analysis.information.result import ValueOfInformation
+from mcbrl_ppl._analysis.information.sensitivity_result import Sensitivity
 from mcbrl_ppl._analysis.tradeoff import Tradeoff
 from mcbrl_ppl._bounds.theorem import PacBound
 from mcbrl_ppl._policies.estimates.rules import EstimateRules
@@ -18,7 +20,15 @@ if TYPE_CHECKING:
 
 
 def plot(
-    result: Solution | Tradeoff | WorldLosses | PacBound | Comparison | Rulebook | EstimateRules,
+    result: Solution
+    | Tradeoff
+    | WorldLosses
+    | PacBound
+    | Comparison
+    | Rulebook
+    | EstimateRules
+    | ValueOfInformation
+    | Sensitivity,
 ) -> Figure:
     """Chart a result.
 
@@ -27,7 +37,8 @@ def plot(
             `WorldLosses`, loss against parameters; a `PacBound`, the bound against K and the
             graph's size; a `Comparison`, learning curves; a `Rulebook`, each mode's action against
             the one or two variables that matter most; `EstimateRules`, the action against the two
-            inputs that matter most.
+            inputs that matter most; a `ValueOfInformation`, its intervals; a `Sensitivity`, values
+            and first actions against the prior.
 
     Returns:
         A Matplotlib figure, to show in a notebook or to `savefig`.
@@ -36,11 +47,15 @@ def plot(
         >>> import mcbrl_models, mcbrl_ppl as mc
         >>> mc.plot(mc.solve(mcbrl_models.tiger_world())).savefig("bounds.png")
     """
-    from mcbrl_ppl._report import plots
+    from mcbrl_ppl._report import information_plots, plots
     from mcbrl_ppl._report.estimate_map import estimate_map
 
     if isinstance(result, EstimateRules):
         return estimate_map(result)
+    if isinstance(result, ValueOfInformation):
+        return information_plots.information_intervals(result)
+    if isinstance(result, Sensitivity):
+        return information_plots.values_against_prior(result)
     if isinstance(result, Rulebook):
         return plots.actions_of_modes(result)
     if isinstance(result, Solution):
@@ -55,7 +70,7 @@ def plot(
         "What to plot",
         result,
         Comparison,
-        "a Solution, Tradeoff, WorldLosses, PacBound, Comparison, Rulebook or EstimateRules "
-        "(for a graph, use draw)",
+        "a Solution, Tradeoff, WorldLosses, PacBound, Comparison, Rulebook, EstimateRules, "
+        "ValueOfInformation or Sensitivity (for a graph, use draw)",
     )
     return plots.learning_curves(result)
