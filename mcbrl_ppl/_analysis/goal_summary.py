@@ -70,6 +70,14 @@ def prices_of(own: Certificate) -> dict[str, float]:
     return {check.metric: check.price for check in sorted(limits, key=lambda check: check.price)}
 
 
+def require_plain_mean(own: Certificate, user: str, instead: str) -> None:
+    if isinstance(own, GoalCertificate):
+        raise MCBRLError(
+            f"This plan has limits or an objective, and {user} is only about the plain mean. For "
+            f"that, use {instead}."
+        )
+
+
 def policy_table(own: GoalCertificate) -> list[list[str]]:
     """With its header."""
     columns = {words.objective_name(own): [words.shown(own, p.objective) for p in own.policies]}
@@ -130,7 +138,7 @@ def goal_rows(own: Certificate, usual: dict[str, str]) -> dict[str, str]:
     return rows | rest
 
 
-def for_goal(advice: Advice, own: Certificate) -> Advice:
+def for_goal(advice: Advice, own: Certificate, obstacles: Mapping[str | None, str]) -> Advice:
     """Under a goal the advice is the policy's own action, since the look-ahead is for the mean."""
     if not isinstance(own, GoalCertificate):
         return advice
@@ -141,12 +149,14 @@ def for_goal(advice: Advice, own: Certificate) -> Advice:
         "that follows it from the start."
     )
     units = dict(advice.units)
+    lost = {
+        name: "not known: the plan's policy has no node for this case. Plan again from here."
+        for name, unit in units.items()
+        if unit.action is not None and unit.policy_action is None
+    }
     for name, unit in units.items():
-        if unit.action is not None and unit.policy_action is None:
-            raise MCBRLError(
-                f"The plan's policy has no node for {'this case' if name is None else repr(name)}, "
-                "and only that policy keeps to its objective and its limits. Plan again from here."
-            )
-        notes = note, *unit.notes
-        units[name] = replace(unit, action=unit.policy_action, action_values={}, notes=notes)
+        units[name] = replace(
+            unit, action=unit.policy_action, action_values={}, notes=(note, *unit.notes),
+            _obstacles={**obstacles, **lost},
+        )  # fmt: skip
     return replace(units[advice.unit], units=units)

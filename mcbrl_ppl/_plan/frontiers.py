@@ -12,6 +12,7 @@ from mcbrl_ppl._compile.momdp import MOMDP, record_of
 from mcbrl_ppl._model.world import World
 from mcbrl_ppl._plan.goals import kind_for_goal
 from mcbrl_ppl._plan.policies import PolicyOptions
+from mcbrl_ppl._plan.today import Today
 from mcbrl_ppl._plan.worlds import WorldOptions, planning_worlds
 from mcbrl_ppl._policies.kinds import AnyPolicy, require_policy
 from mcbrl_ppl._policies.objectives.goal import require_metric
@@ -87,8 +88,9 @@ def frontier(
         "max_iterations": max_iterations,
     }  # fmt: skip
     solver, axes = Solver(settings), Axes(metric, value, maximise)
+    today = Today.checked(None, None, None, None, None)
     worlds = WorldOptions(
-        num_samples, seed, model_args, model_kwargs, sampling, weights, None, None, None
+        num_samples, seed, model_args, model_kwargs, sampling, weights, None, None, None, today
     )
     with progress_setting(progress):
         problem = record_of(planning_worlds(model, worlds))

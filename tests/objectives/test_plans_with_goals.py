@@ -61,6 +61,13 @@ def test_advice_follows_the_objective_also_after_saving(cautious, tmp_path):
         loaded.certify()
 
 
+def test_a_plan_from_a_log_limits_the_rest_of_the_run():
+    plan = mc.plan(WORLDS, log=[[("new", "cured")]], at_most={"doses": 1}, **QUICK)
+    # The posterior of the strong drug is 9/11, and there are three patients left.
+    assert plan.certificate.sample_value == pytest.approx(1 + (9 * 0.9 + 2 * 0.2) / 11)
+    assert "no node" in repr(plan.advise(state="ill", steps_left=1))
+
+
 def test_the_saved_sample_still_opens():
     plan = mc.load_plan(Path(__file__).parents[1] / "files" / "samples" / "version-4-goal.mcbrl")
     assert plan.certificate.is_regret
