@@ -1,6 +1,6 @@
 """Limits, cautious objectives and frontiers on the problems of docs/limits.md.
 
-    python benchmarks/objectives.py [--rounds N] [finch chain doses sicker fatigue]
+    python benchmarks/objectives.py [--rounds N] [finch chain doses sicker fatigue coverage]
 
 Without --rounds each plan has its usual limit on time.
 """
@@ -9,6 +9,7 @@ import argparse
 import time
 from collections import defaultdict
 
+import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
@@ -99,9 +100,59 @@ def run_fatigue(**work):
     )
 
 
+def arms(rate):
+    rows = np.array([[0.6, 0.4], [1, 0]]) + rate * np.array([[0, 0], [-1, 1]])
+    metrics = {"doses": [[0, 1], [0, 1]]}
+    return mc.MDP(
+        rows * np.ones((2, 1, 1)),
+        [[[0, 1]]],
+        0.9,
+        horizon=3,
+        metrics=metrics,
+        undiscounted=["doses"],
+    )
+
+
+def run_coverage(seeds=15, tau=0.3, **_):
+    """How often each claim fails on a prior whose truth a fine grid gives, from ten worlds."""
+    rates = (np.arange(200) + 0.5) / 200
+    whole = mc.compile_worlds({rate: arms(rate) for rate in rates})
+    known = np.maximum(rates, 0.4) * 2.71
+    problem = mc.compile_prior(lambda: arms(numpyro.sample("rate", dist.Uniform(0, 1))), 10)
+    goals = [{"at_most": {"doses": 2}}] + [
+        {"objective": mc.CVaR(0.6, of)} for of in ("value", "regret")
+    ]
+    for goal in goals:
+        exact = mc.plan(whole, max_iterations=6, **goal).certificate
+        best, failures, slack = exact.sample_value + exact.lottery_gain, np.zeros(3, int), []
+        for seed in range(seeds):
+            plan = mc.plan(
+                problem.fresh(10, seed=seed),
+                max_iterations=3,
+                tau=tau,
+                num_fresh=400,
+                effort=0.01,
+                seed=seed,
+                **goal,
+            )
+            own, scores = plan.certificate, plan.evaluate(whole)
+            value = np.sort(scores - known * own.is_regret)[: round(200 * own.level)].mean()
+            used = mc.frontier(whole, "doses", policies={"plan": plan.graph}).rows[0].metric
+            failures += [
+                best - value > own.regret,
+                not own.value_lower <= value <= own.value_upper,
+                any(used > check.bound for check in own.limits),
+            ]
+            slack.append(own.regret - best + value)
+        yield (
+            f"{goal}: in {seeds} plans at tau {tau}, the regret, the interval and the limit failed "
+            f"{failures} times. The regret bound's least slack was {min(slack):.3f}."
+        )
+
+
 CASES = {
     "finch": run_finch, "chain": run_chain, "doses": run_doses, "sicker": run_sicker,
-    "fatigue": run_fatigue,
+    "fatigue": run_fatigue, "coverage": run_coverage,
 }  # fmt: skip
 
 

@@ -106,7 +106,7 @@ def lottery_text(own: GoalCertificate) -> str:
     if own.lottery_gain <= 1e-6 * abs(own.sample_value) + 1e-9:
         return "A lottery among the policies that were found would do no better."
     gain = figure(own.lottery_gain, 2)
-    return f"A lottery among the policies that were found would do better by {gain}."
+    return f"A lottery among the policies that were found, of any size, would do better by {gain}."
 
 
 def table_lines(rows: Sequence[Sequence[str]]) -> list[str]:

@@ -30,7 +30,7 @@ from mcbrl_ppl._policies.solving import Solution
 from mcbrl_ppl._support.errors import AssumptionError, MCBRLError, listing, warn
 from mcbrl_ppl._support.progress import progress_bar
 from mcbrl_ppl._support.rounding import figure, round_down, round_up
-from mcbrl_solver.base.arrays import Floats
+from mcbrl_solver.base.arrays import Bools, Floats
 
 _NO_THEOREM = Fault(Cause.OTHER_GOAL, "it is about the plain mean, with no limits")
 _MOST_AIMS = 3  # times that a policy is scored in fresh worlds, and the aim moved
@@ -67,7 +67,7 @@ def planned_for_goal(
     kind, solver = kind_for_goal(wanted), Solver(settings, seconds := clock.begin("solver"))
     with progress_bar("Searching over weights and prices"):
         search = GoalSearch(problem, goal, kind, solver)
-        aiming = _Aiming(search, certifying.within(seconds))
+        aiming = _Aiming(search, certifying.within(seconds and seconds / 2))
         with solver.until_interrupted():
             aiming.run()
     if not search.candidates:  # Ctrl-C came before the first small policy
@@ -79,8 +79,8 @@ def planned_for_goal(
     policy = kind.labelled(best, problem)
     graph = policy.graph if isinstance(policy, Rulebook) else policy
     own = scorer.column(to_automaton(graph, problem.spec))
-    prices = lottery.dual.prices, search.centre(aims)[0].prices
-    planned = Planned(graph, scorer, own, search.upper(), *prices)
+    prices = np.where(_lottery_meets(search, aims), lottery.dual.prices, np.inf)
+    planned = Planned(graph, scorer, own, search.upper(), prices, search.centre(aims)[0].prices)
     certificate = goal_certificate(planned, certifying.within(clock.begin("certificate")))
     exact = {
         name: scorer.column(rival.policy.automaton)
@@ -181,17 +181,22 @@ def _impossible(search: GoalSearch, number: int, least: float, found: float) -> 
     )
 
 
+def _lottery_meets(search: GoalSearch, bounds: Floats) -> Bools:
+    """[limit], whether the best lottery among the policies found is within it."""
+    costs = [search.scorer.costs(own) - 2 * own.cost_errors for own in search.columns]
+    return search.lottery(bounds).shares @ costs <= bounds + 1e-6 * np.ptp(costs, axis=0)
+
+
 def _unmet(search: GoalSearch, nearest: Column) -> MCBRLError:
     goal, scorer = search.goal, search.scorer
     totals = ", ".join(
         f"{limit.metric} {figure(limit.sign * cost, 5, [limit.bound])}"
         for limit, cost in zip(goal.limits, scorer.costs(nearest).tolist(), strict=True)
     )
-    shares, advice = search.lottery(goal.bounds).shares, "Loosen a limit, or raise time_limit."
-    mixed = shares @ [scorer.costs(own) - 2 * own.cost_errors for own in search.columns]
+    advice = "Loosen a limit, or raise time_limit."
     if search.kind.is_small and any(scorer.meets(own, goal.bounds) for own in search.columns):
         advice = "A larger policy does. Raise max_nodes, max_modes or max_rules, or leave them out."
-    elif (mixed <= goal.bounds + 1e-7 * abs(goal.bounds)).all():
+    elif _lottery_meets(search, goal.bounds).all():
         advice = "A lottery among several policies would meet them, but a plan has one. " + advice
     return MCBRLError(
         f"We found no single policy that meets {listing(own.text for own in goal.limits)}. The "

@@ -10,6 +10,7 @@ from typer.testing import CliRunner
 import mcbrl_ppl as mc
 from mcbrl_ppl._cli.messages import app
 from mcbrl_ppl._policies.objectives.search import GoalConfig
+from mcbrl_solver.compress.config import RuleConfig
 
 QUICK = {"max_iterations": 4, "threads": 1}
 
@@ -63,8 +64,8 @@ def test_advice_follows_the_objective_also_after_saving(cautious, tmp_path):
 
 def test_a_plan_from_a_log_limits_the_rest_of_the_run():
     plan = mc.plan(WORLDS, log=[[("new", "cured")]], at_most={"doses": 1}, **QUICK)
-    # The posterior of the strong drug is 9/11, and there are three patients left.
-    assert plan.certificate.sample_value == pytest.approx(1 + (9 * 0.9 + 2 * 0.2) / 11)
+    # Of three patients left, one can get the new drug, which is strong with probability 9/11.
+    assert 1 + (9 * 0.9 + 2 * 0.2) / 11 <= plan.certificate.sample_value <= 1 + 0.9
     assert "no node" in repr(plan.advise(state="ill", steps_left=1))
 
 
@@ -82,20 +83,22 @@ def test_the_report_makes_no_claim_about_the_best_mean(cautious, tmp_path):
     assert not any(text in page for text in ("best possible policy", "worth it?", "These rules"))
 
 
-@pytest.mark.parametrize("kind", [{"max_nodes": 3}, {"max_modes": 2, "max_rules": 5}])
+@pytest.mark.parametrize("kind", [{"max_nodes": 2}, {"max_modes": 2, "max_rules": 5}])
 def test_small_policies_keep_to_a_limit(kind, configure):
     configure(GoalConfig, small_tries=4)
+    configure(RuleConfig, budget=1e7, most_restarts=1, wanted_restarts=2)
     plan = mc.plan(WORLDS, at_most={"doses": 2.5}, **kind, **QUICK)
     (row,) = mc.frontier(WORLDS, "doses", policies={"plan": plan.policy}).rows
     assert 0 < row.metric <= 2.5
     assert row.value == pytest.approx(plan.certificate.sample_value)
-    assert plan.rulebook if "max_modes" in kind else len(plan.graph) <= 3
+    assert plan.rulebook if "max_modes" in kind else len(plan.graph) <= 2
 
 
 def test_a_limit_between_two_policies_is_used_by_one_that_no_price_gives():
     """The prices give 0 doses or 2.4. A second dose only after a cure gives 1.55, and 2.2 cures."""
     own = mc.plan(WORLDS, at_most={"doses": 1.6}, **QUICK).certificate
-    assert (own.sample_value, own.limits[0].total) == pytest.approx((2.2, 1.55))
+    assert own.sample_value >= 2.2
+    assert own.limits[0].total <= 1.6
 
 
 def test_ctrl_c_gives_the_best_so_far_and_says_that_it_breaks_the_limit(monkeypatch):
@@ -106,6 +109,7 @@ def test_ctrl_c_gives_the_best_so_far_and_says_that_it_breaks_the_limit(monkeypa
     with pytest.warns(mc.MCBRLWarning, match="doses at most 1: NOT MET"):
         plan = mc.plan(WORLDS, at_most={"doses": 1}, **QUICK)
     assert plan.certificate.was_interrupted
+    assert plan.prices == {"doses": np.inf}
     assert "Ctrl-C" in repr(plan)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 from mcbrl_ppl._bounds.certificate import HELD_OUT, Certificate
@@ -16,6 +17,8 @@ from mcbrl_ppl._support.rounding import (
     short_bound,
 )
 
+_SPECIAL_PRICES = {0.0: "price 0, as it does not bind", math.inf: "no price was found"}
+
 
 @dataclass(frozen=True)
 class LimitCheck:
@@ -24,7 +27,9 @@ class LimitCheck:
     metric: str
     limit: float
     is_at_most: bool
-    price: float  # the objective that loosening the limit by one unit would buy
+    price: (
+        float  # the objective that loosening the limit by one unit would buy; ∞ if none was found
+    )
     total: float  # on the fresh worlds if there are any, and otherwise on those planned for
     standard_error: float  # of that, as an estimate for the distribution that they came from
     bound: float | None  # on the total, from the limit's side; None if there is only the estimate
@@ -129,7 +134,7 @@ def value_lines(own: GoalCertificate) -> list[str]:
 def limit_lines(own: GoalCertificate) -> list[str]:
     lines = []
     for check in own.limits:
-        price = f"price {figure(check.price, 3)}" if check.price else "price 0, as it does not bind"
+        price = _SPECIAL_PRICES.get(check.price) or f"price {figure(check.price, 3)}"
         lines += [
             f"{limit_text(check)}: {_verdict(own, check)}",
             f"  {_total(own, check)}; {price}",
