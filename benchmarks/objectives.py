@@ -80,24 +80,23 @@ def run_sicker(**work):
 
 
 def run_fatigue(**work):
-    def every(years):
+    def every(years, first):
         def policy(now):
             if now.observation == "found":
                 return "repair"
-            return "inspect" if (31 - now.steps_left) % years == 0 else "wait"
+            return "inspect" if (30 - now.steps_left - first) % years == 0 else "wait"
 
         return policy
 
-    intervals = {f"every {years} years": every(years) for years in (2, 3, 5)}
-    limits = {"failures": 0.002}
-    yield mc.plan(
-        mcbrl_models.fatigue_crack,
-        200,
-        sampling="balanced",
-        at_most=limits,
-        baselines=intervals,
-        **work,
-    )
+    problem = mc.compile_prior(mcbrl_models.fatigue_crack, 400, sampling="balanced")
+    plan = mc.plan(problem, at_most={"failures": 0.002}, **work)
+    yield plan
+    policies = {
+        f"every {years} years, from year {first}": every(years, first)
+        for years in (2, 3)
+        for first in range(years)
+    }
+    yield mc.frontier(problem.fresh(6000), "failures", policies={"plan": plan.graph, **policies})
 
 
 def arms(rate):

@@ -221,7 +221,8 @@ def _with_tail(
 
 def _usual(graph: Graph, problem: Problem, settings: CertifyOptions) -> Certificate:
     """The certificate for the mean. Its bounds do not use the solution, so the first one serves."""
-    return certified(graph, *with_ceiling(solve(MOMDP(problem), max_iterations=0)), settings)[0]
+    solution, ceiling = with_ceiling(solve(MOMDP(problem), max_iterations=0))
+    return certified(graph, solution, ceiling, settings._replace(is_derived=True)).certificate
 
 
 def _with_findings(known: GoalCertificate, found: Certificate, added: float) -> GoalCertificate:
