@@ -184,7 +184,8 @@ def _impossible(search: GoalSearch, number: int, least: float, found: float) -> 
 def _lottery_meets(search: GoalSearch, bounds: Floats) -> Bools:
     """[limit], whether the best lottery among the policies found is within it."""
     costs = [search.scorer.costs(own) - 2 * own.cost_errors for own in search.columns]
-    return search.lottery(bounds).shares @ costs <= bounds + 1e-6 * np.ptp(costs, axis=0)
+    excess = np.array(costs) - bounds
+    return search.lottery(bounds).shares @ excess <= 1e-5 * abs(excess).max(axis=0)
 
 
 def _unmet(search: GoalSearch, nearest: Column) -> MCBRLError:

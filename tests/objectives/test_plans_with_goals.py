@@ -101,6 +101,20 @@ def test_a_limit_between_two_policies_is_used_by_one_that_no_price_gives():
     assert own.limits[0].total <= 1.6
 
 
+def test_two_policies_of_one_node_are_spliced_in_runs_that_end():
+    def world(risk):
+        moves = [[[0.5, 0.5], [1 - risk, risk]], [[0, 1], [0, 1]]]
+        return mc.MDP(moves, [[1, 3], [0, 0]], 1, terminal=[1], metrics={"fuel": [[0, 1], [0, 0]]})
+
+    plan = mc.plan({"low": world(0.2), "high": world(0.7)}, at_most={"fuel": 1.5}, **QUICK)
+    assert plan.certificate.sample_value >= 3 + 0.55 * 2  # from fuel in the first step alone
+
+
+def test_the_price_of_the_tightest_limit_is_that_of_loosening_it():
+    plan = mc.plan(clinic(0.9), at_most={"doses": 0}, **QUICK)
+    assert plan.prices["doses"] == pytest.approx(0.9 - 0.5)
+
+
 def test_ctrl_c_gives_the_best_so_far_and_says_that_it_breaks_the_limit(monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt

@@ -52,7 +52,8 @@ class Scorer:
         self.measured = [problem.measuring(limit.metric) for limit in goal.limits]
         self.signs = np.array([limit.sign for limit in goal.limits], float)
         # A score is the value less this: u(θ) for the regret, and otherwise 0.
-        self.offset, self.offset_error = np.zeros(problem.num_worlds), 0.0
+        self.offset: Floats = np.zeros(problem.num_worlds)
+        self.offset_error = 0.0
         if goal.is_regret:
             with all_cores() as workers:
                 ceiling = ceilings_with_leaves(problem.space, DIGITS, workers)[0]

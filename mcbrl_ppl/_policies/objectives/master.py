@@ -12,6 +12,7 @@ from mcbrl_ppl._support.errors import MCBRLError
 from mcbrl_solver.base.arrays import Floats
 
 _HIGHEST_PRICE = 1e4  # where scores and costs each spread over 1; it keeps the program bounded
+_LOOSENING = 1e-6  # likewise, of each limit. Where several prices fit, it picks that of loosening
 
 
 class Dual(NamedTuple):
@@ -51,7 +52,7 @@ def best_lottery(columns: Sequence[Column], scorer: Scorer, bounds: Floats) -> L
     excess = excess - [own.cost_errors for own in columns]
     rest = np.zeros(len(bounds))
     found = linprog(
-        np.concatenate([0 * caps, rest, [1]]),
+        np.concatenate([0 * caps, rest + _LOOSENING, [1]]),
         np.column_stack([(scores - least) / unit, -excess / units, -np.ones(len(columns))]),
         np.zeros(len(columns)),
         np.concatenate([1 + 0 * caps, rest, [0]])[None],
@@ -65,7 +66,7 @@ def best_lottery(columns: Sequence[Column], scorer: Scorer, bounds: Floats) -> L
         )
     weights = scorer.weights if is_mean else _within(found.x[: len(caps)], caps)
     prices = np.maximum(found.x[len(caps) : -1], 0) * unit / units
-    return Lottery(least + unit * found.fun, -found.ineqlin.marginals, Dual(weights, prices))
+    return Lottery(least + unit * found.x[-1], -found.ineqlin.marginals, Dual(weights, prices))
 
 
 def _within(weights: Floats, caps: Floats) -> Floats:

@@ -25,8 +25,8 @@ def priced(problem: Problem, reward: Factor, metrics: Mapping[str, Factor]) -> P
     The result shows the agent what the original does, so a graph serves in both. It has no source.
     """
     tables = problem.tables
-    terms = [(reward, tables.outcomes.reward)]
-    lasting = []  # the terms that are not discounted, though the reward is
+    terms: list[tuple[Factor, Table]] = [(reward, tables.outcomes.reward)]
+    lasting: list[tuple[Factor, Table]] = []  # not discounted, though the reward is
     for name, factor in metrics.items():
         if np.any(factor):
             is_lasting = name in problem.spec.undiscounted and tables.objective.discount < 1

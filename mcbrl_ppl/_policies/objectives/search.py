@@ -76,8 +76,9 @@ class Solver:
         """
         start = self.last if share == 1 and rounds is None else self._start  # the last solve
         limits = [own for own in (rounds, self.iterations) if own is not None]
-        own = {"time_limit": share * self.left, "max_iterations": min(limits, default=None)}
-        self.last = solve(MOMDP(problem), **(self.settings | own), warm_start=start)
+        own = dict(self.settings, time_limit=share * self.left)
+        own["max_iterations"] = min(limits, default=None)
+        self.last = solve(MOMDP(problem), **own, warm_start=start)
         if len(self.last.alpha_vectors) <= self.config.warm_nodes and not is_extreme:
             self._start = self.last
         self.left = max(self.left - self.last.history[-1].seconds, 0)
@@ -228,10 +229,9 @@ class GoalSearch:
         # The lottery's own policies come first, and then those that it nearly took.
         worth = [lottery.dual.worth(own, scorer, bounds) for own in self.columns]
         order = np.lexsort([-np.array(worth), -lottery.shares.round(6)])
-        distinct = {
-            (round(worth[at], 9), self.columns[at].automaton.size): at for at in order[::-1]
-        }
-        ranked = [self.columns[at] for at in order if at in distinct.values()]
+        figures = [[scorer.objective(own), *scorer.costs(own)] for own in self.columns]
+        first = np.unique(np.array(figures, np.float32)[order], True, axis=0)[1]
+        ranked = [self.columns[at] for at in order[np.sort(first)]]
         done, work = set[tuple[bool, int, int]](), 0.0
         # Only a limit that binds gives a policy a direction to be diverted in.
         ways = (True, False) if lottery.dual.prices.any() else (False,)

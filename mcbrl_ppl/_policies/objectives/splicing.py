@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from mcbrl_ppl._policies.objectives.columns import Column, Scorer
@@ -118,7 +120,8 @@ def _cheapest_diversions(
 
     That cost is priced, and is negative for a policy that is beyond its limits.
     """
-    (library, copied, _), kept = found[0].opening, []
+    library, copied, _ = found[0].opening
+    kept: list[list[list[Any]]] = [[], []]
     for support in np.unique(library.support[copied]):
         forks = np.flatnonzero(library.support[copied] == support)
         targets = np.flatnonzero(library.support == support)
@@ -131,15 +134,22 @@ def _cheapest_diversions(
         is_useful = (progress > 1e-3 * abs(wanted)) & ((wanted < 0) | (spent <= wanted))
         # What goes beyond the limits' own room is lost too.
         loss = spent - gain + abs(spent) - progress
-        rate = np.where(is_useful, loss / np.maximum(progress, 1e-300), np.inf)
-        best = np.argsort(rate, axis=1, kind="stable")[:, :_TARGETS]
-        rates = np.take_along_axis(rate, best, 1).ravel()
-        kept.append([rates, np.repeat(forks, best.shape[1]), targets[best].ravel()])
-    rates, forks, targets = map(np.concatenate, zip(*kept, strict=True))
-    # Of targets that do the same, one is enough.
-    order = np.unique(np.column_stack([rates.round(6), forks]), True, axis=0)[1]
-    order = order[np.isfinite(rates[order])][:MOST_FORKS]
-    return forks[order], targets[order]
+        # Some diversions are good for their size, and others would be good as the only one.
+        rate, alone = loss / np.maximum(progress, 1e-300), loss - progress
+        for own, rating in zip(kept, (rate, alone), strict=True):
+            rating = np.where(is_useful, rating, np.inf)
+            best = np.argsort(rating, axis=1, kind="stable")[:, :_TARGETS]
+            ratings = np.take_along_axis(rating, best, 1).ravel()
+            own.append([ratings, np.repeat(forks, best.shape[1]), targets[best].ravel()])
+    chosen = []
+    for own in kept:
+        ratings, forks, targets = map(np.concatenate, zip(*own, strict=True))
+        # Of targets that do the same, one is enough.
+        order = np.unique(np.column_stack([ratings.astype(np.float32), forks]), True, axis=0)[1]
+        order = order[np.isfinite(ratings[order])][: MOST_FORKS // 2]
+        chosen.append([forks[order], targets[order]])
+    forks, targets = np.unique(np.concatenate(chosen, axis=1), axis=1).copy()
+    return forks, targets
 
 
 def _mean_effects(own: Worth, forks: Ints, targets: Ints, weights: Floats) -> Floats:
