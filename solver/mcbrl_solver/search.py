@@ -36,6 +36,7 @@ def search(
     """Yields both bounds before each round, for as long as the caller asks. They always hold."""
     lower_rng, upper_rng = np.random.default_rng(seed).spawn(2)
     lower: LowerBound | LongHorizonBound
+    memory = max(memory - table_bytes(space), 0.0)
     settings = precision, memory / 2, lower_rng, workers, config
     # Begin with a simple policy below, and the value with the world revealed above.
     if grid_budget(space, config):
@@ -53,7 +54,8 @@ def search(
         if earlier:
             lower.start_from(earlier)
         revealed = leaf_values(space, precision, workers, config)
-    upper = UpperBound(space, revealed, lower.policy, memory / 2, upper_rng, workers, config)
+    left = float(np.clip(memory - round_bytes(space, config), 0, memory / 2))
+    upper = UpperBound(space, revealed, lower.policy, left, upper_rng, workers, config)
     sharing = Sharing(space.layout.widest * space.tables.num_worlds)
     while True:
         yield lower, upper
@@ -67,6 +69,19 @@ def search(
             # Prune idle vectors, back up along the routes and at every node, and evaluate.
             partial(lower.improve, revealed.q, routes, gap=upper.value - lower.value),
         )
+
+
+def table_bytes(space: Space) -> float:
+    """The memory of the action values with the world revealed, which a search holds throughout."""
+    tables = space.tables
+    rows = len(space.cell_pair) + (tables.pairs.size if tables.class_sizes.max() > 1 else 0)
+    return 8.0 * rows * tables.objective.num_stages * tables.num_worlds
+
+
+def round_bytes(space: Space, config: SolverConfig) -> float:
+    """The memory of a round of the lower bound, with only one node in each belief support."""
+    row_bytes = 8.0 * (space.tables.num_worlds + config.row_overhead)
+    return config.copies * row_bytes * float(space.sizes.sum())
 
 
 def searched_space(space: Space, config: SolverConfig) -> Space:

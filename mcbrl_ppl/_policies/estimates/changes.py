@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, logit
 
 from mcbrl_ppl._policies.estimates.cases import Cases
-from mcbrl_ppl._policies.estimates.fitting import thresholds
 from mcbrl_ppl._policies.estimates.formulas import action_step, centred_formula, rounded
 from mcbrl_ppl._policies.estimates.lists import (
     Actions,
@@ -22,10 +21,12 @@ from mcbrl_ppl._policies.estimates.lists import (
     terms_of,
     with_rule,
 )
+from mcbrl_ppl._policies.estimates.thresholds import Splits
 
 _FORMULA_MOVE = 0.4  # of the step between actions
 _THRESHOLD_MOVE = 0.6  # in the log odds of the cases that lie below it
 _FEWEST_CASES = 5
+_SPLITS = np.array([0.15, 0.4, 0.6, 0.85])  # quantiles
 
 
 class Changes(NamedTuple):
@@ -60,6 +61,23 @@ class Changes(NamedTuple):
             terms[term] = terms[term][0] + size * _FORMULA_MOVE * step / spread, terms[term][1]
         return self._with_formula(rules, at, centred_formula(level, terms, readings, step))
 
+    def splits(self, rules: Rules) -> Iterator[Rules]:
+        """Lists in which the busiest formula gives a step more or less in some of its cases."""
+        readings, (_, source) = (
+            self.cases.readings,
+            self.actions.decide(rules, self.cases.readings, self.cases.visible),
+        )
+        at = int(np.bincount(source, minlength=len(rules))[: len(rules)].argmax())
+        conditions, outcome = rules[at]
+        if not isinstance(outcome, Linear) or len(conditions) > 1:
+            return
+        step = action_step(self.actions)
+        for _, own in outcome.terms:
+            tests = Splits(own, readings[own][source == at]).near(_SPLITS)
+            for test, by in product(tests, (-step, step)):
+                moved = outcome._replace(constant=rounded(outcome.constant + by, step / 10))
+                yield (*rules[:at], Rule((*conditions, test), moved), *rules[at:])
+
     def shorter(self, rules: Rules) -> Iterator[Rules]:
         """Lists without one rule, condition or term."""
         for at in range(len(rules) - 1):
@@ -72,6 +90,26 @@ class Changes(NamedTuple):
                 yield with_rule(rules, at, rule._replace(conditions=kept))
             for place in range(len(terms_of(rule))):
                 yield self._with_coefficient(rules, at, place, 0.0)
+
+    def ending_in(self, rules: Rules, action: int) -> Iterator[Rules]:
+        """Lists that may act alike, but have this action under `otherwise`."""
+        for at, (conditions, outcome) in enumerate(rules):
+            if outcome == action != rules[-1].outcome and len(conditions) == 1:
+                opposite = self._opposite(conditions[0])
+                last = Rule((opposite,), rules[-1].outcome), Rule((), action)
+                if math.isfinite(opposite.values[0]):
+                    yield (*rules[:at], *rules[at + 1 : -1], *last)
+
+    def _opposite(self, condition: Condition) -> Condition:
+        own, sign, (value,) = condition
+        if own.labels is not None and len(own.labels) == 2 and sign == "=":
+            return Condition(own, "=", (1 - value,))
+        if own.is_estimate or own.labels is not None:
+            return condition._replace(operator={"≥": "<", "<": "≥", "=": "≠", "≠": "="}[sign])
+        values = own.values if own.kind in ("visible", "observation") else value + np.r_[-1, 1]
+        others = values[~condition.holds(values) & ~np.isnan(values)]
+        limit = others.max(initial=-np.inf) if sign == "≥" else others.min(initial=np.inf)
+        return Condition(own, "≤" if sign == "≥" else "≥", (float(f"{limit:.12g}"),))
 
     def rounder(self, rules: Rules, at: int, place: int) -> Iterator[Rules]:
         """Lists in which one number has fewer digits, the fewest first."""
@@ -120,25 +158,13 @@ class Changes(NamedTuple):
 
     def _moved_threshold(self, rules: Rules, at: int, place: int, size: float) -> Condition:
         condition, readings = rules[at].conditions[place], self.cases.readings
-        own, (old,) = condition.input, condition.values
-        if own.labels is not None:
+        if condition.input.labels is not None:
             return condition
-        values = readings[own]
         matters = self.actions.decide(rules[:at], readings, self.cases.visible)[1] == at
         for other in rules[at].conditions:
             matters &= other is condition or other.holds(readings[other.input])
-        values = values[~np.isnan(values) & (matters | (matters.sum() < _FEWEST_CASES))]
-        beyond = values[~Condition(own, "≤" if size > 0 else "≥", (old,)).holds(values)]
-        if not len(beyond):
-            return condition
-        # The move passes at least one case.
-        share = np.clip(len(beyond) / len(values), 0.001, 0.999)
-        passed = 1 - expit(logit(share) - abs(size) * _THRESHOLD_MOVE) / share
-        for part in (passed, 2 * passed, 4 * passed):
-            quantile = min(part, 1) if size > 0 else max(1 - part, 0)
-            if (new := float(thresholds(own, beyond, np.array([quantile]))[0])) != old:
-                break
-        return condition._replace(values=(new,))
+        values = readings[condition.input][matters | (matters.sum() < _FEWEST_CASES)]
+        return Splits(condition.input, values).moved(condition, size * _THRESHOLD_MOVE)
 
 
 def _with_condition(rules: Rules, at: int, place: int, condition: Condition) -> Rules:

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import json
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -14,7 +17,7 @@ from mcbrl_ppl._policies.rule_vocabulary import RuleVocabulary
 from mcbrl_ppl._policies.rules.text import value_texts
 from mcbrl_ppl._policies.situations import Situations
 from mcbrl_ppl._policies.unknowns import LabelledUnknown, SiteUnknown
-from mcbrl_solver.base.arrays import Floats, Ints
+from mcbrl_solver.base.arrays import Bools, Floats, Ints
 
 # What an input's `values` are indexed by. The last two are averaged under the posterior.
 Kind: TypeAlias = Literal["visible", "observation", "steps", "since", "world", "state"]
@@ -32,6 +35,12 @@ class Input:
     kind: Kind
     values: Floats = field(compare=False)
     labels: tuple[Label, ...] | None = field(default=None, compare=False)
+    # The signs and the inputs that it is the sum of, if any. The search puts no sum in a formula.
+    parts: tuple[tuple[float, Input], ...] = field(default=(), compare=False)
+
+    @property
+    def is_compound(self) -> bool:
+        return bool(self.parts)
 
     @property
     def is_estimate(self) -> bool:
@@ -39,7 +48,17 @@ class Input:
 
     @property
     def is_probability(self) -> bool:
-        return self.is_estimate and self.name.startswith("P(")
+        return self.is_estimate and self.name.startswith("P(") and not self.is_compound
+
+    @property
+    def may_be_undefined(self) -> bool:
+        return self.kind == "observation" or bool(np.isnan(self.values).any())
+
+    @cached_property
+    def cancelling(self) -> float:
+        """The size of the positive and negative numbers that can cancel in an estimate."""
+        known = self.values[np.isfinite(self.values)]
+        return float(min(known.max(initial=0), -known.min(initial=0))) * self.is_estimate
 
     def select(self, worlds: Ints) -> Input:
         return replace(self, values=self.values[worlds]) if self.kind == "world" else self
@@ -73,7 +92,7 @@ def seen_inputs(problem: Problem, vocabulary: RuleVocabulary) -> list[Input]:
     tables, language = problem.tables, vocabulary.language
     count, codes = language.num_visible_features, language.seen.codes
     observed = vocabulary.for_switches[2 * count + 1 : -1]
-    found = []
+    found: list[Input] = []
     for at, feature in enumerate([*vocabulary.for_actions[:count], *observed]):
         kind: Kind = "visible" if at < count else "observation"
         own = (
@@ -81,9 +100,10 @@ def seen_inputs(problem: Problem, vocabulary: RuleVocabulary) -> list[Input]:
         )
         numbers = feature.values if feature.is_ordered else range(len(feature.values))
         values = np.array([*numbers, np.nan], float)[own]
-        found.append(
-            Input(feature.name, kind, values, None if feature.is_ordered else feature.values)
-        )
+        labels = None if feature.is_ordered else feature.values
+        names = feature.name.split(" + ")
+        parts = tuple((1.0, other) for other in found if other.name in names)
+        found.append(Input(feature.name, kind, values, labels, parts))
     if horizon := problem.spec.horizon:
         found.append(Input(vocabulary.for_actions[-1].name, "steps", np.array([1.0 * horizon])))
     return found
@@ -94,11 +114,26 @@ def steps_since(problem: Problem, action: int) -> Input:
     return Input(f"steps_since({text})", "since", np.array([1.0 * action]))
 
 
-def mean_input(name: str, unknown: SiteUnknown | LabelledUnknown, of_value: Floats) -> Input:
+def unknown_text(name: str) -> str:
+    """An unknown's name, quoted if a part of it could be taken for the syntax of a rule."""
+    is_plain = re.fullmatch(r"[^\W\d][\w.]*(\[[0-9, ]+\])?", name)
+    return name if is_plain else json.dumps(name, ensure_ascii=not name.isprintable())
+
+
+def mean_input(
+    name: str, unknown: SiteUnknown | LabelledUnknown, of_value: Floats | Bools
+) -> Input:
     """The posterior mean of `of_value`, which has an entry for each world or label."""
     if isinstance(unknown, LabelledUnknown) and unknown.of_state is not None:
         return Input(name, "state", 1.0 * of_value[unknown.of_state])
     return Input(name, "world", 1.0 * of_value)
+
+
+def combined(first: Input, sign: float, second: Input) -> Input:
+    """The sum or the difference of two inputs of one kind."""
+    name = f"{first.name} {'+' if sign > 0 else '−'} {second.name}"
+    parts = *(first.parts or [(1.0, first)]), (sign, second)
+    return Input(name, first.kind, first.values + sign * second.values, parts=parts)
 
 
 def numbers_of(unknown: SiteUnknown | LabelledUnknown) -> Floats | None:

@@ -87,7 +87,7 @@ def _iterate(
         if largest <= goal:
             goal, waited = largest / 2, 0
         if largest <= residual or waited > _PATIENCE or stop_flag[0]:
-            return sweeps, largest <= first
+            return sweeps, bool(largest <= first)
         _find_mix(slot, change, turns, sums, system, mix)
         for at in range(uint64(len(values))):
             for old in range(_DEPTH):
@@ -99,7 +99,7 @@ def _iterate(
 def _find_mix(
     slot: int, change: Floats, turns: Floats, sums: Floats, system: Floats, mix: Floats
 ) -> None:
-    """For each world, the `mix` with the least ‖change − Σ mix · turns‖, by the normal equations."""
+    """Each world's `mix` with the least ‖change − Σ mix · turns‖, by the normal equations."""
     width = uint64(change.shape[1])
     for old in range(_DEPTH):
         for k in range(width):
