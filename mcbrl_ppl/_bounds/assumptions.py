@@ -95,7 +95,8 @@ def value_limits(problem: Problem) -> tuple[float, float]:
         objective = replace(objective, longest_run=_longest_run(problem))
         if objective.longest_run == math.inf:
             return -math.inf if low < 0 else 0.0, math.inf if high > 0 else 0.0
-    return objective.value_range(low, high, spec.can_end)
+    final = (spec.has_final_reward and spec.reward_range) or problem.tables.final_limits
+    return objective.value_range(low, high, spec.can_end, final)
 
 
 def check_value_range(problem: Problem, graph: WorldValues | None) -> None:

@@ -22,7 +22,7 @@ from mcbrl_ppl._support.errors import MCBRLError, counted, unknown
 from mcbrl_ppl._support.escaping import printable
 from mcbrl_ppl._support.rounding import percent
 
-_COMPARISONS = {
+_COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {
     "<=": operator.le, ">=": operator.ge, "!=": operator.ne, "==": operator.eq,
     "<": operator.lt, ">": operator.gt, "=": operator.eq,
 }  # fmt: skip

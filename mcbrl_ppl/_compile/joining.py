@@ -109,7 +109,9 @@ class LastLayout:
         """The result is the same whatever was kept."""
         kept = self._kept
         if kept is None or kept[0] != spec or not kept[1].differs_only_in_pools(filling):
-            numbered = (t._replace(pool=np.arange(1.0 * len(t.pool))[:, None]) for t in filling.tables)
+            numbered = (
+                t._replace(pool=np.arange(1.0 * len(t.pool))[:, None]) for t in filling.tables
+            )
             blank = filling.with_tables(*numbered)
             kept = self._kept = spec, blank, _arranged(spec, pairs, _possible(spec, blank), [])
         start, (prob, reward, arrivals), metrics = kept[2]
@@ -129,6 +131,7 @@ class Joiner:
     def __init__(self, layout: LastLayout | None = None) -> None:
         self._groups: list[tuple[Pattern, list[Pools]]] = []  # neighbours that share a pattern
         self._sensors: list[Part] = []
+        self._finals: list[Part] = []
         self._layout = layout
 
     def add(self, batch: OutcomeBatch) -> None:
@@ -136,6 +139,7 @@ class Joiner:
             self._groups.append((batch.pattern, []))
         self._groups[-1][1].append(batch.pools)
         self._sensors += [batch.sensor] if batch.sensor else []
+        self._finals += [batch.final] if batch.final else []
 
     def tables(self, spec: ModelSpec, weights: Floats) -> tuple[Tables, dict[str, Table]]:
         """With each metric's table. Call it only once, since it frees the batches' pools."""
@@ -146,8 +150,16 @@ class Joiner:
             joined = _merged(spec, [_possible(spec, filling) for filling in fillings])
             start, outcomes, metrics = _arranged(spec, pairs, joined, self._sensors)
         visible = spec.visible_of_state
+        final = Merger(self._finals).table(1, len(visible)) if self._finals else None
         return Tables(
-            pairs, outcomes, spec.objective, spec.num_observations, start.summed(), visible, weights
+            pairs,
+            outcomes,
+            spec.objective,
+            spec.num_observations,
+            start.summed(),
+            visible,
+            weights,
+            final,
         ), metrics
 
 

@@ -41,7 +41,9 @@ class Metric(NamedTuple):
     def as_reward(self, tables: Tables) -> Tables:
         """The same worlds, in which a policy's value is its expected total of this metric."""
         outcomes = tables.outcomes._replace(reward=self.table)
-        return replace(tables, outcomes=outcomes, objective=self.objective(tables))
+        return replace(
+            tables, outcomes=outcomes, objective=self.objective(tables), final_reward=None
+        )
 
 
 def zeros_like(table: Table) -> Table:

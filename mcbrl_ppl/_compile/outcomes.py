@@ -12,6 +12,7 @@ from mcbrl_ppl._compile.merging import Part
 from mcbrl_ppl._compile.warnings import REWARD_CHECKS, reward_warnings
 from mcbrl_ppl._compile.written_rewards import BatchRewards
 from mcbrl_ppl._model.caveats import KNOWN, averaged_tables
+from mcbrl_ppl._model.final_reward import FINAL_REWARD, checked_final_rewards
 from mcbrl_ppl._model.metric_names import metric_key, metrics_among
 from mcbrl_ppl._model.pattern import Pattern, Pools, Scaled, checked_pools
 from mcbrl_ppl._model.spec import ModelSpec
@@ -33,6 +34,7 @@ class OutcomeBatch(NamedTuple):
     sensor: Part | None
     rewards: BatchRewards
     metrics: Mapping[str, BatchRewards]  # as much is known of each metric
+    final: Part | None  # the final rewards, with the state as their key
     # All that any draw can do, judging by the batches so far; None if that is not known or needed.
     prior_pattern: Pattern | None
     warnings: Iterable[str] = ()  # worked out only if they are read
@@ -55,7 +57,8 @@ def outcome_batches(batches: Iterable[Batch], noun: Noun) -> Iterator[OutcomeBat
 
 def _of_patterns(first: Batch, batches: _Named) -> Iterator[OutcomeBatch]:
     common = first.pattern
-    for (spec, size, arrays, pattern), name_of in batches:
+    for batch, name_of in batches:
+        spec, size, arrays, pattern = batch
         assert pattern is not None  # since the specs are the same
         pools = checked_pools(spec, pattern, arrays, size, name_of)
         common = common if pattern is common else None
@@ -64,7 +67,16 @@ def _of_patterns(first: Batch, batches: _Named) -> Iterator[OutcomeBatch]:
             name: BatchRewards(size, _constant_limits(spec, pattern, own), len(pool) > 1)
             for (name, own), pool in zip(pattern.metrics.items(), pools.metrics, strict=True)
         }
-        yield OutcomeBatch(spec, pattern, pools, None, rewards, metrics, common)
+        yield OutcomeBatch(
+            spec, pattern, pools, None, rewards, metrics, _final(batch, name_of), common
+        )
+
+
+def _final(batch: Batch, name_of: Callable[[int], str]) -> Part | None:
+    if not batch.spec.has_final_reward:
+        return None
+    values = checked_final_rewards(batch.spec, batch.arrays[FINAL_REWARD], name_of)
+    return Part.of(Entries(np.arange(len(values)), values), batch.size)
 
 
 def _constant_limits(spec: ModelSpec, pattern: Pattern, metric: Scaled) -> tuple[float, float]:
@@ -101,7 +113,9 @@ def _of_tables(first: Batch, batches: _Named) -> Iterator[OutcomeBatch]:
         shared = {name for name in shared if _shares(first, batch, name)}
         prior = _prior_pattern(first, pattern, shared) if spec.objective.needs_ending else None
         warnings = reward_warnings(reader, checks) if vary or not number else ()
-        yield OutcomeBatch(spec, pattern, pools, sensor, rewards, metrics, prior, warnings)
+        yield OutcomeBatch(
+            spec, pattern, pools, sensor, rewards, metrics, _final(batch, name_of), prior, warnings
+        )
 
 
 def _listed(

@@ -161,6 +161,8 @@ class Problem:
             summary.append(entries @ np.cos(place + 0.37 * column))
         if self.spec.horizon is not None or self.spec.available is not None:
             summary += [self.spec.horizon or 0, np.cos(np.flatnonzero(pairs.number >= 0)).sum()]
+        if tables.final_reward is not None:
+            summary.append(np.cos(tables.final_reward.column) @ tables.final_reward.values() @ mix)
         return hashlib.sha256(" ".join(f"{n:.7e}" for n in summary).encode()).hexdigest()[:16]
 
     def mixed_world(self, weights: Floats) -> World:
@@ -183,7 +185,12 @@ class Problem:
         tables = metric.as_reward(self.tables)
         discount = tables.objective.discount
         spec = replace(
-            self.spec, discount=discount, reward_range=None, value_range=None, undiscounted=()
+            self.spec,
+            discount=discount,
+            reward_range=None,
+            value_range=None,
+            undiscounted=(),
+            has_final_reward=False,
         )
         rewards = RewardFacts(metric.limits, metric.vary, longest_run=self.rewards.longest_run)
         return replace(self.without_source(), spec=spec, tables=tables, rewards=rewards, metrics={})

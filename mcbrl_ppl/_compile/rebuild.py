@@ -12,6 +12,7 @@ from mcbrl_ppl._compile.metrics import Metric
 from mcbrl_ppl._compile.written_rewards import RewardFacts, WrittenRewards
 from mcbrl_ppl._model.caveats import Caveats
 from mcbrl_ppl._model.cells import Shape, any_over_shared, copies, narrowed, values_at, widened
+from mcbrl_ppl._model.final_reward import FINAL_REWARD
 from mcbrl_ppl._model.listed import Listed
 from mcbrl_ppl._model.pattern import Pattern, Scaled
 from mcbrl_ppl._model.spec import ModelSpec
@@ -112,6 +113,7 @@ def mixed_world(
             for name, own in amounts.items()
         },
         undiscounted=spec.undiscounted,
+        final_reward=tables.final_reward and _in_range(spec, mean(tables.final_reward)),
         **{name: getattr(spec, name) for name in _SETTINGS},
         **sensing,
     )
@@ -145,12 +147,15 @@ def _listed_world(
     row, state, observation, ends = place[:, order]
     numbers = Scaled(0 * row, prob[order]), Scaled(0 * row, reward[order])
     amounts = {
-        name: Scaled(0 * row, np.append(own[outcome], nothing)[order])
+        name: Scaled(0 * row, np.append(own[outcome], np.zeros(len(nothing)))[order])
         for name, own in metrics.items()
     }
     places = row, state, observation, ends > 0, ends < 0
     pattern = Pattern(*places, *numbers, limits, metrics=amounts)
-    return Listed(spec, pattern, {"prob": np.ones(1), "reward": np.ones(1)})
+    arrays: dict[str, Any] = {"prob": np.ones(1), "reward": np.ones(1)}
+    if tables.final_reward is not None:
+        arrays[FINAL_REWARD] = _in_range(spec, mean(tables.final_reward))
+    return Listed(spec, pattern, arrays)
 
 
 def _in_range(spec: ModelSpec, means: Floats) -> Floats:

@@ -96,7 +96,8 @@ class RewardCollector:
     def facts(self, tables: Tables, longest_run: float) -> RewardFacts:
         drawn = tables.outcomes.reward.pool[1:]
         limits = float(drawn.min(initial=self._low)), float(drawn.max(initial=self._high))
-        return RewardFacts(limits, self._vary, self._written(), longest_run)
+        is_final_drawn = tables.final_reward is not None and len(tables.final_reward.pool) > 1
+        return RewardFacts(limits, self._vary or is_final_drawn, self._written(), longest_run)
 
     def _written(self) -> WrittenRewards:
         lost = WrittenRewards(means_over=tuple(sorted(self._means_over)))

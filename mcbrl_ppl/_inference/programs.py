@@ -164,7 +164,7 @@ class BoundModel:
             Listed(made.spec, replace(made.pattern, explain=explain), {}),
             jax.jit(lambda zero, inputs: made.pools(function(zero, *jax.tree.leaves(inputs)))),
             {name: value.dtype for name, value in example.items()},
-            len(made.reward_terms) > 1,
+            made.constants | ({} if len(made.reward_terms) > 1 else {"reward": np.ones(1)}),
             cache(lambda: None if _KEY in example else exogenous_noise(made, products)),
         )
         rng = np.random.default_rng(0)
@@ -214,16 +214,14 @@ class _Program(NamedTuple):
     blank: Listed
     pools: Callable[[Any, Inputs], dict[str, Any]]
     types: dict[str, Any]
-    has_drawn_rewards: bool
+    constants: dict[str, Any]  # the arrays of rewards that no draw affects
     noise: Callable[[], Noise | None]
 
     def world(self, _: Callable[[], StepFunction] | None, inputs: Inputs) -> Listed:
         inputs = {name: jnp.asarray(inputs[name], kind) for name, kind in self.types.items()}
         arrays = self.pools(ZERO, inputs) | {_INPUT + repr(k): v for k, v in inputs.items()}
         # Whatever comes through `jit` is traced, and a traced reward needs a stated range.
-        return self.blank.with_arrays(
-            arrays | ({} if self.has_drawn_rewards else {"reward": np.ones(1)})
-        )
+        return self.blank.with_arrays(arrays | self.constants)
 
 
 class _EachDraw:

@@ -27,6 +27,7 @@ from mcbrl_ppl._inference.model_checks import (
     require_repeat,
 )
 from mcbrl_ppl._inference.running import HasEvidence, ModelRun, run_model
+from mcbrl_ppl._model.final_reward import FINAL_REWARD
 from mcbrl_ppl._model.metric_names import metric_key
 from mcbrl_ppl._model.sites.densities import Site, in_support, log_density
 from mcbrl_ppl._model.spec_checks import is_traced
@@ -121,7 +122,8 @@ class Prior:
                 return True
             return False if self.is_vectorised else None
 
-        rewards = found.rewards._replace(vary=vary("reward", found.rewards.vary))
+        is_drawn = found.rewards.vary or FINAL_REWARD in self._traced_arrays
+        rewards = found.rewards._replace(vary=vary("reward", is_drawn))
         metrics = {
             name: own._replace(vary=vary(metric_key(name), own.vary))
             for name, own in found.metrics.items()

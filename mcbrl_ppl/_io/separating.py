@@ -28,6 +28,11 @@ _COPY = "last_step"  # the name of the variable that tells a state's copies apar
 def separated(problem: Problem) -> tuple[Problem, Ints]:
     """The problem over the copies, and for each of its states the one that it is a copy of."""
     spec, tables = problem.spec, problem.tables
+    if spec.has_final_reward:
+        raise MCBRLError(
+            "Other solvers' formats are not written or read for a problem with final_reward. Leave "
+            "it out, or use a variable that counts the steps and pay it with the last one."
+        )
     if spec.variables is None:
         return problem, np.arange(tables.num_states)
     arrivals, pairs = tables.outcomes.arrivals, tables.pairs

@@ -48,6 +48,9 @@ class Dynamics(World):
         value_range: as for `MDP`.
         undiscounted: the names of the steps' metrics whose totals are plain sums. It needs a
             horizon.
+        final_reward: `final_reward(state)`, what a run gets that reaches the horizon without having
+            ended, such as a salvage value. It may use draws, but has no sites. It is discounted as
+            one more step's reward would be, and `reward_range` covers it too.
 
     Example:
         >>> import numpyro, numpyro.distributions as dist, mcbrl_ppl as mc
@@ -76,13 +79,14 @@ class Dynamics(World):
         reward_range: tuple[float, float] | None = None,
         value_range: tuple[float, float] | None = None,
         undiscounted: Iterable[str] = (),
+        final_reward: Callable[[Any], Any] | None = None,
     ) -> None:
         self._arguments: dict[str, Any] = {
             "step": step, "variables": _kept(variables), "actions": _kept(actions),
             "discount": discount, "start": _kept(start), "horizon": horizon,
             "hidden": _kept(hidden), "available": available, "observations": _kept(observations),
             "reward_range": reward_range, "value_range": value_range,
-            "undiscounted": _kept(undiscounted),
+            "undiscounted": _kept(undiscounted), "final_reward": final_reward,
         }  # fmt: skip
         # Under `jax.jit` even `jnp.arange(7)` is traced. Such a call only stands for a plain one.
         lists = [self._arguments[name] for name in ("variables", "actions")]

@@ -84,8 +84,8 @@ def checked_pools(
     must_be_last = np.zeros_like(is_wrong) if pattern.must_be_last is None else pattern.must_be_last
     # For the reward and each metric, the outcomes' sources and `[source, world]` what is invalid.
     oddities = [(paid.source, is_odd)]
-    for own, pool in zip(pattern.metrics.values(), metrics, strict=True):
-        oddities.append((own.source, ~np.isfinite(pool)))
+    for metric, pool in zip(pattern.metrics.values(), metrics, strict=True):
+        oddities.append((metric.source, ~np.isfinite(pool)))
     is_suspect = is_wrong | must_be_last
     for source, is_invalid in oddities:
         is_suspect |= is_invalid.any(axis=1)[source]

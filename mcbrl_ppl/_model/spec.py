@@ -33,6 +33,7 @@ class ModelSpec:
     variables: Variables | None = None  # of a step function
     may_end: bool = False  # whether, in some world of the prior, a step function ends a run
     undiscounted: tuple[str, ...] = ()  # the metrics whose totals are plain sums
+    has_final_reward: bool = False
 
     @property
     def objective(self) -> Objective:

@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from mcbrl_ppl._model.caveats import Caveats
+from mcbrl_ppl._model.final_reward import FINAL_REWARD, with_final_reward
 from mcbrl_ppl._model.labels import Label, Names, label_list
 from mcbrl_ppl._model.metric_names import checked_metrics, metric_key
 from mcbrl_ppl._model.outcome_list import Outcome
@@ -69,6 +70,7 @@ class TableWorld(World):
 
     def _replaced(self, changes: dict[str, Any]) -> Self:
         names = [*self._TABLES, *self._LABELS, "discount", "reward_range", "value_range", "horizon"]
+        names += ["final_reward"]
         names += [] if self._spec.available is None else ["available"]
         arguments = {name: getattr(self, name) for name in names}
         arguments |= {"metrics": self.metrics, "undiscounted": self._spec.undiscounted}
@@ -99,12 +101,19 @@ class TableWorld(World):
         arrays = self._caveats.arrays()
         tables = {name: getattr(self, name) for name in self._TABLES}
         tables |= {metric_key(name): table for name, table in self.metrics.items()}
+        tables |= {} if self.final_reward is None else {FINAL_REWARD: self.final_reward}
         for name, table in tables.items():
             if isinstance(table, Sparse):
                 arrays[name], arrays[f"{name} index"] = table.value, table.index
             else:
                 arrays[name] = table
         return arrays
+
+    def _set_final_reward(self, given: Any) -> None:
+        self._spec = with_final_reward(self._spec, given)
+        self.final_reward = None if given is None else _array(FINAL_REWARD, given)
+        if given is not None:
+            _check_shape(FINAL_REWARD, self.final_reward, {"state": len(self._spec.states)})
 
     def _set_dynamics(
         self, transition: Any, reward: Any, start: Any, states: Any, actions: Any, metrics: Any
@@ -159,6 +168,8 @@ class MDP(TableWorld):
         metrics: by name, other amounts to keep count of, such as costs. Each is a table like
             `reward`, and may depend on a draw. They do not change what is best.
         undiscounted: the names of the metrics whose totals are plain sums. It needs a horizon.
+        final_reward: `[state]`, what a run gets that is there at the horizon and has not ended. It
+            is discounted as one more step's reward would be, and may depend on a draw.
 
     Example:
         >>> import mcbrl_ppl as mc
@@ -185,6 +196,7 @@ class MDP(TableWorld):
         horizon: int | None = None,
         metrics: Mapping[str, Any] | None = None,
         undiscounted: Iterable[str] = (),
+        final_reward: Any = None,
     ) -> None:
         names = self._set_dynamics(transition, reward, start, states, actions, metrics)
         self._spec = make_spec(
@@ -192,6 +204,7 @@ class MDP(TableWorld):
             value_range=value_range, available=available, horizon=horizon,
             undiscounted=undiscounted,
         )  # fmt: skip
+        self._set_final_reward(final_reward)
 
 
 class POMDP(TableWorld):
@@ -205,7 +218,7 @@ class POMDP(TableWorld):
             length 1 is shared by all actions.
         start: a state's label, or a list or array of probabilities. It is required.
         terminal, states, actions, reward_range, value_range, available, horizon: as in `MDP`.
-        metrics, undiscounted: as in `MDP`.
+        metrics, undiscounted, final_reward: as in `MDP`.
         observations: labels, by default 0, 1, 2, ….
         visible: for each state, the label of the part that the agent sees. After each step it then
             gets the pair (visible part, observation).
@@ -240,6 +253,7 @@ class POMDP(TableWorld):
         horizon: int | None = None,
         metrics: Mapping[str, Any] | None = None,
         undiscounted: Iterable[str] = (),
+        final_reward: Any = None,
     ) -> None:
         if start is None:
             raise MCBRLError("A POMDP needs start=, a state or a list of probabilities.")
@@ -261,6 +275,7 @@ class POMDP(TableWorld):
             value_range=value_range, available=available, horizon=horizon,
             undiscounted=undiscounted,
         )  # fmt: skip
+        self._set_final_reward(final_reward)
 
     @property
     def observations(self) -> tuple[Label, ...]:

@@ -16,7 +16,6 @@ from mcbrl_ppl._policies.trajectories import entries_in, first_states, trajector
 from mcbrl_ppl._policies.values import exact_values
 from mcbrl_solver.acting import noise
 from mcbrl_solver.base.arrays import Floats
-from mcbrl_solver.problem.objective import Objective
 
 _DIGITS = 9
 _USUAL_WORK, _USUAL_RUNS = 2e9, 20_000  # counted nanoseconds, and the most runs in all
@@ -79,7 +78,7 @@ def run_totals(
     """
     tables = worlds.tables
     measured = {name: worlds.metric(name).as_reward(tables) for name in names}
-    totals = {name: np.zeros(len(design.key)) for name in names}
+    totals: dict[str, Floats] = {name: np.zeros(len(design.key)) for name in names}
     in_full, length = _steps_in_full(worlds), np.full(len(design.key), math.inf)
     if in_full < math.inf:  # P(length > t) = γ^(t − in_full)
         luck = 1 - noise.uniforms(design.key, 0, noise.SURVIVAL)
@@ -95,7 +94,7 @@ def run_totals(
 
 def _steps_in_full(worlds: Problem) -> float:
     """The steps after which a run may be stopped at random."""
-    objective: Objective = worlds.tables.objective
+    objective = worlds.tables.objective
     if objective.discount == 1 or any(own.is_undiscounted for own in worlds.metrics.values()):
         return math.inf
     return math.ceil(math.log(_LEAST_WEIGHT, objective.discount)) if objective.discount else 0

@@ -86,7 +86,7 @@ def _fills(shown: list[list[Series]]) -> dict[str | None, Any]:
     """A colour for each of the likeliest values, which all the forecasts share."""
     mass: dict[str | None, float] = {}
     for own in (own for each in shown for own in each if np.nansum(own.mean) > 0):
-        mass[own.value] = mass.get(own.value, 0.0) + np.nansum(own.mean)
+        mass[own.value] = mass.get(own.value, 0.0) + float(np.nansum(own.mean))
     likeliest = sorted(mass, key=lambda value: -mass[value])[:_MOST_VALUES]
     kept = [value for value in mass if value in likeliest]
     return dict(zip(kept, colormaps["Set2"](range(len(kept))), strict=True))
@@ -94,14 +94,15 @@ def _fills(shown: list[list[Series]]) -> dict[str | None, Any]:
 
 def _bars(axes: Any, values: list[Series], fills: dict[str | None, Any]) -> None:
     """The share of runs with each value. What is left blank above has ended."""
-    layers = [
+    layers: list[tuple[str, Any, Any]] = [
         (literal(shortened(str(own.value))), own.mean, fills[own.value])
         for own in values
         if own.value in fills
     ]
     if np.nansum(others := sum(own.mean for own in values if own.value not in fills)):
         layers.append(("others", others, "0.75"))
-    bottom, patches = 0.0, []
+    bottom: Any = 0.0
+    patches = []
     for _, share, fill in layers:
         top, edges = bottom + np.nan_to_num(share), np.arange(len(share) + 1) - 0.5
         patches.append(axes.stairs(top, edges, baseline=bottom, fill=True, color=fill))

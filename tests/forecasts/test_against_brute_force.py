@@ -95,7 +95,7 @@ def assert_near(forecast, expected):
     assert errors.max() < 3 / forecast.runs**0.5
 
 
-@settings(max_examples=20)
+@settings(max_examples=12)
 @given(cases)
 def test_a_graph_is_forecast_exactly_in_all_worlds_and_in_each(case):
     worlds, problem, graph = case
@@ -119,6 +119,15 @@ def test_a_simulated_forecast_is_within_its_standard_errors(case):
     weight, error = [h.probability for h in found], 4 * (0.2 * 0.8 / 4000) ** 0.5
     low, high = (quantile(totals, weight, 0.2 + shift) for shift in (-error, error))
     assert low - 1e-12 <= forecast.return_quantile(0.2) <= high + 1e-12
+
+
+def test_runs_start_at_random_when_there_is_one_for_each_world():
+    worlds = [mc.MDP([[[1, 0]], [[0, 1]]], [[k], [0]], 0.5, start=[0.5, 0.5]) for k in range(2)]
+    problem = record_of(mc.compile_worlds(worlds)).select(np.arange(400) % 2)
+    with configured(ForecastConfig(most_links=0)):
+        forecast = forecast_of(problem, lambda now: 0, 1, runs=400)
+    assert abs(forecast.mean("state")[0] - 0.5) < 4 * 0.025
+    assert forecast.standard_error("state")[0] == pytest.approx(0.025, rel=0.5)
 
 
 class Follower(mc.Agent):

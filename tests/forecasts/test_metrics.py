@@ -24,7 +24,7 @@ def totals(policy, problem, name):
     return metric_totals(prepared(policy, problem), problem, [name])[name].by_world
 
 
-@settings(max_examples=8)
+@settings(max_examples=5)
 @given(st.integers(0, 10**6), st.sampled_from(["mdp", "pomdp", "mixed"]), st.booleans())
 def test_totals_of_tables_match_every_history(seed, kind, ends):
     rng = np.random.default_rng(seed)

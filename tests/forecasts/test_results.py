@@ -1,6 +1,7 @@
 """What a forecast prints and draws, the command, and how runs end."""
 
 import json
+from pathlib import Path
 
 import networkx as nx
 import numpy as np
@@ -76,3 +77,11 @@ def test_settling_tells_an_ending_from_the_horizon_and_from_one_that_comes_too_l
     found = mc.settling(graph, weld(1e-4))
     assert found.ending_within == (29, pytest.approx(1 - 0.9999**29))
     assert "end at last, but only 0.29% within 29 steps" in repr(found)
+
+
+def test_a_saved_plan_with_metrics_and_a_final_reward_still_opens():
+    """It is of `weld(0.5, horizon=3, undiscounted=["paint"], final_reward=[8, 0])`."""
+    plan = mc.load_plan(Path(__file__).parents[1] / "files" / "samples" / "version-4-metrics.mcbrl")
+    assert plan.evaluate() == pytest.approx(1 + 0.45 + 0.45**2 + 8 * 0.45**3)
+    assert plan.metrics["paint"].baselines["painting"].mean == pytest.approx(3.5)
+    assert plan.forecast(policy=lambda now: "paint").total("paint")[-1] == pytest.approx(3.5)

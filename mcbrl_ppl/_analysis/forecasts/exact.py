@@ -101,4 +101,4 @@ class ExactLaw:
             places = pair, np.arange(len(pair))
             by_pair = sparse.csr_array((np.ones(len(pair)), places), (len(prob.start), len(pair)))
             joint = (by_pair @ mass)[group_pair] * group_prob
-            yield values, np.bincount(value, joint.ravel(), len(values))
+            yield values, np.bincount(value, joint.ravel(), len(values)).astype(float)

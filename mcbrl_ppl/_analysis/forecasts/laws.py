@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
+from itertools import islice
+from typing import TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -22,6 +24,9 @@ from mcbrl_ppl._analysis.forecasts.sampled import SampledLaw, affordable_runs
 from mcbrl_ppl._model.variables import is_numeric
 from mcbrl_ppl._support.errors import MCBRLError, listing, unknown
 from mcbrl_solver.base.arrays import Bools, Floats
+from mcbrl_solver.problem.table import Table
+
+Figure = TypeVar("Figure")
 
 
 class Laws:
@@ -72,6 +77,15 @@ class Laws:
             raise MCBRLError(f"{name!r} has no total. Choose from: {listing(amounts)}.")
         return found
 
+    def by_step(
+        self, figures: Callable[[Table], Iterable[Figure]], amount: Amount
+    ) -> Iterator[Figure]:
+        """A figure for each step, where that of the horizon's last includes any final reward."""
+        for step, own in enumerate(figures(amount.table)):
+            if amount.at_last_step is not None and step + 1 == self.outset.steps_left:
+                own = next(islice(figures(amount.at_last_step), step, None))
+            yield own
+
     def shares(self, quantity: Labelled, among_going: bool) -> Floats:
         """[step, label]. Unless `among_going`, a run that has ended counts in its last state."""
         law, place = self.best, quantity.place
@@ -81,7 +95,7 @@ class Laws:
 
     def means(self, name: str, among_going: bool) -> Floats:
         if isinstance(quantity := self.quantity(name), Amount):
-            totals = self.best.means(quantity.table)
+            totals = np.array([*self.by_step(self.best.means, quantity)])
             mass = self.best.actions.sum(axis=1) if among_going else np.ones(len(totals))
         else:
             shares = self.shares(quantity, among_going)
@@ -101,7 +115,9 @@ class Laws:
             return
         idle = self.best.states[:, 1].sum(axis=1)  # the mass of the runs that take no step
         idle[np.arange(len(idle)) == self.outset.steps_left] = 1
-        for (values, mass), rest in zip(self.best.distributions(quantity.table), idle, strict=True):
+        for (values, mass), rest in zip(
+            self.by_step(self.best.distributions, quantity), idle, strict=True
+        ):
             at = np.searchsorted(values, 0.0)
             yield np.insert(values, at, 0.0), np.insert(mass, at, 0.0 if among_going else rest)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -119,6 +120,7 @@ def _resumed(
                 'the posterior, such as policy="passive".'
             )
     runner = runner_of(agent)
+    start: Callable[[Setting], AgentBatch]
     if type(agent) is ChooserAgent:
         chooser = agent.chooser
         start = partial(_ChosenOnward, chooser, records, records.belief(chooser.problem))

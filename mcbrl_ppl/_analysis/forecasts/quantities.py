@@ -34,6 +34,7 @@ class Amount(NamedTuple):
 
     table: Table  # on the outcomes' entries
     discount: float
+    at_last_step: Table | None = None  # in its place, where that includes a final reward
 
 
 def quantities_of(problem: Problem) -> dict[str, Labelled | Amount]:
@@ -47,7 +48,11 @@ def quantities_of(problem: Problem) -> dict[str, Labelled | Amount]:
             found[name] = Labelled("state", labels, place)
     action = Labelled("action", spec.actions, np.arange(len(spec.actions)))
     found[_unused(spec.action_name or "action", found)] = action
-    found[_unused("reward", found)] = Amount(tables.outcomes.reward, spec.discount)
+    found[_unused("reward", found)] = Amount(
+        tables.outcomes.reward,
+        spec.discount,
+        tables.final_reward and tables.at_last_step.outcomes.reward,
+    )
     for name, metric in problem.metrics.items():
         found[name] = Amount(metric.table, metric.objective(tables).discount)
     return found
@@ -63,7 +68,7 @@ def states_where(event: Callable[[Any], Any], spec: ModelSpec, is_possible: Bool
     if not callable(event):
         expect("event", event, (), "a function of the state, such as lambda state: state.stock < 3")
     holds, variables = np.zeros(len(spec.states), bool), spec.variables
-    for at in np.flatnonzero(is_possible):
+    for at in np.flatnonzero(is_possible).tolist():
         label = spec.states[at]
         state = variables.given(variables.code(label)) if variables else spec.states.given(at)
         try:

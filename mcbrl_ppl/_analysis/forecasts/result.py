@@ -26,7 +26,8 @@ class Forecast:
 
     Arrays run over the steps 0 to `steps`. Entry t has the state after t steps, and the action, the
     reward and the metrics of the step that begins there. A run that has ended keeps its last state,
-    takes no action, and adds 0 to the reward and the metrics. No step begins at the horizon.
+    takes no action, and adds 0 to the reward and the metrics. No step begins at the horizon,
+    and the reward of the one before includes any `final_reward`, discounted by one step.
 
     Example:
         >>> import mcbrl_ppl as mc
@@ -136,7 +137,7 @@ class Forecast:
             array([0.  , 0.5 , 0.75])
         """
         law = self._laws.best
-        holds = states_where(event, self._laws.outset.problem.spec, law.states.any(axis=(0, 1)))
+        holds = states_where(event, self._laws.outset.problem.spec, law.states.sum(axis=(0, 1)) > 0)
         return law.ever(holds) if ever else law.states.sum(axis=1) @ holds
 
     def total(self, name: str = "reward") -> Floats:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -17,7 +17,7 @@ from mcbrl_ppl._policies.simulated_values import RunDesign
 from mcbrl_ppl._policies.trajectories import entries_in, trajectories
 from mcbrl_ppl._support.machine import require_memory
 from mcbrl_ppl._support.progress import progress_bar
-from mcbrl_solver.base.arrays import Bools, Floats, Ints
+from mcbrl_solver.base.arrays import Bools, Floats, Ints, by_group
 from mcbrl_solver.problem.table import Table
 from mcbrl_solver.problem.tables import Tables
 
@@ -37,10 +37,11 @@ class SampledLaw:
     def of(outset: Outset, steps: int, count: int, seed: int) -> SampledLaw:
         require_memory(48.0 * count * (steps + 1), "So many runs", "Lower runs or steps.")
         rng, policy = np.random.default_rng([seed, _STREAM]), outset.policy
-        # Each world and first state has its share of the runs.
-        cell, key = RunDesign.spread(outset.mass.T.ravel(), count, rng)
-        world, place = np.divmod(cell, len(outset.state))
-        state, outcome = outset.state[place], np.full((steps + 1, count), -1)
+        # Each world has its share of the runs. Shuffled, any part of them is a fair sample.
+        world, key = RunDesign.spread(outset.mass.sum(axis=0), count, rng)
+        world = rng.permutation(world)
+        state = _first_states(outset, world, rng.random(count))
+        outcome = np.full((steps + 1, count), -1)
         length = np.full(count, min(steps + 1, outset.steps_left or np.inf), float)
         is_graph = isinstance(policy, ExactPolicy)
         with (
@@ -55,8 +56,7 @@ class SampledLaw:
 
     def part(self, number: int, parts: int) -> SampledLaw:
         own = slice(number, None, parts)
-        runs = {"world": self.world[own], "first_state": self.first_state[own]}
-        return replace(self, outcome=self.outcome[:, own], **runs)
+        return SampledLaw(self.tables, self.world[own], self.first_state[own], self.outcome[:, own])
 
     @cached_property
     def _paths(self) -> tuple[Ints, Bools]:
@@ -98,6 +98,15 @@ class SampledLaw:
         for own, outcome in zip(self.amounts(amounts), self.outcome, strict=True):
             values, counts = np.unique(own[outcome >= 0], return_counts=True)
             yield values, counts / len(self.world)
+
+
+def _first_states(outset: Outset, world: Ints, uniform: Floats) -> Ints:
+    """[run], each drawn given its own world."""
+    state = np.empty(len(world), np.int64)
+    for own, runs in enumerate(by_group(world, outset.mass.shape[1])):
+        running = np.cumsum(outset.mass[:, own])
+        state[runs] = outset.state[np.searchsorted(running, (1 - uniform[runs]) * running[-1])]
+    return state
 
 
 def affordable_runs(outset: Outset, steps: int, config: ForecastConfig) -> int:

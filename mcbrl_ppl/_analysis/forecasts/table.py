@@ -79,7 +79,8 @@ def forecast_columns(laws: Laws) -> dict[str, list[Any]]:
 
 def run_totals(laws: Laws, amount: Amount) -> Floats:
     """[run], over the forecast's steps."""
-    return amount.discount ** np.arange(laws.steps) @ laws.sampled.amounts(amount.table)[:-1]
+    amounts = np.array([*laws.by_step(laws.sampled.amounts, amount)])
+    return amount.discount ** np.arange(laws.steps) @ amounts[:-1]
 
 
 def total_quantiles(laws: Laws, amount: Amount, levels: Floats) -> Floats:
@@ -89,7 +90,7 @@ def total_quantiles(laws: Laws, amount: Amount, levels: Floats) -> Floats:
 
 def expected_totals(laws: Laws, amount: Amount) -> Floats:
     """[step], of the steps before it."""
-    means = laws.best.means(amount.table)[:-1]
+    means = np.array([*laws.by_step(laws.best.means, amount)])[:-1]
     return np.append(0.0, np.cumsum(amount.discount ** np.arange(laws.steps) * means))
 
 

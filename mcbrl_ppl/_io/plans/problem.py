@@ -39,6 +39,14 @@ _LABELS = "states", "actions", "observations", "visible"
 
 def problem_header(problem: Problem) -> Header:
     spec, rewards, written = problem.spec, problem.rewards, problem.rewards.written
+    optional = {
+        "metrics": [
+            {"name": name, "limits": own.limits, "vary": own.vary}
+            for name, own in problem.metrics.items()
+        ],
+        "undiscounted": spec.undiscounted,
+        "has_final_reward": spec.has_final_reward,
+    }
     return {
         "states": spec.states,
         "actions": spec.actions,
@@ -67,21 +75,18 @@ def problem_header(problem: Problem) -> Header:
             "written_shape": None if written.table is None else written.shape,
             "means_over": written.means_over,
         },
-        "metrics": [
-            {"name": name, "limits": own.limits, "vary": own.vary}
-            for name, own in problem.metrics.items()
-        ],
-        "undiscounted": spec.undiscounted,
-    }
+    } | {key: value for key, value in optional.items() if value}
 
 
 def problem_arrays(problem: Problem) -> Arrays:
     tables, written = problem.tables, problem.rewards.written.table
     prob, reward, arrivals = tables.outcomes
-    metrics: Arrays = {}
+    optional: Arrays = {}
     for number, metric in enumerate(problem.metrics.values()):
-        metrics |= _table_arrays(metric.table, "outcomes", "arrival", f"metric-{number}")
-    return metrics | {
+        optional |= _table_arrays(metric.table, "outcomes", "arrival", f"metric-{number}")
+    if tables.final_reward is not None:
+        optional |= _table_arrays(tables.final_reward, "final", "state", "reward")
+    return optional | {
         "weights": problem.weights,
         **{f"draws/{number}": values for number, values in enumerate(problem.draws.values())},
         "terminal": problem.spec.is_terminal,
@@ -120,6 +125,7 @@ def read_problem(header: Header, arrays: Arrays) -> Problem:
         start,
         spec.visible_of_state,
         weights,
+        _final_reward(arrays, spec, num_worlds),
     )
     require_ending(spec, tables, "saved world")
     draws = {}
@@ -138,6 +144,14 @@ def read_problem(header: Header, arrays: Arrays) -> Problem:
     provenance = Provenance(header["provenance"])
     metrics = _metrics(header, arrays, spec, tables)
     return Problem(spec, tables, rewards, provenance, draws, None, names, records, metrics=metrics)
+
+
+def _final_reward(arrays: Arrays, spec: ModelSpec, num_worlds: int) -> Table | None:
+    if not spec.has_final_reward:
+        return None
+    states = Lists.read(arrays, "final", "state", 1, len(spec.states))
+    require(len(states.item) == len(spec.states) and spec.horizon, "final/state")
+    return _table(arrays, "final/reward", states, num_worlds)
 
 
 def _metrics(header: Header, arrays: Arrays, spec: ModelSpec, tables: Tables) -> dict[str, Metric]:
@@ -180,6 +194,8 @@ def _spec(header: Header, arrays: Arrays) -> ModelSpec:
         value_range=header["value_range"],
         undiscounted=header.get("undiscounted", ()),
     )
+    has_final_reward = typed(header.get("has_final_reward", False), "has_final_reward", bool)
+    spec = replace(spec, has_final_reward=has_final_reward)
     if (saved := typed(header.get("variables"), "variables", dict, or_null=True)) is None:
         return spec
     variables = Variables.checked(

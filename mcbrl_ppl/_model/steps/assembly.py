@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
+from mcbrl_ppl._model.final_reward import FINAL_REWARD
 from mcbrl_ppl._model.labels import Names, label_order
 from mcbrl_ppl._model.metric_names import metric_key
 from mcbrl_ppl._model.pattern import Pattern, Scaled
@@ -44,18 +45,30 @@ class Assembly:
     sums: sparse.csr_array  # [source of a probability, product]
     reward_terms: Ints  # [source of a reward]
     metric_terms: dict[str, Ints]  # the same for each metric
+    final: Scaled | None  # [state], the final reward, with a term as its source
 
     def pools(self, terms: Any) -> dict[str, Any]:
         """The pools of probabilities and rewards, from the values of all terms after term 0."""
         if not len(terms):
-            return {"prob": np.ones(1), "reward": np.ones(1)}
+            return {"prob": np.ones(1), "reward": np.ones(1)} | self.constants
         terms, sums = jnp.append(1.0, terms), self.sums
         shares = sums.data * terms[self.products].prod(axis=1)[sums.indices]
         prob = jax.ops.segment_sum(shares, owners(sums.indptr), sums.shape[0], True)
         is_drawn = len(self.reward_terms) > 1
-        return {"prob": prob, "reward": terms[self.reward_terms] if is_drawn else np.ones(1)} | {
-            metric_key(name): terms[own] for name, own in self.metric_terms.items() if len(own) > 1
-        }
+        pools = {"prob": prob, "reward": terms[self.reward_terms] if is_drawn else np.ones(1)}
+        for name, own in self.metric_terms.items():
+            if len(own) > 1:
+                pools[metric_key(name)] = terms[own]
+        if self.final is not None:
+            pools[FINAL_REWARD] = self.final.of(terms)
+        return pools | self.constants
+
+    @property
+    def constants(self) -> dict[str, Any]:
+        """The final rewards, if there are any and no draw affects them."""
+        if self.final is None or self.final.source.any():
+            return {}
+        return {FINAL_REWARD: self.final.scale}
 
 
 def assemble(
@@ -99,10 +112,14 @@ def assemble(
     pattern = Pattern(
         row, state, seen, paths.done[first], is_faulty[first], Scaled(source[1:], scale[1:]),
         Scaled(reward_source, reward), limits, must_be_last=paths.must_be_last[first],
-        metrics={name: Scaled(*(part[first] for part in own)) for name, own in metrics.items()},
+        metrics={name: Scaled(m.source[first], m.scale[first]) for name, m in metrics.items()},
     )  # fmt: skip
     rows = np.append(codes[:, None] * num_actions + np.arange(num_actions), step_fn.start_row)
-    return Assembly(spec, pattern, rows, products, sums, reward_terms, metric_terms)
+    final, live = None, ~spec.is_terminal
+    if found.final is not None:
+        final = Scaled(np.zeros(len(codes), np.int64), np.zeros(len(codes)))
+        final.source[live], final.scale[live] = term[found.final.source], found.final.scale
+    return Assembly(spec, pattern, rows, products, sums, reward_terms, metric_terms, final)
 
 
 def _metrics(
@@ -111,7 +128,8 @@ def _metrics(
     """For each metric, the term of each of its sources, and its amount on each path."""
     paths, terms, amounts = found.paths, {}, {}
     for name, number in found.registry.metrics.items():
-        own, scale = np.zeros(len(is_step), np.int64), np.zeros(len(is_step))
+        own: Ints = np.zeros(len(is_step), np.int64)
+        scale: Floats = np.zeros(len(is_step))
         if number < paths.metrics.shape[1]:
             own = term[paths.metric_terms[:, number] * is_step]
             scale = np.where(is_step, paths.metrics[:, number], 0.0)
@@ -120,7 +138,7 @@ def _metrics(
     return terms, amounts
 
 
-def _ranks(values: Floats) -> Ints:
+def _ranks(values: Any) -> Ints:
     return np.searchsorted(distinct(values), values)
 
 

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mcbrl_ppl._model.final_reward import FINAL_REWARD
 from mcbrl_ppl._model.labels import Label, Names, plain
 from mcbrl_ppl._model.listed import Listed
 from mcbrl_ppl._model.named import names_of, template_of, with_names
@@ -20,6 +21,7 @@ from mcbrl_ppl._model.pattern import metric_pool, step_text
 from mcbrl_ppl._model.sites.settings import model_settings
 from mcbrl_ppl._model.spec import ModelSpec
 from mcbrl_ppl._model.steps.assembly import assemble, joined_observations
+from mcbrl_ppl._model.steps.final_rewards import final_rewards
 from mcbrl_ppl._model.steps.paths import FAULTY, PathRegistry
 from mcbrl_ppl._model.steps.plain import PlainStep
 from mcbrl_ppl._model.steps.reachable import (
@@ -127,6 +129,13 @@ def probe(
     registry.metrics.update((name, at) for at, name in enumerate(pattern.metrics))
     pools = [np.asarray(metric_pool(world.arrays, name)) for name in pattern.metrics]
     plain_step = PlainStep(step_fn, registry, rng=rng)
+    if step_fn.final_reward is not None:
+        states = rng.permutation(np.flatnonzero(~spec.is_terminal))[:count]
+        codes = np.array([variables.code(spec.states[at]) for at in states], np.int64)
+        with step_settings():
+            found = final_rewards(step_fn, registry, codes).scale
+        if not np.allclose(np.asarray(world.arrays[FINAL_REWARD])[states], found, *_CLOSE, True):
+            raise Disagreement("final_reward")
     ends_too = np.append(pairs[: count // 10], pairs[::-1][: count // 10])  # where slips gather
     for row in [spec.mask.size, *ends_too, *rng.choice(pairs, min(count, len(pairs)), False)]:
         own = slice(*np.searchsorted(pattern.row, [row, row + 1]))

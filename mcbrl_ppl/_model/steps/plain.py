@@ -28,7 +28,6 @@ from mcbrl_solver.base.arrays import Ints
 
 _STEP_FAULTS = (MCBRLError, LookupError, ArithmeticError, ValueError, AssertionError)
 _TRACING_FAULTS = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
-_NO_AMOUNT = " Where it does not apply, give 0 or leave it out."
 
 
 class Branch(NamedTuple):
@@ -107,7 +106,7 @@ class PlainStep:
             except ListingRefused as error:
                 raise ListingRefused(f"In {self._place(state, action)}: {error}") from None
             except Exception as error:
-                if self._has_draws and not _is_own_fault(error):
+                if self._has_draws and not is_own_fault(error):
                     raise
                 end = End(self._branch, fault=self._explained(state, action, error))
             yield end
@@ -148,7 +147,7 @@ class PlainStep:
             seen = self._settled("observation", seen, stated_observations(self._step_fn))
         paid = self._amount("the reward", step.reward)
         metrics = tuple(
-            (registry.metric_number(name), *self._amount(metric_key(name), amount, _NO_AMOUNT))
+            (registry.metric_number(name), *self._amount(metric_key(name), amount))
             for name, amount in (step.metrics or {}).items()
         )
         end = End(self._branch, code, registry.number(seen), bool(done), *paid, metrics=metrics)
@@ -157,12 +156,17 @@ class PlainStep:
         fault = self._explained(variables.label(origin), action, lacking)
         return end._replace(fault=fault, must_be_last=True)
 
-    def _amount(self, name: str, given: Any, advice: str = "") -> tuple[float, int]:
+    def _amount(
+        self,
+        name: str,
+        given: Any,
+    ) -> tuple[float, int]:
         """A reward or a metric, as a number and the term that multiplies it."""
         if is_tracer(given):
             return 1.0, self._registry.add_terms(given)
         if isinstance(amount := plain(given), int | float) and math.isfinite(amount):
             return amount, 0
+        advice = " Where it does not apply, give 0 or leave it out."
         if name == "the reward":
             advice = " To forbid an action, give available=." * (amount == -math.inf)
         raise MCBRLError(f"{name} is {amount!r:.60}, but must be a finite number.{advice}")
@@ -280,7 +284,7 @@ def raised(error: Exception) -> str:
     return f"it raises {type(error).__name__}: {error}{line}.{hint}"
 
 
-def _is_own_fault(error: BaseException) -> bool:
+def is_own_fault(error: BaseException) -> bool:
     """Whether the step itself is at fault, and not our giving it a traced draw."""
     causes = (error, error.__cause__, error.__context__)
     return isinstance(error, _STEP_FAULTS) and not any(

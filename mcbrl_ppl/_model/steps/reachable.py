@@ -13,7 +13,9 @@ import numpy as np
 import numpyro
 
 from mcbrl_ppl._model.labels import Names
+from mcbrl_ppl._model.pattern import Scaled
 from mcbrl_ppl._model.sites.settings import model_settings
+from mcbrl_ppl._model.steps.final_rewards import final_rewards
 from mcbrl_ppl._model.steps.indices import with_checked_indices
 from mcbrl_ppl._model.steps.paths import FAULTY, PathRegistry, Paths
 from mcbrl_ppl._model.steps.plain import PlainStep, raised
@@ -67,6 +69,7 @@ class ReachablePaths(NamedTuple):
     live: Ints  # [state], rising codes
     mask: Bools  # [state, action]
     was_traced: bool  # in some part
+    final: Scaled | None = None  # [state], the final reward, with a term as its source
 
 
 @contextmanager
@@ -111,12 +114,18 @@ def list_paths(step_fn: StepFunction, scope: Scope, options: ListingOptions) -> 
             masks.append(mask)
             parts += map(Paths.compact, found)
             frontier = np.concatenate([distinct(part.state[~part.done]) for part in found])
-    if lister.generators.have_new_one():
-        raise foreign_randomness("The step")
     live = np.concatenate(levels)
     order = np.argsort(live)
+    final = lister.final_rewards(live[order]) if step_fn.final_reward else None
+    if lister.generators.have_new_one():
+        raise foreign_randomness("The step")
     return ReachablePaths(
-        Paths.joined(parts), registry, live[order], np.concatenate(masks)[order], lister.was_traced
+        Paths.joined(parts),
+        registry,
+        live[order],
+        np.concatenate(masks)[order],
+        lister.was_traced,
+        final,
     )
 
 
@@ -175,7 +184,9 @@ class _Lister:
             options,
             config,
         )
-        self.generators = Generators(step_fn.step, step_fn.start, step_fn.available)
+        self.generators = Generators(
+            step_fn.step, step_fn.start, step_fn.available, step_fn.final_reward
+        )
         self._memo = OperatorMemo()
         checked = with_checked_indices(step_fn) if options.has_draws else step_fn
         self._plain_step = PlainStep(
@@ -193,6 +204,10 @@ class _Lister:
 
     def available(self, codes: Ints) -> Bools:
         return self.generators.forbidding(partial(_available, self._step_fn, codes), "available")
+
+    def final_rewards(self, codes: Ints) -> Scaled:
+        call = partial(final_rewards, self._step_fn, self._registry, codes, self._options.has_draws)
+        return self.generators.forbidding(call, "final_reward")
 
     def plain_paths(self, rows: Ints) -> Paths:
         with self._memo.in_use():

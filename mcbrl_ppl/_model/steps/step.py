@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+from mcbrl_ppl._model.final_reward import with_final_reward
 from mcbrl_ppl._model.labels import Names, label_list
 from mcbrl_ppl._model.objects import as_given, has_identity
 from mcbrl_ppl._model.spec import ModelSpec
@@ -54,11 +55,12 @@ class StepFunction:
     available: Callable[[Any, Any], Any] | None
     variables: Variables
     spec: ModelSpec  # without its states; `observations` are those that the user stated
+    final_reward: Callable[[Any], Any] | None = None
 
     @staticmethod
     def checked(
         step: Any, variables: Any, actions: Any, start: Any, hidden: Any, available: Any,
-        observations: Any, **fixed: Any,
+        observations: Any, final_reward: Any, **fixed: Any,
     ) -> StepFunction:  # fmt: skip
         for name, function in (("step", step), ("available", available or step)):
             if not callable(function):
@@ -82,8 +84,11 @@ class StepFunction:
             if not seen:
                 raise MCBRLError("observations must list at least one, or be left out.")
         spec = make_spec(Names((), "state"), labels, seen, None, **fixed)
+        if final_reward is not None and not callable(final_reward):
+            expect("final_reward", final_reward, (), "a function of the state")
+        spec = with_final_reward(spec, final_reward)
         begin = start if callable(start) else dict(start).copy
-        return StepFunction(step, begin, available, named, spec)
+        return StepFunction(step, begin, available, named, spec, final_reward)
 
     @property
     def actions(self) -> Names:

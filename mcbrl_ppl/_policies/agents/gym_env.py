@@ -48,7 +48,7 @@ class WorldEnv(gymnasium.Env[int, int]):
         if not self._has_ended:
             taken, luck = np.array([action], np.int64), self.np_random.random((2, 1))
             self.model_spec.require_available(tables.visible[self._state], taken)
-            step = sample_step(tables, self._world, self._state, taken, luck)
+            step = sample_step(tables.at_step(self._steps), self._world, self._state, taken, luck)
             self._state, full_obs, reward = step.state, int(step.full_obs[0]), float(step.reward[0])
             self._has_ended = bool(step.ends[0])
         self._steps += 1

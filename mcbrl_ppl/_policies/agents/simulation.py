@@ -183,7 +183,7 @@ def simulate(
                 action = checked_actions(problem.spec, batch, going, tables.visible[state], step)
                 at = first + going
                 state, full_obs, reward, ends = sample_step(
-                    tables, world[at], state, action, luck[step][:, at]
+                    tables.at_step(step), world[at], state, action, luck[step][:, at]
                 )
                 actions[at, step], full_observations[at, step] = action, full_obs
                 states[at, step + 1], rewards[at, step] = state, reward

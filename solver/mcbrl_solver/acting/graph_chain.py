@@ -87,7 +87,8 @@ class GraphChain(NamedTuple):
         `mass` is that of the starts. A run leaves the chain after a row that has no pair, or in
         which `stops[row]` holds.
         """
-        row, observation = np.arange(len(mass)), tables.outcomes.arrivals.observation
+        row: Ints = np.arange(len(mass))
+        observation = tables.outcomes.arrivals.observation
         goes_on = (self.pair >= 0) if stops is None else (self.pair >= 0) & ~stops
         place = np.full(len(self.state), -1)
         yield row, mass

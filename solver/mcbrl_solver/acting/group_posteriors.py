@@ -60,7 +60,7 @@ def independent_groups(tables: Tables) -> Ints | None:
     """
     moves, reward, weights = tables.moves, tables.mean_reward, tables.weights
     rows, num_pairs = np.concatenate([moves.pool[1:], reward.pool[1:]]), tables.pairs.size
-    if not 1 < len(rows) <= _MOST_ROWS:
+    if not 1 < len(rows) <= _MOST_ROWS or tables.final_reward is not None:
         return None
 
     def scores(values: Floats) -> Floats:

@@ -20,7 +20,9 @@ def choice_values(space: Space, vectors: Vectors, support: int, belief: Floats) 
 
     for choice in range(*layout.choice_start[support:][:2]):
         first = choice % len(layout.num_arrivals)
-        cells = slice(*layout.cell_start[first:][:2])
+        is_last = choice + len(layout.num_arrivals) >= len(space.choice_action)
+        shift = is_last * (len(layout.reward_scale) - len(space.cell_pair))  # see `reward_cells`
+        cells = slice(*layout.cell_start[first:][:2] + shift)
         rewards = layout.reward_scale[cells, None] * layout.pool[layout.reward_source[cells]]
         value, arrivals = np.vdot(rewards, belief), belief
         if not layout.is_direct:

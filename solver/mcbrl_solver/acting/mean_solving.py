@@ -41,6 +41,8 @@ def mdp_values(tables: Tables, beliefs: Floats, workers: Workers) -> Floats:
     values = np.zeros((len(q), len(beliefs), tables.num_states + 1))
     for stage, after in enumerate(q[1:] if tables.objective.horizon else q):
         values[stage, :, :-1] = tables.best_of_states(after).T
+    if tables.objective.horizon:
+        values[-1, :, :-1] = means.final_values(np.arange(tables.num_states)).T
     return values
 
 

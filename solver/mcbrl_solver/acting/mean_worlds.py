@@ -45,8 +45,15 @@ def with_other_worlds(tables: Tables, weights: Floats, change: Callable[[Table],
         arrivals._replace(observation=changed(arrivals.observation)),
     )
     objective = tables.objective.discounted()
-    start = changed(tables.start)
-    return replace(tables, outcomes=outcomes, objective=objective, start=start, weights=weights)
+    start, final = changed(tables.start), tables.final_reward and changed(tables.final_reward)
+    return replace(
+        tables,
+        outcomes=outcomes,
+        objective=objective,
+        start=start,
+        weights=weights,
+        final_reward=final,
+    )
 
 
 def mean_worlds(tables: Tables, beliefs: Floats) -> Tables:

@@ -155,6 +155,15 @@ def staged(space: Space) -> Space:
         branch_start=np.minimum(repeated(layout.branch_start), len(branch_support)),
         branch_support=branch_support,
     )
+    if space.tables.final_reward is not None:
+        last = space.tables.at_last_step.mean_reward
+        layout = layout._replace(
+            pool=np.concatenate([layout.pool, last.pool]),
+            reward_source=np.append(
+                layout.reward_source, last.source[space.cell_pair] + len(layout.pool)
+            ),
+            reward_scale=np.append(layout.reward_scale, last.scale[space.cell_pair]),
+        )
     return replace(
         space,
         layout=layout,

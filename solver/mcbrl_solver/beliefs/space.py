@@ -46,8 +46,8 @@ class SparseLayout(NamedTuple):
     support_start: Ints  # [support + 1], counting states
     choice_start: Ints  # [support + 1]
     cell_start: Ints  # [choice + 1]
-    reward_source: Ints  # [cell of one stage]
-    reward_scale: Floats  # [cell of one stage]
+    reward_source: Ints  # [cell of one stage]; with a final reward, then those of the last stage
+    reward_scale: Floats  # the same
     moves: Links  # grouped by the choices of one stage
     num_arrivals: Ints  # [choice of one stage]
     branch_start: Ints  # [choice + 1]

@@ -122,11 +122,20 @@ def observe(layout: SparseLayout, branch: int, arrivals: Floats, buffer: Floats)
 
 
 @inline
+def reward_cells(layout: SparseLayout, choice: int) -> tuple[int, int]:
+    """Where a choice's rewards begin and end. Those of the last stage may be kept apart."""
+    count, own = len(layout.num_arrivals), in_first_stage(layout.moves, choice)
+    is_last = choice + count >= len(layout.cell_start) - 1
+    shift = len(layout.reward_scale) - layout.cell_start[count] if is_last else 0
+    return layout.cell_start[own] + shift, layout.cell_start[own + 1] + shift
+
+
+@inline
 def expected_reward(layout: SparseLayout, choice: int, belief: Floats) -> float:
     """Σ b(s, k) R_k(s, a)"""
-    width, choice = layout.pool.shape[1], in_first_stage(layout.moves, choice)
-    first, result = layout.cell_start[choice], 0.0
-    for cell in range(first, layout.cell_start[choice + 1]):
+    width, result = layout.pool.shape[1], 0.0
+    first, end = reward_cells(layout, choice)
+    for cell in range(first, end):
         if layout.reward_scale[cell] != 0:
             rewards = layout.pool[layout.reward_source[cell]]
             result += layout.reward_scale[cell] * dot(rewards, belief[(cell - first) * width :])
@@ -146,6 +155,7 @@ def step_back(
     """α(s, k) = R_k(s, a) + γ Σ_s' T_k(s, a, s') Σ_o O_k(s', a, o) α_child(o)(s', k)"""
     pool, moves, links = layout.pool, layout.moves, layout.obs_entries
     num_branches = layout.branch_start[choice + 1] - layout.branch_start[choice]
+    first_cell, end = reward_cells(layout, choice)
     width, choice = pool.shape[1], in_first_stage(moves, choice)
     if layout.is_plain and num_branches:
         step_back_plainly(layout, choice, children, row_start, values, vector)
@@ -159,10 +169,9 @@ def step_back(
     if not layout.is_direct:
         fill(vector, 0.0)
         _add_along(moves, choice, moves.head, moves.tail, pool, arrivals, vector)
-    first = layout.cell_start[choice]
-    for cell in range(first, layout.cell_start[choice + 1]):
+    for cell in range(first_cell, end):
         source, scale = uint64(layout.reward_source[cell]), layout.reward_scale[cell]
-        at = uint64((cell - first) * width)
+        at = uint64((cell - first_cell) * width)
         for k in range(uint64(width)):
             vector[at + k] = scale * pool[source, k] + layout.discount * vector[at + k]
 

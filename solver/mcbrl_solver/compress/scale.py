@@ -12,8 +12,9 @@ def value_spread(tables: Tables) -> float:
     """The range of the values, but for huge penalties, which mark what a policy should never do.
 
     Where a run can end early, a constant does change what is best, and this is `tolerance_scale`.
+    So it is with a final reward, which the steps' rewards say nothing of.
     """
-    if tables.can_end:
+    if tables.can_end or tables.final_reward is not None:
         return tables.tolerance_scale
     reward, largest = tables.mean_reward, tables.objective.per_step(tables.value_scale)
     ends = reward.scale * np.stack([reward.pool.min(1), reward.pool.max(1)])[:, reward.source]

@@ -23,10 +23,11 @@ def rolled_values(
 ) -> Floats:
     """[row, world], with the whole horizon ahead. `space` has no stages."""
     vectors = np.empty((len(rows), space.tables.num_worlds))
+    state = space.states_of(controller.support)[0]  # [row]
 
     def solve_block(block: slice) -> None:
         layout = space.layout.select(block)._replace(discount=float(objective.discount))
-        local = np.zeros((controller.row_start[-1], layout.pool.shape[1]))
+        local = space.tables.final_values(state, block)
         for _ in range(objective.num_stages):
             workers.raise_if_stopped()
             local = one_step_values(layout, controller, controller.row_start, local)

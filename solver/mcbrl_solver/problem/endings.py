@@ -18,6 +18,7 @@ def idle_states(tables: Tables) -> Bools:
     """[state], those from which no world ever pays or charges again. Terminal ones are not."""
     outcomes, reward, goes_on = tables.outcomes, tables.mean_reward, ~tables.outcomes.ends
     pays = (reward.scale != 0) & (np.abs(reward.pool).max(axis=1) > 0)[reward.source]
+    pays |= tables.final_values(tables.pairs.state).any(axis=1) if tables.final_reward else False
     backwards = outcomes.next_state[goes_on], tables.pairs.state[outcomes.pair[goes_on]]
     return ~tables.terminal & ~reached(tables.num_states, *backwards, tables.pairs.state[pays])
 

@@ -43,11 +43,17 @@ class Objective:
             return value / self.horizon
         return value * (1 - self.discount) / -math.expm1(self.horizon * math.log(self.discount))
 
-    def value_range(self, low: float, high: float, can_end: bool) -> tuple[float, float]:
-        """The range of any policy's value, if every reward lies from `low` to `high`."""
+    def value_range(
+        self, low: float, high: float, can_end: bool, final: tuple[float, float] = (0.0, 0.0)
+    ) -> tuple[float, float]:
+        """The range of any policy's value, if every reward lies from `low` to `high`.
+
+        `final` has the limits of a reward at the horizon, which is at least one step away.
+        """
         if can_end:
             low, high = min(low, 0.0), max(high, 0.0)
-        return self.total(low), self.total(high)
+        least, most = self.discount * min(final[0], 0.0), self.discount * max(final[1], 0.0)
+        return self.total(low) + least, self.total(high) + most
 
     def endless(self, reach: float | None = None) -> Objective:
         """An objective without a horizon that looks about as far ahead, or else `reach` steps."""

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 
-from mcbrl_solver.base.arrays import Bools, Floats, Ints, owners
+from mcbrl_solver.base.arrays import Bools, Floats, Ints, first_members, group_numbers, owners
 from mcbrl_solver.problem import tolerances
 from mcbrl_solver.problem.objective import Objective
 from mcbrl_solver.problem.outcomes import Outcomes
@@ -39,6 +39,9 @@ class Tables:
     start: Table  # one row, column state
     visible: Ints  # [state]
     weights: Floats  # [world], summing to 1
+    # One row, with an entry for every state: what a run gets that is there at the horizon, and has
+    # not ended. It is discounted as one more step's reward would be.
+    final_reward: Table | None = None
 
     def __post_init__(self) -> None:
         if self.objective.needs_ending and self.objective.longest_run == math.inf:
@@ -126,6 +129,41 @@ class Tables:
         return self.outcomes.mean_reward()
 
     @cached_property
+    def at_last_step(self) -> Tables:
+        """The tables for a horizon's last step, whose outcomes pay r + γ f(s') unless they end."""
+        if (final := self.final_reward) is None:
+            return self
+        reward, state = self.outcomes.reward, self.outcomes.next_state
+        goes_on = ~self.outcomes.ends
+        amount = np.unique(reward.scale, return_inverse=True)[1]
+        kind = group_numbers(reward.source, amount, goes_on * (1 + state))
+        first = first_members(kind)
+        ahead = self.objective.discount * goes_on[first, None] * final.values(state[first])
+        kinds = Table.from_entries(1, 0 * first, 0 * first, reward.values(first) + ahead)
+        reward = reward._replace(
+            source=kinds.source[kind], scale=kinds.scale[kind], pool=kinds.pool
+        )
+        return replace(self, outcomes=self.outcomes._replace(reward=reward), final_reward=None)
+
+    def at_step(self, step: int) -> Tables:
+        """The tables whose rewards this step pays. The first step is 0."""
+        return self.at_last_step if step + 1 == self.objective.horizon else self
+
+    def final_values(self, states: Ints, worlds: slice = slice(None)) -> Floats:
+        """[place, world], the value of these states when no step is left."""
+        if self.final_reward is None:
+            return np.zeros((len(states), len(self.weights[worlds])))
+        return self.final_reward.select(worlds).values(states)
+
+    @cached_property
+    def final_limits(self) -> tuple[float, float]:
+        """The least and the most that `final_reward` pays in these worlds."""
+        if self.final_reward is None:
+            return 0.0, 0.0
+        values = self.final_reward.values()
+        return float(values.min()), float(values.max())
+
+    @cached_property
     def value_limits(self) -> tuple[float, float]:
         """No policy is worth less, or more, from any state of these worlds, at any step."""
         reward = self.mean_reward
@@ -134,7 +172,7 @@ class Tables:
         # Near the horizon a run is as short as one that ends.
         is_short = self.can_end or self.objective.horizon is not None
         low, high = float(least.min(initial=np.inf)), float(most.max(initial=-np.inf))
-        return self.objective.value_range(low, high, is_short)
+        return self.objective.value_range(low, high, is_short, self.final_limits)
 
     @property
     def value_scale(self) -> float:
@@ -177,6 +215,8 @@ class Tables:
         """Whether every number is exactly the same, so that the optimal value is too."""
 
         def same(own: Any, theirs: Any) -> bool:
+            if own is None or theirs is None:
+                return own is theirs
             is_tuple = isinstance(own, tuple)
             return all(map(same, own, theirs)) if is_tuple else np.array_equal(own, theirs)
 
@@ -198,7 +238,14 @@ class Tables:
         if objective.needs_ending:
             objective = replace(objective, longest_run=math.inf)
         start, weights = averaged(self.start), np.ones(1)
-        mean = replace(self, outcomes=outcomes, objective=objective, start=start, weights=weights)
+        mean = replace(
+            self,
+            outcomes=outcomes,
+            objective=objective,
+            start=start,
+            weights=weights,
+            final_reward=self.final_reward and averaged(self.final_reward),
+        )
         if objective.needs_ending and mean.objective.longest_run > MOST_STEPS:
             return replace(mean, objective=self.objective.discounted())
         return mean
@@ -211,6 +258,7 @@ class Tables:
             self,
             outcomes=self.outcomes.select(worlds),
             start=self.start.select(worlds),
+            final_reward=self.final_reward and self.final_reward.select(worlds),
             weights=weights / total if total > 0 else np.full(len(weights), 1 / len(weights)),
         )
 

@@ -89,6 +89,8 @@ def informed_values(
     def solve_told_at_once(block: slice, into: tuple[Ints, Floats, int] | None = None) -> float:
         own = worlds.select(block)
         values = np.zeros((tables.num_states + 1, own.reward.pool.shape[1]))
+        if tables.final_reward is not None and horizon:
+            values[:-1] = sign * tables.final_values(np.arange(tables.num_states), block)
         if system and not workers.stopped:
             start = _iterate_policies(tables, bellman_of(block), system, tolerance, workers, config)
             values[:-1] = tables.best_of_states(start)
@@ -98,7 +100,8 @@ def informed_values(
 
     def solve_told_late(block: slice) -> float:
         bellman, error = bellman_of(block), 0.0
-        local = np.zeros_like(bellman.rewards)
+        # Without a horizon this is only room for the values.
+        local = sign * tables.final_values(pairs.state, block)
         for stage in reversed(range(horizon)):
             local = _backed_up(bellman, local, never)
             q[stage : stage + 1, :, block] = local[listed]

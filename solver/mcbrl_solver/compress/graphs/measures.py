@@ -111,7 +111,8 @@ def world_totals(space: Space, automaton: Automaton, steps: int, workers: Worker
     if not steps:
         return np.zeros(tables.num_worlds)
     if tables.objective.horizon is not None:
-        shorter = build_space(replace(tables, objective=objective))
+        final = tables.final_reward if steps >= tables.objective.horizon else None
+        shorter = build_space(replace(tables, objective=objective, final_reward=final))
         return world_values(shorter, automaton, workers).values
     controller, root_nodes, _ = unfold(space, automaton)
     vectors = rolled_values(space, controller, objective, workers, controller.rows(root_nodes))
