@@ -11,7 +11,9 @@ from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
 import numpy as np
 
 from mcbrl_ppl._compile.batch import Noun, stack_worlds
+from mcbrl_ppl._compile.ending import require_ending
 from mcbrl_ppl._compile.metrics import Metric
+from mcbrl_ppl._compile.present import Present, Units
 from mcbrl_ppl._compile.provenance import Provenance
 from mcbrl_ppl._compile.rebuild import mixed_world
 from mcbrl_ppl._compile.tabulate import Tabulated, tabulate
@@ -21,20 +23,24 @@ from mcbrl_ppl._model.labels import Label
 from mcbrl_ppl._model.spec import ModelSpec
 from mcbrl_ppl._model.world import World
 from mcbrl_ppl._support.errors import MCBRLError, counted
-from mcbrl_ppl._support.machine import require_memory
+from mcbrl_ppl._support.machine import all_cores, require_memory
 from mcbrl_solver.acting.filtering import starting_from
 from mcbrl_solver.base.arrays import Floats, Ints
 from mcbrl_solver.beliefs.building import one_stage, staged, without_stages
 from mcbrl_solver.beliefs.space import Space
 from mcbrl_solver.policies.vectors import Vectors
+from mcbrl_solver.problem.table import Table
 from mcbrl_solver.problem.tables import Tables
+from mcbrl_solver.upper.informed import InformedValues
 from mcbrl_solver.upper.revealed_noise import NoiseMoves
+from mcbrl_solver.upper.state_revealed import values_with_state_revealed
 
 # Draws for different purposes never share a random key.
 Purpose: TypeAlias = Literal["plan", "explore", "certify", "pool", "refine", "act"]
 # The episodes that a posterior took in: their length, a hash of their steps, and how many are so.
 Digests: TypeAlias = tuple[tuple[int, str, int], ...]
 
+_DIGITS = 7
 _COPIES_OF_A_STAGE = 4  # of its indices while they are built, and of its first bounds
 
 
@@ -78,6 +84,8 @@ class Problem:
     records: Digests = ()
     held_out: Problem | None = None  # worlds to certify against, which no planning may read
     metrics: Mapping[str, Metric] = field(default_factory=dict)
+    present: Present | None = None  # if it does not start where its worlds do
+    units: Units | None = None
 
     def __post_init__(self) -> None:
         if self.provenance.is_of_prior and np.ptp(self.weights) > 0:
@@ -135,6 +143,12 @@ class Problem:
 
     def space_of(self, vectors: Vectors) -> Space:
         return self.space_without_stages if vectors.is_clockless else self.space
+
+    @cached_property
+    def revealed_values(self) -> InformedValues:
+        """Q* of each world alone, with its state revealed. Several stages of a plan need it."""
+        with all_cores() as workers:
+            return values_with_state_revealed(self.tables, _DIGITS, workers)
 
     @cached_property
     def space_without_stages(self) -> Space:
@@ -202,6 +216,7 @@ class Problem:
             draws={name: values[worlds] for name, values in self.draws.items()},
             world_names=self.world_names and tuple(self.world_names[k] for k in worlds),
             metrics={name: metric.select(worlds) for name, metric in self.metrics.items()},
+            present=self.present and self.present.select(worlds),
         )
 
     def reweighted(self, weights: Floats) -> Problem:
@@ -213,8 +228,25 @@ class Problem:
         tables = replace(starting_from(self.tables, belief), objective=spec.objective)
         return replace(self._as(Provenance.POSTERIOR, tables), spec=spec)
 
+    def starting_at(self, start: Table, horizon: int | None) -> Problem:
+        """The same worlds from another start, where a stated `value_range` does not hold.
+
+        The caller must move the worlds of the source, and those held out, in the same way.
+        """
+        spec = replace(self.spec, horizon=horizon, value_range=None)
+        tables = replace(self.tables, start=start, objective=spec.objective)
+        require_ending(spec, tables, "world")
+        return replace(self, spec=spec, tables=tables)
+
+    def at_first_start(self) -> Problem:
+        """The worlds as they were before a move to the present, to read and follow a log in."""
+        if self.present is None:
+            return self
+        spec = replace(self.spec, horizon=self.present.first_horizon)
+        return replace(self, spec=spec, tables=replace(self.tables, start=self.present.first_start))
+
     def _as(self, provenance: Provenance, tables: Tables) -> Problem:
-        return replace(self, provenance=provenance, tables=tables, source=None, held_out=None)
+        return replace(self.without_source(), provenance=provenance, tables=tables, units=None)
 
     def without_source(self) -> Problem:
         """A copy to send to another process, which need not have the model."""
