@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
@@ -12,9 +13,11 @@ import numpy as np
 
 from mcbrl_ppl._analysis.baselines import aligned_lines
 from mcbrl_ppl._bounds.certificate import HELD_OUT
+from mcbrl_ppl._compile.momdp import MOMDP
 from mcbrl_ppl._compile.problem import Problem
 from mcbrl_ppl._policies.kinds import AnyPolicy, ExactPolicy, SimulatedPolicy, prepared
 from mcbrl_ppl._policies.metric_totals import metric_totals, run_totals, totals_run_cost
+from mcbrl_ppl._policies.reading import read_rulebook
 from mcbrl_ppl._policies.simulated_values import RunDesign, mean_of_runs
 from mcbrl_ppl._support.config import config_of
 from mcbrl_ppl._support.errors import MCBRLError
@@ -83,7 +86,7 @@ class _Judge(NamedTuple):
 def plan_metrics(
     problem: Problem,
     policy: AnyPolicy,
-    baselines: Mapping[str, AnyPolicy | SimulatedPolicy],
+    baselines: Mapping[str, AnyPolicy | SimulatedPolicy | Path],
     tau: float,
     seed: int,
     seconds: float | None = None,
@@ -91,7 +94,11 @@ def plan_metrics(
     """Worlds that planning never saw are used where there are any, so the totals have no bias."""
     if not problem.metrics:
         return {}
-    config, policies = config_of(MetricConfig), [policy, *baselines.values()]
+    config = config_of(MetricConfig)
+    policies = [
+        read_rulebook(own, MOMDP(problem)) if isinstance(own, Path) else own
+        for own in (policy, *baselines.values())
+    ]
     if (
         seconds is not None
         and (budget := counted_work(seconds) / len(policies)) < config.run_budget

@@ -38,11 +38,11 @@ def chosen_actions(chooser: Chooser, steps: LogSteps, cases: list[Situation]) ->
     return [
         chooser.problem.spec.actions[action]
         for batch in batches
-        for action in chooser.choose(_together(chooser, steps, batch), np.arange(len(batch)))
+        for action in chooser.choose(situations_of(chooser, steps, batch), np.arange(len(batch)))
     ]
 
 
-def _together(chooser: Chooser, steps: LogSteps, cases: list[Situation]) -> Situations:
+def situations_of(chooser: Chooser, steps: LogSteps, cases: list[Situation]) -> Situations:
     problem, room = chooser.problem, max(len(case.joint.state) for case in cases)
     filters = Filters.of_prior(problem.tables, len(cases), room)
     visible = np.array([case.visible for case in cases])

@@ -61,8 +61,10 @@ def forecast(
     kind = plot and suffix_of(plot, (".png", ".svg", ".pdf"))[1:]
     records = find_log(log, columns, sheet, day_first, period, idle) or ()
     saved = mc.load_plan(plan / "plan.mcbrl" if plan.is_dir() else plan)
-    policies = {"this plan": None, **{name: name for name in rivals or () if name == "passive"}}
-    policies |= find_baselines([name for name in rivals or () if name != "passive"])
+    policies: dict[str, Any] = {"this plan": None}
+    policies |= {name: name for name in rivals or () if name == "passive"}
+    for name, own in find_baselines([name for name in rivals or () if name != "passive"]).items():
+        policies[name] = mc.read_rulebook(own, saved.problem) if isinstance(own, Path) else own
     found = {
         name: saved.forecast(steps, policy=policy, log=records, unit=unit, runs=runs, seed=seed)
         for name, policy in policies.items()

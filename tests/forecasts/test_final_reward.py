@@ -149,3 +149,22 @@ def test_one_that_uses_a_draw_needs_a_range():
 def test_a_bad_one_is_refused(options, message):
     with pytest.raises(mc.MCBRLError, match=message):
         mc.compile_worlds([numpyro.handlers.seed(orchard, 0)(**options)])
+
+
+def test_a_plan_from_today_keeps_the_clock_the_weights_the_metrics_and_it():
+    def coin(p):
+        return mc.MDP(
+            [[[1 - p, p]]] * 2, [[0], [0]], 0.5, horizon=4, final_reward=[0, 8],
+            metrics={"heads": [[[0, 1]]]}, undiscounted=["heads"],
+        )  # fmt: skip
+
+    earlier, later = [[(0, 1)]], [[(0, 1), (0, 1)]]
+    plan = mc.plan({"low": coin(0.2), "high": coin(0.8)}, log=earlier, max_iterations=2)
+    # After one head the next has the probability 0.68, and after two 13 / 17.
+    assert plan.metrics["heads"].mean == pytest.approx(3 * 0.68)
+    assert (plan.solution.lower, plan.solution.upper) == pytest.approx((0.68, 0.68))
+    for log, left, heads in (((), 3, 0.68), (earlier, 3, 0.68), (later, 2, 13 / 17)):
+        forecast = plan.forecast(log=log)
+        assert forecast.steps == left
+        assert forecast.total("heads")[-1] == pytest.approx(left * heads)
+        assert forecast.total()[-1] == pytest.approx(0.5**left * 8 * heads)

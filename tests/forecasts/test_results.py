@@ -38,11 +38,15 @@ def test_two_policies_are_drawn_side_by_side(plan):
     np.testing.assert_allclose(panels["paint"].lines[1].get_ydata(), [2, 1.5, 1.25, np.nan])
 
 
+@pytest.mark.filterwarnings("ignore:From .* the recorded actions differ")
 def test_the_command_forecasts_from_a_saved_plan_and_a_log(plan, tmp_path):
     plan.save(tmp_path / "plan.mcbrl")
     (tmp_path / "log.csv").write_text("state,action,next_state\n$whole,wait,$whole\n")
     words = ["forecast", str(tmp_path), "--log", str(tmp_path / "log.csv"), "--json"]
-    (found,) = json.loads(CliRunner().invoke(app, [*words, "--event", "state=failed"]).stdout)
+    (tmp_path / "rules.txt").write_text("Mode A\n  always: action = paint\n")
+    words += ["--event", "state=failed", "--baseline", str(tmp_path / "rules.txt")]
+    found, painting = json.loads(CliRunner().invoke(app, words).stdout)
+    assert next(row["mean"] for row in painting["rows"] if row["name"] == "paint") == 2
     assert found["events"]["state=failed"]["probability"] == pytest.approx(0.75 / 3)
 
 

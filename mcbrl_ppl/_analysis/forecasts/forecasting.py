@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sized
 
 from mcbrl_ppl._analysis.forecasts.config import ForecastConfig
 from mcbrl_ppl._analysis.forecasts.laws import Laws
@@ -10,7 +11,7 @@ from mcbrl_ppl._analysis.forecasts.outset import Outset
 from mcbrl_ppl._analysis.forecasts.present import outset_after
 from mcbrl_ppl._analysis.forecasts.result import Forecast
 from mcbrl_ppl._compile.problem import Problem
-from mcbrl_ppl._logs.log import AnyLog, records_of
+from mcbrl_ppl._logs.log import AnyLog, Log
 from mcbrl_ppl._policies.kinds import AnyPolicy, prepared
 from mcbrl_ppl._support.config import config_of
 from mcbrl_ppl._support.errors import (
@@ -37,9 +38,9 @@ def forecast_of(
     """The arguments are those of `Plan.forecast`."""
     steps = None if steps is None else whole_number("steps", steps)
     runs, seed = None if runs is None else whole_number("runs", runs, 2), seed_number(seed)
-    problem, records = problem.without_source(), records_of(log).steps(problem.spec)
-    if len(records.action):
-        outset = outset_after(problem, policy, records, unit)
+    problem = problem.without_source()
+    if not isinstance(log, Sized) or isinstance(log, Log) or len(log):
+        outset = outset_after(problem, policy, log, unit)
     elif unit is not None:
         raise MCBRLError("unit names one of a log's units. Give the log too.")
     else:

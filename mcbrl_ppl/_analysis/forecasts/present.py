@@ -2,108 +2,109 @@
 
 from __future__ import annotations
 
-from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from mcbrl_ppl._analysis.followed_log import FollowedLog, LogInWorlds, UnitRun
 from mcbrl_ppl._analysis.forecasts.outset import Outset
+from mcbrl_ppl._analysis.log_weights import log_weights
+from mcbrl_ppl._analysis.standing import Situation, situations_of
 from mcbrl_ppl._compile.problem import Problem
-from mcbrl_ppl._logs.forward import Forward
-from mcbrl_ppl._logs.likelihood import fit_of, misfit
-from mcbrl_ppl._logs.overlap import already_used
-from mcbrl_ppl._logs.steps import UNSTATED, LogSteps
+from mcbrl_ppl._logs.forward import Belief
+from mcbrl_ppl._logs.log import AnyLog
+from mcbrl_ppl._logs.steps import LogSteps
 from mcbrl_ppl._policies.agents.base import AgentBatch, Runner, Setting, runner_of
 from mcbrl_ppl._policies.agents.chooser_agent import ChooserAgent
 from mcbrl_ppl._policies.agents.graph_agent import GraphAgent
 from mcbrl_ppl._policies.kinds import AnyPolicy, ExactPolicy, SimulatedPolicy, agent_of, prepared
-from mcbrl_ppl._policies.situations import Chooser, Situations
-from mcbrl_ppl._support.errors import MCBRLError, unknown, warn
-from mcbrl_solver.acting.filtering import Filters
-from mcbrl_solver.base.arrays import Bools, Floats, Ints
+from mcbrl_ppl._policies.situations import Chooser
+from mcbrl_ppl._support.errors import MCBRLError, counted, unknown, warn
+from mcbrl_solver.base.arrays import Floats, Ints
 from mcbrl_solver.compress.graphs.automaton import Automaton, MissingEdge
 
-_FEWEST_WORLDS, _LEAST_SHARE = 30, 0.2  # that still carry weight, whichever is less
+
+class _Today(NamedTuple):
+    """Where one unit stands at the end of a log."""
+
+    log: FollowedLog
+    followed: LogInWorlds
+    run: UnitRun
+    joint: Belief  # over states and worlds together
+    stage: int  # the steps that the plan's clock has counted
 
 
-class _Records(NamedTuple):
-    """A log, and the episode that is going on. That is empty if the next step begins a new one."""
-
-    steps: LogSteps
-    is_new: Bools  # [entry], whether the problem's worlds were not yet weighed by it
-    episode: range
-
-    def belief(self, problem: Problem) -> Floats:
-        """[state, world], given that the run goes on. It is not normalised."""
-        tables, forward = problem.tables, Forward(problem.tables, self.steps)
-        weights = fit_of(self.steps, problem, self.is_new).posterior(problem.weights)
-        where = forward.start(UNSTATED)[0]
-        if self.episode:
-            where = deque(forward.follow(self.episode), maxlen=1)[0][0]
-        is_live = ~np.append(tables.terminal, True)[np.minimum(where.state, tables.num_states)]
-        joint = np.zeros((tables.num_states, len(weights)))
-        joint[where.state[is_live]] = where.mass[is_live] * weights
-        return joint
-
-
-def outset_after(problem: Problem, policy: AnyPolicy, steps: LogSteps, unit: str | None) -> Outset:
+def outset_after(problem: Problem, policy: AnyPolicy, records: AnyLog, unit: str | None) -> Outset:
     """If the unit's last episode is over, a new run begins, under the posterior."""
-    records = _Records(steps, ~already_used(steps, problem.records), _last_episode(steps, unit))
-    horizon, joint = problem.spec.horizon, records.belief(problem)
-    is_spent = horizon is not None and len(records.episode) > horizon
-    if is_spent or steps.is_cut[records.episode[-1]] or not joint.any():
+    log = FollowedLog(problem, records)
+    followed, number = LogInWorlds(log, problem), _unit_number(log, unit)
+    found = log_weights(problem, log, followed)
+    for text in (*found.faults, *found.cautions):
+        warn(text)
+    weights = found.shared if found.by_unit is None else found.by_unit[number]
+    run = log.last_run(number)
+    joint = _joint(followed.belief(run), weights)
+    is_spent = run.steps_left is not None and run.steps_left <= 0
+    if is_spent or log.steps.is_cut[run.entries[-1]] or not len(joint.state):
         warn("The records' last episode is over, so the forecast is of a new run.")
-        records = records._replace(episode=range(0))
-        joint = records.belief(problem)
-    joint /= joint.sum()
-    _warn_of_doubts(problem, records, joint.sum(axis=0))
-    state = np.flatnonzero(joint.any(axis=1))
-    taken = max(len(records.episode) - 1, 0)
-    return Outset(problem, _resumed(policy, problem, records), state, joint[state], taken)
-
-
-def _last_episode(steps: LogSteps, unit: str | None) -> range:
-    starts = np.flatnonzero(steps.is_start)
-    episodes = map(range, starts, [*starts[1:], len(steps.action)])
-    last = dict(zip(steps.unit[starts].tolist(), episodes, strict=True))
-    if unit is None:
-        return [*last.values()][-1]
-    if not steps.unit_names:
-        raise MCBRLError(f"The log names no units, so it has no unit {unit!r}.")
-    if str(unit) not in steps.unit_names:
-        raise unknown("unit", unit, steps.unit_names)
-    return last[steps.unit_names.index(str(unit))]
-
-
-def _warn_of_doubts(problem: Problem, records: _Records, weights: Floats) -> None:
-    steps, is_new = records.steps, records.is_new
-    if fault := misfit(steps, problem, fit_of(steps, problem, is_new), is_new):
-        warn(fault)
-    effective = 1 / np.sum(weights**2)
-    least = min(_FEWEST_WORLDS, _LEAST_SHARE * problem.num_worlds)
-    if effective < least and not problem.is_whole_prior:
-        warn(
-            f"After these records the forecast rests on about {effective:.0f} of the plan's "
-            f"{problem.num_worlds:,} worlds, so it is too sure. Plan again, with the log."
+        run = log.new_run(number)
+        joint = _joint(followed.belief(run), weights)
+    stage = (problem.spec.horizon or 0) - (run.steps_left or 0)
+    if stage < 0:
+        raise MCBRLError(
+            f"This run has {counted(run.steps_left or 0, 'step')} left, and the plan is for "
+            f"{problem.spec.horizon:,}. Plan again for it."
         )
+    if problem.units and log.is_for_one_unit and run.present is None:
+        raise MCBRLError("The plan is for the present run of one unit. Plan again for this one.")
+    today = _Today(log, followed, run, joint, stage)
+    return Outset(problem, _resumed(policy, problem, today), *joint, stage)
 
 
-def _resumed(
-    policy: AnyPolicy, problem: Problem, records: _Records
-) -> ExactPolicy | SimulatedPolicy:
+def _joint(belief: Belief, weights: Floats) -> Belief:
+    """Normalised, unless the run has ended in every world. Then it is empty."""
+    mass = belief.mass * weights
+    is_held = mass.any(axis=1)
+    return Belief(belief.state[is_held], mass[is_held] / (mass.sum() or 1))
+
+
+def _unit_number(log: FollowedLog, unit: str | None) -> int:
+    names = log.steps.unit_names
+    if unit is None:
+        own = log.present and log.present.unit
+        return names.index(own) if own in names else [*log.episodes][-1]
+    if not names:
+        raise MCBRLError(f"The log names no units, so it has no unit {unit!r}.")
+    if str(unit) not in names:
+        raise unknown("unit", unit, names)
+    return names.index(str(unit))
+
+
+def _seen(today: _Today, problem: Problem, is_chooser: bool) -> list[int]:
+    """The entries of the steps that a policy has seen. Its memory begins where the plan does."""
+    run = today.run
+    if run.present is not None:
+        return list(range(run.present + 1, run.entries.stop))
+    is_all = is_chooser or problem.spec.horizon or problem.units
+    return [at for at in run.entries[1:] if is_all or today.log.is_new[at]]
+
+
+def _resumed(policy: AnyPolicy, problem: Problem, today: _Today) -> ExactPolicy | SimulatedPolicy:
     """The policy, with the memory that the episode leaves it."""
-    ready, agent = prepared(policy, problem), agent_of(policy, problem)
-    steps, episode = records.steps, records.episode
-    # A policy that was planned from the earlier steps begins where they end, clock allowing.
-    own = [at for at in episode[1:] if records.is_new[at] or problem.spec.horizon]
+    ready, agent, steps = prepared(policy, problem), agent_of(policy, problem), today.log.steps
+    own = _seen(today, problem, type(agent) is ChooserAgent)
+    first = today.followed.visible_after(own[0] - 1) if own else -1
+    # Any policy but a chooser counts the steps that it has seen.
+    is_on_time = problem.spec.horizon is None or today.stage == len(own)
     if isinstance(ready, ExactPolicy):
         automaton = ready.automaton
-        if not own or (not len(automaton.tail) and (automaton.start == automaton.fallback).all()):
+        has_memory = len(automaton.tail) or (automaton.start != automaton.fallback).any()
+        if not has_memory or (is_on_time and not own):
             return ready
-        node, left_at = _node_after(automaton, problem, steps, own)
+        node, left_at = _node_after(automaton, steps, first, own) if is_on_time else (None, None)
         is_graph = isinstance(agent, GraphAgent)
         if node is not None and (is_graph or left_at is None):
             if left_at is not None:
@@ -122,29 +123,36 @@ def _resumed(
     runner = runner_of(agent)
     start: Callable[[Setting], AgentBatch]
     if type(agent) is ChooserAgent:
-        chooser = agent.chooser
-        start = partial(_ChosenOnward, chooser, records, records.belief(chooser.problem))
-    elif not steps.is_complete[own].all():
-        raise MCBRLError("An Agent must be shown every step, and the last episode lacks some.")
+        situation = _situation(agent.chooser, problem, today, own)
+        start = partial(_ChosenOnward, agent.chooser, steps, situation)
+    elif not (is_on_time and steps.is_complete[own].all() and (first >= 0 or not own)):
+        raise MCBRLError("An Agent must be shown its start and every step, and the log lacks some.")
     else:
-        start = partial(_shown, runner, problem, steps, own)
+        start = partial(_shown, runner, steps, first, own)
     return SimulatedPolicy(runner._replace(start=start), runner.is_users_agent)
 
 
-def _visible_before(problem: Problem, steps: LogSteps, at: int) -> int:
-    """An unstated start is known if the worlds have only one."""
-    if not steps.is_start[at - 1]:
-        return max(steps.visible[at - 1], UNSTATED)
-    state = Forward(problem.tables, steps).start(steps.visible[at - 1])[0].state
-    starts = np.unique(problem.tables.visible[state])
-    return starts[0] if len(starts) == 1 else UNSTATED
+def _situation(chooser: Chooser, problem: Problem, today: _Today, seen: list[int]) -> Situation:
+    """What a chooser knows, over its own worlds. Each run adds the visible state."""
+    stage = today.stage if problem.spec.horizon else len(seen)
+    if (own := chooser.problem).tables is problem.tables:
+        return Situation(today.joint, -1, stage, seen)
+    log, there = today.log, LogInWorlds(today.log, own)
+    if problem.units:
+        logs = there.unit_logs(log.is_new | (not log.is_for_one_unit))[0][today.run.unit]
+        logs = np.where(own.weights > 0, logs, -np.inf)
+        logs -= logs.max()
+    else:
+        logs = there.fit().log_ratios(own.weights)
+    joint = _joint(there.belief(today.run), own.weights * (logs > -np.inf))
+    return Situation(joint, -1, stage, seen, logs)
 
 
 def _node_after(
-    automaton: Automaton, problem: Problem, steps: LogSteps, entries: list[int]
+    automaton: Automaton, steps: LogSteps, start: int, entries: Sequence[int]
 ) -> tuple[int | None, int | None]:
     """The graph's node, if it is known, and the first entry whose action was not the graph's."""
-    start, left_at = _visible_before(problem, steps, entries[0]), None
+    left_at = None
     if (start < 0 and np.ptp(automaton.start)) or (steps.full_obs[entries] < 0).any():
         return None, None
     node = automaton.start[[start]]
@@ -159,13 +167,11 @@ def _node_after(
 
 
 def _shown(
-    runner: Runner, problem: Problem, steps: LogSteps, entries: list[int], setting: Setting
+    runner: Runner, steps: LogSteps, first: int, entries: list[int], setting: Setting
 ) -> AgentBatch:
     """Agents that have been shown these steps. Records have no rewards, so each is given as 0."""
     if not entries:
         return runner.start(setting)
-    if (first := _visible_before(problem, steps, entries[0])) < 0:
-        raise MCBRLError("An Agent must be shown its start, and the last episode lacks that.")
     runs = np.arange(len(setting.start))
     agents = runner.start(setting._replace(start=0 * runs + first))
     for at in entries:
@@ -177,28 +183,18 @@ class _ChosenOnward:
     """A chooser's runs, which begin with the posterior and the history of some records."""
 
     def __init__(
-        self, chooser: Chooser, records: _Records, belief: Floats, setting: Setting
+        self, chooser: Chooser, steps: LogSteps, known: Situation, setting: Setting
     ) -> None:
-        tables, steps, episode = chooser.problem.tables, records.steps, records.episode
-        seen, kind = np.unique(setting.start, return_inverse=True)
-        filters = Filters.of_prior(tables, len(kind), int(belief.any(axis=1).sum()))
-        for number, visible in enumerate(seen):  # the agent sees its state, if the records do not
-            own = belief * (tables.visible == visible)[:, None]
-            one = Filters.of_belief(tables, own / own.sum())
-            filters.counts[kind == number], size = one.counts[0], one.state.shape[1]
-            filters.state[kind == number, :size] = one.state[0]
-            filters.mass[kind == number, :size] = one.mass[0]
+        (state, mass), cases = known.joint, {}
+        for visible in np.unique(setting.start).tolist():  # which the records may leave open
+            fits = chooser.problem.tables.visible[state] == visible
+            if not fits.any():
+                raise MCBRLError("No world that the policy believes in allows these records.")
+            joint = Belief(state[fits], mass[fits] / mass[fits].sum())
+            cases[visible] = known._replace(joint=joint, visible=visible)
         self._chooser = chooser
-        self._now = now = Situations(chooser.problem, filters, setting.start, setting.seed)
-        if taken := steps.action[episode[1:]].tolist():
-            now.steps[:] = now.steps_since[:] = len(taken)
-            for since, action in zip(range(len(taken), 0, -1), taken, strict=True):
-                if action >= 0:
-                    now.steps_since[:, action] = since
-            now.last_action[:], now.observation[:] = (
-                max(taken[-1], -1),
-                steps.observation[episode[-1]],
-            )
+        self._now = situations_of(chooser, steps, [cases[own] for own in setting.start.tolist()])
+        self._now.seed = setting.seed
 
     def act(self, runs: Ints) -> Ints:
         return self._chooser.choose(self._now, runs)

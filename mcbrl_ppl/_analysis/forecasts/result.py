@@ -15,6 +15,7 @@ from mcbrl_ppl._analysis.forecasts.quantities import Labelled, checked_levels, s
 from mcbrl_ppl._compile.site_values import choices
 from mcbrl_ppl._model.labels import Label
 from mcbrl_ppl._support.errors import MCBRLError, unknown
+from mcbrl_ppl._support.frames import data_frame
 from mcbrl_solver.base.arrays import Floats
 
 
@@ -252,11 +253,7 @@ class Forecast:
             >>> frame[frame["name"] == "reward"]["mean"].tolist()
             [2.0, 2.0]
         """
-        try:
-            import pandas as pd  # type: ignore[import-untyped]
-        except ImportError:
-            raise MCBRLError("to_frame needs pandas. Install it: pip install pandas") from None
-        return pd.DataFrame(table.forecast_columns(self._laws))
+        return data_frame(table.forecast_columns(self._laws))
 
     def __repr__(self) -> str:
         return table.forecast_text(self._laws)

@@ -6,8 +6,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-from mcbrl_ppl._support.errors import MCBRLError, unknown
+from mcbrl_ppl._support.errors import unknown
 from mcbrl_ppl._support.escaping import printable
+from mcbrl_ppl._support.frames import data_frame
 from mcbrl_ppl._support.rounding import decimals, fixed, percent_confidence
 
 
@@ -130,11 +131,3 @@ def table_lines(rows: Sequence[Sequence[str]]) -> list[str]:
     return [
         "  " + "   ".join([row[0].ljust(first), *map(str.rjust, row[1:], others)]) for row in cells
     ]
-
-
-def data_frame(rows: list[dict[str, Any]]) -> Any:
-    try:
-        import pandas as pd  # type: ignore[import-untyped]
-    except ImportError:
-        raise MCBRLError("to_frame needs pandas. Install it with: pip install pandas") from None
-    return pd.DataFrame(rows)

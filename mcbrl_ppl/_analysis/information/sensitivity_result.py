@@ -5,9 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from mcbrl_ppl._analysis.information.result import data_frame, outward, table_lines
+from mcbrl_ppl._analysis.information.result import outward, table_lines
 from mcbrl_ppl._model.labels import Label, label_text
 from mcbrl_ppl._support.escaping import printable
+from mcbrl_ppl._support.frames import data_frame
 from mcbrl_ppl._support.rounding import decimals, fixed
 
 
