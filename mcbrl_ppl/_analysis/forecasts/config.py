@@ -9,7 +9,7 @@ class ForecastConfig:
 
     most_links: int = 10_000_000  # of a graph's Markov chain
     most_products: float = 3e9  # of a link and a world, over all steps
-    most_masses: float = 2e7  # of a row and a world, at one step
+    most_masses: float = 2e7  # of a row and a world, that are held at once
     run_budget: float = 2e9  # counted nanoseconds
     fewest_runs: int = 200
     most_runs: int = 20_000

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -28,6 +28,7 @@ class ExactLaw:
     worlds: Ints  # their numbers in the problem
     mass: Floats  # [start, world]
     steps: int
+    kept: list[tuple[Ints, Floats]] | None = None  # what following it gives, if that is small
 
     @staticmethod
     def within(outset: Outset, steps: int, config: ForecastConfig) -> ExactLaw | None:
@@ -42,15 +43,22 @@ class ExactLaw:
                 chain = GraphChain.of(tables, outset.policy.automaton, outset.state, steps, most)
         except TooLarge:
             return None
+        law = ExactLaw(chain, tables, worlds, np.ascontiguousarray(outset.mass[:, worlds]), steps)
+        rows, width = len(chain.state), len(worlds)
+        products = steps * (len(chain.target) + rows) * (width + 2)  # if every step meets every row
+        if products <= config.most_products and rows * width * steps <= config.most_masses:
+            return replace(law, kept=list(chain.follow(tables, law.mass, steps)))
         # With no world at all, a pass only lists the rows of each step.
         links, products = np.diff(chain.link_start), 0
         for row, _ in chain.follow(tables, np.zeros((len(outset.state), 0)), steps):
-            products += (int(links[row].sum()) + len(row)) * (len(worlds) + 2)
-            if products > config.most_products or len(row) * len(worlds) > config.most_masses:
+            products += (int(links[row].sum()) + len(row)) * (width + 2)
+            if products > config.most_products or len(row) * width > config.most_masses:
                 return None
-        return ExactLaw(chain, tables, worlds, np.ascontiguousarray(outset.mass[:, worlds]), steps)
+        return law
 
     def _steps(self, stops: Bools | None = None) -> Iterator[tuple[Ints, Floats]]:
+        if self.kept is not None and stops is None:
+            return iter(self.kept)
         return self.chain.follow(self.tables, self.mass, self.steps, stops)
 
     def _acting(self) -> Iterator[tuple[Ints, Floats]]:
