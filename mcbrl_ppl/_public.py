@@ -4,8 +4,10 @@ from mcbrl_ppl._analysis.advice import Advice
 from mcbrl_ppl._analysis.advising import advise
 from mcbrl_ppl._analysis.compare import compare
 from mcbrl_ppl._analysis.comparison import Comparison
+from mcbrl_ppl._analysis.forecasts.result import Forecast
 from mcbrl_ppl._analysis.information.result import ValueOfInformation
 from mcbrl_ppl._analysis.information.sensitivity_result import Sensitivity
+from mcbrl_ppl._analysis.metrics import MetricTotal
 from mcbrl_ppl._analysis.tradeoff import SizeRow, Tradeoff, size_tradeoff
 from mcbrl_ppl._bounds.certificate import Certificate
 from mcbrl_ppl._bounds.certify import certify
@@ -68,11 +70,13 @@ __all__ = [
     "Dynamics",
     "Estimate",
     "EstimateRules",
+    "Forecast",
     "GraphAgent",
     "KnownWorldAgent",
     "Log",
     "MCBRLError",
     "MCBRLWarning",
+    "MetricTotal",
     "PacBound",
     "Plan",
     "Rulebook",

@@ -14,6 +14,7 @@ from mcbrl_ppl._analysis.baselines import (
     information,
     information_text,
 )
+from mcbrl_ppl._analysis.metrics import MetricTotal, metric_data, metric_lines
 from mcbrl_ppl._analysis.rivals import PASSIVE, rival_cells
 from mcbrl_ppl._bounds.certificate import Certificate, claim_lines, detail_lines, value_text
 from mcbrl_ppl._bounds.theorem import PacBound
@@ -48,6 +49,7 @@ class PlanResults:
     baselines: Mapping[str, Baseline] = field(default_factory=dict)
     _tracking: EstimateRules | BeliefPolicy | None = None  # the policy, if it has no graph
     _seconds: Mapping[str, float] = field(default_factory=dict)  # of each stage, for benchmarks
+    metrics: Mapping[str, MetricTotal] = field(default_factory=dict)
 
     @property
     def policy(self) -> PlanPolicy:
@@ -108,6 +110,7 @@ class PlanResults:
             if isinstance(self.policy, EstimateRules)
             else None,
             "baselines": [row._asdict() for row in self.baselines.values()],
+            "metrics": {name: metric_data(total) for name, total in self.metrics.items()},
             "settings": dict(self.settings),
         }
 
@@ -137,6 +140,7 @@ class PlanResults:
         elif self.settings.get("total_time") is not None:
             rows["Comparison"] = "left out, since total_time was used up"
         rows["Baselines"] = "\n".join(self._baseline_lines())
+        rows["Metrics"] = "\n".join(metric_lines(self.metrics, problem.discount, certificate.tau))
         if self.policy is not self.graph:
             rows["Rulebook" if self.rulebook else "Policy"] = repr(self.policy)
         return "\n".join(

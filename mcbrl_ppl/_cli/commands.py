@@ -34,8 +34,8 @@ app = typer.Typer(
 )
 
 _PRIORS = (
-    "finch, trial, perishable, ricker, bus-engines, chain, chain-tied, chain-full, tiger, ipd, "
-    "intersection, or FILE.py:MODEL"
+    "finch, trial, perishable, ricker, bus-engines, mallards, fatigue-crack, sick-sicker, pricing, "
+    "chain, chain-tied, chain-full, tiger, ipd, intersection, or FILE.py:MODEL"
 )
 Samples = Annotated[int, Option(help="K, the number of worlds to draw.")]
 Sampling = Annotated[

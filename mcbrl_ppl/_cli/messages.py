@@ -6,6 +6,7 @@ import sys
 import warnings
 from typing import Any
 
+import mcbrl_ppl._cli.forecasting
 import mcbrl_ppl._cli.information  # noqa: F401
 from mcbrl_ppl._cli.commands import app
 from mcbrl_ppl._support.errors import MCBRLError, MCBRLWarning

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from mcbrl_ppl._analysis.baselines import baseline_rows
+from mcbrl_ppl._analysis.metrics import plan_metrics
 from mcbrl_ppl._analysis.results import policy_fields
 from mcbrl_ppl._analysis.rivals import require_rivals, rival_rows, rival_scores
 from mcbrl_ppl._bounds.assumptions import Cause, Fault
@@ -162,6 +163,8 @@ def plan(
         value = certificate.sample_value, certificate.sample_standard_error or 0.0
         seconds = clock.begin("baselines")
         compared = baseline_rows(planned.by_world, *value, solution, ceiling, search, seconds)
+        others = {name: baselines.get(name, own.policy) for name, own in rivals.items() if own}
+        metrics = plan_metrics(record_of(problem), found, others, tau, seed, seconds)
     settings |= {
         **wanted._asdict(), "tau": tau, "num_fresh": num_fresh, "pooled_samples": pooled_samples,
         "sampling": sampling, "effort": certifying.effort, "total_time": clock.total,
@@ -175,6 +178,7 @@ def plan(
         settings=settings,
         yardsticks=compared,
         baselines=rival_rows(planned, *value, rivals),
+        metrics=metrics,
         _search=search,
         _seconds=clock.end(),
         **policy_fields(found),

@@ -9,6 +9,8 @@ from typing import Any
 
 from mcbrl_ppl._analysis.advice import Advice
 from mcbrl_ppl._analysis.advising import advise
+from mcbrl_ppl._analysis.forecasts.forecasting import forecast_of
+from mcbrl_ppl._analysis.forecasts.result import Forecast
 from mcbrl_ppl._analysis.information.result import ValueOfInformation
 from mcbrl_ppl._analysis.information.sensitivity import sensitivity
 from mcbrl_ppl._analysis.information.sensitivity_result import Sensitivity
@@ -53,6 +55,7 @@ class Plan(PlanResults):
         baselines: by name, passive adaptive management and your own policies. Each has its `value`
             on the K worlds, the `difference` by which the plan's policy leads it, and that
             difference's `standard_error`.
+        metrics: by name, the `MetricTotal` of each metric that the model has.
         rulebook: the policy if it is a `Rulebook`, and otherwise None.
 
     Example:
@@ -140,6 +143,39 @@ class Plan(PlanResults):
             1
         """
         return advise(self, log, state=state, steps_left=steps_left)
+
+    def forecast(
+        self,
+        steps: int | None = None,
+        *,
+        policy: AnyPolicy | str | None = None,
+        log: AnyLog = (),
+        unit: str | None = None,
+        runs: int | None = None,
+        seed: int = 0,
+    ) -> Forecast:
+        """Say what will happen: each variable, the action, the reward and each metric, by step.
+
+        It is exact on the plan's worlds for a graph that is not too large, and otherwise simulated.
+
+        Args:
+            steps: how far to look. By default to the horizon, or else 1 / (1 − γ), up to 100.
+            policy: as for `certify`. By default, the plan's own.
+            log: the records so far, as for `advise`. The forecast goes on from where they end.
+            unit: which of the log's units to go on from. By default the plan's own, or the last.
+            runs: of whatever is simulated. By default, about two seconds' worth.
+            seed: for those runs. With one seed and as many runs, policies meet the same luck.
+
+        Returns:
+            A `Forecast`, which prints as a short table.
+
+        Example:
+            >>> import mcbrl_models, mcbrl_ppl as mc
+            >>> mc.plan(mcbrl_models.chain_world()).forecast(steps=2).mean("state").round(2)
+            array([0.  , 0.8 , 1.44])
+        """
+        own = policy_meant(self, policy)
+        return forecast_of(record_of(self.problem), own, steps, log, unit, runs, seed)
 
     def evaluate(
         self,

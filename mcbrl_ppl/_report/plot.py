@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 from mcbrl_ppl._analysis.comparison import Comparison
+from mcbrl_ppl._analysis.forecasts.result import Forecast
 from mcbrl_ppl._analysis.information.result import ValueOfInformation
 from mcbrl_ppl._analysis.information.sensitivity_result import Sensitivity
 from mcbrl_ppl._analysis.tradeoff import Tradeoff
@@ -28,7 +30,9 @@ def plot(
     | Rulebook
     | EstimateRules
     | ValueOfInformation
-    | Sensitivity,
+    | Sensitivity
+    | Forecast
+    | Mapping[Any, Forecast],
 ) -> Figure:
     """Chart a result.
 
@@ -38,7 +42,8 @@ def plot(
             graph's size; a `Comparison`, learning curves; a `Rulebook`, each mode's action against
             the one or two variables that matter most; `EstimateRules`, the action against the two
             inputs that matter most; a `ValueOfInformation`, its intervals; a `Sensitivity`, values
-            and first actions against the prior.
+            and first actions against the prior; a `Forecast`, fan charts; a dict of forecasts, such
+            as one for each policy, the same charts with them side by side.
 
     Returns:
         A Matplotlib figure, to show in a notebook or to `savefig`.
@@ -49,7 +54,10 @@ def plot(
     """
     from mcbrl_ppl._report import information_plots, plots
     from mcbrl_ppl._report.estimate_map import estimate_map
+    from mcbrl_ppl._report.fan_charts import fan_charts
 
+    if isinstance(result, Forecast | Mapping):
+        return fan_charts(result if isinstance(result, Mapping) else {"": result})
     if isinstance(result, EstimateRules):
         return estimate_map(result)
     if isinstance(result, ValueOfInformation):
@@ -71,6 +79,6 @@ def plot(
         result,
         Comparison,
         "a Solution, Tradeoff, WorldLosses, PacBound, Comparison, Rulebook, EstimateRules, "
-        "ValueOfInformation or Sensitivity (for a graph, use draw)",
+        "ValueOfInformation, Sensitivity, Forecast or dict of forecasts (for a graph, use draw)",
     )
     return plots.learning_curves(result)

@@ -47,7 +47,7 @@ def save_plan(plan: PlanResults, path: PathLike) -> None:
 
 def _version(plan: PlanResults, header: Header) -> int:
     """The lowest that holds this plan, so that earlier releases open what they can read rightly."""
-    if plan.graph is None or plan.certificate.scope != "prior":
+    if plan.graph is None or plan.certificate.scope != "prior" or "has_final_reward" in header:
         return 4
     if "present" in header or "units" in header:
         return 4

@@ -7,6 +7,7 @@ from mcbrl_ppl._analysis.results import PlanResults, policy_fields
 from mcbrl_ppl._bounds.certificate import HELD_OUT, REMEDIES, Certificate
 from mcbrl_ppl._bounds.theorem import PacBound
 from mcbrl_ppl._io.plans.checked import Arrays, Header, require, typed
+from mcbrl_ppl._io.plans.metrics import read_totals, totals_header
 from mcbrl_ppl._io.plans.policy import read_policy
 from mcbrl_ppl._policies.solving import Solution
 from mcbrl_ppl._policies.vectors import AlphaVectors
@@ -57,6 +58,7 @@ def results_header(plan: PlanResults) -> Header:
         "settings": dict(plan.settings),
         "yardsticks": [_written(row, BASELINE_KEYS) for row in plan.yardsticks],
         "baselines": [_written(row, BASELINE_KEYS) for row in plan.baselines.values()],
+        **({"metric_totals": totals_header(plan.metrics)} if plan.metrics else {}),
     }
 
 
@@ -82,6 +84,7 @@ def read_results(header: Header, arrays: Arrays, vectors: AlphaVectors) -> PlanR
         settings=typed(header["settings"], "settings", dict),
         yardsticks=tuple(yardsticks),
         baselines={row.name: row for row in rivals},
+        metrics=read_totals(header.get("metric_totals", [])),
         **policy_fields(read_policy(header, arrays, solution)),
     )
 
