@@ -56,7 +56,7 @@ def machine(levels):
 
 
 def mallards():
-    return mcbrl_models.mallard()
+    return mcbrl_models.mallards()
 
 
 TASKS = {
