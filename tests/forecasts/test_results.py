@@ -1,6 +1,7 @@
 """What a forecast prints and draws, the command, and how runs end."""
 
 import json
+from pathlib import Path
 
 import networkx as nx
 import numpy as np
@@ -37,11 +38,15 @@ def test_two_policies_are_drawn_side_by_side(plan):
     np.testing.assert_allclose(panels["paint"].lines[1].get_ydata(), [2, 1.5, 1.25, np.nan])
 
 
+@pytest.mark.filterwarnings("ignore:From .* the recorded actions differ")
 def test_the_command_forecasts_from_a_saved_plan_and_a_log(plan, tmp_path):
     plan.save(tmp_path / "plan.mcbrl")
     (tmp_path / "log.csv").write_text("state,action,next_state\n$whole,wait,$whole\n")
     words = ["forecast", str(tmp_path), "--log", str(tmp_path / "log.csv"), "--json"]
-    (found,) = json.loads(CliRunner().invoke(app, [*words, "--event", "state=failed"]).stdout)
+    (tmp_path / "rules.txt").write_text("Mode A\n  always: action = paint\n")
+    words += ["--event", "state=failed", "--baseline", str(tmp_path / "rules.txt")]
+    found, painting = json.loads(CliRunner().invoke(app, words).stdout)
+    assert next(row["mean"] for row in painting["rows"] if row["name"] == "paint") == 2
     assert found["events"]["state=failed"]["probability"] == pytest.approx(0.75 / 3)
 
 
@@ -76,3 +81,11 @@ def test_settling_tells_an_ending_from_the_horizon_and_from_one_that_comes_too_l
     found = mc.settling(graph, weld(1e-4))
     assert found.ending_within == (29, pytest.approx(1 - 0.9999**29))
     assert "end at last, but only 0.29% within 29 steps" in repr(found)
+
+
+def test_a_saved_plan_with_metrics_and_a_final_reward_still_opens():
+    """It is of `weld(0.5, horizon=3, undiscounted=["paint"], final_reward=[8, 0])`."""
+    plan = mc.load_plan(Path(__file__).parents[1] / "files" / "samples" / "version-4-metrics.mcbrl")
+    assert plan.evaluate() == pytest.approx(1 + 0.45 + 0.45**2 + 8 * 0.45**3)
+    assert plan.metrics["paint"].baselines["painting"].mean == pytest.approx(3.5)
+    assert plan.forecast(policy=lambda now: "paint").total("paint")[-1] == pytest.approx(3.5)
