@@ -7,7 +7,7 @@ from scipy.optimize import linprog
 
 import mcbrl_ppl as mc
 
-HORIZON, DISCOUNT = 3, 0.7
+HORIZON, DISCOUNT, FINAL = 3, 0.7, [4.0, -1.0]
 
 
 class Small(NamedTuple):
@@ -31,6 +31,7 @@ class Small(NamedTuple):
             metrics = {name: own[world] for name, own in self.amounts.items()}
             tables = {"transition": transition, "reward": metrics.pop("reward"), "metrics": metrics}
             tables |= {"discount": DISCOUNT, "horizon": HORIZON, "undiscounted": ["harm"]}
+            tables["final_reward"] = FINAL
             if self.sensor is None:
                 worlds[world] = mc.MDP(start=[1, 0], **tables)
             else:
@@ -49,7 +50,9 @@ class Small(NamedTuple):
             parents.append(parent)
             for name, own in self.amounts.items():
                 weight = 1 if name == "harm" else DISCOUNT**step
-                totals[name] += list(weight * np.einsum("ks,ksa->ak", mass, own))
+                is_last = name == "reward" and step + 1 == HORIZON
+                paid = own + is_last * DISCOUNT * self.transition @ FINAL
+                totals[name] += list(weight * np.einsum("ks,ksa->ak", mass, paid))
             for action, seen in np.ndindex(2, 2) if step + 1 < HORIZON else ():
                 shown = np.eye(2)[seen] if self.sensor is None else self.sensor[:, :, action, seen]
                 after = np.einsum("ks,kst->kt", mass, self.transition[:, :, action]) * shown

@@ -1,13 +1,19 @@
 """The certificates on sampled priors, where the truth is known."""
 
+from dataclasses import replace
+
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
 
 import mcbrl_ppl as mc
+from mcbrl_ppl._bounds import assumptions
 from mcbrl_ppl._bounds.objectives import fresh
+from mcbrl_ppl._bounds.objectives.sources import PricedSource
+from mcbrl_ppl._compile.momdp import MOMDP, record_of
 from mcbrl_ppl._policies.objectives.columns import Column
+from mcbrl_ppl._policies.objectives.goal import Goal, Limit
 
 GRID = (np.arange(50) + 0.5) / 50
 QUICK = {"max_iterations": 3, "num_fresh": 1000, "threads": 1}
@@ -97,6 +103,24 @@ def test_a_metric_that_depends_on_a_draw_gets_an_estimate_and_says_so():
     assert "depends on a draw" in own.reason
     assert own.limits[0].bound is None
     assert not own.limits[0].holds
+
+
+def test_priced_worlds_keep_within_the_range_that_their_certificate_assumes(problem):
+    world = mc.MDP(
+        [[[1], [1]]],
+        [[1, 2]],
+        0.5,
+        horizon=2,
+        final_reward=[40],
+        metrics={"c": [[1, 3]]},
+        undiscounted=["c"],
+    )
+    own = replace(record_of(mc.compile_worlds([world])), source=record_of(problem).source)
+    priced = PricedSource(own, Goal(limits=(Limit("c", 4, 1),)), np.array([2.0])).planned()
+    low, high = assumptions.value_limits(priced)
+    values = [mc.evaluate(own, MOMDP(priced))[0] for own in (lambda now: 0, lambda now: 1)]
+    assert values == pytest.approx([1.5 + 10 - 4, 3 + 10 - 12])
+    assert -np.inf < low <= min(values) <= max(values) <= high < np.inf
 
 
 def test_the_worst_case_of_a_sample_is_refused(problem):

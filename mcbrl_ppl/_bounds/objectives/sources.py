@@ -68,8 +68,10 @@ class PricedSource(_DerivedSource):
         found = priced(worlds, 1.0, charges(self.goal, self.prices))
         is_known = assumptions.reward_fault(problem) is None
         step = np.array(assumptions.reward_limits(problem) if is_known else fresh.UNKNOWN)
-        if found.spec.discount != problem.spec.discount:  # the reward stops at the hidden switch
-            step = np.array([min(step[0], 0), max(step[1], 0)])
+        # A stated range must also hold the final reward, and the 0 that follows a hidden switch.
+        ends = [*step, *problem.tables.final_limits] if problem.spec.has_final_reward else [*step]
+        ends += [0.0] * (found.spec.discount != problem.spec.discount)
+        step = np.array([min(ends), max(ends)])
         total = np.array(fresh.value_range(problem))
         for limit, price in zip(self.goal.limits, self.prices, strict=True):
             if price:

@@ -31,6 +31,8 @@ def priced(problem: Problem, reward: Factor, metrics: Mapping[str, Factor]) -> P
         if np.any(factor):
             is_lasting = name in problem.spec.undiscounted and tables.objective.discount < 1
             (lasting if is_lasting else terms).append((factor, problem.metric(name).table))
+    if tables.final_reward is not None:
+        tables = replace(tables, final_reward=_summed([(reward, tables.final_reward)]))
     if lasting:
         tables = _with_hidden_discount(tables, _summed(terms + lasting), _summed(lasting))
     else:
@@ -97,8 +99,13 @@ def _with_hidden_discount(tables: Tables, early: Table, late: Table) -> Tables:
             shown.pool,
         ),
     )
+    if (final := tables.final_reward) is not None:  # which is paid only before the switch
+        states = np.arange(2 * tables.num_states)
+        paid = np.append(final.source, 0 * final.source), np.append(final.scale, 0 * final.scale)
+        final = Table(2 * final.start, states, *paid, final.pool)
     return replace(
         tables,
+        final_reward=final,
         pairs=Pairs.where(np.tile(tables.pairs.number >= 0, (2, 1))),
         outcomes=Outcomes(Table(*entries, source[kept], scale[kept], prob.pool), reward, arrivals),
         objective=Objective(1.0, tables.objective.horizon),
