@@ -18,7 +18,7 @@ from mcbrl_ppl._policies.metric_totals import metric_totals
 from mcbrl_ppl._policies.objectives.columns import Column, PolicyKind, Scorer
 from mcbrl_ppl._policies.objectives.goal import Goal, Limit
 from mcbrl_ppl._policies.objectives.pricing import priced
-from mcbrl_ppl._policies.objectives.search import Solver
+from mcbrl_ppl._policies.objectives.solver import Solver
 from mcbrl_ppl._policies.reading import read_rulebook
 from mcbrl_ppl._policies.values import values_in
 from mcbrl_ppl._support.errors import MCBRLError

@@ -16,7 +16,7 @@ from mcbrl_ppl._plan.today import Today
 from mcbrl_ppl._plan.worlds import WorldOptions, planning_worlds
 from mcbrl_ppl._policies.kinds import AnyPolicy, require_policy
 from mcbrl_ppl._policies.objectives.goal import require_metric
-from mcbrl_ppl._policies.objectives.search import Solver
+from mcbrl_ppl._policies.objectives.solver import Solver
 from mcbrl_ppl._support.errors import MCBRLError, expect, seed_number, whole_number
 from mcbrl_ppl._support.progress import progress_setting
 

@@ -24,7 +24,8 @@ from mcbrl_ppl._policies.graphs.convert import Graph, to_automaton
 from mcbrl_ppl._policies.kinds import ExactPolicy
 from mcbrl_ppl._policies.objectives.columns import Column, PolicyKind
 from mcbrl_ppl._policies.objectives.goal import Goal
-from mcbrl_ppl._policies.objectives.search import GoalSearch, Solver
+from mcbrl_ppl._policies.objectives.search import GoalSearch
+from mcbrl_ppl._policies.objectives.solver import Solver
 from mcbrl_ppl._policies.rules.rulebook import Rulebook
 from mcbrl_ppl._policies.solving import Solution
 from mcbrl_ppl._support.errors import AssumptionError, MCBRLError, listing, warn

@@ -9,7 +9,7 @@ from typer.testing import CliRunner
 
 import mcbrl_ppl as mc
 from mcbrl_ppl._cli.messages import app
-from mcbrl_ppl._policies.objectives.search import GoalConfig
+from mcbrl_ppl._policies.objectives.solver import GoalConfig
 from mcbrl_solver.compress.config import RuleConfig
 
 QUICK = {"max_iterations": 4, "threads": 1}

@@ -14,7 +14,7 @@ from mcbrl_ppl._bounds.scores import require_same_ranges
 from mcbrl_ppl._compile.problem import Problem, Purpose
 from mcbrl_ppl._policies.objectives.columns import Column, Scorer
 from mcbrl_ppl._policies.objectives.goal import Goal, Limit
-from mcbrl_ppl._policies.objectives.search import GoalConfig
+from mcbrl_ppl._policies.objectives.solver import GoalConfig
 from mcbrl_ppl._support.config import config_of
 from mcbrl_ppl._support.errors import AssumptionError
 from mcbrl_ppl._support.progress import progress_bar
