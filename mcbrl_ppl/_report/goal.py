@@ -10,7 +10,7 @@ from mcbrl_ppl._report.page import table, tag
 
 def goal_section(own: GoalCertificate) -> Iterator[str]:
     yield tag("h2", "What it achieves")
-    yield tag("p", f"The policy has a {_sentences(words.value_lines(own))}")
+    yield tag("p", f"The policy's result: {_sentences(words.value_lines(own))}")
     lead = "Its certificate is" if own.regret is None else "If the prior is right, it is"
     yield tag("p", f"{lead} {_sentences(words.claim_lines(own))}")
     if lines := words.limit_lines(own):
