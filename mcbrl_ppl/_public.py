@@ -5,6 +5,7 @@ from mcbrl_ppl._analysis.advising import advise
 from mcbrl_ppl._analysis.compare import compare
 from mcbrl_ppl._analysis.comparison import Comparison
 from mcbrl_ppl._analysis.forecasts.result import Forecast
+from mcbrl_ppl._analysis.frontier_result import Frontier, FrontierRow
 from mcbrl_ppl._analysis.information.result import ValueOfInformation
 from mcbrl_ppl._analysis.information.sensitivity_result import Sensitivity
 from mcbrl_ppl._analysis.metrics import MetricTotal
@@ -27,7 +28,7 @@ from mcbrl_ppl._model.sites.discretising import binned, rounded
 from mcbrl_ppl._model.steps.step import Step
 from mcbrl_ppl._model.table_worlds import MDP, POMDP, Sparse
 from mcbrl_ppl._model.world import World
-from mcbrl_ppl._plan import Plan, load_plan, plan
+from mcbrl_ppl._plan import Plan, frontier, load_plan, plan
 from mcbrl_ppl._policies.agents.adaptive import AdaptiveAgent
 from mcbrl_ppl._policies.agents.base import Agent
 from mcbrl_ppl._policies.agents.belief_agent import BeliefAgent
@@ -43,6 +44,7 @@ from mcbrl_ppl._policies.graphs.building import policy_graph
 from mcbrl_ppl._policies.graphs.evaluation import total_reward
 from mcbrl_ppl._policies.graphs.losses import WorldLosses, world_losses
 from mcbrl_ppl._policies.graphs.refining import refine
+from mcbrl_ppl._policies.objectives.goal import CVaR, WorstCase
 from mcbrl_ppl._policies.reading import read_rulebook
 from mcbrl_ppl._policies.rules.rulebook import Rulebook
 from mcbrl_ppl._policies.rules.writing import rulebook
@@ -64,6 +66,7 @@ __all__ = [
     "AlphaVectors",
     "BeliefAgent",
     "BeliefPolicy",
+    "CVaR",
     "Certificate",
     "Comparison",
     "Drawing",
@@ -71,6 +74,8 @@ __all__ = [
     "Estimate",
     "EstimateRules",
     "Forecast",
+    "Frontier",
+    "FrontierRow",
     "GraphAgent",
     "KnownWorldAgent",
     "Log",
@@ -92,6 +97,7 @@ __all__ = [
     "ValueOfInformation",
     "World",
     "WorldLosses",
+    "WorstCase",
     "advise",
     "annotate",
     "binned",
@@ -105,6 +111,7 @@ __all__ = [
     "export_graph",
     "export_policy",
     "export_problem",
+    "frontier",
     "load_graph",
     "load_plan",
     "load_policy",

@@ -239,7 +239,8 @@ def _rows(
     best = sorted(own.action_values.items(), key=lambda item: -item[1])
     shown_values = [value for _, value in best[:_SHOWN_ACTIONS]]
     values = [f"{label_text(a)}: {figure(v, 6, shown_values)}" for a, v in best[:_SHOWN_ACTIONS]]
-    rows.append(("Values", ", ".join(values) + ", …" * (len(best) > _SHOWN_ACTIONS)))
+    if values:
+        rows.append(("Values", ", ".join(values) + ", …" * (len(best) > _SHOWN_ACTIONS)))
     agrees = "agrees" if own.policy_action == own.action else f"says {act(own.policy_action)}"
     if policy_name and own.policy_action is None:
         return rows

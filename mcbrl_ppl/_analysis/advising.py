@@ -8,6 +8,7 @@ from typing import Any
 from mcbrl_ppl._analysis.advice import Advice
 from mcbrl_ppl._analysis.adviser import Adviser
 from mcbrl_ppl._analysis.followed_log import FollowedLog, LogInWorlds
+from mcbrl_ppl._analysis.goal_summary import for_goal
 from mcbrl_ppl._analysis.log_weights import LogWeights, carry, effective, log_weights
 from mcbrl_ppl._analysis.results import PlanResults
 from mcbrl_ppl._compile.momdp import MOMDP, record_of
@@ -80,7 +81,7 @@ def advise(
         if obstacle := fields.pop("obstacle", None):
             shared["_obstacles"][name] = obstacle
         units[name] = Advice(unit=name, **fields, **about_worlds[unit % len(weights)], **shared)
-    return replace(units[name], units=units)
+    return for_goal(replace(units[name], units=units), plan.certificate, shared["_obstacles"])
 
 
 def _require_planned_steps(problem: Problem, steps_left: int) -> None:

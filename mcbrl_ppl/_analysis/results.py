@@ -14,6 +14,7 @@ from mcbrl_ppl._analysis.baselines import (
     information,
     information_text,
 )
+from mcbrl_ppl._analysis.goal_summary import goal_rows, prices_of
 from mcbrl_ppl._analysis.metrics import MetricTotal, metric_data, metric_lines
 from mcbrl_ppl._analysis.rivals import PASSIVE, rival_cells
 from mcbrl_ppl._bounds.certificate import Certificate, claim_lines, detail_lines, value_text
@@ -66,6 +67,11 @@ class PlanResults:
         """Theorem 1's bound on the graph's regret, or None if it does not apply."""
         return None if self.theorem is None else self.theorem.regret
 
+    @property
+    def prices(self) -> dict[str, float]:
+        """For each metric with a limit, the objective that loosening it by one unit would buy."""
+        return prices_of(self.certificate)
+
     def to_dict(self) -> dict[str, Any]:
         """The figures, ready for JSON.
 
@@ -111,6 +117,7 @@ class PlanResults:
             else None,
             "baselines": [row._asdict() for row in self.baselines.values()],
             "metrics": {name: metric_data(total) for name, total in self.metrics.items()},
+            "prices": self.prices,
             "settings": dict(self.settings),
         }
 
@@ -145,7 +152,7 @@ class PlanResults:
             rows["Rulebook" if self.rulebook else "Policy"] = repr(self.policy)
         return "\n".join(
             f"{name:<15}" + text.replace("\n", "\n" + " " * 15)
-            for name, text in rows.items()
+            for name, text in goal_rows(certificate, rows).items()
             if text
         )
 

@@ -24,6 +24,7 @@ class Cause(Enum):
     NOT_INDEPENDENT = auto()
     NO_MODEL = auto()
     NO_GRAPH = auto()
+    OTHER_GOAL = auto()
     UNKNOWN_REWARDS = auto()
     UNKNOWN_LENGTH = auto()
     INTERRUPTED = auto()

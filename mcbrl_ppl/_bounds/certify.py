@@ -248,7 +248,9 @@ def _of_prior(
         num_runs=count * evidence.runs_in_a_world,
         fresh_value=float(fresh.value.mean()),
         fresh_standard_error=terms.standard_error(fresh.value),
-        warning=advice.overfitting_warning(planned, own, fresh, np.full(count, 1 / count)),
+        warning=None
+        if settings.is_derived
+        else advice.overfitting_warning(planned, own, fresh, np.full(count, 1 / count)),
     )
     try:
         known = _with_bounds(known, solution, ceiling, own, evidence)

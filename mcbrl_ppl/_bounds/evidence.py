@@ -61,6 +61,7 @@ class CertifyOptions(NamedTuple):
     executor: Executor | None = None
     effort: float = 1
     is_refined: bool = False  # whether `plan` refined the graph, which changes only the advice
+    is_derived: bool = False  # then the prior is not the user's, and overfitting gets no warning
     config: CertificateConfig = CertificateConfig()
     deadline: float = math.inf  # on `time.perf_counter`; the work then stops, as after Ctrl-C
 

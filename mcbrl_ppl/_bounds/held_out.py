@@ -85,7 +85,9 @@ def held_out_certificate(
         optimal_loss_lower=ceiling - best.upper,
         num_pooled=best.num_solved,
         parts=parts,
-        warning=advice.overfitting_warning(planned, own, scores, weights),
+        warning=None
+        if settings.is_derived
+        else advice.overfitting_warning(planned, own, scores, weights),
         remedy=advice.remedy(planned.problem, gains, regret, own.error),
         was_interrupted=was_interrupted or best.was_interrupted,
     )

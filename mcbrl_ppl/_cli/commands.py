@@ -10,6 +10,7 @@ import typer
 from typer import Argument, Option
 
 import mcbrl_ppl as mc
+from mcbrl_ppl._cli import goal_options
 from mcbrl_ppl._cli.targets import (
     find_baselines,
     find_log,
@@ -162,8 +163,14 @@ def run(
         list[str] | None,
         Option(metavar="SITE", help="A site that each unit has for itself. It may be repeated."),
     ] = None,
+    at_most: goal_options.AtMost = None,
+    at_least: goal_options.AtLeast = None,
+    level: goal_options.Level = None,
+    is_worst_case: goal_options.IsWorstCase = False,
+    of: goal_options.Quantity = None,
 ) -> None:
     """Plan for a prior: a policy, its value and a bound on its regret."""
+    goal = goal_options.goal_arguments(at_most, at_least, level, is_worst_case, of)
     table: dict[str, Any] = {"discount": discount, "horizon": horizon, "start": start}
     data: dict[str, Any] = {}
     if draws or draws_include_log is not None:
@@ -200,7 +207,7 @@ def run(
         num_fresh=num_fresh, pooled_samples=pooled_samples, refine=refine, max_modes=max_modes,
         max_rules=max_rules, effort=effort, policy=policy,
         baselines=find_baselines(baselines or []), total_time=total_time, steps_left=steps_left,
-        **data,
+        **goal, **data,
     )  # fmt: skip
     if records:
         described = records.describe(mc.MOMDP(record_of(plan.problem).at_first_start()))

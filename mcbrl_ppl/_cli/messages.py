@@ -8,6 +8,7 @@ from typing import Any
 
 import mcbrl_ppl._cli.forecasting
 import mcbrl_ppl._cli.information  # noqa: F401
+from mcbrl_ppl._cli import frontiers  # noqa: F401 - adds its command
 from mcbrl_ppl._cli.commands import app
 from mcbrl_ppl._support.errors import MCBRLError, MCBRLWarning
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mcbrl_ppl._compile.written_rewards import BatchRewards
+from mcbrl_ppl._model.pattern import Pattern
 from mcbrl_ppl._model.spec import ModelSpec
 from mcbrl_ppl._support.errors import unknown, warn
 from mcbrl_solver.base.arrays import Ints
@@ -24,6 +25,7 @@ class Metric(NamedTuple):
     is_undiscounted: bool  # then the problem has a horizon
     limits: tuple[float, float]  # of one step. They hold for the whole prior if `vary` is False
     vary: bool | None  # with the draw; None if the model could not be traced, so nobody knows
+    is_final: bool = False  # only an outcome that ends the run gives it, in any draw if not `vary`
 
     @staticmethod
     def zero(tables: Tables) -> Metric:
@@ -44,6 +46,17 @@ class Metric(NamedTuple):
         return replace(
             tables, outcomes=outcomes, objective=self.objective(tables), final_reward=None
         )
+
+
+def marked_final(
+    metrics: dict[str, Metric], spec: ModelSpec, pattern: Pattern | None
+) -> dict[str, Metric]:
+    """`pattern` lists all that any draw's step can do, including what these worlds never do."""
+    if pattern is None or not spec.has_joint_outcomes:
+        return metrics
+    goes_on = (pattern.row < spec.mask.size) & ~pattern.ends & ~pattern.is_faulty
+    final = {name for name, own in pattern.metrics.items() if not own.scale[goes_on].any()}
+    return {name: own._replace(is_final=name in final) for name, own in metrics.items()}
 
 
 def zeros_like(table: Table) -> Table:

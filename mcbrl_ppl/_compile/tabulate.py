@@ -9,7 +9,7 @@ from mcbrl_ppl._compile.batch import Batch, Noun
 from mcbrl_ppl._compile.config import CompileConfig
 from mcbrl_ppl._compile.ending import longest_run, require_ending
 from mcbrl_ppl._compile.joining import Joiner, LastLayout
-from mcbrl_ppl._compile.metrics import Metric, joined_metrics
+from mcbrl_ppl._compile.metrics import Metric, joined_metrics, marked_final
 from mcbrl_ppl._compile.outcomes import OutcomeBatch, outcome_batches
 from mcbrl_ppl._compile.warnings import learning_warnings
 from mcbrl_ppl._compile.written_rewards import RewardCollector, RewardFacts
@@ -58,7 +58,8 @@ def tabulate(
         warn(message)
     require_ending(spec, tables, noun)
     facts = rewards.facts(tables, longest_run(spec, batch.prior_pattern))
-    return Tabulated(spec, tables, facts, joined_metrics(spec, tables, amounts, metrics, warns))
+    joined = joined_metrics(spec, tables, amounts, metrics, warns)
+    return Tabulated(spec, tables, facts, marked_final(joined, spec, batch.prior_pattern))
 
 
 def _require_room(first: OutcomeBatch, count: int) -> None:

@@ -7,7 +7,7 @@ from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any
 
-from mcbrl_ppl._analysis.baselines import baseline_rows
+from mcbrl_ppl._analysis.baselines import Baseline, baseline_rows
 from mcbrl_ppl._analysis.metrics import plan_metrics
 from mcbrl_ppl._analysis.results import policy_fields
 from mcbrl_ppl._analysis.rivals import require_rivals, rival_rows, rival_scores
@@ -20,11 +20,13 @@ from mcbrl_ppl._logs.log import AnyLog
 from mcbrl_ppl._model.labels import Label
 from mcbrl_ppl._model.world import World
 from mcbrl_ppl._plan.clock import PlanClock
+from mcbrl_ppl._plan.goals import kind_for_goal, planned_for_goal
 from mcbrl_ppl._plan.policies import PolicyOptions, best_policy
 from mcbrl_ppl._plan.result import Plan
 from mcbrl_ppl._plan.today import Today
 from mcbrl_ppl._plan.worlds import WorldOptions, planning_worlds
 from mcbrl_ppl._policies.kinds import AnyPolicy, ExactPolicy
+from mcbrl_ppl._policies.objectives.goal import CVaR, Goal, WorstCase
 from mcbrl_ppl._policies.search import PolicySearch
 from mcbrl_ppl._policies.solving import solve
 from mcbrl_ppl._support.errors import not_negative, whole_number
@@ -67,6 +69,9 @@ def plan(
     start: Any = None,
     steps_left: int | None = None,
     per_unit: Sequence[str] | None = None,
+    objective: CVaR | WorstCase | None = None,
+    at_most: Mapping[str, float] | None = None,
+    at_least: Mapping[str, float] | None = None,
 ) -> Plan:
     """From a prior to a policy, with a bound on its regret.
 
@@ -115,6 +120,10 @@ def plan(
         start, steps_left: the present, stated by hand: a state or a dict of some variables, and the
             steps to go. They are no evidence.
         per_unit: the sites that each unit has its own draw of, given the others, which all share.
+        objective: `CVaR` or `WorstCase`, in place of the mean over the worlds.
+        at_most, at_least: limits on metrics' expected totals, by name. With these or an objective
+            the policy is a graph or a rulebook, the certificate is about that goal, and
+            `time_limit`, by default 20, is shared among many solves.
 
     Returns:
         A `Plan`, which prints as a summary.
@@ -135,6 +144,8 @@ def plan(
         tau, num_fresh, pooled_samples or 0, seed=seed, executor=executor, effort=effort
     ).checked()
     wanted = PolicyOptions(policy, max_nodes, refine, max_modes, max_rules).checked()
+    if goal := Goal.checked(objective, at_most, at_least):
+        kind_for_goal(wanted)
     require_rivals(baselines := {} if baselines is None else baselines)
     threads = None if threads is None else whole_number("threads", threads)
     worlds = WorldOptions(
@@ -152,17 +163,27 @@ def plan(
     with progress_setting(progress), thread_limit(threads):
         problem = planning_worlds(model, worlds)
         wanted.require_fit(record_of(problem))
+        if goal:
+            goal.require_fit(record_of(problem))
         rivals = rival_scores(baselines, record_of(problem), seed, clock.begin("rivals"))
-        limits = _within(settings, clock.begin("solver"))
-        solution, ceiling = with_ceiling(solve(problem, **limits))
-        search = PolicySearch(solution, seed)
-        found = best_policy(wanted, solution, search, clock.begin("policy"))
-        certifying = certifying._replace(is_refined=bool(refine))
-        result = certified(found, solution, ceiling, certifying.within(clock.begin("certificate")))
+        if goal is None:
+            limits = _within(settings, clock.begin("solver"))
+            solution, ceiling = with_ceiling(solve(problem, **limits))
+            search = PolicySearch(solution, seed)
+            found = best_policy(wanted, solution, search, clock.begin("policy"))
+            certifying = certifying._replace(is_refined=bool(refine))
+            within = certifying.within(clock.begin("certificate"))
+            result = certified(found, solution, ceiling, within)
+        else:
+            stages = wanted, settings, certifying, clock, rivals
+            solution, found, result = planned_for_goal(record_of(problem), goal, *stages)
+            ceiling, search = None, PolicySearch(solution, seed)
         certificate, planned = result.certificate, result.planned
         value = certificate.sample_value, certificate.sample_standard_error or 0.0
-        seconds = clock.begin("baselines")
-        compared = baseline_rows(planned.by_world, *value, solution, ceiling, search, seconds)
+        value = (planned.mean, 0.0) if goal else value
+        seconds, compared = clock.begin("baselines"), tuple[Baseline, ...]()
+        if goal is None:
+            compared = baseline_rows(planned.by_world, *value, solution, ceiling, search, seconds)
         others = {name: baselines.get(name, own.policy) for name, own in rivals.items() if own}
         metrics = plan_metrics(record_of(problem), found, others, tau, seed, seconds)
     settings |= {
@@ -197,7 +218,7 @@ def _within(settings: dict[str, Any], seconds: float | None) -> dict[str, Any]:
 
 def _theorem(result: Certified) -> PacBound | Fault:
     certificate, fault, (policy, problem, _) = result
-    if fault and fault.cause is Cause.FAILED_CHECK:
+    if fault and fault.cause in (Cause.FAILED_CHECK, Cause.OTHER_GOAL):
         return fault
     if not isinstance(policy, ExactPolicy):
         text = "it counts the nodes of a graph, and a policy that reads the posterior has none"

@@ -11,6 +11,7 @@ from mcbrl_ppl._analysis.advice import Advice
 from mcbrl_ppl._analysis.advising import advise
 from mcbrl_ppl._analysis.forecasts.forecasting import forecast_of
 from mcbrl_ppl._analysis.forecasts.result import Forecast
+from mcbrl_ppl._analysis.goal_summary import require_plain_mean
 from mcbrl_ppl._analysis.information.result import ValueOfInformation
 from mcbrl_ppl._analysis.information.sensitivity import sensitivity
 from mcbrl_ppl._analysis.information.sensitivity_result import Sensitivity
@@ -43,7 +44,7 @@ class Plan(PlanResults):
 
     Attributes:
         solution: the solver's result on the K worlds. Its upper bounds are lowered to the value
-            of knowing the world, where they were above it.
+            of knowing the world, where they were above it. It is always for the plain mean.
         policy: the one that the certificate is about: a graph, a `Rulebook`, `EstimateRules` or a
             `BeliefPolicy`.
         graph: that policy as a finite-state controller, or None if it reads the posterior.
@@ -223,6 +224,7 @@ class Plan(PlanResults):
             >>> round(plan.certify(mcbrl_models.pavlov()).regret)
             40
         """
+        require_plain_mean(self.certificate, "certify", "mc.certify(policy, plan.solution)")
         seed = ((self.settings.get("seed") or 0) + 1) % 2**32
         options = {"tau": self.certificate.tau, "seed": seed, **options}
         return certify(policy_meant(self, policy), self.solution, **options)
@@ -259,6 +261,7 @@ class Plan(PlanResults):
             >>> round(mc.plan(bets).value_of_information().upper, 2)
             0.5
         """
+        require_plain_mean(self.certificate, "value_of_information", "a plan without them")
         return value_of_information(self, sites, study, effort, tau, seed)
 
     def sensitivity(
@@ -291,6 +294,7 @@ class Plan(PlanResults):
             >>> [row.first_action for row in mc.plan(bets).sensitivity("a", at=[0.2, 0.8]).rows]
             [1, 0]
         """
+        require_plain_mean(self.certificate, "sensitivity", "a plan without them")
         return sensitivity(self, site, value, at, effort, seed)
 
 

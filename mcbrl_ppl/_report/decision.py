@@ -13,11 +13,13 @@ from mcbrl_ppl._analysis.results import PlanResults, start_lines
 from mcbrl_ppl._analysis.rivals import rival_cells
 from mcbrl_ppl._bounds.certificate import HELD_OUT, claim_lines, shortfall_text
 from mcbrl_ppl._bounds.certify import with_ceiling
+from mcbrl_ppl._bounds.objectives.certificate import GoalCertificate
 from mcbrl_ppl._compile.momdp import record_of
 from mcbrl_ppl._policies.estimates.rules import EstimateRules
 from mcbrl_ppl._policies.graphs.evaluation import evaluated
 from mcbrl_ppl._policies.rules.rulebook import Rulebook
 from mcbrl_ppl._policies.search import PolicySearch
+from mcbrl_ppl._report.goal import goal_section
 from mcbrl_ppl._report.page import table, tag
 from mcbrl_ppl._support.errors import counted
 from mcbrl_ppl._support.rounding import fixed, round_down, round_up
@@ -29,6 +31,8 @@ def rule_section(plan: PlanResults, rules: Rulebook | EstimateRules | None) -> I
         yield tag("p", " ".join(["Start:", *start]))
     if rules is None and plan.graph is None:
         yield tag("p", f"{plan.policy!r} Ask for each period's action with advise, or mcbrl next.")
+    elif rules is None and isinstance(plan.certificate, GoalCertificate):
+        yield tag("p", "The policy is the graph further down. For rules, plan with max_modes.")
     elif rules is None:
         yield tag("p", "No short list of rules was found. The policy is the graph further down.")
     else:
@@ -42,6 +46,9 @@ def rule_section(plan: PlanResults, rules: Rulebook | EstimateRules | None) -> I
                 lines += tag("em", "After the step:") + table([], (s[:2] for s in mode.switches))
             title = tag("strong", mode.title) * (len(rules.modes) > 1)
             yield f'<div class="rules">{title}{lines}</div>'
+    if isinstance(plan.certificate, GoalCertificate):
+        yield from goal_section(plan.certificate)
+        return
     yield tag("p", " ".join(_earnings(plan, rules)))
     yield tag("p", _sureness(plan))
 
@@ -98,6 +105,8 @@ def _sureness(plan: PlanResults) -> str:
 
 def worth_section(plan: PlanResults, search: PolicySearch) -> Iterator[str]:
     problem, certificate = record_of(plan.problem), plan.certificate
+    if isinstance(certificate, GoalCertificate):
+        return
     if not (rows := plan.yardsticks):  # a plan of format version 1
         values = evaluated(plan.graph, problem).values
         own = values, certificate.sample_value, 0.0

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from mcbrl_ppl._analysis.comparison import Comparison
 from mcbrl_ppl._analysis.forecasts.result import Forecast
+from mcbrl_ppl._analysis.frontier_result import Frontier
 from mcbrl_ppl._analysis.information.result import ValueOfInformation
 from mcbrl_ppl._analysis.information.sensitivity_result import Sensitivity
 from mcbrl_ppl._analysis.tradeoff import Tradeoff
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 
 def plot(
     result: Solution
+    | Frontier
     | Tradeoff
     | WorldLosses
     | PacBound
@@ -43,7 +45,8 @@ def plot(
             the one or two variables that matter most; `EstimateRules`, the action against the two
             inputs that matter most; a `ValueOfInformation`, its intervals; a `Sensitivity`, values
             and first actions against the prior; a `Forecast`, fan charts; a dict of forecasts, such
-            as one for each policy, the same charts with them side by side.
+            as one for each policy, the same charts with them side by side; a `Frontier`, its
+            policies and their prices.
 
     Returns:
         A Matplotlib figure, to show in a notebook or to `savefig`.
@@ -55,7 +58,10 @@ def plot(
     from mcbrl_ppl._report import information_plots, plots
     from mcbrl_ppl._report.estimate_map import estimate_map
     from mcbrl_ppl._report.fan_charts import fan_charts
+    from mcbrl_ppl._report.frontier_plot import frontier_plot
 
+    if isinstance(result, Frontier):
+        return frontier_plot(result)
     if isinstance(result, Forecast | Mapping):
         return fan_charts(result if isinstance(result, Mapping) else {"": result})
     if isinstance(result, EstimateRules):
@@ -78,7 +84,8 @@ def plot(
         "What to plot",
         result,
         Comparison,
-        "a Solution, Tradeoff, WorldLosses, PacBound, Comparison, Rulebook, EstimateRules, "
-        "ValueOfInformation, Sensitivity, Forecast or dict of forecasts (for a graph, use draw)",
+        "a Solution, Frontier, Tradeoff, WorldLosses, PacBound, Comparison, Rulebook, "
+        "EstimateRules, ValueOfInformation, Sensitivity, Forecast or dict of forecasts (for a "
+        "graph, use draw)",
     )
     return plots.learning_curves(result)

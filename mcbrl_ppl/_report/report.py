@@ -14,6 +14,7 @@ import numpy as np
 
 from mcbrl_ppl._analysis.results import PlanResults, search_of
 from mcbrl_ppl._analysis.tradeoff import tradeoff_of
+from mcbrl_ppl._bounds.objectives.certificate import GoalCertificate
 from mcbrl_ppl._compile.momdp import MOMDP, record_of
 from mcbrl_ppl._compile.problem import Problem
 from mcbrl_ppl._compile.site_values import site_columns
@@ -122,7 +123,7 @@ def _for_deciding(
     problem, rules = plan.problem, None
     if isinstance(plan.policy, Rulebook | EstimateRules):
         rules = plan.policy
-    elif graph:
+    elif graph and not isinstance(plan.certificate, GoalCertificate):  # rules are for the mean
         with suppress(MCBRLError):
             rules = best_rulebook(search)
     write_lines(folder / "rules.md", [rules.to_markdown() if rules else "No rules were found."])
@@ -180,13 +181,14 @@ def _worst_table(losses: WorldLosses, parameters: list[str], is_hidden: bool) ->
 def _in_detail(
     plan: PlanResults, graph: Graph | None, search: PolicySearch, folder: Path
 ) -> Iterable[str]:
+    is_for_goal = isinstance(plan.certificate, GoalCertificate)
     if plan.theorem is not None:
         yield tag("h2", "Theorem 1")
         yield tag("p", f"The paper's own bound: {plan.theorem!r}".replace("\n", ". "))
         yield image(
             plot(plan.theorem), "The bound against samples and nodes", folder / "theorem.png"
         )
-    yield tag("h2", "The solver's bounds")
+    yield tag("h2", "The solver's bounds" + " on the plain mean" * is_for_goal)
     yield image(plot(plan.solution), "Lower and upper bound over time", folder / "bounds.png")
     if graph:
         yield from _about_the_graph(plan, graph, search, folder)
@@ -223,6 +225,8 @@ def _about_the_graph(
     if problem.horizon is None:
         yield from _settling_section(graph, record_of(problem))
 
+    if isinstance(plan.certificate, GoalCertificate):
+        return
     yield tag("h2", "Value against size")
     if len(problem.states) > _LARGEST_FITTED or plan.rulebook:
         yield tag("p", "Left out. size_tradeoff computes it.")

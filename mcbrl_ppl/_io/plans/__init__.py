@@ -49,7 +49,7 @@ def _version(plan: PlanResults, header: Header) -> int:
     """The lowest that holds this plan, so that earlier releases open what they can read rightly."""
     if plan.graph is None or plan.certificate.scope != "prior" or "has_final_reward" in header:
         return 4
-    if "present" in header or "units" in header:
+    if "present" in header or "units" in header or "goal" in header:
         return 4
     return 3 if has_objects(header) else 2
 

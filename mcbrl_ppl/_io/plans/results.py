@@ -7,6 +7,7 @@ from mcbrl_ppl._analysis.results import PlanResults, policy_fields
 from mcbrl_ppl._bounds.certificate import HELD_OUT, REMEDIES, Certificate
 from mcbrl_ppl._bounds.theorem import PacBound
 from mcbrl_ppl._io.plans.checked import Arrays, Header, require, typed
+from mcbrl_ppl._io.plans.goal import goal_header, with_goal
 from mcbrl_ppl._io.plans.metrics import read_totals, totals_header
 from mcbrl_ppl._io.plans.policy import read_policy
 from mcbrl_ppl._policies.solving import Solution
@@ -54,6 +55,7 @@ def results_header(plan: PlanResults) -> Header:
         "history": [_written(snapshot, ROUND_KEYS) for snapshot in plan.solution.history],
         "certificate": _written(plan.certificate, CERTIFICATE_KEYS),
         "theorem": None if plan.theorem is None else _written(plan.theorem, THEOREM_KEYS),
+        **goal_header(plan.certificate),
         "pac_reason": plan.pac_reason,
         "settings": dict(plan.settings),
         "yardsticks": [_written(row, BASELINE_KEYS) for row in plan.yardsticks],
@@ -78,7 +80,7 @@ def read_results(header: Header, arrays: Arrays, vectors: AlphaVectors) -> PlanR
     solution = Solution(vectors, header["stop_reason"], history)
     return PlanResults(
         solution=solution,
-        certificate=Certificate(**certificate),
+        certificate=with_goal(Certificate(**certificate), header),
         theorem=None if theorem is None else PacBound(**_read(theorem, THEOREM_KEYS)),
         pac_reason=typed(header["pac_reason"], "pac_reason", str, or_null=True),
         settings=typed(header["settings"], "settings", dict),
