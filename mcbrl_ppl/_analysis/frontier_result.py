@@ -100,6 +100,7 @@ class Frontier:
         if len(self.rows) == 1:
             other = "less of it is better, leave out" if self.maximise else "more is better, give"
             notes.append(
-                f"One policy is best in {value} and in {self.metric}. If {other} maximise."
+                f"We found only one efficient policy for {value} and {self.metric}. If {other} "
+                "maximise."
             )
         return "\n".join([*table_lines(cells), *map(printable, notes)])

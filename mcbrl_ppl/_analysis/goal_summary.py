@@ -103,10 +103,14 @@ def _figures(values: Sequence[float]) -> list[str]:
 
 
 def lottery_text(own: GoalCertificate) -> str:
+    aim = " at the same aim, a little inside the limits" * bool(own.limits and own.num_fresh)
     if own.lottery_gain <= 1e-6 * abs(own.sample_value) + 1e-9:
-        return "A lottery among the policies that were found would do no better."
+        return f"A lottery among the policies that were found would do no better{aim}."
     gain = figure(own.lottery_gain, 2)
-    return f"A lottery among the policies that were found, of any size, would do better by {gain}."
+    return (
+        "A lottery among the policies that were found, "
+        f"of any size, would do better by {gain}{aim}."
+    )
 
 
 def table_lines(rows: Sequence[Sequence[str]]) -> list[str]:

@@ -127,6 +127,16 @@ def _with_test_worlds(problem: Problem, test: Problem) -> Problem:
             raise MCBRLError(
                 f"test has the {name} {theirs}, but the worlds to plan on have {mine}."
             )
+    if missing := [name for name in problem.metrics if name not in test.metrics]:
+        raise MCBRLError(
+            f"The test worlds lack the metrics {listing(missing)}. Give them too, as 0 if they "
+            "never count there."
+        )
+    if set(spec.undiscounted) != set(test.spec.undiscounted):
+        raise MCBRLError(
+            f"test has undiscounted={list(test.spec.undiscounted)}, but the worlds to plan on have "
+            f"{list(spec.undiscounted)}."
+        )
     if (visible < 0).any() or (full_obs < 0).any():
         unseen = (test.spec.full_observations[at] for at in (full_obs < 0).nonzero()[0])
         raise MCBRLError(

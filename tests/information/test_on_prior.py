@@ -122,3 +122,9 @@ def test_a_continuous_site_is_shifted_by_its_mean(plan):
         assert row.best_lower - 1e-9 <= max(row.at, 0.5) <= row.best_upper + 1e-9
     with pytest.raises(mc.MCBRLError, match=r"several numbers. Name one: 'p\[0\]'"):
         plan.sensitivity("p")
+
+
+def test_a_plan_from_the_present_is_valued_on_its_own_worlds():
+    moved = mc.plan(model, 16, start=1, max_iterations=2, effort=0.05)
+    found = moved.value_of_information(["p"], effort=0.05)
+    assert "starts from another state or step" in " ".join(repr(found).split())

@@ -172,3 +172,15 @@ def test_the_commands_take_limits_and_draw_frontiers():
     assert printed("frontier", "doses", "--max-rows", "2")["rows"][0]["metric"] == 0
     with pytest.raises(mc.MCBRLError, match="METRIC=NUMBER"):
         printed("run", "--at-most", "doses")
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"metrics": None}, "lack the metrics 'doses'"),
+        ({"undiscounted": ["doses"]}, "undiscounted="),
+    ],
+)
+def test_test_worlds_must_count_the_metrics_alike(change, words):
+    with pytest.raises(mc.MCBRLError, match=words):
+        mc.plan([clinic(0.2), clinic(0.9)], test=[clinic(0.5).replace(**change)])

@@ -40,6 +40,7 @@ def value_of_information(
     signals, is_table = _signals(problem, sites, study), sites is None and study is None
     is_of_prior = problem.provenance.is_of_prior and problem.held_out is None
     can_draw = is_of_prior and problem.source is not None and plan.certificate.reason is None
+    can_draw &= problem.present is None  # its replicates would have to be moved there too
     ceiling = ceilings(problem)
     work = config.budget(problem, settings.effort) / max(1 + len(signals) - 2 * is_table, 1)
     plain = None if can_draw else uninformed_value(plan, ceiling, settings)
@@ -67,7 +68,9 @@ def value_of_information(
     if plain is None:
         return ValueOfInformation(rows, settings.tau, "the prior", tuple(notes))
     if is_of_prior:
-        reason = plan.certificate.reason or "a plan that was loaded has no model to draw from"
+        moved = "the plan starts from another state or step than the model does"
+        loaded = "a plan that was loaded has no model to draw from"
+        reason = plan.certificate.reason or (loaded if problem.source is None else moved)
         notes.insert(0, f"These are not bounds for the prior itself, because {reason}.")
     return ValueOfInformation(rows, plain.tau, scope_of(problem), tuple(notes))
 

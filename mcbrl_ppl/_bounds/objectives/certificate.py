@@ -154,7 +154,7 @@ def seems_met(check: LimitCheck) -> bool:
 
 def _verdict(own: GoalCertificate, check: LimitCheck) -> str:
     if not seems_met(check):
-        return "NOT MET"
+        return "NOT MET" + ", by an estimate" * bool(own.num_fresh and own.scope != HELD_OUT)
     if not own.num_fresh:
         return "holds, with certainty" if check.holds else "met on the worlds planned for"
     if own.scope == HELD_OUT:
