@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from mcbrl_ppl._analysis.forecasts.result import Forecast, laws_of
 from mcbrl_ppl._analysis.forecasts.table import ENDED, Series, series_of
 from mcbrl_ppl._model.labels import label_text
-from mcbrl_ppl._report.plots import _panels, literal
+from mcbrl_ppl._report.plots import _panels, literal, small_panel
 from mcbrl_ppl._support.errors import MCBRLError, expect
 from mcbrl_ppl._support.escaping import shortened
 
@@ -63,6 +63,19 @@ def fan_charts(forecasts: Mapping[Any, Forecast]) -> Figure:
         figure.legend(lines, titles, loc="outside upper center", ncols=3, frameon=False)
     bands = "the middle 50% and 90% of runs" if len(found) == 1 else "the middle 90% of runs"
     figure.supxlabel(f"Lines are means, and bands hold {bands}.", fontsize="small")
+    return figure
+
+
+def quantity_chart(series: list[Series]) -> Figure:
+    """One quantity of one forecast, in a figure of its own."""
+    figure, axes = small_panel()
+    _titled(axes, literal(shortened((first := series[0]).name)))
+    if first.value is not None and first.name != ENDED:
+        _bars(axes, series, _fills([series]))
+    else:
+        _fan(axes, first, "C0", "-", is_alone=True)
+    if first.name == ENDED:
+        axes.yaxis.set_major_formatter(PercentFormatter(1))
     return figure
 
 

@@ -67,6 +67,13 @@ def stacked_panels(count: int) -> tuple[Figure, Any]:
     return figure, panels
 
 
+def small_panel() -> tuple[Figure, Any]:
+    """One panel that is narrow enough for a phone."""
+    figure, (axes,) = stacked_panels(1)
+    figure.set_size_inches(3.9, 2.5)
+    return figure, axes
+
+
 def label_axis(axis: Any, labels: list[str], most: int) -> None:
     places = range(0, len(labels), -(-len(labels) // most))
     shown = [labels[at] for at in places]

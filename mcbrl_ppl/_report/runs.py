@@ -19,8 +19,7 @@ from mcbrl_ppl._report.plots import label_axis, literal, stacked_panels
 from mcbrl_solver.acting.filtering import Filters, advance
 from mcbrl_solver.base.arrays import Floats, Ints
 
-_LEVELS = 0.15, 0.5, 0.85  # a poor world, a middling one and a rich one
-_STEPS = 10, 120
+_LEVELS = 0.15, 0.85  # a poor world and a rich one
 _MOST_PANELS = 2  # of each kind
 _MOST_VALUES = 12  # of an unknown that is shown as a choice
 
@@ -35,9 +34,12 @@ class _SimulatedRun(NamedTuple):
 
 
 def run_figures(
-    agent: Agent, problem: Problem, parameters: list[str], best: Floats
+    agent: Agent, problem: Problem, parameters: list[str], best: Floats, steps: int
 ) -> Iterator[Figure]:
-    """`parameters` are the numbers to show, and `best[world]` says how kind each world is."""
+    """`parameters` are the numbers to show, and `best[world]` says how kind each world is.
+
+    A run in which nothing changes gets no picture.
+    """
     numbers, discrete = site_columns(problem.draws), {
         name: found for name, found in choices(problem).items() if len(found[0]) <= _MOST_VALUES
     }  # fmt: skip
@@ -50,7 +52,9 @@ def run_figures(
     hidden = [name for name in states if is_hidden[name]][:_MOST_PANELS]
     seen = [name for name in states if not is_hidden[name] and visible][:_MOST_PANELS]
     for seed, world in enumerate(worlds.tolist()):
-        run = _simulated(agent, problem, world, seed)
+        run = _simulated(agent, problem, world, seed, steps)
+        if not any(np.ptp(own, axis=0).any() for own in run if len(own)):
+            continue
         figure, panels = stacked_panels(len(seen) + len(hidden) + 1 + len(shown))
         axes = iter(panels)
         for name in seen + hidden:
@@ -72,9 +76,8 @@ def _varies_unseen(column: list[Any], visible: Ints) -> bool:
     return len(set(zip(column, visible.tolist(), strict=True))) > len(set(visible.tolist()))
 
 
-def _simulated(agent: Agent, problem: Problem, world: int, seed: int) -> _SimulatedRun:
+def _simulated(agent: Agent, problem: Problem, world: int, seed: int, steps: int) -> _SimulatedRun:
     tables, only = problem.tables, np.zeros(1, np.int64)
-    steps = int(np.clip(problem.spec.horizon or tables.objective.total(2.0), *_STEPS))
     runs = simulate(agent, MOMDP(problem.select(np.array([world]))), steps=steps, seed=seed)
     count = int((runs.actions >= 0).sum())
     states, actions = runs.states[0, 0, : count + 1], runs.actions[0, 0, :count]
