@@ -45,7 +45,7 @@ class ReportConfig:
     """What a report may spend. Work is counted in rough nanoseconds, so the page repeats."""
 
     share: float = 7e8  # for each optional part
-    edge_cost: float = 2.5e3  # to read one edge of a graph in Python
+    edge_cost: float = 6e3  # to read one edge of a graph in Python
     export_passes: float = 12  # as many readings write the graph in all formats
     branch_cost: float = 300  # to list one move of an unfolded graph
     step_cost: float = 5e5  # of Python, for one step of a batch of runs
