@@ -15,6 +15,7 @@ from mcbrl_ppl._analysis.forecasts.quantities import Labelled, checked_levels, s
 from mcbrl_ppl._compile.site_values import choices
 from mcbrl_ppl._model.labels import Label
 from mcbrl_ppl._support.errors import MCBRLError, unknown
+from mcbrl_ppl._support.frames import data_frame
 from mcbrl_solver.base.arrays import Floats
 
 
@@ -26,7 +27,8 @@ class Forecast:
 
     Arrays run over the steps 0 to `steps`. Entry t has the state after t steps, and the action, the
     reward and the metrics of the step that begins there. A run that has ended keeps its last state,
-    takes no action, and adds 0 to the reward and the metrics. No step begins at the horizon.
+    takes no action, and adds 0 to the reward and the metrics. No step begins at the horizon,
+    and the reward of the one before includes any `final_reward`, discounted by one step.
 
     Example:
         >>> import mcbrl_ppl as mc
@@ -136,7 +138,7 @@ class Forecast:
             array([0.  , 0.5 , 0.75])
         """
         law = self._laws.best
-        holds = states_where(event, self._laws.outset.problem.spec, law.states.any(axis=(0, 1)))
+        holds = states_where(event, self._laws.outset.problem.spec, law.states.sum(axis=(0, 1)) > 0)
         return law.ever(holds) if ever else law.states.sum(axis=1) @ holds
 
     def total(self, name: str = "reward") -> Floats:
@@ -251,11 +253,7 @@ class Forecast:
             >>> frame[frame["name"] == "reward"]["mean"].tolist()
             [2.0, 2.0]
         """
-        try:
-            import pandas as pd  # type: ignore[import-untyped]
-        except ImportError:
-            raise MCBRLError("to_frame needs pandas. Install it: pip install pandas") from None
-        return pd.DataFrame(table.forecast_columns(self._laws))
+        return data_frame(table.forecast_columns(self._laws))
 
     def __repr__(self) -> str:
         return table.forecast_text(self._laws)
