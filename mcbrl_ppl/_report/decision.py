@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from mcbrl_ppl._analysis.baselines import Baseline, information
+from mcbrl_ppl._analysis.results import start_lines
 from mcbrl_ppl._analysis.rivals import PASSIVE
 from mcbrl_ppl._bounds.certificate import HELD_OUT
 from mcbrl_ppl._model.labels import Label, label_text
@@ -36,6 +37,8 @@ def now_section(found: Findings) -> Iterator[str]:
             kind="warning",
         )
     yield tag("h2", "What to do now")
+    if lines := start_lines(found.plan):
+        yield paragraph("Start:", *lines)
     state = tables.start.column
     mass = tables.start.values() @ tables.weights * ~tables.terminal[state]
     probs = np.bincount(tables.visible[state], mass)  # [visible state]
@@ -59,7 +62,7 @@ def now_section(found: Findings) -> Iterator[str]:
         rows = zip(starts, map(percent, probs[likeliest]), actions, strict=True)
         yield table(["State", "Probability", "Choose"], rows, "words")
     yield paragraph(
-        "For a later step, give the records so far to plan.advise, or to the command mcbrl next.",
+        "For a later step, give all the records to plan.advise, or to the command mcbrl next.",
         kind="note",
     )
 
@@ -85,7 +88,9 @@ def policy_section(found: Findings, folder: Path) -> Iterator[str]:
     elif rules is not plan.policy:
         yield paragraph(
             f"The policy is a flow chart of {counted(len(plan.graph), 'node')}. Each node gives an "
-            "action, and what is observed next decides which node follows."
+            "action, and what is observed next decides which node follows.",
+            "The technical part draws it, or its most used nodes."
+            * (found.reading_cost <= found.config.share),
         )
         if not isinstance(rules, Rulebook):
             yield paragraph('For rules that can be read, plan with policy="rulebook".', kind="note")

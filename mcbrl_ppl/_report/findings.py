@@ -52,7 +52,11 @@ class ReportConfig:
     sweeps_per_step: float = 5  # that an evaluation takes, for each step of the effective horizon
     search_evaluations: float = 60  # of all states and actions, that a search costs at least
     search_effort: float = 0.1  # of the usual budgets of a search
-    settling_cost: float = 10  # evaluations of the graph
+    use_cost: float = 2.5  # evaluations of the graph, to measure how it is used
+    settling_cost: float = 10  # and to find where its runs settle
+    outcome_cost: float = 800  # to set up the drawn runs, for each entry of the tables
+    drawn_run_cost: float = 100  # other runs, since a drawn one also tracks the belief
+    weighty_steps: float = 3  # effective horizons, which hold 95% of the discounted weight
     steps: tuple[int, int] = 10, 120  # of a forecast or a run: at least, and at most
     runs: tuple[int, int] = 100, 4000  # of a forecast
 
@@ -117,17 +121,20 @@ class Findings:
         listed = config.branch_cost * len(controller.child)
         return self.reading_cost + listed + self._sweeps * controller.step_cost(space)
 
+    def can_measure_use(self, times: int) -> bool:
+        return times * self.config.use_cost * self._evaluation_cost <= self.config.share
+
     @cached_property
     def annotated(self) -> Graph | None:
         """The graph with its use and its beliefs, which means copying it."""
-        if not self.can_export or self._evaluation_cost > self.config.share:
+        if not self.can_export or not self.can_measure_use(1):
             return None
         return annotate(self.plan.graph, self.plan.problem)
 
     @cached_property
     def losses(self) -> WorldLosses | None:
         # With hidden states, a world's bound looks at every next action too.
-        looks = self.problem.tables.num_actions if has_hidden_states(self.problem) else 0.25
+        looks = self.problem.tables.num_actions if has_hidden_states(self.problem) else 0.5
         if self._evaluation_cost + looks * self._space_cost > self.config.share:
             return None
         return world_losses(self.plan.graph, self.plan.problem)
@@ -149,7 +156,7 @@ class Findings:
         if not (count := int(problem.num_worlds * min(share, 1.0))):
             return None
         if count < problem.num_worlds:
-            if not problem.weights[:count].any():
+            if problem.is_whole_prior or not problem.weights[:count].any():
                 return None
             problem = problem.select(np.arange(count))
         return settling(self.annotated, MOMDP(problem)), count
@@ -201,10 +208,17 @@ class Findings:
     def steps(self) -> int:
         """How far a forecast looks: to the horizon, or as far as the discount does."""
         tables, (fewest, most) = self.problem.tables, self.config.steps
-        usual = max(math.ceil(round(tables.objective.total(1.0), 6)), fewest)
+        usual = max(math.ceil(round(tables.objective.total(self.config.weighty_steps), 6)), fewest)
         return min(self.problem.spec.horizon or usual, most)
 
-    def affordable_runs(self) -> float:
+    @property
+    def can_draw_runs(self) -> bool:
+        config = self.config
+        setting_up = config.outcome_cost * len(self.problem.tables.outcomes.pair)
+        is_small = self.can_export and setting_up <= config.share
+        return is_small and self._affordable_runs() >= config.drawn_run_cost
+
+    def _affordable_runs(self) -> float:
         """The simulated runs that fit in one share."""
         if self.outset is None:
             return 0.0
@@ -214,7 +228,7 @@ class Findings:
     @cached_property
     def forecast(self) -> Forecast | None:
         config, (fewest, most) = self.config, self.config.runs
-        if self.outset is None or (runs := int(min(self.affordable_runs(), most))) < fewest:
+        if self.outset is None or (runs := int(min(self._affordable_runs(), most))) < fewest:
             return None
         # An exact forecast follows the graph once for each figure, and a page has about 20.
         exact = config.share / 20

@@ -56,9 +56,9 @@ def _totals(found: Findings, forecast: Forecast) -> Iterator[str]:
             rows.append([title, *map(amounts, (ends[0], mean, ends[1]))])
     is_whole = forecast.steps == found.problem.spec.horizon
     span = f"{'the' if is_whole else 'the first'} {counted(forecast.steps, 'step')}"
-    _, low, mean, high = rows[0]
+    (_, low, mean, high), discounted = rows[0], " discounted" * (found.problem.spec.discount < 1)
     yield paragraph(
-        f"Over {span}, the total reward is {mean} on average.",
+        f"Over {span}, the total{discounted} reward is {mean} on average.",
         f"About one run in twenty earns {low} or less, and as many earn {high} or more."
         * (low != high),
         _ending(forecast, span) * found.problem.tables.can_end,
@@ -120,10 +120,10 @@ def _metrics(found: Findings) -> Iterator[str]:
             title = f"{name}{', discounted' * is_discounted}: {policy}"
             rows.append([title, amounts(own.mean), " to ".join(ends) * (ends[0] != ends[1])])
     has_ranges = any(row[2] for row in rows)
+    sureness = percent_confidence(found.plan.certificate.tau)
     yield paragraph(
         f"Totals over a whole run, on average over {_SCOPES[total.scope]}.",
-        f"The intervals are approximate, with about {percent_confidence(found.plan.certificate.tau)}."
-        * has_ranges,
+        f"The intervals are approximate, with about {sureness}." * has_ranges,
     )
     yield table(["", "Mean", "Interval" * has_ranges], rows, "words")
 

@@ -118,7 +118,8 @@ def image(figure: Any, description: str, path: Path | None = None) -> str:
         with replacing(path) as file:
             file.write(picture.getvalue())
     data = base64.b64encode(picture.getvalue()).decode()
+    description = html.escape(printable(description))
     return (
-        f'<img alt="{html.escape(printable(description))}" width="{figure.get_figwidth() * 90:.0f}" '
+        f'<img alt="{description}" width="{figure.get_figwidth() * 90:.0f}" '
         f'src="data:image/{kind};base64,{data}">'
     )

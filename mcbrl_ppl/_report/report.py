@@ -57,10 +57,11 @@ def write_report(plan: PlanResults, folder: PathLike, *, title: str = "Plan") ->
             export_graph(found.annotated or plan.graph, folder / name)
         body = [*_brief(found, folder), *technical_part(found, folder)]
         written = (draft for path, draft in changes.drafts.items() if path.name in _OPTIONAL_FILES)
+        digests = " ".join(_digest(draft.read_bytes()) for draft in written)
         page = [
             '<!doctype html><html lang="en"><meta charset="utf-8">',
             '<meta name="viewport" content="width=device-width, initial-scale=1">',
-            f'<meta name="files" content="{" ".join(_digest(own.read_bytes()) for own in written)}">',
+            f'<meta name="files" content="{digests}">',
             f"{tag('title', title)}<style>{STYLE}</style>{tag('h1', title)}",
             *body,
             "</html>",

@@ -24,8 +24,8 @@ from mcbrl_ppl._support.disk import write_lines
 from mcbrl_ppl._support.rounding import decimals, fixed
 
 _MOST_ROWS = 25
+_MOST_DRAWN_STEPS = 60
 _MOST_PROBS = 12  # columns for one site
-_RUN_PASSES = 100  # a drawn run also tracks the belief, so it costs as much as so many others
 
 
 def technical_part(found: Findings, folder: Path) -> Iterator[str]:
@@ -107,12 +107,13 @@ def _run_section(found: Findings) -> Iterator[str]:
     from mcbrl_ppl._report.runs import run_figures  # which loads Matplotlib
 
     problem, losses = found.problem, found.losses
-    if not found.can_export or found.affordable_runs() < _RUN_PASSES:
+    if not found.can_draw_runs:
         yield left_out("simulated runs", "simulate")
         return
     agent = agent_of(found.plan.policy, problem)
     order = np.arange(problem.num_worlds) * 1.0 if losses is None else losses.best
-    if figures := list(run_figures(agent, problem, found.parameters, order, found.steps)):
+    steps = min(found.steps, _MOST_DRAWN_STEPS)
+    if figures := list(run_figures(agent, problem, found.parameters, order, steps)):
         yield tag("h3", "Some simulated runs")
         yield paragraph(
             "Each run is in one of the K worlds, and the belief is over those worlds.",
@@ -146,7 +147,7 @@ def _anatomy_section(found: Findings) -> Iterator[str]:
     if (graph := found.annotated) is None:
         yield left_out("what the nodes believe, and where runs settle", "annotate and settling")
         return
-    if found.problem.spec.is_mdp:
+    if found.problem.spec.is_mdp and found.can_measure_use(2):
         yield tag("h3", "What it does in the busiest states")
         yield paragraph("Use is the share of all discounted steps.")
         yield _state_table(graph, found)

@@ -9,12 +9,13 @@ import numpy as np
 import pytest
 
 import mcbrl_ppl as mc
-from mcbrl_ppl._analysis.results import search_of
 from mcbrl_ppl._bounds.advice import _gain_from_longer_solve, _unused_penalties, remedy
 from mcbrl_ppl._bounds.planned import PlannedScores
 from mcbrl_ppl._compile.momdp import record_of
 from mcbrl_ppl._policies.kinds import prepared
-from mcbrl_ppl._report.decision import worth_section
+from mcbrl_ppl._report.decision import information_section
+from mcbrl_ppl._report.findings import Findings
+from mcbrl_ppl._report.technical import worth_section
 from tests import oracles
 from tests.priors_for_tests import bandit, bandit_optimum, bandit_world
 
@@ -38,7 +39,8 @@ def optimum(worlds, weights, steps):
 
 
 def section(plan):
-    return html.unescape("".join(worth_section(plan, search_of(plan))))
+    found = Findings(plan)
+    return html.unescape("".join([*worth_section(found), *information_section(found)]))
 
 
 @pytest.mark.parametrize("rounds", [0, 30])

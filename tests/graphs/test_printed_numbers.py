@@ -7,9 +7,12 @@ import pytest
 
 import mcbrl_ppl as mc
 from mcbrl_ppl._policies.rules.text import value_texts
-from mcbrl_ppl._report.decision import rule_section
+from mcbrl_ppl._report.decision import earnings_section, sureness_section
+from mcbrl_ppl._report.findings import Findings
+from mcbrl_ppl._report.outlook import worst_table
+from mcbrl_ppl._report.page import Amounts
 from mcbrl_ppl._report.plots import label_axis, stacked_panels
-from mcbrl_ppl._report.report import _mean_and_deviation, _worst_table
+from mcbrl_ppl._report.technical import _mean_and_deviation
 from mcbrl_ppl._support.rounding import figure, interval_text
 
 
@@ -59,7 +62,7 @@ def test_large_parameters_stay_apart():
     losses = mc.WorldLosses(sizes, sizes + np.array([0.5, 0.25]), {"size": sizes})
     ticks = [tick.get_text() for tick in mc.plot(losses).axes[0].get_xticklabels()]
     assert ticks == ["10000100\n50%", "10000101\n50%"]
-    for text in (repr(losses), _worst_table(losses, ["size"], is_hidden=False)):
+    for text in (repr(losses), worst_table(losses, ["size"], is_hidden=False, amounts=Amounts(2))):
         assert all(part in text for part in ("10,000,100", "10,000,101", "0.25"))
     assert _mean_and_deviation(10_000_100.5, 2.5) == "10,000,100.50 ± 2.50"
 
@@ -72,6 +75,7 @@ def test_a_plan_that_is_worth_nothing_prints_no_noise(horizon):
     }
     plan = mc.plan(worlds)
     losses = mc.world_losses(plan.graph, plan.problem)
-    text = "\n".join([repr(plan), repr(losses), *rule_section(plan, mc.rulebook(plan.solution))])
+    found = Findings(plan)
+    text = "\n".join([repr(plan), repr(losses), *earnings_section(found), *sureness_section(found)])
     assert not re.search(r"\de[-+]\d|-0\.0+\b|\b1 (step|node)s", text)
     assert losses.loss.tolist() == [0, 0]

@@ -166,10 +166,10 @@ def test_the_commands(tmp_path):
     page = (tmp_path / "report.html").read_text()
     order = [
         "What to do",
-        "worth it",
-        "simulated runs",
-        "Where it loses",
+        "What it earns",
         "The solver&#x27;s bounds",
+        "Where it loses",
+        "simulated runs",
     ]
     assert sorted(order, key=page.index) == order
     assert "expert = 4" in page
