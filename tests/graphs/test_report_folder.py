@@ -60,7 +60,7 @@ def test_a_small_problem_gets_every_file(folder):
 
 
 def test_what_costs_too_much_is_named_and_its_earlier_files_go(plan, folder, configure):
-    configure(ReportConfig(share=1))
+    configure(ReportConfig, share=1)
     (folder / "graph.dot").write_text("mine")
     page = mc.write_report(plan, folder).read_text(encoding="utf-8")
     kept = {"plan.mcbrl", "summary.json", "rules.md", "report.html", "bounds.png", "notes.txt"}
