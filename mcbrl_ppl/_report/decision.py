@@ -49,7 +49,7 @@ def now_section(found: Findings) -> Iterator[str]:
         yield paragraph("Nothing: every run has ended at its start.")
         return
     if len(starts) == 1:
-        yield paragraph(f"Choose {actions[0]}", kind="action")
+        yield paragraph(f"Choose: {actions[0]}", kind="action")
         where = f", from the state {label_text(starts[0])}" * (len(spec.visible_states) > 1)
         yield paragraph(f"This is the policy's first step{where}.")
     else:
@@ -108,7 +108,9 @@ def policy_section(found: Findings, folder: Path) -> Iterator[str]:
         picture = image(plot(rules), "The action against what the rules read", folder / "rules.svg")
         yield picture * (len(rules.modes[0].actions) > 1)
     elif rules and rules.action_map.axes and np.ptp(rules.action_map.cells):
-        yield image(plot(rules), "The action in each mode", folder / "rules.svg")
+        picture = image(plot(rules), "The action in each mode", folder / "rules.svg")
+        # Modes that each take one action would be flat lines.
+        yield picture * any(len(set(own[own >= 0].tolist())) > 1 for own in rules.action_map.cells)
 
 
 def rule_tables(rules: Rulebook | EstimateRules) -> Iterator[str]:
@@ -162,7 +164,8 @@ def earnings_section(found: Findings) -> Iterator[str]:
         yield from _comparison(found, rivals, has_errors="±" in value)
     elif "±" in value:
         yield paragraph("± gives two standard errors.", kind="note")
-    if problem.num_worlds > 1 and PASSIVE not in found.plan.baselines:
+    was_tried = "policy" in found.plan.settings  # earlier releases made no such comparison
+    if was_tried and problem.num_worlds > 1 and PASSIVE not in found.plan.baselines:
         yield left_out(f"a comparison with {PASSIVE}", 'plan.certify("passive")')
 
 
@@ -231,11 +234,11 @@ def _guarantees(found: Findings, regret: float) -> Iterator[str]:
             f"Separately, with the same confidence, this policy's own average lies between "
             f"{amounts.down(own.value_lower)} and {amounts.up(own.value_upper)}."
         )
-    if own.estimate is not None:
-        # Noise can bring the estimate down to 0, which would promise too much.
-        likely = min(max(own.estimate, own.estimate_standard_error or 0.0), regret)
+    # Noise can bring the estimate down to 0, which would promise too much.
+    likely = max(own.estimate or 0.0, own.estimate_standard_error or 0.0)
+    if own.estimate is not None and 0 < likely < regret:
         yield f"It is probably within {amounts.up(likely)} of the best, but that is no guarantee."
-    if own.held_out_standard_error is not None:
+    if own.held_out_standard_error:
         yield (
             "For the distribution that the test scenarios came from, allow for a further standard "
             f"error of {amounts.up(own.held_out_standard_error)}, or more if they are not "

@@ -72,6 +72,7 @@ def quantity_chart(series: list[Series]) -> Figure:
     _titled(axes, literal(shortened((first := series[0]).name)))
     if first.value is not None and first.name != ENDED:
         _bars(axes, series, _fills([series]))
+        axes.get_legend().set(loc="center left", bbox_to_anchor=(1, 0.5))  # off the bars
     else:
         _fan(axes, first, "C0", "-", is_alone=True)
     if first.name == ENDED:

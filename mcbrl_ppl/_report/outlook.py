@@ -59,7 +59,7 @@ def _totals(found: Findings, forecast: Forecast) -> Iterator[str]:
     (_, low, mean, high), discounted = rows[0], " discounted" * (found.problem.spec.discount < 1)
     yield paragraph(
         f"Over {span}, the total{discounted} reward is {mean} on average.",
-        f"About one run in twenty earns {low} or less, and as many earn {high} or more."
+        f"At most one run in twenty earns less than {low}, and at most one more than {high}."
         * (low != high),
         _ending(forecast, span) * found.problem.tables.can_end,
     )

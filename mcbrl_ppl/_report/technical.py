@@ -21,7 +21,7 @@ from mcbrl_ppl._report.findings import Findings
 from mcbrl_ppl._report.page import Probability, image, left_out, paragraph, table, tag
 from mcbrl_ppl._report.plot import plot
 from mcbrl_ppl._support.disk import write_lines
-from mcbrl_ppl._support.rounding import decimals, fixed
+from mcbrl_ppl._support.rounding import decimals, fixed, percent_confidence
 
 _MOST_ROWS = 25
 _MOST_DRAWN_STEPS = 60
@@ -75,7 +75,11 @@ def _bounds_section(found: Findings, folder: Path) -> Iterator[str]:
     if theorem is None:
         yield paragraph(f"It gives no bound here, because {found.plan.pac_reason}.")
     else:
-        yield paragraph(f"The paper's own bound: {theorem!r}".replace("\n", ". "))
+        yield paragraph(
+            f"The paper's own bound on the regret is {amounts.up(theorem.regret)}, with "
+            f"{percent_confidence(theorem.tau)}.",
+            "That says nothing, since no two values differ by more." * theorem.is_vacuous,
+        )
         picture = image(
             plot(theorem), "The bound against samples and nodes", folder / "theorem.png"
         )

@@ -32,12 +32,12 @@ def plan():
 
 
 def test_the_figures_are_those_worked_out_by_hand(plan):
-    assert "Choose <new>" in text(decision.now_section, plan)
+    assert "Choose: <new>" in text(decision.now_section, plan)
     earnings = text(decision.earnings_section, plan)
     assert "total reward of 13.00 over 2 steps" in earnings
     assert "earns 1.00 (8.3%) more than “habit”" in earnings
     outlook = text(outlook_section, plan)
-    assert "earns 0.00 or less, and as many earn 20.00 or more" in outlook
+    assert "earns less than 0.00, and at most one more than 20.00" in outlook
     assert outlook.endswith("Scenario Earns Gives up dud 6.00 6.00")
     sureness = text(decision.sureness_section, plan)
     assert re.search(r"It is certain that no policy earns more than 0.0[01] above", sureness)
@@ -69,7 +69,7 @@ def test_each_start_has_its_own_action():
 def test_a_policy_with_no_graph_needs_no_comparison(tmp_path):
     plan = replace(mc.load_plan(SAMPLES / "version-4-belief.mcbrl"), yardsticks=())
     page = mc.write_report(plan, tmp_path).read_text(encoding="utf-8")
-    assert f"Choose {plan.advise().policy_action}" in page
+    assert f"Choose: {plan.advise().policy_action}" in page
     assert "use value_of_information." in page
 
 
