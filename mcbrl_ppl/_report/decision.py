@@ -110,7 +110,9 @@ def policy_section(found: Findings, folder: Path) -> Iterator[str]:
     elif rules and rules.action_map.axes and np.ptp(rules.action_map.cells):
         picture = image(plot(rules), "The action in each mode", folder / "rules.svg")
         # Modes that each take one action would be flat lines.
-        yield picture * any(len(set(own[own >= 0].tolist())) > 1 for own in rules.action_map.cells)
+        yield picture * any(
+            len({at for at in own if at >= 0}) > 1 for own in rules.action_map.cells
+        )
 
 
 def rule_tables(rules: Rulebook | EstimateRules) -> Iterator[str]:
