@@ -50,7 +50,8 @@ class ReportConfig:
     branch_cost: float = 300  # to list one move of an unfolded graph
     step_cost: float = 5e5  # of Python, for one step of a batch of runs
     sweeps_per_step: float = 5  # that an evaluation takes, for each step of the effective horizon
-    search_evaluations: float = 60  # of all states and actions, that a search costs at least
+    search_evaluations: tuple[float, float] = 150, 3  # of all actions, and of the plan's graph
+    restarts: tuple[tuple[int, int], ...] = (1, 1), (2, 1), (4, 1), (8, 1)  # as in `GraphConfig`
     search_effort: float = 0.1  # of the usual budgets of a search
     use_cost: float = 2.5  # evaluations of the graph, to measure how it is used
     settling_cost: float = 10  # and to find where its runs settle
@@ -165,7 +166,7 @@ class Findings:
     def _search(self) -> PolicySearch | None:
         """A short search for small policies, in the plan's own worlds."""
         config, effort = self.config, self.config.search_effort
-        cost = config.search_evaluations * self._space_cost
+        cost = np.dot(config.search_evaluations, (self._space_cost, self._evaluation_cost))
         if self.annotated is None or cost > config.share:
             return None
         search = PolicySearch(self.plan.solution, self.plan.settings.get("seed") or 0)
@@ -176,8 +177,9 @@ class Findings:
             ascent_budget=effort * rules.ascent_budget,
         )  # fmt: skip
         search.graph_config = replace(
-            graphs, budget=effort * graphs.budget, ascent_budget=effort * graphs.ascent_budget
-        )
+            graphs, budget=effort * graphs.budget, ascent_budget=effort * graphs.ascent_budget,
+            restarts=config.restarts, regrowings=0,
+        )  # fmt: skip
         return search
 
     @cached_property

@@ -108,7 +108,7 @@ def _changes(series: list[Series]) -> bool:
 
 
 def _metrics(found: Findings) -> Iterator[str]:
-    metrics, rows = getattr(found.plan, "metrics", {}), []
+    metrics, rows = found.plan.metrics, []
     if not metrics:
         return
     for name, total in metrics.items():
