@@ -85,7 +85,7 @@ def policy_section(found: Findings, folder: Path) -> Iterator[str]:
             "chooses the next action from those. That takes a computer, so it has no short written "
             'form. For rules that can be read, plan with policy="estimates".'
         )
-    elif rules is not plan.policy:
+    elif plan.graph is not None and plan.rulebook is None:
         yield paragraph(
             f"The policy is a flow chart of {counted(len(plan.graph), 'node')}. Each node gives an "
             "action, and what is observed next decides which node follows.",

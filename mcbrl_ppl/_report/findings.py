@@ -188,7 +188,7 @@ class Findings:
         if isinstance(self.plan.policy, Rulebook | EstimateRules):
             return self.plan.policy
         with suppress(MCBRLError):
-            return self._search and best_rulebook(self._search)
+            return best_rulebook(self._search) if self._search else None
         return None
 
     @cached_property

@@ -46,7 +46,7 @@ def outlook_section(found: Findings) -> Iterator[str]:
 
 
 def _totals(found: Findings, forecast: Forecast) -> Iterator[str]:
-    laws, rows = laws_of(forecast), []
+    laws, rows = laws_of(forecast), list[list[str]]()
     for name, quantity in laws.quantities.items():
         if isinstance(quantity, Amount):
             mean = forecast.total(name)[-1]

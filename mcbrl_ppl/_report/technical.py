@@ -98,7 +98,7 @@ def _loss_section(found: Findings, folder: Path) -> Iterator[str]:
     if found.problem.num_worlds == 1 or (losses := found.losses) is None:
         return
     picture = image(plot(losses), "Loss against parameters", folder / "loss.png")
-    if found.amounts.shows(np.ptp(losses.loss)):
+    if found.amounts.shows(float(np.ptp(losses.loss))):
         yield tag("h3", "Where it loses")
         yield paragraph(
             "Loss is what the policy gives up in a world, against a bound on the best policy for "
@@ -131,6 +131,7 @@ def _run_section(found: Findings) -> Iterator[str]:
 def _graph_section(found: Findings, folder: Path) -> Iterator[str]:
     plan = found.plan
     graph = found.annotated or plan.graph
+    assert graph is not None
     yield tag("h3", "The policy graph")
     if not found.can_export:
         yield left_out("the graph as DOT, GraphML and JSON", "export_graph")

@@ -46,7 +46,7 @@ def test_a_report_keeps_labels_as_text(awkward_plan, tmp_path):
     Reader().feed(mc.write_report(awkward_plan, folder, title="<i>").read_text(encoding="utf-8"))
     assert not tags & {"script", "b", "i"}
     assert {*AWKWARD, "<i>", "<b>$\\frac{$"} <= set(texts)
-    assert len(links) == 10  # the rules, three forecasts, two runs, and four of details
+    assert len(links) == 9  # only the pictures that show something
     assert all(link.startswith("data:image/") for link in links)
 
     assert set(AWKWARD) <= set(svg_texts(mc.draw(awkward_plan.graph)))

@@ -169,7 +169,7 @@ def test_the_commands(tmp_path):
         "What it earns",
         "The solver&#x27;s bounds",
         "Where it loses",
-        "simulated runs",
+        "Some simulated runs",
     ]
     assert sorted(order, key=page.index) == order
     assert "expert = 4" in page
