@@ -17,6 +17,7 @@ from mcbrl_ppl._analysis.forecasts.result import Forecast
 from mcbrl_ppl._analysis.results import PlanResults
 from mcbrl_ppl._analysis.tradeoff import Tradeoff, tradeoff_of
 from mcbrl_ppl._bounds.certify import with_ceiling
+from mcbrl_ppl._bounds.objectives.certificate import GoalCertificate
 from mcbrl_ppl._compile.momdp import MOMDP, record_of
 from mcbrl_ppl._compile.site_values import site_columns
 from mcbrl_ppl._policies.estimates.rules import EstimateRules
@@ -68,6 +69,8 @@ class Findings:
     def __init__(self, plan: PlanResults) -> None:
         self.plan, self.config = plan, config_of(ReportConfig)
         self.problem = record_of(plan.problem)
+        # With limits or an objective, what concerns the best plain mean does not apply.
+        self.goal = plan.certificate if isinstance(plan.certificate, GoalCertificate) else None
 
     @cached_property
     def amounts(self) -> Amounts:
@@ -167,7 +170,7 @@ class Findings:
         """A short search for small policies, in the plan's own worlds."""
         config, effort = self.config, self.config.search_effort
         cost = np.dot(config.search_evaluations, (self._space_cost, self._evaluation_cost))
-        if self.annotated is None or cost > config.share:
+        if self.goal or self.annotated is None or cost > config.share:
             return None
         search = PolicySearch(self.plan.solution, self.plan.settings.get("seed") or 0)
         search.problem = self.problem.without_source()  # the model's code may be slow

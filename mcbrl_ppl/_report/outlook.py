@@ -34,7 +34,7 @@ def outlook_section(found: Findings) -> Iterator[str]:
         yield from _totals(found, forecast)
         yield from _charts(forecast)
     yield from _metrics(found)
-    if found.problem.num_worlds == 1 or found.plan.graph is None:
+    if found.goal or found.problem.num_worlds == 1 or found.plan.graph is None:
         return
     if (losses := found.losses) is None:
         yield left_out("the scenarios in which the policy gives up most", "world_losses")

@@ -14,6 +14,7 @@ from mcbrl_ppl._io.graphs import export_graph
 from mcbrl_ppl._io.plans import save_plan
 from mcbrl_ppl._report import decision
 from mcbrl_ppl._report.findings import Findings
+from mcbrl_ppl._report.goal import goal_section
 from mcbrl_ppl._report.outlook import outlook_section
 from mcbrl_ppl._report.page import STYLE, tag
 from mcbrl_ppl._report.technical import technical_part
@@ -75,6 +76,10 @@ def _brief(found: Findings, folder: Path) -> Iterator[str]:
     """The sections, in the order in which a decision needs them."""
     yield from decision.now_section(found)
     yield from decision.policy_section(found, folder)
+    if found.goal:
+        yield from goal_section(found.goal)
+        yield from outlook_section(found)
+        return
     yield from decision.earnings_section(found)
     yield from outlook_section(found)
     yield from decision.sureness_section(found)

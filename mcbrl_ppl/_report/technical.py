@@ -47,7 +47,7 @@ def technical_part(found: Findings, folder: Path) -> Iterator[str]:
 
 
 def worth_section(found: Findings) -> Iterator[str]:
-    if not (rows := found.yardsticks):
+    if found.goal or not (rows := found.yardsticks):
         return
     amounts, (mean, rule, policy, bound, known) = found.amounts, (row.value for row in rows)
     baseline = max(mean, rule)
@@ -87,7 +87,8 @@ def _bounds_section(found: Findings, folder: Path) -> Iterator[str]:
     yield tag("h3", "The solver's bounds")
     yield paragraph(
         f"The highest mean value in the K worlds lies between {amounts.down(solution.lower)} and "
-        f"{amounts.up(solution.upper)}."
+        f"{amounts.up(solution.upper)}.",
+        "That is without the plan's limits or objective." * bool(found.goal),
     )
     picture = image(plot(solution), "Lower and upper bound over time", folder / "bounds.png")
     gaps = [row.upper - row.lower for row in solution.history]
@@ -95,7 +96,7 @@ def _bounds_section(found: Findings, folder: Path) -> Iterator[str]:
 
 
 def _loss_section(found: Findings, folder: Path) -> Iterator[str]:
-    if found.problem.num_worlds == 1 or (losses := found.losses) is None:
+    if found.goal or found.problem.num_worlds == 1 or (losses := found.losses) is None:
         return
     picture = image(plot(losses), "Loss against parameters", folder / "loss.png")
     if found.amounts.shows(float(np.ptp(losses.loss))):
@@ -175,6 +176,8 @@ def _anatomy_section(found: Findings) -> Iterator[str]:
 
 
 def _size_section(found: Findings, folder: Path) -> Iterator[str]:
+    if found.goal:
+        return
     if (sizes := found.tradeoff) is None:
         yield left_out("the value of smaller graphs", "size_tradeoff")
         return
