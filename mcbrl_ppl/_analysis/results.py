@@ -26,7 +26,6 @@ from mcbrl_ppl._policies.estimates.rules import EstimateRules
 from mcbrl_ppl._policies.graphs.convert import Graph
 from mcbrl_ppl._policies.graphs.losses import has_hidden_states
 from mcbrl_ppl._policies.rules.rulebook import Rulebook
-from mcbrl_ppl._policies.search import PolicySearch
 from mcbrl_ppl._policies.solving import Solution
 from mcbrl_ppl._support.escaping import printable
 from mcbrl_ppl._support.rounding import round_down, round_up
@@ -46,7 +45,6 @@ class PlanResults:
     settings: Mapping[str, Any]
     yardsticks: tuple[Baseline, ...] = ()
     rulebook: Rulebook | None = None
-    _search: PolicySearch | None = None  # so that the report does not repeat the plan's searches
     baselines: Mapping[str, Baseline] = field(default_factory=dict)
     _tracking: EstimateRules | BeliefPolicy | None = None  # the policy, if it has no graph
     _seconds: Mapping[str, float] = field(default_factory=dict)  # of each stage, for benchmarks
@@ -194,11 +192,3 @@ def policy_fields(policy: PlanPolicy) -> dict[str, Any]:
     if isinstance(policy, Rulebook):
         return {"graph": policy.graph, "rulebook": policy}
     return {"graph": policy}
-
-
-def search_of(plan: PlanResults) -> PolicySearch:
-    """The search that made the plan or, for one that was loaded or altered, a new one."""
-    search, seed = plan._search, plan.settings.get("seed") or 0  # noqa: SLF001
-    if search is None or search.policy is not plan.solution:
-        return PolicySearch(plan.solution, seed)
-    return search.with_seed(seed)

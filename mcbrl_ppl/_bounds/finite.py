@@ -174,5 +174,5 @@ def _solved_whole(
 
 def weighted_error(samples: Floats, weights: Floats) -> float:
     """The standard error of a weighted mean, if its draws are independent."""
-    count = np.count_nonzero(weights)
+    count = int(np.count_nonzero(weights))
     return math.sqrt((samples - samples @ weights) ** 2 @ weights**2 * count / max(count - 1, 1))

@@ -96,8 +96,8 @@ def replicate_jobs(
             own = require_same_ranges(problem, sample), setup.up_to(levels[number])
             work = partial(solve_replicate, *own)
             if noise:
-                shown = noise.moves, noise.law(sample.draws), (*streams, number)
-                work = partial(relax_replicate, *own, *shown)
+                law, stream = noise.law(sample.draws), (*streams, number)
+                work = partial(relax_replicate, own[0], own[1], noise.moves, law, stream)
             yield Job(number / len(levels), work, results)
 
 

@@ -200,7 +200,6 @@ def plan(
         yardsticks=compared,
         baselines=rival_rows(planned, *value, rivals),
         metrics=metrics,
-        _search=search,
         _seconds=clock.end(),
         **policy_fields(found),
     )

@@ -53,7 +53,7 @@ def _totals(found: Findings, forecast: Forecast) -> Iterator[str]:
             ends = forecast.return_quantile([0.05, 0.95], name)
             amounts = Amounts.suiting([mean, *ends]) if rows else found.amounts  # reward is first
             title = name + ", discounted" * (quantity.discount < 1)
-            rows.append([title, *map(amounts, (ends[0], mean, ends[1]))])
+            rows.append([title, *(amounts(own) for own in (ends[0], mean, ends[1]))])
     is_whole = forecast.steps == found.problem.spec.horizon
     span = f"{'the' if is_whole else 'the first'} {counted(forecast.steps, 'step')}"
     (_, low, mean, high), discounted = rows[0], " discounted" * (found.problem.spec.discount < 1)

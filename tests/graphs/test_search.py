@@ -7,8 +7,6 @@ import pytest
 
 import mcbrl_models
 import mcbrl_ppl as mc
-from mcbrl_ppl._analysis.results import search_of
-from mcbrl_ppl._policies import search as searching
 from mcbrl_ppl._policies.graphs.building import best_graph
 from mcbrl_ppl._policies.rules.writing import best_rulebook
 from mcbrl_ppl._policies.search import PolicySearch
@@ -87,10 +85,7 @@ def test_a_graph_of_the_bare_vectors_leaves_the_rulebook_as_it_was():
         assert str(mc.rulebook(first)) == str(mc.rulebook(last))
 
 
-def test_a_plan_hands_its_search_on_also_through_a_pickle(solution, monkeypatch):
-    plan = mc.plan(solution.problem, max_iterations=1, max_nodes=3, effort=0.01)
-    for name in ("RuleSearch", "GraphFitter", "baseline_graphs"):
-        monkeypatch.setattr(searching, name, None)
-    search = search_of(pickle.loads(pickle.dumps(plan)))
-    assert shape(best_graph(search, 3)) == shape(plan.graph)
-    assert best_rulebook(search).num_modes <= 3
+def test_a_plan_survives_a_pickle(solution):
+    plan = mc.plan(solution.problem, max_iterations=1, effort=0.01)
+    again = pickle.loads(pickle.dumps(plan))
+    assert (repr(again), shape(again.graph)) == (repr(plan), shape(plan.graph))

@@ -60,7 +60,7 @@ class Solver:
         """
         start = self.last if share == 1 and rounds is None else self._start  # the last solve
         limits = [own for own in (rounds, self.iterations) if own is not None]
-        own = dict(self.settings, time_limit=share * self.left)
+        own: dict[str, Any] = dict(self.settings, time_limit=share * self.left)
         own["max_iterations"] = min(limits, default=None)
         self.last = solve(MOMDP(problem), **own, warm_start=start)
         if len(self.last.alpha_vectors) <= self.config.warm_nodes and not is_extreme:
