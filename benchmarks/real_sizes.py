@@ -55,11 +55,39 @@ def machine(levels):
     )
 
 
-def mallards():
-    return mcbrl_models.mallards()
+def stall():
+    """That of the tutorial."""
+    mean = numpyro.sample("mean", dist.Uniform(1, 7))
+
+    def step(state, bake):
+        demand = numpyro.sample("demand", mc.binned(dist.Poisson(mean), range(9)))
+        sold = jnp.minimum(demand, bake)
+        return mc.Step(reward=20 * sold - 8 * bake, observation=sold)
+
+    return mc.Dynamics(step, variables={}, actions={"bake": range(9)}, discount=0.9)
 
 
+def leave_five(now):
+    return max(now.stock - 5, 0)
+
+
+def every_two_years(now):
+    if now.observation == "found":
+        return "repair"
+    return "inspect" if now.last_action == "wait" else "wait"
+
+
+def rules(**baselines):
+    return {"policy": "estimates", "baselines": baselines}
+
+
+mallards = mcbrl_models.mallards
 TASKS = {
+    "stall": (stall, rules()),
+    "ricker": (mcbrl_models.ricker, rules(leave_five=leave_five)),
+    "perishable": (mcbrl_models.perishable, rules()),
+    "crack": (mcbrl_models.fatigue_crack, rules(every_two_years=every_two_years)),
+    "pricing": (mcbrl_models.pricing, rules()),
     "mallard-belief": (mallards, {"sampling": "exact", "policy": "belief"}),
     "mallard-estimates": (mallards, {"sampling": "exact", "policy": "estimates"}),
     "mallard-graph": (mallards, {"sampling": "exact"}),

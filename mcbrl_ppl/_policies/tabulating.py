@@ -11,7 +11,6 @@ import numpy as np
 
 from mcbrl_ppl._compile.problem import Problem
 from mcbrl_ppl._model.spec import ModelSpec
-from mcbrl_ppl._model.tracing.randomness import Generators
 from mcbrl_ppl._policies.agents.base import PolicyFault, action_number, has_memory
 from mcbrl_ppl._policies.functions import (
     PARTS,
@@ -124,6 +123,8 @@ def automaton_of(function: PolicyFunction, problem: Problem, is_all: bool) -> Au
     `is_all` says that the graph is for this problem's worlds alone. A case in which the function
     fails then does no harm if they never reach it.
     """
+    from mcbrl_ppl._model.tracing.randomness import Generators  # which loads JAX
+
     spec, reads, generators = problem.spec, set[str](), Generators(function)
     while True:
         cases = _CaseTable(function, spec, reads)
