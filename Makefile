@@ -7,12 +7,15 @@ QUICK := tests/test_public_api.py tests/worlds tests/steps/test_bad_steps.py \
 	tests/bounds/test_concentration.py tests/files/test_plans.py tests/files/test_results.py \
 	tests/logs/test_reading.py tests/agents/test_beliefs_and_endings.py
 
-.PHONY: run test quick lint docs clean
+.PHONY: run test test-all quick lint docs clean
 
 run: .venv/installed
 	$(BIN)/mcbrl run chain --samples 1000
 
 test: .venv/installed
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
+
+test-all: .venv/installed
 	$(BIN)/pytest -q -n 2 --dist worksteal
 
 quick: .venv/installed

@@ -33,6 +33,7 @@ os.environ.setdefault(
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "full_checks: compare a model with all its plain calls")
+    config.addinivalue_line("markers", "slow: left out of `make test`, and run by `make test-all`")
 
 
 @pytest.fixture(autouse=True)

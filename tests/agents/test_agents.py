@@ -143,6 +143,7 @@ def test_given_a_world_the_known_world_agent_acts_by_itself_and_keeps_to_it():
         mc.KnownWorldAgent().act()
 
 
+@pytest.mark.slow
 def test_the_adaptive_agent_outgrows_its_first_hypotheses():
     agent = mc.AdaptiveAgent(bandit, 40, min_effective=15)
     agent.reset()
@@ -180,6 +181,7 @@ def test_an_optimists_worlds_get_no_regret_bound():
     assert "reweighted" in plan.pac_reason
 
 
+@pytest.mark.slow
 def test_the_adaptive_agent_draws_whole_numbers_within_their_range():
     def model():
         return bandit_world(numpyro.sample("tenths", dist.DiscreteUniform(3, 5)) / 10)
@@ -214,6 +216,7 @@ def test_a_subclass_is_simulated_with_its_own_methods(chain_solution, chain_grap
         assert (runs.actions == 1).all()
 
 
+@pytest.mark.slow
 def test_the_adaptive_agent_keeps_track_of_hidden_state():
     agent = mc.AdaptiveAgent(mcbrl_models.tiger, 30, min_effective=29, max_iterations=1)
     agent.reset()

@@ -46,6 +46,7 @@ def test_an_ending_is_evidence():
         agent.next_episode()
 
 
+@pytest.mark.slow
 def test_the_adaptive_agent_learns_from_endings():
     agent = mc.AdaptiveAgent(venture, 100, optimism=0, min_effective=50)
     mc.run_in_gym(agent, mc.to_gym(venture(1.0)), episodes=8)
@@ -54,6 +55,7 @@ def test_the_adaptive_agent_learns_from_endings():
 
 
 @pytest.mark.parametrize("lookahead", [False, True])
+@pytest.mark.slow
 def test_more_worlds_than_were_solved(lookahead):
     solution = mc.solve(mc.compile_prior(mcbrl_models.chain, 4), max_iterations=6)
     agent = mc.BeliefAgent(solution, lookahead=lookahead, num_worlds=600)

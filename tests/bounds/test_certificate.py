@@ -72,6 +72,7 @@ def test_the_parts_add_up_and_the_estimate_has_no_margins(solved):
 @pytest.mark.filterwarnings(
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
+@pytest.mark.slow
 def test_dask_gives_the_same_certificate(chain_graph, chain_solution, tmp_path):
     where = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(tmp_path)}
     where["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}

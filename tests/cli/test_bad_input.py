@@ -156,6 +156,7 @@ def test_a_limit_leaves_a_policy_and_its_bounds(mcbrl, words, reason):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+@pytest.mark.slow
 def test_ctrl_c_in_the_solver_still_gives_a_plan():
     script = """
 import os, signal

@@ -45,6 +45,7 @@ def test_run_then_inspect_and_draw(tmp_path):
     assert (tmp_path / "graph.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_a_users_prior_may_sit_beside_their_own_models_and_solver(tmp_path):
     (tmp_path / "prior.py").write_text(OWN_PRIOR)
     (tmp_path / "models.py").write_text(

@@ -72,6 +72,7 @@ def test_only_noise_is_forgiven():
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
+@pytest.mark.slow
 def test_the_example_runs(path, tmp_path, monkeypatch):
     monkeypatch.delenv("XLA_FLAGS")  # sampling a posterior is worth optimising
     done = subprocess.run([sys.executable, path], cwd=tmp_path, capture_output=True, check=False)

@@ -90,6 +90,7 @@ def test_unequal_shares_are_refused():
 @pytest.mark.filterwarnings(
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
+@pytest.mark.slow
 def test_dask_gives_the_local_results_though_a_worker_dies(tmp_path):
     make, marker = planner(), tmp_path / "killed"
     local = mc.compare({"ours": make}, WORLDS, **SETTINGS)

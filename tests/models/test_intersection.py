@@ -15,6 +15,7 @@ def drivers():
     return mc.compile_prior(mcbrl_models.intersection, 60)
 
 
+@pytest.mark.slow
 def test_the_prior_holds_reckless_drivers_and_rolling_stops(drivers):
     class Parked(mcbrl_models.GapAcceptance):
         def act(self):
@@ -45,6 +46,7 @@ def always(action, problem):
     return graph
 
 
+@pytest.mark.slow
 def test_a_large_sparse_problem_goes_through_the_whole_pipeline(drivers):
     few = mc.compile_worlds([drivers.world(k) for k in range(3)])
     solution = mc.solve(few, max_iterations=4)

@@ -79,6 +79,7 @@ def test_a_site_may_depend_on_another_or_be_reparameterised():
     assert_has_the_prior(model)
 
 
+@pytest.mark.slow
 def test_sites_in_a_scan_stay_independent_and_those_with_one_key_stay_tied():
     def model():
         scan(lambda x, _: (x, numpyro.sample("walk", dist.Normal(0, 1))), 0.0, jnp.arange(3))

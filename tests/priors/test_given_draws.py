@@ -39,6 +39,7 @@ def test_a_log_inside_another_function_counts_too():
     assert problem.weights == shares(GRID * (1 - GRID) ** 30)
 
 
+@pytest.mark.slow
 def test_an_mcmc_tells_which_logs_it_had():
     kernel = infer.HMC(
         mc.condition_on(bandit, WIN), num_steps=2, adapt_step_size=False, trajectory_length=None

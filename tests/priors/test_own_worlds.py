@@ -55,6 +55,7 @@ def test_each_world_of_a_finite_prior_is_checked_against_its_own_step():
     assert [problem.world(k).outcomes(17, 0)[0].reward for k in (0, 1)] == [1, -4999]
 
 
+@pytest.mark.slow
 def test_a_subsample_is_drawn_anew_in_every_world():
     def model():
         with numpyro.plate("sites", 200, subsample_size=1) as chosen:

@@ -288,10 +288,20 @@ def a_likelihood_that_tracing_would_change():
     return x
 
 
-@pytest.mark.parametrize(
-    "name",
-    [pytest.param(name, marks=[pytest.mark.full_checks] * ("tracing" in name)) for name in CASES],
-)
+# One of each way to sample: with gradients, over whole numbers, and by plain calls.
+QUICK = {
+    "a_centred_hierarchy", "two_modes_of_unequal_mass", "a_narrow_ridge", "negative_whole_numbers",
+    "data_that_rule_worlds_out", "plain_python_that_indexes_a_list",
+}  # fmt: skip
+
+
+def marks_of(name):
+    return [pytest.mark.full_checks] * ("tracing" in name) + [pytest.mark.slow] * (
+        name not in QUICK
+    )
+
+
+@pytest.mark.parametrize("name", [pytest.param(name, marks=marks_of(name)) for name in CASES])
 def test_the_posterior_is_the_exact_one(name):
     function, points, weights = CASES[name]
 

@@ -37,6 +37,7 @@ def test_data_make_a_posterior_which_has_estimates_but_no_guarantee():
     assert plan.certificate.fresh_value == pytest.approx(plan.certificate.sample_value, abs=0.4)
 
 
+@pytest.mark.slow
 def test_a_log_gives_the_dirichlet_posterior():
     runs = mc.simulate(
         mcbrl_models.QLearning("ab", 0.95, epsilon=1), mcbrl_models.chain_world(), steps=40, runs=2
@@ -95,6 +96,7 @@ def test_the_likelihood_is_that_of_the_flat_model(kind):
         assert float(found) == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_a_posterior_that_was_not_found_brings_a_warning():
     def needles():  # each mode is as likely, and no move crosses from one to the next
         angle = numpyro.sample("angle", dist.Uniform(jnp.zeros(12), 1))
@@ -180,6 +182,7 @@ def test_a_log_informs_a_model_with_no_visible_site():
     assert_moments(chances, stats.beta(31, 1).mean(), stats.beta(31, 1).moment(2))
 
 
+@pytest.mark.slow
 def test_the_users_own_inference_is_accepted():
     key = jax.random.PRNGKey(0)
     mcmc = infer.MCMC(infer.NUTS(seven_of_ten), num_warmup=100, num_samples=50, progress_bar=False)

@@ -292,6 +292,7 @@ def test_a_missing_argument_is_explained():
 
 
 @sampler_effort(particles=256)
+@pytest.mark.slow
 def test_data_inside_a_scan_are_noticed():
     def model():
         p = numpyro.sample("p", dist.Beta(1, 1))

@@ -80,6 +80,7 @@ def test_likelihoods_that_are_refused(likelihood, told):
         chance_of_one(with_data(likelihood, 1.0))
 
 
+@pytest.mark.slow
 def test_posterior_of_unusual_priors():
     """The data double the odds of each event."""
 

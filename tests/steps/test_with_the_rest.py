@@ -135,6 +135,7 @@ def test_pictures_name_the_variables(plan, tmp_path):
     assert "age=1" in mc.draw(mc.policy_graph(plan.solution, max_nodes=3)).dot
 
 
+@pytest.mark.slow
 def test_posteriors(shop):
     """Three sales in four offers make a Beta(4, 2)."""
     model = mc.condition_on(shop, [[(1, 0), (1, {"stock": 0}), (1, 1), (0, 0)]])
@@ -147,6 +148,7 @@ def test_posteriors(shop):
         mc.compile_prior(mc.condition_on(shop, [[(1, 2)]]), 10)
 
 
+@pytest.mark.slow
 def test_learners_in_worker_processes(shop):
     problem = mc.compile_prior(shop, 4)
     agents = {
