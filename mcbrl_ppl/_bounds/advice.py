@@ -136,7 +136,7 @@ def range_gains(
 ) -> dict[str, float]:
     """Forecast what a narrower range of values would gain, by taking the first term again in it."""
     problem = planned.problem
-    fresh, (low, high), failure = evidence.fresh, assumptions.value_limits(problem), found.tau / 2
+    fresh, (low, high), failure = evidence.fresh, evidence.limits, found.tau / 2
     assert fresh is not None
     margin = (high - low) * np.log(1 / failure) / len(fresh.value)  # about what the range adds
     if margin < _WORTH_NAMING * (found.regret or 0.0):

@@ -276,7 +276,7 @@ def _with_bounds(
 ) -> Certificate:
     problem, half, fresh = record_of(solution.problem), known.tau / 2, evidence.fresh
     assert fresh is not None
-    limits = assumptions.value_limits(problem)
+    limits = evidence.limits
     planning = None
     if problem.provenance is Provenance.INDEPENDENT:
         own_loss = optimal_loss(ceiling.values, ceiling.error, limits, np.array(solution.upper))

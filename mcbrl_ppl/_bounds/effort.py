@@ -35,6 +35,7 @@ _FEWEST_FRESH = 200  # worlds. They are scored beside the pilot, so that Ctrl-C 
 MOST_FRESH = 10_000_000  # they take 640 MB
 _WORTHWHILE = 0.35  # of the bound: work goes on while a whole budget would, at that rate, gain this
 _GOOD_ENOUGH = 0.005  # of the value, at an effort of 1: no work goes into a smaller bound
+_SHARE_FOR_A_WIDE_BOUND = 0.2  # of the budget, if runs could not bring the bound below the value
 _POOLED_SHARE = 1 / 4  # of the replicates, that a pooled sample adds again
 _CLOSED_GAP = 0.002  # of the mean loss
 
@@ -63,6 +64,7 @@ class Costs(NamedTuple):
     sample: float
     chunk: int  # worlds to draw at once
     fewest_fresh: int = _FEWEST_FRESH
+    is_simulated: bool = False
 
     @staticmethod
     def of(
@@ -94,7 +96,7 @@ class Costs(NamedTuple):
         """For a policy whose runs cost this much in each fresh world. The budget does not grow."""
         fresh = self.world + cost
         fewest = int(np.clip(self.budget / 2 / fresh, 2, _FEWEST_FRESH))
-        return self._replace(fresh=fresh, fewest_fresh=fewest)
+        return self._replace(fresh=fresh, fewest_fresh=fewest, is_simulated=True)
 
     @property
     def budget(self) -> float:
@@ -192,7 +194,10 @@ def allocate(
     spent = (work + (expected.num_fresh is None) * fresh * costs.fresh) / costs.budget
     enough = _GOOD_ENOUGH * min(abs(expected.value), width) / costs.effort
     score = np.log(np.maximum(bound, enough) + 1e-9 * scale) + _WORTHWHILE * spent
-    score[spent > max(1, spent.min())] = np.inf
+    says_little = costs.is_simulated and bound[spent <= max(1, spent.min())].min() > abs(
+        expected.value
+    )
+    score[spent > max(_SHARE_FOR_A_WIDE_BOUND if says_little else 1, spent.min())] = np.inf
     best = np.unravel_index(score.argmin(), score.shape)
     chosen = tuple(int(count) for count in counts[best[:2]][: best[2] + 1])
     slack = gain[len(chosen) :].sum() + gain[-1] * _FADING[1] / (1 - _FADING[1]) * (len(gain) > 1)

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcbrl_ppl._bounds import assumptions, effort
+from mcbrl_ppl._bounds import effort
 from mcbrl_ppl._bounds.effort import CertificateConfig
+from mcbrl_ppl._bounds.extreme_runs import narrowest_limits
 from mcbrl_ppl._bounds.jobs import (
     NOISE_PILOT,
     PILOT,
@@ -112,6 +113,7 @@ class Evidence(NamedTuple):
     is_count_given: bool = False
     gain_from_effort: float = 0.0
     slack: float = 0.0
+    limits: tuple[float, float] = (-math.inf, math.inf)  # [L, H]
     runs_in_a_world: int = 0  # if the policy is simulated
 
     @property
@@ -124,7 +126,7 @@ def gather_evidence(planned: PlannedScores, own: WorldScores, settings: CertifyO
     problem, loss = planned.problem, float(own.loss.mean())
     source = problem.source_for("certify")
     costs, policy = _costs_and_policy(planned, settings)
-    limits, digits = assumptions.value_limits(problem), effort.digits_for(problem, loss)
+    limits, digits = narrowest_limits(problem), effort.digits_for(problem, loss)
     setup = effort.replicate_settings(costs, loss, digits, limits)
     width = policy.largest_loss if isinstance(policy, Simulation) else limits[1] - limits[0]
     expected = effort.Expectation(
@@ -143,7 +145,7 @@ def gather_evidence(planned: PlannedScores, own: WorldScores, settings: CertifyO
         )
     warn_of_failures(run)
     runs = policy.runs if isinstance(policy, Simulation) else 0
-    return found._replace(fresh=_first_part(fresh), runs_in_a_world=runs)
+    return found._replace(fresh=_first_part(fresh), runs_in_a_world=runs, limits=limits)
 
 
 def _costs_and_policy(

@@ -42,10 +42,9 @@ def value_interval(
     """Each end fails with probability `failure`."""
     low, high = limits[0] - fresh.largest_loss, limits[1] + fresh.largest_loss
     most = fresh.value if fresh.high_value is None else fresh.high_value
-    return (
-        low + _floor(fresh.value - fresh.error - low, own.value - low, planned, failure),
-        high - _floor(high - most - fresh.error, high - own.value, planned, failure),
-    )
+    lower = low + _floor(fresh.value - fresh.error - low, own.value - low, planned, failure)
+    upper = high - _floor(high - most - fresh.error, high - own.value, planned, failure)
+    return max(lower, limits[0]), min(upper, limits[1])
 
 
 def gap_interval(

@@ -49,6 +49,7 @@ class Noise(NamedTuple):
 
     moves: NoiseMoves
     law: Callable[[Mapping[str, Any]], Floats]  # [value, world], from a problem's draws
+    has_fixed_start: bool  # the same in every world of the prior
 
 
 class Source(Protocol):

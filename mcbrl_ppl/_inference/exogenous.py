@@ -50,4 +50,5 @@ def exogenous_noise(
     move = move[np.argsort(row, kind="stable")]
     state = np.where(pattern.ends, len(spec.states), pattern.state)[outcome[move]]
     moves = NoiseMoves(offsets(np.bincount(row)), state.astype(np.int64), factor[move])
-    return Noise(moves, lambda draws: np.ascontiguousarray(products(draws)[values]))
+    is_fixed = not pattern.prob.source[pattern.row == pairs.number.size].any()
+    return Noise(moves, lambda draws: np.ascontiguousarray(products(draws)[values]), is_fixed)

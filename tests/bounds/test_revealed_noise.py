@@ -1,5 +1,6 @@
 """The bound from revealed noise."""
 
+from dataclasses import replace
 from itertools import product
 
 import jax.numpy as jnp
@@ -9,6 +10,8 @@ import numpyro.distributions as dist
 import pytest
 
 import mcbrl_ppl as mc
+from mcbrl_ppl._bounds.assumptions import value_limits
+from mcbrl_ppl._bounds.extreme_runs import narrowest_limits
 from mcbrl_ppl._bounds.scores import ReplicateSettings, relax_replicate
 from mcbrl_ppl._compile.momdp import record_of
 from mcbrl_ppl._policies.values import known_values
@@ -83,3 +86,12 @@ def test_a_replicate_that_the_noise_does_not_fit_counts_as_0(problem):
 
 def test_a_law_that_depends_on_the_action_is_no_noise():
     assert record_of(mc.compile_prior(shop, 4, model_args=[True])).source.noise() is None
+
+
+def test_the_range_is_that_of_the_best_and_the_worst_run(problem):
+    # Order and sell at every step; or order at every step, and never sell.
+    steps = 1 + DISCOUNT + DISCOUNT**2
+    assert narrowest_limits(problem) == pytest.approx((-1.2 * steps, 1.8 * steps))
+    assert value_limits(problem)[1] == pytest.approx(3 * steps)
+    never_sold = replace(problem, draws={"rate": np.zeros(4)})
+    assert narrowest_limits(never_sold) == value_limits(problem)
