@@ -47,7 +47,7 @@ def _has_all_outcomes(problem: Problem) -> bool:
     if not is_fixed or not noise.has_fixed_start or tables.outcomes.reward.source.any():
         return False
     law = noise.law(problem.draws)
-    is_likely = law.max(axis=1).min() * noise.moves.prob.min() > _LEAST_PROBABILITY
+    is_likely = law[noise.is_valid].max(axis=1).min() * noise.moves.prob.min() > _LEAST_PROBABILITY
     return bool(is_likely and noise.moves.fits(tables, law))
 
 

@@ -25,7 +25,7 @@ from mcbrl_ppl._model.world import World
 from mcbrl_ppl._support.errors import MCBRLError, counted
 from mcbrl_ppl._support.machine import all_cores, require_memory
 from mcbrl_solver.acting.filtering import starting_from
-from mcbrl_solver.base.arrays import Floats, Ints
+from mcbrl_solver.base.arrays import Bools, Floats, Ints
 from mcbrl_solver.beliefs.building import one_stage, staged, without_stages
 from mcbrl_solver.beliefs.space import Space
 from mcbrl_solver.policies.vectors import Vectors
@@ -50,6 +50,7 @@ class Noise(NamedTuple):
     moves: NoiseMoves
     law: Callable[[Mapping[str, Any]], Floats]  # [value, world], from a problem's draws
     has_fixed_start: bool  # the same in every world of the prior
+    is_valid: Bools  # [value]; the others stand for a site with invalid parameters, an error
 
 
 class Source(Protocol):

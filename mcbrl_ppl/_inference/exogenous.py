@@ -38,6 +38,7 @@ def exogenous_noise(
     entry, owner = members(made.sums.indptr.astype(np.int64), pattern.prob.source[outcome])
     outcome, product = outcome[owner], made.sums.indices[entry]
     factor = pattern.prob.scale[outcome] * made.sums.data[entry]
+    is_valid = np.isin(values, product[~pattern.is_faulty[outcome]])
     # What needs no drawn site can follow any value of the noise.
     copies = np.where(product > 0, 1, len(values))
     if copies.sum() > 4 * _MOST_CASES:
@@ -51,4 +52,6 @@ def exogenous_noise(
     state = np.where(pattern.ends, len(spec.states), pattern.state)[outcome[move]]
     moves = NoiseMoves(offsets(np.bincount(row)), state.astype(np.int64), factor[move])
     is_fixed = not pattern.prob.source[pattern.row == pairs.number.size].any()
-    return Noise(moves, lambda draws: np.ascontiguousarray(products(draws)[values]), is_fixed)
+    return Noise(
+        moves, lambda draws: np.ascontiguousarray(products(draws)[values]), is_fixed, is_valid
+    )
