@@ -6,7 +6,6 @@ import math
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,14 +66,16 @@ class CertifyOptions(NamedTuple):
     deadline: float = math.inf  # on `time.perf_counter`; the work then stops, as after Ctrl-C
 
     def within(self, seconds: float | None) -> CertifyOptions:
-        """With the work that should fit in that time. An `effort` other than 1 caps it."""
+        """With the work that should fit in that time. An `effort` other than 1 caps it.
+
+        A large problem's budget is larger, and the deadline then ends the work.
+        """
         if seconds is None:
             return self
         work = _PLANNED_SHARE * counted_work(seconds)
         effort = min(work / self.config.budget, _MOST_EFFORT if self.effort == 1 else self.effort)
-        config = replace(self.config, afforded_worlds=0, afforded_calls=0)
         deadline = time.perf_counter() + seconds
-        return self._replace(effort=max(effort, _LEAST_EFFORT), config=config, deadline=deadline)
+        return self._replace(effort=max(effort, _LEAST_EFFORT), deadline=deadline)
 
     def checked(self) -> CertifyOptions:
         whole_number("pooled_samples", self.pooled_samples, 0)

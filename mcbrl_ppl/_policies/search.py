@@ -154,14 +154,20 @@ class PolicySearch:
         space = self.problem.space_of(vectors)
         roots = vectors.entry_nodes[: len(space.start_visible)]
         thinned = closing.within_edges(space, vectors, roots, config, workers)
-        cost = policy.lower - thinned.guaranteed(space.roots)
+        # Thinning so far can lose more than all that memory gains.
+        simple = self.baselines(workers).without_memory
+        kept = (
+            thinned.guaranteed(space.roots),
+            mean_value(self.problem.space, simple, config, workers),
+        )
+        cost = policy.lower - max(kept)
         if cost > _NOTICEABLE * self._scale:
             warn(
                 f"The solver's policy has {len(vectors.nodes.child):,} edges, so its graph was "
                 f'thinned, which costs {figure(cost, 3)}. With policy="belief" nothing is lost, '
                 'and policy="estimates" gives a few rules. policy_graph builds the whole graph.'
             )
-        return closing.partial_graph(space, thinned)
+        return closing.partial_graph(space, thinned) if kept[0] >= kept[1] else simple
 
     def _best_graph(self, limit: int, workers: Workers) -> GraphCandidate:
         """The graphs of rulebooks compete too. Each has at least a node for each mode."""
