@@ -12,8 +12,10 @@ from mcbrl_solver.compress.graphs.closing import measured, partial_graph, withou
 from mcbrl_solver.compress.graphs.measures import mean_value
 from mcbrl_solver.lower.choosing import mean_world_policy
 from mcbrl_solver.lower.opening import first_controller, mean_world_rule
+from mcbrl_solver.policies.policy import Policy
 from mcbrl_solver.policies.reactive import nudged_rule, reactive
 
+_MOST_MERGED = 1000  # nodes
 _MEMORY = 1e8  # bytes, for the search of one world
 
 
@@ -40,6 +42,13 @@ def baseline_graphs(space: Space, config: GraphConfig, workers: Workers) -> Base
     tolerance = config.tolerance * space.tables.tolerance_scale
     rule = nudged_rule(space, nodes.choice[entries[count:]], tolerance, workers)
     found.append((reactive(space, rule), space.roots.support))
-    graphs = [partial_graph(mean, measured(mean, *own, workers, config=config)) for own in found]
+    graphs = [_graph(mean, measured(mean, *own, workers, config=config)) for own in found]
     best = max(graphs, key=lambda graph: mean_value(space, graph, config, workers))
-    return BaselineGraphs(partial_graph(mean, planned), best)
+    return BaselineGraphs(_graph(mean, planned), best)
+
+
+def _graph(space: Space, policy: Policy) -> Automaton:
+    """Merging thousands of nodes in stages takes seconds, and seldom leaves a small graph."""
+    if space.tables.objective.horizon and policy.controller.size > _MOST_MERGED:
+        return Automaton.of_controller(space, policy.controller, policy.entry_nodes)
+    return partial_graph(space, policy)
