@@ -7,7 +7,7 @@ import pytest
 from typer.testing import CliRunner
 
 import mcbrl_ppl as mc
-from mcbrl_ppl._cli.commands import app
+from mcbrl_ppl._cli.messages import app
 
 QUICK = ["--samples", "1000", "--max-iterations", "3", "--num-fresh", "200"]
 SAMPLES = Path(__file__).parent.parent / "files" / "samples"

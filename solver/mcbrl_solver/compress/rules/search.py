@@ -51,7 +51,8 @@ class RuleSearch:
         self._most_work = max(config.most_work, config.fewest_evaluations * evaluator.cost)
         self._budget = min(self._budget, self._most_work / 2)
         self._is_late, price = is_late, config.price * evaluator.scale
-        floor = self._baseline.value - self._tolerance
+        # To fall short by less than a rule's price is no reason for a further rule.
+        floor = self._baseline.value - max(self._tolerance, price)
         scoring = Scoring(price, floor, config.shortfall_weight)
         self._local = RuleLocalSearch(evaluator, scoring, most_rules, self._is_over)
 
