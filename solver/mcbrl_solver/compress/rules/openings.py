@@ -1,16 +1,25 @@
 """Policies for a search to start from, which no run of small gains would lead to."""
 
 from collections.abc import Iterator
+from itertools import combinations
 
 import numpy as np
 
 from mcbrl_solver.base.arrays import Bools, largest
 from mcbrl_solver.compress.evaluator import Evaluation
 from mcbrl_solver.compress.rules.evaluation import RuleEvaluator
-from mcbrl_solver.compress.rules.language import Mode, RulePolicy
-from mcbrl_solver.compress.rules.lists import DecisionList, Rule, most_urgent, widest_rule
+from mcbrl_solver.compress.rules.language import Language, Mode, RulePolicy
+from mcbrl_solver.compress.rules.lists import (
+    Condition,
+    DecisionList,
+    Rule,
+    most_urgent,
+    widest_rule,
+)
 from mcbrl_solver.compress.rules.local_search import RuleLocalSearch, ScoredRules, renumbered
 from mcbrl_solver.compress.rules.thresholds import annealed
+
+_MOST_FILLED = 3
 
 
 def one_mode(actions: DecisionList) -> RulePolicy:
@@ -121,3 +130,22 @@ def exact_copy(evaluator: RuleEvaluator, table: Evaluation) -> RulePolicy | None
         rules.append(max(found, key=lambda rule: (cases.holds(rule.conditions) & is_open).sum()))
         is_open &= ~cases.holds(rules[-1].conditions)
     return None
+
+
+def gaps_filled(policy: RulePolicy, language: Language) -> list[RulePolicy]:
+    """The policy with two of its rules made one, by a range that covers both and what is between.
+
+    Dropping either rule alone may lose more than its price, so single edits do not find this.
+    """
+    (mode, *others), found = policy, []
+    for (first, one), (second, other) in combinations(enumerate(mode.actions), 2):
+        if one.outcome != other.outcome or not len(one.conditions) == len(other.conditions) == 1:
+            continue
+        (feature, codes), (other_feature, more) = *one.conditions, *other.conditions
+        if feature == other_feature and language.inputs[0].is_ordered[feature]:
+            hull = tuple(range(min(*codes, *more), max(*codes, *more) + 1))
+            rules = [*mode.actions]
+            rules[first] = one._replace(conditions=(Condition(feature, hull),))
+            del rules[second]
+            found.append((mode._replace(actions=tuple(rules)), *others))
+    return found[:_MOST_FILLED]

@@ -121,6 +121,8 @@ class RuleSearch:
         if best is None:  # the available actions may leave little choice
             fitting = [own for own in self.copies if num_rules(own) <= local.most_rules]
             return self._best(list(map(local.scored, fitting)), budget)
+        if joined := openings.gaps_filled(best.policy, self._evaluator.language):
+            best = self._best([best, *map(local.scored, joined)], budget) or best
         if (shortfall := local.scoring.baseline - best.evaluation.value) <= 0 or self._is_over():
             return best
         lists = openings.thresholds(local, self._baseline, shortfall, 2 * budget, self._rng)
