@@ -1,13 +1,11 @@
 """Rules over estimates beside a simple rival, on fresh worlds: `estimates.py [NAME...]`
 
 Each problem is solved with the defaults. Both policies then meet the same luck in new worlds that
-are spread evenly over the prior. `MCBRL_DATA` must name the folder that has `problems/`.
+are spread evenly over the prior.
 """
 
-import os
 import sys
 import time
-from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,11 +22,6 @@ from mcbrl_ppl._policies.gaps import KnownValues
 from mcbrl_ppl._policies.kinds import agent_of
 from mcbrl_ppl._policies.simulated_values import RunDesign, mean_of_runs, run_values
 from mcbrl_ppl._support.machine import all_cores
-
-sys.path.append(str(Path(os.environ["MCBRL_DATA"], "problems")))
-from fatigue import fatigue
-from mallard import mallard
-from pricing import pricing
 
 FRESH_WORLDS = 2048
 
@@ -54,7 +47,7 @@ PROBLEMS = {
         ["always: order = round(1.5 × estimate(mean) − fresh − old)"],
     ),
     "fatigue": (
-        fatigue,
+        mcbrl_models.fatigue_crack,
         2048,
         [
             "if observation = found: action = repair",
@@ -62,8 +55,12 @@ PROBLEMS = {
             "otherwise: action = wait",
         ],
     ),
-    "pricing": (pricing, 32768, ["always: price = 139"]),
-    "mallard": (mallard, 8192, ["if ducks ≤ 5: season = closed", "otherwise: season = liberal"]),
+    "pricing": (mcbrl_models.pricing, 32768, ["always: price = 139"]),
+    "mallard": (
+        mcbrl_models.mallards,
+        8192,
+        ["if ducks ≤ 5: season = closed", "otherwise: season = liberal"],
+    ),
     "chain": (
         mcbrl_models.chain,
         8192,

@@ -1,5 +1,6 @@
 """Four published decision problems, with metrics. docs/consequences.md names their sources."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -202,7 +203,7 @@ def pricing(stock: int = 10, weeks: int = 10) -> mc.Dynamics:
         >>> numpyro.handlers.seed(mcbrl_models.pricing, 0)().actions[:3]
         (105, 120, 139)
     """
-    rate = numpyro.sample("rate", dist.Gamma(2.0, 2.0 / np.e))
+    rate = numpyro.sample("rate", dist.Gamma(2.0, 2.0 / math.e))
     # The share of arrivals who buy at each price is about exp(−price / 100).
     buying = {105: 0.35, 120: 0.3, 139: 0.25, 161: 0.2, 190: 0.15, 230: 0.1, 300: 0.05}
     items = range(stock + 1)
