@@ -299,6 +299,7 @@ def test_fresh_worlds_may_have_moves_that_the_sample_lacked():
     assert plan.certificate.value_lower < 0.95 * 10 + 0.05 * 1 < plan.certificate.value_upper < 10
 
 
+@pytest.mark.slow
 def test_too_few_samples_bring_a_warning(chain_solution, chain_graph):
     solution = mc.solve(mc.compile_prior(mcbrl_models.chain_full, 100), max_iterations=8)
     with pytest.warns(mc.MCBRLWarning, match="K = 100 is too small for this prior"):

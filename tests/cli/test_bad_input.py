@@ -243,6 +243,7 @@ def test_a_full_disk_leaves_the_earlier_file_whole(mcbrl, monkeypatch):
     assert [path.read_text() for path in Path().iterdir()] == ["earlier"]
 
 
+@pytest.mark.slow
 def test_an_install_with_nowhere_to_cache_imports_and_leaves_no_file(tmp_path):
     # A file in place of each folder blocks writing even for an administrator.
     site, blocked = tmp_path / "my site", tmp_path / "blocked"

@@ -258,6 +258,9 @@ def test_the_page_names_every_key_and_array(plan, tmp_path):
         written |= {re.sub(r"/(source|scale|pool)$", "", name) for name in arrays}
     named = set(re.findall(r"`([\w/]+)`", PAGE.read_text(encoding="utf-8").replace("/N`", "/0`")))
     assert written - named == set()
+    for name in ("today", "metrics"):  # arrays that only some plans have
+        arrays = contents(SAMPLES / f"version-4-{name}.mcbrl")[1]
+        written |= {re.sub(r"/(source|scale|pool)$", "", own) for own in arrays}
     assert {name for name in named if "/" in name} - written == set()
 
 

@@ -98,7 +98,7 @@ def test_a_step_gives_the_same_metrics_however_it_is_listed(configure, fewest, i
     np.testing.assert_allclose(totals(rush_once, problem.world(1), "spoilt"), 0.75)
     metrics = record_of(problem).metrics
     assert metrics["fee"].vary
-    assert metrics["spoilt"][1:] == (True, (0, 1), False if is_traceable else None)
+    assert metrics["spoilt"][1:4] == (True, (0, 1), False if is_traceable else None)
     assert not record_of(problem).rewards.vary
 
 

@@ -151,6 +151,7 @@ def test_a_log_that_only_a_rare_world_explains():
 
 
 @pytest.mark.parametrize("sampling", ["exact", "independent"])
+@pytest.mark.slow
 def test_one_failure_rules_out_a_sure_thing(sampling):
     def model():
         chance = jnp.array([0.5, 1.0])[numpyro.sample("is_sure", dist.Bernoulli(0.5))]

@@ -56,6 +56,7 @@ def test_a_log_gives_the_dirichlet_posterior():
     assert_moments(draws, counts / total, counts * (counts + 1) / (total * (total + 1)))
 
 
+@pytest.mark.slow
 def test_a_log_gives_tigers_posterior_by_numerical_integration():
     heard = [(6, 1), (5, 0), (0, 4), (7, 1)]  # left and right, before each door
     log = [

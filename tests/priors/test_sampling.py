@@ -261,6 +261,7 @@ def test_threads_get_the_draws_of_serial_calls():
         np.testing.assert_array_equal(list(pool.map(draws, range(4))), list(map(draws, range(4))))
 
 
+@pytest.mark.slow
 def test_nothing_global_changes():
     script = """
 import os, warnings

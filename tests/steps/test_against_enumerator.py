@@ -63,6 +63,7 @@ def named_worlds(recipe):
 
 @settings(max_examples=12)
 @given(seed=seeds)
+@pytest.mark.slow
 def test_given_worlds_plans_and_exports(tmp_path_factory, seed):
     recipe, folder = Recipe(seed), tmp_path_factory.mktemp("steps")
     check_outcomes(recipe, recipe.world(RATES[0], in_jax=False), RATES[0])
