@@ -7,10 +7,8 @@ are spread evenly over the prior.
 import sys
 import time
 
-import jax.numpy as jnp
 import numpy as np
-import numpyro
-import numpyro.distributions as dist
+from real_sizes import stall
 
 import mcbrl_models
 import mcbrl_ppl as mc
@@ -24,18 +22,6 @@ from mcbrl_ppl._policies.simulated_values import RunDesign, mean_of_runs, run_va
 from mcbrl_ppl._support.machine import all_cores
 
 FRESH_WORLDS = 2048
-
-
-def stall():
-    mean = numpyro.sample("mean", dist.Uniform(1, 7))
-
-    def step(state, bake):
-        demand = numpyro.sample("demand", mc.binned(dist.Poisson(mean), range(9)))
-        sold = jnp.minimum(demand, bake)
-        return mc.Step(reward=20 * sold - 8 * bake, observation=sold)
-
-    return mc.Dynamics(step, variables={}, actions={"bake": range(9)}, discount=0.9)
-
 
 # The model, the number of runs, and the rival's rules.
 PROBLEMS = {
